@@ -1,0 +1,88 @@
+"""Recursions through a sparse inverse Cholesky factor. They are sequential, so they run on the CPU.
+
+Row i of ``blocks`` ends in point ``first + i``, and its row u of the factor says that
+Σ_k u_k f[block_k] is standard normal and independent of all earlier points.
+"""
+
+import numpy as np
+from numba import prange
+from numba.cpython.unsafe.numbers import leading_zeros
+
+from .jit import Array, compiled, threaded, workers
+
+# A path is dropped once it could carry no more than this fraction of the standard deviation.
+_NEGLIGIBLE = 1e-5
+
+
+@compiled
+def substitute(blocks: Array, rows: Array, values: Array) -> None:
+    """Turn the innovations in the targets' rows of ``values`` into the process, in place."""
+    last = blocks.shape[1] - 1
+    for i in range(len(blocks)):
+        target = np.uint64(blocks[i, last])
+        for j in range(last):
+            if blocks[i, j] >= 0:
+                source, coefficient = np.uint64(blocks[i, j]), rows[i, j]
+                for k in range(values.shape[1]):
+                    values[target, k] -= coefficient * values[source, k]
+        for k in range(values.shape[1]):
+            values[target, k] /= rows[i, last]
+
+
+def variances(blocks: Array, rows: Array, first: int) -> Array:
+    """The variance of each target, given the points before ``first``.
+
+    A target is a weighted sum of earlier innovations. Its weights come from one sparse back
+    substitution, which visits ancestors from the latest down.
+    """
+    parents = np.ascontiguousarray(blocks[:, :-1] - first)
+    weights, own = -rows[:, :-1] / rows[:, -1:], rows[:, -1] ** -2
+    out = np.empty(len(blocks))
+    with workers(len(blocks) // 256) as count:
+        _variances(count, parents, weights, own, out)
+    return out
+
+
+@compiled
+def _variances_share(worker: int, count: int, parents: Array, weights: Array, own: Array, out: Array) -> None:
+    n = len(own)
+    # Minkowski's inequality would bound each variance; the largest innovation upstream is a closer guide.
+    reach = own.copy()
+    for i in range(n):
+        for j in range(parents.shape[1]):
+            if parents[i, j] >= 0:
+                reach[i] = max(reach[i], min(1.0, 4 * abs(weights[i, j])) * reach[parents[i, j]])
+    # One bit for each pending ancestor, and one for each word of those, to find the latest quickly.
+    path, words, groups = np.zeros(n), np.zeros(n // 32 + 1, np.int64), np.zeros(n // 1024 + 1, np.int64)
+    for target in range(worker, n, count):
+        path[target], variance = 1.0, 0.0
+        words[target >> 5] |= 1 << (target & 31)
+        groups[target >> 10] |= 1 << (target >> 5 & 31)
+        for group in range(target >> 10, -1, -1):
+            while groups[group]:
+                word = group * 32 + _highest_bit(groups[group])
+                i = word * 32 + _highest_bit(words[word])
+                weight, path[i] = path[i], 0.0
+                words[word] ^= 1 << (i & 31)
+                if not words[word]:
+                    groups[group] ^= 1 << (word & 31)
+                variance += weight * weight * own[i]
+                if weight * weight * reach[i] > _NEGLIGIBLE**2 * variance:
+                    for j in range(parents.shape[1]):
+                        parent = parents[i, j]
+                        if parent >= 0:
+                            path[parent] += weight * weights[i, j]
+                            words[parent >> 5] |= 1 << (parent & 31)
+                            groups[parent >> 10] |= 1 << (parent >> 5 & 31)
+        out[target] = variance
+
+
+@compiled
+def _highest_bit(word: int) -> int:
+    return 63 - leading_zeros(word)
+
+
+@threaded
+def _variances(count: int, parents: Array, weights: Array, own: Array, out: Array) -> None:
+    for worker in prange(count):
+        _variances_share(np.int64(worker), count, parents, weights, own, out)

@@ -1,0 +1,70 @@
+"""The Matérn correlation for any ν, as piecewise polynomials in r².
+
+Each octave of r² is cut into equal pieces, so a value's piece follows from its floating-point
+exponent, and the singularity at zero is resolved as well as the tail. The absolute error is
+below 1e-11 for r ≥ 1e-15.
+"""
+
+import functools
+import math
+
+import torch
+from torch import Tensor
+
+LOWEST_OCTAVE = -100
+HIGHEST_OCTAVE = 32
+PIECES = 8  # in each octave
+TERMS = 8  # in each polynomial
+
+
+def build(nu: Tensor) -> Tensor:
+    """Coefficients, ``pieces × TERMS``, in powers of t ∈ [−1, 1]. Differentiable in ν.
+
+    The Matérn is a mixture of Gaussians, g = E exp(−r²/2u) with u ~ Gamma(ν, rate ν), and the
+    trapezoidal rule in log u converges geometrically.
+    """
+    nu = nu.double()
+    value = float(nu.detach())
+    step = min(0.25, 0.5 / math.sqrt(value))
+    upper = math.log(1 + 50 / value + 10 / math.sqrt(value))
+    lower = max(LOWEST_OCTAVE * math.log(2) - 6, -150 / value - 20 / math.sqrt(value))
+    log_u = torch.arange(lower, upper, step, dtype=nu.dtype, device=nu.device)
+    weights = torch.exp(nu * (log_u - torch.expm1(log_u)))
+    # Below the grid the weights are a geometric series, and exp(−r²/2u) is zero.
+    below = weights[0] / torch.expm1(nu * step)
+    total = weights.sum() + below
+
+    nodes = torch.cos(math.pi * (torch.arange(TERMS).to(nu) + 0.5) / TERMS)
+    mantissas = 1 + (torch.arange(PIECES).to(nu)[:, None] + (nodes + 1) / 2) / PIECES
+    octaves = torch.exp2(torch.arange(LOWEST_OCTAVE, HIGHEST_OCTAVE).to(nu))
+    squared = (octaves[:, None, None] * mantissas).reshape(-1, TERMS)
+    exponents = -squared[..., None] / 2 * torch.exp(-log_u)
+    # Near zero g − 1 is interpolated, since rounding g itself would ruin the slope.
+    near = -LOWEST_OCTAVE * PIECES
+    sums = torch.cat([exponents[:near].expm1() @ weights - below, exponents[near:].exp() @ weights])
+    table = torch.linalg.solve(torch.linalg.vander(nodes), sums.T / total).T
+    constant = torch.zeros_like(table)
+    constant[:near, 0] = 1
+    return (table + constant).contiguous()
+
+
+@functools.lru_cache(maxsize=16)
+def fixed(nu: float) -> Tensor:
+    """The table for a ν that is not learned."""
+    with torch.inference_mode(False):
+        return build(torch.tensor(nu, dtype=torch.float64, device="cpu"))
+
+
+def evaluate(squared: Tensor, table: Tensor) -> Tensor:
+    inside = squared.clamp(2.0**LOWEST_OCTAVE, 2.0 ** (HIGHEST_OCTAVE - 1))
+    octave = inside.detach().log2().floor().clamp(min=LOWEST_OCTAVE)
+    position = (inside * torch.exp2(-octave) - 1) * PIECES
+    piece = position.detach().floor().clamp(0, PIECES - 1)
+    t = 2 * (position - piece) - 1
+    coefficients = table[((octave - LOWEST_OCTAVE) * PIECES + piece).long()].unbind(-1)
+    value = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        value = value * t + coefficient
+    # For ν > 1 the first piece has the slope at zero, which second derivatives need.
+    slope = table[0, 1].detach() * (2 * PIECES * 2.0**-LOWEST_OCTAVE)
+    return torch.where(squared > 0, value, 1 + torch.where(slope > -25, slope, 0.0) * squared)

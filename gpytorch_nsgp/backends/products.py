@@ -1,0 +1,59 @@
+"""Products with a covariance matrix, and their gradients, one tile at a time in O(n) memory."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .. import settings
+from . import dispatch, ranks
+from .autograd import recompute_gradients
+from .profile import Profile
+
+
+def _tiles(first: Tensor, second: Tensor, symmetric: bool) -> Iterator[tuple[slice, slice, bool]]:
+    """This rank's tiles, and whether each also stands for its mirror image."""
+    size = max(1, settings.tile_size.value() // math.isqrt(max(1, first.shape[:-2].numel())))
+    for top in ranks.own_share(range(0, first.shape[-2], size)):
+        for left in range(top if symmetric else 0, second.shape[-2], size):
+            yield slice(top, top + size), slice(left, left + size), symmetric and left != top
+
+
+def matmul(first: Tensor, second: Tensor, profile: Profile, symmetric: bool, rhs: Tensor) -> Tensor:
+    """K @ rhs, for ``rhs`` of shape ``... × m × c``."""
+    batch_shape = torch.broadcast_shapes(first.shape[:-2], rhs.shape[:-2])
+    out = rhs.new_zeros(*batch_shape, first.shape[-2], rhs.shape[-1])
+    for rows, columns, mirrored in _tiles(first, second, symmetric):
+        tile = dispatch.covariance(first[..., rows, :], second[..., columns, :], profile)
+        out[..., rows, :] += tile @ rhs[..., columns, :]
+        if mirrored:
+            out[..., columns, :] += (rhs[..., rows, :].mT @ tile).mT
+    return ranks.sum_over_ranks([out])[0]
+
+
+def bilinear_gradient(
+    first: Tensor, second: Tensor, profile: Profile, symmetric: bool, left: Tensor, right: Tensor
+) -> tuple[Tensor | None, ...]:
+    """The gradient of Σ_c left_cᵀ K right_c with respect to both feature arrays and the profile's tensors.
+
+    If K is symmetric the two arrays are one, and only the sum of their gradients has a meaning.
+    """
+
+    def matrix(first: Tensor, second: Tensor, *parameters: Tensor) -> Tensor:
+        return dispatch.covariance(first, second, profile.with_parameters(*parameters))
+
+    inputs = [first, second, *profile.parameters]
+    needed = [True, True, *(parameter.requires_grad for parameter in profile.parameters)]
+    sums = [torch.zeros_like(tensor) for tensor in inputs]
+    for rows, columns, mirrored in _tiles(first, second, symmetric):
+        cotangent = left[..., rows, :] @ right[..., columns, :].mT
+        if mirrored:
+            cotangent = cotangent + right[..., rows, :] @ left[..., columns, :].mT
+        cotangent = cotangent.sum_to_size(*first.shape[:-2], *cotangent.shape[-2:])
+        parts = [first[..., rows, :], second[..., columns, :], *profile.parameters]
+        targets = [sums[0][..., rows, :], sums[1][..., columns, :], *sums[2:]]
+        for target, gradient in zip(targets, recompute_gradients(matrix, parts, needed, cotangent), strict=True):
+            if gradient is not None:
+                target += gradient
+    return tuple(ranks.sum_over_ranks(sums))

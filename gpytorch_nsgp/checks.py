@@ -1,0 +1,123 @@
+"""Checks on input and resources, and the warnings that the package gives."""
+
+import difflib
+import importlib
+import numbers
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch._subclasses.fake_tensor import is_fake
+
+ArrayLike = Any
+
+
+class ConvergenceWarning(UserWarning):
+    """An iteration stopped before it met its tolerance."""
+
+
+def holds_data(tensor: Tensor) -> bool:
+    """False for tensors whose values cannot be read: meta, fake, or inside a ``torch.func`` transform."""
+    return not (tensor.is_meta or is_fake(tensor) or torch._C._are_functorch_transforms_active())
+
+
+def all_finite(tensor: Tensor) -> bool:
+    if tensor.numel() == 0 or not holds_data(tensor):
+        return True
+    # A sum is finite only if its terms are, and is much quicker than testing each.
+    tensor = tensor.detach()
+    return bool(tensor.sum().isfinite()) or bool(tensor.isfinite().all())
+
+
+def as_float64(values: ArrayLike, name: str, device: torch.device | None = None) -> Tensor:
+    """Any array of numbers as a detached tensor. Masked entries become NaN."""
+    if isinstance(values, Tensor):
+        if values.is_complex():
+            raise ValueError(f"{name} is complex: pass real numbers.")
+        return values.detach().to(device=device, dtype=torch.float64)
+    try:
+        array = np.ma.asarray(values)
+        if array.dtype.kind in "cmM":
+            raise TypeError(f"it has dtype {array.dtype}")
+        array = array.astype(np.float64).filled(np.nan)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}.") from None
+    return torch.as_tensor(np.array(array, order="C"), device=device)
+
+
+def as_points(
+    x: ArrayLike, name: str = "x", num_columns: int | None = None, device: torch.device | None = None
+) -> Tensor:
+    """Finite ``n × d`` points in float64. A vector is taken as one column."""
+    points = as_float64(x, name, device)
+    if points.ndim == 1:
+        points = points[:, None]
+    if points.ndim != 2 or points.shape[1] == 0:
+        raise ValueError(f"{name} has shape {tuple(points.shape)}: pass n × d, with one row for each point.")
+    if num_columns is not None and points.shape[1] != num_columns:
+        raise ValueError(
+            f"{name} has {points.shape[1]} columns but the model has {num_columns}: "
+            f"pass an array of shape m × {num_columns}, with one row for each point."
+        )
+    if not all_finite(points):
+        row = int((~points.isfinite()).any(1).nonzero()[0])
+        raise ValueError(f"{name} contains NaN or infinity, first in row {row}: remove those rows.")
+    return points
+
+
+def suggest(word: object, choices: Iterable[object]) -> str:
+    """The end of an error message: the nearest valid name, and the list of them."""
+    names = [str(choice) for choice in choices]
+    by_case = {name.lower(): name for name in names}
+    nearest = difflib.get_close_matches(str(word).lower(), by_case, n=1, cutoff=0.5)
+    listed = ", ".join(map(repr, names[:20])) + (", …" if len(names) > 20 else "")
+    return (f"Did you mean {by_case[nearest[0]]!r}? " if nearest else "") + f"Choose from {listed}."
+
+
+def check_choice(value: object, name: str, choices: Iterable[str]) -> None:
+    choices = list(choices)
+    if value not in choices:
+        raise ValueError(f"{name}={value!r} is not known. {suggest(value, choices)}")
+
+
+def check_count(value: object, name: str, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def available_memory(device: torch.device) -> float:
+    """Bytes that can still be allocated, or infinity where the system does not tell."""
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    limits = [float("inf")]
+    if device.type == "cpu" and hasattr(os, "sysconf"):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+        meminfo, container = Path("/proc/meminfo"), Path("/sys/fs/cgroup/memory.max")
+        if meminfo.exists():
+            lines = meminfo.read_text().splitlines()
+            limits += [1024 * int(line.split()[1]) for line in lines if line.startswith("MemAvailable")]
+        if container.exists() and (limit := container.read_text().strip()).isdigit():
+            limits.append(int(limit))
+    return min(limits)
+
+
+def require_memory(num_bytes: float, device: torch.device, task: str, remedy: str) -> None:
+    if num_bytes > 2**27 and num_bytes > (available := available_memory(device)):
+        raise MemoryError(
+            f"{task} needs about {num_bytes / 1e9:,.1f} GB, but {available / 1e9:,.1f} GB is free. {remedy}"
+        )
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f'This needs {module.split(".")[0]}. Install it with: pip install "gpytorch-nsgp[{extra}]"'
+        ) from error

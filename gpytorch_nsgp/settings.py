@@ -1,0 +1,37 @@
+"""Context managers that choose how covariances are computed, in the manner of ``gpytorch.settings``."""
+
+from gpytorch.settings import _feature_flag, _value_context
+
+
+class portable_backend(_feature_flag):
+    """Use plain tensor operations even where the compiled CPU loops apply. Off by default."""
+
+    _default = False
+
+
+class compile_tiles(_feature_flag):
+    """Pass the portable back end's tile function through ``torch.compile``. Off by default."""
+
+    _default = False
+
+
+class tile_size(_value_context):
+    """Work on at most this number squared of pairs at a time, which bounds temporary memory."""
+
+    _global_value = 1024
+
+
+class max_dense_size(_value_context):
+    """A kernel matrix with more entries than this number squared is returned matrix-free."""
+
+    _global_value = 10_000
+
+
+class distributed(_feature_flag):
+    """Share Vecchia blocks and matrix-free products among the ranks of ``torch.distributed``.
+
+    Every rank must hold the same data and parameters and make the same calls. It is off by
+    default because ranks that train on different data would otherwise mix their results.
+    """
+
+    _default = False
