@@ -1,0 +1,139 @@
+"""What the package's own fields share: they are linear in their coefficients."""
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import gpytorch
+import torch
+from torch import Tensor, nn
+
+from ..checks import ArrayLike, check_count
+
+
+class Geometric(gpytorch.Module):
+    """A module whose buffers are positions, and so stay in float64 when the model is cast.
+
+    In float32, knots given in epoch seconds or UTM metres would move or coincide.
+    """
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        buffers = {name: b for name, b in self._buffers.items() if b is not None and b.dtype == torch.float64}
+        super()._apply(fn, recurse)
+        for name, buffer in buffers.items():
+            if self._buffers[name].dtype != torch.float64:
+                self._buffers[name] = buffer.to(self._buffers[name].device)
+        return self
+
+
+class LinearField(Geometric):
+    """``f(x) = design(x) @ coefficients.mT``, with coefficients ``... × k × B``.
+
+    Args:
+        num_outputs: k.
+        num_coefficients: B.
+        columns: The input columns that the field reads.
+        batch_shape: Gives each member of a batch its own coefficients.
+    """
+
+    def __init__(
+        self, num_outputs: int, num_coefficients: int, columns: Sequence[int], batch_shape: Sequence[int] = ()
+    ) -> None:
+        super().__init__()
+        check_count(num_outputs, "num_outputs")
+        self.columns = [int(column) for column in columns]
+        self.coefficients = nn.Parameter(torch.zeros(*batch_shape, num_outputs, num_coefficients))
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.coefficients.shape[:-2]
+
+    def design(self, x: Tensor) -> Tensor:
+        """The basis functions at ``x``, ``... × n × B``, in float64."""
+        raise NotImplementedError
+
+    def local_design(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The indices of the basis functions that may be other than zero at ``x``, and those columns."""
+        return torch.arange(self.coefficients.shape[-1], device=x.device), self.design(x)
+
+    def constant_coefficients(self) -> Tensor:
+        """The B coefficients of the function that is one everywhere."""
+        return self.coefficients.new_ones(self.coefficients.shape[-1])
+
+    def roughness_matrix(self) -> Tensor:
+        """S, ``B × B``, such that cᵀSc measures roughness and vanishes for constants."""
+        size = self.coefficients.shape[-1]
+        return torch.zeros(size, size, dtype=torch.float64, device=self.coefficients.device)
+
+    def forward(self, x: Tensor) -> Tensor:
+        dtype = torch.promote_types(x.dtype, self.coefficients.dtype)
+        return self.design(x).to(dtype) @ self.coefficients.to(dtype).mT
+
+    def set_constant(self, values: ArrayLike) -> Self:
+        """Make the field equal to ``values`` (``... × k``) everywhere."""
+        values = torch.as_tensor(values, dtype=self.coefficients.dtype, device=self.coefficients.device)
+        with torch.no_grad():
+            self.coefficients.copy_(values[..., None] * self.constant_coefficients())
+        return self
+
+    def regress(self, x: Tensor, values: Tensor, smoothing: float = 1e-6) -> Self:
+        """Fit the coefficients to ``values`` (``n × k``) at ``x`` by lightly penalised least squares."""
+        with torch.no_grad():
+            design = self.design(x)
+            gram, roughness = design.T @ design, self.roughness_matrix()
+            gram = gram + roughness * (smoothing * gram.trace() / roughness.trace().clamp(min=1e-300))
+            self.coefficients.copy_(torch.linalg.solve(gram, design.T @ values.double()).T)
+        return self
+
+    def set_prior(self, prior: gpytorch.priors.Prior) -> Self:
+        """Put a GPyTorch prior on the coefficients, for MAP estimation."""
+        self.register_prior("coefficients_prior", prior, _get_coefficients, _set_coefficients)
+        return self
+
+    def map_batch(self, batch_shape: torch.Size, index: Any = ...) -> Self:
+        """A copy whose coefficients are expanded to ``batch_shape`` and then indexed in it."""
+        index = index if isinstance(index, tuple) else (index,)
+        expanded = self.coefficients.detach().expand(*batch_shape, -1, -1)
+        field = copy.deepcopy(self)
+        field.coefficients.data = expanded[(*index, slice(None), slice(None))].clone()
+        return field
+
+    def select_columns(self, x: Tensor) -> Tensor:
+        if max(self.columns) >= x.shape[-1]:
+            raise ValueError(
+                f"{type(self).__name__} reads column {max(self.columns)} of x, which has only {x.shape[-1]}: "
+                "pass the coordinates followed by the covariates."
+            )
+        return x[..., self.columns].double()
+
+
+# Named functions, since a module that holds a lambda cannot be pickled.
+def _get_coefficients(field: LinearField) -> Tensor:
+    return field.coefficients
+
+
+def _set_coefficients(field: LinearField, value: Tensor) -> None:
+    field.initialize(coefficients=value)
+
+
+class ConstantField(LinearField):
+    """The same k values everywhere.
+
+    Args:
+        num_outputs: k.
+        value: Starting values, ``k`` or one number. A tensor also gives the dtype and device.
+        batch_shape: Gives each member of a batch its own values.
+    """
+
+    def __init__(self, num_outputs: int, value: ArrayLike = 0.0, batch_shape: Sequence[int] = ()) -> None:
+        super().__init__(num_outputs, 1, (), batch_shape)
+        if isinstance(value, Tensor) and value.is_floating_point():
+            self.to(value)
+        self.set_constant(value)
+
+    def design(self, x: Tensor) -> Tensor:
+        return x.new_ones(*x.shape[:-1], 1, dtype=torch.float64)
+
+    def forward(self, x: Tensor) -> Tensor:
+        shape = torch.broadcast_shapes(x.shape[:-2], self.batch_shape)
+        return self.coefficients.mT.expand(*shape, x.shape[-2], -1)

@@ -1,0 +1,112 @@
+"""B-spline bases in one direction."""
+
+import math
+
+import numpy as np
+import torch
+from scipy.interpolate import BSpline
+from torch import Tensor
+
+from ..checks import ArrayLike, as_float64, check_choice, check_count
+from .base import Geometric
+
+
+class BSplineBasis(Geometric):
+    """B-splines of any degree, constant beyond the outer knots or cyclic between them.
+
+    Args:
+        knots: Non-decreasing, with each end given once. Repeating an inner knot removes one
+            continuous derivative there.
+        degree: 3 for cubic splines.
+        cyclic: Join the two ends, so that the period is the knots' range.
+    """
+
+    def __init__(self, knots: ArrayLike, degree: int = 3, cyclic: bool = False) -> None:
+        super().__init__()
+        check_count(degree, "degree", least=0)
+        breaks = as_float64(knots, "knots").cpu().numpy()
+        if breaks.ndim != 1 or len(breaks) < 2 or not np.isfinite(breaks).all() or (np.diff(breaks) < 0).any():
+            raise ValueError("knots must be two or more finite numbers in increasing order.")
+        if breaks[0] == breaks[1] or breaks[-2] == breaks[-1]:
+            raise ValueError("knots repeats an end: give each end once, and repeat inner knots only.")
+        if np.unique(breaks, return_counts=True)[1].max() > degree + 1:
+            raise ValueError(f"knots repeats a value more than degree + 1 = {degree + 1} times: remove some.")
+        self.degree, self.cyclic = degree, cyclic
+        self.num_basis = len(breaks) - 1 + (0 if cyclic else degree)
+        self.register_buffer("knots", torch.tensor(breaks))
+        self.register_buffer("pieces", torch.tensor(_polynomial_pieces(breaks, degree, cyclic)))
+
+    @classmethod
+    def from_data(
+        cls, values: ArrayLike, num_basis: int, degree: int = 3, placement: str = "quantile",
+        period: float | None = None,
+    ) -> "BSplineBasis":  # fmt: skip
+        """``num_basis`` functions over ``values``, of lower degree if they are too few for ``degree``.
+
+        Args:
+            placement: ``"quantile"`` of the distinct values, or ``"even"``.
+            period: Makes the basis cyclic.
+        """
+        check_count(num_basis, "num_basis")
+        check_choice(placement, "placement", ["quantile", "even"])
+        distinct = np.unique(as_float64(values, "values").cpu().numpy())
+        if len(distinct) < 2 or not np.isfinite(distinct).all():
+            raise ValueError("A spline needs finite values that are not all equal: leave this column out.")
+        degree = min(degree, num_basis - 1)
+        if period is None:
+            num_spans = num_basis - degree
+        else:
+            if not 0 < period < math.inf:
+                raise ValueError(f"periods must be positive numbers, not {period!r}.")
+            # Rounding keeps a value and its copy one period on from counting as two.
+            phases = np.unique(np.round((distinct - distinct[0]) / period, 12) % 1.0)
+            distinct, num_spans = distinct[0] + period * np.append(phases, 1.0), num_basis
+        anchors = distinct if placement == "quantile" else distinct[[0, -1]]
+        return cls(np.quantile(anchors, np.linspace(0, 1, num_spans + 1)), degree, period is not None)
+
+    def local(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The indices and values, each ``... × (degree + 1)``, of the functions that are not zero at ``x``."""
+        knots = self.knots
+        x = x.double()
+        if self.cyclic:
+            x = knots[0] + (x - knots[0]) % (knots[-1] - knots[0])
+        span = torch.searchsorted(knots[1:-1], x.detach().contiguous(), right=True)
+        t = (x - knots[span]) / (knots[span + 1] - knots[span])
+        t = torch.where(t < 0, 0.0, torch.where(t > 1, 1.0, t))
+        *lower, values = self.pieces[span].unbind(-1)
+        for coefficient in reversed(lower):
+            values = values * t[..., None] + coefficient
+        return (span[..., None] + torch.arange(self.degree + 1, device=x.device)) % self.num_basis, values
+
+    def forward(self, x: Tensor) -> Tensor:
+        """All functions at ``x``, ``... × num_basis``."""
+        indices, values = self.local(x)
+        return values.new_zeros(*x.shape, self.num_basis).scatter_add(-1, indices, values)
+
+    def difference_matrix(self, order: int) -> Tensor:
+        """Takes differences of neighbouring coefficients, around the cycle if there is one."""
+        matrix = torch.eye(self.num_basis).to(self.knots)
+        for _ in range(order):
+            matrix = matrix.roll(-1, 0) - matrix if self.cyclic else matrix[1:] - matrix[:-1]
+        return matrix
+
+    def extra_repr(self) -> str:
+        return f"num_basis={self.num_basis}, degree={self.degree}, cyclic={self.cyclic}"
+
+
+def _polynomial_pieces(breaks: np.ndarray, degree: int, cyclic: bool) -> np.ndarray:
+    """``[span, j, power]``: function ``span + j`` as a polynomial in the position t ∈ [0, 1] in that span."""
+    num_spans = len(breaks) - 1
+    breaks = (breaks - breaks[0]) / (breaks[-1] - breaks[0])
+    positions = np.arange(-degree, num_spans + degree + 1)
+    if cyclic:
+        knots = breaks[positions % num_spans] + positions // num_spans
+    else:
+        knots = breaks[positions.clip(0, num_spans)]
+    spline = BSpline(knots, np.eye(num_spans + degree), degree)
+    spans = np.arange(num_spans)[:, None]
+    taylor = [
+        spline(breaks[:-1], nu=power) * np.diff(breaks)[:, None] ** power / math.factorial(power)
+        for power in range(degree + 1)
+    ]
+    return np.stack(taylor, -1)[spans, spans + np.arange(degree + 1)]

@@ -1,0 +1,53 @@
+"""Roughness penalties as GPyTorch priors."""
+
+from typing import ClassVar
+
+import torch
+from gpytorch.priors import Prior
+from torch import Tensor, nn
+
+from ..checks import ArrayLike, as_float64, check_count
+from .spline import SplineField
+
+
+class QuadraticPenalty(Prior):
+    """The improper Gaussian prior −½ Σⱼ λⱼ cⱼᵀScⱼ on a field's coefficients ``... × k × B``.
+
+    GPyTorch adds a prior to the likelihood of each realization, so with r realizations it counts r times.
+
+    Args:
+        matrix: S, ``B × B``.
+        weight: λ: one number, or one for each of the k outputs.
+    """
+
+    arg_constraints: ClassVar[dict[str, object]] = {}
+    support = torch.distributions.constraints.real
+
+    def __init__(self, matrix: Tensor, weight: ArrayLike = 1.0) -> None:
+        nn.Module.__init__(self)
+        torch.distributions.Distribution.__init__(self, validate_args=False)
+        weights = as_float64(weight, "weight", matrix.device)
+        if not (weights.isfinite() & (weights >= 0)).all():
+            raise ValueError(f"weight must be finite and not negative, not {weight!r}.")
+        self.register_buffer("matrix", matrix)
+        self.register_buffer("weight", weights)
+        self._transform = None
+
+    def log_prob(self, coefficients: Tensor) -> Tensor:
+        roughness = (coefficients @ self.matrix.to(coefficients) * coefficients).sum(-1)
+        return -0.5 * (self.weight.to(coefficients) * roughness).sum(-1)
+
+
+class DifferencePenalty(QuadraticPenalty):
+    """The P-spline penalty: squared differences of neighbouring coefficients, in every direction.
+
+    Use it as ``field.set_prior(DifferencePenalty(field, weight=10.0))``.
+
+    Args:
+        order: 1 shrinks towards a constant, 2 towards a linear trend. By default both, as in ``fit``.
+    """
+
+    def __init__(self, field: SplineField, weight: ArrayLike = 1.0, order: int | None = None) -> None:
+        if order is not None:
+            check_count(order, "order")
+        super().__init__(field.roughness_matrix() if order is None else field.difference_penalty(order), weight)

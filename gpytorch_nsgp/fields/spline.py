@@ -1,0 +1,152 @@
+"""Tensor-product spline fields."""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from ..backends.cpu.jit import as_array
+from ..backends.cpu.splines import TensorSpline
+from ..backends.dispatch import on_cpu_path
+from ..checks import ArrayLike, as_points, check_count
+from .base import LinearField
+from .basis import BSplineBasis
+
+# By column: a mapping, or one entry for each column of x with None where it is not cyclic.
+Periods = Mapping[int, float] | Sequence[float | None] | None
+
+
+class SplineField(LinearField):
+    """A tensor product of B-spline bases over some input columns.
+
+    A point costs ``(degree + 1) ** directions`` operations, however many coefficients there are.
+
+    Args:
+        num_outputs: k.
+        bases: One for each direction.
+        columns: The input column of each direction; by default the first ones.
+        batch_shape: Gives each member of a batch its own coefficients.
+    """
+
+    def __init__(
+        self, num_outputs: int, bases: Sequence[BSplineBasis], columns: Sequence[int] | None = None,
+        batch_shape: Sequence[int] = (),
+    ) -> None:  # fmt: skip
+        columns = range(len(bases)) if columns is None else columns
+        if len(bases) == 0 or len(columns) != len(bases):
+            raise ValueError(f"bases has {len(bases)} entries and columns {len(columns)}: give one of each per direction.")
+        super().__init__(num_outputs, math.prod(basis.num_basis for basis in bases), columns, batch_shape)
+        self.bases = nn.ModuleList(bases)
+
+    @classmethod
+    def from_data(
+        cls, x: ArrayLike, num_outputs: int, num_basis: int | Sequence[int] = 5,
+        vary_along: Sequence[int] | None = None, periods: Periods = None, degree: int = 3,
+        placement: str = "quantile",
+    ) -> "SplineField":  # fmt: skip
+        """A zero field whose knots cover the points ``x``. A tensor also gives the dtype and device.
+
+        Args:
+            num_basis: Functions in each direction: one number, or one for each of ``vary_along``.
+            vary_along: The columns that the field depends on; by default all.
+            periods: The period of each cyclic column, as in ``{0: 360.0}``.
+            placement: ``"quantile"`` or ``"even"`` knots.
+        """
+        points = as_points(x)
+        columns = resolve_columns(vary_along, points.shape[1])
+        cycles = resolve_periods(periods, columns, points.shape[1])
+        bases = []
+        for column, size in zip(columns, resolve_sizes(num_basis, columns), strict=True):
+            if points[:, column].min() == points[:, column].max():
+                raise ValueError(f"Column {column} of x is constant: drop it, or leave it out of vary_along.")
+            bases.append(BSplineBasis.from_data(points[:, column], size, degree, placement, cycles.get(column)))
+        field = cls(num_outputs, bases, columns)
+        return field.to(x) if isinstance(x, Tensor) and x.is_floating_point() else field
+
+    def _local(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The indices and values of the tensor-product functions that are not zero at each point."""
+        positions = self.select_columns(x).unbind(-1)
+        indices, weights = self.bases[0].local(positions[0])
+        for basis, position in zip(self.bases[1:], positions[1:], strict=True):
+            index, weight = basis.local(position)
+            indices = (indices[..., None] * basis.num_basis + index[..., None, :]).flatten(-2)
+            weights = (weights[..., None] * weight[..., None, :]).flatten(-2)
+        return indices, weights
+
+    def design(self, x: Tensor) -> Tensor:
+        indices, weights = self._local(x)
+        return weights.new_zeros(*x.shape[:-1], self.coefficients.shape[-1]).scatter_add(-1, indices, weights)
+
+    def local_design(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        indices, weights = self._local(x)
+        used = indices.flatten().bincount() > 0
+        places = (used.cumsum(0) - 1)[indices]
+        return used.nonzero()[:, 0], weights.new_zeros(*x.shape[:-1], int(used.sum())).scatter_add_(-1, places, weights)
+
+    def forward(self, x: Tensor) -> Tensor:
+        table = self.coefficients.mT.to(torch.promote_types(x.dtype, self.coefficients.dtype))
+        if not self.batch_shape and on_cpu_path(x) and on_cpu_path(table) and not x.requires_grad:
+            bases = (
+                tuple(as_array(basis.knots) for basis in self.bases),
+                tuple(as_array(basis.pieces) for basis in self.bases),
+                tuple(basis.num_basis for basis in self.bases),
+                tuple(int(basis.cyclic) for basis in self.bases),
+            )
+            points = as_array(self.select_columns(x)).reshape(-1, len(self.bases))
+            return TensorSpline.apply(table, points, bases, False).reshape(*x.shape[:-1], -1)
+        indices, weights = self._local(x)
+        offsets = torch.arange(self.batch_shape.numel(), device=x.device) * table.shape[-2]
+        rows = nn.functional.embedding(indices + offsets.view(*self.batch_shape, 1, 1), table.flatten(0, -2))
+        return (weights.to(table.dtype)[..., None] * rows).sum(-2)
+
+    def difference_penalty(self, order: int) -> Tensor:
+        """S such that cᵀSc is the sum of squared differences of that order along every direction."""
+        terms = []
+        for direction, basis in enumerate(self.bases):
+            factors = [torch.eye(other.num_basis).to(other.knots) for other in self.bases]
+            differences = basis.difference_matrix(order)
+            factors[direction] = differences.T @ differences
+            terms.append(functools.reduce(torch.kron, factors))
+        return torch.stack(terms).sum(0)
+
+    def roughness_matrix(self) -> Tensor:
+        """Curvature, plus the slope over the whole domain, so that heavy smoothing gives a constant."""
+        size = max(basis.num_basis for basis in self.bases)
+        return self.difference_penalty(2) + self.difference_penalty(1) * (math.pi / size) ** 2
+
+
+def resolve_columns(vary_along: Sequence[int] | int | None, num_columns: int) -> list[int]:
+    if vary_along is None:
+        return list(range(num_columns))
+    columns = [vary_along] if isinstance(vary_along, int) else list(vary_along)
+    valid = all(column in range(-num_columns, num_columns) for column in columns)
+    if not columns or not valid or len({column % num_columns for column in columns}) < len(columns):
+        raise ValueError(f"vary_along={vary_along!r} must list distinct columns of x, from 0 to {num_columns - 1}.")
+    return [int(column) % num_columns for column in columns]
+
+
+def resolve_sizes(num_basis: int | Sequence[int], columns: Sequence[int]) -> list[int]:
+    sizes = list(num_basis) if isinstance(num_basis, list | tuple) else [num_basis] * len(columns)
+    if len(sizes) != len(columns):
+        raise ValueError(f"num_basis has {len(sizes)} entries: give one number, or one for each of {len(columns)} directions.")
+    for size in sizes:
+        check_count(size, "num_basis")
+    return [int(size) for size in sizes]  # type: ignore[arg-type]
+
+
+def resolve_periods(periods: Periods, columns: Sequence[int], num_columns: int) -> dict[int, float]:
+    if periods is None:
+        return {}
+    if not isinstance(periods, Mapping):
+        if not isinstance(periods, Sequence) or len(periods) not in (num_columns, len(columns)):
+            raise ValueError(
+                "periods must map columns to periods, as in {0: 360.0}, "
+                f"or list a period or None for each of the {num_columns} columns of x."
+            )
+        keys = range(num_columns) if len(periods) == num_columns else columns
+        periods = {key: period for key, period in zip(keys, periods, strict=True) if period is not None}
+    if unused := [column for column in periods if column not in columns]:
+        raise ValueError(f"periods names column {unused[0]!r}, but the fields vary along {list(columns)} only.")
+    return {int(column): float(period) for column, period in periods.items()}

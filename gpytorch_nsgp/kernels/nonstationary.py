@@ -1,0 +1,221 @@
+"""The nonstationary, nonseparable kernel."""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import gpytorch
+import torch
+from linear_operator import LinearOperator
+from torch import Tensor, nn
+
+from .. import settings
+from ..backends import dispatch, portable
+from ..backends.profile import num_coordinates
+from ..checks import ArrayLike, all_finite, as_points, check_choice, check_count, holds_data
+from ..fields.base import LinearField
+from ..fields.penalty import DifferencePenalty
+from ..fields.spline import Periods, SplineField, resolve_columns, resolve_periods
+from .correlations import Correlation, Matern
+from .geometry import GEOMETRIES
+from .operator import MatrixFreeCovariance
+from .spherical import alpha_to_matrix
+
+_FIELD_NAMES = ("anisotropy", "log_variance")
+
+
+class NonstationaryKernel(gpytorch.kernels.Kernel):
+    """A covariance whose anisotropy matrix A and variance σ² change with the input.
+
+        k(t, t′) = σ(t) σ(t′) |Σ(t)|^¼ |Σ(t′)|^¼ |M|^(−½) g(√(hᵀM⁻¹h)),
+
+    where Σ = A⁻¹, M = (Σ(t) + Σ(t′))/2 and h = t − t′.
+
+    Args:
+        num_dims: Q. The first Q input columns are coordinates; further ones are covariates for the fields.
+        anisotropy: A field with Q(Q + 1)/2 outputs: the spherical parameters α of A.
+        log_variance: A field with one output, log σ². ``None`` means σ = 1.
+        correlation: g; by default ``Matern(1.5)``. It is shared by the members of a batch.
+        geometry: ``"sphere"`` for longitude and latitude in degrees, with length scales in kilometres.
+        kernel_kwargs: ``active_dims`` and ``batch_shape``. The package's fields are copied for each
+            member of the batch; other modules are shared.
+    """
+
+    def __init__(
+        self, num_dims: int, anisotropy: nn.Module, log_variance: nn.Module | None = None,
+        correlation: Correlation | None = None, geometry: str = "euclidean", **kernel_kwargs: Any,
+    ) -> None:  # fmt: skip
+        check_count(num_dims, "num_dims")
+        check_choice(geometry, "geometry", GEOMETRIES)
+        for name in kernel_kwargs:
+            check_choice(name, "keyword", ["active_dims", "batch_shape"])
+        if geometry == "sphere" and num_dims != 2:
+            raise ValueError(f"On the sphere num_dims is 2, for longitude and latitude, not {num_dims}.")
+        if correlation is not None and not isinstance(correlation, Correlation):
+            raise TypeError(f"correlation must be a Correlation, such as Matern(1.5), not {correlation!r}.")
+        if not isinstance(anisotropy, nn.Module) or not isinstance(log_variance, nn.Module | None):
+            raise TypeError("anisotropy and log_variance must be modules, such as ConstantField or SplineField.")
+        own_shapes = [f.batch_shape for f in (anisotropy, log_variance) if isinstance(f, LinearField)]
+        batch_shape = torch.broadcast_shapes(kernel_kwargs.pop("batch_shape", None) or (), *own_shapes)
+        super().__init__(batch_shape=batch_shape, **kernel_kwargs)
+        self.num_dims, self.geometry = num_dims, geometry
+        self.anisotropy, self.log_variance = (
+            f.map_batch(batch_shape) if isinstance(f, LinearField) and f.batch_shape != batch_shape else f
+            for f in (anisotropy, log_variance)
+        )
+        self.correlation = Matern(1.5) if correlation is None else correlation
+
+    @classmethod
+    def from_data(
+        cls, train_x: ArrayLike, num_basis: int | Sequence[int] = 5, vary_along: Sequence[int] | None = None,
+        periods: Periods = None, correlation: Correlation | None = None, *, num_dims: int | None = None,
+        vary_variance: bool = True, smoothing: float | None = None, geometry: str = "euclidean",
+        **kernel_kwargs: Any,
+    ) -> Self:  # fmt: skip
+        """A kernel with cubic spline fields over ``train_x``, stationary to begin with.
+
+        It starts at σ = 1, with length scales of half the standard deviation of each coordinate.
+
+        Args:
+            train_x: ``... × n × d``. A tensor also gives the dtype and device.
+            num_basis: Functions in each direction: one number, or one for each of ``vary_along``.
+            vary_along: The columns that the fields depend on, counted after ``active_dims``; by default all.
+            periods: The period of each cyclic column, as in ``{0: 360.0}``.
+            num_dims: How many leading columns are coordinates; by default all.
+            vary_variance: Give σ² a field. Otherwise σ = 1, as inside a ``ScaleKernel``.
+            smoothing: The weight of a :class:`DifferencePenalty` on both fields; by default none.
+        """
+        check_choice(geometry, "geometry", GEOMETRIES)
+        batched = getattr(train_x, "ndim", 0) > 2
+        x = as_points(train_x.reshape(-1, train_x.shape[-1]) if batched else train_x, "train_x")
+        if len(x) < 2:
+            raise ValueError(f"train_x has {len(x)} points: at least 2 are needed to set scales and knots.")
+        if kernel_kwargs.get("active_dims") is not None:
+            x = x[:, torch.as_tensor(kernel_kwargs["active_dims"])]
+        num_dims = resolve_num_dims(num_dims, x, geometry, "train_x")
+        columns = resolve_columns(vary_along, x.shape[1])
+        cycles = resolve_cycles(periods, columns, x.shape[1], geometry)
+
+        def spline(num_outputs: int) -> SplineField:
+            field = SplineField.from_data(x, num_outputs, num_basis, columns, cycles)
+            return field if smoothing is None else field.set_prior(DifferencePenalty(field, smoothing))
+
+        log_radii = math.log(2) - GEOMETRIES[geometry].extents(x[:, :num_dims]).log()
+        alpha = torch.cat([log_radii, x.new_zeros(num_dims * (num_dims - 1) // 2)])
+        fields = spline(len(alpha)).set_constant(alpha), spline(1) if vary_variance else None
+        kernel = cls(num_dims, *fields, correlation, geometry, **kernel_kwargs)
+        is_float = isinstance(train_x, Tensor) and train_x.is_floating_point()
+        return kernel.to(x.device, train_x.dtype if is_float else torch.get_default_dtype())
+
+    def anisotropy_matrix(self, x: ArrayLike) -> Tensor:
+        """A, ``... × n × Q × Q``, in the units of ``x``."""
+        return alpha_to_matrix(self.field_values(self.active_inputs(x))[..., :-1])
+
+    def variance(self, x: ArrayLike) -> Tensor:
+        """σ², ``... × n``."""
+        return self.field_values(self.active_inputs(x))[..., -1].exp()
+
+    def active_inputs(self, x: ArrayLike) -> Tensor:
+        """``x`` as ``forward`` receives it: a tensor of the active columns."""
+        x = x if isinstance(x, Tensor) else as_points(x, device=self.device)
+        x = x if x.ndim > 1 else x[:, None]
+        return x if self.active_dims is None else x.index_select(-1, self.active_dims)
+
+    def field_values(self, x: Tensor) -> Tensor:
+        """α followed by log σ², ``... × n × (Q(Q + 1)/2 + 1)``, for inputs of the active columns."""
+        if x.shape[-1] < self.num_dims:
+            raise ValueError(f"x has {x.shape[-1]} columns: the kernel needs its {self.num_dims} coordinates.")
+        if not all_finite(x):
+            raise ValueError("x contains NaN or infinity: remove those points. Only y may have missing values.")
+        x = GEOMETRIES[self.geometry].field_inputs(x if x.is_floating_point() else x.to(self.dtype))
+        alpha = _evaluate(self.anisotropy, "anisotropy", x, self.num_dims * (self.num_dims + 1) // 2)
+        if self.log_variance is None:
+            log_variance = torch.zeros_like(alpha[..., :1])
+        else:
+            log_variance = _evaluate(self.log_variance, "log_variance", x, 1)
+        shape = torch.broadcast_shapes(self.batch_shape, *(t.shape[:-2] for t in (x, alpha, log_variance)))
+        values = torch.cat([field.expand(*shape, -1, -1) for field in (alpha, log_variance)], -1)
+        return values.to(torch.promote_types(values.dtype, x.dtype))
+
+    def features(self, x: Tensor, values: Tensor | None = None) -> Tensor:
+        """What the back ends read for each point, from the kernel's own field values or from given ones."""
+        values = self.field_values(x) if values is None else values
+        coordinates, sigma = x[..., : self.num_dims].to(values.dtype), (values[..., -1] / 2).exp()
+        features = GEOMETRIES[self.geometry].features(coordinates, values[..., :-1], sigma)
+        # Σ₁₁ = 0 means that a decay rate overflowed, which is as fatal as an infinite Σ.
+        if not all_finite(features) or (holds_data(features) and (features[..., num_coordinates(features)] == 0).any()):
+            raise FloatingPointError(
+                "The anisotropy or log_variance field is NaN or overflows. If training diverged, "
+                "lower the learning rate or put a prior on the coefficients."
+            )
+        return features
+
+    def forward(
+        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
+    ) -> Tensor | LinearOperator:
+        if last_dim_is_batch:
+            raise ValueError("last_dim_is_batch is not supported: sum one kernel for each column, with active_dims.")
+        first = self.features(x1)
+        second = first if _same_points(x1, x2) else self.features(x2)
+        profile = self.correlation.profile(first)
+        if diag:
+            return portable.pairs(first, second, profile)
+        if first.shape[-2] * second.shape[-2] > settings.max_dense_size.value() ** 2:
+            return MatrixFreeCovariance.of(first, second, profile)
+        return dispatch.covariance(first, second, profile)
+
+    def expand_batch(self, *sizes: Any) -> Self:
+        batch_shape = torch.Size(sizes[0] if len(sizes) == 1 and not isinstance(sizes[0], int) else sizes)
+        return self if batch_shape == self.batch_shape else self._map_batch(batch_shape, ...)
+
+    def __getitem__(self, index: Any) -> Self:
+        if not self.batch_shape:
+            return self
+        index = index if isinstance(index, tuple) else (index,)
+        return self._map_batch(self.batch_shape, index if any(i is ... for i in index) else (*index, ...))
+
+    def _map_batch(self, batch_shape: torch.Size, index: Any) -> Self:
+        # GPyTorch's own versions reach a kernel's parameters, but not those of its fields.
+        kernel = copy.deepcopy(self)
+        kernel.batch_shape = torch.empty(self.batch_shape).expand(batch_shape)[index].shape
+        for name in _FIELD_NAMES:
+            if isinstance(field := getattr(self, name), LinearField):
+                setattr(kernel, name, field.map_batch(batch_shape, index))
+        return kernel
+
+
+def _evaluate(field: nn.Module, name: str, x: Tensor, num_outputs: int) -> Tensor:
+    values = field(x)
+    if values.shape[-2:] != (x.shape[-2], num_outputs):
+        raise ValueError(
+            f"{name} must map inputs ... × n × d to ... × n × {num_outputs}, "
+            f"but gave {tuple(values.shape)} for {tuple(x.shape)}."
+        )
+    return values
+
+
+def _same_points(x1: Tensor, x2: Tensor) -> bool:
+    """Equal inputs may share features, unless each needs a gradient of its own."""
+    if x1 is x2:
+        return True
+    return x1.shape == x2.shape and not (x1.requires_grad or x2.requires_grad) and holds_data(x1) and x1.equal(x2)
+
+
+def resolve_num_dims(num_dims: int | None, x: Tensor, geometry: str, name: str = "x") -> int:
+    """How many columns of ``x`` are coordinates, after checking that they can serve as such."""
+    if num_dims is None:
+        num_dims = 2 if geometry == "sphere" else x.shape[1]
+    check_count(num_dims, "num_dims")
+    if num_dims > x.shape[1]:
+        raise ValueError(f"{name} has {x.shape[1]} columns, but {num_dims} coordinates are needed.")
+    for column in range(num_dims):
+        if x[:, column].min() == x[:, column].max():
+            raise ValueError(f"Column {column} of {name} is constant, so it has no length scale: drop it.")
+    return num_dims
+
+
+def resolve_cycles(periods: Periods, columns: Sequence[int], num_columns: int, geometry: str) -> dict[int, float]:
+    """The period of each cyclic column. On the sphere, longitude is one."""
+    longitude = {0: 360.0} if geometry == "sphere" and 0 in columns else {}
+    return longitude | resolve_periods(periods, columns, num_columns)

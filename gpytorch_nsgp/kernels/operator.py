@@ -1,0 +1,87 @@
+"""A kernel matrix that is never formed."""
+
+from typing import Any
+
+import torch
+from linear_operator import LinearOperator
+from linear_operator.operators import DenseLinearOperator
+from torch import Tensor
+
+from ..backends import dispatch, portable, products
+from ..backends.profile import Profile
+from ..checks import require_memory
+
+
+class MatrixFreeCovariance(LinearOperator):
+    """Holds the features of its rows and columns, and recomputes tiles of the matrix as it multiplies.
+
+    Args:
+        first, second: Features ``... × n × F`` and ``... × m × F``, of one batch shape.
+        parameters: The correlation's tensors, which gradients reach too.
+        profile: The correlation, without them.
+        symmetric: Whether ``first`` and ``second`` are the same, which halves the work.
+    """
+
+    def __init__(self, first: Tensor, second: Tensor, *parameters: Tensor, profile: Profile, symmetric: bool) -> None:
+        super().__init__(first, second, *parameters, profile=profile, symmetric=symmetric)
+        self.first, self.second, self.symmetric = first, second, symmetric
+        self.profile = profile.with_parameters(*parameters)
+
+    @classmethod
+    def of(cls, first: Tensor, second: Tensor, profile: Profile) -> "MatrixFreeCovariance":
+        symmetric = first is second
+        if first.shape[:-2] != second.shape[:-2]:
+            batch_shape = torch.broadcast_shapes(first.shape[:-2], second.shape[:-2])
+            first, second = first.expand(*batch_shape, -1, -1), second.expand(*batch_shape, -1, -1)
+        return cls(first, second, *profile.parameters, profile=profile.with_parameters(), symmetric=symmetric)
+
+    def _map_features(self, function: Any) -> "MatrixFreeCovariance":
+        first = function(self.first)
+        return self.of(first, first if self.symmetric else function(self.second), self.profile)
+
+    def _size(self) -> torch.Size:
+        return torch.Size([*self.first.shape[:-1], self.second.shape[-2]])
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        if rhs.ndim == 1:
+            return self._matmul(rhs[:, None])[..., 0]
+        return products.matmul(self.first, self.second, self.profile, self.symmetric, rhs)
+
+    def _bilinear_derivative(self, left_vecs: Tensor, right_vecs: Tensor) -> tuple[Tensor | None, ...]:
+        if left_vecs.ndim == 1:
+            left_vecs, right_vecs = left_vecs[:, None], right_vecs[:, None]
+        return products.bilinear_gradient(self.first, self.second, self.profile, self.symmetric, left_vecs, right_vecs)
+
+    def _transpose_nonbatch(self) -> "MatrixFreeCovariance":
+        return self if self.symmetric else self.of(self.second, self.first, self.profile)
+
+    def _diagonal(self) -> Tensor:
+        size = min(self.shape[-2:])
+        return portable.pairs(self.first[..., :size, :], self.second[..., :size, :], self.profile)
+
+    def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
+        return portable.pairs(self.first[*batch_indices, row_index], self.second[*batch_indices, col_index], self.profile)
+
+    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> "MatrixFreeCovariance":
+        first = self.first[*batch_indices, row_index, :]
+        same = self.symmetric and isinstance(row_index, slice) and isinstance(col_index, slice) and row_index == col_index
+        return self.of(first, first if same else self.second[*batch_indices, col_index, :], self.profile)
+
+    def _expand_batch(self, batch_shape: torch.Size) -> "MatrixFreeCovariance":
+        return self._map_features(lambda features: features.expand(*batch_shape, -1, -1))
+
+    def _permute_batch(self, *dims: int) -> "MatrixFreeCovariance":
+        return self._map_features(lambda features: features.permute(*dims, -2, -1))
+
+    def _unsqueeze_batch(self, dim: int) -> "MatrixFreeCovariance":
+        return self._map_features(lambda features: features.unsqueeze(dim))
+
+    def _mul_matrix(self, other: LinearOperator) -> LinearOperator:
+        # The default would multiply low-rank approximations of both factors without saying so.
+        return DenseLinearOperator(self.to_dense() * other.to_dense())
+
+    def to_dense(self) -> Tensor:
+        task = f"A dense {self.shape[-2]:,} × {self.shape[-1]:,} covariance matrix"
+        remedy = "Use products with it, or VecchiaLogLikelihood."
+        require_memory(self.shape.numel() * self.first.element_size(), self.device, task, remedy)
+        return dispatch.covariance(self.first, self.first if self.symmetric else self.second, self.profile)

@@ -1,0 +1,73 @@
+"""The spherical parametrization of a positive definite matrix A by unconstrained values α.
+
+A = BᵀB with B upper triangular. Column q of B has radius exp(α_q) and q − 1 angles π·sigmoid(α).
+α lists the Q log radii, then the angles column by column. So α = 0 is the identity.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+Entries = dict[tuple[int, int], Tensor]
+
+
+def _factor(alpha: Tensor) -> tuple[int, Entries]:
+    """Q and the entries of B. They are kept apart because Q is tiny and the points are many."""
+    num_dims = (math.isqrt(8 * alpha.shape[-1] + 1) - 1) // 2
+    if num_dims * (num_dims + 1) // 2 != alpha.shape[-1]:
+        raise ValueError(f"alpha has {alpha.shape[-1]} values per point: it needs Q(Q + 1)/2, so 1, 3, 6, …")
+    values = alpha.movedim(-1, 0).contiguous().unbind(0)
+    angles, factor = iter(values[num_dims:]), {}
+    for q in range(num_dims):
+        radius = values[q].exp()
+        for p in range(q):
+            # Measured from the right angle, so that α = 0 gives no interaction exactly.
+            tilt = math.pi / 2 * torch.tanh(next(angles) / 2)
+            factor[p, q] = -radius * tilt.sin()
+            radius = radius * tilt.cos()
+        factor[q, q] = radius
+    return num_dims, factor
+
+
+def _sum(terms: list[Tensor]) -> Tensor:
+    return sum(terms[1:], terms[0])
+
+
+def alpha_to_matrix(alpha: Tensor) -> Tensor:
+    """A, ``... × Q × Q``, from α, ``... × Q(Q + 1)/2``."""
+    num_dims, b = _factor(alpha)
+    dims = range(num_dims)
+    entries = [_sum([b[k, p] * b[k, q] for k in range(min(p, q) + 1)]) for p in dims for q in dims]
+    return torch.stack(entries, -1).unflatten(-1, (num_dims, num_dims))
+
+
+def matrix_to_alpha(matrix: Tensor) -> Tensor:
+    """α from a symmetric positive definite A: the inverse of :func:`alpha_to_matrix`."""
+    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
+        raise ValueError(f"matrix has shape {tuple(matrix.shape)}: pass ... × Q × Q.")
+    radii = matrix.diagonal(dim1=-2, dim2=-1).sqrt()
+    unit = matrix / radii[..., None] / radii[..., None, :]
+    b, failed = torch.linalg.cholesky_ex(unit, upper=True)
+    if failed.any() or not torch.allclose(unit, unit.mT, atol=1e-6):
+        raise ValueError("matrix must be symmetric and positive definite.")
+    values = list(radii.log().unbind(-1))
+    for q in range(matrix.shape[-1]):
+        for p in range(q):
+            angle = torch.atan2(b[..., p + 1 : q + 1, q].norm(dim=-1), b[..., p, q])
+            values.append(torch.logit(angle / math.pi))
+    return torch.stack(values, -1)
+
+
+def alpha_to_inverse(alpha: Tensor) -> tuple[list[Tensor], Tensor]:
+    """The upper triangle of Σ = A⁻¹, row by row, and |Σ|^¼."""
+    num_dims, b = _factor(alpha)
+    c: Entries = {}  # B⁻¹, by back substitution
+    for q in range(num_dims):
+        c[q, q] = b[q, q].reciprocal()
+        for p in reversed(range(q)):
+            c[p, q] = -c[p, p] * _sum([b[p, k] * c[k, q] for k in range(p + 1, q + 1)])
+    upper = [
+        _sum([c[p, k] * c[q, k] for k in range(q, num_dims)]) for p in range(num_dims) for q in range(p, num_dims)
+    ]
+    return upper, math.prod((c[q, q] for q in range(1, num_dims)), start=c[0, 0]).sqrt()
