@@ -1,0 +1,1 @@
+"""Likelihoods, prediction and Fisher information."""

@@ -1,0 +1,158 @@
+"""The expected Fisher information of a Gaussian or Student-t process, summed over blocks of nearby points.
+
+Let D_j[i, k] be the derivative of k(t_i, t_k) with respect to field j's value at t_i, and P = Ψ⁻¹.
+The information between fields j and l at the points is (D_j P) ∘ (D_l P)ᵀ + (D_j P D_lᵀ) ∘ P, and
+the fields' bases carry it over to their coefficients. One block of all points gives it exactly.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import settings
+from ..backends import dispatch
+from ..backends.profile import Profile
+from ..fields.base import LinearField
+from ..kernels.geometry import GEOMETRIES
+from ..kernels.nonstationary import NonstationaryKernel
+from . import linalg, neighbors
+from .observations import Observations
+from .solvers import silence
+
+# Central differences of the compiled covariance cost less than the products that follow them.
+_STEP = 1e-4
+_MOST_PASSES = 6  # Past this many times n points in all, panels are sampled.
+
+
+class Direction(NamedTuple):
+    """Parameters that move one of the kernel's field values, through the basis of ``field``."""
+
+    output: int  # a position in ``kernel.field_values``
+    field: LinearField
+
+
+class Blocks(NamedTuple):
+    """Sets of points that are treated as independent."""
+
+    rows: Tensor  # blocks × size, padded with −1
+    panel: Tensor  # the panel of each block
+    repeats: Tensor  # for each panel, the number of realizations that it stands for
+    sizes: Tensor  # for each panel, its number of points
+
+    @classmethod
+    def of(cls, data: Observations, features: Tensor, size: int) -> "Blocks":
+        positions = neighbors.whitened_positions(features)
+        panels = [panel for panel in data.panels if len(panel.rows)]
+        total = int(data.observed.sum())
+        stride = -(-sum(len(panel.rows) for panel in panels) // (_MOST_PASSES * len(data.x)))
+        panels = sorted(panels, key=lambda panel: -panel.values.numel())[::stride]
+        sets = [[p.rows[part] for part in neighbors.partition(positions[p.rows], size)] for p in panels]
+        owners = torch.tensor([k for k, parts in enumerate(sets) for _ in parts], device=features.device)
+        repeats, sizes = features.new_tensor([panel.values.shape for panel in panels]).T
+        rows = neighbors.padded([part for parts in sets for part in parts])
+        return cls(rows, owners, repeats * total / (repeats @ sizes), sizes)
+
+
+class Information(NamedTuple):
+    covariance: Tensor  # for the directions' coefficients, then log noise, then the correlation's parameters
+    mean: Tensor  # for the coefficients of the mean
+
+
+@torch.no_grad()
+def fisher_information(
+    kernel: NonstationaryKernel, x: Tensor, noise: Tensor, directions: Sequence[Direction], mean_design: Tensor,
+    blocks: Blocks, df: Tensor | None = None,
+) -> Information:  # fmt: skip
+    """The information of all realizations. ``df`` makes them Student-t."""
+    values = kernel.field_values(x)
+    profile, shape_steps = kernel.correlation.profile(values), _shape_steps(kernel, values)
+    widths = [direction.field.coefficients.shape[-1] for direction in directions] + [1] * (1 + len(shape_steps))
+    offsets = [sum(widths[:k]) for k in range(len(widths))]
+    information, traces = x.new_zeros(sum(widths), sum(widths)), x.new_zeros(len(blocks.sizes), sum(widths))
+    mean_information = x.new_zeros(mean_design.shape[1], mean_design.shape[1])
+    repeats = blocks.repeats if df is None else blocks.repeats * (df + blocks.sizes) / (df + blocks.sizes + 2)
+
+    count = max(1, settings.tile_size.value() ** 2 // 4 // blocks.rows.shape[1] ** 2)
+    for rows, panel in zip(blocks.rows.split(count), blocks.panel.split(count), strict=True):
+        real, rows = rows >= 0, rows.where(rows >= 0, rows[:, :1])
+        inputs, weight = x[rows], repeats[panel][:, None, None]
+        covariance, derivatives = _derivatives(kernel, inputs, values[rows], real, directions, profile, shape_steps)
+        identity = torch.eye(rows.shape[1]).to(x)
+        inverse_factor = linalg.solve_lower(linalg.cholesky(covariance, noise.where(real, 1.0)), identity)
+        precision = (inverse_factor.mT @ inverse_factor).mul_(real[..., None])
+        # For the variance D = (Ψ − noise·I)/2, and for the noise D = noise·I/2. Neither needs a product.
+        noise_product = noise / 2 * precision
+        products = [torch.diag_embed(real / 2).to(x) - noise_product if d is None else d @ precision for d in derivatives]
+        products.insert(len(directions), noise_product)
+        derivatives.insert(len(directions), None)
+        designs = _local_designs(directions, GEOMETRIES[kernel.geometry].field_inputs(inputs), len(widths))
+        columns = [offset + used for offset, (used, _) in zip(offsets, designs, strict=True)]
+        for j, (_, left) in enumerate(designs):
+            trace = 2 * products[j].diagonal(dim1=-2, dim2=-1)[:, None] @ left
+            traces.index_put_((panel[:, None], columns[j]), trace[:, 0], accumulate=True)
+            transposed, weighted = products[j].mT.contiguous(), (weight * left).flatten(0, 1)
+            for k, (_, right) in enumerate(designs[: j + 1]):
+                if j == len(directions):
+                    sandwich = noise / 2 * products[k]
+                elif (d := derivatives[j]) is None:
+                    sandwich = (covariance / 2 if (own := derivatives[k]) is None else own).addcmul(products[k], -noise).div_(2)
+                else:
+                    sandwich = products[k] @ d.mT
+                at_points = sandwich.mul_(precision).addcmul_(products[k], transposed)
+                part = weighted.T @ (at_points.mT @ right).flatten(0, 1)
+                information[columns[j][:, None], columns[k]] += part / 2 if j == k else part
+        design = mean_design[rows] * real[..., None]
+        mean_information += (weight * design.mT @ precision @ design).sum(0)
+
+    information = information + information.T
+    if df is not None:  # A realization's random factor hides most of what it says about overall scale.
+        information -= traces.T * (blocks.repeats / (2 * (df + blocks.sizes + 2))) @ traces
+    return Information(information, mean_information)
+
+
+def _derivatives(
+    kernel: NonstationaryKernel, x: Tensor, values: Tensor, real: Tensor, directions: Sequence[Direction],
+    profile: Profile, shape_steps: list[tuple[Profile, Profile]],
+) -> tuple[Tensor, list[Tensor | None]]:  # fmt: skip
+    """The covariance, D for each direction but the variance, and half the derivative by each correlation parameter."""
+    features = silence(kernel.features(x, values), real)
+    covariance = dispatch.covariance(features, features, profile)
+    derivatives: list[Tensor | None] = []
+    for output, _ in directions:
+        if output == values.shape[-1] - 1:
+            derivatives.append(None)
+            continue
+        step = _STEP * torch.eye(values.shape[-1]).to(values)[output]
+        up, down = (
+            dispatch.covariance(silence(kernel.features(x, moved), real), features, profile)
+            for moved in (values + step, values - step)
+        )
+        derivatives.append(up.sub_(down).div_(2 * _STEP))
+    for profiles in shape_steps:
+        up, down = (dispatch.covariance(features, features, moved) for moved in profiles)
+        derivatives.append((up - down) / (4 * _STEP))
+    return covariance, derivatives
+
+
+def _shape_steps(kernel: NonstationaryKernel, like: Tensor) -> list[tuple[Profile, Profile]]:
+    """The correlation with each of its learnable numbers moved up and down."""
+    steps = []
+    for parameter in kernel.correlation.parameters():
+        for entry in parameter.view(-1) if parameter.requires_grad else []:
+            original, moved = entry.clone(), []
+            for step in _STEP, -_STEP:
+                entry.copy_(original + step)
+                profile = kernel.correlation.profile(like)
+                moved.append(profile.with_parameters(*(tensor.clone() for tensor in profile.parameters)))
+            entry.copy_(original)
+            steps.append((moved[0], moved[1]))
+    return steps
+
+
+def _local_designs(directions: Sequence[Direction], x: Tensor, count: int) -> list[tuple[Tensor, Tensor]]:
+    """For each direction, then each single parameter: the basis functions that reach ``x``, and their values."""
+    by_field = {field: field.local_design(x) for field in {direction.field for direction in directions}}
+    constant = torch.zeros(1, dtype=torch.long, device=x.device), torch.ones_like(x[..., :1])
+    return [by_field[direction.field] for direction in directions] + [constant] * (count - len(directions))

@@ -1,0 +1,76 @@
+"""Cholesky factors, with any jitter reported."""
+
+import warnings
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+import torch
+from linear_operator.utils.errors import NotPSDError
+from linear_operator.utils.warnings import NumericalWarning
+from torch import Tensor
+
+from ..checks import all_finite, holds_data
+
+T = TypeVar("T")
+
+
+def with_jitter(attempt: Callable[[float], T | None], dtype: torch.dtype) -> T:
+    """Call ``attempt`` with growing jitter, relative to the variance, until it does not return ``None``."""
+    smallest = 1e-10 if dtype == torch.float64 else 1e-6
+    for jitter in [0.0, *(smallest * 10**k for k in range(4))]:
+        if (result := attempt(jitter)) is not None:
+            if jitter:
+                message = f"The covariance is numerically singular: added jitter of {jitter:.0e} times its diagonal."
+                warnings.warn(message, NumericalWarning, stacklevel=2)
+            return result
+    raise NotPSDError(
+        f"The covariance is not positive definite, even with jitter of {jitter:.0e} times its diagonal. "
+        "Raise the noise variance, use float64, or check the kernel."
+    )
+
+
+def cholesky(covariance: Tensor, noise: Tensor | float) -> Tensor:
+    """The lower factor of ``covariance + diag(noise)``, in one new array. Not differentiable."""
+    covariance = covariance.detach()
+    if covariance.device.type == "cpu" and holds_data(covariance):
+        # NumPy asks for huge pages, which makes first touching a large matrix several times quicker.
+        buffer = torch.from_numpy(np.empty(covariance.numel() * covariance.element_size(), np.uint8))
+        buffer = buffer.view(covariance.dtype).view(covariance.shape)
+    else:
+        buffer = covariance.new_empty(covariance.shape)
+    info = torch.empty(covariance.shape[:-2], dtype=torch.int32, device=covariance.device)
+
+    def attempt(jitter: float) -> Tensor | None:
+        diagonal = buffer.copy_(covariance).diagonal(dim1=-2, dim2=-1).add_(noise).mul_(1 + jitter)
+        # The transpose of a symmetric matrix is the same matrix in the layout that LAPACK factors in place.
+        factor, _ = torch.linalg.cholesky_ex(buffer.mT, out=(buffer.mT, info))
+        if not holds_data(info) or (not info.any() and all_finite(diagonal)):
+            return factor
+        if not all_finite(covariance) or not all_finite(torch.as_tensor(noise)):
+            raise FloatingPointError("The covariance contains NaN or infinity: check x and the kernel's parameters.")
+        return None
+
+    with torch.no_grad():
+        return with_jitter(attempt, covariance.dtype)
+
+
+def log_determinant(factor: Tensor) -> Tensor:
+    return 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+
+def solve_lower(factor: Tensor, rhs: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(factor, rhs, upper=False)
+
+
+def solve_upper(factor: Tensor, rhs: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(factor.mT, rhs, upper=True)
+
+
+def root(covariance: Tensor) -> Tensor:
+    """R with RRᵀ = ``covariance``, which may be singular, as that of a smooth process usually is."""
+    factor, info = torch.linalg.cholesky_ex(covariance)
+    if not info.any():
+        return factor
+    eigenvalues, eigenvectors = torch.linalg.eigh(covariance)
+    return eigenvectors * eigenvalues.clamp(min=0).sqrt()

@@ -1,0 +1,255 @@
+"""Drop-ins for ``gpytorch.mlls.ExactMarginalLogLikelihood``."""
+
+import math
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from linear_operator.operators import DiagLinearOperator
+from torch import Tensor, nn
+
+from ..checks import all_finite, check_count, holds_data
+from ..kernels.nonstationary import NonstationaryKernel
+from .exact import exact_terms, missing_patterns, require_exact_memory
+from .neighbors import vecchia_blocks, whitened_positions
+from .process import GaussianProcess, Terms
+from .vecchia import BlockCovariance, vecchia_terms
+
+
+class _LogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
+    def __init__(self, likelihood: Any, model: Any, process: GaussianProcess | None = None) -> None:
+        super().__init__(likelihood, model)
+        self.process = GaussianProcess() if process is None else process
+
+    def _terms(self, prior: MultivariateNormal, residuals: Tensor, *params: Any, **kwargs: Any) -> Terms:
+        """Terms shaped like ``residuals``, which are ``... × n``, without their last dimension."""
+        raise NotImplementedError
+
+    def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
+        """The log likelihood of each realization in ``target``, plus the log priors, divided by n."""
+        if not isinstance(function_dist, MultivariateNormal):
+            raise TypeError(f"{type(self).__name__} needs the model's output, a MultivariateNormal.")
+        event_shape = function_dist.event_shape
+        if target.shape[-len(event_shape) :] != event_shape:
+            raise ValueError(
+                f"target has shape {tuple(target.shape)}, but must end in {tuple(event_shape)}: "
+                "realizations go in front, as r × n."
+            )
+        residuals = target - function_dist.mean
+        if not all_finite(residuals):
+            if target.isinf().any() or not all_finite(function_dist.mean):
+                raise ValueError("target or the model's mean is not finite. Mark missing targets with NaN.")
+            if gpytorch.settings.observation_nan_policy.value() == "mask":
+                residuals = residuals.masked_fill(target.isnan().reshape(-1, *event_shape).any(0), torch.nan)
+        if isinstance(function_dist, MultitaskMultivariateNormal):
+            residuals = (residuals if function_dist._interleaved else residuals.mT).flatten(-2)
+        log_density = self.process(self._terms(function_dist, residuals, *params, **kwargs))
+        return self._add_other_terms(log_density, params) / event_shape.numel()
+
+
+def _by_covariance(residuals: Tensor, batch_shape: torch.Size) -> tuple[Tensor, Tensor]:
+    """Residuals as ``batch × r × n``, gathering all that share a covariance, and the order to undo that."""
+    shape = torch.broadcast_shapes(residuals.shape[:-1], batch_shape)
+    owners = torch.arange(batch_shape.numel()).view(batch_shape).expand(shape).flatten()
+    flat, order = residuals.expand(*shape, -1).reshape(shape.numel(), -1), owners.argsort(stable=True)
+    grouped = flat if batch_shape.numel() == 1 else flat[order.to(flat.device)]
+    return grouped.view(batch_shape.numel(), -1, flat.shape[-1]), order.argsort().view(shape).to(flat.device)
+
+
+def _restore(terms: Terms, order: Tensor) -> Terms:
+    return Terms(*(term.flatten()[order.flatten()].view(order.shape) for term in terms))
+
+
+class ExactLogLikelihood(_LogLikelihood):
+    """The exact marginal log likelihood, for any kernel, by one Cholesky factorisation at every n.
+
+    Realizations ``r × n`` of one process share that factorisation. NaN targets are missing values.
+
+    Args:
+        process: ``StudentTProcess()`` for heavy tails. Its parameter is among ``mll.parameters()``.
+    """
+
+    def _terms(self, prior: MultivariateNormal, residuals: Tensor, *params: Any, **kwargs: Any) -> Terms:
+        lazy, n = prior.lazy_covariance_matrix, residuals.shape[-1]
+        require_exact_memory(lazy.shape.numel(), residuals, n, "Use VecchiaLogLikelihood.")
+        if noise_is_diagonal(self.likelihood):
+            noise = _diagonal_noise(self.likelihood, prior, *params, **kwargs)
+            covariance = lazy.to_dense()
+        else:
+            covariance = self.likelihood(prior, *params, **kwargs).lazy_covariance_matrix.to_dense()
+            noise = covariance.new_zeros(n)
+        batch_shape = torch.broadcast_shapes(covariance.shape[:-2], noise.shape[:-1])
+        grouped, order = _by_covariance(residuals, batch_shape)
+        dtype = torch.promote_types(covariance.dtype, residuals.dtype)
+        covariance = covariance.expand(*batch_shape, n, n).reshape(-1, n, n).to(dtype)
+        noise = noise.expand(*batch_shape, n).reshape(-1, n).to(dtype)
+        return _restore(exact_terms(covariance, noise, grouped.to(dtype)), order)
+
+
+def noise_is_diagonal(likelihood: Any) -> bool:
+    return isinstance(likelihood, gpytorch.likelihoods.GaussianLikelihood | gpytorch.likelihoods.FixedNoiseGaussianLikelihood)
+
+
+def _diagonal_noise(likelihood: Any, prior: MultivariateNormal, *params: Any, **kwargs: Any) -> Tensor:
+    # Asking for the mean's batch shape would give each realization a covariance of its own.
+    noise = likelihood._shaped_noise_covar(prior.event_shape, *params, **kwargs)
+    if not isinstance(noise, DiagLinearOperator):
+        raise ValueError(f"The likelihood's noise does not match the {prior.event_shape[0]} points.")
+    return noise.diagonal(dim1=-2, dim2=-1)
+
+
+class VecchiaLogLikelihood(_LogLikelihood):
+    """The Vecchia approximation of the marginal log likelihood, in O(n) time and memory.
+
+    Points are taken in max-min order and each is conditioned on its nearest predecessors, in the
+    metric of the kernel's average anisotropy. The neighbours are found at the first call and then
+    kept, so that the loss is smooth. Call :meth:`update_neighbors` when the anisotropy has moved.
+
+    ``mll(output, y, batch=indices)`` is an unbiased estimate from the conditionals of those points.
+
+    Args:
+        num_neighbors: With n − 1 or more, the likelihood is exact.
+        process: ``StudentTProcess()`` for heavy tails.
+    """
+
+    def __init__(
+        self, likelihood: Any, model: Any, num_neighbors: int = 30, process: GaussianProcess | None = None
+    ) -> None:
+        check_count(num_neighbors, "num_neighbors")
+        if not noise_is_diagonal(likelihood):
+            raise TypeError("likelihood must be a GaussianLikelihood or a FixedNoiseGaussianLikelihood.")
+        super().__init__(likelihood, model, process)
+        self.num_neighbors = num_neighbors
+        self.update_neighbors()
+
+    def update_neighbors(self) -> None:
+        """Find the neighbours anew at the next call, in the metric that the kernel then has."""
+        self._data: tuple[Tensor, Tensor] | None = None
+        self._patterns: list[list[tuple[Tensor, Tensor, Tensor]]] = []
+
+    def _terms(
+        self, prior: MultivariateNormal, residuals: Tensor, *params: Any, batch: Tensor | None = None, **kwargs: Any
+    ) -> Terms:
+        lazy = prior.lazy_covariance_matrix
+        if not isinstance(lazy, LazyEvaluatedKernelTensor) or lazy.shape[-1] != lazy.x1.shape[-2]:
+            raise TypeError(
+                "VecchiaLogLikelihood needs a model in training mode whose covariance is kernel(x), "
+                "with one value for each row of x and with lazily_evaluate_kernels on."
+            )
+        noise = _diagonal_noise(self.likelihood, prior, *params, **kwargs)
+        batch_shape = torch.broadcast_shapes(lazy.batch_shape, noise.shape[:-1])
+        grouped, order = _by_covariance(residuals, batch_shape)
+        noise = noise.expand(*batch_shape, -1).reshape(len(grouped), -1)
+        x = lazy.x1.expand(*batch_shape, -1, -1).reshape(len(grouped), *lazy.x1.shape[-2:])
+        members = [_KernelMember(lazy.kernel, batch_shape, k) for k in range(len(grouped))]
+        self._find_neighbors(members, x, grouped)
+
+        terms = []
+        for k, (member, patterns) in enumerate(zip(members, self._patterns, strict=True)):
+            parts = [
+                self._pattern_terms(member, blocks, rows, x[k], noise[k], _take(grouped[k], realizations), batch)
+                for blocks, rows, realizations in patterns
+            ]
+            terms.append(Terms.gather(parts, [realizations for _, _, realizations in patterns]))
+        return _restore(Terms(*map(torch.stack, zip(*terms, strict=True))), order)
+
+    def _find_neighbors(self, members: "list[_KernelMember]", x: Tensor, residuals: Tensor) -> None:
+        observed = residuals.new_ones(residuals.shape[:2], dtype=torch.bool) if all_finite(residuals) else ~residuals.isnan()
+        data = x.detach(), observed
+        if self._data is not None and all(map(_same_tensor, self._data, data)):
+            return
+        self._data, self._patterns = (x.detach().clone(), observed), []
+        for member, inputs, mask in zip(members, x, observed, strict=True):
+            positions, patterns = member.positions(inputs), []
+            for rows, realizations in missing_patterns(mask.reshape(len(mask), -1).expand(-1, len(inputs))):
+                blocks = vecchia_blocks(positions[rows], self.num_neighbors) if len(rows) else rows[:, None]
+                patterns.append((blocks, rows, realizations))
+            self._patterns.append(patterns)
+
+    def _pattern_terms(
+        self, member: "_KernelMember", blocks: Tensor, rows: Tensor, x: Tensor, noise: Tensor, residuals: Tensor,
+        batch: Tensor | None,
+    ) -> Terms:  # fmt: skip
+        weight = 1.0
+        if batch is not None:
+            if type(self.process) is not GaussianProcess:
+                raise ValueError("batch needs a Gaussian process: the Student-t density is not a sum over points.")
+            weight, (blocks, rows) = len(x) / len(batch), _minibatch(blocks, rows, batch, len(x))
+        if not len(blocks):
+            return Terms(*residuals.new_zeros(3, len(residuals)))
+        if len(rows) < len(x):
+            x, noise, residuals = x[rows], noise[rows], residuals[:, rows]
+        covariance, points = member.block_covariance(x)
+        fuse = type(self.process) is GaussianProcess
+        terms = vecchia_terms(blocks, covariance, points, noise.to(points), residuals.to(points), fuse)
+        return Terms(*(weight * term for term in terms))
+
+
+def _take(residuals: Tensor, realizations: Tensor) -> Tensor:
+    return residuals if len(realizations) == len(residuals) else residuals[realizations]
+
+
+def _same_tensor(a: Tensor, b: Tensor) -> bool:
+    return a.shape == b.shape and a.device == b.device and (not holds_data(a) or a.equal(b))
+
+
+def _minibatch(blocks: Tensor, rows: Tensor, batch: Tensor, n: int) -> tuple[Tensor, Tensor]:
+    """The blocks whose targets are in ``batch``, renumbered over only the points that they use."""
+    block_of = rows.new_full((n,), -1)
+    block_of[rows[blocks[:, -1]]] = torch.arange(len(blocks), device=rows.device)
+    chosen = block_of[batch]
+    blocks = blocks[chosen[chosen >= 0]]
+    used = blocks[blocks >= 0].unique()
+    return torch.searchsorted(used, blocks, out_int32=True).where(blocks >= 0, -1), rows[used]
+
+
+class _KernelMember(nn.Module):
+    """One member of a kernel's batch, evaluated on inputs whose active columns are already selected."""
+
+    def __init__(self, kernel: Kernel, batch_shape: torch.Size, index: int) -> None:
+        super().__init__()
+        self.kernel, self.batch_shape, self.index = kernel, batch_shape, index
+
+    def _select(self, tensor: Tensor, num_dims: int) -> Tensor:
+        tail = tensor.shape[tensor.ndim - num_dims :]
+        flat = tensor.expand(*self.batch_shape, *tail).reshape(-1, *tail)
+        return flat.squeeze(0) if len(flat) == 1 else flat[self.index]
+
+    def forward(self, blocks: Tensor) -> Tensor:
+        blocks = blocks.view(len(blocks), *[1] * len(self.batch_shape), *blocks.shape[1:])
+        matrices = self.kernel.forward(blocks, blocks).to_dense()
+        return self._select(matrices.movedim(0, -3), 3)
+
+    def block_covariance(self, x: Tensor) -> tuple[BlockCovariance, Tensor]:
+        kernel, scales = self.kernel, []
+        while type(kernel) is ScaleKernel:
+            scales.append(self._select(kernel.outputscale, 0))
+            kernel = kernel.base_kernel
+        if isinstance(kernel, NonstationaryKernel) and type(kernel).forward is NonstationaryKernel.forward:
+            features = self._select(kernel.features(x), 2)
+            if scales:
+                features = torch.cat([features[:, :-1], features[:, -1:] * math.prod(scales) ** 0.5], -1)
+            return BlockCovariance.of(kernel.correlation.profile(features)), features
+        named = dict(self.named_parameters())
+
+        def function(blocks: Tensor, *parameters: Tensor) -> Tensor:
+            return torch.func.functional_call(self, dict(zip(named, parameters, strict=True)), (blocks,))
+
+        return BlockCovariance(function, tuple(named.values())), x
+
+    @torch.no_grad()
+    def positions(self, x: Tensor) -> Tensor:
+        """Points in the metric of the first nonstationary part or, failing that, of the length scales."""
+        parts = [(self.kernel, x)]
+        for kernel, inputs in parts:  # The list grows as sums, products and wrappers are opened.
+            if isinstance(kernel, NonstationaryKernel):
+                return whitened_positions(self._select(kernel.features(inputs), 2))
+            if isinstance(kernel, ScaleKernel):
+                parts.append((kernel.base_kernel, inputs))
+            for part in getattr(kernel, "kernels", []):
+                parts.append((part, inputs if part.active_dims is None else inputs[:, part.active_dims]))
+        scaled = [inputs / self._select(kernel.lengthscale, 2) for kernel, inputs in parts if kernel.has_lengthscale]
+        return torch.cat(scaled, -1) if scaled else x / x.std(0).clamp(min=torch.finfo(x.dtype).tiny)

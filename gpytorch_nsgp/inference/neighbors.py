@@ -1,0 +1,83 @@
+"""Orderings, neighbours and partitions of points. The searches run on the CPU; results return to the device."""
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from ..backends.cpu import kdtree
+from ..backends.cpu.jit import as_array
+from ..backends.profile import num_coordinates
+from ..checks import ArrayLike, as_points, check_count
+
+
+def whitened_positions(features: Tensor) -> Tensor:
+    """The points in a metric where the kernel is isotropic on average."""
+    features, num_dims = features.detach().double(), num_coordinates(features)
+    rows, columns = torch.triu_indices(num_dims, num_dims, device=features.device)
+    upper = features[:, num_dims:-1]
+    # Scaled to a common size first, so that a few very long length scales do not decide the shape.
+    mean = (upper / (upper[:, rows == columns].log().mean(1, keepdim=True)).exp()).mean(0)
+    sigma = mean.new_zeros(num_dims, num_dims)
+    sigma[rows, columns] = sigma[columns, rows] = mean
+    positions = features[:, :num_dims] - features[:, :num_dims].mean(0)
+    spread = positions.square().mean(0).sqrt()
+    spread = torch.where(spread > 1e-9 * sigma.diagonal().sqrt() * (spread / sigma.diagonal().sqrt()).max(), spread, 1.0)
+    metric = torch.linalg.inv(torch.linalg.cholesky(sigma / spread / spread[:, None])).T
+    # Grids are full of ties. Rounding settles them the same way in whatever units the points come.
+    return _rounded(positions / spread, 26) @ _rounded(metric / metric.abs().max(), 7, relative=True)
+
+
+def _rounded(values: Tensor, bits: int, relative: bool = False) -> Tensor:
+    unit = torch.exp2(values.abs().amax(1, keepdim=True).log2().ceil() - bits) if relative else 2.0**-bits
+    return (values / unit).round() * unit
+
+
+def _max_min_ranks(tree: kdtree.Tree, given: np.ndarray | None) -> np.ndarray:
+    if given is None or not len(given):
+        gaps = np.full(len(tree.points), np.finfo(float).max)
+        gaps[np.square(tree.points - tree.boxes[1].mean(0)).sum(1).argmin()] = np.inf  # Start in the middle.
+    else:
+        gaps = KDTree(given).query(tree.points, workers=torch.get_num_threads())[0] ** 2
+    return kdtree.max_min(tree.points, tree.starts, tree.boxes, gaps)
+
+
+def max_min_order(x: ArrayLike, given: Tensor | None = None) -> Tensor:
+    """Indices of the points, each the farthest from all before it and from the points ``given``."""
+    points = as_points(x)
+    tree = kdtree.build(as_array(points))
+    order = np.empty_like(tree.order)
+    order[_max_min_ranks(tree, None if given is None else as_array(given))] = tree.order
+    return torch.from_numpy(order).to(points.device)
+
+
+def vecchia_blocks(x: ArrayLike, num_neighbors: int) -> Tensor:
+    """For each point, its nearest predecessors in max-min order and then itself, padded on the left with −1.
+
+    The rows come in the order of a k-d tree, so that consecutive blocks read the same memory.
+    """
+    check_count(num_neighbors, "num_neighbors")
+    points = as_points(x)
+    tree, count = kdtree.build(as_array(points)), max(1, min(num_neighbors, len(points) - 1))
+    blocks = kdtree.nearest_earlier(tree, _max_min_ranks(tree, None), np.arange(len(points)), count)
+    return torch.from_numpy(blocks).to(points.device)
+
+
+def sequential_blocks(points: Tensor, first: int, num_neighbors: int) -> Tensor:
+    """Blocks for the points from ``first`` on, in their given order, each conditioning on those before it."""
+    tree, count = kdtree.build(as_array(points)), max(1, min(num_neighbors, len(points) - 1))
+    targets = np.flatnonzero(tree.order >= first)
+    blocks = np.empty((len(targets), count + 1), np.int32)
+    blocks[tree.order[targets] - first] = kdtree.nearest_earlier(tree, tree.order, targets, count)
+    return torch.from_numpy(blocks).to(points.device)
+
+
+def partition(points: Tensor, largest: int) -> list[Tensor]:
+    """Compact sets of nearly equal size, at most ``largest``. Consecutive sets lie close together."""
+    tree = kdtree.build(as_array(points), largest)
+    return list(torch.from_numpy(tree.order).to(points.device).split(np.diff(tree.starts).tolist()))
+
+
+def padded(sets: list[Tensor]) -> Tensor:
+    """Index sets as the rows of one array, padded with −1."""
+    return torch.nn.utils.rnn.pad_sequence(sets, batch_first=True, padding_value=-1)
