@@ -70,6 +70,26 @@ def as_points(
     return points
 
 
+def as_kernel_inputs(kernel: Any, x: ArrayLike, name: str = "x", num_columns: int | None = None) -> Tensor:
+    """Checked points for an unbatched kernel: on its device, in the wider of the two dtypes."""
+    if kernel.batch_shape:
+        raise ValueError(
+            f"kernel has batch shape {tuple(kernel.batch_shape)}: pass one member, as in kernel[0]."
+        )
+    parameter = next(kernel.parameters(), None)
+    dtype = x.dtype if isinstance(x, Tensor) and x.is_floating_point() else torch.float64
+    if parameter is None:
+        return as_points(x, name, num_columns).to(dtype)
+    return as_points(x, name, num_columns, parameter.device).to(torch.promote_types(dtype, parameter.dtype))
+
+
+def distinct_rows(points: Tensor) -> Tensor:
+    """In lexical order. On the CPU, ``Tensor.unique(dim=0)`` is far slower."""
+    for column in reversed(range(points.shape[1])):
+        points = points[points[:, column].argsort(stable=True)]
+    return torch.cat([points[:1], points[1:][(points[1:] != points[:-1]).any(1)]])
+
+
 def suggest(word: object, choices: Iterable[object]) -> str:
     """The end of an error message: the nearest valid name, and the list of them."""
     names = [str(choice) for choice in choices]
@@ -88,6 +108,11 @@ def check_choice(value: object, name: str, choices: Iterable[str]) -> None:
 def check_count(value: object, name: str, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, as in 0.95, not {level!r}.")
 
 
 def available_memory(device: torch.device) -> float:

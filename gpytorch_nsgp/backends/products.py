@@ -53,7 +53,9 @@ def bilinear_gradient(
         cotangent = cotangent.sum_to_size(*first.shape[:-2], *cotangent.shape[-2:])
         parts = [first[..., rows, :], second[..., columns, :], *profile.parameters]
         targets = [sums[0][..., rows, :], sums[1][..., columns, :], *sums[2:]]
-        for target, gradient in zip(targets, recompute_gradients(matrix, parts, needed, cotangent), strict=True):
+        for target, gradient in zip(
+            targets, recompute_gradients(matrix, parts, needed, cotangent), strict=True
+        ):
             if gradient is not None:
                 target += gradient
     return tuple(ranks.sum_over_ranks(sums))

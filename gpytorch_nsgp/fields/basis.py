@@ -25,7 +25,12 @@ class BSplineBasis(Geometric):
         super().__init__()
         check_count(degree, "degree", least=0)
         breaks = as_float64(knots, "knots").cpu().numpy()
-        if breaks.ndim != 1 or len(breaks) < 2 or not np.isfinite(breaks).all() or (np.diff(breaks) < 0).any():
+        if (
+            breaks.ndim != 1
+            or len(breaks) < 2
+            or not np.isfinite(breaks).all()
+            or (np.diff(breaks) < 0).any()
+        ):
             raise ValueError("knots must be two or more finite numbers in increasing order.")
         if breaks[0] == breaks[1] or breaks[-2] == breaks[-1]:
             raise ValueError("knots repeats an end: give each end once, and repeat inner knots only.")

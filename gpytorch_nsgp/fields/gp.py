@@ -38,7 +38,9 @@ class GPField(LinearField):
         columns: Sequence[int] | None = None, batch_shape: Sequence[int] = (), embedding: nn.Module | None = None,
     ) -> None:  # fmt: skip
         points = as_points(inducing_points, "inducing_points", None if columns is None else len(columns))
-        super().__init__(num_outputs, 1 + len(points), range(points.shape[1]) if columns is None else columns, batch_shape)
+        super().__init__(
+            num_outputs, 1 + len(points), range(points.shape[1]) if columns is None else columns, batch_shape
+        )
         self.kernel = gpytorch.kernels.MaternKernel(2.5) if kernel is None else kernel
         self.embedding = nn.Identity() if embedding is None else embedding
         self.register_buffer("inducing_points", points.clone())
@@ -64,7 +66,9 @@ class GPField(LinearField):
             kernel = gpytorch.kernels.MaternKernel(2.5).double()
             kernel.lengthscale = torch.tensor(2 * spacing, dtype=torch.float64)
         field = cls(num_outputs, points[chosen][:, columns], kernel, columns, embedding=embedding)
-        return field.to(x.dtype if isinstance(x, Tensor) and x.is_floating_point() else torch.get_default_dtype())
+        return field.to(
+            x.dtype if isinstance(x, Tensor) and x.is_floating_point() else torch.get_default_dtype()
+        )
 
     def _covariances(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """k(x, Z) and L."""
@@ -84,7 +88,9 @@ class GPField(LinearField):
         cross, factor = self._covariances(x)
         coefficients = self.coefficients.mT.double()
         weights = torch.linalg.solve_triangular(factor.mT, coefficients[..., 1:, :], upper=True)
-        return (coefficients[..., :1, :] + cross @ weights).to(torch.promote_types(x.dtype, self.coefficients.dtype))
+        return (coefficients[..., :1, :] + cross @ weights).to(
+            torch.promote_types(x.dtype, self.coefficients.dtype)
+        )
 
     def constant_coefficients(self) -> Tensor:
         return torch.eye(self.coefficients.shape[-1]).to(self.coefficients)[0]

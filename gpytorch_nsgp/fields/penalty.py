@@ -44,10 +44,12 @@ class DifferencePenalty(QuadraticPenalty):
     Use it as ``field.set_prior(DifferencePenalty(field, weight=10.0))``.
 
     Args:
-        order: 1 shrinks towards a constant, 2 towards a linear trend. By default both, as in ``fit``.
+        order: 1 shrinks towards a constant, 2 towards a linear trend. By default, the penalty of ``fit``.
     """
 
     def __init__(self, field: SplineField, weight: ArrayLike = 1.0, order: int | None = None) -> None:
         if order is not None:
             check_count(order, "order")
-        super().__init__(field.roughness_matrix() if order is None else field.difference_penalty(order), weight)
+        super().__init__(
+            field.roughness_matrix() if order is None else field.difference_penalty(order), weight
+        )

@@ -1,6 +1,7 @@
 """Tensor-product spline fields."""
 
 import functools
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 
@@ -36,7 +37,9 @@ class SplineField(LinearField):
     ) -> None:  # fmt: skip
         columns = range(len(bases)) if columns is None else columns
         if len(bases) == 0 or len(columns) != len(bases):
-            raise ValueError(f"bases has {len(bases)} entries and columns {len(columns)}: give one of each per direction.")
+            raise ValueError(
+                f"bases has {len(bases)} entries and columns {len(columns)}: give one of each per direction."
+            )
         super().__init__(num_outputs, math.prod(basis.num_basis for basis in bases), columns, batch_shape)
         self.bases = nn.ModuleList(bases)
 
@@ -61,7 +64,9 @@ class SplineField(LinearField):
         for column, size in zip(columns, resolve_sizes(num_basis, columns), strict=True):
             if points[:, column].min() == points[:, column].max():
                 raise ValueError(f"Column {column} of x is constant: drop it, or leave it out of vary_along.")
-            bases.append(BSplineBasis.from_data(points[:, column], size, degree, placement, cycles.get(column)))
+            bases.append(
+                BSplineBasis.from_data(points[:, column], size, degree, placement, cycles.get(column))
+            )
         field = cls(num_outputs, bases, columns)
         return field.to(x) if isinstance(x, Tensor) and x.is_floating_point() else field
 
@@ -83,7 +88,9 @@ class SplineField(LinearField):
         indices, weights = self._local(x)
         used = indices.flatten().bincount() > 0
         places = (used.cumsum(0) - 1)[indices]
-        return used.nonzero()[:, 0], weights.new_zeros(*x.shape[:-1], int(used.sum())).scatter_add_(-1, places, weights)
+        return used.nonzero()[:, 0], weights.new_zeros(*x.shape[:-1], int(used.sum())).scatter_add_(
+            -1, places, weights
+        )
 
     def forward(self, x: Tensor) -> Tensor:
         table = self.coefficients.mT.to(torch.promote_types(x.dtype, self.coefficients.dtype))
@@ -101,20 +108,27 @@ class SplineField(LinearField):
         rows = nn.functional.embedding(indices + offsets.view(*self.batch_shape, 1, 1), table.flatten(0, -2))
         return (weights.to(table.dtype)[..., None] * rows).sum(-2)
 
+    def _differences(self, orders: dict[int, int]) -> Tensor:
+        """S such that cᵀSc is the sum of squares after differencing each given direction to its order."""
+        matrices = [
+            basis.difference_matrix(orders.get(direction, 0)) for direction, basis in enumerate(self.bases)
+        ]
+        return functools.reduce(torch.kron, [matrix.T @ matrix for matrix in matrices])
+
     def difference_penalty(self, order: int) -> Tensor:
-        """S such that cᵀSc is the sum of squared differences of that order along every direction."""
-        terms = []
-        for direction, basis in enumerate(self.bases):
-            factors = [torch.eye(other.num_basis).to(other.knots) for other in self.bases]
-            differences = basis.difference_matrix(order)
-            factors[direction] = differences.T @ differences
-            terms.append(functools.reduce(torch.kron, factors))
-        return torch.stack(terms).sum(0)
+        """S for differences of one order, summed over the directions."""
+        return torch.stack(
+            [self._differences({direction: order}) for direction in range(len(self.bases))]
+        ).sum(0)
 
     def roughness_matrix(self) -> Tensor:
-        """Curvature, plus the slope over the whole domain, so that heavy smoothing gives a constant."""
-        size = max(basis.num_basis for basis in self.bases)
-        return self.difference_penalty(2) + self.difference_penalty(1) * (math.pi / size) ** 2
+        """A thin plate under tension: squared second and mixed differences, and twice the squared first ones.
+
+        The tension makes heavy smoothing give a constant, and keeps a field from running away across gaps.
+        """
+        pairs = itertools.combinations(range(len(self.bases)), 2)
+        mixed = sum(self._differences({p: 1, q: 1}) for p, q in pairs)
+        return self.difference_penalty(2) + 2 * mixed + 2 * self.difference_penalty(1)
 
 
 def resolve_columns(vary_along: Sequence[int] | int | None, num_columns: int) -> list[int]:
@@ -123,14 +137,18 @@ def resolve_columns(vary_along: Sequence[int] | int | None, num_columns: int) ->
     columns = [vary_along] if isinstance(vary_along, int) else list(vary_along)
     valid = all(column in range(-num_columns, num_columns) for column in columns)
     if not columns or not valid or len({column % num_columns for column in columns}) < len(columns):
-        raise ValueError(f"vary_along={vary_along!r} must list distinct columns of x, from 0 to {num_columns - 1}.")
+        raise ValueError(
+            f"vary_along={vary_along!r} must list distinct columns of x, from 0 to {num_columns - 1}."
+        )
     return [int(column) % num_columns for column in columns]
 
 
 def resolve_sizes(num_basis: int | Sequence[int], columns: Sequence[int]) -> list[int]:
     sizes = list(num_basis) if isinstance(num_basis, list | tuple) else [num_basis] * len(columns)
     if len(sizes) != len(columns):
-        raise ValueError(f"num_basis has {len(sizes)} entries: give one number, or one for each of {len(columns)} directions.")
+        raise ValueError(
+            f"num_basis has {len(sizes)} entries: give one number, or one for each of {len(columns)} directions."
+        )
     for size in sizes:
         check_count(size, "num_basis")
     return [int(size) for size in sizes]  # type: ignore[arg-type]
@@ -148,5 +166,7 @@ def resolve_periods(periods: Periods, columns: Sequence[int], num_columns: int) 
         keys = range(num_columns) if len(periods) == num_columns else columns
         periods = {key: period for key, period in zip(keys, periods, strict=True) if period is not None}
     if unused := [column for column in periods if column not in columns]:
-        raise ValueError(f"periods names column {unused[0]!r}, but the fields vary along {list(columns)} only.")
+        raise ValueError(
+            f"periods names column {unused[0]!r}, but the fields vary along {list(columns)} only."
+        )
     return {int(column): float(period) for column, period in periods.items()}

@@ -68,7 +68,9 @@ def fisher_information(
     """The information of all realizations. ``df`` makes them Student-t."""
     values = kernel.field_values(x)
     profile, shape_steps = kernel.correlation.profile(values), _shape_steps(kernel, values)
-    widths = [direction.field.coefficients.shape[-1] for direction in directions] + [1] * (1 + len(shape_steps))
+    widths = [direction.field.coefficients.shape[-1] for direction in directions] + [1] * (
+        1 + len(shape_steps)
+    )
     offsets = [sum(widths[:k]) for k in range(len(widths))]
     information, traces = x.new_zeros(sum(widths), sum(widths)), x.new_zeros(len(blocks.sizes), sum(widths))
     mean_information = x.new_zeros(mean_design.shape[1], mean_design.shape[1])
@@ -78,13 +80,18 @@ def fisher_information(
     for rows, panel in zip(blocks.rows.split(count), blocks.panel.split(count), strict=True):
         real, rows = rows >= 0, rows.where(rows >= 0, rows[:, :1])
         inputs, weight = x[rows], repeats[panel][:, None, None]
-        covariance, derivatives = _derivatives(kernel, inputs, values[rows], real, directions, profile, shape_steps)
+        covariance, derivatives = _derivatives(
+            kernel, inputs, values[rows], real, directions, profile, shape_steps
+        )
         identity = torch.eye(rows.shape[1]).to(x)
         inverse_factor = linalg.solve_lower(linalg.cholesky(covariance, noise.where(real, 1.0)), identity)
         precision = (inverse_factor.mT @ inverse_factor).mul_(real[..., None])
         # For the variance D = (Ψ − noise·I)/2, and for the noise D = noise·I/2. Neither needs a product.
         noise_product = noise / 2 * precision
-        products = [torch.diag_embed(real / 2).to(x) - noise_product if d is None else d @ precision for d in derivatives]
+        products = [
+            torch.diag_embed(real / 2).to(x) - noise_product if d is None else d @ precision
+            for d in derivatives
+        ]
         products.insert(len(directions), noise_product)
         derivatives.insert(len(directions), None)
         designs = _local_designs(directions, GEOMETRIES[kernel.geometry].field_inputs(inputs), len(widths))
@@ -97,7 +104,11 @@ def fisher_information(
                 if j == len(directions):
                     sandwich = noise / 2 * products[k]
                 elif (d := derivatives[j]) is None:
-                    sandwich = (covariance / 2 if (own := derivatives[k]) is None else own).addcmul(products[k], -noise).div_(2)
+                    sandwich = (
+                        (covariance / 2 if (own := derivatives[k]) is None else own)
+                        .addcmul(products[k], -noise)
+                        .div_(2)
+                    )
                 else:
                     sandwich = products[k] @ d.mT
                 at_points = sandwich.mul_(precision).addcmul_(products[k], transposed)

@@ -1,22 +1,21 @@
 """Drop-ins for ``gpytorch.mlls.ExactMarginalLogLikelihood``."""
 
-import math
 from typing import Any
 
 import gpytorch
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator.operators import DiagLinearOperator
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..checks import all_finite, check_count, holds_data
-from ..kernels.nonstationary import NonstationaryKernel
 from .exact import exact_terms, missing_patterns, require_exact_memory
-from .neighbors import vecchia_blocks, whitened_positions
+from .members import KernelMember
+from .neighbors import vecchia_blocks
+from .prediction import Prediction, condition_by_vecchia
 from .process import GaussianProcess, Terms
-from .vecchia import BlockCovariance, vecchia_terms
+from .vecchia import vecchia_terms
 
 
 class _LogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
@@ -28,7 +27,9 @@ class _LogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         """Terms shaped like ``residuals``, which are ``... × n``, without their last dimension."""
         raise NotImplementedError
 
-    def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
+    def forward(
+        self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any
+    ) -> Tensor:
         """The log likelihood of each realization in ``target``, plus the log priors, divided by n."""
         if not isinstance(function_dist, MultivariateNormal):
             raise TypeError(f"{type(self).__name__} needs the model's output, a MultivariateNormal.")
@@ -90,7 +91,10 @@ class ExactLogLikelihood(_LogLikelihood):
 
 
 def noise_is_diagonal(likelihood: Any) -> bool:
-    return isinstance(likelihood, gpytorch.likelihoods.GaussianLikelihood | gpytorch.likelihoods.FixedNoiseGaussianLikelihood)
+    return isinstance(
+        likelihood,
+        gpytorch.likelihoods.GaussianLikelihood | gpytorch.likelihoods.FixedNoiseGaussianLikelihood,
+    )
 
 
 def _diagonal_noise(likelihood: Any, prior: MultivariateNormal, *params: Any, **kwargs: Any) -> Tensor:
@@ -131,7 +135,12 @@ class VecchiaLogLikelihood(_LogLikelihood):
         self._patterns: list[list[tuple[Tensor, Tensor, Tensor]]] = []
 
     def _terms(
-        self, prior: MultivariateNormal, residuals: Tensor, *params: Any, batch: Tensor | None = None, **kwargs: Any
+        self,
+        prior: MultivariateNormal,
+        residuals: Tensor,
+        *params: Any,
+        batch: Tensor | None = None,
+        **kwargs: Any,
     ) -> Terms:
         lazy = prior.lazy_covariance_matrix
         if not isinstance(lazy, LazyEvaluatedKernelTensor) or lazy.shape[-1] != lazy.x1.shape[-2]:
@@ -144,20 +153,48 @@ class VecchiaLogLikelihood(_LogLikelihood):
         grouped, order = _by_covariance(residuals, batch_shape)
         noise = noise.expand(*batch_shape, -1).reshape(len(grouped), -1)
         x = lazy.x1.expand(*batch_shape, -1, -1).reshape(len(grouped), *lazy.x1.shape[-2:])
-        members = [_KernelMember(lazy.kernel, batch_shape, k) for k in range(len(grouped))]
+        members = [KernelMember(lazy.kernel, batch_shape, k) for k in range(len(grouped))]
         self._find_neighbors(members, x, grouped)
 
         terms = []
         for k, (member, patterns) in enumerate(zip(members, self._patterns, strict=True)):
             parts = [
-                self._pattern_terms(member, blocks, rows, x[k], noise[k], _take(grouped[k], realizations), batch)
+                self._pattern_terms(
+                    member, blocks, rows, x[k], noise[k], _take(grouped[k], realizations), batch
+                )
                 for blocks, rows, realizations in patterns
             ]
             terms.append(Terms.gather(parts, [realizations for _, _, realizations in patterns]))
         return _restore(Terms(*map(torch.stack, zip(*terms, strict=True))), order)
 
-    def _find_neighbors(self, members: "list[_KernelMember]", x: Tensor, residuals: Tensor) -> None:
-        observed = residuals.new_ones(residuals.shape[:2], dtype=torch.bool) if all_finite(residuals) else ~residuals.isnan()
+    @torch.no_grad()
+    def predict(self, x_new: Tensor, num_neighbors: int = 60) -> Prediction:
+        """The Gaussian posterior of the process at ``x_new``, given the training data of the model.
+
+        An ``ExactGP`` in evaluation mode would solve with all n points at once.
+        """
+        (x,), y = self.model.train_inputs, self.model.train_targets
+        if x.ndim != 2 or y.isnan().any() or type(self.process) is not GaussianProcess:
+            raise ValueError(
+                "predict needs a Gaussian process, unbatched inputs and no NaN. fit() has no such limits."
+            )
+        prior = self.model.forward(torch.cat([x, x_new[:, None] if x_new.ndim == 1 else x_new]))
+        lazy, n = prior.lazy_covariance_matrix, len(x)
+        member = KernelMember(lazy.kernel)
+        noise = _diagonal_noise(self.likelihood, self.model.forward(x))
+        residuals = (y - prior.mean[..., :n]).reshape(-1, n)
+        posterior = condition_by_vecchia(
+            *member.block_covariance(lazy.x1), member.positions(lazy.x1), noise, residuals, num_neighbors
+        )
+        mean = prior.mean[..., n:] + posterior.mean.view(*y.shape[:-1], -1)
+        return Prediction(mean, posterior.variance().expand_as(mean))
+
+    def _find_neighbors(self, members: list[KernelMember], x: Tensor, residuals: Tensor) -> None:
+        observed = (
+            residuals.new_ones(residuals.shape[:2], dtype=torch.bool)
+            if all_finite(residuals)
+            else ~residuals.isnan()
+        )
         data = x.detach(), observed
         if self._data is not None and all(map(_same_tensor, self._data, data)):
             return
@@ -170,13 +207,15 @@ class VecchiaLogLikelihood(_LogLikelihood):
             self._patterns.append(patterns)
 
     def _pattern_terms(
-        self, member: "_KernelMember", blocks: Tensor, rows: Tensor, x: Tensor, noise: Tensor, residuals: Tensor,
+        self, member: KernelMember, blocks: Tensor, rows: Tensor, x: Tensor, noise: Tensor, residuals: Tensor,
         batch: Tensor | None,
     ) -> Terms:  # fmt: skip
         weight = 1.0
         if batch is not None:
             if type(self.process) is not GaussianProcess:
-                raise ValueError("batch needs a Gaussian process: the Student-t density is not a sum over points.")
+                raise ValueError(
+                    "batch needs a Gaussian process: the Student-t density is not a sum over points."
+                )
             weight, (blocks, rows) = len(x) / len(batch), _minibatch(blocks, rows, batch, len(x))
         if not len(blocks):
             return Terms(*residuals.new_zeros(3, len(residuals)))
@@ -204,52 +243,3 @@ def _minibatch(blocks: Tensor, rows: Tensor, batch: Tensor, n: int) -> tuple[Ten
     blocks = blocks[chosen[chosen >= 0]]
     used = blocks[blocks >= 0].unique()
     return torch.searchsorted(used, blocks, out_int32=True).where(blocks >= 0, -1), rows[used]
-
-
-class _KernelMember(nn.Module):
-    """One member of a kernel's batch, evaluated on inputs whose active columns are already selected."""
-
-    def __init__(self, kernel: Kernel, batch_shape: torch.Size, index: int) -> None:
-        super().__init__()
-        self.kernel, self.batch_shape, self.index = kernel, batch_shape, index
-
-    def _select(self, tensor: Tensor, num_dims: int) -> Tensor:
-        tail = tensor.shape[tensor.ndim - num_dims :]
-        flat = tensor.expand(*self.batch_shape, *tail).reshape(-1, *tail)
-        return flat.squeeze(0) if len(flat) == 1 else flat[self.index]
-
-    def forward(self, blocks: Tensor) -> Tensor:
-        blocks = blocks.view(len(blocks), *[1] * len(self.batch_shape), *blocks.shape[1:])
-        matrices = self.kernel.forward(blocks, blocks).to_dense()
-        return self._select(matrices.movedim(0, -3), 3)
-
-    def block_covariance(self, x: Tensor) -> tuple[BlockCovariance, Tensor]:
-        kernel, scales = self.kernel, []
-        while type(kernel) is ScaleKernel:
-            scales.append(self._select(kernel.outputscale, 0))
-            kernel = kernel.base_kernel
-        if isinstance(kernel, NonstationaryKernel) and type(kernel).forward is NonstationaryKernel.forward:
-            features = self._select(kernel.features(x), 2)
-            if scales:
-                features = torch.cat([features[:, :-1], features[:, -1:] * math.prod(scales) ** 0.5], -1)
-            return BlockCovariance.of(kernel.correlation.profile(features)), features
-        named = dict(self.named_parameters())
-
-        def function(blocks: Tensor, *parameters: Tensor) -> Tensor:
-            return torch.func.functional_call(self, dict(zip(named, parameters, strict=True)), (blocks,))
-
-        return BlockCovariance(function, tuple(named.values())), x
-
-    @torch.no_grad()
-    def positions(self, x: Tensor) -> Tensor:
-        """Points in the metric of the first nonstationary part or, failing that, of the length scales."""
-        parts = [(self.kernel, x)]
-        for kernel, inputs in parts:  # The list grows as sums, products and wrappers are opened.
-            if isinstance(kernel, NonstationaryKernel):
-                return whitened_positions(self._select(kernel.features(inputs), 2))
-            if isinstance(kernel, ScaleKernel):
-                parts.append((kernel.base_kernel, inputs))
-            for part in getattr(kernel, "kernels", []):
-                parts.append((part, inputs if part.active_dims is None else inputs[:, part.active_dims]))
-        scaled = [inputs / self._select(kernel.lengthscale, 2) for kernel, inputs in parts if kernel.has_lengthscale]
-        return torch.cat(scaled, -1) if scaled else x / x.std(0).clamp(min=torch.finfo(x.dtype).tiny)

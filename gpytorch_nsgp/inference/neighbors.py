@@ -22,7 +22,9 @@ def whitened_positions(features: Tensor) -> Tensor:
     sigma[rows, columns] = sigma[columns, rows] = mean
     positions = features[:, :num_dims] - features[:, :num_dims].mean(0)
     spread = positions.square().mean(0).sqrt()
-    spread = torch.where(spread > 1e-9 * sigma.diagonal().sqrt() * (spread / sigma.diagonal().sqrt()).max(), spread, 1.0)
+    spread = torch.where(
+        spread > 1e-9 * sigma.diagonal().sqrt() * (spread / sigma.diagonal().sqrt()).max(), spread, 1.0
+    )
     metric = torch.linalg.inv(torch.linalg.cholesky(sigma / spread / spread[:, None])).T
     # Grids are full of ties. Rounding settles them the same way in whatever units the points come.
     return _rounded(positions / spread, 26) @ _rounded(metric / metric.abs().max(), 7, relative=True)

@@ -26,19 +26,28 @@ class BlockCovariance(NamedTuple):
     @classmethod
     def of(cls, profile: Profile) -> "BlockCovariance":
         def function(features: Tensor, *parameters: Tensor) -> Tensor:
-            return portable.pairs(features[:, :, None], features[:, None], profile.with_parameters(*parameters))
+            return portable.pairs(
+                features[:, :, None], features[:, None], profile.with_parameters(*parameters)
+            )
 
         return cls(function, profile.parameters, profile)
 
     def compiled_profile(self, points: Tensor) -> Profile | None:
-        return self.profile if self.profile is not None and dispatch.is_compiled(points, self.profile) else None
+        return (
+            self.profile if self.profile is not None and dispatch.is_compiled(points, self.profile) else None
+        )
 
     def variances(self, points: Tensor) -> Tensor:
         return self.function(points[:, None], *self.parameters)[:, 0, 0].detach()
 
 
 def vecchia_terms(
-    blocks: Tensor, covariance: BlockCovariance, points: Tensor, noise: Tensor, residuals: Tensor, fuse: bool = True
+    blocks: Tensor,
+    covariance: BlockCovariance,
+    points: Tensor,
+    noise: Tensor,
+    residuals: Tensor,
+    fuse: bool = True,
 ) -> Terms:
     """Terms, summed over ``blocks``, for points ``n × d``, noise ``n`` and residuals ``r × n``.
 
@@ -49,7 +58,9 @@ def vecchia_terms(
 
     def attempt(jitter: float) -> Tensor | None:
         diagonal = noise + jitter * (noise.detach() + covariance.variances(points)) if jitter else noise
-        values = _Vecchia.apply(blocks, covariance, fuse, points, diagonal, residuals.T, *covariance.parameters)
+        values = _Vecchia.apply(
+            blocks, covariance, fuse, points, diagonal, residuals.T, *covariance.parameters
+        )
         return values if all_finite(values) else None
 
     values = linalg.with_jitter(attempt, points.dtype)
@@ -66,7 +77,10 @@ def inverse_factor_rows(blocks: Tensor, covariance: BlockCovariance, points: Ten
         else:
             tiles = ((tile >= 0, tile.long()) for tile in _tiles(blocks))
             rows = torch.cat(
-                [_rows(real, covariance.function(points[i], *covariance.parameters), diagonal[i]) for real, i in tiles]
+                [
+                    _rows(real, covariance.function(points[i], *covariance.parameters), diagonal[i])
+                    for real, i in tiles
+                ]
             )
         return rows if all_finite(rows) else None
 
@@ -101,7 +115,9 @@ def _portable_pass(
     for tile in _tiles(blocks):
         real, index = tile >= 0, tile.clamp(min=0).long()
 
-        def terms(points: Tensor, noise: Tensor, residuals: Tensor, *parameters: Tensor, real: Tensor = real) -> Tensor:
+        def terms(
+            points: Tensor, noise: Tensor, residuals: Tensor, *parameters: Tensor, real: Tensor = real
+        ) -> Tensor:
             u = _rows(real, covariance.function(points, *parameters), noise)
             squares = (u[..., None] * residuals).sum(1).square().sum(0)
             result = torch.cat([squares, -2 * u[:, -1].log().sum(0, keepdim=True)])
@@ -129,7 +145,9 @@ def _pass(
     if profile is None or torch.is_grad_enabled():
         return ranks.sum_over_ranks(_portable_pass(blocks, covariance, inputs, cotangent, needed))
     points, noise, residuals = inputs[:3]
-    return ranks.sum_over_ranks(compiled.log_density_terms(blocks, points, noise, residuals, profile, cotangent, needed))
+    return ranks.sum_over_ranks(
+        compiled.log_density_terms(blocks, points, noise, residuals, profile, cotangent, needed)
+    )
 
 
 class _Vecchia(torch.autograd.Function):

@@ -36,6 +36,11 @@ def _call_with(module: Correlation, names: tuple[str, ...], squared: Tensor, *pa
 
 
 class _BuiltIn(Correlation):
+    @property
+    def arguments(self) -> list[float | bool]:
+        """What the constructor was given."""
+        return []
+
     def _built_in_profile(self, like: Tensor) -> Profile:
         raise NotImplementedError
 
@@ -75,6 +80,10 @@ class _Shaped(_BuiltIn):
     @property
     def shape(self) -> Tensor | float:
         return self.raw_shape_constraint.transform(self.raw_shape) if self.learnable else self._initial
+
+    @property
+    def arguments(self) -> list[float | bool]:
+        return [self._initial, self.learnable]
 
     def _shape_tensor(self, like: Tensor) -> Tensor:
         return self.shape.to(like.dtype) if isinstance(self.shape, Tensor) else like.new_full((), self.shape)

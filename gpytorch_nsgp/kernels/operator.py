@@ -22,7 +22,9 @@ class MatrixFreeCovariance(LinearOperator):
         symmetric: Whether ``first`` and ``second`` are the same, which halves the work.
     """
 
-    def __init__(self, first: Tensor, second: Tensor, *parameters: Tensor, profile: Profile, symmetric: bool) -> None:
+    def __init__(
+        self, first: Tensor, second: Tensor, *parameters: Tensor, profile: Profile, symmetric: bool
+    ) -> None:
         super().__init__(first, second, *parameters, profile=profile, symmetric=symmetric)
         self.first, self.second, self.symmetric = first, second, symmetric
         self.profile = profile.with_parameters(*parameters)
@@ -50,7 +52,9 @@ class MatrixFreeCovariance(LinearOperator):
     def _bilinear_derivative(self, left_vecs: Tensor, right_vecs: Tensor) -> tuple[Tensor | None, ...]:
         if left_vecs.ndim == 1:
             left_vecs, right_vecs = left_vecs[:, None], right_vecs[:, None]
-        return products.bilinear_gradient(self.first, self.second, self.profile, self.symmetric, left_vecs, right_vecs)
+        return products.bilinear_gradient(
+            self.first, self.second, self.profile, self.symmetric, left_vecs, right_vecs
+        )
 
     def _transpose_nonbatch(self) -> "MatrixFreeCovariance":
         return self if self.symmetric else self.of(self.second, self.first, self.profile)
@@ -60,11 +64,18 @@ class MatrixFreeCovariance(LinearOperator):
         return portable.pairs(self.first[..., :size, :], self.second[..., :size, :], self.profile)
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
-        return portable.pairs(self.first[*batch_indices, row_index], self.second[*batch_indices, col_index], self.profile)
+        return portable.pairs(
+            self.first[*batch_indices, row_index], self.second[*batch_indices, col_index], self.profile
+        )
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> "MatrixFreeCovariance":
         first = self.first[*batch_indices, row_index, :]
-        same = self.symmetric and isinstance(row_index, slice) and isinstance(col_index, slice) and row_index == col_index
+        same = (
+            self.symmetric
+            and isinstance(row_index, slice)
+            and isinstance(col_index, slice)
+            and row_index == col_index
+        )
         return self.of(first, first if same else self.second[*batch_indices, col_index, :], self.profile)
 
     def _expand_batch(self, batch_shape: torch.Size) -> "MatrixFreeCovariance":

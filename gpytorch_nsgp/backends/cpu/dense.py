@@ -51,7 +51,9 @@ def gradient(
         # Each worker has sums of its own, so the result does not depend on their timing.
         sums = _aligned_zeros(count, *rows.shape), _aligned_zeros(count, *columns.shape)
         shape_sums = np.zeros((count, correlation[1].size if learn_shape else 0))
-        _differentiate(rows, columns, (0,) * first.shape[-1], correlation, symmetric, weights, *sums, shape_sums)
+        _differentiate(
+            rows, columns, (0,) * first.shape[-1], correlation, symmetric, weights, *sums, shape_sums
+        )
     gradients = [
         torch.from_numpy(part.sum(0))[..., : like.shape[-2]].mT.reshape(like.shape).to(like.dtype)
         for part, like in zip(sums, (first, second), strict=True)
@@ -137,7 +139,13 @@ def _fill_share(
 
 @threaded
 def _fill(
-    count: int, rows: Array, columns: Array, layout: Layout, correlation: Correlation, symmetric: bool, out: Array
+    count: int,
+    rows: Array,
+    columns: Array,
+    layout: Layout,
+    correlation: Correlation,
+    symmetric: bool,
+    out: Array,
 ) -> None:
     family, parameter = correlation  # A parallel region cannot take a tuple that holds an array.
     for worker in prange(count):
@@ -153,7 +161,12 @@ def _differentiate_share(
     tile, mirror, stride = scratch(_TILE * _TILE), scratch(_TILE * _TILE), columns.shape[2]
     for task in range(worker, num_batches * _count_tiles(n), count):
         batch, top = task // _count_tiles(n), task % _count_tiles(n) * _TILE
-        first, second, second_sums, height = rows[batch], columns[batch], column_sums[batch], min(_TILE, n - top)
+        first, second, second_sums, height = (
+            rows[batch],
+            columns[batch],
+            column_sums[batch],
+            min(_TILE, n - top),
+        )
         for left in range(top if symmetric else 0, m, _TILE):
             width = min(_TILE, m - left)
             folded = symmetric and left != top  # Then one visit serves a pair and its mirror image.
@@ -173,7 +186,9 @@ def _differentiate_share(
                     row_sum = add_points(row_sum, for_a)
                     add_to_array(second_sums, left + j, stride, for_b)
                     if shape_sum.size:
-                        add_parameter_gradient(correlation, s, g, cotangent * a[-1] * b[-1] * scale, shape_sum)
+                        add_parameter_gradient(
+                            correlation, s, g, cotangent * a[-1] * b[-1] * scale, shape_sum
+                        )
                 for f in range(len(layout)):
                     row_sums[batch, f, top + i] += total(row_sum[f])
 

@@ -1,0 +1,102 @@
+"""What the benchmarks share: arguments, timing, peak memory, and a plain GPyTorch model."""
+
+import argparse
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import gpytorch
+import torch
+from torch import Tensor
+
+import gpytorch_nsgp as nsgp
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    result = argparse.ArgumentParser(description=description)
+    result.add_argument(
+        "--device", default="cpu", help="such as cuda; the peers from other packages stay on the CPU"
+    )
+    result.add_argument("--seed", type=int, default=0)
+    return result
+
+
+def start(arguments: argparse.ArgumentParser) -> argparse.Namespace:
+    options = arguments.parse_args()
+    torch.set_default_dtype(torch.float64)
+    torch.manual_seed(options.seed)
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {options.device}", flush=True)
+    return options
+
+
+def once(function: Callable[[], Any]) -> tuple[float, Any]:
+    """Seconds, and the result."""
+    began, result = time.perf_counter(), function()
+    if torch.cuda.is_available():
+        torch.cuda.synchronize()
+    return time.perf_counter() - began, result
+
+
+def race(functions: dict[str, Callable[[], Any]], repeats: int) -> dict[str, float]:
+    """Median seconds after one warm-up. The rivals take turns, so that a slow spell hits them alike."""
+    rounds = [[once(function)[0] for function in functions.values()] for _ in range(repeats + 1)]
+    medians = dict(zip(functions, map(statistics.median, zip(*rounds[1:], strict=True)), strict=True))
+    for name, seconds in medians.items():
+        print(f"  {name:<52}{seconds:9.4f} s", flush=True)
+    return medians
+
+
+def report(name: str, value: float, least: float = -float("inf"), most: float = float("inf")) -> None:
+    target = " and ".join(
+        [f"≥ {least:g}"] * (least > -float("inf")) + [f"≤ {most:g}"] * (most < float("inf"))
+    )
+    print(
+        f"{name:<54}{value:9.3g}   target {target}: {'met' if least <= value <= most else 'MISSED'}",
+        flush=True,
+    )
+
+
+def peak_gigabytes() -> float:
+    """Of the whole process so far."""
+    return (
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    )
+
+
+class Model(gpytorch.models.ExactGP):
+    def __init__(self, x: Tensor, y: Tensor, kernel: gpytorch.kernels.Kernel) -> None:
+        super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood())
+        self.mean_module, self.covar_module = gpytorch.means.ConstantMean(), kernel
+        self.to(x.device)
+
+    def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
+        return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+
+def training_step(kind: Any, x: Tensor, y: Tensor, kernel: gpytorch.kernels.Kernel) -> Callable[[], None]:
+    """The value and gradient of a marginal log likelihood, as in a user's loop."""
+    model = Model(x, y, kernel)
+    mll = kind(model.likelihood, model)
+    return lambda: mll(model(x), y).sum().backward()
+
+
+def varying_kernel(x: Tensor, nu: float = 1.5) -> nsgp.NonstationaryKernel:
+    kernel = nsgp.NonstationaryKernel.from_data(x, correlation=nsgp.Matern(nu))
+    for parameter in kernel.parameters():
+        parameter.data += 0.3 * torch.randn_like(parameter)
+    return kernel
+
+
+def gpboost_call(x: Tensor, y: Tensor) -> Callable[[], float]:
+    """GPBoost's stationary Vecchia likelihood with 30 neighbours: the value alone."""
+    import gpboost
+    import numpy as np
+
+    points, values = x.cpu().numpy(), y.cpu().numpy()
+    model = gpboost.GPModel(
+        gp_coords=points, cov_function="exponential", gp_approx="vecchia", num_neighbors=30
+    )
+    return lambda: model.neg_log_likelihood(cov_pars=np.array([0.1, 1.0, 0.1]), y=values)

@@ -1,0 +1,15 @@
+"""A space-time fit of a month of hourly temperatures over the British Isles."""
+
+import torch
+from common import once, parser, peak_gigabytes, start
+
+import gpytorch_nsgp as nsgp
+from gpytorch_nsgp.io.samples import extract
+
+arguments = parser(__doc__)
+arguments.add_argument("path", help="NetCDF with one variable over time, latitude and longitude")
+options = start(arguments)
+sample = extract(nsgp.read_data(options.path), None, None, None)
+seconds, fitted = once(lambda: nsgp.fit(torch.tensor(sample.x, device=options.device), sample.y[0]))
+print([axis.name for axis in sample.axes], fitted, sep="\n")
+print(f"{seconds:.0f} s, peak memory {peak_gigabytes():.1f} GB")

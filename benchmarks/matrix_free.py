@@ -1,0 +1,42 @@
+"""Matrix-free products beside PyKeOps, and eigensurfaces of a large grid."""
+
+import torch
+from common import once, parser, peak_gigabytes, report, start, varying_kernel
+from torch import Tensor
+
+import gpytorch_nsgp as nsgp
+
+device = start(parser(__doc__)).device
+torch.set_grad_enabled(False)
+x, columns = torch.rand(50_000, 2, device=device), torch.randn(50_000, 16, device=device)
+kernel = varying_kernel(x)
+kernel(x[:200]) @ columns[:200]
+ours, product = once(lambda: kernel(x) @ columns)
+print(f"Product, n = 50,000, 16 columns: {ours:.1f} s")
+report("peak memory, GB", peak_gigabytes(), most=1)
+
+grid = nsgp.grid_points([torch.linspace(0, 1, 200)] * 2).to(device)
+seconds, result = once(lambda: nsgp.eigensurfaces(kernel, grid, 16))
+print(f"16 eigensurfaces of a 200 × 200 grid: {seconds:.1f} s")
+errors = kernel(grid) @ result.surfaces.T / len(grid) - result.surfaces.T * result.eigenvalues
+report(
+    "largest relative residual", float((errors.square().mean(0).sqrt() / result.eigenvalues).max()), most=1e-6
+)
+report("peak memory, GB", peak_gigabytes(), most=1.5)
+
+
+def keops_product(features: Tensor, columns: Tensor) -> Tensor:
+    from pykeops.torch import LazyTensor
+
+    a, b = LazyTensor(features[:, None].contiguous()), LazyTensor(features[None].contiguous())
+    dx, dy, xx, xy, yy = a[0] - b[0], a[1] - b[1], *((a[k] + b[k]) / 2 for k in (2, 3, 4))
+    determinant = xx * yy - xy * xy
+    z = (3 * (yy * dx * dx - 2 * xy * dx * dy + xx * dy * dy) / determinant).sqrt()
+    return (a[5] * b[5] * determinant.rsqrt() * (1 + z) * (-z).exp()) @ columns
+
+
+features = kernel.features(x).cpu()
+keops_product(features[:200], columns[:200].cpu())
+theirs, reference = once(lambda: keops_product(features, columns.cpu()))
+print(f"PyKeOps on the CPU: {theirs:.1f} s, differing by {(product.cpu() - reference).abs().max():.1e}")
+report("speed-up over PyKeOps", theirs / ours, least=1)

@@ -1,0 +1,1 @@
+"""What a covariance says: eigensurfaces, anisotropy, diagnostics and scores."""

@@ -1,0 +1,72 @@
+"""A fitted model beside its stationary baselines, on data that none of them has seen."""
+
+from typing import Any, NamedTuple
+
+import torch
+
+from ..fitting.fit import fit
+from ..fitting.fitted import FittedGP
+from .scores import Scores, fill_gaps, score, spatial_folds, split_arguments
+
+
+class Entry(NamedTuple):
+    fitted: FittedGP  # without the held-out data
+    log_likelihood: float  # of the held-out data, per value
+    scores: Scores
+
+
+class Comparison(NamedTuple):
+    held_out: str
+    entries: dict[str, Entry]
+
+
+def compare(fitted: FittedGP, progress: bool | None = None) -> Comparison:
+    """Refit the model and the two baselines without the last quarter of the realizations or, of fewer than four, a fifth of the domain."""
+    data, r = fitted.data.take(fitted.data.observed_rows), fitted.data.num_realizations
+    if r >= 4:
+        realizations = (
+            torch.arange(r, device=data.x.device)[:, None] if data.groups is None else data.groups[None]
+        )
+        held, description = (
+            (realizations >= r - r // 4).expand_as(data.y),
+            f"the last {r // 4} of {r} realizations",
+        )
+    else:
+        held, description = (
+            (spatial_folds(data.x, 5) == 0).expand_as(data.y),
+            "spatial blocks that hold a fifth of the points",
+        )
+    options: dict[str, Any] = vars(fitted.options) | {"progress": progress}
+    if fitted.method in ("exact", "vecchia"):
+        options |= {"method": fitted.method, "num_basis": fitted.num_basis or "auto"}
+    baseline = options | {
+        "stationary": True,
+        "method": "auto" if fitted.method == "local" else options["method"],
+        "smoothing": "auto",
+    }
+    candidates = {
+        "stationary, diagonal": baseline | {"diagonal": True},
+        "stationary": baseline | {"diagonal": False},
+    }
+    if not fitted.options.stationary:
+        candidates["nonstationary"] = options
+
+    entries, training = {}, split_arguments(data, ~held)
+    for name, own in candidates.items():
+        model = fit(*training, **own)
+        if r >= 4:
+            part = data.with_values(data.y[held[:, 0]]) if data.groups is None else data.take(held[0])
+            density, scores = (
+                model.log_likelihood(*split_arguments(part, part.observed)),
+                score(fill_gaps(model, part), part.y),
+            )
+        else:
+            density = model.log_likelihood(*split_arguments(data, data.observed)) - model.log_likelihood(
+                *training
+            )
+            prediction = model.predict(
+                data.x[held[0]], noise=True, groups=None if data.groups is None else data.groups[held[0]]
+            )
+            scores = score(prediction, data.y[:, held[0]].view_as(prediction.mean))
+        entries[name] = Entry(model, float(density / (held & data.observed).sum()), scores)
+    return Comparison(description, entries)

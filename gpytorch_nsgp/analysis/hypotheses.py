@@ -1,0 +1,134 @@
+"""Score tests of stationarity and of no interaction.
+
+Only the null model is fitted. The alternative adds a few smooth, unpenalised terms, so the statistic is
+χ² with that many degrees of freedom. A likelihood ratio between penalised fits has no such distribution.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import scipy.stats
+import torch
+from torch import Tensor
+
+from ..checks import ArrayLike
+from ..fields.base import LinearField
+from ..fitting.fit import fit
+from ..fitting.fitted import FittedGP
+from ..fitting.model import Model, make_fields, thinned
+from ..fitting.objective import Objective
+from ..fitting.smoothing import Smoothing
+from ..inference.observations import Observations
+from ..inference.solvers import ExactSolver
+from ..kernels.geometry import GEOMETRIES
+from .uncertainty import EXACT_INFORMATION_POINTS
+
+
+class ScoreTest(NamedTuple):
+    statistic: float
+    degrees_of_freedom: int
+    p_value: float
+    null: FittedGP  # fitted to the points that the test used
+
+
+def stationarity_test(
+    x: ArrayLike, y: ArrayLike, groups: ArrayLike = None, *, resolution: int = 3, **options: Any
+) -> ScoreTest:
+    """Test that A and σ² are constant, against fields with ``resolution`` basis functions in each direction.
+
+    ``options`` go to :func:`fit`. The test needs the exact information, so beyond 2,500 points it uses a
+    random subset of that size.
+    """
+    null = _fit_null(x, y, groups, options | {"stationary": True})
+    model = null.state.model.refined(null.data.x, null.options, _size(null, resolution))
+    objective = Objective(model, ExactSolver(null.data), null.options)
+    nuisance, tested = [], []
+    for term in objective.terms:
+        constant = term.field.constant_coefficients()[:, None]
+        nuisance.append(constant)
+        tested.append(torch.linalg.qr(constant, mode="complete").Q[:, 1:])
+    return _score_test(null, objective, nuisance, tested, None)
+
+
+def interaction_test(
+    x: ArrayLike, y: ArrayLike, groups: ArrayLike = None, *, resolution: int = 2, **options: Any
+) -> ScoreTest:
+    """Test that A is diagonal, against angles with ``resolution`` basis functions in each direction.
+
+    The length scales and the variance vary under both hypotheses, unless ``stationary=True``. The other
+    arguments are those of :func:`stationarity_test`.
+    """
+    null = _fit_null(x, y, groups, options | {"diagonal": True})
+    if null.options.num_dims < 2:
+        raise ValueError("An interaction needs at least two coordinates.")
+    model: Model = null.state.model
+    objective = Objective(model, ExactSolver(null.data), dataclasses.replace(null.options, diagonal=False))
+    coarse = make_fields(
+        null.data.x, null.options, None if null.options.stationary else _size(null, resolution)
+    )[0]
+    inputs, nuisance, tested = GEOMETRIES[null.options.geometry].field_inputs(null.data.x), [], []
+    for term in objective.terms:
+        is_angle = term.name.startswith("angle")
+        identity = torch.eye(term.span.stop - term.span.start).to(inputs)
+        nuisance.append(identity[:, :0] if is_angle else identity)
+        tested.append(_embed(coarse, term.field, inputs) if is_angle else identity[:, :0])
+    varying = [term.name for term in objective.terms if term.span.stop - term.span.start > 1]
+    penalty = Smoothing(
+        objective, [null.smoothing.get(name, 0.0) for name in varying], automatic=False
+    ).matrix()
+    return _score_test(null, objective, nuisance, tested, penalty)
+
+
+def _fit_null(x: ArrayLike, y: ArrayLike, groups: ArrayLike, options: dict[str, Any]) -> FittedGP:
+    data = Observations.of(x, y, groups)
+    rows = data.observed_rows
+    data = data.take(thinned(rows, len(rows) * EXACT_INFORMATION_POINTS // max(data.exact_sizes)))
+    return fit(
+        data.x, data.y if data.groups is None else data.y[0], data.groups, **options | {"method": "exact"}
+    )
+
+
+def _size(null: FittedGP, resolution: int) -> list[int]:
+    if resolution < 2:
+        raise ValueError(f"resolution must be at least 2, not {resolution}.")
+    sizes = [min(resolution, len(null.data.x[:, column].unique())) for column in null.options.vary_along]
+    return sizes if null.options.field == "spline" else [min(math.prod(sizes), 32)]
+
+
+@torch.no_grad()
+def _embed(coarse: LinearField, fine: LinearField, x: Tensor) -> Tensor:
+    """Coefficients of ``fine`` that reproduce each basis function of ``coarse``."""
+    design = fine.design(x)
+    gram = design.T @ design
+    return torch.linalg.solve(
+        gram + 1e-9 * gram.trace() * fine.roughness_matrix() / len(gram), design.T @ coarse.design(x)
+    )
+
+
+def _score_test(
+    null: FittedGP, objective: Objective, nuisance: list[Tensor], tested: list[Tensor], penalty: Tensor | None
+) -> ScoreTest:
+    """``nuisance`` and ``tested`` span those directions within each term. All other parameters are nuisances."""
+    vector = objective.get()
+    _, score = objective(vector)
+    information = objective.information(len(null.data.x))
+    if penalty is not None:
+        score, information = score - penalty @ vector, information + penalty
+    others = torch.eye(objective.num_covariance - objective.terms[-1].span.stop).to(vector)
+    known, new = torch.block_diag(*nuisance, others), torch.block_diag(*tested, others[:, :0])
+    # The mean's coefficients are orthogonal to those of the covariance, so they drop out.
+    score, information = score[: len(known)], information[: len(known), : len(known)]
+    # The ridge keeps a noise variance on its boundary, about which there is no information, in place.
+    adjustment = torch.linalg.solve(
+        known.T @ information @ known + 1e-2 * torch.eye(known.shape[1]).to(known),
+        known.T @ information @ new,
+    )
+    efficient = new - known @ adjustment
+    variances, axes = torch.linalg.eigh(efficient.T @ information @ efficient)
+    informative = variances > 1e-8 * variances[-1]
+    statistic, count = (
+        float(((score @ efficient @ axes) ** 2 / variances)[informative].sum()),
+        int(informative.sum()),
+    )
+    return ScoreTest(statistic, count, float(scipy.stats.chi2.sf(statistic, count)), null)

@@ -1,0 +1,147 @@
+"""Standard errors and intervals for the fields, from the Fisher information."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import scipy.stats
+import torch
+from torch import Tensor
+
+from ..checks import ArrayLike, as_points, check_choice, check_level
+from ..fitting.estimation import make_solver
+from ..fitting.fitted import FittedGP
+from ..fitting.objective import Objective
+from ..fitting.smoothing import Smoothing
+from ..kernels.geometry import GEOMETRIES
+from ..kernels.spherical import alpha_to_matrix
+from .anisotropy import closed_form_lag, displaced, fields_of, split_time, velocity_of
+
+EXACT_INFORMATION_POINTS = (
+    2_500  # Beyond this, blocks are taken as independent, which widens the intervals a little.
+)
+
+
+class Interval(NamedTuple):
+    estimate: Tensor
+    standard_error: Tensor
+    lower: Tensor
+    upper: Tensor
+
+
+class FieldUncertainty:
+    """The Laplace approximation of the posterior of a fit's fields, given its smoothing weights.
+
+    The coefficients have covariance (information + penalty)⁻¹, which allows for the bias of smoothing.
+    Intervals are pointwise, and hold their level on average over the domain rather than at each point.
+    They are built on the log scale for positive quantities, and on the atanh scale for ρ.
+    """
+
+    def __init__(self, fitted: FittedGP) -> None:
+        if fitted.method not in ("exact", "vecchia"):
+            raise ValueError(
+                f'Standard errors need a fit by method="exact" or "vecchia", not "{fitted.method}".'
+            )
+        model, n = fitted.state.model, max(fitted.data.exact_sizes)
+        objective = Objective(
+            model, make_solver(fitted.method, fitted.data, model, fitted.options), fitted.options
+        )
+        smoothing = Smoothing(
+            objective, list(fitted.smoothing.values()), fitted.options.fixed_weights is None
+        )
+        information = objective.information(
+            n if n <= EXACT_INFORMATION_POINTS else 512 if n <= 50_000 else 128
+        )
+        self.kernel, self._terms, self._x = fitted.kernel, objective.terms, fitted.data.x
+        self.covariance = torch.cholesky_inverse(smoothing.factor(information))
+
+    def _points(self, x: ArrayLike) -> Tensor:
+        return as_points(x, "x", self._x.shape[1], self._x.device)
+
+    @torch.no_grad()
+    def field_covariance(self, x: ArrayLike) -> Tensor:
+        """The covariance of the kernel's field values (α, then log σ²) at each point, ``n × k × k``."""
+        size, parts = self._terms[-1].output + 1, []
+        for chunk in GEOMETRIES[self.kernel.geometry].field_inputs(self._points(x)).split(8192):
+            designs = {field: field.design(chunk) for field in {term.field for term in self._terms}}
+            parts.append(chunk.new_zeros(len(chunk), size, size))
+            for a in self._terms:
+                for b in self._terms:
+                    parts[-1][:, a.output, b.output] = (
+                        designs[a.field] @ self.covariance[a.span, b.span] * designs[b.field]
+                    ).sum(1)
+        return torch.cat(parts)
+
+    def interval(
+        self, function: Callable[[Tensor], Tensor], x: ArrayLike, level: float = 0.95, link: str = "identity"
+    ) -> Interval:
+        """The delta method for any function that maps each row of field values to a row of results.
+
+        Args:
+            link: ``"identity"``, ``"log"`` or ``"atanh"``: the scale on which the interval is symmetric.
+        """
+        check_level(level)
+        check_choice(link, "link", ["identity", "log", "atanh"])
+        covariance = self.field_covariance(x)
+        with torch.enable_grad():
+            values = self.kernel.field_values(self._points(x)).detach().requires_grad_()
+            estimate = function(values)
+            columns = estimate.reshape(len(values), -1).unbind(1)
+            slopes = torch.stack(
+                [torch.autograd.grad(c.sum(), values, retain_graph=True)[0] for c in columns], 1
+            )
+        estimate = estimate.detach()
+        error = (slopes @ covariance * slopes).sum(-1).clamp(min=0).sqrt().view_as(estimate)
+        widths = [sign * float(scipy.stats.norm.ppf((1 + level) / 2)) * error for sign in (-1, 1)]
+        if link == "log":
+            return Interval(estimate, error, *(estimate * (width / estimate).exp() for width in widths))
+        if link == "atanh":
+            inside = estimate.abs() < 1 - 1e-12
+            ends = (
+                (estimate.atanh() + width / (1 - estimate**2)).tanh().where(inside, estimate)
+                for width in widths
+            )
+            return Interval(estimate, error, *ends)
+        return Interval(estimate, error, *(estimate + width for width in widths))
+
+    def fields(self, x: ArrayLike, level: float = 0.95) -> dict[str, Interval]:
+        """Intervals for what :func:`describe_fields` gives, other than the axes.
+
+        With two coordinates, ``"orientation"`` is the angle of the long axis from the first towards the
+        second, in radians.
+        """
+        links = {
+            "decay": "log",
+            "length_scales": "log",
+            "nonseparability": "atanh",
+            "principal_lengths": "log",
+            "variance": "log",
+        }
+
+        def interval(name: str) -> Interval:
+            return self.interval(lambda values: getattr(fields_of(values), name), x, level, links[name])
+
+        intervals = {name: interval(name) for name in links}
+        if self.kernel.num_dims == 2:
+            intervals["orientation"] = self.interval(_orientation, x, level)
+        return intervals
+
+    def time_lag(self, x: ArrayLike, places: ArrayLike, time_dim: int = -1, level: float = 0.95) -> Interval:
+        """For the closed form of :func:`time_lag`."""
+        space, time = split_time(self.kernel, time_dim)
+        reference, moved = displaced(self.kernel, x, places, space)
+        return self.interval(
+            lambda v: closed_form_lag(alpha_to_matrix(v[:, :-1]), moved - reference, time), reference, level
+        )
+
+    def propagation_velocity(
+        self, x: ArrayLike, time_dim: int = -1, kind: str = "drift", level: float = 0.95
+    ) -> Interval:
+        """For :func:`propagation_velocity`."""
+        check_choice(kind, "kind", ["drift", "front"])
+        space, time = split_time(self.kernel, time_dim)
+        return self.interval(lambda v: velocity_of(alpha_to_matrix(v[:, :-1]), space, time, kind), x, level)
+
+
+def _orientation(values: Tensor) -> Tensor:
+    matrix = alpha_to_matrix(values[:, :-1])
+    return torch.atan2(-2 * matrix[:, 0, 1], matrix[:, 1, 1] - matrix[:, 0, 0]) / 2

@@ -1,0 +1,237 @@
+"""The command line. A config's keys are the same options, so they are defined once, here."""
+
+import argparse
+from typing import Any, NoReturn
+
+from ..checks import suggest
+from ..fitting.options import LIKELIHOODS, MEANS, METHODS, PROCESSES
+from ..kernels.correlations import (
+    Correlation,
+    Matern,
+    PoweredExponential,
+    RationalQuadratic,
+    SquaredExponential,
+)
+
+MOST_VALUES = 20_000_000
+MOST_POINTS = {"exact": 15_000, "local": 500_000, "vecchia": 5_000_000}
+
+_CORRELATIONS: dict[str, Any] = {
+    "matern": Matern, "powered-exponential": PoweredExponential, "rational-quadratic": RationalQuadratic,
+    "exponential": lambda: Matern(0.5), "squared-exponential": SquaredExponential,
+}  # fmt: skip
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message} (see {self.prog} --help)")
+
+    @property
+    def flags(self) -> list[str]:
+        return [flag for flag in self._option_string_actions if flag.startswith("--")]
+
+
+def correlation(text: str) -> Correlation:
+    """From ``NAME``, ``NAME:SHAPE`` or ``NAME:learn``."""
+    name, _, shape = text.lower().replace("_", "-").partition(":")
+    if name not in _CORRELATIONS:
+        raise argparse.ArgumentTypeError(f"{name!r} is not known. {suggest(name, _CORRELATIONS)}")
+    try:
+        return (
+            _CORRELATIONS[name](learnable=True)
+            if shape == "learn"
+            else _CORRELATIONS[name](*([float(shape)] if shape else []))
+        )
+    except TypeError:
+        raise argparse.ArgumentTypeError(f"{name} has no shape parameter") from None
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def assignment(text: str) -> tuple[str, str]:
+    name, sign, value = text.rpartition("=")
+    if not sign:
+        raise argparse.ArgumentTypeError(f"{text!r} must have the form NAME=VALUE")
+    return name, value
+
+
+def count_or_auto(text: str) -> int | str:
+    return text if text == "auto" else int(text)
+
+
+def number_or_auto(text: str) -> float | str:
+    return text if text == "auto" else float(text)
+
+
+def _add_table_options(parser: Parser) -> None:
+    group = parser.add_argument_group(
+        "reading tables", "These are found from the file unless it is ambiguous."
+    )
+    group.add_argument("--encoding", help="such as utf-8 or cp1250")
+    group.add_argument("--delimiter", help="one character, or tab")
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help=". or ,")
+    group.add_argument("--date-format", help="such as %%d/%%m/%%Y")
+    group.add_argument(
+        "--missing",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="TEXT",
+        help="further spellings of a missing value",
+    )
+
+
+def _add_fit_options(parser: Parser) -> None:
+    parser.add_argument("data", metavar="DATA", help="NetCDF, or a table with one row for each value")
+    parser.add_argument("--value", required=True, metavar="NAME", help="the variable or column to model")
+    parser.add_argument(
+        "--coords",
+        required=True,
+        nargs="+",
+        metavar="NAME",
+        help="the coordinates; on the sphere, longitude then latitude",
+    )
+    parser.add_argument(
+        "--realization", metavar="NAME", help="what tells independent realizations apart, such as the year"
+    )
+    parser.add_argument(
+        "--out", required=True, metavar="DIR", help="the folder for model.nsgp and report.html"
+    )
+    parser.add_argument(
+        "--no-report", action="store_true", help="write the model only, in about half the time"
+    )
+    data = parser.add_argument_group("preparing the data")
+    data.add_argument(
+        "--select",
+        nargs="+",
+        action="extend",
+        type=assignment,
+        default=[],
+        metavar="NAME=VALUE",
+        help="use one value of another dimension or column",
+    )
+    data.add_argument(
+        "--covariates", nargs="+", default=[], metavar="NAME", help="further inputs of the fields"
+    )
+    data.add_argument(
+        "--detrend", action="store_true", help="remove each cell's linear trend over the realizations"
+    )
+    data.add_argument(
+        "--standardize",
+        action="store_true",
+        help="give each cell mean 0 and variance 1 over the realizations",
+    )
+    model = parser.add_argument_group("the model", argument_default=argparse.SUPPRESS)
+    model.add_argument(
+        "--correlation",
+        type=correlation,
+        metavar="NAME[:SHAPE]",
+        help=f"{', '.join(_CORRELATIONS)}; SHAPE is a number or learn (default matern:1.5)",
+    )
+    model.add_argument(
+        "--geometry", choices=["euclidean", "sphere"], help="sphere gives length scales in km, without a seam"
+    )
+    model.add_argument("--method", choices=METHODS, help="auto is exact up to 3,000 points, then vecchia")
+    model.add_argument("--mean", choices=MEANS, help="default constant")
+    model.add_argument("--process", choices=PROCESSES, help="student_t gives each realization a random scale")
+    model.add_argument(
+        "--likelihood", choices=LIKELIHOODS, help="other than gaussian, the method is variational"
+    )
+    model.add_argument("--field", choices=["spline", "gp"], help="gp suits fields over many inputs")
+    model.add_argument(
+        "--num-basis",
+        type=count_or_auto,
+        metavar="N",
+        help="spline functions in each direction (default auto)",
+    )
+    model.add_argument(
+        "--smoothing", type=number_or_auto, metavar="WEIGHT", help="of the roughness penalty (default auto)"
+    )
+    model.add_argument(
+        "--vary-along", nargs="+", metavar="NAME", help="what the fields depend on (default all)"
+    )
+    model.add_argument(
+        "--periods",
+        nargs="+",
+        type=assignment,
+        metavar="NAME=PERIOD",
+        help="make the fields cyclic; dates count in days",
+    )
+    model.add_argument("--stationary", action="store_true", help="constant fields")
+    model.add_argument("--diagonal", action="store_true", help="no interaction between directions")
+    model.add_argument(
+        "--constant-variance", dest="vary_variance", action="store_false", help="vary the anisotropy only"
+    )
+    model.add_argument("--num-neighbors", type=int, metavar="N", help="for vecchia (default 30)")
+    model.add_argument("--num-inducing", type=int, metavar="N", help="for variational (default 256)")
+    model.add_argument("--radius", type=float, help="for local, in the units of the coordinates")
+    model.add_argument("--max-evaluations", type=int, metavar="N", help="of the likelihood (default 2000)")
+    model.add_argument("--seed", type=int, help="for subsets and minibatches (default 0)")
+    _add_table_options(parser)
+
+
+def parsers() -> dict[str, Parser]:
+    """The parser of each command, and under ``""`` that of the whole."""
+    top = Parser(prog="nsgp", description="Nonstationary Gaussian processes for a NetCDF file or a table.")
+    commands = top.add_subparsers(dest="command", required=True)
+    limits = "; ".join(f"{count:,} points for {method}" for method, count in MOST_POINTS.items())
+    fit = commands.add_parser(
+        "fit", help="fit a model and write a report",
+        description="Fit a model and write a report. If it is killed, the same command resumes it.",
+        epilog=f"Limits: {MOST_VALUES:,} values; {limits}.",
+    )  # fmt: skip
+    _add_fit_options(fit)
+
+    predict = commands.add_parser(
+        "predict",
+        help="predict from a saved model",
+        description="Write the mean and variance for each realization.",
+    )
+    predict.add_argument("model", metavar="MODEL", help="a model file, or the folder that nsgp fit wrote")
+    predict.add_argument(
+        "points",
+        metavar="POINTS",
+        nargs="?",
+        help="NetCDF or a table with the coordinates; by default the data's own, gaps included",
+    )
+    predict.add_argument("--out", required=True, metavar="FILE", help="ending in .nc or .csv")
+    predict.add_argument("--noise", action="store_true", help="predict observations rather than the process")
+    _add_table_options(predict)
+
+    report = commands.add_parser(
+        "report", help="write the report of a saved model", description="Write one self-contained HTML page."
+    )
+    report.add_argument("model", metavar="MODEL", help="a model file, or the folder that nsgp fit wrote")
+    report.add_argument("--out", metavar="FILE", help="by default report.html beside the model")
+
+    run = commands.add_parser(
+        "run",
+        help="run a fit or a simulation study from a config",
+        description="A config's keys are the options of nsgp fit, or those of a study.",
+    )
+    run.add_argument("config", metavar="CONFIG.toml", help="paths in it are relative to it")
+    run.add_argument("--data", metavar="FILE", help="in place of the config's")
+    run.add_argument("--out", metavar="DIR", help="in place of the config's")
+    run.add_argument("--quick", action="store_true", help="apply the config's [quick] table")
+
+    for command in fit, predict, report, run:
+        command.add_argument("--overwrite", action="store_true", help="replace earlier results")
+        command.add_argument("--quiet", action="store_true", help="show no progress")
+    return {"": top, "fit": fit, "predict": predict, "report": report, "run": run}
+
+
+def parse(words: list[str]) -> argparse.Namespace:
+    known = parsers()
+    if (
+        words and words[0] in known
+    ):  # A misspelt option would otherwise be reported as another that is missing.
+        flags = known[words[0]].flags
+        for flag in (word.partition("=")[0] for word in words if word.startswith("--") and word != "--"):
+            if flag not in flags:
+                raise ValueError(f"There is no option {flag}. {suggest(flag, flags)}")
+    elif words and not words[0].startswith("-"):
+        raise ValueError(f"There is no command {words[0]!r}. {suggest(words[0], filter(None, known))}")
+    return known[""].parse_args(words)

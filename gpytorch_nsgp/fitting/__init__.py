@@ -1,0 +1,1 @@
+"""Fitting in one call."""

@@ -1,0 +1,325 @@
+"""From starting values to a final model: stationary first, then ever finer bases while the evidence grows."""
+
+import dataclasses
+import math
+import sys
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from tqdm import tqdm
+
+from ..checks import distinct_rows
+from ..fields.spline import resolve_sizes
+from ..inference import neighbors
+from ..inference.observations import Observations
+from ..inference.solvers import ExactSolver, Solver, VecchiaSolver
+from .model import BasisSize, Model, make_fields, regress_fields, thinned
+from .objective import Objective
+from .options import Options
+from .scoring import OutOfEvaluations, Scoring
+from .smoothing import Smoothing
+from .start import initial_model, search_scales
+from .state import State
+
+MOST_COEFFICIENTS = 1600  # Choosing the weights costs the cube of this.
+_WORTHWHILE_EVIDENCE = 2.0  # in nats, for one step to a finer basis
+_FEW_POINTS, _COLD_START_POINTS = 300, 1000  # Up to these sizes, every start is tried, or a cold one first.
+_FAR_MOVE = 0.5  # in a log radius; a warm start that moves this far was no guide
+_LIGHT_WEIGHT = 0.05  # Lets neighbouring coefficients differ by a few units.
+_TRIAL_EVALUATIONS = 120  # A start that needs more is judged as it stands.
+_PILOT_POINTS = 150_000  # Larger data choose their basis on patches of this many points in all.
+_EXACT_PILOT_POINTS = 2_500  # Larger exact fits choose theirs by the Vecchia likelihood.
+
+
+class _Candidate(NamedTuple):
+    evidence: float
+    scoring: Scoring
+    size: BasisSize
+
+
+def make_solver(method: str, data: Observations, model: Model, options: Options) -> Solver:
+    if method == "exact":
+        return ExactSolver(data)
+    with torch.no_grad():
+        return VecchiaSolver(data, model.covar_module.features(data.x), options.num_neighbors)
+
+
+def basis_sizes(data: Observations, options: Options) -> Iterator[list[int]]:
+    """The bases to try, each about one and a half times as fine as the last."""
+    gp = options.field == "gp"
+    if not isinstance(options.num_basis, str):
+        yield resolve_sizes(options.num_basis, [0] if gp else options.vary_along)
+        return
+    num_fields = len(options.free_alphas) + options.vary_variance
+    x = data.x[data.observed_rows]
+    # Without a penalty to lean on, each coefficient needs many values.
+    per_coefficient = 1 if options.smoothing == "auto" else 20 * num_fields
+    most = min(MOST_COEFFICIENTS // num_fields, len(x), int(data.observed.sum()) // per_coefficient)
+    distinct = (
+        [len(distinct_rows(x[:, options.vary_along]))]
+        if gp
+        else [len(x[:, c].unique()) for c in options.vary_along]
+    )
+    steps = [8, 16, 32, 64, 128, 256] if gp else [2, 3, 4, 6, 9, 13, 19, 28, 42, 63]
+    sizes = [[min(step, count) for count in distinct] for step in steps if step <= max(steps[0], *distinct)]
+    if math.prod(sizes[0]) * num_fields > 4 * MOST_COEFFICIENTS:
+        raise ValueError(
+            f'Splines over {len(distinct)} columns have too many coefficients: pass vary_along, or field="gp".'
+        )
+    allowed = [size for size in sizes if math.prod(size) <= most] or sizes[:1]
+    previous = None
+    for size in allowed if gp else allowed[min(3, len(allowed) - 1) :]:
+        if size != previous:
+            yield size
+        previous = size
+
+
+@torch.no_grad()
+def warm_state(blank: Model, earlier: Model, data: Observations, options: Options) -> State:
+    """The covariance of an earlier fit, carried over to a basis that these options allow."""
+    kernel, x = earlier.covar_module, data.x[data.observed_rows]
+    if (kernel.num_dims, kernel.geometry) != (options.num_dims, options.geometry):
+        raise ValueError("start has other coordinates or another geometry than this fit.")
+    size = None
+    if not options.stationary:
+        sizes, wanted = list(basis_sizes(data, options)), math.prod(earlier.basis_size or [])
+        size = max((s for s in sizes if math.prod(s) <= wanted), default=sizes[0])
+    sample = thinned(x, 20_000)
+    values = kernel.field_values(sample)
+    values[:, len(options.free_alphas) : -1] = 0
+    model = blank.with_fields(*regress_fields(make_fields(x, options, size), sample, values, options))
+    model.likelihood.raw_noise.copy_(earlier.noise.maximum(blank.noise / 100).log())
+    return State(model, stage="final" if size is None else "basis")
+
+
+class Estimation:
+    """Runs the stages. ``state`` is usable at every moment, so that an interruption loses little.
+
+    Args:
+        method: ``"exact"`` or ``"vecchia"``.
+        on_progress: Called with the state after each round of steps.
+    """
+
+    def __init__(
+        self, data: Observations, options: Options, method: str, state: State, progress: bool | None,
+        on_progress: Callable[[State], None] = lambda state: None,
+    ) -> None:  # fmt: skip
+        self.data, self.options, self.method, self.state, self.on_progress = (
+            data,
+            options,
+            method,
+            state,
+            on_progress,
+        )
+        self._limit = state.evaluations + options.max_evaluations
+        self._stationary_value = -math.inf
+        self._bar = progress_bar(f"{method} fit", progress)
+
+    def run(self) -> State:
+        try:
+            self._run()
+        except OutOfEvaluations:
+            self.state.problem = (
+                f"it used all max_evaluations={self.options.max_evaluations}; raise that, or the smoothing"
+            )
+        except KeyboardInterrupt:
+            self.state.problem, self.state.interrupted = (
+                "it was interrupted, and holds the best parameters so far",
+                True,
+            )
+        finally:
+            self._bar.close()
+        return self.state
+
+    def _run(self) -> None:
+        state, options = self.state, self.options
+        large = self.method == "exact" and max(self.data.exact_sizes) > _EXACT_PILOT_POINTS
+        pilot = "vecchia" if large else self.method, self._pilot_data()
+        scoring = None
+        if state.stage == "done":
+            state.stage = "final"
+        if state.stage == "start":
+            scoring = self._fit_stationary(*pilot)
+            state.stage = "final" if options.stationary else "basis"
+        if state.stage == "basis":
+            scoring = self._choose_basis(
+                scoring.objective.solver if scoring else make_solver(*pilot, state.model, options)
+            )
+            state.stage = "final"
+        if scoring is None or large or pilot[1] is not self.data:
+            scoring = self._scoring(
+                make_solver(self.method, self.data, state.model, options),
+                state.model,
+                list(state.weights.values()),
+            )
+        converged = self._climb(scoring, 1.0)
+        state.degrees_of_freedom = dict(
+            zip(state.weights, scoring.degrees_of_freedom().tolist(), strict=True)
+        )
+        state.stage = "done"
+        state.problem = (
+            None
+            if converged
+            else "no step raises the likelihood; try a rougher correlation, or more smoothing"
+        )
+
+    def _pilot_data(self) -> Observations:
+        """Whole patches, since single points would lose the short distances that fix the length scales."""
+        data = self.data
+        if len(data.observed_rows) <= 1.5 * _PILOT_POINTS or self.method == "exact":
+            return data
+        with torch.no_grad():
+            positions = neighbors.whitened_positions(
+                self.state.model.covar_module.features(data.x[data.observed_rows])
+            )
+        patches = neighbors.partition(positions, 512)
+        # One from each run of neighbouring patches, so that no region is left out.
+        runs = torch.arange(len(patches)).tensor_split(len(patches) * _PILOT_POINTS // len(positions))
+        draws = torch.rand(len(runs), generator=torch.Generator().manual_seed(self.options.seed)).tolist()
+        chosen = [patches[run[int(draw * len(run))]] for run, draw in zip(runs, draws, strict=True)]
+        return data.take(data.observed_rows[torch.cat(chosen)])
+
+    def _fit_stationary(self, method: str, data: Observations) -> Scoring:
+        model, options = self.state.model, self.options
+        solver = make_solver(method, data, model, options)
+        search_scales(model, solver, options)
+        for _ in range(4):  # Vecchia's neighbours follow the anisotropy, until it settles.
+            before = model.covar_module.anisotropy_matrix(data.x[:1]).detach()[0]
+            scoring = self._scoring(solver, model)
+            self._climb(scoring, 30.0)
+            factor = torch.linalg.cholesky(before).inverse()
+            change = torch.linalg.eigvalsh(
+                factor @ model.covar_module.anisotropy_matrix(data.x[:1]).detach()[0] @ factor.T
+            )
+            if method == "exact" or change[-1] / change[0] < 1.5:
+                break
+            solver = make_solver(method, data, model, options)
+        self._stationary_value = scoring.value
+        return scoring
+
+    def _choose_basis(self, solver: Solver) -> Scoring:
+        state = self.state
+        sizes = list(basis_sizes(self.data, self.options))
+        sizes = sizes[sizes.index(state.size) :] if state.size in sizes else sizes
+        best, misses = None, 0
+        for size in sizes:
+            if best is not None and size == self._skippable(best, sizes):
+                continue
+            found = max(self._candidates(solver, size), key=lambda candidate: candidate.evidence)
+            if best is None or found.evidence > best.evidence + _WORTHWHILE_EVIDENCE:
+                best, misses = found, 0
+            # The coarsest bases may all be too coarse to see anything, so they get a second chance.
+            elif (misses := misses + 1) == (2 if best.size == sizes[0] else 1):
+                break
+            self._record(found.scoring)
+        assert best is not None
+        self._record(best.scoring)
+        return best.scoring
+
+    def _skippable(self, best: _Candidate, sizes: list[list[int]]) -> list[int] | None:
+        """On large data, a basis whose freedom is mostly used is followed by the next but one."""
+        scoring, later = best.scoring, [size for size in sizes if size > (best.size or [])]
+        if len(scoring.objective.data.observed_rows) <= _COLD_START_POINTS or len(later) < 2:
+            return None
+        return later[0] if scoring.degrees_of_freedom().max() > 0.8 * math.prod(best.size or []) else None
+
+    def _candidates(self, solver: Solver, size: list[int]) -> Iterator[_Candidate]:
+        """Fits on one basis. The likelihood has local optima, and more of them the fewer the points.
+
+        A warm start from the last fit is quickest, but a basis that was too coarse leaves its mistakes behind.
+        """
+        last, n = self.state.model, len(solver.data.observed_rows)
+        if size == self.state.size:  # from a checkpoint or an earlier fit
+            yield self._candidate(self._scoring(solver, last, list(self.state.weights.values())))
+            return
+        if n <= _FEW_POINTS:
+            yield self._cold_start(solver, size, search=False)
+        if n <= _COLD_START_POINTS:
+            yield (cold := self._cold_start(solver, size, search=True))
+            if n > _FEW_POINTS and cold.scoring.value > self._stationary_value:
+                return
+        x = self.data.x[self.data.observed_rows]
+        yield (warm := self._candidate(self._scoring(solver, last.refined(x, self.options, size))))
+        with torch.no_grad():
+            before, after = (
+                m.covar_module.field_values(thinned(x, 2000)) for m in (last, warm.scoring.objective.model)
+            )
+        if n > _COLD_START_POINTS and (after - before)[:, : self.options.num_dims].std(0).max() > _FAR_MOVE:
+            yield self._cold_start(solver, size, search=True)
+
+    def _cold_start(self, solver: Solver, size: list[int], search: bool) -> _Candidate:
+        """Lightly smoothed length scales first, and only then the angles, which would otherwise mimic them."""
+        model = initial_model(solver.data, self.options, self.state.model.mean_module)
+        if search:
+            search_scales(model, solver, self.options)
+        model = model.refined(self.data.x[self.data.observed_rows], self.options, size)
+        light = {}
+        if self.options.fixed_weights is None:
+            diagonal = self._scoring(
+                solver, model, [_LIGHT_WEIGHT], dataclasses.replace(self.options, diagonal=True)
+            )
+            self._climb(diagonal, 1000.0, _TRIAL_EVALUATIONS)
+            light = self.state.weights
+        scoring = self._scoring(solver, model)
+        for k, term in enumerate(scoring.smoothing.terms if light else []):
+            scoring.smoothing.weights[k] = light.get(term.name, 100 * scoring.smoothing.weights[k])
+        return self._candidate(scoring)
+
+    def _candidate(self, scoring: Scoring) -> _Candidate:
+        self._climb(scoring, 30.0, _TRIAL_EVALUATIONS)
+        return _Candidate(scoring.log_evidence(), scoring, self.state.size)
+
+    def _scoring(
+        self, solver: Solver, model: Model, weights: list[float] | None = None, options: Options | None = None
+    ) -> Scoring:
+        objective = Objective(model, solver, options or self.options)
+        fixed = self.options.fixed_weights
+        smoothing = Smoothing(objective, fixed or weights or None, automatic=fixed is None)
+        # The information costs n times the square of the block size.
+        n = sum(solver.data.exact_sizes)
+        block_size = 512 if n <= 5_000 else 128 if n <= 50_000 else 64
+        scoring = Scoring(
+            objective, smoothing, block_size if smoothing.terms else min(block_size, 128), self._count
+        )
+        self._record(scoring)
+        return scoring
+
+    def _climb(self, scoring: Scoring, looseness: float, budget: float = math.inf) -> bool:
+        def after_round() -> None:
+            self._record(scoring)
+            self.on_progress(self.state)
+
+        # A gain of ε nats is a move of √(2ε) standard errors, shared among all parameters.
+        tolerance = max(5e-4, 1e-6 * int(scoring.objective.data.observed.sum()))
+        try:
+            return scoring.run(looseness * tolerance, budget, after_round)
+        finally:
+            self._record(scoring)
+
+    def _record(self, scoring: Scoring) -> None:
+        state, smoothing = self.state, scoring.smoothing
+        state.model = scoring.objective.model
+        state.weights = dict(
+            zip((term.name for term in smoothing.terms), smoothing.weights.tolist(), strict=True)
+        )
+        whole = scoring.objective.data is self.data and math.isfinite(scoring.value)
+        state.log_likelihood = scoring.value if whole else None
+
+    def _count(self, value: float) -> None:
+        if self.state.evaluations >= self._limit:
+            raise OutOfEvaluations
+        self.state.evaluations += 1
+        basis = (
+            "constant fields" if self.state.size is None else "basis " + " × ".join(map(str, self.state.size))
+        )
+        self._bar.set_postfix_str(
+            f"{basis}, log likelihood {value:,.1f}" if math.isfinite(value) else basis, refresh=False
+        )
+        self._bar.update()
+
+
+def progress_bar(description: str, progress: bool | None, total: int | None = None) -> tqdm:
+    """A bar on standard error: always, never or, for ``None``, if that is a terminal."""
+    disable = None if progress is None else not progress
+    return tqdm(desc=description, total=total, unit=" passes", leave=False, file=sys.stderr, disable=disable)

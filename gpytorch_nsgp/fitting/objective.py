@@ -1,0 +1,105 @@
+"""The log likelihood of a model as a function of one vector, with its gradient and Fisher information."""
+
+import math
+import warnings
+from typing import NamedTuple
+
+import torch
+from linear_operator.utils.errors import NotPSDError
+from linear_operator.utils.warnings import NumericalWarning
+from torch import Tensor
+
+from ..fields.base import LinearField
+from ..inference.fisher import Blocks, Direction, fisher_information
+from ..inference.process import StudentTProcess
+from ..inference.solvers import Solver
+from .model import Model
+from .options import Options
+
+
+class Term(NamedTuple):
+    """The coefficients of one of the kernel's field values, and their place in the vector."""
+
+    name: str
+    output: int
+    field: LinearField
+    span: slice
+
+
+class Objective:
+    """The vector holds the fields' coefficients, the noise, the correlation's shape, the process, and the mean."""
+
+    def __init__(self, model: Model, solver: Solver, options: Options) -> None:
+        self.model, self.solver, self.data = model, solver, solver.data
+        kernel = model.covar_module
+        rows = [(j, kernel.anisotropy, j) for j in options.free_alphas] + [
+            (options.num_alphas, kernel.log_variance, 0)
+        ]
+        self.terms, start = [], 0
+        for output, field, _ in rows:
+            stop = start + field.coefficients.shape[-1]
+            self.terms.append(Term(options.field_names[output], output, field, slice(start, stop)))
+            start = stop
+        modules = model.likelihood, kernel.correlation, model.process, model.mean_module
+        others = [(p, ...) for module in modules for p in module.parameters() if p.requires_grad]
+        self._entries = [(field.coefficients, row) for _, field, row in rows] + others
+        self._noise_index = start
+        self.size = len(self.get())
+        self.num_covariance = self.size - len(model.mean_module.coefficients)
+        self._blocks: dict[int, Blocks] = {}
+        # A mean without coefficients can be a smoother, which is costly to evaluate.
+        with torch.no_grad():
+            self._fixed_mean = None if self.size > self.num_covariance else model.mean_module(self.data.x)
+
+    def get(self) -> Tensor:
+        return torch.cat([parameter.detach()[index].flatten() for parameter, index in self._entries])
+
+    def set(self, vector: Tensor) -> None:
+        targets = [parameter.data[index] for parameter, index in self._entries]
+        for target, part in zip(targets, vector.split([target.numel() for target in targets]), strict=True):
+            target.copy_(part.view_as(target))
+
+    @torch.enable_grad()
+    def __call__(self, vector: Tensor) -> tuple[float, Tensor]:
+        """The log likelihood and its gradient. Where the covariance breaks down, the value is −∞."""
+        self.set(vector)
+        heavy_tailed = isinstance(self.model.process, StudentTProcess)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("error", NumericalWarning)
+                prior = self.model.prior_at(self.data.x, self._fixed_mean)
+                value = self.model.process(self.solver.terms(prior, fuse=not heavy_tailed)).sum()
+        except (FloatingPointError, NotPSDError, NumericalWarning, torch.linalg.LinAlgError):
+            return -math.inf, torch.zeros_like(vector)
+        gradients = torch.autograd.grad(
+            value, [parameter for parameter, _ in self._entries], materialize_grads=True
+        )
+        gradient = torch.cat(
+            [g[index].flatten() for g, (_, index) in zip(gradients, self._entries, strict=True)]
+        )
+        return (value.item() if gradient.isfinite().all() else -math.inf), gradient
+
+    @torch.no_grad()
+    def information(self, block_size: int) -> Tensor:
+        """The Fisher information at the model's current parameters, from blocks of at most that many points."""
+        model, x = self.model, self.data.x
+        if block_size not in self._blocks:
+            self._blocks[block_size] = Blocks.of(self.data, model.covar_module.features(x), block_size)
+        directions = [Direction(term.output, term.field) for term in self.terms]
+        df = model.process.df if isinstance(model.process, StudentTProcess) else None
+        covariance, mean = fisher_information(
+            model.covar_module,
+            x,
+            model.noise,
+            directions,
+            model.mean_module.design(x),
+            self._blocks[block_size],
+            df,
+        )
+        # The raw parameter is the log of the noise above its floor.
+        above_floor = model.likelihood.raw_noise.exp()[0] / model.noise
+        covariance[self._noise_index] *= above_floor
+        covariance[:, self._noise_index] *= above_floor
+        # For log(df − 2) the information is below a half for each realization. Only its size matters here.
+        tail = x.new_full((self.num_covariance - len(covariance),), self.data.num_realizations / 4)
+        return torch.block_diag(covariance, tail.diag(), mean)

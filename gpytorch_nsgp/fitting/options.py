@@ -1,0 +1,107 @@
+"""The choices that define a fit."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import gpytorch
+
+from ..checks import check_choice, check_count
+from ..kernels.correlations import Correlation
+from ..kernels.geometry import GEOMETRIES
+
+METHODS = ("auto", "exact", "vecchia", "variational", "local")
+MEANS = ("constant", "zero", "linear", "local_linear")
+LIKELIHOODS = ("gaussian", "student_t", "bernoulli", "poisson")
+PROCESSES = ("gaussian", "student_t")
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of :func:`fit`, which documents them, with their defaults filled in from the data."""
+
+    num_dims: int
+    vary_along: list[int]
+    periods: dict[int, float]
+    correlation: Correlation
+    num_basis: str | int | Sequence[int]
+    smoothing: str | float | Sequence[float]
+    stationary: bool
+    diagonal: bool
+    vary_variance: bool
+    mean: str
+    method: str
+    process: str
+    geometry: str
+    likelihood: str
+    field: str
+    field_kernel: gpytorch.kernels.Kernel | None
+    num_neighbors: int
+    num_inducing: int
+    radius: float | None
+    join: str
+    max_evaluations: int
+    seed: int
+
+    def __post_init__(self) -> None:
+        choices = {
+            "mean": MEANS, "method": METHODS, "process": PROCESSES, "geometry": tuple(GEOMETRIES),
+            "likelihood": LIKELIHOODS, "field": ("spline", "gp"), "join": ("spline", "mixture"),
+        }  # fmt: skip
+        for name, allowed in choices.items():
+            check_choice(getattr(self, name), name, allowed)
+        for name in "num_neighbors", "num_inducing", "max_evaluations":
+            check_count(getattr(self, name), name)
+        check_count(self.seed, "seed", least=0)
+        if not isinstance(self.correlation, Correlation):
+            raise TypeError(
+                f"correlation must be a Correlation, such as Matern(1.5), not {self.correlation!r}."
+            )
+        if isinstance(self.num_basis, str):
+            check_choice(self.num_basis, "num_basis", ["auto"])
+        if isinstance(self.smoothing, str):
+            check_choice(self.smoothing, "smoothing", ["auto"])
+        elif not all(isinstance(w, numbers.Real) and 0 <= w < math.inf for w in self.fixed_weights or [None]):
+            raise ValueError(
+                f'smoothing must be "auto", or finite weights that are not negative: {self.smoothing!r}.'
+            )
+        if self.radius is not None and not 0 < self.radius < math.inf:
+            raise ValueError(f"radius must be a positive number, not {self.radius!r}.")
+        if self.likelihood != "gaussian" and self.method not in ("auto", "variational"):
+            raise ValueError(f'likelihood={self.likelihood!r} needs method="variational".')
+        variational = self.method == "variational" or self.likelihood != "gaussian"
+        if self.process != "gaussian" and (variational or self.method == "local"):
+            raise ValueError(
+                'process="student_t" needs method="exact" or "vecchia", and the Gaussian likelihood.'
+            )
+        if self.likelihood in ("bernoulli", "poisson") and self.mean == "local_linear":
+            raise ValueError(
+                f'mean="local_linear" smooths y itself, which does not suit a {self.likelihood} likelihood.'
+            )
+        if self.method == "local" and self.stationary:
+            raise ValueError('method="local" estimates how the covariance varies: drop stationary=True.')
+        if self.field_kernel is not None and self.field != "gp":
+            raise ValueError('field_kernel needs field="gp".')
+
+    @property
+    def fixed_weights(self) -> list[float] | None:
+        if isinstance(self.smoothing, str):
+            return None
+        return list(self.smoothing) if isinstance(self.smoothing, Sequence) else [self.smoothing]
+
+    @property
+    def num_alphas(self) -> int:
+        return self.num_dims * (self.num_dims + 1) // 2
+
+    @property
+    def free_alphas(self) -> range:
+        """A diagonal A keeps its angles at zero."""
+        return range(self.num_dims if self.diagonal else self.num_alphas)
+
+    @property
+    def field_names(self) -> list[str]:
+        """A name for each of the kernel's field values."""
+        dims = range(self.num_dims)
+        angles = [f"angle {p},{q}" for q in dims for p in range(q)]
+        return [*(f"log radius {q}" for q in dims), *angles, "log variance"]

@@ -1,0 +1,71 @@
+"""A fit in a few lines of text."""
+
+import torch
+
+from ..inference.observations import Observations
+from ..inference.process import StudentTProcess
+from .model import thinned
+from .options import Options
+from .state import State
+
+
+@torch.no_grad()
+def summarize(data: Observations, options: Options, method: str, state: State) -> str:
+    model, kernel, x = state.model, state.model.covar_module, thinned(data.x[data.observed_rows], 20_000)
+    kind = ("Stationary" if options.stationary else "Nonstationary") + (
+        ", diagonal" if options.diagonal else ""
+    )
+    process = (
+        f"Student-t process (df {model.process.df:.3g})"
+        if isinstance(model.process, StudentTProcess)
+        else "Gaussian process"
+    )
+    facts = {
+        "data": f"{len(data.observed_rows):,} points, {data.num_realizations:,} realization(s), {int(data.observed.sum()):,} values",
+        "method": method + (" (chosen from the size)" if options.method == "auto" else ""),
+        "correlation": repr(kernel.correlation),
+        "mean": options.mean,
+    }
+    if options.likelihood != "gaussian":
+        facts["likelihood"] = options.likelihood
+    if options.likelihood in ("gaussian", "student_t"):
+        facts["noise variance"] = f"{model.noise:.4g}"
+    if state.size is not None:
+        facts["fields"] = f"{type(kernel.anisotropy).__name__}, {' × '.join(map(str, state.size))}"
+    if state.log_likelihood is not None:
+        facts["lower bound" if method == "variational" else "log likelihood"] = f"{state.log_likelihood:,.2f}"
+    if state.local is not None:
+        facts["neighbourhoods"] = (
+            f"{int(state.local.fitted.sum())} fitted, {int((~state.local.fitted).sum())} with too few points"
+        )
+    effort = f"{state.evaluations} evaluations, {state.seconds:.1f} s"
+    facts["status"] = (
+        f"converged ({effort})" if state.problem is None else f"NOT CONVERGED: {state.problem} ({effort})"
+    )
+
+    matrix = kernel.anisotropy_matrix(x)
+    lengths = matrix.diagonal(dim1=1, dim2=2).rsqrt()
+    unit = " (km)" if options.geometry == "sphere" else ""
+    pairs = [] if options.diagonal else [(p, q) for q in range(options.num_dims) for p in range(q)]
+    quantities = [
+        *((f"length scale {q}{unit}", lengths[:, q], f"log radius {q}") for q in range(options.num_dims)),
+        *(
+            (f"rho {p},{q}", matrix[:, p, q] * lengths[:, p] * lengths[:, q], f"angle {p},{q}")
+            for p, q in pairs
+        ),
+        ("variance", kernel.variance(x), "log variance"),
+    ]
+    lines = [f"{kind} {process}", *(f"  {name:<20}{text}" for name, text in facts.items()), ""]
+    lines.append(" " * 22 + "".join(f"{title:>11}" for title in ["min", "median", "max", "smoothing", "edf"]))
+    for title, values, field in quantities:
+        numbers = [
+            values.min(),
+            values.median(),
+            values.max(),
+            state.weights.get(field),
+            state.degrees_of_freedom.get(field),
+        ]
+        lines.append(
+            f"  {title:<20}" + "".join(f"{'-':>11}" if v is None else f"{v:>11.3g}" for v in numbers)
+        )
+    return "\n".join(lines)

@@ -1,0 +1,62 @@
+"""Any GPyTorch kernel as a source of Vecchia blocks."""
+
+import math
+
+import torch
+from gpytorch.kernels import Kernel, ScaleKernel
+from torch import Tensor, nn
+
+from ..kernels.nonstationary import NonstationaryKernel
+from .neighbors import whitened_positions
+from .vecchia import BlockCovariance
+
+
+class KernelMember(nn.Module):
+    """One member of a kernel's batch, evaluated on inputs whose active columns are already selected."""
+
+    def __init__(self, kernel: Kernel, batch_shape: tuple[int, ...] = (), index: int = 0) -> None:
+        super().__init__()
+        self.kernel, self.batch_shape, self.index = kernel, batch_shape, index
+
+    def _select(self, tensor: Tensor, num_dims: int) -> Tensor:
+        tail = tensor.shape[tensor.ndim - num_dims :]
+        flat = tensor.expand(*self.batch_shape, *tail).reshape(-1, *tail)
+        return flat.squeeze(0) if len(flat) == 1 else flat[self.index]
+
+    def forward(self, blocks: Tensor) -> Tensor:
+        blocks = blocks.view(len(blocks), *[1] * len(self.batch_shape), *blocks.shape[1:])
+        matrices = self.kernel.forward(blocks, blocks).to_dense()
+        return self._select(matrices.movedim(0, -3), 3)
+
+    def block_covariance(self, x: Tensor) -> tuple[BlockCovariance, Tensor]:
+        kernel, scales = self.kernel, []
+        while type(kernel) is ScaleKernel:
+            scales.append(self._select(kernel.outputscale, 0))
+            kernel = kernel.base_kernel
+        if isinstance(kernel, NonstationaryKernel) and type(kernel).forward is NonstationaryKernel.forward:
+            features = self._select(kernel.features(x), 2)
+            if scales:
+                features = torch.cat([features[:, :-1], features[:, -1:] * math.prod(scales) ** 0.5], -1)
+            return BlockCovariance.of(kernel.correlation.profile(features)), features
+        named = dict(self.named_parameters())
+
+        def function(blocks: Tensor, *parameters: Tensor) -> Tensor:
+            return torch.func.functional_call(self, dict(zip(named, parameters, strict=True)), (blocks,))
+
+        return BlockCovariance(function, tuple(named.values())), x
+
+    @torch.no_grad()
+    def positions(self, x: Tensor) -> Tensor:
+        """Points in the metric of the first nonstationary part or, failing that, of the length scales."""
+        parts = [(self.kernel, x)]
+        for kernel, inputs in parts:  # The list grows as sums, products and wrappers are opened.
+            if isinstance(kernel, NonstationaryKernel):
+                return whitened_positions(self._select(kernel.features(inputs), 2))
+            if isinstance(kernel, ScaleKernel):
+                parts.append((kernel.base_kernel, inputs))
+            for part in getattr(kernel, "kernels", []):
+                parts.append((part, inputs if part.active_dims is None else inputs[:, part.active_dims]))
+        scaled = [
+            inputs / self._select(kernel.lengthscale, 2) for kernel, inputs in parts if kernel.has_lengthscale
+        ]
+        return torch.cat(scaled, -1) if scaled else x / x.std(0).clamp(min=torch.finfo(x.dtype).tiny)

@@ -1,0 +1,157 @@
+"""Conditioning and sampling, exactly or by the Vecchia approximation."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import scipy.stats
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from .. import settings
+from ..backends import dispatch, portable
+from ..backends.cpu import recursion
+from ..backends.cpu.jit import as_array
+from ..backends.profile import Profile
+from ..checks import ArrayLike, as_kernel_inputs, check_choice, check_count, check_level, require_memory
+from . import linalg, neighbors
+from .exact import require_exact_memory
+from .members import KernelMember
+from .vecchia import BlockCovariance, inverse_factor_rows
+
+EXACT_POINTS = 3_000  # Up to this many points, "auto" means the exact method.
+
+# Noise-free neighbours of a smooth process are nearly collinear. This share of the variance keeps them apart.
+_LATENT_NUGGET = {torch.float64: 1e-10, torch.float32: 1e-5}
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """A mean and variance for each value. They are Gaussian, or Student-t with ``df`` degrees of freedom."""
+
+    mean: Tensor
+    variance: Tensor
+    df: Tensor | None = None
+
+    @property
+    def stddev(self) -> Tensor:
+        return self.variance.sqrt()
+
+    def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """The lower and upper ends of the central interval."""
+        check_level(level)
+        if self.df is None:
+            width = self.stddev * float(scipy.stats.norm.ppf((1 + level) / 2))
+        else:
+            quantile = self.mean.new_tensor(scipy.stats.t.ppf((1 + level) / 2, self.df.cpu().numpy()))
+            width = quantile * (self.variance * (self.df - 2) / self.df).sqrt()
+        return self.mean - width, self.mean + width
+
+
+class Conditional(NamedTuple):
+    """A centred Gaussian process at m new points, given r realizations at common points."""
+
+    mean: Tensor  # r × m
+    variance: Callable[[], Tensor]  # m
+    color: Callable[[Tensor], Tensor]  # maps white noise s × m to centred draws
+
+
+def condition_exactly(
+    known: Tensor, new: Tensor, profile: Profile, noise: Tensor, residuals: Tensor
+) -> Conditional:
+    """Condition features ``new`` on residuals ``r × n`` at features ``known``, in chunks of new points."""
+    n, m = len(known), len(new)
+    require_exact_memory(n * n, known, n, 'Use method="vecchia".')
+    factor = (
+        linalg.cholesky(dispatch.covariance(known, known, profile), noise) if n else known.new_empty(0, 0)
+    )
+    weights = linalg.solve_upper(factor, linalg.solve_lower(factor, residuals.T))
+    chunks = new.split(max(256, 4 * settings.tile_size.value() ** 2 // max(n, 1)))
+
+    def explained(points: Tensor) -> Tensor:
+        return linalg.solve_lower(factor, dispatch.covariance(points, known, profile).T)
+
+    def variance() -> Tensor:
+        reduction = torch.cat([explained(chunk).square().sum(0) for chunk in chunks])
+        return (portable.pairs(new, new, profile) - reduction).clamp(min=0)
+
+    def color(white: Tensor) -> Tensor:
+        require_memory(
+            32 * m * (m + n), new.device, f"Sampling {m:,} points exactly", 'Use method="vecchia".'
+        )
+        whitened = explained(new)
+        return white @ linalg.root(dispatch.covariance(new, new, profile) - whitened.T @ whitened).T
+
+    mean = torch.cat([dispatch.covariance(chunk, known, profile) @ weights for chunk in chunks]).T
+    return Conditional(mean, variance, color)
+
+
+def condition_by_vecchia(
+    covariance: BlockCovariance,
+    points: Tensor,
+    positions: Tensor,
+    noise: Tensor,
+    residuals: Tensor,
+    num_neighbors: int,
+) -> Conditional:
+    """Condition each new point on its nearest among the known points and the earlier new ones.
+
+    Across a wide gap the nearest known points all lie on one side, so the chain of new points is what
+    carries information over it. ``points`` and ``positions`` list the n known points and then the new.
+    """
+    n = residuals.shape[1]
+    order = neighbors.max_min_order(positions[n:], given=positions[:n])
+    undo, sequence = order.argsort(), torch.cat([torch.arange(n, device=order.device), n + order])
+    blocks, points = neighbors.sequential_blocks(positions[sequence], n, num_neighbors), points[sequence]
+    nugget = _LATENT_NUGGET[points.dtype] * covariance.variances(points[n:])
+    rows = inverse_factor_rows(blocks, covariance, points, torch.cat([noise.expand(n), nugget]))
+    graph = blocks.cpu().numpy(), as_array(rows)
+
+    def propagate(given: Tensor, innovations: Tensor) -> Tensor:
+        values = as_array(torch.cat([given, innovations], 1).T)
+        recursion.substitute(*graph, values)
+        return torch.from_numpy(values[n:]).to(points)[undo].T
+
+    return Conditional(
+        propagate(residuals, residuals.new_zeros(len(residuals), len(order))),
+        lambda: torch.from_numpy(recursion.variances(*graph, n)).to(points)[undo],
+        lambda white: propagate(white.new_zeros(len(white), n), white),
+    )
+
+
+def seeded(seed: int, device: torch.device) -> torch.Generator:
+    return torch.Generator(device).manual_seed(seed)
+
+
+def white_noise(like: Tensor, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+    return torch.randn(shape, generator=generator, dtype=like.dtype, device=like.device)
+
+
+@torch.no_grad()
+def sample_prior(
+    kernel: Kernel,
+    x: ArrayLike,
+    num_samples: int = 1,
+    method: str = "auto",
+    num_neighbors: int = 30,
+    seed: int = 0,
+) -> Tensor:
+    """Draws ``num_samples × n`` from the centred Gaussian process with any unbatched kernel.
+
+    Args:
+        method: ``"exact"``, ``"vecchia"``, or ``"auto"`` for the exact one up to 3,000 points.
+    """
+    check_choice(method, "method", ["auto", "exact", "vecchia"])
+    check_count(num_samples, "num_samples")
+    x = as_kernel_inputs(kernel, x)
+    white = white_noise(x, (num_samples, len(x)), seeded(seed, x.device))
+    if method == "exact" or (method == "auto" and len(x) <= EXACT_POINTS):
+        require_exact_memory(len(x) ** 2, x, len(x), 'Use method="vecchia".')
+        return white @ linalg.root(kernel(x).to_dense()).T
+    member, x = KernelMember(kernel), x if kernel.active_dims is None else x[:, kernel.active_dims]
+    nothing = x.new_zeros(1, 0)
+    prior = condition_by_vecchia(
+        *member.block_covariance(x), member.positions(x), nothing[0], nothing, num_neighbors
+    )
+    return prior.color(white)

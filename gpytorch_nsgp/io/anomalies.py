@@ -1,0 +1,69 @@
+"""Removing each cell's trend and scale before a fit, and putting them back after it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .axes import calendar_of, to_days
+
+
+def positions_of(labels: np.ndarray) -> np.ndarray:
+    """Where realizations lie along a trend."""
+    if calendar_of(labels):
+        return to_days(labels)
+    if labels.dtype.kind not in "fiu" or not np.isfinite(labels).all():
+        raise ValueError(
+            f"detrend needs realizations labelled by numbers or dates, not by values such as {labels[0]!r}."
+        )
+    return labels.astype(float)
+
+
+class Anomalies(NamedTuple):
+    """y = level + slope · (position − middle) + scale · anomaly, in each cell."""
+
+    level: np.ndarray
+    slope: np.ndarray
+    scale: np.ndarray
+    middle: np.ndarray
+
+    @classmethod
+    def estimate(cls, y: np.ndarray, labels: np.ndarray, detrend: bool, standardize: bool) -> "Anomalies":
+        positions = positions_of(labels) if detrend else np.zeros(len(y))
+        needed, counts = 2 + detrend, (~np.isnan(y)).sum(0)
+        if counts.min() < needed:
+            raise ValueError(
+                f"{(counts < needed).sum()} cells have fewer than {needed} realizations, too few to detrend or "
+                "standardise: mask them, or turn those options off."
+            )
+        t = np.where(np.isnan(y), np.nan, (positions - positions.mean())[:, None])
+        centered = t - np.nanmean(t, 0)
+        slope = np.nansum(centered * y, 0) / np.nansum(centered**2, 0) if detrend else np.zeros(y.shape[1])
+        level = np.nanmean(y - slope * t, 0)
+        scale = (
+            np.sqrt(np.nansum((y - level - slope * t) ** 2, 0) / (counts - needed + 1))
+            if standardize
+            else np.ones_like(level)
+        )
+        scale[scale <= 1e-12 * np.abs(level) * standardize] = 0
+        return cls(level, slope, scale, np.array(positions.mean()))
+
+    def baseline(self, labels: np.ndarray | None) -> np.ndarray:
+        if labels is None or not self.slope.any():
+            return self.level[None]
+        return self.level + self.slope * (positions_of(labels) - self.middle)[:, None]
+
+    def remove(self, y: np.ndarray, labels: np.ndarray | None) -> np.ndarray:
+        """Anomalies. A cell that never varies, such as sea under ice, has none and counts as missing."""
+        return (y - self.baseline(labels)) / np.where(self.scale > 0, self.scale, np.nan)
+
+    def at(self, cells: np.ndarray, points: np.ndarray) -> "Anomalies":
+        """Carried from the cells to other points, by inverse-distance weights on the nearest few."""
+        spread = np.where(cells.std(0) > 0, cells.std(0), 1.0)
+        distances, nearest = KDTree(cells / spread).query(
+            points / spread, k=list(range(1, min(4, len(cells)) + 1))
+        )
+        weights = 1 / np.maximum(distances, 1e-100) ** 2
+        weights /= weights.sum(1, keepdims=True)
+        level, slope, scale = ((weights * values[nearest]).sum(1) for values in self[:3])
+        return Anomalies(level, slope, np.where(scale < 1e-150, 0.0, scale), self.middle)

@@ -1,0 +1,25 @@
+"""Figures. Each function draws on an optional Matplotlib axis and returns it. They need the ``plot`` extra."""
+
+from .curves import plot_cfve, plot_interval, plot_nelson_aalen, plot_scores, plot_time_lag
+from .maps import (
+    plot_correlation,
+    plot_eigensurface,
+    plot_ellipses,
+    plot_field,
+    plot_local_estimates,
+    plot_velocity,
+)
+
+__all__ = [
+    "plot_cfve",
+    "plot_correlation",
+    "plot_eigensurface",
+    "plot_ellipses",
+    "plot_field",
+    "plot_interval",
+    "plot_local_estimates",
+    "plot_nelson_aalen",
+    "plot_scores",
+    "plot_time_lag",
+    "plot_velocity",
+]

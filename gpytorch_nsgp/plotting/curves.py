@@ -1,0 +1,73 @@
+"""Curves and bars."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..analysis.scores import Scores
+from ..analysis.uncertainty import Interval
+from ..checks import ArrayLike, check_choice
+from .canvas import Axes, axis_or_new, numbers, plain
+
+
+def plot_cfve(curves: ArrayLike | Mapping[str, ArrayLike], ax: Axes | None = None) -> Axes:
+    """One curve of the cumulative fraction of variance explained, or several by name."""
+    ax = axis_or_new(ax)
+    for name, curve in curves.items() if isinstance(curves, Mapping) else [("", curves)]:
+        ax.plot(np.arange(1, len(curve) + 1), numbers(curve), marker="o", markersize=3, label=plain(name))
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.set(xlabel="number of eigensurfaces", ylabel="CFVE")
+    if isinstance(curves, Mapping):
+        ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def plot_nelson_aalen(
+    levels: ArrayLike,
+    observed: ArrayLike = None,
+    expected: Mapping[str, ArrayLike] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Observed curves (``r × levels``) in grey, and expected ones by name."""
+    ax = axis_or_new(ax)
+    if observed is not None:
+        ax.plot(numbers(levels), np.atleast_2d(numbers(observed)).T, color="0.8", linewidth=0.7)[0].set_label(
+            "observed"
+        )
+    for name, curve in (expected or {}).items():
+        ax.plot(numbers(levels), numbers(curve), label=plain(name))
+    ax.set(xlabel="level", ylabel="cumulative hazard")
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def plot_interval(
+    position: ArrayLike, interval: Interval, ax: Axes | None = None, label: str | None = None
+) -> Axes:
+    """An estimate along one direction, in its band."""
+    ax, position = axis_or_new(ax), numbers(position).ravel()
+    order = position.argsort()
+    estimate, _, lower, upper = (numbers(part).ravel()[order] for part in interval)
+    (line,) = ax.plot(position[order], estimate, label=label and plain(label))
+    ax.fill_between(position[order], lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
+    return ax
+
+
+def plot_time_lag(
+    times: ArrayLike, lag: Interval | ArrayLike, ax: Axes | None = None, label: str | None = None
+) -> Axes:
+    """The lag of largest correlation through time, with its band if it has one."""
+    ax = plot_interval(times, lag if isinstance(lag, Interval) else Interval(lag, lag, lag, lag), ax, label)
+    ax.axhline(0, color="0.6", linewidth=0.8)
+    ax.set(xlabel="time", ylabel="lag of largest correlation")
+    return ax
+
+
+def plot_scores(scores: Mapping[str, Scores], which: str = "crps", ax: Axes | None = None) -> Axes:
+    """One score for each candidate of :func:`cross_validate`."""
+    check_choice(which, "which", Scores._fields)
+    ax = axis_or_new(ax)
+    ax.plot([getattr(own, which) for own in scores.values()], [plain(name) for name in scores], "o")
+    ax.grid(axis="y", color="0.9")
+    ax.set_xlabel(which.replace("_", " "))
+    return ax

@@ -1,0 +1,91 @@
+"""The supplement's study: a Student-t process in (τ, s₁, s₂), whose interaction and variance grow with τ."""
+
+import math
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from ..analysis.baselines import cfve, empirical_fpca, product_fpca
+from ..analysis.eigensurfaces import eigensurfaces
+from ..analysis.uncertainty import FieldUncertainty, Interval
+from ..fitting.fit import fit
+from ..inference.process import StudentTProcess
+from ..kernels.correlations import PoweredExponential
+from ..kernels.nonstationary import NonstationaryKernel
+from ..plotting.canvas import panels
+from ..plotting.curves import plot_cfve, plot_interval
+from .common import draw, save_eigensurfaces, save_table, unit_axis, unit_grid
+
+NOISE, DF, SLOPE = 0.1, 6.0, -0.95
+
+
+class _Anisotropy(nn.Module):
+    def forward(self, x: Tensor) -> Tensor:
+        last_angle = torch.logit((SLOPE * x[..., :1]).acos() / math.pi)
+        return nn.functional.pad(last_angle, (5, 0))
+
+
+class _LogVariance(nn.Module):
+    def forward(self, x: Tensor) -> Tensor:
+        return x[..., :1]
+
+
+def run(
+    out: Path, seed: int = 0, side: int = 9, realizations: int = 100, num_basis: int = 5, components: int = 16
+) -> None:
+    x, gaussian = unit_grid(side, 3), PoweredExponential(2.0)
+    kernel = NonstationaryKernel(3, _Anisotropy(), _LogVariance(), gaussian)
+    truth = kernel(x).to_dense()
+    y = draw(truth, NOISE, realizations, seed, StudentTProcess(DF))
+    fits = {
+        process: fit(
+            x, y, correlation=gaussian, num_basis=num_basis, vary_along=[0], mean="zero", process=process
+        )
+        for process in ("student_t", "gaussian")
+    }
+
+    times = unit_axis(101)
+    line = nn.functional.pad(times[:, None], (0, 2), value=0.5)
+    rho = {
+        name: Interval(*(part[:, 1, 2] for part in FieldUncertainty(own).fields(line)["nonseparability"]))
+        for name, own in fits.items()
+    }
+    rows = [
+        {
+            "process": name,
+            "RMSE of rho23": float((rho[name].estimate - SLOPE * times).square().mean().sqrt()),
+            "df": own.df or math.inf,
+            "noise": float(own.noise),
+        }
+        for name, own in fits.items()
+    ]
+    save_table(rows, out / "recovery.csv")
+
+    surfaces = {
+        "true": eigensurfaces(kernel, x, components).surfaces,
+        "nonstationary": eigensurfaces(fits["student_t"].kernel, x, components).surfaces,
+        "Product FPCA": product_fpca(y, components, 4, x).surfaces,
+        "empirical": empirical_fpca(y, components).surfaces,
+    }
+    explained = {name: cfve(own, truth) for name, own in surfaces.items()}
+    save_table(
+        [
+            {"components": j + 1} | {name: float(c[j]) for name, c in explained.items()}
+            for j in range(components)
+        ],
+        out / "cfve.csv",
+    )
+
+    figure, (row,) = panels(1, 2, 5, 4)
+    for name, interval in rho.items():
+        plot_interval(times, interval, row[0], name)
+    row[0].plot(times, SLOPE * times, "k--", label="true")
+    row[0].set(xlabel="τ", ylabel="ρ₂₃")
+    row[0].legend(frameon=False)
+    plot_cfve(explained, row[1])
+    figure.savefig(out / "curves.png", dpi=110)
+    last = x[:, 0] == 1
+    save_eigensurfaces(
+        x[last, 1:], {name: own[:, last] for name, own in surfaces.items()}, out / "eigensurfaces.png"
+    )

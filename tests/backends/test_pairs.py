@@ -1,0 +1,165 @@
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.special
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import gpytorch_nsgp as nsgp
+from gpytorch_nsgp.backends import dispatch
+from gpytorch_nsgp.backends.cpu import dense, jit
+from tests.helpers import Function, close, constant_kernel, points, random_kernel
+
+pytestmark = pytest.mark.usefixtures("double")
+CASES = json.loads((Path(__file__).parents[1] / "data/covariance.json").read_text())
+CORRELATIONS = [
+    lambda: nsgp.Matern(0.5), lambda: nsgp.Matern(1.5), lambda: nsgp.Matern(2.5), lambda: nsgp.Matern(1.0),
+    lambda: nsgp.Matern(0.8, learnable=True), nsgp.SquaredExponential,
+    lambda: nsgp.PoweredExponential(1.3, learnable=True), lambda: nsgp.RationalQuadratic(0.7, learnable=True),
+]  # fmt: skip
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_matches_the_authors_package(case, backend):
+    x, alpha, log_variance = (torch.tensor(case[key]) for key in ("x", "alpha", "log_variance"))
+    correlation = (nsgp.Matern if case["correlation"] == "matern" else nsgp.PoweredExponential)(case["shape"])
+    kernel = nsgp.NonstationaryKernel(
+        x.shape[1], Function(lambda _: alpha), Function(lambda _: log_variance[:, None]), correlation
+    )
+    close(kernel(x).to_dense(), case["covariance"], 1e-10)
+    close(kernel.anisotropy_matrix(x), case["anisotropy_matrix"], 1e-10)
+
+
+@pytest.mark.parametrize("nu", [0.05, 0.3, 1.0, 2.0, 3.7, 25.0])
+def test_matern_equals_scipys_bessel_function(nu, backend):
+    r = np.logspace(-9, 2.5, 2000)
+    z = np.sqrt(2 * nu) * r
+    values = constant_kernel([[1.0]], nsgp.Matern(nu))(torch.zeros(1, 1), torch.tensor(r)).to_dense()[0]
+    close(values, 2 ** (1 - nu) / scipy.special.gamma(nu) * z**nu * scipy.special.kv(nu, z), 1e-11)
+
+
+class Dense(torch.nn.Module):
+    def __init__(self, kernel):
+        super().__init__()
+        self.kernel = kernel
+
+    def forward(self, a, b):
+        return torch.cat([self.kernel(a).to_dense(), self.kernel(a, b).to_dense()], -1)
+
+
+def as_function(num_dims, make):
+    a, b = points(5, num_dims).requires_grad_(), points(3, num_dims, 1).requires_grad_()
+    module = Dense(
+        random_kernel(torch.tensor([[-0.1] * num_dims, [1.1] * num_dims]), num_basis=2, correlation=make())
+    )
+    names, values = zip(*module.named_parameters(), strict=True)
+    return lambda a, b, *p: torch.func.functional_call(module, dict(zip(names, p, strict=True)), (a, b)), (
+        a,
+        b,
+        *values,
+    )
+
+
+@pytest.mark.parametrize("num_dims", [1, 2, 3, 4])
+@pytest.mark.parametrize("make", CORRELATIONS)
+def test_gradcheck(make, num_dims, backend):
+    assert torch.autograd.gradcheck(*as_function(num_dims, make), fast_mode=True)
+
+
+@pytest.mark.parametrize("make", CORRELATIONS)
+def test_second_derivatives(make):
+    assert torch.autograd.gradgradcheck(*as_function(2, make), fast_mode=True)
+
+
+@pytest.mark.parametrize("nu", [1.5, 2.5, 3.2])
+def test_curvature_at_distance_zero(nu):
+    kernel, origin = constant_kernel([[1.0]], nsgp.Matern(nu)), torch.zeros(1, 1)
+    close(
+        torch.autograd.functional.hessian(lambda t: kernel(t, origin).to_dense().sum(), origin).squeeze(),
+        -nu / (nu - 1),
+        1e-7,
+    )
+
+
+@given(st.integers(1, 3), st.integers(2, 150), st.sampled_from(CORRELATIONS), st.integers(0, 1000))
+def test_symmetric_positive_definite_and_alike_in_both_back_ends(num_dims, n, make, seed):
+    x = points(n, num_dims, seed)
+    kernel = random_kernel(x, 0.8, seed, correlation=make())
+    x = torch.cat([x, x[:2]]).requires_grad_()  # with duplicate points
+    cotangent, results = points(n + 2, n + 2, seed), []
+    for portable in False, True:
+        with nsgp.settings.portable_backend(portable), nsgp.settings.tile_size(50):
+            kernel_matrix = kernel.forward(x, x)
+        results.append(
+            [kernel_matrix, *torch.autograd.grad(kernel_matrix, [x, *kernel.parameters()], cotangent)]
+        )
+    for compiled, portable in zip(*results, strict=True):
+        close(compiled, portable, 1e-8)
+    assert results[0][0].equal(results[0][0].T)
+    assert torch.linalg.eigvalsh(results[0][0])[0] > -1e-9
+
+
+def test_dispatch(monkeypatch):
+    calls, original = [], dense.covariance
+    monkeypatch.setattr(
+        dense, "covariance", lambda *arguments: calls.append(arguments[-1]) or original(*arguments)
+    )
+    x = points(9)
+    random_kernel(x)(x).to_dense()
+    with nsgp.settings.portable_backend():
+        random_kernel(x)(x).to_dense()
+    assert calls == [True]  # once, and with symmetry
+    features = random_kernel(x).features(x)
+    assert all(dispatch.is_compiled(features, make().profile(features)) for make in CORRELATIONS)
+
+
+def test_threads_follow_torch():
+    before = torch.get_num_threads()
+    try:
+        torch.set_num_threads(1)
+        with jit.workers(64) as count:
+            assert count == 1
+        assert torch.get_num_threads() == 1
+    finally:
+        torch.set_num_threads(before)
+
+
+def test_code_is_cached_when_the_package_cannot_be_written_to(tmp_path):
+    package = tmp_path / "gpytorch_nsgp"
+    shutil.copytree(Path(nsgp.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    (package / "backends/cpu/__pycache__").touch()  # Unlike permissions, a file in the way stops root too.
+    environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"} | {
+        "HOME": str(tmp_path),
+        "XDG_CACHE_HOME": str(tmp_path / "cache"),
+    }
+    code = (
+        "from gpytorch_nsgp.backends.cpu.jit import scratch; scratch(3); print(len(scratch.stats.cache_hits))"
+    )
+    runs = [
+        subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=environment).split()[-1]
+        for _ in range(2)
+    ]
+    assert runs == [b"0", b"1"]
+
+
+@pytest.mark.skipif(shutil.which("g++") is None, reason="torch.compile needs a C++ compiler")
+def test_compiled_tiles():
+    x = points(40)
+    kernel = random_kernel(x)
+    expected = kernel(x).to_dense()
+    with nsgp.settings.portable_backend(), nsgp.settings.compile_tiles():
+        matrix = kernel(x).to_dense()
+    close(matrix, expected)
+    close(
+        *(
+            torch.autograd.grad(m, kernel.anisotropy.coefficients, points(40, 40))[0]
+            for m in (matrix, expected)
+        )
+    )

@@ -1,0 +1,31 @@
+import hypothesis
+import matplotlib
+import pytest
+import torch
+
+import gpytorch_nsgp as nsgp
+
+matplotlib.use("Agg")
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, max_examples=25, deadline=None, database=None
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _seeded_float32_default():
+    """Tests run under PyTorch's own default dtype, as a user's program does, unless they change it."""
+    torch.manual_seed(0)
+    yield
+    torch.set_default_dtype(torch.float32)
+
+
+@pytest.fixture
+def double():
+    torch.set_default_dtype(torch.float64)
+
+
+@pytest.fixture(params=["cpu", "portable"])
+def backend(request):
+    with nsgp.settings.portable_backend(request.param == "portable"):
+        yield request.param

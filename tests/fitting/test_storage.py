@@ -1,0 +1,148 @@
+import json
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import gpytorch_nsgp as nsgp
+from gpytorch_nsgp.fitting.storage import Record
+from tests.helpers import close, example, points
+
+VERSION_1 = Path(__file__).parents[1] / "data/version1"
+NEW = points(9, 2, 5)
+
+
+class Cauchy(nsgp.Correlation):
+    def forward(self, r):
+        return 1 / (1 + r**2)
+
+
+@pytest.mark.filterwarnings("ignore::gpytorch_nsgp.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"stationary": True, "diagonal": True, "mean": "local_linear"},
+        {
+            "method": "vecchia",
+            "process": "student_t",
+            "periods": {0: 1.0},
+            "correlation": nsgp.Matern(1.2, learnable=True),
+        },
+        {"field": "gp", "num_basis": 8, "periods": {1: 2.0}},
+        {"method": "local", "join": "mixture"},
+        {"method": "variational", "num_inducing": 10},
+        {"geometry": "sphere", "mean": "linear"},
+    ],
+)
+def test_round_trip(options, tmp_path):
+    fitted = nsgp.fit(*example()[:2], **{"num_basis": 3, "max_evaluations": 45} | options)
+    fitted.save(tmp_path / "model")
+    loaded = nsgp.load(tmp_path / "model")
+    assert loaded.predict(NEW).mean.equal(fitted.predict(NEW).mean)
+    assert loaded.predict(NEW, noise=True).variance.equal(fitted.predict(NEW, noise=True).variance)
+    assert str(loaded) == str(fitted)
+
+
+def test_own_correlation_is_asked_for(tmp_path):
+    fitted = nsgp.fit(*example()[:2], correlation=Cauchy(), stationary=True)
+    fitted.save(tmp_path / "model")
+    with pytest.raises(nsgp.ModelFileError, match="correlation=Cauchy"):
+        nsgp.load(tmp_path / "model")
+    assert (
+        nsgp.load(tmp_path / "model", correlation=Cauchy()).predict(NEW).mean.equal(fitted.predict(NEW).mean)
+    )
+
+
+@pytest.mark.parametrize("name", ["exact", "vecchia", "variational", "local", "labelled"])
+def test_version_1_files_load(name):
+    expected = json.loads((VERSION_1 / "expected.json").read_text())
+    prediction = nsgp.load(VERSION_1 / f"{name}.nsgp").predict(np.array(expected["x"]), noise=True)
+    close(np.ravel(prediction.mean.tolist()), expected[name][0], 1e-7)
+    close(np.ravel(prediction.variance.tolist()), expected[name][1], 1e-7)
+
+
+def test_version_1_state_dict_loads():
+    expected = json.loads((VERSION_1 / "expected.json").read_text())
+    kernel = nsgp.NonstationaryKernel.from_data(
+        points(9), 4, correlation=nsgp.Matern(learnable=True), smoothing=1.0
+    )
+    kernel.load_state_dict(torch.load(VERSION_1 / "kernel.pt"))
+    close(kernel(torch.tensor(expected["x"], dtype=torch.float64)).to_dense(), expected["kernel"])
+
+
+class Payload:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return Path.touch, (self.path,)
+
+
+def test_bad_files(tmp_path):
+    path = tmp_path / "model"
+    example()[2].save(path)
+    whole, record = path.read_bytes(), Record.read(path)
+    middle = len(whole) // 3
+    for content, message in [
+        (whole[:middle], "truncated"),
+        (b"", "truncated"),
+        (whole[:middle] + bytes(50) + whole[middle + 50 :], "damaged"),
+        (b"x,y\n1,2\n", "not a gpytorch-nsgp"),
+    ]:
+        path.write_bytes(content)
+        with pytest.raises(nsgp.ModelFileError, match=message):
+            nsgp.load(path)
+    for change, message in ({"version": 2}, "upgrade"), ({"size": [9, 9]}, "damaged"):
+        Record(record.header | change, record.arrays).write(path)
+        with pytest.raises(nsgp.ModelFileError, match=message):
+            nsgp.load(path)
+    with path.open("wb") as file:
+        np.savez(file, header=np.array(Payload(tmp_path / "ran")))
+    with pytest.raises(nsgp.ModelFileError):
+        nsgp.load(path)
+    assert not (tmp_path / "ran").exists()
+
+
+def killed(code, folder):
+    preamble = f"import os, signal, numpy as np, gpytorch_nsgp as nsgp\nos.chdir({str(folder)!r})\ndie = lambda: os.kill(os.getpid(), signal.SIGKILL)\n"
+    assert subprocess.run([sys.executable, "-c", preamble + code]).returncode == -signal.SIGKILL
+
+
+def test_a_new_process_predicts_the_same_and_a_kill_while_saving_loses_nothing(tmp_path):
+    x, _, fitted = example()
+    fitted.save(tmp_path / "model")
+    before = (tmp_path / "model").read_bytes()
+    code = """
+model = nsgp.load("model")
+np.save("mean", model.predict(model.data.x / 2).mean.numpy())
+np.savez = lambda file, **arrays: (file.write(b"PK"), file.flush(), die())
+model.save("model")
+"""
+    killed(code, tmp_path)
+    assert (tmp_path / "model").read_bytes() == before
+    close(np.load(tmp_path / "mean.npy"), fitted.predict(x / 2).mean, 0)
+
+
+def test_a_killed_fit_resumes(tmp_path):
+    x, y, whole = example()
+    np.savez(tmp_path / "data", x=x.numpy(), y=y.numpy())
+    code = """
+from gpytorch_nsgp.fitting import fit, storage
+fit.CHECKPOINT_SECONDS, write = 0, storage.Record.write
+storage.Record.write = lambda record, path: (write(record, path), record.header["state"]["evaluations"] > 25 and die())
+nsgp.fit(*np.load("data.npz").values(), num_basis=4, checkpoint="checkpoint")
+"""
+    killed(code, tmp_path)
+    partial = nsgp.load(tmp_path / "checkpoint")
+    assert not partial.converged and partial.num_basis == [4, 4]
+    with pytest.raises(ValueError, match="other data or options"):
+        nsgp.fit(x, 2 * y, num_basis=4, checkpoint=tmp_path / "checkpoint")
+    resumed = nsgp.fit(x, y, num_basis=4, checkpoint=tmp_path / "checkpoint")
+    assert (
+        resumed.converged and partial.state.evaluations < resumed.state.evaluations < whole.state.evaluations
+    )
+    close(resumed.predict(NEW).mean, whole.predict(NEW).mean, 0.02)

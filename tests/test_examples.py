@@ -1,0 +1,93 @@
+"""The examples, and the code in the manual."""
+
+import re
+import runpy
+import shlex
+import sys
+from pathlib import Path
+
+import pytest
+
+import gpytorch_nsgp as nsgp
+from gpytorch_nsgp.cli.arguments import parse
+from gpytorch_nsgp.cli.main import main
+
+ROOT = Path(__file__).parents[1]
+WIND = ROOT.parent / "shared/data/irish_wind.csv"
+
+
+@pytest.fixture
+def run(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+    return run
+
+
+def test_demo(run, capsys):
+    run("demo", "--stride", 4)
+    diagonal, full, nonstationary = map(float, re.findall(r"stationary +(-?[\d.]+)", capsys.readouterr().out))
+    assert nonstationary > max(diagonal, full) + 0.1
+    assert len(list(Path("output/demo").glob("*.png"))) == 2
+
+
+def test_training_loop(run):
+    result = run("training_loop")
+    assert result["rmse"] < 0.08 and result["left"] > 2 * result["right"]
+
+
+def test_bayesian_optimization(run):
+    result = run("bayesian_optimization")
+    assert result["objective"](result["candidate"]) > 0.9
+
+
+def test_neural_field(run):
+    assert run("neural_field")["error"] < 0.2
+
+
+def test_variational_classifier(run):
+    assert run("variational_classifier")["accuracy"] > 0.92
+
+
+def test_two_outputs(run):
+    result = run("two_outputs")
+    assert result["correlation"] == pytest.approx(0.8, abs=0.08)
+    assert result["lengths"].tolist() == pytest.approx([0.30, 0.11], rel=0.2)
+
+
+def test_global_fields(run):
+    fits = run("global_fields", "--stride", 4, "--correlations", "exponential")["results"]["exponential"]
+    assert fits["sphere"][2] > max(fits["separable"][2], fits["stationary sphere"][2])
+
+
+@pytest.mark.skipif(not WIND.exists(), reason="the Irish wind data are not distributed with the package")
+def test_irish_wind(run):
+    assert run("irish_wind", WIND, WIND.with_name("irish_wind_stations.csv"))["lag"].lower.min() > 0
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda page: page.name
+)
+def test_manual(page, run):
+    """Python blocks run in order. Commands in ``console`` blocks run too; those in ``sh`` blocks take minutes, and are parsed."""
+    text, scope = page.read_text(), {}
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), scope)
+        for line in code.replace("\\\n", "").splitlines():
+            if line.startswith("$ nsgp"):
+                assert main(shlex.split(line)[2:]) == 0
+            elif line.startswith("nsgp ") and language == "sh":
+                assert parse(shlex.split(line, comments=True)[1:]).command
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists()
+
+
+def test_the_api_page_lists_every_public_name():
+    text = (ROOT / "docs/api.md").read_text()
+    assert [
+        name for name in [*nsgp.__all__, *nsgp.plotting.__all__] if not re.search(rf"`{name}\b", text)
+    ] == []
