@@ -83,6 +83,10 @@ def as_kernel_inputs(kernel: Any, x: ArrayLike, name: str = "x", num_columns: in
     return as_points(x, name, num_columns, parameter.device).to(torch.promote_types(dtype, parameter.dtype))
 
 
+def eye(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
 def distinct_rows(points: Tensor) -> Tensor:
     """In lexical order. On the CPU, ``Tensor.unique(dim=0)`` is far slower."""
     for column in reversed(range(points.shape[1])):

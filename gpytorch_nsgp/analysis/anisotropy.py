@@ -119,7 +119,7 @@ def time_lag(
     scale = torch.minimum(matrix[:, time, time], other[:, time, time]).rsqrt()
     reach = 2 * lag.abs().maximum(closed_form_lag(other, moved - reference, time).abs()) + 6 * scale
     parts = zip(*(tensor.split(512) for tensor in (reference, moved, reach)), strict=True)
-    return torch.cat([_search_lag(kernel, *part, time) for part in parts])
+    return torch.cat([_search_lag(kernel, a, b, span, time) for a, b, span in parts])
 
 
 def _search_lag(

@@ -44,7 +44,7 @@ def compare(fitted: FittedGP, progress: bool | None = None) -> Comparison:
         "method": "auto" if fitted.method == "local" else options["method"],
         "smoothing": "auto",
     }
-    candidates = {
+    candidates: dict[str, dict[str, Any]] = {
         "stationary, diagonal": baseline | {"diagonal": True},
         "stationary": baseline | {"diagonal": False},
     }

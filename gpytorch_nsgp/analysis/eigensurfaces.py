@@ -179,7 +179,7 @@ def as_weights(weights: ArrayLike, n: int, like: Tensor) -> Tensor:
 def stable_signs(surfaces: Tensor, x: Tensor, weights: Tensor) -> Tensor:
     """Signs that make the peaks positive. A tilt across the domain decides between peaks of equal height."""
     standardized = (x - x.mean(0)) / x.std(0).nan_to_num(1.0).clamp(min=torch.finfo(x.dtype).tiny)
-    rates = torch.arange(2, 2 + x.shape[1]).to(x).rsqrt() / 3
+    rates = torch.arange(2, 2 + x.shape[1], dtype=x.dtype, device=x.device).rsqrt() / 3
     return torch.where(surfaces**3 @ (weights * (standardized @ rates).tanh().exp()) < 0, -1.0, 1.0).to(
         surfaces
     )

@@ -12,7 +12,7 @@ import scipy.stats
 import torch
 from torch import Tensor
 
-from ..checks import ArrayLike
+from ..checks import ArrayLike, eye
 from ..fields.base import LinearField
 from ..fitting.fit import fit
 from ..fitting.fitted import FittedGP
@@ -69,11 +69,10 @@ def interaction_test(
     )[0]
     inputs, nuisance, tested = GEOMETRIES[null.options.geometry].field_inputs(null.data.x), [], []
     for term in objective.terms:
-        is_angle = term.name.startswith("angle")
-        identity = torch.eye(term.span.stop - term.span.start).to(inputs)
-        nuisance.append(identity[:, :0] if is_angle else identity)
-        tested.append(_embed(coarse, term.field, inputs) if is_angle else identity[:, :0])
-    varying = [term.name for term in objective.terms if term.span.stop - term.span.start > 1]
+        identity = eye(term.size, inputs)
+        nuisance.append(identity[:, :0] if term.is_angle else identity)
+        tested.append(_embed(coarse, term.field, inputs) if term.is_angle else identity[:, :0])
+    varying = [term.name for term in objective.terms if term.size > 1]
     penalty = Smoothing(
         objective, [null.smoothing.get(name, 0.0) for name in varying], automatic=False
     ).matrix()
@@ -85,7 +84,10 @@ def _fit_null(x: ArrayLike, y: ArrayLike, groups: ArrayLike, options: dict[str, 
     rows = data.observed_rows
     data = data.take(thinned(rows, len(rows) * EXACT_INFORMATION_POINTS // max(data.exact_sizes)))
     return fit(
-        data.x, data.y if data.groups is None else data.y[0], data.groups, **options | {"method": "exact"}
+        data.x,
+        data.y if data.groups is None else data.y[0],
+        data.groups,
+        **dict[str, Any](options, method="exact"),
     )
 
 
@@ -115,13 +117,13 @@ def _score_test(
     information = objective.information(len(null.data.x))
     if penalty is not None:
         score, information = score - penalty @ vector, information + penalty
-    others = torch.eye(objective.num_covariance - objective.terms[-1].span.stop).to(vector)
+    others = eye(objective.num_covariance - objective.terms[-1].span.stop, vector)
     known, new = torch.block_diag(*nuisance, others), torch.block_diag(*tested, others[:, :0])
     # The mean's coefficients are orthogonal to those of the covariance, so they drop out.
     score, information = score[: len(known)], information[: len(known), : len(known)]
     # The ridge keeps a noise variance on its boundary, about which there is no information, in place.
     adjustment = torch.linalg.solve(
-        known.T @ information @ known + 1e-2 * torch.eye(known.shape[1]).to(known),
+        known.T @ information @ known + 1e-2 * eye(known.shape[1], known),
         known.T @ information @ new,
     )
     efficient = new - known @ adjustment

@@ -132,7 +132,8 @@ def cross_validate(
         mean, variance, df = (torch.full_like(data.y, torch.nan) for _ in range(3))
         for fold in folds.unique():
             held = folds == fold
-            fitted = fit(*split_arguments(data, ~held), **{"seed": seed} | options | dict(own))
+            choices: dict[str, Any] = {"seed": seed, **options, **own}
+            fitted = fit(*split_arguments(data, ~held), **choices)
             if r == 1:
                 prediction = fitted.predict(data.x[held[0]], noise=True)
             else:

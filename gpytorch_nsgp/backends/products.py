@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -35,10 +36,7 @@ def matmul(first: Tensor, second: Tensor, profile: Profile, symmetric: bool, rhs
 def bilinear_gradient(
     first: Tensor, second: Tensor, profile: Profile, symmetric: bool, left: Tensor, right: Tensor
 ) -> tuple[Tensor | None, ...]:
-    """The gradient of Σ_c left_cᵀ K right_c with respect to both feature arrays and the profile's tensors.
-
-    If K is symmetric the two arrays are one, and only the sum of their gradients has a meaning.
-    """
+    """The gradient of Σ_c left_cᵀ K right_c for the features (one array if symmetric) and the profile's tensors."""
 
     def matrix(first: Tensor, second: Tensor, *parameters: Tensor) -> Tensor:
         return dispatch.covariance(first, second, profile.with_parameters(*parameters))
@@ -46,16 +44,21 @@ def bilinear_gradient(
     inputs = [first, second, *profile.parameters]
     needed = [True, True, *(parameter.requires_grad for parameter in profile.parameters)]
     sums = [torch.zeros_like(tensor) for tensor in inputs]
+    if symmetric:
+        sums[1] = sums[0]
     for rows, columns, mirrored in _tiles(first, second, symmetric):
         cotangent = left[..., rows, :] @ right[..., columns, :].mT
         if mirrored:
             cotangent = cotangent + right[..., rows, :] @ left[..., columns, :].mT
         cotangent = cotangent.sum_to_size(*first.shape[:-2], *cotangent.shape[-2:])
         parts = [first[..., rows, :], second[..., columns, :], *profile.parameters]
-        targets = [sums[0][..., rows, :], sums[1][..., columns, :], *sums[2:]]
-        for target, gradient in zip(
-            targets, recompute_gradients(matrix, parts, needed, cotangent), strict=True
-        ):
+        places: list[Any] = [
+            (..., rows, slice(None)),
+            (..., columns, slice(None)),
+            *[...] * len(profile.parameters),
+        ]
+        gradients = recompute_gradients(matrix, parts, needed, cotangent)
+        for total, place, gradient in zip(sums, places, gradients, strict=True):
             if gradient is not None:
-                target += gradient
-    return tuple(ranks.sum_over_ranks(sums))
+                total[place] += gradient
+    return tuple(ranks.sum_over_ranks(sums[1:] if symmetric else sums))

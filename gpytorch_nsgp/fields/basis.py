@@ -7,7 +7,7 @@ import torch
 from scipy.interpolate import BSpline
 from torch import Tensor
 
-from ..checks import ArrayLike, as_float64, check_choice, check_count
+from ..checks import ArrayLike, as_float64, check_choice, check_count, eye
 from .base import Geometric
 
 
@@ -90,7 +90,7 @@ class BSplineBasis(Geometric):
 
     def difference_matrix(self, order: int) -> Tensor:
         """Takes differences of neighbouring coefficients, around the cycle if there is one."""
-        matrix = torch.eye(self.num_basis).to(self.knots)
+        matrix = eye(self.num_basis, self.knots)
         for _ in range(order):
             matrix = matrix.roll(-1, 0) - matrix if self.cyclic else matrix[1:] - matrix[:-1]
         return matrix

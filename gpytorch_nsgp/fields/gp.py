@@ -6,7 +6,7 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
-from ..checks import ArrayLike, as_points, check_count
+from ..checks import ArrayLike, as_points, check_count, eye
 from .base import LinearField
 from .embedding import Embedding, spread_out
 from .penalty import QuadraticPenalty
@@ -93,7 +93,7 @@ class GPField(LinearField):
         )
 
     def constant_coefficients(self) -> Tensor:
-        return torch.eye(self.coefficients.shape[-1]).to(self.coefficients)[0]
+        return eye(self.coefficients.shape[-1], self.coefficients)[0]
 
     def roughness_matrix(self) -> Tensor:
         return torch.diag(1 - self.constant_coefficients()).double()

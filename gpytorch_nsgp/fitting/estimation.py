@@ -13,7 +13,7 @@ from ..checks import distinct_rows
 from ..fields.spline import resolve_sizes
 from ..inference import neighbors
 from ..inference.observations import Observations
-from ..inference.solvers import ExactSolver, Solver, VecchiaSolver
+from ..inference.solvers import ExactSolver, PatchSolver, Solver, VecchiaSolver
 from .model import BasisSize, Model, make_fields, regress_fields, thinned
 from .objective import Objective
 from .options import Options
@@ -26,8 +26,8 @@ MOST_COEFFICIENTS = 1600  # Choosing the weights costs the cube of this.
 _WORTHWHILE_EVIDENCE = 2.0  # in nats, for one step to a finer basis
 _FEW_POINTS, _COLD_START_POINTS = 300, 1000  # Up to these sizes, every start is tried, or a cold one first.
 _FAR_MOVE = 0.5  # in a log radius; a warm start that moves this far was no guide
-_LIGHT_WEIGHT = 0.05  # Lets neighbouring coefficients differ by a few units.
-_TRIAL_EVALUATIONS = 120  # A start that needs more is judged as it stands.
+_LIGHT_WEIGHT, _STIFF_WEIGHT = 0.03, 30.0  # Neighbouring coefficients may differ by a few units, or a tenth.
+_TRIAL_EVALUATIONS = 80  # A start that needs more is judged as it stands.
 _PILOT_POINTS = 150_000  # Larger data choose their basis on patches of this many points in all.
 _EXACT_PILOT_POINTS = 2_500  # Larger exact fits choose theirs by the Vecchia likelihood.
 
@@ -234,10 +234,11 @@ class Estimation:
             yield self._candidate(self._scoring(solver, last, list(self.state.weights.values())))
             return
         if n <= _FEW_POINTS:
-            yield self._cold_start(solver, size, search=False)
-        if n <= _COLD_START_POINTS:
-            yield (cold := self._cold_start(solver, size, search=True))
-            if n > _FEW_POINTS and cold.scoring.value > self._stationary_value:
+            yield self._cold_start(solver, size, patches=False, diagonal=True)
+            yield self._cold_start(solver, size, patches=True, diagonal=True)
+        elif n <= _COLD_START_POINTS:
+            yield (cold := self._cold_start(solver, size))
+            if cold.scoring.value > self._stationary_value:
                 return
         x = self.data.x[self.data.observed_rows]
         yield (warm := self._candidate(self._scoring(solver, last.refined(x, self.options, size))))
@@ -246,25 +247,40 @@ class Estimation:
                 m.covar_module.field_values(thinned(x, 2000)) for m in (last, warm.scoring.objective.model)
             )
         if n > _COLD_START_POINTS and (after - before)[:, : self.options.num_dims].std(0).max() > _FAR_MOVE:
-            yield self._cold_start(solver, size, search=True)
+            yield self._cold_start(solver, size)
 
-    def _cold_start(self, solver: Solver, size: list[int], search: bool) -> _Candidate:
-        """Lightly smoothed length scales first, and only then the angles, which would otherwise mimic them."""
-        model = initial_model(solver.data, self.options, self.state.model.mean_module)
-        if search:
-            search_scales(model, solver, self.options)
-        model = model.refined(self.data.x[self.data.observed_rows], self.options, size)
-        light = {}
-        if self.options.fixed_weights is None:
-            diagonal = self._scoring(
-                solver, model, [_LIGHT_WEIGHT], dataclasses.replace(self.options, diagonal=True)
+    def _cold_start(
+        self, solver: Solver, size: list[int], patches: bool = True, diagonal: bool = False
+    ) -> _Candidate:
+        """Start from constant fields under a light penalty, and approach the full problem through easier ones.
+
+        Args:
+            patches: First treat small patches as independent. Distant pairs cause most local optima.
+            diagonal: First hold the angles at zero. With few points they can mimic varying length scales.
+        """
+        data, options = solver.data, self.options
+        model = initial_model(data, options, self.state.model.mean_module)
+        model = model.refined(self.data.x[self.data.observed_rows], options, size)
+        first, weights = dataclasses.replace(options, diagonal=options.diagonal or diagonal), {}
+
+        def scoring(solver: Solver, options: Options) -> Scoring:
+            result = self._scoring(solver, model, options=options)
+            for k, term in enumerate(result.smoothing.terms if result.smoothing.automatic else []):
+                result.smoothing.weights[k] = weights.get(
+                    term.name, _STIFF_WEIGHT if term.is_angle else _LIGHT_WEIGHT
+                )
+            return result
+
+        if patches:
+            local = scoring(
+                PatchSolver(data, model.covar_module.features(data.x), 4 * 2**options.num_dims), first
             )
-            self._climb(diagonal, 1000.0, _TRIAL_EVALUATIONS)
-            light = self.state.weights
-        scoring = self._scoring(solver, model)
-        for k, term in enumerate(scoring.smoothing.terms if light else []):
-            scoring.smoothing.weights[k] = light.get(term.name, 100 * scoring.smoothing.weights[k])
-        return self._candidate(scoring)
+            local.smoothing.automatic = False
+            self._climb(local, 1000.0, 40)
+        if diagonal:
+            self._climb(scoring(solver, first), 1000.0, 40)
+            weights = self.state.weights
+        return self._candidate(scoring(solver, options))
 
     def _candidate(self, scoring: Scoring) -> _Candidate:
         self._climb(scoring, 30.0, _TRIAL_EVALUATIONS)
@@ -275,10 +291,18 @@ class Estimation:
     ) -> Scoring:
         objective = Objective(model, solver, options or self.options)
         fixed = self.options.fixed_weights
+        if (
+            fixed is not None
+            and len(fixed) > 1
+            and options is not None
+            and options.diagonal != self.options.diagonal
+        ):
+            fixed = [min(fixed)]  # This stage has fewer fields than the user gave weights for.
         smoothing = Smoothing(objective, fixed or weights or None, automatic=fixed is None)
         # The information costs n times the square of the block size.
         n = sum(solver.data.exact_sizes)
         block_size = 512 if n <= 5_000 else 128 if n <= 50_000 else 64
+        block_size = solver.size if isinstance(solver, PatchSolver) else block_size
         scoring = Scoring(
             objective, smoothing, block_size if smoothing.terms else min(block_size, 128), self._count
         )
@@ -303,7 +327,10 @@ class Estimation:
         state.weights = dict(
             zip((term.name for term in smoothing.terms), smoothing.weights.tolist(), strict=True)
         )
-        whole = scoring.objective.data is self.data and math.isfinite(scoring.value)
+        solver = scoring.objective.solver
+        whole = (
+            solver.data is self.data and not isinstance(solver, PatchSolver) and math.isfinite(scoring.value)
+        )
         state.log_likelihood = scoring.value if whole else None
 
     def _count(self, value: float) -> None:

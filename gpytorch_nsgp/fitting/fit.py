@@ -114,6 +114,7 @@ def fit(
     )  # fmt: skip
     if geometry == "sphere":
         data = _without_pole_copies(data)
+    data = data.take(data.observed_rows)
     if method == "auto":
         method = automatic_method(data) if likelihood == "gaussian" else "variational"
     if method == "exact":
@@ -132,7 +133,7 @@ def fit(
         first_method = automatic_method(first_data)
     elif method == "local":
         first_options, first_method = (
-            dataclasses.replace(options, stationary=True),
+            dataclasses.replace(options, stationary=True, method="auto"),
             automatic_method(data, 1000),
         )
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .. import settings
 from ..backends import dispatch
+from ..checks import eye
 from ..fields.embedding import Embedding, spread_out
 from ..fields.mixture import MixtureField
 from ..inference import linalg, neighbors
@@ -160,7 +161,7 @@ class _LocalFits:
 
     def _score(self, parameters: Tensor, active: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The penalised log likelihood of each active centre, its gradient and its information."""
-        identity, offsets = torch.eye(parameters.shape[1]).to(parameters), parameters - self.start
+        identity, offsets = eye(parameters.shape[1], parameters), parameters - self.start
         value, gradient = -offsets.square().sum(1) / (2 * _PRIOR_SPREAD**2), -offsets / _PRIOR_SPREAD**2
         information = identity.repeat(len(parameters), 1, 1) / _PRIOR_SPREAD**2
         for chunk in self.chunks:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..checks import ArrayLike
+from ..checks import ArrayLike, eye
 from ..inference.neighbors import partition
 from ..inference.observations import Observations
 from .means import RegressionMean
@@ -93,7 +93,7 @@ def _smooth(points: Tensor, cells: Tensor, bandwidth: float) -> Tensor:
         means = local[:, : d + 1]
         spread = local[:, d + 1 :].view(-1, d, d + 1) - means[:, :d, None] * means[:, None]
         # Far from the data one cell has all the weight. The ridge then gives its value, not a wild slope.
-        ridge = 1e-9 * torch.eye(d).to(chunk)
+        ridge = 1e-9 * eye(d, chunk)
         slopes = torch.linalg.solve(spread[..., :d] + ridge, spread[..., d])
         results.append(means[:, d] + ((chunk - means[:, :d]) * slopes).sum(1))
     return torch.cat(results)

@@ -25,6 +25,14 @@ class Term(NamedTuple):
     field: LinearField
     span: slice
 
+    @property
+    def size(self) -> int:
+        return self.span.stop - self.span.start
+
+    @property
+    def is_angle(self) -> bool:
+        return self.name.startswith("angle")
+
 
 class Objective:
     """The vector holds the fields' coefficients, the noise, the correlation's shape, the process, and the mean."""

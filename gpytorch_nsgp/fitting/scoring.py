@@ -12,7 +12,7 @@ from .smoothing import Smoothing
 
 _DAMPING = 0.05  # Curvature added to the step's metric only, so it does not move the optimum.
 _LONGEST_STEP = 2.0  # in any parameter of the covariance; they are all logs or logits
-_STALE_AFTER = 0.4  # The information is recomputed once a field has moved this far.
+_STALE_AFTER = 0.5  # The information is recomputed once a field has moved this far.
 _STEPS_PER_ROUND = 5
 _NEAR_MODE = 0.002  # nats still to gain, for each parameter
 

@@ -25,7 +25,7 @@ class Smoothing:
 
     def __init__(self, objective: Objective, weights: list[float] | None, automatic: bool) -> None:
         self.objective, self.automatic = objective, automatic
-        self.terms = [term for term in objective.terms if term.span.stop - term.span.start > 1]
+        self.terms = [term for term in objective.terms if term.size > 1]
         self.matrices = [term.field.roughness_matrix() for term in self.terms]
         self._log_determinant, unit_weights = 0.0, []
         for term, matrix in zip(self.terms, self.matrices, strict=True):
@@ -48,7 +48,7 @@ class Smoothing:
         total = self.weights.new_zeros(self.objective.size, self.objective.size)
         for term, matrix, weight in zip(self.terms, self.matrices, self.weights, strict=True):
             total[term.span, term.span] = weight * matrix
-            if self.automatic and term.name.startswith("angle"):
+            if self.automatic and term.is_angle:
                 constant = term.field.constant_coefficients()
                 total[term.span, term.span] += torch.diag(constant / constant.sum()) / _ANGLE_SPREAD**2
         return total

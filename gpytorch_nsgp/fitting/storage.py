@@ -135,9 +135,8 @@ class Record:
             )
         stored["correlation"] = correlation if arguments is None else _CORRELATIONS[name](*arguments)
         stored["field_kernel"] = stored["field_kernel"] and field_kernel
-        options = Options(
-            **stored | {"periods": {int(column): period for column, period in stored["periods"]}}
-        )
+        stored["periods"] = dict(stored["periods"])
+        options = Options(**stored)
 
         tensors, x = self.tensors("model", device), data.x[data.observed_rows]
         mean = RegressionMean(options.mean, x, options.num_dims, options.geometry)

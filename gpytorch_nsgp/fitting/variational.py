@@ -6,9 +6,11 @@ from typing import Any
 import gpytorch
 import torch
 from gpytorch.distributions import MultivariateNormal
+from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from ..checks import ArrayLike, check_count
+from ..backends import dispatch, portable
+from ..checks import ArrayLike, check_count, eye
 from ..fields.embedding import spread_out
 from ..inference import linalg, neighbors
 from ..inference.exact import require_exact_memory
@@ -62,11 +64,44 @@ class VariationalModel(gpytorch.models.ApproximateGP):
     def __call__(self, x: Tensor, **kwargs: Any) -> MultivariateNormal:
         return super().__call__((x - self.x_center) / self.x_scale, **kwargs)
 
-    def forward(self, standardized: Tensor) -> MultivariateNormal:
+    def _unstandardized(self, standardized: Tensor) -> Tensor:
         x = self.x_center + self.x_scale * standardized
         if self.on_sphere:  # An inducing point may drift over a pole.
             x = torch.cat([x[..., :1], x[..., 1:2].clamp(-90, 90), x[..., 2:]], -1)
+        return x
+
+    def forward(self, standardized: Tensor) -> MultivariateNormal:
+        x = self._unstandardized(standardized)
         return MultivariateNormal(self.mean_module(x) / self.y_scale, self.covar_module(x) / self.y_scale**2)
+
+    def marginals(self, x: Tensor) -> tuple[MultivariateNormal, Tensor]:
+        """The means and variances of ``self(x)``, and the KL divergence from the prior.
+
+        GPyTorch's strategy would evaluate the kernel anew for each realization.
+        """
+        strategy, kernel = self.variational_strategy, self.covar_module
+        inducing_points, q = (
+            self._unstandardized(strategy.inducing_points),
+            strategy._variational_distribution(),
+        )
+        inner, outer = kernel.features(inducing_points), kernel.features(x)
+        profile, unit = kernel.correlation.profile(inner), self.y_scale**2
+        jitter = strategy.jitter_val * eye(len(inner), inner)
+        factor = torch.linalg.cholesky(dispatch.covariance(inner, inner, profile) / unit + jitter)
+        loadings = linalg.solve_lower(factor, dispatch.covariance(inner, outer, profile) / unit)
+        root = q.lazy_covariance_matrix.root.to_dense()
+        unexplained = (
+            portable.pairs(outer, outer, profile) / unit + strategy.jitter_val - loadings.square().sum(0)
+        )
+        variance = unexplained + (root.mT @ loadings).square().sum(-2)
+        mean = self.mean_module(x) / self.y_scale + q.mean @ loadings
+        divergence = (
+            root.square().sum()
+            + q.mean.square().sum()
+            - q.mean.numel()
+            - linalg.log_determinant(root.abs()).sum()
+        ) / 2
+        return MultivariateNormal(mean, DiagLinearOperator(variance)), divergence
 
     def noise_variance(self) -> Tensor:
         noise = self.likelihood.noise[0] * self.y_scale**2
@@ -153,10 +188,9 @@ def _train(
                 else rows[torch.randint(len(rows), (_BATCH_SIZE,), generator=generator, device=rows.device)]
             )
             y = data.as_matrix(batch) / model.y_scale
-            expected = model.likelihood.expected_log_prob(y.nan_to_num(0.0), model(data.x[batch])).where(
-                ~y.isnan(), 0.0
-            )
-            bound = expected.sum() * len(rows) / len(batch) - model.variational_strategy.kl_divergence().sum()
+            process, divergence = model.marginals(data.x[batch])
+            expected = model.likelihood.expected_log_prob(y.nan_to_num(0.0), process).where(~y.isnan(), 0.0)
+            bound = expected.sum() * len(rows) / len(batch) - divergence
             log_prior = sum(
                 prior.log_prob(value(module)) for _, module, prior, value, _ in model.named_priors()
             )
@@ -179,7 +213,7 @@ def _train(
             if step % _WINDOW:
                 continue
             state.log_likelihood = sum(bounds[-_WINDOW:]) / _WINDOW
-            if state.log_likelihood < best + 5e-4 * num_values:
+            if state.log_likelihood < best + 2e-3 * num_values:
                 if (plateaus := plateaus + 1) == 3:
                     return None
                 for group in adam.param_groups:
@@ -231,7 +265,7 @@ class FittedVariationalGP(FittedGP):
         x, scale = self._points(x_new), self._model.y_scale
         parts = [
             (part.mean * scale, part.variance * scale**2)
-            for part in map(self._model, x.split(4 * _BATCH_SIZE))
+            for part, _ in map(self._model.marginals, x.split(4 * _BATCH_SIZE))
         ]
         mean, variance = (torch.cat(column, -1) for column in zip(*parts, strict=True))
         if noise and self.options.likelihood == "bernoulli":

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..backends.autograd import recompute_gradients
-from ..checks import holds_data, require_memory
+from ..checks import eye, holds_data, require_memory
 from . import linalg
 from .process import Terms
 
@@ -69,7 +69,7 @@ def _terms_from_precision(covariance: Tensor, noise: Tensor, residuals: Tensor, 
     missing = residuals.isnan()
     gaps = missing.to(torch.int8).argsort(dim=-1, descending=True, stable=True)[:, :most_missing]
     real = missing.gather(-1, gaps)
-    identity = torch.eye(most_missing).to(precision)
+    identity = eye(most_missing, precision)
     blocks = precision[gaps[:, :, None], gaps[:, None, :]].where(
         real[:, :, None] & real[:, None, :], identity
     )

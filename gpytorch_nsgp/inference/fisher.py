@@ -14,6 +14,7 @@ from torch import Tensor
 from .. import settings
 from ..backends import dispatch
 from ..backends.profile import Profile
+from ..checks import eye
 from ..fields.base import LinearField
 from ..kernels.geometry import GEOMETRIES
 from ..kernels.nonstationary import NonstationaryKernel
@@ -83,7 +84,7 @@ def fisher_information(
         covariance, derivatives = _derivatives(
             kernel, inputs, values[rows], real, directions, profile, shape_steps
         )
-        identity = torch.eye(rows.shape[1]).to(x)
+        identity = eye(rows.shape[1], x)
         inverse_factor = linalg.solve_lower(linalg.cholesky(covariance, noise.where(real, 1.0)), identity)
         precision = (inverse_factor.mT @ inverse_factor).mul_(real[..., None])
         # For the variance D = (Ψ − noise·I)/2, and for the noise D = noise·I/2. Neither needs a product.
@@ -135,7 +136,7 @@ def _derivatives(
         if output == values.shape[-1] - 1:
             derivatives.append(None)
             continue
-        step = _STEP * torch.eye(values.shape[-1]).to(values)[output]
+        step = _STEP * eye(values.shape[-1], values)[output]
         up, down = (
             dispatch.covariance(silence(kernel.features(x, moved), real), features, profile)
             for moved in (values + step, values - step)

@@ -20,7 +20,7 @@ class KernelMember(nn.Module):
 
     def _select(self, tensor: Tensor, num_dims: int) -> Tensor:
         tail = tensor.shape[tensor.ndim - num_dims :]
-        flat = tensor.expand(*self.batch_shape, *tail).reshape(-1, *tail)
+        flat = tensor.expand((*self.batch_shape, *tail)).reshape(-1, *tail)
         return flat.squeeze(0) if len(flat) == 1 else flat[self.index]
 
     def forward(self, blocks: Tensor) -> Tensor:

@@ -104,4 +104,23 @@ class VecchiaSolver:
         return Terms.gather(parts, [panel.members for panel in panels])
 
 
-Solver = ExactSolver | VecchiaSolver
+class PatchSolver:
+    """The likelihood as if small patches were independent. It is cheap, and blind to all but local structure."""
+
+    def __init__(self, data: Observations, features: Tensor, size: int) -> None:
+        positions = neighbors.whitened_positions(features)
+        self.data, self.size = data, size
+        self.panels = [panel for panel in data.panels if len(panel.rows)]
+        self.patches = [neighbors.padded(neighbors.partition(positions[p.rows], size)) for p in self.panels]
+
+    def terms(self, prior: Prior, fuse: bool = True) -> Terms:
+        parts = []
+        for panel, patches in zip(self.panels, self.patches, strict=True):
+            rows = panel.rows[patches]
+            residuals = (panel.values[:, patches] - prior.mean[rows]).transpose(0, 1)
+            terms = padded_terms(prior.features[rows], prior.profile, prior.noise, residuals, patches >= 0)
+            parts.append(Terms(*(term.sum(0) for term in terms)))
+        return Terms.gather(parts, [panel.members for panel in self.panels])
+
+
+Solver = ExactSolver | VecchiaSolver | PatchSolver

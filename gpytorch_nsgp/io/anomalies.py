@@ -3,8 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy.spatial import KDTree
 
+from ..kernels.geometry import Sphere
 from .axes import calendar_of, to_days
 
 
@@ -22,13 +24,16 @@ def positions_of(labels: np.ndarray) -> np.ndarray:
 class Anomalies(NamedTuple):
     """y = level + slope · (position − middle) + scale · anomaly, in each cell."""
 
+    cells: np.ndarray
     level: np.ndarray
     slope: np.ndarray
     scale: np.ndarray
     middle: np.ndarray
 
     @classmethod
-    def estimate(cls, y: np.ndarray, labels: np.ndarray, detrend: bool, standardize: bool) -> "Anomalies":
+    def estimate(
+        cls, x: np.ndarray, y: np.ndarray, labels: np.ndarray, detrend: bool, standardize: bool
+    ) -> "Anomalies":
         positions = positions_of(labels) if detrend else np.zeros(len(y))
         needed, counts = 2 + detrend, (~np.isnan(y)).sum(0)
         if counts.min() < needed:
@@ -46,7 +51,7 @@ class Anomalies(NamedTuple):
             else np.ones_like(level)
         )
         scale[scale <= 1e-12 * np.abs(level) * standardize] = 0
-        return cls(level, slope, scale, np.array(positions.mean()))
+        return cls(x, level, slope, scale, np.array(positions.mean()))
 
     def baseline(self, labels: np.ndarray | None) -> np.ndarray:
         if labels is None or not self.slope.any():
@@ -57,13 +62,16 @@ class Anomalies(NamedTuple):
         """Anomalies. A cell that never varies, such as sea under ice, has none and counts as missing."""
         return (y - self.baseline(labels)) / np.where(self.scale > 0, self.scale, np.nan)
 
-    def at(self, cells: np.ndarray, points: np.ndarray) -> "Anomalies":
+    def at(self, points: np.ndarray, geometry: str) -> "Anomalies":
         """Carried from the cells to other points, by inverse-distance weights on the nearest few."""
+        cells, places = self.cells, points
+        if geometry == "sphere":
+            cells, places = (Sphere().positions(torch.tensor(p[:, :2])).numpy() for p in (cells, places))
         spread = np.where(cells.std(0) > 0, cells.std(0), 1.0)
         distances, nearest = KDTree(cells / spread).query(
-            points / spread, k=list(range(1, min(4, len(cells)) + 1))
+            places / spread, k=list(range(1, min(4, len(cells)) + 1))
         )
         weights = 1 / np.maximum(distances, 1e-100) ** 2
         weights /= weights.sum(1, keepdims=True)
-        level, slope, scale = ((weights * values[nearest]).sum(1) for values in self[:3])
-        return Anomalies(level, slope, np.where(scale < 1e-150, 0.0, scale), self.middle)
+        level, slope, scale = ((weights * values[nearest]).sum(1) for values in self[1:4])
+        return Anomalies(points, level, slope, np.where(scale < 1e-150, 0.0, scale), self.middle)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import scipy.io
 import xarray as xr
 
 from ..checks import import_extra
@@ -26,13 +27,14 @@ def read_data(
     if start not in _NETCDF_SIGNATURES and Path(path).suffix.lower() not in (".nc", ".nc4"):
         return read_table(path, columns, **table_options)
     import_extra("netCDF4", "io")
+    if start in _NETCDF_SIGNATURES[:2]:
+        _check_length(path)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter(
                 "ignore", xr.SerializationWarning
             )  # such as that dates become cftime objects
             dataset = xr.open_dataset(path, engine="netcdf4", decode_times=False, decode_timedelta=False)
-            _check_length(path, dataset, start)
             return _decode_times(dataset)
     except OSError as error:
         raise ValueError(
@@ -40,15 +42,14 @@ def read_data(
         ) from None
 
 
-def _check_length(path: str | os.PathLike[str], dataset: xr.Dataset, signature: bytes) -> None:
-    """The library reads the missing end of a classic file as zeros."""
-    stored = sum(
-        v.size * v.encoding.get("dtype", v.dtype).itemsize
-        for v in dataset.variables.values()
-        if v.dtype.kind in "fiu"
-    )
-    if signature.startswith(b"CDF") and os.path.getsize(path) < stored:
-        raise ValueError(f"{path} is shorter than its header says: it is truncated.")
+def _check_length(path: str | os.PathLike[str]) -> None:
+    """The netCDF library reads the missing end of a classic file as zeros. SciPy's reader notices."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # about its memory map, if it fails
+        try:
+            scipy.io.netcdf_file(path, mmap=True).close()
+        except (ValueError, IndexError, TypeError):
+            raise ValueError(f"{path} is shorter than its header says: it is truncated.") from None
 
 
 def _decode_times(dataset: xr.Dataset) -> xr.Dataset:

@@ -4,11 +4,10 @@ import dataclasses
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
-import torch
 import xarray as xr
 from torch import Tensor
 
@@ -19,7 +18,6 @@ from ..checks import as_points
 from ..fitting.fit import fit
 from ..fitting.fitted import FittedGP
 from ..fitting.storage import Record
-from ..kernels.geometry import GEOMETRIES
 from .anomalies import Anomalies
 from .areas import area_weights
 from .axes import Axis, as_array, from_plain, to_plain
@@ -27,7 +25,7 @@ from .layouts import Layout, Leading, with_index_columns
 from .names import find, normalize
 from .samples import extract
 
-Labelled = xr.DataArray | pd.Series
+Labelled: TypeAlias = xr.DataArray | pd.Series
 
 
 def combine(parts: Sequence[Labelled]) -> xr.Dataset | pd.DataFrame:
@@ -81,7 +79,7 @@ def fit_labelled(
             raise ValueError(
                 "detrend and standardize need realizations that share their points: name the realization."
             )
-        anomalies = Anomalies.estimate(y, sample.labels, detrend, standardize)
+        anomalies = Anomalies.estimate(sample.x, y, sample.labels, detrend, standardize)
         y = anomalies.remove(y, sample.labels)
     if isinstance(options.get("start"), LabelledGP):
         options["start"] = options["start"].arrays
@@ -169,13 +167,10 @@ class LabelledGP:
 
     def _anomalies_at(self, points: np.ndarray) -> Anomalies:
         if self.anomalies is None:
-            return Anomalies(np.zeros(len(points)), np.zeros(len(points)), np.ones(len(points)), np.zeros(()))
-        geometry, cells = self.arrays.options.geometry, self.arrays.data.x.cpu().numpy()
-        if geometry == "sphere":
-            cells, points = (
-                GEOMETRIES[geometry].positions(torch.tensor(p[:, :2])).numpy() for p in (cells, points)
+            return Anomalies(
+                points, np.zeros(len(points)), np.zeros(len(points)), np.ones(len(points)), np.zeros(())
             )
-        return self.anomalies.at(cells, points)
+        return self.anomalies.at(points, self.arrays.options.geometry)
 
     def _own_realizations(self, new: Any) -> np.ndarray | None:
         """For a table with the realization's column, the number of each row's realization."""

@@ -42,6 +42,9 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
             member of the batch; other modules are shared.
     """
 
+    anisotropy: Any  # Any module, and often one of the package's fields with their further methods.
+    log_variance: Any
+
     def __init__(
         self, num_dims: int, anisotropy: nn.Module, log_variance: nn.Module | None = None,
         correlation: Correlation | None = None, geometry: str = "euclidean", **kernel_kwargs: Any,

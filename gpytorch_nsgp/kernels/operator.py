@@ -15,27 +15,31 @@ from ..checks import require_memory
 class MatrixFreeCovariance(LinearOperator):
     """Holds the features of its rows and columns, and recomputes tiles of the matrix as it multiplies.
 
+    Build one with :meth:`of`.
+
     Args:
-        first, second: Features ``... × n × F`` and ``... × m × F``, of one batch shape.
-        parameters: The correlation's tensors, which gradients reach too.
-        profile: The correlation, without them.
-        symmetric: Whether ``first`` and ``second`` are the same, which halves the work.
+        first: The rows' features, ``... × n × F``.
+        others: Unless ``symmetric``, the columns' features, of the same batch shape. Then the
+            correlation's tensors, which gradients reach too.
+        profile: The correlation, without those.
     """
 
-    def __init__(
-        self, first: Tensor, second: Tensor, *parameters: Tensor, profile: Profile, symmetric: bool
-    ) -> None:
-        super().__init__(first, second, *parameters, profile=profile, symmetric=symmetric)
-        self.first, self.second, self.symmetric = first, second, symmetric
+    def __init__(self, first: Tensor, *others: Tensor, profile: Profile, symmetric: bool) -> None:
+        super().__init__(first, *others, profile=profile, symmetric=symmetric)
+        self.first, self.symmetric = first, symmetric
+        self.second, *parameters = (first, *others) if symmetric else others
         self.profile = profile.with_parameters(*parameters)
 
     @classmethod
     def of(cls, first: Tensor, second: Tensor, profile: Profile) -> "MatrixFreeCovariance":
-        symmetric = first is second
+        """Passing one tensor twice makes it symmetric, which halves the work."""
+        features = [first] if first is second else [first, second]
         if first.shape[:-2] != second.shape[:-2]:
             batch_shape = torch.broadcast_shapes(first.shape[:-2], second.shape[:-2])
-            first, second = first.expand(*batch_shape, -1, -1), second.expand(*batch_shape, -1, -1)
-        return cls(first, second, *profile.parameters, profile=profile.with_parameters(), symmetric=symmetric)
+            features = [part.expand(*batch_shape, -1, -1) for part in features]
+        return cls(
+            *features, *profile.parameters, profile=profile.with_parameters(), symmetric=first is second
+        )
 
     def _map_features(self, function: Any) -> "MatrixFreeCovariance":
         first = function(self.first)
@@ -95,4 +99,4 @@ class MatrixFreeCovariance(LinearOperator):
         task = f"A dense {self.shape[-2]:,} × {self.shape[-1]:,} covariance matrix"
         remedy = "Use products with it, or VecchiaLogLikelihood."
         require_memory(self.shape.numel() * self.first.element_size(), self.device, task, remedy)
-        return dispatch.covariance(self.first, self.first if self.symmetric else self.second, self.profile)
+        return dispatch.covariance(self.first, self.second, self.profile)

@@ -34,11 +34,11 @@ def test_expected_curve_of_independent_cells(shape):
 
 
 def test_expected_curve_equals_the_mean_of_simulations():
-    axes, levels = [torch.linspace(0, 1, 30)] * 2, torch.linspace(-1.25, 1, 7)
-    x, mask = nsgp.grid_points(axes), points(30, 30) < 0.1
+    axes, levels = [torch.linspace(0, 1, 44)] * 2, torch.linspace(-1.25, 1, 7)
+    x, mask = nsgp.grid_points(axes), points(44, 44) < 0.1
     kernel = random_kernel(x, correlation=nsgp.Matern(1.0))
-    kernel.anisotropy.coefficients.data[:2] += 1
-    fields = noisy_draws(kernel, x, 1500).view(-1, 30, 30).masked_fill(mask, torch.nan)
+    kernel.anisotropy.coefficients.data[:2] += 1.4
+    fields = noisy_draws(kernel, x, 1500).view(-1, 44, 44).masked_fill(mask, torch.nan)
     simulated = torch.stack([nsgp.nelson_aalen(field, levels) for field in fields]).mean(0)
     assert (
         nsgp.expected_nelson_aalen(kernel, axes, levels, noise=0.01, mask=mask) / simulated - 1

@@ -259,6 +259,10 @@ def test_variational_likelihoods(likelihood):
     }
     fitted = nsgp.fit(x, y[likelihood], likelihood=likelihood, num_inducing=32, num_basis=3)
     expected = {"student_t": f, "bernoulli": scipy.stats.norm.cdf(f), "poisson": np.exp(f)}[likelihood]
+    ours, divergence = fitted.model.marginals(NEW)
+    close(ours.mean, fitted.model(NEW).mean, 1e-7)
+    close(ours.variance, fitted.model(NEW).variance, 1e-7)
+    close(divergence, fitted.model.variational_strategy.kl_divergence().sum())
     assert np.std(fitted.predict(x, noise=True).mean.numpy() - expected) < 0.25 * np.std(expected)
     close(fitted.sample(x[:3], 20_000, noise=True).mean(0), fitted.predict(x[:3], noise=True).mean, 0.04)
 

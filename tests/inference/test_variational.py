@@ -26,10 +26,10 @@ class Approximate(gpytorch.models.ApproximateGP):
                 self, x[:20].clone(), variational.CholeskyVariationalDistribution(20)
             )
         super().__init__(strategy)
-        self.kernel = random_kernel(x, 0.0)
+        self.covar_module = random_kernel(x, 0.0)
 
     def forward(self, x):
-        return gpytorch.distributions.MultivariateNormal(x.new_zeros(x.shape[:-1]), self.kernel(x))
+        return gpytorch.distributions.MultivariateNormal(x.new_zeros(x.shape[:-1]), self.covar_module(x))
 
 
 @pytest.mark.filterwarnings("ignore::ImportWarning")
@@ -46,7 +46,7 @@ def test_approximate_gp_learns(kind, observe, nearest):
         output = model(None if nearest else x)
         (-elbo(output, y[model.variational_strategy.current_training_indices] if nearest else y)).backward()
         optimizer.step()
-    assert model.kernel.anisotropy.coefficients.grad.abs().sum() > 0
+    assert model.covar_module.anisotropy.coefficients.grad.abs().sum() > 0
     assert torch.corrcoef(torch.stack([model.eval()(x + 0.001).mean.detach(), f]))[0, 1] > 0.8
 
 

@@ -17,6 +17,7 @@ class Case:
     def features(self, n, seed):
         x = points(n * torch.Size(self.batch_shape).numel(), 2, seed).float()
         features = random_kernel(x, correlation=nsgp.Matern(0.5)).features(x).detach()
+        features[:, -1] *= 3  # The suites' relative tolerances need a log determinant far from zero.
         return features.reshape(*self.batch_shape, n, -1).contiguous().requires_grad_()
 
     def create_linear_op(self):

@@ -16,7 +16,8 @@ from torch import Tensor
 Array = np.ndarray
 
 # Numba notices a change to a function's own file, but not to the files of those it inlines.
-_SOURCES = [*sorted(Path(__file__).parent.glob("*.py")), *sorted(Path(__file__).parents[1].glob("*.py"))]
+_FOLDER = Path(__file__).parent
+_SOURCES = [*sorted(_FOLDER.glob("*.py")), _FOLDER.parent / "matern_table.py", _FOLDER.parent / "profile.py"]
 _SOURCE_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:8]
 
 # Numba's fallback thread pool aborts the process if two threads enter it at once.
