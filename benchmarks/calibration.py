@@ -15,42 +15,54 @@ from gpytorch_nsgp.studies.convergence import TrueAnisotropy, simulate
 MODEL = {"correlation": nsgp.Matern(0.5), "vary_variance": False}
 
 
-class Diagonal(TrueAnisotropy):
-    """Study 2's decay parameters without its interaction."""
+STUDY_2_COVERAGE = 40  # Its fit is the slowest part, so only the first simulations have it.
+
+
+class Mild(torch.nn.Module):
+    """Length scales that change about threefold across the domain, and an optional interaction."""
+
+    def __init__(self, interaction: float) -> None:
+        super().__init__()
+        self.interaction = interaction
 
     def forward(self, x: Tensor) -> Tensor:
-        return super().forward(x) * x.new_tensor([1, 1, 0])
+        s, t = x.unbind(-1)
+        return torch.stack(
+            [1.5 + 0.5 * torch.sin(4 * s + t), 1 + t * t - s / 2, self.interaction * torch.cos(3 * t - s)], -1
+        )
 
 
-def replicate(task: tuple[int, str]) -> list[float]:
-    seed, device = task
+def coverage(field: torch.nn.Module, fitted: nsgp.FittedGP) -> list[float]:
+    """The share of the domain where the 95% intervals of A₁₁, A₂₂ and ρ₁₂ hold the truth."""
+    points = unit_grid(30, midpoints=True)
+    truth = nsgp.describe_fields(nsgp.NonstationaryKernel(2, field), points)
+    intervals, shares = nsgp.FieldUncertainty(fitted).fields(points), []
+    for name, index in ("decay", (..., 0)), ("decay", (..., 1)), ("nonseparability", (..., 0, 1)):
+        _, _, lower, upper = (part[index].cpu() for part in intervals[name])
+        value = getattr(truth, name)[index]
+        shares.append(float(((lower <= value) & (value <= upper)).double().mean()))
+    return shares
+
+
+def replicate(task: tuple[int, str, bool]) -> list[float]:
+    seed, device, fit_study_2 = task
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", nsgp.ConvergenceWarning)  # Such fits count like any other.
     constant = nsgp.ConstantField(3, torch.tensor([1.5, 1.0, -0.5], dtype=torch.float64))
-    stationary, diagonal, varying = (
-        [t.to(device) for t in simulate(20, seed, field)] for field in (constant, Diagonal(), None)
+    stationary, diagonal, mild, study_2 = (
+        [tensor.to(device) for tensor in simulate(20, seed, field)]
+        for field in (constant, Mild(0.0), Mild(0.8), None)
     )
-    p_values = [
-        nsgp.stationarity_test(*stationary, correlation=nsgp.Matern(0.5)).p_value,
-        nsgp.stationarity_test(*varying, correlation=nsgp.Matern(0.5)).p_value,
-        nsgp.interaction_test(*diagonal, **MODEL).p_value,
-        nsgp.interaction_test(*varying, **MODEL).p_value,
+    tests = [
+        nsgp.stationarity_test(*stationary, correlation=nsgp.Matern(0.5)),
+        nsgp.stationarity_test(*study_2, correlation=nsgp.Matern(0.5)),
+        nsgp.interaction_test(*diagonal, num_basis=6, **MODEL),
+        nsgp.interaction_test(*study_2, num_basis=9, **MODEL),
     ]
-    points = unit_grid(30, midpoints=True).to(device)
-    truth = nsgp.describe_fields(nsgp.NonstationaryKernel(2, TrueAnisotropy()), points)
-    intervals = nsgp.FieldUncertainty(nsgp.fit(*varying, **MODEL)).fields(points)
-    inside = {
-        name: (
-            (intervals[name].lower <= getattr(truth, name)) & (getattr(truth, name) <= intervals[name].upper)
-        )
-        .double()
-        .mean(0)
-        for name in ("decay", "nonseparability")
-    }
     return [
-        *(float(p < 0.05) for p in p_values),
-        *inside["decay"].tolist(),
-        float(inside["nonseparability"][0, 1]),
+        *(float(test.p_value < 0.05) for test in tests),
+        *coverage(Mild(0.8), nsgp.fit(*mild, num_basis=6, **MODEL)),
+        *(coverage(TrueAnisotropy(), nsgp.fit(*study_2, **MODEL)) if fit_study_2 else [np.nan] * 3),
     ]
 
 
@@ -59,16 +71,16 @@ if __name__ == "__main__":
     arguments.add_argument("--simulations", type=int, default=200)
     arguments.add_argument("--processes", type=int, default=torch.get_num_threads())
     options, rows = start(arguments), []
+    tasks = [(options.seed + k, options.device, k < STUDY_2_COVERAGE) for k in range(options.simulations)]
     with multiprocessing.get_context("spawn").Pool(options.processes) as pool:
-        for row in pool.imap(
-            replicate, [(options.seed + k, options.device) for k in range(options.simulations)]
-        ):
+        for row in pool.imap(replicate, tasks):
             rows.append(row)
             if len(rows) % 10 == 0:
-                print(len(rows), np.mean(rows, 0).round(3), flush=True)
-    means = np.mean(rows, 0)
-    for k, name in enumerate(["stationarity", "interaction"]):
-        report(f"{name} test: rejections under the null", means[2 * k], 0.02, 0.09)
-        report(f"{name} test: rejections under Study 2", means[2 * k + 1], least=0.9)
-    for name, coverage in zip(["A₁₁", "A₂₂", "ρ₁₂"], means[4:], strict=True):
-        report(f"coverage of {name}", coverage, 0.90, 0.98)
+                print(len(rows), np.nanmean(rows, 0).round(3), flush=True)
+    means = iter(np.nanmean(rows, 0))
+    for name in "stationarity", "interaction":
+        report(f"{name} test: rejections under the null", next(means), 0.02, 0.09)
+        report(f"{name} test: rejections under Study 2", next(means), least=0.9)
+    for fields in "mild fields", "Study 2":
+        for name in "A₁₁", "A₂₂", "ρ₁₂":
+            report(f"{fields}: coverage of {name}", next(means), 0.90, 0.98)

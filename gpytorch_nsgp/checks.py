@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from linear_operator.utils.errors import NanError
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
@@ -19,6 +20,10 @@ ArrayLike = Any
 
 class ConvergenceWarning(UserWarning):
     """An iteration stopped before it met its tolerance."""
+
+
+class DivergedError(NanError, FloatingPointError):
+    """Parameters overflow. As a ``NanError``, it makes BoTorch's optimisers step back."""
 
 
 def holds_data(tensor: Tensor) -> bool:

@@ -24,9 +24,11 @@ from .state import State
 
 MOST_COEFFICIENTS = 1600  # Choosing the weights costs the cube of this.
 _WORTHWHILE_EVIDENCE = 2.0  # in nats, for one step to a finer basis
-_FEW_POINTS, _COLD_START_POINTS = 300, 1000  # Up to these sizes, every start is tried, or a cold one first.
-_FAR_MOVE = 0.5  # in a log radius; a warm start that moves this far was no guide
+_FEW_POINTS = 300  # Up to this size every start is tried.
+_COLD_START_POINTS = 1000  # Up to this size a cold start costs no more than a warm one.
+_WILD = 0.5  # a standard deviation of α over the domain
 _LIGHT_WEIGHT, _STIFF_WEIGHT = 0.03, 30.0  # Neighbouring coefficients may differ by a few units, or a tenth.
+_RIGID_WEIGHT = 1e6
 _TRIAL_EVALUATIONS = 80  # A start that needs more is judged as it stands.
 _PILOT_POINTS = 150_000  # Larger data choose their basis on patches of this many points in all.
 _EXACT_PILOT_POINTS = 2_500  # Larger exact fits choose theirs by the Vecchia likelihood.
@@ -113,7 +115,7 @@ class Estimation:
             on_progress,
         )
         self._limit = state.evaluations + options.max_evaluations
-        self._stationary_value = -math.inf
+        self._stationary: Scoring | None = None
         self._bar = progress_bar(f"{method} fit", progress)
 
     def run(self) -> State:
@@ -149,9 +151,7 @@ class Estimation:
             state.stage = "final"
         if scoring is None or large or pilot[1] is not self.data:
             scoring = self._scoring(
-                make_solver(self.method, self.data, state.model, options),
-                state.model,
-                list(state.weights.values()),
+                make_solver(self.method, self.data, state.model, options), state.model, state.weights
             )
         converged = self._climb(scoring, 1.0)
         state.degrees_of_freedom = dict(
@@ -184,18 +184,18 @@ class Estimation:
         model, options = self.state.model, self.options
         solver = make_solver(method, data, model, options)
         search_scales(model, solver, options)
-        for _ in range(4):  # Vecchia's neighbours follow the anisotropy, until it settles.
+        for attempt in range(5):  # Vecchia's neighbours follow the anisotropy, until it settles.
+            solver = solver if method == "exact" else make_solver(method, data, model, options)
             before = model.covar_module.anisotropy_matrix(data.x[:1]).detach()[0]
             scoring = self._scoring(solver, model)
-            self._climb(scoring, 30.0)
+            self._climb(scoring, 30.0, 6 if method == "vecchia" and attempt < 4 else _TRIAL_EVALUATIONS)
             factor = torch.linalg.cholesky(before).inverse()
             change = torch.linalg.eigvalsh(
                 factor @ model.covar_module.anisotropy_matrix(data.x[:1]).detach()[0] @ factor.T
             )
             if method == "exact" or change[-1] / change[0] < 1.5:
                 break
-            solver = make_solver(method, data, model, options)
-        self._stationary_value = scoring.value
+        self._stationary = scoring
         return scoring
 
     def _choose_basis(self, solver: Solver) -> Scoring:
@@ -206,7 +206,9 @@ class Estimation:
         for size in sizes:
             if best is not None and size == self._skippable(best, sizes):
                 continue
-            found = max(self._candidates(solver, size), key=lambda candidate: candidate.evidence)
+            found = max(
+                self._candidates(solver, size, size == sizes[-1]), key=lambda candidate: candidate.evidence
+            )
             if best is None or found.evidence > best.evidence + _WORTHWHILE_EVIDENCE:
                 best, misses = found, 0
             # The coarsest bases may all be too coarse to see anything, so they get a second chance.
@@ -214,6 +216,11 @@ class Estimation:
                 break
             self._record(found.scoring)
         assert best is not None
+        flat = self._stationary
+        if flat is not None and self.options.fixed_weights is None and best.evidence < flat.log_evidence():
+            # The fields gained nothing. Left as they are, they may be an optimum that only mimics the mean.
+            model = flat.objective.model.refined(self.data.x, self.options, sizes[0])
+            return self._scoring(solver, model, dict.fromkeys(self.options.field_names, _RIGID_WEIGHT))
         self._record(best.scoring)
         return best.scoring
 
@@ -224,29 +231,31 @@ class Estimation:
             return None
         return later[0] if scoring.degrees_of_freedom().max() > 0.8 * math.prod(best.size or []) else None
 
-    def _candidates(self, solver: Solver, size: list[int]) -> Iterator[_Candidate]:
-        """Fits on one basis. The likelihood has local optima, and more of them the fewer the points.
+    def _candidates(self, solver: Solver, size: list[int], is_last: bool) -> Iterator[_Candidate]:
+        """Fits on one basis. The likelihood has local optima, the more so the fewer the points.
 
-        A warm start from the last fit is quickest, but a basis that was too coarse leaves its mistakes behind.
+        A warm start from the last fit is the safe one where fields are mild. Where they are wild, a basis
+        that was too coarse leaves its mistakes behind, and a cold start does better.
         """
-        last, n = self.state.model, len(solver.data.observed_rows)
+        last, n, x = self.state.model, len(solver.data.x), thinned(self.data.x, 2000)
         if size == self.state.size:  # from a checkpoint or an earlier fit
-            yield self._candidate(self._scoring(solver, last, list(self.state.weights.values())))
+            yield self._candidate(self._scoring(solver, last, self.state.weights))
             return
+        before = last.covar_module.field_values(x).detach()[:, :-1]
         if n <= _FEW_POINTS:
             yield self._cold_start(solver, size, patches=False, diagonal=True)
             yield self._cold_start(solver, size, patches=True, diagonal=True)
-        elif n <= _COLD_START_POINTS:
+        elif n <= _COLD_START_POINTS and before.std(0).max() > _WILD:
             yield (cold := self._cold_start(solver, size))
-            if cold.scoring.value > self._stationary_value:
+            if self._stationary is None or cold.scoring.value > self._stationary.value:
                 return
-        x = self.data.x[self.data.observed_rows]
-        yield (warm := self._candidate(self._scoring(solver, last.refined(x, self.options, size))))
-        with torch.no_grad():
-            before, after = (
-                m.covar_module.field_values(thinned(x, 2000)) for m in (last, warm.scoring.objective.model)
-            )
-        if n > _COLD_START_POINTS and (after - before)[:, : self.options.num_dims].std(0).max() > _FAR_MOVE:
+        # One realization barely tells a larger variance from a shorter length scale. The length scales get
+        # the first say, since a variance that is wrong in a gap does more harm to predictions.
+        weights = {"log variance": _STIFF_WEIGHT} if self.data.num_realizations == 1 else None
+        yield self._candidate(self._scoring(solver, last.refined(self.data.x, self.options, size), weights))
+        moved = (self.state.model.covar_module.field_values(x).detach()[:, :-1] - before).std(0).max()
+        # After the coarsest basis, the next one's start will do.
+        if n > _FEW_POINTS and moved > _WILD and (is_last or last.basis_size is not None):
             yield self._cold_start(solver, size)
 
     def _cold_start(
@@ -260,34 +269,31 @@ class Estimation:
         """
         data, options = solver.data, self.options
         model = initial_model(data, options, self.state.model.mean_module)
-        model = model.refined(self.data.x[self.data.observed_rows], options, size)
-        first, weights = dataclasses.replace(options, diagonal=options.diagonal or diagonal), {}
-
-        def scoring(solver: Solver, options: Options) -> Scoring:
-            result = self._scoring(solver, model, options=options)
-            for k, term in enumerate(result.smoothing.terms if result.smoothing.automatic else []):
-                result.smoothing.weights[k] = weights.get(
-                    term.name, _STIFF_WEIGHT if term.is_angle else _LIGHT_WEIGHT
-                )
-            return result
-
+        model = model.refined(self.data.x, options, size)
+        first = dataclasses.replace(options, diagonal=options.diagonal or diagonal)
+        weights = {
+            name: _STIFF_WEIGHT if name.startswith("angle") else _LIGHT_WEIGHT for name in options.field_names
+        }
         if patches:
-            local = scoring(
-                PatchSolver(data, model.covar_module.features(data.x), 4 * 2**options.num_dims), first
-            )
-            local.smoothing.automatic = False
-            self._climb(local, 1000.0, 40)
+            patch_solver = PatchSolver(data, model.covar_module.features(data.x), 4 * 2**options.num_dims)
+            scoring = self._scoring(patch_solver, model, weights, first)
+            scoring.smoothing.automatic = False
+            self._climb(scoring, 1000.0, 40)
         if diagonal:
-            self._climb(scoring(solver, first), 1000.0, 40)
-            weights = self.state.weights
-        return self._candidate(scoring(solver, options))
+            self._climb(self._scoring(solver, model, weights, first), 1000.0, 40)
+            weights |= self.state.weights
+        return self._candidate(self._scoring(solver, model, weights))
 
     def _candidate(self, scoring: Scoring) -> _Candidate:
         self._climb(scoring, 30.0, _TRIAL_EVALUATIONS)
         return _Candidate(scoring.log_evidence(), scoring, self.state.size)
 
     def _scoring(
-        self, solver: Solver, model: Model, weights: list[float] | None = None, options: Options | None = None
+        self,
+        solver: Solver,
+        model: Model,
+        weights: dict[str, float] | None = None,
+        options: Options | None = None,
     ) -> Scoring:
         objective = Objective(model, solver, options or self.options)
         fixed = self.options.fixed_weights
@@ -298,7 +304,10 @@ class Estimation:
             and options.diagonal != self.options.diagonal
         ):
             fixed = [min(fixed)]  # This stage has fewer fields than the user gave weights for.
-        smoothing = Smoothing(objective, fixed or weights or None, automatic=fixed is None)
+        smoothing = Smoothing(objective, fixed, automatic=fixed is None)
+        if weights and smoothing.automatic:
+            for k, term in enumerate(smoothing.terms):
+                smoothing.weights[k] = weights.get(term.name, smoothing.weights[k])
         # The information costs n times the square of the block size.
         n = sum(solver.data.exact_sizes)
         block_size = 512 if n <= 5_000 else 128 if n <= 50_000 else 64
@@ -331,7 +340,7 @@ class Estimation:
         whole = (
             solver.data is self.data and not isinstance(solver, PatchSolver) and math.isfinite(scoring.value)
         )
-        state.log_likelihood = scoring.value if whole else None
+        state.log_likelihood = scoring.value + scoring.objective.wall(scoring.vector)[0] if whole else None
 
     def _count(self, value: float) -> None:
         if self.state.evaluations >= self._limit:

@@ -13,8 +13,16 @@ from ..fields.base import LinearField
 from ..inference.fisher import Blocks, Direction, fisher_information
 from ..inference.process import StudentTProcess
 from ..inference.solvers import Solver
+from ..kernels.geometry import GEOMETRIES
 from .model import Model
 from .options import Options
+
+# Soft walls. An ellipse that collapses to a line is a spurious optimum: on a grid it can thread a row of
+# points, and anywhere it lets a tiny change in a field decorrelate the process. The data cannot tell
+# anything beyond these limits from the limits themselves.
+_WIDEST_ANGLE = 4.0  # for a varying α, which is |ρ| = 0.998; a constant one may be half as much again
+_LONGEST_SCALE = 300.0  # in standard deviations of the coordinate
+_WALL_STIFFNESS = 10.0
 
 
 class Term(NamedTuple):
@@ -54,10 +62,32 @@ class Objective:
         self._noise_index = start
         self.size = len(self.get())
         self.num_covariance = self.size - len(model.mean_module.coefficients)
+        self._lower, self._upper = self._limits(options)
         self._blocks: dict[int, Blocks] = {}
         # A mean without coefficients can be a smoother, which is costly to evaluate.
         with torch.no_grad():
             self._fixed_mean = None if self.size > self.num_covariance else model.mean_module(self.data.x)
+
+    def _limits(self, options: Options) -> tuple[Tensor, Tensor]:
+        lower, upper = (self.data.x.new_full((self.size,), bound) for bound in (-math.inf, math.inf))
+        extents = GEOMETRIES[options.geometry].extents(self.data.x[:, : options.num_dims])
+        for term in self.terms:
+            is_value = term.field.constant_coefficients() > 0  # Whitened coefficients are not.
+            if term.is_angle:
+                widest = _WIDEST_ANGLE * (1.5 if term.size == 1 else 1.0)
+                lower[term.span][is_value], upper[term.span][is_value] = -widest, widest
+            elif term.output < options.num_dims:
+                lower[term.span][is_value] = -(_LONGEST_SCALE * extents[term.output]).log()
+        return lower, upper
+
+    def wall(self, vector: Tensor) -> tuple[float, Tensor, Tensor]:
+        """The cost of lying beyond the limits, its gradient, and the diagonal of its Hessian."""
+        excess = vector - vector.clamp(self._lower, self._upper)
+        return (
+            _WALL_STIFFNESS * float(excess @ excess) / 2,
+            _WALL_STIFFNESS * excess,
+            _WALL_STIFFNESS * excess.sign().abs(),
+        )
 
     def get(self) -> Tensor:
         return torch.cat([parameter.detach()[index].flatten() for parameter, index in self._entries])

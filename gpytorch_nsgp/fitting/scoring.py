@@ -112,7 +112,7 @@ class Scoring:
 
     def _damping(self) -> Tensor:
         """The information about a vanishing noise falls faster than its gradient, so Newton's step would explode."""
-        damping = torch.full_like(self.vector[: self.objective.num_covariance], _DAMPING)
+        damping = _DAMPING + self.objective.wall(self.vector)[2][: self.objective.num_covariance]
         scalars = slice(self.objective.terms[-1].span.stop, len(damping))
         damping[scalars] += self.gradient[scalars].abs() / 2
         return damping
@@ -125,7 +125,8 @@ class Scoring:
     def _evaluate(self, vector: Tensor) -> tuple[float, Tensor]:
         self._count(self.value)
         self._evaluations += 1
-        return self.objective(vector)
+        (value, gradient), (cost, push, _) = self.objective(vector), self.objective.wall(vector)
+        return value - cost, gradient - push
 
     def _direction(self, slope: Tensor, penalty: Tensor, factor: Tensor) -> Tensor:
         """The two-loop recursion of L-BFGS, starting from the inverse of the penalised information."""

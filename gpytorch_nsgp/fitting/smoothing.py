@@ -9,10 +9,6 @@ from .objective import Objective
 _RIDGE = 1e-4  # Keeps directions without information, such as that of a vanishing noise, invertible.
 _WIDEST_SPREAD, _NARROWEST_SPREAD = 10.0, 1e-4  # The range of a field's prior standard deviation.
 
-# On a grid, an ellipse that collapses onto a line of points is a spurious optimum at ρ = ±1. A weak
-# prior keeps varying angles away from it: this standard deviation reaches ρ = 0.93.
-_ANGLE_SPREAD = 2.0
-
 
 class Smoothing:
     """The penalty ½ Σⱼ λⱼ cⱼᵀSⱼcⱼ on the fields that vary.
@@ -48,9 +44,6 @@ class Smoothing:
         total = self.weights.new_zeros(self.objective.size, self.objective.size)
         for term, matrix, weight in zip(self.terms, self.matrices, self.weights, strict=True):
             total[term.span, term.span] = weight * matrix
-            if self.automatic and term.is_angle:
-                constant = term.field.constant_coefficients()
-                total[term.span, term.span] += torch.diag(constant / constant.sum()) / _ANGLE_SPREAD**2
         return total
 
     def factor(self, information: Tensor, ridge: Tensor | float = _RIDGE) -> Tensor:

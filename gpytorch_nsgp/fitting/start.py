@@ -4,7 +4,9 @@ import copy
 import math
 
 import torch
+from torch import Tensor
 
+from ..checks import distinct_rows, eye
 from ..inference.observations import Observations
 from ..inference.solvers import Solver
 from ..kernels.geometry import GEOMETRIES
@@ -13,48 +15,74 @@ from .model import NOISE_FLOOR, Model, blank_model, starting_mean
 from .options import Options
 
 
+def _resolution(coordinates: Tensor) -> Tensor:
+    """About how many points lie along each direction.
+
+    A direction that multiplies the number of distinct points, as on a grid or for time at fixed stations,
+    has that many. The others share the remaining points equally.
+    """
+    total, dims = len(distinct_rows(coordinates)), range(coordinates.shape[1])
+    others = [len(distinct_rows(coordinates[:, [p for p in dims if p != q]])) for q in dims]
+    counts = total / coordinates.new_tensor(others)
+    regular = counts > 1.5
+    return counts.where(
+        regular, (total / counts[regular].prod()).clamp(min=1) ** (1 / (~regular).sum().clamp(min=1))
+    )
+
+
 @torch.no_grad()
 def initial_model(data: Observations, options: Options, mean: RegressionMean | None = None) -> Model:
-    """A stationary model with the least-squares mean, the variance about it, and length scales like the domain."""
+    """A stationary model with the least-squares mean, the variance about it, and little noise.
+
+    Its length scales are of the size of the domain, and in the proportions of the points' spacing.
+    """
     mean = starting_mean(data, options) if mean is None else copy.deepcopy(mean)
     variance = float((data.y - mean(data.x)).square().nanmean())
     if not variance > 1e-26 * float(data.y.square().nanmean()):
         raise ValueError(f"y is exactly its {options.mean} mean, so there is no covariance to estimate.")
+    coordinates = data.x[:, : options.num_dims]
+    log_radii = -GEOMETRIES[options.geometry].extents(coordinates).log()
+    if options.geometry == "euclidean":
+        log_counts = _resolution(coordinates).log()
+        log_radii += log_counts - log_counts.mean()
     model = blank_model(data, options, mean, NOISE_FLOOR * variance)
-    _set(model, data, options, 1.0, variance, 0.02)
+    _set(model, log_radii, variance, 0.02)
     return model
 
 
-def _set(
-    model: Model, data: Observations, options: Options, length: float, variance: float, noise_share: float
-) -> None:
-    extents = GEOMETRIES[options.geometry].extents(data.x[:, : options.num_dims])
-    angles = extents.new_zeros(options.num_alphas - options.num_dims)
-    model.covar_module.anisotropy.set_constant(torch.cat([-(length * extents).log(), angles]))
+def _set(model: Model, log_radii: Tensor, variance: float, noise_share: float) -> None:
+    angles = log_radii.new_zeros(math.comb(len(log_radii), 2))
+    model.covar_module.anisotropy.set_constant(torch.cat([log_radii, angles]))
     model.covar_module.log_variance.set_constant([math.log(variance)])
     model.likelihood.raw_noise.fill_(math.log(noise_share * variance))
 
 
 @torch.no_grad()
 def search_scales(model: Model, solver: Solver, options: Options) -> None:
-    """Try length scales from the spacing of the points to the size of the domain, with little and much noise.
+    """Try length scales from the points' spacing to the domain's size, together and then one at a time.
 
     The likelihood is flat far from the right length scale, where no gradient would lead to it.
     """
-    data = solver.data
-    variance, mean = float(model.covar_module.variance(data.x[:1])), model.mean_module(data.x)
-    spacing = math.sqrt(12) * len(data.x) ** (-1 / options.num_dims)
-    candidates = []
-    for length in torch.logspace(
-        math.log10(min(spacing, 1.0)), math.log10(3), 4, dtype=torch.float64
-    ).tolist():
-        for noise_share in 0.01, 0.5:
-            _set(model, data, options, length, variance, noise_share)
-            log_determinant, quadratic, count = (
-                float(t.sum()) for t in solver.terms(model.prior_at(data.x, mean))
-            )
-            scale = quadratic / count  # The best common factor of signal and noise has a closed form.
-            candidates.append(
-                (log_determinant + count * math.log(scale), length, scale * variance, noise_share)
-            )
-    _set(model, data, options, *min(candidates)[1:])
+    data, num_dims = solver.data, options.num_dims
+    values, mean = model.covar_module.field_values(data.x[:1])[0], model.mean_module(data.x)
+    variance = math.exp(values[-1])
+
+    def attempt(log_radii: Tensor, noise_share: float) -> tuple[float, Tensor, float, float]:
+        _set(model, log_radii, variance, noise_share)
+        log_determinant, quadratic, count = (
+            float(t.sum()) for t in solver.terms(model.prior_at(data.x, mean))
+        )
+        scale = quadratic / count  # The best common factor of signal and noise has a closed form.
+        return log_determinant + count * math.log(scale), log_radii, scale * variance, noise_share
+
+    shortest = math.log(max(1.0, len(data.x) ** (1 / num_dims) / math.sqrt(12)))
+    shifts = [shortest - k * (shortest + 1) / 3 for k in range(4)]
+    best = min(
+        (attempt(values[:num_dims] + s, share) for s in shifts for share in (0.01, 0.5)), key=lambda a: a[0]
+    )
+    for step in [sign * 1.2 * axis for axis in eye(num_dims, values) for sign in (1, -1)]:
+        for _ in range(3):
+            if (trial := attempt(best[1] + step, best[3]))[0] > best[0] - 2:
+                break
+            best = trial
+    _set(model, *best[1:])

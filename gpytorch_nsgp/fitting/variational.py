@@ -25,7 +25,7 @@ from .options import Options
 from .state import State
 
 _BATCH_SIZE = 1024
-_WINDOW = 40  # steps over which the lower bound is averaged
+_WINDOW = 25  # steps over which the lower bound is averaged
 
 
 class VariationalModel(gpytorch.models.ApproximateGP):
@@ -44,7 +44,7 @@ class VariationalModel(gpytorch.models.ApproximateGP):
         super().__init__(
             gpytorch.variational.VariationalStrategy(self, (inducing_points - center) / scale, distribution)
         )
-        # The whitened distribution starts at the prior. GPyTorch would perturb it from the global generator.
+        # Or GPyTorch would reset the distribution at the first call.
         self.variational_strategy.variational_params_initialized.fill_(1)
         self.mean_module, self.covar_module, self.on_sphere = (
             prior.mean_module,
@@ -74,34 +74,63 @@ class VariationalModel(gpytorch.models.ApproximateGP):
         x = self._unstandardized(standardized)
         return MultivariateNormal(self.mean_module(x) / self.y_scale, self.covar_module(x) / self.y_scale**2)
 
+    def _loadings(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The regression of the process at ``x`` on the whitened inducing values, and the variance left over."""
+        strategy, kernel = self.variational_strategy, self.covar_module
+        inner, outer = kernel.features(self._unstandardized(strategy.inducing_points)), kernel.features(x)
+        profile, unit = kernel.correlation.profile(inner), self.y_scale**2
+        covariance = dispatch.covariance(inner, inner, profile) / unit + strategy.jitter_val * eye(
+            len(inner), inner
+        )
+
+        def attempt(jitter: float) -> Tensor | None:
+            factor, failed = torch.linalg.cholesky_ex(covariance + jitter * covariance.diagonal().diag())
+            return None if failed else factor
+
+        factor = linalg.with_jitter(attempt, covariance.dtype)
+        loadings = linalg.solve_lower(factor, dispatch.covariance(inner, outer, profile) / unit)
+        return loadings, portable.pairs(
+            outer, outer, profile
+        ) / unit + strategy.jitter_val - loadings.square().sum(0)
+
     def marginals(self, x: Tensor) -> tuple[MultivariateNormal, Tensor]:
         """The means and variances of ``self(x)``, and the KL divergence from the prior.
 
         GPyTorch's strategy would evaluate the kernel anew for each realization.
         """
-        strategy, kernel = self.variational_strategy, self.covar_module
-        inducing_points, q = (
-            self._unstandardized(strategy.inducing_points),
-            strategy._variational_distribution(),
-        )
-        inner, outer = kernel.features(inducing_points), kernel.features(x)
-        profile, unit = kernel.correlation.profile(inner), self.y_scale**2
-        jitter = strategy.jitter_val * eye(len(inner), inner)
-        factor = torch.linalg.cholesky(dispatch.covariance(inner, inner, profile) / unit + jitter)
-        loadings = linalg.solve_lower(factor, dispatch.covariance(inner, outer, profile) / unit)
+        (loadings, unexplained), q = self._loadings(x), self.variational_strategy._variational_distribution()
         root = q.lazy_covariance_matrix.root.to_dense()
-        unexplained = (
-            portable.pairs(outer, outer, profile) / unit + strategy.jitter_val - loadings.square().sum(0)
-        )
-        variance = unexplained + (root.mT @ loadings).square().sum(-2)
         mean = self.mean_module(x) / self.y_scale + q.mean @ loadings
-        divergence = (
-            root.square().sum()
-            + q.mean.square().sum()
-            - q.mean.numel()
-            - linalg.log_determinant(root.abs()).sum()
-        ) / 2
+        variance = unexplained + (root.mT @ loadings).square().sum(-2)
+        squares = root.square().sum() + q.mean.square().sum()
+        divergence = (squares - q.mean.numel() - linalg.log_determinant(root.abs()).sum()) / 2
         return MultivariateNormal(mean, DiagLinearOperator(variance)), divergence
+
+    @torch.no_grad()
+    def start_from(self, data: Observations, noise: Tensor) -> Tensor:
+        """Set the distributions to their optimum for Gaussian data, and return the noise that this implies.
+
+        Natural-gradient steps from the prior would overshoot. What the inducing points miss counts as noise.
+        """
+        distribution, size = (
+            self.variational_strategy._variational_distribution,
+            len(self.variational_strategy.inducing_points),
+        )
+        noise = noise / self.y_scale**2 + self._loadings(thinned(data.x, 4096))[1].mean()
+        precision, pull = (
+            eye(size, noise).repeat(data.num_realizations, 1, 1),
+            distribution.natural_vec.zero_(),
+        )
+        for rows in data.observed_rows.split(_BATCH_SIZE):
+            loadings, residuals = (
+                self._loadings(data.x[rows])[0],
+                (data.as_matrix(rows) - self.mean_module(data.x[rows])) / self.y_scale,
+            )
+            precision += (loadings * ~residuals.isnan()[:, None]) @ loadings.T / noise
+            pull += residuals.nan_to_num(0.0) @ loadings.T / noise
+        # The parameter is the lower triangular C with CᵀC = precision.
+        distribution.natural_tril_mat.copy_(torch.linalg.cholesky(precision.flip(1, 2)).flip(1, 2).mT)
+        return noise
 
     def noise_variance(self) -> Tensor:
         noise = self.likelihood.noise[0] * self.y_scale**2
@@ -148,8 +177,9 @@ def fit_variationally(
             neighbors.whitened_positions(prior.covar_module.features(x)), options.num_inducing
         )
     model = VariationalModel(prior, data, options, x[chosen])
+    noise = model.start_from(working_response(data, options.likelihood), prior.noise)
     if hasattr(model.likelihood, "noise"):
-        model.likelihood.noise = (prior.noise.detach() / model.y_scale**2).clamp(min=0.02)
+        model.likelihood.noise = noise.clamp(min=1e-5)
     fitted = FittedVariationalGP(data, options, state, model)
     try:
         if state.interrupted:
@@ -202,11 +232,8 @@ def _train(
             (-(bound + data.num_realizations * log_prior) / num_values).backward()
             if options.diagonal:
                 model.covar_module.anisotropy.coefficients.grad[options.num_dims :] = 0
-            # Natural steps from the prior can overshoot, and until they arrive the other gradients mislead.
-            natural.param_groups[0]["lr"] = min(1.0, 1.6**step / 2000) * 0.1 * 0.3**plateaus
             natural.step()
-            if step > _WINDOW:
-                adam.step()
+            adam.step()
             bounds.append(bound.item() - num_values * model.y_scale.log().item())
             state.evaluations += 1
             bar.update()
@@ -216,7 +243,7 @@ def _train(
             if state.log_likelihood < best + 2e-3 * num_values:
                 if (plateaus := plateaus + 1) == 3:
                     return None
-                for group in adam.param_groups:
+                for group in [*adam.param_groups, *natural.param_groups]:
                     group["lr"] *= 0.3
             best = max(best, state.log_likelihood)
     return f"it used all max_evaluations={options.max_evaluations}; raise that"

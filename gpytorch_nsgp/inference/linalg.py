@@ -10,7 +10,7 @@ from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from ..checks import all_finite, holds_data
+from ..checks import DivergedError, all_finite, holds_data
 
 T = TypeVar("T")
 
@@ -48,7 +48,7 @@ def cholesky(covariance: Tensor, noise: Tensor | float) -> Tensor:
         if not holds_data(info) or (not info.any() and all_finite(diagonal)):
             return factor
         if not all_finite(covariance) or not all_finite(torch.as_tensor(noise)):
-            raise FloatingPointError(
+            raise DivergedError(
                 "The covariance contains NaN or infinity: check x and the kernel's parameters."
             )
         return None

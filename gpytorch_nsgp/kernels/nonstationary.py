@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from .. import settings
 from ..backends import dispatch, portable
 from ..backends.profile import num_coordinates
-from ..checks import ArrayLike, all_finite, as_points, check_choice, check_count, holds_data
+from ..checks import ArrayLike, DivergedError, all_finite, as_points, check_choice, check_count, holds_data
 from ..fields.base import LinearField
 from ..fields.penalty import DifferencePenalty
 from ..fields.spline import Periods, SplineField, resolve_columns, resolve_periods
@@ -156,7 +156,7 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
         if not all_finite(features) or (
             holds_data(features) and (features[..., num_coordinates(features)] == 0).any()
         ):
-            raise FloatingPointError(
+            raise DivergedError(
                 "The anisotropy or log_variance field is NaN or overflows. If training diverged, "
                 "lower the learning rate or put a prior on the coefficients."
             )

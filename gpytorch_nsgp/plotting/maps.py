@@ -69,7 +69,7 @@ def _scattered(x: ArrayLike, count: int) -> torch.Tensor:
     unit, side = (points[:, :2] - low) / (high - low).clamp(min=1e-300), round(count**0.5)
     steps = (torch.arange(side).to(unit) + 0.5) / side
     distances, nearest = torch.cdist(torch.cartesian_prod(steps, steps), unit).min(1)
-    return points[nearest[distances < 0.5 / side].unique()]
+    return points[nearest[distances < 0.75 / side].unique()]
 
 
 def plot_ellipses(

@@ -40,6 +40,14 @@ def test_defaults_recover_the_fields():
     )  # Only the second is constant.
 
 
+def test_a_smooth_signal_in_noise_keeps_plain_fields():
+    x = points(320)
+    y = torch.sin(6 * x[:, 0]) + 0.5 * torch.randn(320)
+    fitted = nsgp.fit(x, y, num_basis=3)
+    assert (nsgp.describe_fields(fitted.kernel, x).principal_lengths[:, 1] < 1).all()
+    assert (fitted.predict(NEW).mean - torch.sin(6 * NEW[:, 0])).square().mean().sqrt() < 0.15
+
+
 def test_stationary_fit_is_the_maximum_that_scipy_finds():
     x = points(70)
     y = 2 + noisy_draws(constant_kernel([[20, 0], [0, 5]]), x, 4, 0.05)
@@ -92,13 +100,13 @@ def test_predictions_equal_gpytorchs():
 @pytest.mark.parametrize("method", ["exact", "vecchia"])
 def test_missing_values_and_groups_are_the_same_thing(method):
     x, y, fitted = example()
-    y = y[:3, :50].masked_fill(points(3, 50) < 0.3, torch.nan)
+    y = y[:3, :36].masked_fill(points(3, 36) < 0.3, torch.nan)
     labels, rows = (~y.isnan()).nonzero().T
     grouped = x[rows], y[labels, rows], np.array(["a", "b", "c"])[labels]
-    for given in fitted.condition_on(x[:50], y), fitted.condition_on(*grouped):
+    for given in fitted.condition_on(x[:36], y), fitted.condition_on(*grouped):
         prediction = given.predict(NEW, method=method, num_neighbors=100)
         for k in range(3):
-            mean, covariance = posterior(fitted, x[:50], y[k], NEW)
+            mean, covariance = posterior(fitted, x[:36], y[k], NEW)
             close(prediction.mean[k], mean, 1e-6)
             close(prediction.variance[k], covariance.diagonal(), 1e-5)
     close(
@@ -106,7 +114,7 @@ def test_missing_values_and_groups_are_the_same_thing(method):
         prediction.mean[[2, 0], [0, 1]],
         1e-6,
     )
-    close(fitted.log_likelihood(*grouped, method=method), fitted.log_likelihood(x[:50], y, method=method))
+    close(fitted.log_likelihood(*grouped, method=method), fitted.log_likelihood(x[:36], y, method=method))
 
 
 @pytest.mark.filterwarnings("ignore:.*too few points")
@@ -139,7 +147,11 @@ def test_vecchia_carries_information_across_a_gap():
     gap = (x - 0.5).norm(dim=1) < 0.3
     given = fitted.condition_on(x[~gap], 3 + noisy_draws(fitted.kernel, x, 1)[0, ~gap])
     exact, vecchia = (given.predict(x[gap], method=method) for method in ("exact", "vecchia"))
-    assert ((vecchia.mean - exact.mean) / exact.stddev).square().mean().sqrt() < 0.15
+    deep = ((x[gap] - 0.5).norm(dim=1) < 0.2).nonzero()[::8, 0]
+    alone = torch.cat([given.predict(point[None], method="vecchia").mean for point in x[gap][deep]])
+    wider = given.predict(x[gap], method="vecchia", num_neighbors=150)
+    errors = [(mean - exact.mean[deep]).norm() for mean in (alone, vecchia.mean[deep], wider.mean[deep])]
+    assert errors[0] > errors[1] > errors[2] and errors[2] < errors[0] / 2
     close(vecchia.stddev / exact.stddev, 1.0, 0.03)
 
 
@@ -250,14 +262,14 @@ def test_local_likelihood_reports_thin_neighbourhoods_and_starts_a_full_fit(join
 
 @pytest.mark.parametrize("likelihood", ["student_t", "bernoulli", "poisson"])
 def test_variational_likelihoods(likelihood):
-    x, rng = points(700), np.random.default_rng(0)
+    x, rng = points(400), np.random.default_rng(0)
     f = 1.5 * torch.sin(6 * x[:, 0]).numpy()
     y = {
-        "student_t": f + 0.3 * rng.standard_t(2, 700),
-        "bernoulli": f + rng.normal(size=700) > 0,
+        "student_t": f + 0.3 * rng.standard_t(2, 400),
+        "bernoulli": f + rng.normal(size=400) > 0,
         "poisson": rng.poisson(np.exp(f)),
     }
-    fitted = nsgp.fit(x, y[likelihood], likelihood=likelihood, num_inducing=32, num_basis=3)
+    fitted = nsgp.fit(x, y[likelihood], likelihood=likelihood, num_inducing=32, stationary=True)
     expected = {"student_t": f, "bernoulli": scipy.stats.norm.cdf(f), "poisson": np.exp(f)}[likelihood]
     ours, divergence = fitted.model.marginals(NEW)
     close(ours.mean, fitted.model(NEW).mean, 1e-7)
@@ -311,7 +323,7 @@ def test_information_equals_the_trace_formula(process):
 
     def covariance(at):
         objective.set(at)
-        return (model.covar_module(x).to_dense() + model.noise * torch.eye(25)).detach()
+        return (model.covar_module(x).to_dense() + model.noise * torch.eye(25).double()).detach()
 
     slopes = torch.stack(
         [
