@@ -7,7 +7,7 @@ demo: .venv/demo.installed
 	$(BIN)/python examples/demo.py --out output/demo
 
 test: .venv/test.installed
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal
 
 lint: .venv/test.installed
 	$(BIN)/ruff check .

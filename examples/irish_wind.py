@@ -45,7 +45,7 @@ shared = {
 models = {
     "diagonal stationary": {"stationary": True, "diagonal": True},
     "full stationary": {"stationary": True},
-    "nonstationary": {"vary_along": ["day"], "periods": {"day": 365}},
+    "nonstationary": {"vary_along": ["day"], "periods": {"day": 365}, "num_basis": 6},
 }
 print("Log likelihood per value of the last four years:")
 for name, options in models.items():

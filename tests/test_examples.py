@@ -59,7 +59,7 @@ def test_two_outputs(run):
 
 
 def test_global_fields(run):
-    fits = run("global_fields", "--stride", 4, "--correlations", "exponential")["results"]["exponential"]
+    fits = run("global_fields", "--stride", 6, "--correlations", "exponential")["results"]["exponential"]
     assert fits["sphere"][2] > max(fits["separable"][2], fits["stationary sphere"][2])
 
 

@@ -38,6 +38,21 @@ def is_grid(points: Tensor) -> bool:
     return cells <= min(10 * n, max(n, n * n // 2)) and len(distinct_rows(points)) == n
 
 
+def _axis_of(column: Tensor) -> tuple[Tensor, Tensor]:
+    """An axis and each value's place on it. An even axis gets back the rows that a mask has emptied."""
+    axis, indices = column.unique(return_inverse=True)
+    steps = axis.diff() / axis.diff().median() if len(axis) > 2 else axis[:0]
+    if (
+        not (steps > 1.5).any()
+        or (steps - steps.round().clamp(min=1)).abs().max() > 0.02
+        or steps.sum() > 4 * len(axis)
+    ):
+        return axis, indices
+    places = torch.cat([steps.new_zeros(1), steps.round().cumsum(0)]).long()
+    full = torch.linspace(axis[0], axis[-1], int(places[-1]) + 1, dtype=axis.dtype, device=axis.device)
+    return full.index_put((places,), axis), places[indices]
+
+
 def as_grid(x: ArrayLike, y: ArrayLike) -> tuple[list[Tensor], Tensor]:
     """The axes of the grid that the points ``x`` lie on, and ``y`` (``... × n``) on it, with NaN in empty cells."""
     points = as_points(x)
@@ -46,7 +61,7 @@ def as_grid(x: ArrayLike, y: ArrayLike) -> tuple[list[Tensor], Tensor]:
         raise ValueError(
             f"y has shape {tuple(values.shape)}: it must end in {len(points)}, one value for each point."
         )
-    axes, indices = zip(*(column.unique(return_inverse=True) for column in points.T), strict=True)
+    axes, indices = zip(*map(_axis_of, points.T), strict=True)
     shape = [len(axis) for axis in axes]
     if not is_grid(points):
         raise ValueError(

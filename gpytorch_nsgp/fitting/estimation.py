@@ -249,10 +249,7 @@ class Estimation:
             yield (cold := self._cold_start(solver, size))
             if self._stationary is None or cold.scoring.value > self._stationary.value:
                 return
-        # One realization barely tells a larger variance from a shorter length scale. The length scales get
-        # the first say, since a variance that is wrong in a gap does more harm to predictions.
-        weights = {"log variance": _STIFF_WEIGHT} if self.data.num_realizations == 1 else None
-        yield self._candidate(self._scoring(solver, last.refined(self.data.x, self.options, size), weights))
+        yield self._candidate(self._scoring(solver, last.refined(self.data.x, self.options, size)))
         moved = (self.state.model.covar_module.field_values(x).detach()[:, :-1] - before).std(0).max()
         # After the coarsest basis, the next one's start will do.
         if n > _FEW_POINTS and moved > _WILD and (is_last or last.basis_size is not None):

@@ -56,7 +56,7 @@ class Smoothing:
 
     def degrees_of_freedom(self, factor: Tensor) -> Tensor:
         """The effective number of parameters of each field, beyond its level."""
-        covariance = torch.cholesky_inverse(factor)
+        covariance = linalg.invert_in_place(factor.clone())
         traces = [
             (covariance[t.span, t.span] * matrix).sum()
             for t, matrix in zip(self.terms, self.matrices, strict=True)

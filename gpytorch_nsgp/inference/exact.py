@@ -106,8 +106,9 @@ class _Complete(torch.autograd.Function):
         ctx.factor = None
         z = linalg.solve_upper(factor, whitened)
         weighted = z * for_quadratic[..., None, :]
-        gradient = torch.cholesky_inverse(factor, out=factor).mT.mul_(for_determinant[..., None, None])
+        gradient = linalg.invert_in_place(factor).mT
         n, r = z.shape[-2:]
+        gradient.mul_(for_determinant[..., None, None])
         gradient.view(-1, n, n).baddbmm_(weighted.reshape(-1, n, r), z.reshape(-1, n, r).mT, alpha=-1)
         return gradient, gradient.diagonal(dim1=-2, dim2=-1).clone(), 2 * weighted
 
@@ -123,9 +124,9 @@ class _Precision(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, covariance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         factor = linalg.cholesky(covariance, noise)
-        precision = torch.cholesky_inverse(factor)
+        log_determinant, precision = linalg.log_determinant(factor), linalg.invert_in_place(factor)
         ctx.save_for_backward(precision)
-        return linalg.log_determinant(factor), precision
+        return log_determinant, precision
 
     @staticmethod
     def backward(ctx: Any, for_determinant: Tensor, for_precision: Tensor) -> tuple[Tensor, Tensor]:

@@ -84,9 +84,9 @@ def fisher_information(
         covariance, derivatives = _derivatives(
             kernel, inputs, values[rows], real, directions, profile, shape_steps
         )
-        identity = eye(rows.shape[1], x)
-        inverse_factor = linalg.solve_lower(linalg.cholesky(covariance, noise.where(real, 1.0)), identity)
-        precision = (inverse_factor.mT @ inverse_factor).mul_(real[..., None])
+        precision = linalg.invert_in_place(linalg.cholesky(covariance, noise.where(real, 1.0))).mT.mul_(
+            real[..., None]
+        )
         # For the variance D = (Ψ − noise·I)/2, and for the noise D = noise·I/2. Neither needs a product.
         noise_product = noise / 2 * precision
         products = [

@@ -10,7 +10,7 @@ from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from ..checks import DivergedError, all_finite, holds_data
+from ..checks import DivergedError, all_finite, eye, holds_data
 
 T = TypeVar("T")
 
@@ -55,6 +55,23 @@ def cholesky(covariance: Tensor, noise: Tensor | float) -> Tensor:
 
     with torch.no_grad():
         return with_jitter(attempt, covariance.dtype)
+
+
+def invert_in_place(factor: Tensor, block: int = 256) -> Tensor:
+    """Overwrite a lower Cholesky factor with the whole inverse of its matrix.
+
+    Block by block from the last, P₂₁ = −P₂₂W and P₁₁ = (L₁₁L₁₁ᵀ)⁻¹ − WᵀP₂₁, with W = L₂₁L₁₁⁻¹. That
+    takes the operations of LAPACK's ``potri``, but nearly all in large products, which run much faster.
+    """
+    for start in reversed(range(0, factor.shape[-1], block)):
+        own, rest = slice(start, start + block), slice(start + block, None)
+        pivot = factor[..., own, own]
+        inverse = solve_lower(pivot, eye(pivot.shape[-1], pivot))
+        multipliers = factor[..., rest, own] @ inverse
+        column = (factor[..., rest, rest] @ multipliers).neg_()
+        factor[..., own, own] = inverse.mT @ inverse - multipliers.mT @ column
+        factor[..., rest, own], factor[..., own, rest] = column, column.mT
+    return factor
 
 
 def log_determinant(factor: Tensor) -> Tensor:

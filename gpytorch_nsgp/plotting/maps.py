@@ -58,7 +58,12 @@ def plot_field(
             rasterized=True,
             **style,
         )
-    ax.figure.colorbar(image, ax=ax)
+    bar = ax.figure.colorbar(image, ax=ax)
+    if style.get("norm") == "log":
+        ticker = import_extra("matplotlib.ticker", "plot")
+        bar.set_ticks(ticker.LogLocator(subs=(1, 2, 5) if image.norm.vmax < 1000 * image.norm.vmin else (1,)))
+        bar.ax.yaxis.set_major_formatter("{x:g}")
+        bar.minorticks_off()
     return ax
 
 
@@ -98,7 +103,7 @@ def plot_ellipses(
         outlines[..., 0] /= np.cos(np.deg2rad(places[:, 1:])).clip(min=0.05)
     if scale is None:
         spacing = np.ptp(numbers(as_points(x))[:, :2], axis=0) / count**0.5
-        scale = 0.48 / np.quantile(np.abs(outlines / spacing).max((1, 2)), 0.85)
+        scale = 0.48 / np.quantile(np.abs(outlines / spacing).max((1, 2)), 0.9)
     collections = import_extra("matplotlib.collections", "plot")
     was_empty = not ax.has_data()
     ax.add_collection(

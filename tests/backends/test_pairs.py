@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.backends import dispatch
 from gpytorch_nsgp.backends.cpu import dense, jit
-from tests.helpers import Function, close, constant_kernel, points, random_kernel
+from tests.helpers import Function, Model, close, constant_kernel, points, random_kernel, value_and_gradient
 
 pytestmark = pytest.mark.usefixtures("double")
 CASES = json.loads((Path(__file__).parents[1] / "data/covariance.json").read_text())
@@ -104,6 +104,20 @@ def test_symmetric_positive_definite_and_alike_in_both_back_ends(num_dims, n, ma
         close(compiled, portable, 1e-8)
     assert results[0][0].equal(results[0][0].T)
     assert torch.linalg.eigvalsh(results[0][0])[0] > -1e-9
+
+
+def test_two_threads_equal_one():
+    x, before, results = points(5000), torch.get_num_threads(), []
+    for count in 1, 2:
+        torch.set_num_threads(count)
+        model = Model(x, x[:, 0], kernel := random_kernel(x))
+        vecchia = value_and_gradient(nsgp.VecchiaLogLikelihood(model.likelihood, model))
+        dense_gradient = torch.autograd.grad(
+            kernel(x[:400]).to_dense().square().sum(), kernel.anisotropy.coefficients
+        )
+        results.append(torch.cat([vecchia, dense_gradient[0].flatten()]))
+    torch.set_num_threads(before)
+    close(*results)
 
 
 def test_dispatch(monkeypatch):

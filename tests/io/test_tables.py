@@ -81,6 +81,10 @@ def test_what_is_ambiguous_or_wrong_is_named(content, message, remedy, tmp_path)
         assert read(tmp_path, content, **remedy).date.iloc[0] == pd.Timestamp("2020-01-02")
 
 
+def test_a_whole_number_in_a_decimal_comma_file_is_not_a_thousand(tmp_path):
+    assert read(tmp_path, "a;b\n1,250;2\n0,5;3\n", columns=["a"]).a.tolist() == [1.25, 0.5]
+
+
 def test_names_stay_text_in_csv(tmp_path):
     write_data(pd.DataFrame({"=1+1": ["@sum", "b"], "x": [-1, 2]}), tmp_path / "out.csv")
     assert (tmp_path / "out.csv").read_text().split() == ["'=1+1,x", "'@sum,-1", "b,2"]

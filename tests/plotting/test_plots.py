@@ -41,6 +41,19 @@ def test_a_grid_is_drawn_the_right_way_round():
     close(plotting.plot_field(x, x[:, 0]).collections[0].get_array(), np.tile(range(3), (4, 1)))
 
 
+def test_an_emptied_column_stays_empty():
+    x = nsgp.grid_points([[0, 1, 2, 5, 6], range(3)])
+    assert plotting.plot_field(x, x[:, 0]).collections[0].get_array().mask.all(0).tolist() == [
+        0,
+        0,
+        0,
+        1,
+        1,
+        0,
+        0,
+    ]
+
+
 def test_ellipses_are_level_sets():
     matrix = [[4.0, 1.5], [1.5, 2.0]]
     outline = (
