@@ -50,8 +50,7 @@ def replicate(task: tuple[int, str, bool]) -> list[float]:
     warnings.simplefilter("ignore", nsgp.ConvergenceWarning)  # Such fits count like any other.
     constant = nsgp.ConstantField(3, torch.tensor([1.5, 1.0, -0.5], dtype=torch.float64))
     stationary, diagonal, mild, study_2 = (
-        [tensor.to(device) for tensor in simulate(20, seed, field)]
-        for field in (constant, Mild(0.0), Mild(0.8), None)
+        [tensor.to(device) for tensor in simulate(20, seed, field)] for field in (constant, Mild(0.0), Mild(0.8), None)
     )
     tests = [
         nsgp.stationarity_test(*stationary, correlation=nsgp.Matern(0.5)),

@@ -17,9 +17,7 @@ import gpytorch_nsgp as nsgp
 
 def parser(description: str | None) -> argparse.ArgumentParser:
     result = argparse.ArgumentParser(description=description)
-    result.add_argument(
-        "--device", default="cpu", help="such as cuda; the peers from other packages stay on the CPU"
-    )
+    result.add_argument("--device", default="cpu", help="such as cuda; the peers from other packages stay on the CPU")
     result.add_argument("--seed", type=int, default=0)
     return result
 
@@ -50,20 +48,13 @@ def race(functions: dict[str, Callable[[], Any]], repeats: int) -> dict[str, flo
 
 
 def report(name: str, value: float, least: float = -float("inf"), most: float = float("inf")) -> None:
-    target = " and ".join(
-        [f"≥ {least:g}"] * (least > -float("inf")) + [f"≤ {most:g}"] * (most < float("inf"))
-    )
-    print(
-        f"{name:<54}{value:9.3g}   target {target}: {'met' if least <= value <= most else 'MISSED'}",
-        flush=True,
-    )
+    target = " and ".join([f"≥ {least:g}"] * (least > -float("inf")) + [f"≤ {most:g}"] * (most < float("inf")))
+    print(f"{name:<54}{value:9.3g}   target {target}: {'met' if least <= value <= most else 'MISSED'}", flush=True)
 
 
 def peak_gigabytes() -> float:
     """Of the whole process so far."""
-    return (
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-    )
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 class Model(gpytorch.models.ExactGP):
@@ -96,7 +87,5 @@ def gpboost_call(x: Tensor, y: Tensor) -> Callable[[], float]:
     import numpy as np
 
     points, values = x.cpu().numpy(), y.cpu().numpy()
-    model = gpboost.GPModel(
-        gp_coords=points, cov_function="exponential", gp_approx="vecchia", num_neighbors=30
-    )
+    model = gpboost.GPModel(gp_coords=points, cov_function="exponential", gp_approx="vecchia", num_neighbors=30)
     return lambda: model.neg_log_likelihood(cov_pars=np.array([0.1, 1.0, 0.1]), y=values)

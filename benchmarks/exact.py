@@ -20,15 +20,10 @@ report("likelihood: peak memory in n × n arrays", (peak_gigabytes() - before) /
 
 for size, least, repeats in (900, 3, 41), (n, 12, 5):
     points, cotangent = x[torch.randperm(n)[:size]], torch.randn(size, size, device=device)
-    kernels = {
-        "GPyTorch, stationary": stationary,
-        "ν = 3/2": varying_kernel(x),
-        "ν = 1": varying_kernel(x, 1.0),
-    }
+    kernels = {"GPyTorch, stationary": stationary, "ν = 3/2": varying_kernel(x), "ν = 1": varying_kernel(x, 1.0)}
     print(f"Matrix and gradient, n = {size}")
     times = race(
-        {name: lambda k=k, p=points, c=cotangent: k(p).to_dense().backward(c) for name, k in kernels.items()},
-        repeats,
+        {name: lambda k=k, p=points, c=cotangent: k(p).to_dense().backward(c) for name, k in kernels.items()}, repeats
     )
     report("speed-up over GPyTorch", times["GPyTorch, stationary"] / times["ν = 3/2"], least=least)
     report("ν = 1 over ν = 3/2", times["ν = 1"] / times["ν = 3/2"], most=3)
@@ -40,17 +35,13 @@ print("Likelihood and gradient, 30 realizations")
 times = race(
     {
         "ours": ours,
-        "dpotrf + dpotri": lambda: lapack.dpotri(
-            lapack.dpotrf(noisy, lower=1, clean=0)[0], lower=1, overwrite_c=1
-        ),
+        "dpotrf + dpotri": lambda: lapack.dpotri(lapack.dpotrf(noisy, lower=1, clean=0)[0], lower=1, overwrite_c=1),
     },
     5,
 )
 with gpytorch.settings.max_cholesky_size(n), gpytorch.settings.fast_computations(False, False, False):
     # One realization only: given 30, GPyTorch would solve with 30 copies of the factor.
-    times |= race(
-        {"GPyTorch": training_step(gpytorch.mlls.ExactMarginalLogLikelihood, x, y[0], stationary)}, 1
-    )
+    times |= race({"GPyTorch": training_step(gpytorch.mlls.ExactMarginalLogLikelihood, x, y[0], stationary)}, 1)
 report("time over LAPACK's", times["ours"] / times["dpotrf + dpotri"], most=1.25)
 report("speed-up over GPyTorch", times["GPyTorch"] / times["ours"], least=6)
 

@@ -25,9 +25,7 @@ def run() -> tuple[Tensor, ...]:
 
 with gpytorch.settings.fast_computations(False, False, False):
     value, gradient, mean, variance = run()
-print(
-    "preconditioner, tolerance, LOVE rank: errors of value per point, gradient, mean (in sd), variance (relative)"
-)
+print("preconditioner, tolerance, LOVE rank: errors of value per point, gradient, mean (in sd), variance (relative)")
 for rank, tolerance, love in (15, 1.0, 100), (100, 0.01, 400), (300, 0.001, 1500):
     with (
         nsgp.settings.max_dense_size(1000),
@@ -43,8 +41,5 @@ for rank, tolerance, love in (15, 1.0, 100), (100, 0.01, 400), (300, 0.001, 1500
         ((found[2] - mean).abs() / variance.sqrt()).max(), (found[3] / variance - 1).abs().max(),
     ]  # fmt: skip
     print(
-        f"{rank:4d} {tolerance:6g} {love:5d}:",
-        *(f"{error:9.2g}" for error in errors),
-        f"{seconds:6.0f} s",
-        flush=True,
+        f"{rank:4d} {tolerance:6g} {love:5d}:", *(f"{error:9.2g}" for error in errors), f"{seconds:6.0f} s", flush=True
     )

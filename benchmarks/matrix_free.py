@@ -19,9 +19,7 @@ grid = nsgp.grid_points([torch.linspace(0, 1, 200)] * 2).to(device)
 seconds, result = once(lambda: nsgp.eigensurfaces(kernel, grid, 16))
 print(f"16 eigensurfaces of a 200 × 200 grid: {seconds:.1f} s")
 errors = kernel(grid) @ result.surfaces.T / len(grid) - result.surfaces.T * result.eigenvalues
-report(
-    "largest relative residual", float((errors.square().mean(0).sqrt() / result.eigenvalues).max()), most=1e-6
-)
+report("largest relative residual", float((errors.square().mean(0).sqrt() / result.eigenvalues).max()), most=1e-6)
 report("peak memory, GB", peak_gigabytes(), most=1.5)
 
 

@@ -1,17 +1,7 @@
 """The Vecchia likelihood beside GPBoost, and its growth to a million points."""
 
 import torch
-from common import (
-    gpboost_call,
-    once,
-    parser,
-    peak_gigabytes,
-    race,
-    report,
-    start,
-    training_step,
-    varying_kernel,
-)
+from common import gpboost_call, once, parser, peak_gigabytes, race, report, start, training_step, varying_kernel
 
 import gpytorch_nsgp as nsgp
 
@@ -21,9 +11,7 @@ device = start(parser(__doc__)).device
 def first_step(n: int) -> float:
     """Ordering, neighbours, value and gradient."""
     x = torch.rand(n, 2, device=device)
-    return once(
-        training_step(nsgp.VecchiaLogLikelihood, x, torch.randn(n, device=device), varying_kernel(x, 0.5))
-    )[0]
+    return once(training_step(nsgp.VecchiaLogLikelihood, x, torch.randn(n, device=device), varying_kernel(x, 0.5)))[0]
 
 
 first_step(2000)

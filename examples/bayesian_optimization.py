@@ -23,9 +23,5 @@ model = SingleTaskGP(x, y, covar_module=nsgp.NonstationaryKernel.from_data(x, nu
 fit_gpytorch_mll(nsgp.ExactLogLikelihood(model.likelihood, model))
 
 bounds = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
-candidate, _ = optimize_acqf(
-    LogExpectedImprovement(model, y.max()), bounds, q=1, num_restarts=5, raw_samples=128
-)
-print(
-    f"Best so far {y.max():.3f}; the next point {candidate[0].tolist()} gives {objective(candidate).item():.3f}"
-)
+candidate, _ = optimize_acqf(LogExpectedImprovement(model, y.max()), bounds, q=1, num_restarts=5, raw_samples=128)
+print(f"Best so far {y.max():.3f}; the next point {candidate[0].tolist()} gives {objective(candidate).item():.3f}")

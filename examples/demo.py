@@ -42,17 +42,13 @@ fields = nsgp.describe_fields(fitted.kernel, x)
 figure, (row,) = panels(1, 3, 4.6, 3.5)
 plotting.plot_field(x, fields.length_scales[:, 0], row[0], "east–west length scale (degrees)", log=True)
 plotting.plot_field(x, fields.length_scales[:, 1], row[1], "north–south length scale (degrees)", log=True)
-plotting.plot_field(
-    x, fields.nonseparability[:, 0, 1], row[2], "ρ₁₂, and ellipses of equal correlation", signed=True
-)
+plotting.plot_field(x, fields.nonseparability[:, 0, 1], row[2], "ρ₁₂, and ellipses of equal correlation", signed=True)
 plotting.plot_ellipses(fitted.kernel, x, row[2], count=144)
 figure.supxlabel("longitude", fontsize="medium")
 figure.supylabel("latitude", fontsize="medium")
 figure.savefig(arguments.out / "fields.png", dpi=100)
 
-modes = nsgp.eigensurfaces(
-    fitted.kernel, x, 16, weights=x[:, 1].deg2rad().cos() / x[:, 1].deg2rad().cos().sum()
-)
+modes = nsgp.eigensurfaces(fitted.kernel, x, 16, weights=x[:, 1].deg2rad().cos() / x[:, 1].deg2rad().cos().sum())
 figure, axes = panels(2, 3)
 for index, ax in enumerate(axes.flat[:5]):
     plotting.plot_eigensurface(modes, index, ax)

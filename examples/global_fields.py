@@ -47,12 +47,9 @@ class Separable(gpytorch.models.ExactGP):
 
     def __init__(self, nu: float | None) -> None:
         super().__init__(x, train, gpytorch.likelihoods.GaussianLikelihood())
-        kind = (
-            gpytorch.kernels.RBFKernel if nu is None else functools.partial(gpytorch.kernels.MaternKernel, nu)
-        )
+        kind = gpytorch.kernels.RBFKernel if nu is None else functools.partial(gpytorch.kernels.MaternKernel, nu)
         factors = [
-            kind(active_dims=[q]).initialize(lengthscale=3 * abs(float(axes[q][1] - axes[q][0])))
-            for q in (0, 1)
+            kind(active_dims=[q]).initialize(lengthscale=3 * abs(float(axes[q][1] - axes[q][0]))) for q in (0, 1)
         ]
         self.kernel = gpytorch.kernels.ScaleKernel(operator.mul(*factors))
         self.likelihood.noise = 0.02
@@ -65,9 +62,7 @@ class Separable(gpytorch.models.ExactGP):
 def fit_separable(nu: float | None) -> tuple[gpytorch.kernels.Kernel, float, float]:
     model = Separable(nu)
     mll = nsgp.VecchiaLogLikelihood(model.likelihood, model)
-    optimizer = torch.optim.LBFGS(
-        model.parameters(), max_iter=60, tolerance_change=1e-6, line_search_fn="strong_wolfe"
-    )
+    optimizer = torch.optim.LBFGS(model.parameters(), max_iter=60, tolerance_change=1e-6, line_search_fn="strong_wolfe")
 
     def loss() -> Tensor:
         optimizer.zero_grad()
@@ -82,9 +77,7 @@ def fit_separable(nu: float | None) -> tuple[gpytorch.kernels.Kernel, float, flo
 
 def fit_nonstationary(nu: float | None, **options: object) -> tuple[gpytorch.kernels.Kernel, float, float]:
     correlation = nsgp.SquaredExponential() if nu is None else nsgp.Matern(nu)
-    fitted = nsgp.fit(
-        x, train, correlation=correlation, mean="zero", method="vecchia", vary_variance=False, **options
-    )
+    fitted = nsgp.fit(x, train, correlation=correlation, mean="zero", method="vecchia", vary_variance=False, **options)
     return fitted.kernel, fitted.noise.item(), fitted.log_likelihood(x, held_out).item() / held_out.numel()
 
 

@@ -24,10 +24,7 @@ stations["north"] = 111.2 * (stations.latitude - stations.latitude.mean())
 roots = np.sqrt(nsgp.read_data(arguments.speeds).set_index("date"))
 roots = roots[roots.index.dayofyear <= 365]
 is_training = roots.index.year <= roots.index.year.max() - 4
-anomalies = (
-    roots
-    - roots[is_training].groupby(roots.index.month[is_training]).mean().loc[roots.index.month].to_numpy()
-)
+anomalies = roots - roots[is_training].groupby(roots.index.month[is_training]).mean().loc[roots.index.month].to_numpy()
 anomalies /= anomalies[is_training].std()
 
 table = anomalies.reset_index().melt("date", var_name="code", value_name="wind").join(stations, on="code")
@@ -55,31 +52,22 @@ print(fitted)
 
 days = np.arange(1, 366)
 valentia, dublin = stations.loc[["VAL", "DUB"], ["east", "north"]].to_numpy()
-lag = nsgp.FieldUncertainty(fitted).time_lag(
-    np.column_stack([np.tile(valentia, (365, 1)), days]), dublin[None]
-)
+lag = nsgp.FieldUncertainty(fitted).time_lag(np.column_stack([np.tile(valentia, (365, 1)), days]), dublin[None])
 print(f"Dublin follows Valentia by {24 * lag.estimate.min():.1f} to {24 * lag.estimate.max():.1f} hours")
 
 figure, (row,) = panels(1, 2, 5, 3.6)
-plotting.plot_time_lag(days, lag, row[0]).set(
-    xlabel="day of the year", ylabel="days by which Dublin follows Valentia"
-)
+plotting.plot_time_lag(days, lag, row[0]).set(xlabel="day of the year", ylabel="days by which Dublin follows Valentia")
 middles = anomalies.index.dayofyear.to_series(index=anomalies.index).groupby(anomalies.index.month).mean()
 for shift, label in (1, "Dublin a day later"), (0, "the same day"), (-1, "Dublin a day earlier"):
     empirical = anomalies.VAL.groupby(anomalies.index.month).corr(anomalies.DUB.shift(-shift))
     model = [
-        nsgp.correlation_around(
-            fitted.kernel, [[*dublin, day + shift]], [*valentia, day], fitted.noise
-        ).item()
+        nsgp.correlation_around(fitted.kernel, [[*dublin, day + shift]], [*valentia, day], fitted.noise).item()
         for day in middles
     ]
     (line,) = row[1].plot(middles, model, label=label)
     row[1].plot(middles, empirical, "o", color=line.get_color())
 row[1].set(
-    xlabel="day of the year",
-    ylabel="correlation with Valentia",
-    title="model (lines) and data (dots)",
-    ylim=(0, 1),
+    xlabel="day of the year", ylabel="correlation with Valentia", title="model (lines) and data (dots)", ylim=(0, 1)
 )
 row[1].legend(frameon=False, fontsize="small", ncols=2)
 figure.savefig(arguments.out / "lag.png", dpi=100)

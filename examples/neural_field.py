@@ -30,8 +30,7 @@ y = nsgp.sample_prior(truth, x, 10) + 0.1 * torch.randn(10, len(x))
 model = Model(x, y)
 mll = nsgp.ExactLogLikelihood(model.likelihood, model)
 optimizer = torch.optim.Adam(
-    [{"params": model.covar_module.parameters()}, {"params": model.likelihood.parameters(), "lr": 0.2}],
-    lr=0.02,
+    [{"params": model.covar_module.parameters()}, {"params": model.likelihood.parameters(), "lr": 0.2}], lr=0.02
 )
 for _ in range(250):
     optimizer.zero_grad()

@@ -39,7 +39,5 @@ for _ in range(120):
 
 with torch.no_grad():
     rmse = (model.eval()(x_new).mean - truth(x_new)).square().mean().sqrt()
-left, right = nsgp.describe_fields(model.covar_module.kernels[0], [[0.1, 0.5], [0.9, 0.5]]).length_scales[
-    :, 0
-]
+left, right = nsgp.describe_fields(model.covar_module.kernels[0], [[0.1, 0.5], [0.9, 0.5]]).length_scales[:, 0]
 print(f"RMSE {rmse:.3f}; length scale {left:.2f} on the left, {right:.2f} on the right")

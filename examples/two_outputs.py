@@ -44,5 +44,6 @@ covariance = model.outputs.covar_matrix.to_dense().detach()
 correlation = (covariance[0, 1] / covariance.diagonal().prod().sqrt()).item()
 lengths = nsgp.describe_fields(model.spatial, [[0.5, 0.5, 0], [0.5, 0.5, 1]]).length_scales[:, 0]
 print(
-    f"Cross-correlation {correlation:.2f} (true 0.80); length scales {lengths[0]:.2f} and {lengths[1]:.2f} (0.30 and 0.11)"
+    f"Cross-correlation {correlation:.2f} (true 0.80); length scales {lengths[0]:.2f} and {lengths[1]:.2f} (0.30 "
+    "and 0.11)"
 )

@@ -14,10 +14,17 @@ from .kernels.correlations import Correlation
 
 
 def fit(
-    x: Any, y: Any = None, *args: Any, value: str | None = None, coords: Sequence[str] | None = None,
-    realization: str | None = None, covariates: Sequence[str] = (), detrend: bool = False,
-    standardize: bool = False, **options: Any,
-) -> Any:  # fmt: skip
+    x: Any,
+    y: Any = None,
+    *args: Any,
+    value: str | None = None,
+    coords: Sequence[str] | None = None,
+    realization: str | None = None,
+    covariates: Sequence[str] = (),
+    detrend: bool = False,
+    standardize: bool = False,
+    **options: Any,
+) -> Any:
     """Fit arrays, giving a ``FittedGP``, or labelled data, giving a ``LabelledGP``.
 
     Labelled data are an xarray ``DataArray`` or ``Dataset`` or a pandas ``DataFrame``, passed as ``x``
@@ -37,7 +44,8 @@ def fit(
     if is_labelled and (y is None or isinstance(y, str)):
         if args or "groups" in options or "num_dims" in options:
             raise TypeError(
-                "With labelled data, give options by keyword, and use realization and covariates for groups and num_dims."
+                "With labelled data, give options by keyword, "
+                "and use realization and covariates for groups and num_dims."
             )
         from .io.labelled import fit_labelled
 
@@ -55,9 +63,11 @@ fit.__doc__ = f"{fit.__doc__}\n    {fit_arrays.__doc__}"
 
 
 def load(
-    path: str | os.PathLike[str], device: torch.device | str = "cpu", correlation: Correlation | None = None,
+    path: str | os.PathLike[str],
+    device: torch.device | str = "cpu",
+    correlation: Correlation | None = None,
     field_kernel: gpytorch.kernels.Kernel | None = None,
-) -> Any:  # fmt: skip
+) -> Any:
     """Read what ``save`` wrote. No code in the file is run.
 
     Args:
@@ -72,9 +82,7 @@ def load(
     return LabelledGP.restore(fitted, record)
 
 
-def read_data(
-    path: str | os.PathLike[str], columns: Sequence[str] | None = None, **table_options: Any
-) -> Any:
+def read_data(path: str | os.PathLike[str], columns: Sequence[str] | None = None, **table_options: Any) -> Any:
     """Open a NetCDF file as a ``Dataset``, or a delimited text file as a ``DataFrame``.
 
     For tables, ``columns`` are those to read. ``encoding``, ``delimiter``, ``decimal``, ``date_format`` and

@@ -78,9 +78,7 @@ def as_points(
 def as_kernel_inputs(kernel: Any, x: ArrayLike, name: str = "x", num_columns: int | None = None) -> Tensor:
     """Checked points for an unbatched kernel: on its device, in the wider of the two dtypes."""
     if kernel.batch_shape:
-        raise ValueError(
-            f"kernel has batch shape {tuple(kernel.batch_shape)}: pass one member, as in kernel[0]."
-        )
+        raise ValueError(f"kernel has batch shape {tuple(kernel.batch_shape)}: pass one member, as in kernel[0].")
     parameter = next(kernel.parameters(), None)
     dtype = x.dtype if isinstance(x, Tensor) and x.is_floating_point() else torch.float64
     if parameter is None:

@@ -10,9 +10,7 @@ import gpytorch_nsgp as nsgp
 if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already fill the cores.
     torch.set_num_threads(1)
 matplotlib.use("Agg")
-hypothesis.settings.register_profile(
-    "seeded", derandomize=True, max_examples=25, deadline=None, database=None
-)
+hypothesis.settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
 
 

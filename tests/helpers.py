@@ -24,17 +24,13 @@ def random_kernel(x, spread=0.3, seed=0, **options):
     generator = torch.Generator().manual_seed(seed)
     for name, parameter in kernel.named_parameters():
         if name.endswith("coefficients"):
-            parameter.data += spread * torch.randn(
-                parameter.shape, generator=generator, dtype=parameter.dtype
-            )
+            parameter.data += spread * torch.randn(parameter.shape, generator=generator, dtype=parameter.dtype)
     return kernel
 
 
 def constant_kernel(matrix, correlation=None):
     alpha = nsgp.matrix_to_alpha(torch.tensor(matrix, dtype=torch.float64))
-    return nsgp.NonstationaryKernel(
-        len(matrix), nsgp.ConstantField(len(alpha), alpha), correlation=correlation
-    )
+    return nsgp.NonstationaryKernel(len(matrix), nsgp.ConstantField(len(alpha), alpha), correlation=correlation)
 
 
 class Function(torch.nn.Module):
@@ -66,14 +62,12 @@ def value_and_gradient(mll, weights=1.0, **options):
 
 
 def noisy_draws(kernel, x, count, noise=0.01, seed=0):
-    white = torch.randn(
-        count, len(x), dtype=torch.float64, generator=torch.Generator().manual_seed(seed + 1000)
-    )
+    white = torch.randn(count, len(x), dtype=torch.float64, generator=torch.Generator().manual_seed(seed + 1000))
     return nsgp.sample_prior(kernel, x, count, seed=seed) + noise**0.5 * white
 
 
 def trending_kernel():
-    """Its first length scale falls from 0.37 to 0.08 across the unit square, and its angle turns along the second side."""
+    """Its first length scale falls from 0.37 to 0.08 along the first side, and its angle turns along the second."""
     return nsgp.NonstationaryKernel(
         2, Function(lambda x: torch.stack([1 + 1.5 * x[..., 0], 1.3 + 0 * x[..., 0], x[..., 1] - 0.8], -1))
     )
@@ -90,9 +84,5 @@ def posterior(fitted, x, y, new):
     """The textbook formulas, for one realization that may have NaN."""
     with torch.no_grad():
         x, y, kernel, mean = x[~y.isnan()], y[~y.isnan()], fitted.kernel, fitted.state.model.mean_module
-        weights = torch.linalg.solve(
-            kernel(x).to_dense() + fitted.noise * torch.eye(len(x)), kernel(x, new).to_dense()
-        )
-        return mean(new) + (y - mean(x)) @ weights, kernel(new).to_dense() - kernel(
-            new, x
-        ).to_dense() @ weights
+        weights = torch.linalg.solve(kernel(x).to_dense() + fitted.noise * torch.eye(len(x)), kernel(x, new).to_dense())
+        return mean(new) + (y - mean(x)) @ weights, kernel(new).to_dense() - kernel(new, x).to_dense() @ weights

@@ -72,7 +72,7 @@ def test_irish_wind(run):
     "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda page: page.name
 )
 def test_manual(page, run):
-    """Python blocks run in order. Commands in ``console`` blocks run too; those in ``sh`` blocks take minutes, and are parsed."""
+    """Python and ``console`` blocks run in order. Commands in ``sh`` blocks take minutes, and are only parsed."""
     text, scope = page.read_text(), {}
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         if language == "python":
@@ -88,6 +88,4 @@ def test_manual(page, run):
 
 def test_the_api_page_lists_every_public_name():
     text = (ROOT / "docs/api.md").read_text()
-    assert [
-        name for name in [*nsgp.__all__, *nsgp.plotting.__all__] if not re.search(rf"`{name}\b", text)
-    ] == []
+    assert [name for name in [*nsgp.__all__, *nsgp.plotting.__all__] if not re.search(rf"`{name}\b", text)] == []

@@ -40,18 +40,14 @@ def field_titles(names: Sequence[str]) -> dict[str, tuple[str, tuple[Any, ...]]]
         f"length_scale_{name}": ("length_scales", (..., q)) for q, name in enumerate(names)
     }
     titles |= {
-        f"rho_{names[p]}_{name}": ("nonseparability", (..., p, q))
-        for q, name in enumerate(names)
-        for p in range(q)
+        f"rho_{names[p]}_{name}": ("nonseparability", (..., p, q)) for q, name in enumerate(names) for p in range(q)
     }
     return titles | {"variance": ("variance", (...,))}
 
 
 def _check_kernel(kernel: Kernel) -> None:
     if not isinstance(kernel, NonstationaryKernel):
-        raise TypeError(
-            f"kernel must be a NonstationaryKernel, such as fitted.kernel, not a {type(kernel).__name__}."
-        )
+        raise TypeError(f"kernel must be a NonstationaryKernel, such as fitted.kernel, not a {type(kernel).__name__}.")
 
 
 @torch.no_grad()
@@ -66,15 +62,11 @@ def split_time(kernel: NonstationaryKernel, time_dim: int) -> tuple[list[int], i
     _check_kernel(kernel)
     num_dims = kernel.num_dims
     if num_dims < 2 or kernel.geometry != "euclidean" or not -num_dims <= time_dim < num_dims:
-        raise ValueError(
-            f"time_dim={time_dim} must be one of at least two Euclidean coordinates of the kernel."
-        )
+        raise ValueError(f"time_dim={time_dim} must be one of at least two Euclidean coordinates of the kernel.")
     return [q for q in range(num_dims) if q != time_dim % num_dims], time_dim % num_dims
 
 
-def displaced(
-    kernel: NonstationaryKernel, x: ArrayLike, places: ArrayLike, space: list[int]
-) -> tuple[Tensor, Tensor]:
+def displaced(kernel: NonstationaryKernel, x: ArrayLike, places: ArrayLike, space: list[int]) -> tuple[Tensor, Tensor]:
     """The reference points and the other places at the same times, as inputs of the active columns."""
     reference = kernel.active_inputs(as_kernel_inputs(kernel, x))
     others = as_points(places, "places", len(space), reference.device).to(reference)
@@ -92,11 +84,7 @@ def closed_form_lag(matrix: Tensor, offsets: Tensor, time: int) -> Tensor:
 
 @torch.no_grad()
 def time_lag(
-    kernel: NonstationaryKernel,
-    x: ArrayLike,
-    places: ArrayLike,
-    time_dim: int = -1,
-    method: str = "closed_form",
+    kernel: NonstationaryKernel, x: ArrayLike, places: ArrayLike, time_dim: int = -1, method: str = "closed_form"
 ) -> Tensor:
     """The lag τ − τ′ at which another place s is most correlated with a reference point (s′, τ′).
 
@@ -122,9 +110,7 @@ def time_lag(
     return torch.cat([_search_lag(kernel, a, b, span, time) for a, b, span in parts])
 
 
-def _search_lag(
-    kernel: NonstationaryKernel, reference: Tensor, moved: Tensor, reach: Tensor, time: int
-) -> Tensor:
+def _search_lag(kernel: NonstationaryKernel, reference: Tensor, moved: Tensor, reach: Tensor, time: int) -> Tensor:
     """A fine grid, since the correlation can have several peaks, and then ever smaller ones around the best."""
     lag = torch.zeros_like(reach)
     for count in 801, *[17] * 7:
@@ -133,9 +119,7 @@ def _search_lag(
         candidates[..., time] += lags
         candidates = candidates.flatten(0, 1)
         covariance = kernel.forward(reference.repeat_interleave(count, 0), candidates, diag=True)
-        best, index = (
-            (covariance / kernel.forward(candidates, candidates, diag=True).sqrt()).view(-1, count).max(1)
-        )
+        best, index = (covariance / kernel.forward(candidates, candidates, diag=True).sqrt()).view(-1, count).max(1)
         if not (best > 0).all():
             raise ValueError("Two places are too far apart to be correlated at any lag: choose nearer ones.")
         lag, reach = lags.gather(1, index[:, None])[:, 0], reach * 2 / (count - 1)
@@ -154,9 +138,7 @@ def velocity_of(matrix: Tensor, space: list[int], time: int, kind: str) -> Tenso
 
 
 @torch.no_grad()
-def propagation_velocity(
-    kernel: NonstationaryKernel, x: ArrayLike, time_dim: int = -1, kind: str = "drift"
-) -> Tensor:
+def propagation_velocity(kernel: NonstationaryKernel, x: ArrayLike, time_dim: int = -1, kind: str = "drift") -> Tensor:
     """``n × (Q − 1)``, in units of space per unit of time.
 
     Args:
@@ -170,9 +152,7 @@ def propagation_velocity(
 
 
 @torch.no_grad()
-def correlation_around(
-    kernel: Kernel, x: ArrayLike, reference: ArrayLike, noise: Tensor | float = 0.0
-) -> Tensor:
+def correlation_around(kernel: Kernel, x: ArrayLike, reference: ArrayLike, noise: Tensor | float = 0.0) -> Tensor:
     """The correlation of each point of ``x`` with one point. With ``noise`` it is that of observations."""
     points = as_kernel_inputs(kernel, x)
     center = as_kernel_inputs(

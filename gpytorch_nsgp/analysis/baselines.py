@@ -39,10 +39,7 @@ def _centered(y: ArrayLike, x: ArrayLike, least: int = 2, purpose: str = "a cova
 
 def _gram(rows: Tensor, divisor: float) -> Tensor:
     require_memory(
-        8 * rows.shape[1] ** 2,
-        rows.device,
-        f"A covariance of {rows.shape[1]:,} points",
-        "Use a coarser grid.",
+        8 * rows.shape[1] ** 2, rows.device, f"A covariance of {rows.shape[1]:,} points", "Use a coarser grid."
     )
     return rows.T @ rows / divisor
 
@@ -62,10 +59,7 @@ def empirical_correlation(y: ArrayLike, reference: int) -> Tensor:
     if values.ndim != 2 or len(values) < 3:
         raise ValueError("y has too few realizations: a correlation needs r × n with r of at least 3.")
     both = ~(values.isnan() | values[:, [reference]].isnan())
-    a, b = (
-        v.where(both, torch.nan) - v.where(both, torch.nan).nanmean(0)
-        for v in (values, values[:, [reference]])
-    )
+    a, b = (v.where(both, torch.nan) - v.where(both, torch.nan).nanmean(0) for v in (values, values[:, [reference]]))
     correlation = (a * b).nansum(0) / (a.square().nansum(0) * b.square().nansum(0)).sqrt()
     return correlation.where(both.sum(0) >= 3, torch.nan)
 
@@ -96,9 +90,7 @@ def _leading(matrix: Tensor, count: int | None) -> Tensor:
 def _check_available(num: int, available: int) -> None:
     check_count(num, "num")
     if num > available:
-        raise ValueError(
-            f"num={num} is more eigensurfaces than the {available} that the points and num_marginal give."
-        )
+        raise ValueError(f"num={num} is more eigensurfaces than the {available} that the points and num_marginal give.")
 
 
 def empirical_fpca(y: ArrayLike, num: int) -> Components:
@@ -118,10 +110,7 @@ def product_fpca(y: ArrayLike, num: int, num_marginal: int | None = None, x: Arr
         scores = scores.movedim(1, -1) @ basis
     _check_available(num, scores[0].numel())
     variances, best = scores.var(0).flatten().topk(num)
-    factors = [
-        basis.T[index]
-        for basis, index in zip(bases, torch.unravel_index(best, scores.shape[1:]), strict=True)
-    ]
+    factors = [basis.T[index] for basis, index in zip(bases, torch.unravel_index(best, scores.shape[1:]), strict=True)]
     surfaces = functools.reduce(lambda a, b: (a[:, :, None] * b[:, None]).flatten(1), factors)
     return Components(variances / n, surfaces * math.sqrt(n))
 
@@ -130,9 +119,7 @@ def marginal_fpca(y: ArrayLike, num: int, num_marginal: int | None = None, x: Ar
     """Marginal eigenfunctions of the second direction, each times the eigenfunctions of its own score process."""
     centered = _centered(y, x, 3, "Marginal FPCA")
     if centered.ndim != 3:
-        raise ValueError(
-            f"Marginal FPCA needs a grid of two directions, not {centered.ndim - 1}: use product_fpca."
-        )
+        raise ValueError(f"Marginal FPCA needs a grid of two directions, not {centered.ndim - 1}: use product_fpca.")
     outer, n = _leading(_marginals(centered)[1], num_marginal), centered[0].numel()
     processes = (centered @ outer).permute(2, 0, 1)
     inner = _leading(processes.mT @ processes, num_marginal)
@@ -140,9 +127,7 @@ def marginal_fpca(y: ArrayLike, num: int, num_marginal: int | None = None, x: Ar
     _check_available(num, variances.numel())
     largest, best = variances.flatten().topk(num)
     j, k = torch.unravel_index(best, variances.shape)
-    return Components(
-        largest / n, (inner[j, :, k][:, :, None] * outer.T[j][:, None]).flatten(1) * math.sqrt(n)
-    )
+    return Components(largest / n, (inner[j, :, k][:, :, None] * outer.T[j][:, None]).flatten(1) * math.sqrt(n))
 
 
 def cfve(surfaces: ArrayLike, covariance: ArrayLike, weights: ArrayLike = None) -> Tensor:

@@ -21,16 +21,11 @@ class Comparison(NamedTuple):
 
 
 def compare(fitted: FittedGP, progress: bool | None = None) -> Comparison:
-    """Refit the model and the two baselines without the last quarter of the realizations or, of fewer than four, a fifth of the domain."""
+    """Refit each model without the last quarter of the realizations or, of under four, a fifth of the domain."""
     data, r = fitted.data.take(fitted.data.observed_rows), fitted.data.num_realizations
     if r >= 4:
-        realizations = (
-            torch.arange(r, device=data.x.device)[:, None] if data.groups is None else data.groups[None]
-        )
-        held, description = (
-            (realizations >= r - r // 4).expand_as(data.y),
-            f"the last {r // 4} of {r} realizations",
-        )
+        realizations = torch.arange(r, device=data.x.device)[:, None] if data.groups is None else data.groups[None]
+        held, description = ((realizations >= r - r // 4).expand_as(data.y), f"the last {r // 4} of {r} realizations")
     else:
         held, description = (
             (spatial_folds(data.x, 5) == 0).expand_as(data.y),
@@ -61,9 +56,7 @@ def compare(fitted: FittedGP, progress: bool | None = None) -> Comparison:
                 score(fill_gaps(model, part), part.y),
             )
         else:
-            density = model.log_likelihood(*split_arguments(data, data.observed)) - model.log_likelihood(
-                *training
-            )
+            density = model.log_likelihood(*split_arguments(data, data.observed)) - model.log_likelihood(*training)
             prediction = model.predict(
                 data.x[held[0]], noise=True, groups=None if data.groups is None else data.groups[held[0]]
             )

@@ -74,9 +74,7 @@ class Eigensurfaces:
             loadings = (self.surfaces if x is None else self(data.x)).double() * spread[:, None]
             scores = loadings.new_zeros(data.num_realizations, len(spread))
             for rows, members, values in data.panels:
-                gram = loadings[:, rows] @ loadings[:, rows].T + float(noise) * torch.eye(len(spread)).to(
-                    spread
-                )
+                gram = loadings[:, rows] @ loadings[:, rows].T + float(noise) * torch.eye(len(spread)).to(spread)
                 scores[members] = torch.linalg.solve(gram, loadings[:, rows] @ values.T).T * spread
         return (scores[0] if data.is_vector else scores).to(self.x)
 
@@ -84,9 +82,7 @@ class Eigensurfaces:
         """Σⱼ scoreⱼ φⱼ over as many leading surfaces as there are scores, at the original or at new points."""
         scores = as_float64(scores, "scores", self.x.device).to(self.x)
         if scores.ndim == 0 or scores.shape[-1] > len(self.surfaces):
-            raise ValueError(
-                f"scores has shape {tuple(scores.shape)}: it must end in at most {len(self.surfaces)}."
-            )
+            raise ValueError(f"scores has shape {tuple(scores.shape)}: it must end in at most {len(self.surfaces)}.")
         return scores @ (self.surfaces if x_new is None else self(x_new))[: scores.shape[-1]]
 
     def predict(
@@ -103,9 +99,17 @@ class Eigensurfaces:
 
 @torch.no_grad()
 def eigensurfaces(
-    kernel: Kernel, x: ArrayLike, num: int, weights: ArrayLike = None, *, method: str = "auto",
-    tolerance: float | None = None, max_iterations: int = 200, subset_size: int = 8192, seed: int = 0,
-) -> Eigensurfaces:  # fmt: skip
+    kernel: Kernel,
+    x: ArrayLike,
+    num: int,
+    weights: ArrayLike = None,
+    *,
+    method: str = "auto",
+    tolerance: float | None = None,
+    max_iterations: int = 200,
+    subset_size: int = 8192,
+    seed: int = 0,
+) -> Eigensurfaces:
     """The ``num`` leading eigensurfaces of any GPyTorch kernel on the points ``x``.
 
     Args:
@@ -125,9 +129,7 @@ def eigensurfaces(
     weights = as_weights(weights, n, x)
     tolerance = tolerance or (1e-7 if x.dtype == torch.float64 else 1e-4)
     if method == "auto":
-        method = (
-            "nystrom" if n > _LANCZOS_POINTS else "dense" if n <= max(_DENSE_POINTS, 12 * num) else "lanczos"
-        )
+        method = "nystrom" if n > _LANCZOS_POINTS else "dense" if n <= max(_DENSE_POINTS, 12 * num) else "lanczos"
     generator = seeded(seed, x.device)
     if method == "nystrom":
         centers, masses = _representatives(x, weights, subset_size)
@@ -139,9 +141,7 @@ def eigensurfaces(
         eigenvalues, surfaces, coefficients, residuals = _extend(coarse, x, weights, tolerance, generator)
     else:
         root, centers = weights.sqrt()[:, None], x
-        eigenvalues, vectors, residuals = _solve(
-            kernel, x, root, num, method, tolerance, max_iterations, generator
-        )
+        eigenvalues, vectors, residuals = _solve(kernel, x, root, num, method, tolerance, max_iterations, generator)
         eigenvalues = eigenvalues.clamp(min=0)
         resolved = eigenvalues > torch.finfo(x.dtype).eps * eigenvalues[0]
         coefficients, surfaces = (root * vectors / eigenvalues).where(resolved, 0.0), vectors / root
@@ -152,16 +152,7 @@ def eigensurfaces(
     signs, trace = stable_signs(surfaces.T, x, weights), kernel(x, diag=True) @ weights
     cfve = eigenvalues.cumsum(0) / trace
     return Eigensurfaces(
-        eigenvalues,
-        (surfaces * signs).T,
-        cfve,
-        residuals,
-        method,
-        kernel,
-        x,
-        weights,
-        centers,
-        coefficients * signs,
+        eigenvalues, (surfaces * signs).T, cfve, residuals, method, kernel, x, weights, centers, coefficients * signs
     )
 
 
@@ -170,9 +161,7 @@ def as_weights(weights: ArrayLike, n: int, like: Tensor) -> Tensor:
         return like.new_full((n,), 1 / n)
     weights = as_float64(weights, "weights", like.device).flatten().to(like)
     if len(weights) != n or not all_finite(weights) or (weights < 0).any() or not weights.any():
-        raise ValueError(
-            f"weights must be {n} finite numbers, one for each point: none negative, and not all zero."
-        )
+        raise ValueError(f"weights must be {n} finite numbers, one for each point: none negative, and not all zero.")
     return weights
 
 
@@ -180,9 +169,7 @@ def stable_signs(surfaces: Tensor, x: Tensor, weights: Tensor) -> Tensor:
     """Signs that make the peaks positive. A tilt across the domain decides between peaks of equal height."""
     standardized = (x - x.mean(0)) / x.std(0).nan_to_num(1.0).clamp(min=torch.finfo(x.dtype).tiny)
     rates = torch.arange(2, 2 + x.shape[1], dtype=x.dtype, device=x.device).rsqrt() / 3
-    return torch.where(surfaces**3 @ (weights * (standardized @ rates).tanh().exp()) < 0, -1.0, 1.0).to(
-        surfaces
-    )
+    return torch.where(surfaces**3 @ (weights * (standardized @ rates).tanh().exp()) < 0, -1.0, 1.0).to(surfaces)
 
 
 def _multiplier(kernel: Kernel, rows: Tensor, columns: Tensor) -> Callable[[Tensor], Tensor]:
@@ -190,19 +177,22 @@ def _multiplier(kernel: Kernel, rows: Tensor, columns: Tensor) -> Callable[[Tens
     inner = kernel
     while isinstance(inner, ScaleKernel):
         inner = inner.base_kernel
-    if (
-        isinstance(inner, NonstationaryKernel)
-        or len(rows) * len(columns) <= settings.max_dense_size.value() ** 2
-    ):
+    if isinstance(inner, NonstationaryKernel) or len(rows) * len(columns) <= settings.max_dense_size.value() ** 2:
         return kernel(rows, columns).evaluate_kernel().matmul
     chunks = rows.split(max(1, 4 * settings.tile_size.value() ** 2 // len(columns)))
     return lambda vectors: torch.cat([kernel(chunk, columns).to_dense() @ vectors for chunk in chunks])
 
 
 def _solve(
-    kernel: Kernel, x: Tensor, root: Tensor, num: int, method: str, tolerance: float, max_iterations: int,
+    kernel: Kernel,
+    x: Tensor,
+    root: Tensor,
+    num: int,
+    method: str,
+    tolerance: float,
+    max_iterations: int,
     generator: torch.Generator,
-) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
+) -> tuple[Tensor, Tensor, Tensor]:
     """Eigenpairs of the symmetric matrix √w K √w, and their residuals."""
     n = len(x)
     # A matrix-free product spends its time on the kernel, so further columns are nearly free and save passes.
@@ -213,11 +203,7 @@ def _solve(
     require_exact_memory(2 * n * n, x, n, 'Use method="lanczos", or fewer eigensurfaces.')
     matrix = root * kernel(x).to_dense() * root.T
     values, vectors = (part[..., -num:].flip(-1) for part in torch.linalg.eigh(matrix))
-    return (
-        values,
-        vectors,
-        relative_residuals((matrix @ vectors - vectors * values).norm(dim=0), values, tolerance),
-    )
+    return (values, vectors, relative_residuals((matrix @ vectors - vectors * values).norm(dim=0), values, tolerance))
 
 
 def _representatives(x: Tensor, weights: Tensor, most: int) -> tuple[Tensor, Tensor]:
@@ -243,9 +229,4 @@ def _extend(
     sample = torch.randperm(len(x), generator=generator, device=x.device)[:_PROBE_POINTS]
     errors = _multiplier(coarse.kernel, x[sample], x)(weights[:, None] * surfaces) - surfaces[sample] * values
     norms = (weights[sample] @ errors.square() * len(x) / len(sample)).sqrt()
-    return (
-        values,
-        surfaces,
-        coarse.coefficients * spread @ mixing,
-        relative_residuals(norms, values, tolerance),
-    )
+    return (values, surfaces, coarse.coefficients * spread @ mixing, relative_residuals(norms, values, tolerance))

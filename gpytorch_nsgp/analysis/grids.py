@@ -10,18 +10,12 @@ from ..checks import ArrayLike, as_float64, as_points, distinct_rows
 
 
 def as_axes(axes: Sequence[ArrayLike]) -> list[Tensor]:
-    remedy = (
-        "give one coordinate vector for each direction of a grid. Scattered points have no grid neighbours."
-    )
+    remedy = "give one coordinate vector for each direction of a grid. Scattered points have no grid neighbours."
     if not isinstance(axes, list | tuple) or not axes:
         raise ValueError(f"axes must be a list: {remedy}")
     vectors = [as_float64(axis, "axes") for axis in axes]
     for k, vector in enumerate(vectors):
-        if (
-            vector.ndim != 1
-            or not len(vector)
-            or not ((vector.diff() > 0).all() or (vector.diff() < 0).all())
-        ):
+        if vector.ndim != 1 or not len(vector) or not ((vector.diff() > 0).all() or (vector.diff() < 0).all()):
             raise ValueError(f"axes[{k}] is not a vector in strict order: {remedy}")
     return vectors
 
@@ -58,15 +52,11 @@ def as_grid(x: ArrayLike, y: ArrayLike) -> tuple[list[Tensor], Tensor]:
     points = as_points(x)
     values = as_float64(y, "y", points.device)
     if values.shape[-1:] != (len(points),):
-        raise ValueError(
-            f"y has shape {tuple(values.shape)}: it must end in {len(points)}, one value for each point."
-        )
+        raise ValueError(f"y has shape {tuple(values.shape)}: it must end in {len(points)}, one value for each point.")
     axes, indices = zip(*map(_axis_of, points.T), strict=True)
     shape = [len(axis) for axis in axes]
     if not is_grid(points):
-        raise ValueError(
-            f"x holds scattered or repeated points, not a grid: its columns have {shape} distinct values."
-        )
+        raise ValueError(f"x holds scattered or repeated points, not a grid: its columns have {shape} distinct values.")
     grid = values.new_full((*values.shape[:-1], *shape), torch.nan)
     grid[(..., *indices)] = values
     return list(axes), grid

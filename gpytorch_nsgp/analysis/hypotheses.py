@@ -64,18 +64,14 @@ def interaction_test(
         raise ValueError("An interaction needs at least two coordinates.")
     model: Model = null.state.model
     objective = Objective(model, ExactSolver(null.data), dataclasses.replace(null.options, diagonal=False))
-    coarse = make_fields(
-        null.data.x, null.options, None if null.options.stationary else _size(null, resolution)
-    )[0]
+    coarse = make_fields(null.data.x, null.options, None if null.options.stationary else _size(null, resolution))[0]
     inputs, nuisance, tested = GEOMETRIES[null.options.geometry].field_inputs(null.data.x), [], []
     for term in objective.terms:
         identity = eye(term.size, inputs)
         nuisance.append(identity[:, :0] if term.is_angle else identity)
         tested.append(_embed(coarse, term.field, inputs) if term.is_angle else identity[:, :0])
     varying = [term.name for term in objective.terms if term.size > 1]
-    penalty = Smoothing(
-        objective, [null.smoothing.get(name, 0.0) for name in varying], automatic=False
-    ).matrix()
+    penalty = Smoothing(objective, [null.smoothing.get(name, 0.0) for name in varying], automatic=False).matrix()
     return _score_test(null, objective, nuisance, tested, penalty)
 
 
@@ -84,10 +80,7 @@ def _fit_null(x: ArrayLike, y: ArrayLike, groups: ArrayLike, options: dict[str, 
     rows = data.observed_rows
     data = data.take(thinned(rows, len(rows) * EXACT_INFORMATION_POINTS // max(data.exact_sizes)))
     return fit(
-        data.x,
-        data.y if data.groups is None else data.y[0],
-        data.groups,
-        **dict[str, Any](options, method="exact"),
+        data.x, data.y if data.groups is None else data.y[0], data.groups, **dict[str, Any](options, method="exact")
     )
 
 
@@ -123,14 +116,10 @@ def _score_test(
     score, information = score[: len(known)], information[: len(known), : len(known)]
     # The ridge keeps a noise variance on its boundary, about which there is no information, in place.
     adjustment = torch.linalg.solve(
-        known.T @ information @ known + 1e-2 * eye(known.shape[1], known),
-        known.T @ information @ new,
+        known.T @ information @ known + 1e-2 * eye(known.shape[1], known), known.T @ information @ new
     )
     efficient = new - known @ adjustment
     variances, axes = torch.linalg.eigh(efficient.T @ information @ efficient)
     informative = variances > 1e-8 * variances[-1]
-    statistic, count = (
-        float(((score @ efficient @ axes) ** 2 / variances)[informative].sum()),
-        int(informative.sum()),
-    )
+    statistic, count = (float(((score @ efficient @ axes) ** 2 / variances)[informative].sum()), int(informative.sum()))
     return ScoreTest(statistic, count, float(scipy.stats.chi2.sf(statistic, count)), null)

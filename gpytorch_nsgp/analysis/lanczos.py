@@ -20,7 +20,7 @@ def relative_residuals(norms: Tensor, eigenvalues: Tensor, tolerance: float) -> 
 def leading_eigenpairs(
     multiply: Callable[[Tensor], Tensor], start: Tensor, num: int, tolerance: float, max_iterations: int
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Eigenvalues, eigenvectors ``n × num`` and relative residuals, from a block ``start`` of more than ``num`` columns.
+    """Eigenvalues, eigenvectors ``n × num`` and relative residuals, from a ``start`` wider than ``num``.
 
     The basis grows by the residuals of the leading Ritz vectors. These span the next Lanczos block, and
     need no special treatment after a restart. A block finds repeated eigenvalues, which one vector cannot.

@@ -57,9 +57,7 @@ def nelson_aalen(field: ArrayLike, levels: ArrayLike, cyclic: Sequence[int] = ()
     """
     values = as_float64(field, "field")
     if values.ndim == 0 or values.isnan().all() or values.isinf().any():
-        raise ValueError(
-            "field must be an array shaped like the grid, with some finite values and no infinite ones."
-        )
+        raise ValueError("field must be an array shaped like the grid, with some finite values and no infinite ones.")
     stencils = _stencils(~values.isnan(), cyclic)
     local = values.flatten()[stencils].where(stencils >= 0, torch.inf)
     born = local[:, 0] < local[:, 1:].amin(1)
@@ -71,9 +69,16 @@ def nelson_aalen(field: ArrayLike, levels: ArrayLike, cyclic: Sequence[int] = ()
 
 @torch.no_grad()
 def expected_nelson_aalen(
-    kernel: Kernel | ArrayLike, axes: Sequence[ArrayLike], levels: ArrayLike, *, noise: Tensor | float = 0.0,
-    mask: ArrayLike = None, cyclic: Sequence[int] = (), num_points: int = 2**16, seed: int = 0,
-) -> Tensor:  # fmt: skip
+    kernel: Kernel | ArrayLike,
+    axes: Sequence[ArrayLike],
+    levels: ArrayLike,
+    *,
+    noise: Tensor | float = 0.0,
+    mask: ArrayLike = None,
+    cyclic: Sequence[int] = (),
+    num_points: int = 2**16,
+    seed: int = 0,
+) -> Tensor:
     """The curve of a centred Gaussian process, with s the cells and (s) their neighbours:
 
         H(v) = ∫ᵛ Σ_s P(x_(s) > u | x_s = u) f_s(u) / Σ_s P(x_s > u, x_(s) > u) du.
@@ -96,9 +101,7 @@ def expected_nelson_aalen(
     covariances, real = _local_covariances(kernel, axes, _stencils(present, cyclic))
     variances = covariances.diagonal(dim1=1, dim2=2) + noise
     if not all_finite(covariances) or (variances[real] <= 0).any():
-        raise ValueError(
-            "The covariance must be finite with positive variances: mask the cells where it is not."
-        )
+        raise ValueError("The covariance must be finite with positive variances: mask the cells where it is not.")
     covariances.diagonal(dim1=1, dim2=2).copy_((variances * (1 + 1e-10)).where(real, 1.0))
     factors, failed = torch.linalg.cholesky_ex(covariances)
     if failed.any():
@@ -109,7 +112,8 @@ def expected_nelson_aalen(
     levels = _as_levels(levels, factors.device)
     if levels.max() > 8 * largest:
         raise ValueError(
-            f"levels reaches {levels.max():.3g}, where no cell is at risk: the largest standard deviation is {largest:.3g}."
+            f"levels reaches {levels.max():.3g}, where no cell is at risk: "
+            f"the largest standard deviation is {largest:.3g}."
         )
     stretch = 3 * typical
     low, high = (math.asinh(u / stretch) for u in (-_SPAN * largest, max(float(levels.max()), 0.0)))
@@ -161,9 +165,7 @@ def _hazard(factors: Tensor, real: Tensor, level: float, uniforms: Tensor) -> fl
     weights = torch.stack([density, above]).expand(-1, -1, uniforms.shape[2])
     draws = [torch.stack([bound.expand_as(uniforms[0]), _draw_above(above, uniforms[0])])]
     for i in range(1, factors.shape[1]):
-        bound = (level - sum(factors[:, i, k, None] * draw for k, draw in enumerate(draws))) / factors[
-            :, i, i, None
-        ]
+        bound = (level - sum(factors[:, i, k, None] * draw for k, draw in enumerate(draws))) / factors[:, i, i, None]
         above = (torch.special.erfc(bound / math.sqrt(2)) / 2).where(real[:, i, None], 1.0)
         weights = weights * above
         if i + 1 < factors.shape[1]:

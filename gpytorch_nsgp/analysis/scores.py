@@ -33,7 +33,8 @@ def score(prediction: Prediction, y: ArrayLike, level: float = 0.95) -> Scores:
     values = as_float64(y, "y", prediction.mean.device)
     if values.shape != prediction.mean.shape or values.isnan().all():
         raise ValueError(
-            f"y must have the prediction's shape {tuple(prediction.mean.shape)} and some value, not {tuple(values.shape)}."
+            f"y must have the prediction's shape {tuple(prediction.mean.shape)} and some value, "
+            f"not {tuple(values.shape)}."
         )
 
     def observed(tensor: Tensor) -> np.ndarray:
@@ -51,11 +52,7 @@ def score(prediction: Prediction, y: ArrayLike, level: float = 0.95) -> Scores:
         df = observed(prediction.df)
         scale = scale * np.sqrt((df - 2) / df)
         z, law = (truth - mean) / scale, scipy.stats.t(df)
-        spread = (
-            2
-            * np.sqrt(df)
-            * np.exp(scipy.special.betaln(0.5, df - 0.5) - 2 * scipy.special.betaln(0.5, df / 2))
-        )
+        spread = 2 * np.sqrt(df) * np.exp(scipy.special.betaln(0.5, df - 0.5) - 2 * scipy.special.betaln(0.5, df / 2))
         crps = z * (2 * law.cdf(z) - 1) + (2 * law.pdf(z) * (df + z**2) - spread) / (df - 1)
     outside = (lower - truth).clip(min=0) + (truth - upper).clip(min=0)
     parts = (
@@ -98,18 +95,22 @@ def fill_gaps(fitted: FittedGP, data: Observations, seed: int = 0) -> Prediction
         given = fitted.condition_on(
             data.x, data.y.where(~held, torch.nan)[0 if data.groups is not None else slice(None)], data.groups
         )
-        prediction = given.predict(
-            data.x[held], noise=True, groups=None if data.groups is None else data.groups[held]
-        )
+        prediction = given.predict(data.x[held], noise=True, groups=None if data.groups is None else data.groups[held])
         mean[:, held], variance[:, held] = prediction.mean, prediction.variance
         df[:, held] = torch.nan if prediction.df is None else prediction.df
     return Prediction(mean, variance, None if fitted.df is None else df)
 
 
 def cross_validate(
-    x: ArrayLike, y: ArrayLike, candidates: Mapping[str, Mapping[str, Any]], groups: ArrayLike = None,
-    num_folds: int = 5, level: float = 0.95, seed: int = 0, **options: Any,
-) -> dict[str, Scores]:  # fmt: skip
+    x: ArrayLike,
+    y: ArrayLike,
+    candidates: Mapping[str, Mapping[str, Any]],
+    groups: ArrayLike = None,
+    num_folds: int = 5,
+    level: float = 0.95,
+    seed: int = 0,
+    **options: Any,
+) -> dict[str, Scores]:
     """Score each candidate on values that it was not fitted to.
 
     Several realizations are split into folds, and each held-out one is predicted in spatial blocks from

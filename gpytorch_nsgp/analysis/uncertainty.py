@@ -16,9 +16,7 @@ from ..kernels.geometry import GEOMETRIES
 from ..kernels.spherical import alpha_to_matrix
 from .anisotropy import closed_form_lag, displaced, fields_of, split_time, velocity_of
 
-EXACT_INFORMATION_POINTS = (
-    2_500  # Beyond this, blocks are taken as independent, which widens the intervals a little.
-)
+EXACT_INFORMATION_POINTS = 2_500  # Beyond this, blocks are taken as independent, which widens the intervals a little.
 
 
 class Interval(NamedTuple):
@@ -38,19 +36,11 @@ class FieldUncertainty:
 
     def __init__(self, fitted: FittedGP) -> None:
         if fitted.method not in ("exact", "vecchia"):
-            raise ValueError(
-                f'Standard errors need a fit by method="exact" or "vecchia", not "{fitted.method}".'
-            )
+            raise ValueError(f'Standard errors need a fit by method="exact" or "vecchia", not "{fitted.method}".')
         model, n = fitted.state.model, max(fitted.data.exact_sizes)
-        objective = Objective(
-            model, make_solver(fitted.method, fitted.data, model, fitted.options), fitted.options
-        )
-        smoothing = Smoothing(
-            objective, list(fitted.smoothing.values()), fitted.options.fixed_weights is None
-        )
-        information = objective.information(
-            n if n <= EXACT_INFORMATION_POINTS else 512 if n <= 50_000 else 128
-        )
+        objective = Objective(model, make_solver(fitted.method, fitted.data, model, fitted.options), fitted.options)
+        smoothing = Smoothing(objective, list(fitted.smoothing.values()), fitted.options.fixed_weights is None)
+        information = objective.information(n if n <= EXACT_INFORMATION_POINTS else 512 if n <= 50_000 else 128)
         self.kernel, self._terms, self._x = fitted.kernel, objective.terms, fitted.data.x
         self.covariance = torch.cholesky_inverse(smoothing.factor(information))
 
@@ -86,9 +76,7 @@ class FieldUncertainty:
             values = self.kernel.field_values(self._points(x)).detach().requires_grad_()
             estimate = function(values)
             columns = estimate.reshape(len(values), -1).unbind(1)
-            slopes = torch.stack(
-                [torch.autograd.grad(c.sum(), values, retain_graph=True)[0] for c in columns], 1
-            )
+            slopes = torch.stack([torch.autograd.grad(c.sum(), values, retain_graph=True)[0] for c in columns], 1)
         estimate = estimate.detach()
         error = (slopes @ covariance * slopes).sum(-1).clamp(min=0).sqrt().view_as(estimate)
         widths = [sign * float(scipy.stats.norm.ppf((1 + level) / 2)) * error for sign in (-1, 1)]
@@ -96,10 +84,7 @@ class FieldUncertainty:
             return Interval(estimate, error, *(estimate * (width / estimate).exp() for width in widths))
         if link == "atanh":
             inside = estimate.abs() < 1 - 1e-12
-            ends = (
-                (estimate.atanh() + width / (1 - estimate**2)).tanh().where(inside, estimate)
-                for width in widths
-            )
+            ends = ((estimate.atanh() + width / (1 - estimate**2)).tanh().where(inside, estimate) for width in widths)
             return Interval(estimate, error, *ends)
         return Interval(estimate, error, *(estimate + width for width in widths))
 

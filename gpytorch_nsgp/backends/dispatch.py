@@ -60,8 +60,4 @@ class _CompiledCovariance(torch.autograd.Function):
 
             return None, None, *recompute_gradients(matrix, inputs, needed, cotangent)
         first, second = inputs[:2]
-        return (
-            None,
-            None,
-            *dense.gradient(first, second, ctx.profile, ctx.symmetric, cotangent, any(needed[2:])),
-        )
+        return (None, None, *dense.gradient(first, second, ctx.profile, ctx.symmetric, cotangent, any(needed[2:])))

@@ -52,11 +52,7 @@ def bilinear_gradient(
             cotangent = cotangent + right[..., rows, :] @ left[..., columns, :].mT
         cotangent = cotangent.sum_to_size(*first.shape[:-2], *cotangent.shape[-2:])
         parts = [first[..., rows, :], second[..., columns, :], *profile.parameters]
-        places: list[Any] = [
-            (..., rows, slice(None)),
-            (..., columns, slice(None)),
-            *[...] * len(profile.parameters),
-        ]
+        places: list[Any] = [(..., rows, slice(None)), (..., columns, slice(None)), *[...] * len(profile.parameters)]
         gradients = recompute_gradients(matrix, parts, needed, cotangent)
         for total, place, gradient in zip(sums, places, gradients, strict=True):
             if gradient is not None:

@@ -5,13 +5,7 @@ from typing import Any, NoReturn
 
 from ..checks import suggest
 from ..fitting.options import LIKELIHOODS, MEANS, METHODS, PROCESSES
-from ..kernels.correlations import (
-    Correlation,
-    Matern,
-    PoweredExponential,
-    RationalQuadratic,
-    SquaredExponential,
-)
+from ..kernels.correlations import Correlation, Matern, PoweredExponential, RationalQuadratic, SquaredExponential
 
 MOST_VALUES = 20_000_000
 MOST_POINTS = {"exact": 15_000, "local": 500_000, "vecchia": 5_000_000}
@@ -67,20 +61,13 @@ def number_or_auto(text: str) -> float | str:
 
 
 def _add_table_options(parser: Parser) -> None:
-    group = parser.add_argument_group(
-        "reading tables", "These are found from the file unless it is ambiguous."
-    )
+    group = parser.add_argument_group("reading tables", "These are found from the file unless it is ambiguous.")
     group.add_argument("--encoding", help="such as utf-8 or cp1250")
     group.add_argument("--delimiter", help="one character, or tab")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help=". or ,")
     group.add_argument("--date-format", help="such as %%d/%%m/%%Y")
     group.add_argument(
-        "--missing",
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="TEXT",
-        help="further spellings of a missing value",
+        "--missing", nargs="+", action="extend", default=[], metavar="TEXT", help="further spellings of a missing value"
     )
 
 
@@ -97,12 +84,8 @@ def _add_fit_options(parser: Parser) -> None:
     parser.add_argument(
         "--realization", metavar="NAME", help="what tells independent realizations apart, such as the year"
     )
-    parser.add_argument(
-        "--out", required=True, metavar="DIR", help="the folder for model.nsgp and report.html"
-    )
-    parser.add_argument(
-        "--no-report", action="store_true", help="write the model only, in about half the time"
-    )
+    parser.add_argument("--out", required=True, metavar="DIR", help="the folder for model.nsgp and report.html")
+    parser.add_argument("--no-report", action="store_true", help="write the model only, in about half the time")
     data = parser.add_argument_group("preparing the data")
     data.add_argument(
         "--select",
@@ -113,16 +96,10 @@ def _add_fit_options(parser: Parser) -> None:
         metavar="NAME=VALUE",
         help="use one value of another dimension or column",
     )
+    data.add_argument("--covariates", nargs="+", default=[], metavar="NAME", help="further inputs of the fields")
+    data.add_argument("--detrend", action="store_true", help="remove each cell's linear trend over the realizations")
     data.add_argument(
-        "--covariates", nargs="+", default=[], metavar="NAME", help="further inputs of the fields"
-    )
-    data.add_argument(
-        "--detrend", action="store_true", help="remove each cell's linear trend over the realizations"
-    )
-    data.add_argument(
-        "--standardize",
-        action="store_true",
-        help="give each cell mean 0 and variance 1 over the realizations",
+        "--standardize", action="store_true", help="give each cell mean 0 and variance 1 over the realizations"
     )
     model = parser.add_argument_group("the model", argument_default=argparse.SUPPRESS)
     model.add_argument(
@@ -137,22 +114,15 @@ def _add_fit_options(parser: Parser) -> None:
     model.add_argument("--method", choices=METHODS, help="auto is exact up to 3,000 points, then vecchia")
     model.add_argument("--mean", choices=MEANS, help="default constant")
     model.add_argument("--process", choices=PROCESSES, help="student_t gives each realization a random scale")
-    model.add_argument(
-        "--likelihood", choices=LIKELIHOODS, help="other than gaussian, the method is variational"
-    )
+    model.add_argument("--likelihood", choices=LIKELIHOODS, help="other than gaussian, the method is variational")
     model.add_argument("--field", choices=["spline", "gp"], help="gp suits fields over many inputs")
     model.add_argument(
-        "--num-basis",
-        type=count_or_auto,
-        metavar="N",
-        help="spline functions in each direction (default auto)",
+        "--num-basis", type=count_or_auto, metavar="N", help="spline functions in each direction (default auto)"
     )
     model.add_argument(
         "--smoothing", type=number_or_auto, metavar="WEIGHT", help="of the roughness penalty (default auto)"
     )
-    model.add_argument(
-        "--vary-along", nargs="+", metavar="NAME", help="what the fields depend on (default all)"
-    )
+    model.add_argument("--vary-along", nargs="+", metavar="NAME", help="what the fields depend on (default all)")
     model.add_argument(
         "--periods",
         nargs="+",
@@ -179,16 +149,15 @@ def parsers() -> dict[str, Parser]:
     commands = top.add_subparsers(dest="command", required=True)
     limits = "; ".join(f"{count:,} points for {method}" for method, count in MOST_POINTS.items())
     fit = commands.add_parser(
-        "fit", help="fit a model and write a report",
+        "fit",
+        help="fit a model and write a report",
         description="Fit a model and write a report. If it is killed, the same command resumes it.",
         epilog=f"Limits: {MOST_VALUES:,} values; {limits}.",
-    )  # fmt: skip
+    )
     _add_fit_options(fit)
 
     predict = commands.add_parser(
-        "predict",
-        help="predict from a saved model",
-        description="Write the mean and variance for each realization.",
+        "predict", help="predict from a saved model", description="Write the mean and variance for each realization."
     )
     predict.add_argument("model", metavar="MODEL", help="a model file, or the folder that nsgp fit wrote")
     predict.add_argument(
@@ -225,9 +194,7 @@ def parsers() -> dict[str, Parser]:
 
 def parse(words: list[str]) -> argparse.Namespace:
     known = parsers()
-    if (
-        words and words[0] in known
-    ):  # A misspelt option would otherwise be reported as another that is missing.
+    if words and words[0] in known:  # A misspelt option would otherwise be reported as another that is missing.
         flags = known[words[0]].flags
         for flag in (word.partition("=")[0] for word in words if word.startswith("--") and word != "--"):
             if flag not in flags:

@@ -35,8 +35,7 @@ def _protect(arguments: argparse.Namespace, *paths: Path) -> None:
 def _read(arguments: argparse.Namespace, path: str, columns: list[str], optional: list[str]) -> Any:
     _say(arguments, f"Reading {path}")
     options = {
-        name: getattr(arguments, name)
-        for name in ("encoding", "delimiter", "decimal", "date_format", "missing")
+        name: getattr(arguments, name) for name in ("encoding", "delimiter", "decimal", "date_format", "missing")
     }
     return read_data(path, columns, optional=optional, **options)
 
@@ -49,13 +48,15 @@ def _check_size(arguments: argparse.Namespace, data: Any) -> None:
     method = getattr(arguments, "method", "auto")
     if values > MOST_VALUES:
         raise ValueError(
-            f"The data have {values:,} values, over the limit of {MOST_VALUES:,}: take a part with --select, or coarsen the grid."
+            f"The data have {values:,} values, over the limit of {MOST_VALUES:,}: take a part with --select, "
+            "or coarsen the grid."
         )
     method = "vecchia" if method == "auto" else method
     if points > MOST_POINTS.get(method, MOST_VALUES):
         other = "vecchia" if points <= MOST_POINTS["vecchia"] else "variational"
         raise ValueError(
-            f"The data have {points:,} points, over the {method} method's limit of {MOST_POINTS[method]:,}: use --method {other}."
+            f"The data have {points:,} points, over the {method} method's limit of {MOST_POINTS[method]:,}: "
+            f"use --method {other}."
         )
 
 
@@ -66,21 +67,13 @@ def run_fit(arguments: argparse.Namespace) -> None:
     _protect(arguments, out / MODEL, out / REPORT)
     if not arguments.no_report:
         import_extra("matplotlib", "all")
-    columns = [
-        arguments.value,
-        *arguments.coords,
-        *arguments.covariates,
-        *filter(None, [arguments.realization]),
-    ]
+    columns = [arguments.value, *arguments.coords, *arguments.covariates, *filter(None, [arguments.realization])]
     data = select(
-        _read(arguments, arguments.data, columns + [name for name, _ in arguments.select], []),
-        arguments.select,
+        _read(arguments, arguments.data, columns + [name for name, _ in arguments.select], []), arguments.select
     )
     _check_size(arguments, data)
     options = {
-        field.name: getattr(arguments, field.name)
-        for field in dataclasses.fields(Options)
-        if field.name in arguments
+        field.name: getattr(arguments, field.name) for field in dataclasses.fields(Options) if field.name in arguments
     }
     options |= {
         name: getattr(arguments, name)
@@ -94,9 +87,7 @@ def run_fit(arguments: argparse.Namespace) -> None:
     fitted = fit(data, **options, checkpoint=out / CHECKPOINT, progress=_progress(arguments))
     if fitted.state.interrupted:
         fitted.save(out / CHECKPOINT)
-        raise KeyboardInterrupt(
-            f"{out / CHECKPOINT} is the best model so far, and the same command resumes from it"
-        )
+        raise KeyboardInterrupt(f"{out / CHECKPOINT} is the best model so far, and the same command resumes from it")
     fitted.save(out / MODEL)
     for stale in CHECKPOINT, REPORT:
         (out / stale).unlink(missing_ok=True)

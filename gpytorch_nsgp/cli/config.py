@@ -28,9 +28,7 @@ def read_config(arguments: argparse.Namespace) -> dict[str, Any]:
     quick = config.pop("quick", None)
     if arguments.quick and not isinstance(quick, dict):
         raise ValueError(f"{path} has no [quick] table.")
-    config = {
-        key.replace("-", "_"): value for key, value in (config | (quick if arguments.quick else {})).items()
-    }
+    config = {key.replace("-", "_"): value for key, value in (config | (quick if arguments.quick else {})).items()}
     for key in "data", "out":
         if getattr(arguments, key) is not None:
             config[key] = getattr(arguments, key)
@@ -61,9 +59,7 @@ def study_of(config: dict[str, Any]) -> tuple[Callable[..., None], dict[str, Any
     }
     for key, value in settings.items():
         default = parameters[key].default
-        if type(value) is not type(default) or (
-            isinstance(value, tuple) and {*map(type, value)} != {type(default[0])}
-        ):
+        if type(value) is not type(default) or (isinstance(value, tuple) and {*map(type, value)} != {type(default[0])}):
             raise ValueError(
                 f"The config's {key} must be like {list(default) if isinstance(default, tuple) else default!r}."
             )

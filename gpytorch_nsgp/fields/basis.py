@@ -25,12 +25,7 @@ class BSplineBasis(Geometric):
         super().__init__()
         check_count(degree, "degree", least=0)
         breaks = as_float64(knots, "knots").cpu().numpy()
-        if (
-            breaks.ndim != 1
-            or len(breaks) < 2
-            or not np.isfinite(breaks).all()
-            or (np.diff(breaks) < 0).any()
-        ):
+        if breaks.ndim != 1 or len(breaks) < 2 or not np.isfinite(breaks).all() or (np.diff(breaks) < 0).any():
             raise ValueError("knots must be two or more finite numbers in increasing order.")
         if breaks[0] == breaks[1] or breaks[-2] == breaks[-1]:
             raise ValueError("knots repeats an end: give each end once, and repeat inner knots only.")
@@ -43,9 +38,13 @@ class BSplineBasis(Geometric):
 
     @classmethod
     def from_data(
-        cls, values: ArrayLike, num_basis: int, degree: int = 3, placement: str = "quantile",
+        cls,
+        values: ArrayLike,
+        num_basis: int,
+        degree: int = 3,
+        placement: str = "quantile",
         period: float | None = None,
-    ) -> "BSplineBasis":  # fmt: skip
+    ) -> "BSplineBasis":
         """``num_basis`` functions over ``values``, of lower degree if they are too few for ``degree``.
 
         Args:
@@ -104,10 +103,7 @@ def _polynomial_pieces(breaks: np.ndarray, degree: int, cyclic: bool) -> np.ndar
     num_spans = len(breaks) - 1
     breaks = (breaks - breaks[0]) / (breaks[-1] - breaks[0])
     positions = np.arange(-degree, num_spans + degree + 1)
-    if cyclic:
-        knots = breaks[positions % num_spans] + positions // num_spans
-    else:
-        knots = breaks[positions.clip(0, num_spans)]
+    knots = breaks[positions % num_spans] + positions // num_spans if cyclic else breaks[positions.clip(0, num_spans)]
     spline = BSpline(knots, np.eye(num_spans + degree), degree)
     spans = np.arange(num_spans)[:, None]
     taylor = [

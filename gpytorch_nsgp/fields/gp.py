@@ -34,9 +34,14 @@ class GPField(LinearField):
     """
 
     def __init__(
-        self, num_outputs: int, inducing_points: ArrayLike, kernel: gpytorch.kernels.Kernel | None = None,
-        columns: Sequence[int] | None = None, batch_shape: Sequence[int] = (), embedding: nn.Module | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        num_outputs: int,
+        inducing_points: ArrayLike,
+        kernel: gpytorch.kernels.Kernel | None = None,
+        columns: Sequence[int] | None = None,
+        batch_shape: Sequence[int] = (),
+        embedding: nn.Module | None = None,
+    ) -> None:
         points = as_points(inducing_points, "inducing_points", None if columns is None else len(columns))
         super().__init__(
             num_outputs, 1 + len(points), range(points.shape[1]) if columns is None else columns, batch_shape
@@ -50,9 +55,14 @@ class GPField(LinearField):
 
     @classmethod
     def from_data(
-        cls, x: ArrayLike, num_outputs: int, num_inducing: int = 32, vary_along: Sequence[int] | None = None,
-        periods: Periods = None, kernel: gpytorch.kernels.Kernel | None = None,
-    ) -> "GPField":  # fmt: skip
+        cls,
+        x: ArrayLike,
+        num_outputs: int,
+        num_inducing: int = 32,
+        vary_along: Sequence[int] | None = None,
+        periods: Periods = None,
+        kernel: gpytorch.kernels.Kernel | None = None,
+    ) -> "GPField":
         """A zero field with inducing points spread over ``x``. The kernel sees standardised columns.
 
         The default kernel's length scale is twice the spacing of the inducing points.
@@ -66,9 +76,7 @@ class GPField(LinearField):
             kernel = gpytorch.kernels.MaternKernel(2.5).double()
             kernel.lengthscale = torch.tensor(2 * spacing, dtype=torch.float64)
         field = cls(num_outputs, points[chosen][:, columns], kernel, columns, embedding=embedding)
-        return field.to(
-            x.dtype if isinstance(x, Tensor) and x.is_floating_point() else torch.get_default_dtype()
-        )
+        return field.to(x.dtype if isinstance(x, Tensor) and x.is_floating_point() else torch.get_default_dtype())
 
     def _covariances(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """k(x, Z) and L."""
@@ -88,9 +96,7 @@ class GPField(LinearField):
         cross, factor = self._covariances(x)
         coefficients = self.coefficients.mT.double()
         weights = torch.linalg.solve_triangular(factor.mT, coefficients[..., 1:, :], upper=True)
-        return (coefficients[..., :1, :] + cross @ weights).to(
-            torch.promote_types(x.dtype, self.coefficients.dtype)
-        )
+        return (coefficients[..., :1, :] + cross @ weights).to(torch.promote_types(x.dtype, self.coefficients.dtype))
 
     def constant_coefficients(self) -> Tensor:
         return eye(self.coefficients.shape[-1], self.coefficients)[0]

@@ -19,12 +19,7 @@ class MixtureField(LinearField):
     """
 
     def __init__(
-        self,
-        num_outputs: int,
-        centers: Tensor,
-        bandwidth: float,
-        columns: Sequence[int],
-        embedding: Embedding,
+        self, num_outputs: int, centers: Tensor, bandwidth: float, columns: Sequence[int], embedding: Embedding
     ) -> None:
         super().__init__(num_outputs, len(centers), columns)
         self.embedding = embedding

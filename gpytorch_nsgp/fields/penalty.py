@@ -50,6 +50,4 @@ class DifferencePenalty(QuadraticPenalty):
     def __init__(self, field: SplineField, weight: ArrayLike = 1.0, order: int | None = None) -> None:
         if order is not None:
             check_count(order, "order")
-        super().__init__(
-            field.roughness_matrix() if order is None else field.difference_penalty(order), weight
-        )
+        super().__init__(field.roughness_matrix() if order is None else field.difference_penalty(order), weight)

@@ -32,9 +32,12 @@ class SplineField(LinearField):
     """
 
     def __init__(
-        self, num_outputs: int, bases: Sequence[BSplineBasis], columns: Sequence[int] | None = None,
+        self,
+        num_outputs: int,
+        bases: Sequence[BSplineBasis],
+        columns: Sequence[int] | None = None,
         batch_shape: Sequence[int] = (),
-    ) -> None:  # fmt: skip
+    ) -> None:
         columns = range(len(bases)) if columns is None else columns
         if len(bases) == 0 or len(columns) != len(bases):
             raise ValueError(
@@ -45,10 +48,15 @@ class SplineField(LinearField):
 
     @classmethod
     def from_data(
-        cls, x: ArrayLike, num_outputs: int, num_basis: int | Sequence[int] = 5,
-        vary_along: Sequence[int] | None = None, periods: Periods = None, degree: int = 3,
+        cls,
+        x: ArrayLike,
+        num_outputs: int,
+        num_basis: int | Sequence[int] = 5,
+        vary_along: Sequence[int] | None = None,
+        periods: Periods = None,
+        degree: int = 3,
         placement: str = "quantile",
-    ) -> "SplineField":  # fmt: skip
+    ) -> "SplineField":
         """A zero field whose knots cover the points ``x``. A tensor also gives the dtype and device.
 
         Args:
@@ -64,9 +72,7 @@ class SplineField(LinearField):
         for column, size in zip(columns, resolve_sizes(num_basis, columns), strict=True):
             if points[:, column].min() == points[:, column].max():
                 raise ValueError(f"Column {column} of x is constant: drop it, or leave it out of vary_along.")
-            bases.append(
-                BSplineBasis.from_data(points[:, column], size, degree, placement, cycles.get(column))
-            )
+            bases.append(BSplineBasis.from_data(points[:, column], size, degree, placement, cycles.get(column)))
         field = cls(num_outputs, bases, columns)
         return field.to(x) if isinstance(x, Tensor) and x.is_floating_point() else field
 
@@ -88,9 +94,7 @@ class SplineField(LinearField):
         indices, weights = self._local(x)
         used = indices.flatten().bincount() > 0
         places = (used.cumsum(0) - 1)[indices]
-        return used.nonzero()[:, 0], weights.new_zeros(*x.shape[:-1], int(used.sum())).scatter_add_(
-            -1, places, weights
-        )
+        return used.nonzero()[:, 0], weights.new_zeros(*x.shape[:-1], int(used.sum())).scatter_add_(-1, places, weights)
 
     def forward(self, x: Tensor) -> Tensor:
         table = self.coefficients.mT.to(torch.promote_types(x.dtype, self.coefficients.dtype))
@@ -110,16 +114,12 @@ class SplineField(LinearField):
 
     def _differences(self, orders: dict[int, int]) -> Tensor:
         """S such that cᵀSc is the sum of squares after differencing each given direction to its order."""
-        matrices = [
-            basis.difference_matrix(orders.get(direction, 0)) for direction, basis in enumerate(self.bases)
-        ]
+        matrices = [basis.difference_matrix(orders.get(direction, 0)) for direction, basis in enumerate(self.bases)]
         return functools.reduce(torch.kron, [matrix.T @ matrix for matrix in matrices])
 
     def difference_penalty(self, order: int) -> Tensor:
         """S for differences of one order, summed over the directions."""
-        return torch.stack(
-            [self._differences({direction: order}) for direction in range(len(self.bases))]
-        ).sum(0)
+        return torch.stack([self._differences({direction: order}) for direction in range(len(self.bases))]).sum(0)
 
     def roughness_matrix(self) -> Tensor:
         """A thin plate under tension: squared second and mixed differences, and twice the squared first ones.
@@ -137,9 +137,7 @@ def resolve_columns(vary_along: Sequence[int] | int | None, num_columns: int) ->
     columns = [vary_along] if isinstance(vary_along, int) else list(vary_along)
     valid = all(column in range(-num_columns, num_columns) for column in columns)
     if not columns or not valid or len({column % num_columns for column in columns}) < len(columns):
-        raise ValueError(
-            f"vary_along={vary_along!r} must list distinct columns of x, from 0 to {num_columns - 1}."
-        )
+        raise ValueError(f"vary_along={vary_along!r} must list distinct columns of x, from 0 to {num_columns - 1}.")
     return [int(column) % num_columns for column in columns]
 
 
@@ -166,7 +164,5 @@ def resolve_periods(periods: Periods, columns: Sequence[int], num_columns: int) 
         keys = range(num_columns) if len(periods) == num_columns else columns
         periods = {key: period for key, period in zip(keys, periods, strict=True) if period is not None}
     if unused := [column for column in periods if column not in columns]:
-        raise ValueError(
-            f"periods names column {unused[0]!r}, but the fields vary along {list(columns)} only."
-        )
+        raise ValueError(f"periods names column {unused[0]!r}, but the fields vary along {list(columns)} only.")
     return {int(column): float(period) for column, period in periods.items()}

@@ -9,12 +9,11 @@ from typing import NamedTuple
 import torch
 from tqdm import tqdm
 
-from ..checks import distinct_rows
-from ..fields.spline import resolve_sizes
 from ..inference import neighbors
 from ..inference.observations import Observations
 from ..inference.solvers import ExactSolver, PatchSolver, Solver, VecchiaSolver
-from .model import BasisSize, Model, make_fields, regress_fields, thinned
+from .bases import basis_sizes
+from .model import BasisSize, Model, thinned
 from .objective import Objective
 from .options import Options
 from .scoring import OutOfEvaluations, Scoring
@@ -22,7 +21,6 @@ from .smoothing import Smoothing
 from .start import initial_model, search_scales
 from .state import State
 
-MOST_COEFFICIENTS = 1600  # Choosing the weights costs the cube of this.
 _WORTHWHILE_EVIDENCE = 2.0  # in nats, for one step to a finer basis
 _FEW_POINTS = 300  # Up to this size every start is tried.
 _COLD_START_POINTS = 1000  # Up to this size a cold start costs no more than a warm one.
@@ -30,7 +28,8 @@ _WILD = 0.5  # a standard deviation of α over the domain
 _LIGHT_WEIGHT, _STIFF_WEIGHT = 0.03, 30.0  # Neighbouring coefficients may differ by a few units, or a tenth.
 _RIGID_WEIGHT = 1e6
 _TRIAL_EVALUATIONS = 80  # A start that needs more is judged as it stands.
-_PILOT_POINTS = 150_000  # Larger data choose their basis on patches of this many points in all.
+_MANY_POINTS = 20_000  # Beyond this size there is no second start.
+_PILOT_POINTS = 75_000  # Data of three times this size choose their basis on patches of this many points in all.
 _EXACT_PILOT_POINTS = 2_500  # Larger exact fits choose theirs by the Vecchia likelihood.
 
 
@@ -47,54 +46,6 @@ def make_solver(method: str, data: Observations, model: Model, options: Options)
         return VecchiaSolver(data, model.covar_module.features(data.x), options.num_neighbors)
 
 
-def basis_sizes(data: Observations, options: Options) -> Iterator[list[int]]:
-    """The bases to try, each about one and a half times as fine as the last."""
-    gp = options.field == "gp"
-    if not isinstance(options.num_basis, str):
-        yield resolve_sizes(options.num_basis, [0] if gp else options.vary_along)
-        return
-    num_fields = len(options.free_alphas) + options.vary_variance
-    x = data.x[data.observed_rows]
-    # Without a penalty to lean on, each coefficient needs many values.
-    per_coefficient = 1 if options.smoothing == "auto" else 20 * num_fields
-    most = min(MOST_COEFFICIENTS // num_fields, len(x), int(data.observed.sum()) // per_coefficient)
-    distinct = (
-        [len(distinct_rows(x[:, options.vary_along]))]
-        if gp
-        else [len(x[:, c].unique()) for c in options.vary_along]
-    )
-    steps = [8, 16, 32, 64, 128, 256] if gp else [2, 3, 4, 6, 9, 13, 19, 28, 42, 63]
-    sizes = [[min(step, count) for count in distinct] for step in steps if step <= max(steps[0], *distinct)]
-    if math.prod(sizes[0]) * num_fields > 4 * MOST_COEFFICIENTS:
-        raise ValueError(
-            f'Splines over {len(distinct)} columns have too many coefficients: pass vary_along, or field="gp".'
-        )
-    allowed = [size for size in sizes if math.prod(size) <= most] or sizes[:1]
-    previous = None
-    for size in allowed if gp else allowed[min(3, len(allowed) - 1) :]:
-        if size != previous:
-            yield size
-        previous = size
-
-
-@torch.no_grad()
-def warm_state(blank: Model, earlier: Model, data: Observations, options: Options) -> State:
-    """The covariance of an earlier fit, carried over to a basis that these options allow."""
-    kernel, x = earlier.covar_module, data.x[data.observed_rows]
-    if (kernel.num_dims, kernel.geometry) != (options.num_dims, options.geometry):
-        raise ValueError("start has other coordinates or another geometry than this fit.")
-    size = None
-    if not options.stationary:
-        sizes, wanted = list(basis_sizes(data, options)), math.prod(earlier.basis_size or [])
-        size = max((s for s in sizes if math.prod(s) <= wanted), default=sizes[0])
-    sample = thinned(x, 20_000)
-    values = kernel.field_values(sample)
-    values[:, len(options.free_alphas) : -1] = 0
-    model = blank.with_fields(*regress_fields(make_fields(x, options, size), sample, values, options))
-    model.likelihood.raw_noise.copy_(earlier.noise.maximum(blank.noise / 100).log())
-    return State(model, stage="final" if size is None else "basis")
-
-
 class Estimation:
     """Runs the stages. ``state`` is usable at every moment, so that an interruption loses little.
 
@@ -104,16 +55,16 @@ class Estimation:
     """
 
     def __init__(
-        self, data: Observations, options: Options, method: str, state: State, progress: bool | None,
+        self,
+        data: Observations,
+        options: Options,
+        method: str,
+        state: State,
+        progress: bool | None,
         on_progress: Callable[[State], None] = lambda state: None,
-    ) -> None:  # fmt: skip
-        self.data, self.options, self.method, self.state, self.on_progress = (
-            data,
-            options,
-            method,
-            state,
-            on_progress,
-        )
+    ) -> None:
+        self.data, self.options, self.method = data, options, method
+        self.state, self.on_progress = state, on_progress
         self._limit = state.evaluations + options.max_evaluations
         self._stationary: Scoring | None = None
         self._bar = progress_bar(f"{method} fit", progress)
@@ -126,10 +77,8 @@ class Estimation:
                 f"it used all max_evaluations={self.options.max_evaluations}; raise that, or the smoothing"
             )
         except KeyboardInterrupt:
-            self.state.problem, self.state.interrupted = (
-                "it was interrupted, and holds the best parameters so far",
-                True,
-            )
+            self.state.problem = "it was interrupted, and holds the best parameters so far"
+            self.state.interrupted = True
         finally:
             self._bar.close()
         return self.state
@@ -154,25 +103,19 @@ class Estimation:
                 make_solver(self.method, self.data, state.model, options), state.model, state.weights
             )
         converged = self._climb(scoring, 1.0)
-        state.degrees_of_freedom = dict(
-            zip(state.weights, scoring.degrees_of_freedom().tolist(), strict=True)
-        )
+        state.degrees_of_freedom = dict(zip(state.weights, scoring.degrees_of_freedom().tolist(), strict=True))
         state.stage = "done"
         state.problem = (
-            None
-            if converged
-            else "no step raises the likelihood; try a rougher correlation, or more smoothing"
+            None if converged else "no step raises the likelihood; try a rougher correlation, or more smoothing"
         )
 
     def _pilot_data(self) -> Observations:
         """Whole patches, since single points would lose the short distances that fix the length scales."""
         data = self.data
-        if len(data.observed_rows) <= 1.5 * _PILOT_POINTS or self.method == "exact":
+        if len(data.observed_rows) <= 3 * _PILOT_POINTS or self.method == "exact":
             return data
         with torch.no_grad():
-            positions = neighbors.whitened_positions(
-                self.state.model.covar_module.features(data.x[data.observed_rows])
-            )
+            positions = neighbors.whitened_positions(self.state.model.covar_module.features(data.x[data.observed_rows]))
         patches = neighbors.partition(positions, 512)
         # One from each run of neighbouring patches, so that no region is left out.
         runs = torch.arange(len(patches)).tensor_split(len(patches) * _PILOT_POINTS // len(positions))
@@ -206,9 +149,7 @@ class Estimation:
         for size in sizes:
             if best is not None and size == self._skippable(best, sizes):
                 continue
-            found = max(
-                self._candidates(solver, size, size == sizes[-1]), key=lambda candidate: candidate.evidence
-            )
+            found = max(self._candidates(solver, size, size == sizes[-1]), key=lambda candidate: candidate.evidence)
             if best is None or found.evidence > best.evidence + _WORTHWHILE_EVIDENCE:
                 best, misses = found, 0
             # The coarsest bases may all be too coarse to see anything, so they get a second chance.
@@ -252,12 +193,10 @@ class Estimation:
         yield self._candidate(self._scoring(solver, last.refined(self.data.x, self.options, size)))
         moved = (self.state.model.covar_module.field_values(x).detach()[:, :-1] - before).std(0).max()
         # After the coarsest basis, the next one's start will do.
-        if n > _FEW_POINTS and moved > _WILD and (is_last or last.basis_size is not None):
+        if _FEW_POINTS < n <= _MANY_POINTS and moved > _WILD and (is_last or last.basis_size is not None):
             yield self._cold_start(solver, size)
 
-    def _cold_start(
-        self, solver: Solver, size: list[int], patches: bool = True, diagonal: bool = False
-    ) -> _Candidate:
+    def _cold_start(self, solver: Solver, size: list[int], patches: bool = True, diagonal: bool = False) -> _Candidate:
         """Start from constant fields under a light penalty, and approach the full problem through easier ones.
 
         Args:
@@ -268,9 +207,7 @@ class Estimation:
         model = initial_model(data, options, self.state.model.mean_module)
         model = model.refined(self.data.x, options, size)
         first = dataclasses.replace(options, diagonal=options.diagonal or diagonal)
-        weights = {
-            name: _STIFF_WEIGHT if name.startswith("angle") else _LIGHT_WEIGHT for name in options.field_names
-        }
+        weights = {name: _STIFF_WEIGHT if name.startswith("angle") else _LIGHT_WEIGHT for name in options.field_names}
         if patches:
             patch_solver = PatchSolver(data, model.covar_module.features(data.x), 4 * 2**options.num_dims)
             scoring = self._scoring(patch_solver, model, weights, first)
@@ -286,20 +223,11 @@ class Estimation:
         return _Candidate(scoring.log_evidence(), scoring, self.state.size)
 
     def _scoring(
-        self,
-        solver: Solver,
-        model: Model,
-        weights: dict[str, float] | None = None,
-        options: Options | None = None,
+        self, solver: Solver, model: Model, weights: dict[str, float] | None = None, options: Options | None = None
     ) -> Scoring:
         objective = Objective(model, solver, options or self.options)
         fixed = self.options.fixed_weights
-        if (
-            fixed is not None
-            and len(fixed) > 1
-            and options is not None
-            and options.diagonal != self.options.diagonal
-        ):
+        if fixed is not None and len(fixed) > 1 and options is not None and options.diagonal != self.options.diagonal:
             fixed = [min(fixed)]  # This stage has fewer fields than the user gave weights for.
         smoothing = Smoothing(objective, fixed, automatic=fixed is None)
         if weights and smoothing.automatic:
@@ -309,9 +237,7 @@ class Estimation:
         n = sum(solver.data.exact_sizes)
         block_size = 512 if n <= 5_000 else 128 if n <= 50_000 else 64
         block_size = solver.size if isinstance(solver, PatchSolver) else block_size
-        scoring = Scoring(
-            objective, smoothing, block_size if smoothing.terms else min(block_size, 128), self._count
-        )
+        scoring = Scoring(objective, smoothing, block_size if smoothing.terms else min(block_size, 128), self._count)
         self._record(scoring)
         return scoring
 
@@ -321,31 +247,28 @@ class Estimation:
             self.on_progress(self.state)
 
         # A gain of ε nats is a move of √(2ε) standard errors, shared among all parameters.
-        tolerance = max(5e-4, 1e-6 * int(scoring.objective.data.observed.sum()))
+        data = scoring.objective.data
+        tolerance = looseness * max(5e-4, 1e-6 * int(data.observed.sum()))
+        # Where a pass is costly, it has to gain more: at a million points, 1e-4 nats for each.
+        tolerance = max(tolerance, 1e-10 * len(data.x) ** 2)
         try:
-            return scoring.run(looseness * tolerance, budget, after_round)
+            return scoring.run(tolerance, budget, after_round)
         finally:
             self._record(scoring)
 
     def _record(self, scoring: Scoring) -> None:
         state, smoothing = self.state, scoring.smoothing
         state.model = scoring.objective.model
-        state.weights = dict(
-            zip((term.name for term in smoothing.terms), smoothing.weights.tolist(), strict=True)
-        )
+        state.weights = dict(zip((term.name for term in smoothing.terms), smoothing.weights.tolist(), strict=True))
         solver = scoring.objective.solver
-        whole = (
-            solver.data is self.data and not isinstance(solver, PatchSolver) and math.isfinite(scoring.value)
-        )
+        whole = solver.data is self.data and not isinstance(solver, PatchSolver) and math.isfinite(scoring.value)
         state.log_likelihood = scoring.value + scoring.objective.wall(scoring.vector)[0] if whole else None
 
     def _count(self, value: float) -> None:
         if self.state.evaluations >= self._limit:
             raise OutOfEvaluations
         self.state.evaluations += 1
-        basis = (
-            "constant fields" if self.state.size is None else "basis " + " × ".join(map(str, self.state.size))
-        )
+        basis = "constant fields" if self.state.size is None else "basis " + " × ".join(map(str, self.state.size))
         self._bar.set_postfix_str(
             f"{basis}, log likelihood {value:,.1f}" if math.isfinite(value) else basis, refresh=False
         )

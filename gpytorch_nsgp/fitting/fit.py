@@ -21,12 +21,13 @@ from ..inference.observations import Observations
 from ..kernels.correlations import Correlation, Matern
 from ..kernels.geometry import GEOMETRIES, at_pole
 from ..kernels.nonstationary import resolve_cycles, resolve_num_dims
-from .estimation import Estimation, basis_sizes, warm_state
+from .bases import basis_sizes
+from .estimation import Estimation
 from .fitted import FittedGP, automatic_method
 from .local import fit_locally
 from .model import thinned
 from .options import Options
-from .start import initial_model
+from .start import initial_model, warm_state
 from .state import State
 from .storage import ModelFileError, Record, describe
 from .variational import FittedVariationalGP, fit_variationally, working_response
@@ -107,11 +108,29 @@ def fit(
     num_dims = resolve_num_dims(num_dims, data.x[data.observed_rows], geometry)
     columns = resolve_columns(vary_along, data.x.shape[1])
     options = Options(
-        num_dims, columns, resolve_cycles(periods, columns, data.x.shape[1], geometry),
-        Matern(1.5) if correlation is None else copy.deepcopy(correlation), _plain(num_basis), _plain(smoothing),
-        stationary, diagonal, vary_variance, mean, method, process, geometry, likelihood, field, field_kernel,
-        num_neighbors, num_inducing, radius, join, max_evaluations, seed,
-    )  # fmt: skip
+        num_dims,
+        columns,
+        resolve_cycles(periods, columns, data.x.shape[1], geometry),
+        Matern(1.5) if correlation is None else copy.deepcopy(correlation),
+        _plain(num_basis),
+        _plain(smoothing),
+        stationary,
+        diagonal,
+        vary_variance,
+        mean,
+        method,
+        process,
+        geometry,
+        likelihood,
+        field,
+        field_kernel,
+        num_neighbors,
+        num_inducing,
+        radius,
+        join,
+        max_evaluations,
+        seed,
+    )
     if geometry == "sphere":
         data = _without_pole_copies(data)
     data = data.take(data.observed_rows)
@@ -127,9 +146,7 @@ def fit(
     # The variational and local methods start from a Gaussian fit by one of the other two.
     first_data, first_options, first_method = data, options, method
     if method == "variational":
-        first_data = working_response(data, likelihood).take(
-            thinned(data.observed_rows, _VARIATIONAL_PILOT_POINTS)
-        )
+        first_data = working_response(data, likelihood).take(thinned(data.observed_rows, _VARIATIONAL_PILOT_POINTS))
         first_method = automatic_method(first_data)
     elif method == "local":
         first_options, first_method = (
@@ -140,9 +157,7 @@ def fit(
     state = _resumed(checkpoint, first_data, first_options)
     if state is None:
         model = initial_model(first_data, first_options)
-        state = (
-            State(model) if start is None else warm_state(model, start.state.model, first_data, first_options)
-        )
+        state = State(model) if start is None else warm_state(model, start.state.model, first_data, first_options)
     on_progress = _checkpoint_writer(checkpoint, first_data, first_options, first_method)
     Estimation(first_data, first_options, first_method, state, progress, on_progress).run()
 
@@ -170,14 +185,10 @@ def _check_amount(data: Observations, num_dims: int) -> None:
             f"With {num_dims} coordinates, give at least {needed} values at {num_dims + 2} points."
         )
     if data.groups is not None and max(data.exact_sizes) < 2:
-        raise ValueError(
-            "Every group has a single point, which says nothing about a covariance: check groups."
-        )
+        raise ValueError("Every group has a single point, which says nothing about a covariance: check groups.")
     values = data.y[data.observed]
     if values.min() == values.max():
-        raise ValueError(
-            "y is constant, so there is no covariance to estimate: check that it is the right variable."
-        )
+        raise ValueError("y is constant, so there is no covariance to estimate: check that it is the right variable.")
 
 
 def _check_fields(data: Observations, options: Options) -> None:
@@ -188,18 +199,14 @@ def _check_fields(data: Observations, options: Options) -> None:
             raise ValueError(f"Column {column} of x is constant: drop it, or leave it out of vary_along.")
     size = next(basis_sizes(data, options))
     count = math.prod(size) * (len(options.free_alphas) + options.vary_variance)
-    require_memory(
-        48 * count**2, x.device, f"num_basis={options.num_basis}, with {count:,} coefficients,", "Lower it."
-    )
+    require_memory(48 * count**2, x.device, f"num_basis={options.num_basis}, with {count:,} coefficients,", "Lower it.")
 
 
 def _without_pole_copies(data: Observations) -> Observations:
     """A grid repeats one value along its row at a pole. As independent data, the copies would deny any noise."""
     GEOMETRIES["sphere"].positions(data.x[:, :2])  # Checks the latitudes.
     rows, y = at_pole(data.x).nonzero()[:, 0], data.y.clone()
-    keys = (
-        data.x[rows, 1:] if data.groups is None else torch.cat([data.x[rows, 1:], data.groups[rows, None]], 1)
-    )
+    keys = data.x[rows, 1:] if data.groups is None else torch.cat([data.x[rows, 1:], data.groups[rows, None]], 1)
     for key in keys.unique(dim=0) if len(rows) else []:
         first, *others = rows[(keys == key).all(1)].tolist()
         y[:, others] = y[:, others].masked_fill(y[:, others] == y[:, [first]], torch.nan)
@@ -229,21 +236,15 @@ def _resumed(path: str | os.PathLike[str] | None, data: Observations, options: O
     same = record.header["options"] | limit == describe(options) | limit and stored.labels == data.labels
     pairs = [(stored.x, data.x), (stored.y, data.y)]
     if not same or not all(a.shape == b.shape and a.isclose(b, 0, 0, equal_nan=True).all() for a, b in pairs):
-        raise ValueError(
-            f"The checkpoint {path} is of a fit with other data or options: remove it, or name another."
-        )
+        raise ValueError(f"The checkpoint {path} is of a fit with other data or options: remove it, or name another.")
     return state
 
 
-def restore(
-    record: Record, device: torch.device | str, correlation: Correlation | None, field_kernel: Any
-) -> FittedGP:
+def restore(record: Record, device: torch.device | str, correlation: Correlation | None, field_kernel: Any) -> FittedGP:
     try:
         data, options, state = record.restore(device, correlation, field_kernel)
         if record.section("variational"):
             return FittedVariationalGP.restore(data, options, state, record)
         return FittedGP(data, options, record.header["method"], state)
     except (KeyError, TypeError, IndexError, RuntimeError) as error:
-        raise ModelFileError(
-            f"The model file is damaged: its contents do not fit together ({error!r})."
-        ) from error
+        raise ModelFileError(f"The model file is damaged: its contents do not fit together ({error!r}).") from error

@@ -128,9 +128,7 @@ class FittedGP:
         exact = self._method_for(self.data, method) == "exact"
         for panel in self.data.panels:
             rows = (
-                torch.arange(len(x), device=x.device)
-                if owners is None
-                else (owners == panel.members).nonzero()[:, 0]
+                torch.arange(len(x), device=x.device) if owners is None else (owners == panel.members).nonzero()[:, 0]
             )
             if not len(rows):
                 continue
@@ -144,9 +142,7 @@ class FittedGP:
             else:
                 points, covariance = torch.cat([given, targets]), BlockCovariance.of(known.profile)
                 positions = whitened_positions(points)
-                centered = condition_by_vecchia(
-                    covariance, points, positions, known.noise, residuals, num_neighbors
-                )
+                centered = condition_by_vecchia(covariance, points, positions, known.noise, residuals, num_neighbors)
             yield panel, rows, centered._replace(mean=centered.mean + new.mean[rows])
 
     def _owners(self, groups: ArrayLike, x: Tensor) -> Tensor | None:
@@ -157,9 +153,7 @@ class FittedGP:
         numbers = {label: k for k, label in enumerate(self.data.labels)}
         labels = as_labels(groups, len(x)).tolist()
         if unknown := [label for label in labels if label not in numbers]:
-            raise ValueError(
-                f"groups has the label {unknown[0]!r}, which is not in the data: see condition_on."
-            )
+            raise ValueError(f"groups has the label {unknown[0]!r}, which is not in the data: see condition_on.")
         return torch.tensor([numbers[label] for label in labels], device=x.device)
 
     def _blank(self, x: Tensor, owners: Tensor | None, *leading: int) -> Tensor:
@@ -170,9 +164,14 @@ class FittedGP:
 
     @torch.no_grad()
     def predict(
-        self, x_new: ArrayLike, noise: bool = False, *, groups: ArrayLike = None, method: str | None = None,
+        self,
+        x_new: ArrayLike,
+        noise: bool = False,
+        *,
+        groups: ArrayLike = None,
+        method: str | None = None,
         num_neighbors: int | None = None,
-    ) -> Prediction:  # fmt: skip
+    ) -> Prediction:
         """The posterior mean and variance at m points: ``m``, or ``r × m`` for r realizations.
 
         The parameters are taken as known.
@@ -193,16 +192,22 @@ class FittedGP:
             variance[place] = factors[panel.members, None] * (conditional.variance() + noise * self.noise)
         df = None
         if self.df is not None:
-            df = self._shaped(
-                self.df + (num_values[:, None] if owners is None else num_values[owners][None]), owners
-            )
+            df = self._shaped(self.df + (num_values[:, None] if owners is None else num_values[owners][None]), owners)
         return Prediction(self._shaped(mean, owners), self._shaped(variance, owners), df)
 
     @torch.no_grad()
     def sample(
-        self, x_new: ArrayLike, num_samples: int = 1, noise: bool = False, *, prior: bool = False,
-        groups: ArrayLike = None, method: str | None = None, num_neighbors: int | None = None, seed: int = 0,
-    ) -> Tensor:  # fmt: skip
+        self,
+        x_new: ArrayLike,
+        num_samples: int = 1,
+        noise: bool = False,
+        *,
+        prior: bool = False,
+        groups: ArrayLike = None,
+        method: str | None = None,
+        num_neighbors: int | None = None,
+        seed: int = 0,
+    ) -> Tensor:
         """Joint draws from the posterior, with ``num_samples`` in front of the shape of :meth:`predict`.
 
         With ``prior`` they are new realizations, ``num_samples × m``.
@@ -212,17 +217,10 @@ class FittedGP:
         generator, noise_scale = seeded(seed + 1, x.device), noise * self.noise.sqrt()
         if prior:
             draws = sample_prior(
-                self.kernel,
-                x,
-                num_samples,
-                method or "auto",
-                num_neighbors or self.options.num_neighbors,
-                seed,
+                self.kernel, x, num_samples, method or "auto", num_neighbors or self.options.num_neighbors, seed
             )
             draws += noise_scale * white_noise(x, draws.shape, generator)
-            return model.mean_module(x) + draws * model.process.sample_scale(
-                x.new_zeros(1), num_samples, generator
-            )
+            return model.mean_module(x) + draws * model.process.sample_scale(x.new_zeros(1), num_samples, generator)
         owners = self._owners(groups, x)
         samples = self._blank(x, owners, num_samples)
         factors, num_values = self._variance_factors(method)
@@ -240,9 +238,7 @@ class FittedGP:
         return Observations.of(x, y, groups, self.data.x.shape[1], self.data.x.device)
 
     @torch.no_grad()
-    def log_likelihood(
-        self, x: ArrayLike, y: ArrayLike, groups: ArrayLike = None, method: str | None = None
-    ) -> Tensor:
+    def log_likelihood(self, x: ArrayLike, y: ArrayLike, groups: ArrayLike = None, method: str | None = None) -> Tensor:
         """The total log density of new realizations, laid out as for :func:`fit`."""
         return self.state.model.process(self._terms(self._observations(x, y, groups), method)).sum()
 

@@ -16,7 +16,7 @@ from ..inference import linalg, neighbors
 from ..inference.observations import Observations
 from ..inference.solvers import silence
 from ..kernels.geometry import GEOMETRIES
-from .estimation import basis_sizes
+from .bases import basis_sizes
 from .model import Model, make_fields, regress_fields
 from .options import Options
 from .state import LocalEstimates, State
@@ -36,19 +36,14 @@ def fit_locally(data: Observations, options: Options, state: State) -> None:
     num_values = int(data.observed.sum())
     count = min(
         _MOST_CENTERS,
-        max(
-            2, len(x) // _POINTS_PER_CENTER if num_values > 4 * len(x) else len(x) // (2 * _POINTS_PER_CENTER)
-        ),
+        max(2, len(x) // _POINTS_PER_CENTER if num_values > 4 * len(x) else len(x) // (2 * _POINTS_PER_CENTER)),
     )
     if options.radius is not None:
         count = min(_MOST_CENTERS, max(count, len(x) // 4))
     chosen, spacing = spread_out(embedding(inputs), count)
     centers, radius = x[chosen], options.radius
     inside = torch.stack(
-        [
-            distances <= (radius or 1.3 * spacing)
-            for distances in _distances(data.x, centers, embedding, options)
-        ]
+        [distances <= (radius or 1.3 * spacing) for distances in _distances(data.x, centers, embedding, options)]
     )
 
     with torch.no_grad():
@@ -100,9 +95,7 @@ def _distances(x: Tensor, centers: Tensor, embedding: Embedding, options: Option
         if options.radius is None:
             yield (embedding(x[:, columns]) - embedding(center[columns])).norm(dim=1)
         elif options.geometry == "sphere":
-            yield (
-                GEOMETRIES["sphere"].positions(x[:, :2]) - GEOMETRIES["sphere"].positions(center[:2])
-            ).norm(dim=1)
+            yield (GEOMETRIES["sphere"].positions(x[:, :2]) - GEOMETRIES["sphere"].positions(center[:2])).norm(dim=1)
         else:
             offsets = x - center
             for column, period in options.periods.items():
@@ -116,16 +109,11 @@ class _LocalFits:
     def __init__(self, data: Observations, options: Options, model: Model, inside: Tensor) -> None:
         self.kernel, self.x = model.covar_module, data.x
         prior = model.prior_at(data.x)
-        self.profile, self.floor = (
-            prior.profile,
-            model.likelihood.noise_covar.raw_noise_constraint.lower_bound,
-        )
+        self.profile, self.floor = (prior.profile, model.likelihood.noise_covar.raw_noise_constraint.lower_bound)
         self.base = self.kernel.field_values(data.x[:1])[0]
         self.free = [*options.free_alphas, *([options.num_alphas] if options.vary_variance else [])]
         # A stationary fit often finds no noise, and there the likelihood has no slope to climb back on.
-        self.start = torch.cat(
-            [self.base[self.free], prior.noise.maximum(1e-3 * self.base[-1].exp()).log()[None]]
-        )
+        self.start = torch.cat([self.base[self.free], prior.noise.maximum(1e-3 * self.base[-1].exp()).log()[None]])
         self.num_points = (inside & data.observed.any(0)).sum(1)
         self.num_values = inside.to(data.x) @ data.observed.sum(0).to(data.x)
 
@@ -173,17 +161,11 @@ class _LocalFits:
             precision = torch.cholesky_inverse(factor)
             z = precision @ residuals
             slopes = torch.stack(
-                [
-                    (self._covariance(parameters[centers] + _STEP * e, rows) - covariance) / _STEP
-                    for e in identity
-                ],
-                1,
+                [(self._covariance(parameters[centers] + _STEP * e, rows) - covariance) / _STEP for e in identity], 1
             )
             products = precision[:, None] @ slopes
             cotangent = z @ z.mT - repeats[:, None, None] * precision
-            value.index_add_(
-                0, centers, -(repeats * linalg.log_determinant(factor) + (z * residuals).sum((1, 2))) / 2
-            )
+            value.index_add_(0, centers, -(repeats * linalg.log_determinant(factor) + (z * residuals).sum((1, 2))) / 2)
             gradient.index_add_(0, centers, (slopes.flatten(2) @ cotangent.flatten(1)[..., None])[..., 0] / 2)
             information.index_add_(
                 0, centers, repeats[:, None, None] / 2 * (products.flatten(2) @ products.mT.flatten(2).mT)

@@ -25,9 +25,13 @@ class LocalLinearMean(RegressionMean):
     """
 
     def __init__(
-        self, x: ArrayLike, y: ArrayLike, groups: ArrayLike = None, bandwidth: float | None = None,
+        self,
+        x: ArrayLike,
+        y: ArrayLike,
+        groups: ArrayLike = None,
+        bandwidth: float | None = None,
         geometry: str = "euclidean",
-    ) -> None:  # fmt: skip
+    ) -> None:
         data = Observations.of(x, y, groups)
         super().__init__("local_linear", data.x, 2 if geometry == "sphere" else data.x.shape[1], geometry)
         if not (self.scale > 0).all():
@@ -72,9 +76,7 @@ def _summarize(points: Tensor, data: Observations) -> Tensor:
     for k in range(_FOLDS):
         chosen = data.observed & (fold == k)
         counts = chosen.sum(0, dtype=points.dtype)[:, None]
-        sums[k].index_add_(
-            0, cell, torch.cat([counts, counts * points, data.y.where(chosen, 0.0).sum(0)[:, None]], 1)
-        )
+        sums[k].index_add_(0, cell, torch.cat([counts, counts * points, data.y.where(chosen, 0.0).sum(0)[:, None]], 1))
     return sums
 
 
@@ -101,20 +103,13 @@ def _smooth(points: Tensor, cells: Tensor, bandwidth: float) -> Tensor:
 
 def _cross_validate(cells: Tensor) -> float:
     total = cells.sum(0)
-    folds = [
-        (total - fold, fold[fold[:, 0] > 0]) for fold in cells if 0 < fold[:, 0].sum() < total[:, 0].sum()
-    ]
+    folds = [(total - fold, fold[fold[:, 0] > 0]) for fold in cells if 0 < fold[:, 0].sum() < total[:, 0].sum()]
     spacing = math.sqrt(12) * len(total) ** (-1 / (total.shape[1] - 2))
-    candidates = torch.logspace(
-        math.log10(min(spacing / 2, 0.05)), math.log10(8), 16, dtype=torch.float64
-    ).tolist()
+    candidates = torch.logspace(math.log10(min(spacing / 2, 0.05)), math.log10(8), 16, dtype=torch.float64).tolist()
 
     def error(bandwidth: float) -> float:
         return sum(
-            float(
-                held[:, 0]
-                @ (_smooth(held[:, 1:-1] / held[:, :1], rest, bandwidth) - held[:, -1] / held[:, 0]) ** 2
-            )
+            float(held[:, 0] @ (_smooth(held[:, 1:-1] / held[:, :1], rest, bandwidth) - held[:, -1] / held[:, 0]) ** 2)
             for rest, held in folds
         )
 

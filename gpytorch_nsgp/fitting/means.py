@@ -29,9 +29,7 @@ class RegressionMean(gpytorch.means.Mean):
     def design(self, x: Tensor) -> Tensor:
         ones = x.new_ones(*x.shape[:-1], min(1, len(self.coefficients)))
         return (
-            torch.cat([ones, (self._regressors(x) - self.center) / self.scale], -1)
-            if self.kind == "linear"
-            else ones
+            torch.cat([ones, (self._regressors(x) - self.center) / self.scale], -1) if self.kind == "linear" else ones
         )
 
     def forward(self, x: Tensor) -> Tensor:
@@ -41,10 +39,6 @@ class RegressionMean(gpytorch.means.Mean):
         """Start from least squares. ``y`` is ``r × n``, with NaN where missing."""
         design, counts = self.design(x), (~y.isnan()).sum(0).to(x)
         gram = design.T * counts @ design
-        if len(gram) and not (
-            gram.isfinite().all() and torch.linalg.eigvalsh(gram)[0] > 1e-12 * counts.sum()
-        ):
-            raise ValueError(
-                'mean="linear" needs columns of x that vary and are not collinear: use mean="constant".'
-            )
+        if len(gram) and not (gram.isfinite().all() and torch.linalg.eigvalsh(gram)[0] > 1e-12 * counts.sum()):
+            raise ValueError('mean="linear" needs columns of x that vary and are not collinear: use mean="constant".')
         self.coefficients.data = torch.linalg.solve(gram, design.T @ y.nansum(0))

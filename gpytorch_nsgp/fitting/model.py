@@ -49,11 +49,7 @@ class Model(gpytorch.models.ExactGP):
         field = self.covar_module.anisotropy
         if isinstance(field, SplineField):
             return [basis.num_basis for basis in field.bases]
-        return (
-            None
-            if isinstance(field, ConstantField)
-            else [field.coefficients.shape[-1] - isinstance(field, GPField)]
-        )
+        return None if isinstance(field, ConstantField) else [field.coefficients.shape[-1] - isinstance(field, GPField)]
 
     def prior_at(self, x: Tensor, mean: Tensor | None = None) -> Prior:
         features = self.covar_module.features(x)
@@ -109,25 +105,17 @@ def make_fields(x: Tensor, options: Options, size: BasisSize) -> tuple[LinearFie
 
 
 def regress_fields(
-    fields: tuple[LinearField, LinearField],
-    x: Tensor,
-    values: Tensor,
-    options: Options,
-    smoothing: float = 1e-4,
+    fields: tuple[LinearField, LinearField], x: Tensor, values: Tensor, options: Options, smoothing: float = 1e-4
 ) -> tuple[LinearField, LinearField]:
     inputs = GEOMETRIES[options.geometry].field_inputs(x)
-    return fields[0].regress(inputs, values[:, :-1], smoothing), fields[1].regress(
-        inputs, values[:, -1:], smoothing
-    )
+    return fields[0].regress(inputs, values[:, :-1], smoothing), fields[1].regress(inputs, values[:, -1:], smoothing)
 
 
 def blank_model(data: Observations, options: Options, mean: RegressionMean, noise_floor: float) -> Model:
     """A stationary model whose covariance parameters are yet to be set."""
     fields, correlation = make_fields(data.x, options, None), copy.deepcopy(options.correlation)
     kernel = NonstationaryKernel(options.num_dims, *fields, correlation, options.geometry)
-    return Model(
-        mean, kernel, noise_floor, StudentTProcess() if options.process == "student_t" else GaussianProcess()
-    )
+    return Model(mean, kernel, noise_floor, StudentTProcess() if options.process == "student_t" else GaussianProcess())
 
 
 def starting_mean(data: Observations, options: Options) -> RegressionMean:

@@ -48,9 +48,7 @@ class Objective:
     def __init__(self, model: Model, solver: Solver, options: Options) -> None:
         self.model, self.solver, self.data = model, solver, solver.data
         kernel = model.covar_module
-        rows = [(j, kernel.anisotropy, j) for j in options.free_alphas] + [
-            (options.num_alphas, kernel.log_variance, 0)
-        ]
+        rows = [(j, kernel.anisotropy, j) for j in options.free_alphas] + [(options.num_alphas, kernel.log_variance, 0)]
         self.terms, start = [], 0
         for output, field, _ in rows:
             stop = start + field.coefficients.shape[-1]
@@ -109,12 +107,8 @@ class Objective:
                 value = self.model.process(self.solver.terms(prior, fuse=not heavy_tailed)).sum()
         except (FloatingPointError, NotPSDError, NumericalWarning, torch.linalg.LinAlgError):
             return -math.inf, torch.zeros_like(vector)
-        gradients = torch.autograd.grad(
-            value, [parameter for parameter, _ in self._entries], materialize_grads=True
-        )
-        gradient = torch.cat(
-            [g[index].flatten() for g, (_, index) in zip(gradients, self._entries, strict=True)]
-        )
+        gradients = torch.autograd.grad(value, [parameter for parameter, _ in self._entries], materialize_grads=True)
+        gradient = torch.cat([g[index].flatten() for g, (_, index) in zip(gradients, self._entries, strict=True)])
         return (value.item() if gradient.isfinite().all() else -math.inf), gradient
 
     @torch.no_grad()
@@ -126,13 +120,7 @@ class Objective:
         directions = [Direction(term.output, term.field) for term in self.terms]
         df = model.process.df if isinstance(model.process, StudentTProcess) else None
         covariance, mean = fisher_information(
-            model.covar_module,
-            x,
-            model.noise,
-            directions,
-            model.mean_module.design(x),
-            self._blocks[block_size],
-            df,
+            model.covar_module, x, model.noise, directions, model.mean_module.design(x), self._blocks[block_size], df
         )
         # The raw parameter is the log of the noise above its floor.
         above_floor = model.likelihood.raw_noise.exp()[0] / model.noise

@@ -55,26 +55,20 @@ class Options:
             check_count(getattr(self, name), name)
         check_count(self.seed, "seed", least=0)
         if not isinstance(self.correlation, Correlation):
-            raise TypeError(
-                f"correlation must be a Correlation, such as Matern(1.5), not {self.correlation!r}."
-            )
+            raise TypeError(f"correlation must be a Correlation, such as Matern(1.5), not {self.correlation!r}.")
         if isinstance(self.num_basis, str):
             check_choice(self.num_basis, "num_basis", ["auto"])
         if isinstance(self.smoothing, str):
             check_choice(self.smoothing, "smoothing", ["auto"])
         elif not all(isinstance(w, numbers.Real) and 0 <= w < math.inf for w in self.fixed_weights or [None]):
-            raise ValueError(
-                f'smoothing must be "auto", or finite weights that are not negative: {self.smoothing!r}.'
-            )
+            raise ValueError(f'smoothing must be "auto", or finite weights that are not negative: {self.smoothing!r}.')
         if self.radius is not None and not 0 < self.radius < math.inf:
             raise ValueError(f"radius must be a positive number, not {self.radius!r}.")
         if self.likelihood != "gaussian" and self.method not in ("auto", "variational"):
             raise ValueError(f'likelihood={self.likelihood!r} needs method="variational".')
         variational = self.method == "variational" or self.likelihood != "gaussian"
         if self.process != "gaussian" and (variational or self.method == "local"):
-            raise ValueError(
-                'process="student_t" needs method="exact" or "vecchia", and the Gaussian likelihood.'
-            )
+            raise ValueError('process="student_t" needs method="exact" or "vecchia", and the Gaussian likelihood.')
         if self.likelihood in ("bernoulli", "poisson") and self.mean == "local_linear":
             raise ValueError(
                 f'mean="local_linear" smooths y itself, which does not suit a {self.likelihood} likelihood.'

@@ -31,12 +31,7 @@ class Scoring:
     def __init__(
         self, objective: Objective, smoothing: Smoothing, block_size: int, count: Callable[[float], None]
     ) -> None:
-        self.objective, self.smoothing, self._block_size, self._count = (
-            objective,
-            smoothing,
-            block_size,
-            count,
-        )
+        self.objective, self.smoothing, self._block_size, self._count = (objective, smoothing, block_size, count)
         # On large data the information costs several evaluations, and the corrections can do more.
         self._stale_after = _STALE_AFTER * (1 if len(objective.data.x) < 10_000 else 2.5)
         self.vector = objective.get()
@@ -77,10 +72,7 @@ class Scoring:
             moved = (self.vector - self._informed_at)[: self.objective.num_covariance]
             if self.information is None or failures or self._distance(moved) > self._stale_after:
                 self.objective.set(self.vector)
-                self.information, self._informed_at = (
-                    self.objective.information(self._block_size),
-                    self.vector,
-                )
+                self.information, self._informed_at = (self.objective.information(self._block_size), self.vector)
             settled = not (self.smoothing.automatic and self.smoothing.terms)
             # Away from the mode the update would smooth away structure that has yet to emerge.
             if near_mode and not settled:
@@ -88,10 +80,7 @@ class Scoring:
                 slack = max(0.02, tolerance) * 1.3 ** max(0, updates - 6)
                 settled = not self.smoothing.update(self.vector, self.gradient, self.information, slack)
                 updates += 1
-            penalty, factor = (
-                self.smoothing.matrix(),
-                self.smoothing.factor(self.information, self._damping()),
-            )
+            penalty, factor = (self.smoothing.matrix(), self.smoothing.factor(self.information, self._damping()))
             near = max(tolerance, _NEAR_MODE * len(self.vector))
             for taken in range(_STEPS_PER_ROUND + 1):
                 slope = self.gradient - penalty @ self.vector
@@ -143,9 +132,7 @@ class Scoring:
 
     def _search(self, direction: Tensor, slope: Tensor, penalty: Tensor) -> bool:
         """Backtrack until the penalised likelihood rises, and move there."""
-        step = direction / max(
-            1.0, float(direction[: self.objective.num_covariance].abs().max()) / _LONGEST_STEP
-        )
+        step = direction / max(1.0, float(direction[: self.objective.num_covariance].abs().max()) / _LONGEST_STEP)
         for _ in range(12):
             value, gradient = self._evaluate(self.vector + step)
             rise, expected = (

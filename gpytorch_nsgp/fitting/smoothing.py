@@ -58,8 +58,7 @@ class Smoothing:
         """The effective number of parameters of each field, beyond its level."""
         covariance = linalg.invert_in_place(factor.clone())
         traces = [
-            (covariance[t.span, t.span] * matrix).sum()
-            for t, matrix in zip(self.terms, self.matrices, strict=True)
+            (covariance[t.span, t.span] * matrix).sum() for t, matrix in zip(self.terms, self.matrices, strict=True)
         ]
         return self._ranks - self.weights * self.weights.new_tensor(traces)
 
@@ -89,9 +88,7 @@ class Smoothing:
     def log_evidence(self, value: float, vector: Tensor, information: Tensor) -> float:
         """The log marginal likelihood at the mode, up to a constant that all bases share."""
         prior = (
-            self._log_determinant
-            + self._ranks @ self.weights.clamp(min=1e-12).log()
-            - vector @ self.matrix() @ vector
+            self._log_determinant + self._ranks @ self.weights.clamp(min=1e-12).log() - vector @ self.matrix() @ vector
         )
         return value + float(prior - linalg.log_determinant(self.factor(information))) / 2
 

@@ -38,15 +38,7 @@ _CORRELATIONS = {
         correlations.SquaredExponential,
     )
 }
-_STATE_FIELDS = (
-    "stage",
-    "weights",
-    "degrees_of_freedom",
-    "log_likelihood",
-    "evaluations",
-    "seconds",
-    "problem",
-)
+_STATE_FIELDS = ("stage", "weights", "degrees_of_freedom", "log_likelihood", "evaluations", "seconds", "problem")
 
 
 class ModelFileError(ValueError):
@@ -89,15 +81,11 @@ class Record:
 
     def add(self, section: str, tensors: dict[str, Any]) -> None:
         for name, values in tensors.items():
-            self.arrays[f"{section}/{name}"] = (
-                values.detach().cpu().numpy() if isinstance(values, Tensor) else values
-            )
+            self.arrays[f"{section}/{name}"] = values.detach().cpu().numpy() if isinstance(values, Tensor) else values
 
     def section(self, section: str) -> dict[str, np.ndarray]:
         prefix = f"{section}/"
-        return {
-            name.removeprefix(prefix): array for name, array in self.arrays.items() if name.startswith(prefix)
-        }
+        return {name.removeprefix(prefix): array for name, array in self.arrays.items() if name.startswith(prefix)}
 
     def tensors(self, section: str, device: torch.device | str) -> dict[str, Tensor]:
         return {name: torch.as_tensor(array, device=device) for name, array in self.section(section).items()}
@@ -110,9 +98,7 @@ class Record:
             "labels": data.labels, "is_vector": data.is_vector,
         }  # fmt: skip
         record = cls(header, {})
-        record.add(
-            "data", {"x": data.x, "y": data.y} | ({} if data.groups is None else {"groups": data.groups})
-        )
+        record.add("data", {"x": data.x, "y": data.y} | ({} if data.groups is None else {"groups": data.groups}))
         record.add("model", parameters_of(state.model))
         record.add("local", {} if state.local is None else state.local._asdict())
         return record
@@ -121,9 +107,7 @@ class Record:
         self, device: torch.device | str, correlation: correlations.Correlation | None, field_kernel: Any
     ) -> tuple[Observations, Options, State]:
         header, stored = self.header, dict(self.header["options"])
-        data = Observations(
-            **self.tensors("data", device), labels=header["labels"], is_vector=header["is_vector"]
-        )
+        data = Observations(**self.tensors("data", device), labels=header["labels"], is_vector=header["is_vector"])
         name, arguments = stored["correlation"]
         if arguments is None and correlation is None:
             raise ModelFileError(
@@ -150,27 +134,20 @@ class Record:
                 Embedding(x, options.vary_along, options.periods),
             )
             mixtures = [
-                MixtureField(k, centers, 1.0, options.vary_along, embedding).to(x)
-                for k in (options.num_alphas, 1)
+                MixtureField(k, centers, 1.0, options.vary_along, embedding).to(x) for k in (options.num_alphas, 1)
             ]
             model = model.with_fields(
                 mixtures[0], mixtures[1] if options.vary_variance else model.covar_module.log_variance
             )
         else:
             # Only the shapes matter: knots and inducing points are among the stored tensors.
-            distinct = (
-                torch.linspace(0, 1, max(2, *(header["size"] or [0]))).to(x)[:, None].expand(-1, x.shape[1])
-            )
+            distinct = torch.linspace(0, 1, max(2, *(header["size"] or [0]))).to(x)[:, None].expand(-1, x.shape[1])
             model = model.with_fields(
                 *make_fields(distinct / 2 * min(options.periods.values(), default=1), options, header["size"])
             )
         assign(model, tensors)
         local = self.tensors("local", device)
-        return (
-            data,
-            options,
-            State(model, **header["state"], local=LocalEstimates(**local) if local else None),
-        )
+        return (data, options, State(model, **header["state"], local=LocalEstimates(**local) if local else None))
 
     def write(self, path: str | os.PathLike[str]) -> None:
         header = np.frombuffer(json.dumps(self.header).encode(), np.uint8)
@@ -195,18 +172,13 @@ class Record:
             except ModelFileError:
                 raise
             except (zipfile.BadZipFile, zlib.error, ValueError, EOFError, OSError, RuntimeError) as error:
-                raise ModelFileError(
-                    f"{path} is truncated or damaged ({error}): restore it from a copy."
-                ) from None
-        if (
-            not isinstance(header, dict)
-            or header.get("format") != FORMAT
-            or not isinstance(header.get("version"), int)
-        ):
+                raise ModelFileError(f"{path} is truncated or damaged ({error}): restore it from a copy.") from None
+        if not isinstance(header, dict) or header.get("format") != FORMAT or not isinstance(header.get("version"), int):
             raise foreign
         if header["version"] > VERSION:
             raise ModelFileError(
-                f"{path} has format version {header['version']}, and this release reads up to {VERSION}: upgrade gpytorch-nsgp."
+                f"{path} has format version {header['version']}, and this release reads up to {VERSION}: "
+                "upgrade gpytorch-nsgp."
             )
         return cls(header, arrays)
 
@@ -215,10 +187,7 @@ def describe(options: Options) -> dict[str, Any]:
     """The options as JSON. A user's own classes are only named, since their code is not stored."""
     stored = {field.name: getattr(options, field.name) for field in dataclasses.fields(options)}
     correlation, name = options.correlation, type(options.correlation).__name__
-    stored["correlation"] = [
-        name,
-        correlation.arguments if _CORRELATIONS.get(name) is type(correlation) else None,
-    ]
+    stored["correlation"] = [name, correlation.arguments if _CORRELATIONS.get(name) is type(correlation) else None]
     stored["field_kernel"] = None if options.field_kernel is None else type(options.field_kernel).__name__
     stored["periods"] = sorted(options.periods.items())
     return json.loads(json.dumps(stored, default=lambda number: number.item()))

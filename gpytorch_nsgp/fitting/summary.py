@@ -12,17 +12,16 @@ from .state import State
 @torch.no_grad()
 def summarize(data: Observations, options: Options, method: str, state: State) -> str:
     model, kernel, x = state.model, state.model.covar_module, thinned(data.x[data.observed_rows], 20_000)
-    kind = ("Stationary" if options.stationary else "Nonstationary") + (
-        ", diagonal" if options.diagonal else ""
-    )
+    kind = ("Stationary" if options.stationary else "Nonstationary") + (", diagonal" if options.diagonal else "")
     process = (
         f"Student-t process (df {model.process.df:.3g})"
         if isinstance(model.process, StudentTProcess)
         else "Gaussian process"
     )
+    realizations = f"{data.num_realizations:,} realization" + "s" * (data.num_realizations > 1)
     facts = {
-        "data": f"{len(data.observed_rows):,} points, {data.num_realizations:,} realization(s), {int(data.observed.sum()):,} values",
-        "method": method + (" (chosen from the size)" if options.method == "auto" else ""),
+        "data": f"{len(data.observed_rows):,} points, {realizations}, {int(data.observed.sum()):,} values",
+        "method": method + (" (chosen automatically)" if options.method == "auto" else ""),
         "correlation": repr(kernel.correlation),
         "mean": options.mean,
     }
@@ -39,9 +38,7 @@ def summarize(data: Observations, options: Options, method: str, state: State) -
             f"{int(state.local.fitted.sum())} fitted, {int((~state.local.fitted).sum())} with too few points"
         )
     effort = f"{state.evaluations} evaluations, {state.seconds:.1f} s"
-    facts["status"] = (
-        f"converged ({effort})" if state.problem is None else f"NOT CONVERGED: {state.problem} ({effort})"
-    )
+    facts["status"] = f"converged ({effort})" if state.problem is None else f"NOT CONVERGED: {state.problem} ({effort})"
 
     matrix = kernel.anisotropy_matrix(x)
     lengths = matrix.diagonal(dim1=1, dim2=2).rsqrt()
@@ -49,10 +46,7 @@ def summarize(data: Observations, options: Options, method: str, state: State) -
     pairs = [] if options.diagonal else [(p, q) for q in range(options.num_dims) for p in range(q)]
     quantities = [
         *((f"length scale {q}{unit}", lengths[:, q], f"log radius {q}") for q in range(options.num_dims)),
-        *(
-            (f"rho {p},{q}", matrix[:, p, q] * lengths[:, p] * lengths[:, q], f"angle {p},{q}")
-            for p, q in pairs
-        ),
+        *((f"rho {p},{q}", matrix[:, p, q] * lengths[:, p] * lengths[:, q], f"angle {p},{q}") for p, q in pairs),
         ("variance", kernel.variance(x), "log variance"),
     ]
     lines = [f"{kind} {process}", *(f"  {name:<20}{text}" for name, text in facts.items()), ""]
@@ -65,7 +59,5 @@ def summarize(data: Observations, options: Options, method: str, state: State) -
             state.weights.get(field),
             state.degrees_of_freedom.get(field),
         ]
-        lines.append(
-            f"  {title:<20}" + "".join(f"{'-':>11}" if v is None else f"{v:>11.3g}" for v in numbers)
-        )
+        lines.append(f"  {title:<20}" + "".join(f"{'-':>11}" if v is None else f"{v:>11.3g}" for v in numbers))
     return "\n".join(lines)

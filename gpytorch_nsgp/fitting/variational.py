@@ -5,150 +5,24 @@ from typing import Any
 
 import gpytorch
 import torch
-from gpytorch.distributions import MultivariateNormal
-from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from ..backends import dispatch, portable
-from ..checks import ArrayLike, check_count, eye
+from ..checks import ArrayLike, check_count
 from ..fields.embedding import spread_out
 from ..inference import linalg, neighbors
 from ..inference.exact import require_exact_memory
-from ..inference.likelihoods import PoissonLikelihood
 from ..inference.observations import Observations
 from ..inference.prediction import Prediction, seeded, white_noise
 from . import storage
 from .estimation import progress_bar
 from .fitted import FittedGP
-from .model import Model, thinned
+from .model import thinned
 from .options import Options
 from .state import State
+from .variational_model import VariationalModel
 
 _BATCH_SIZE = 1024
 _WINDOW = 25  # steps over which the lower bound is averaged
-
-
-class VariationalModel(gpytorch.models.ApproximateGP):
-    """One variational distribution for each realization, over shared, learned inducing points.
-
-    It takes x in the user's units and gives the process divided by ``y_scale``. Inside, the inducing
-    points are standardised, so that one learning rate suits any units.
-    """
-
-    def __init__(self, prior: Model, data: Observations, options: Options, inducing_points: Tensor) -> None:
-        center, scale = data.x.mean(0), data.x.std(0).where(data.x.std(0) > 0, 1.0)
-        batch_shape = torch.Size([data.num_realizations])
-        distribution = gpytorch.variational.TrilNaturalVariationalDistribution(
-            len(inducing_points), batch_shape
-        )
-        super().__init__(
-            gpytorch.variational.VariationalStrategy(self, (inducing_points - center) / scale, distribution)
-        )
-        # Or GPyTorch would reset the distribution at the first call.
-        self.variational_strategy.variational_params_initialized.fill_(1)
-        self.mean_module, self.covar_module, self.on_sphere = (
-            prior.mean_module,
-            prior.covar_module,
-            options.geometry == "sphere",
-        )
-        continuous = options.likelihood in ("gaussian", "student_t")
-        self.register_buffer("x_center", center)
-        self.register_buffer("x_scale", scale)
-        self.register_buffer(
-            "y_scale",
-            (data.y - data.y.nanmean()).square().nanmean().sqrt() if continuous else scale.new_ones(()),
-        )
-        self.likelihood = _make_likelihood(options.likelihood)
-        self.to(data.x)
-
-    def __call__(self, x: Tensor, **kwargs: Any) -> MultivariateNormal:
-        return super().__call__((x - self.x_center) / self.x_scale, **kwargs)
-
-    def _unstandardized(self, standardized: Tensor) -> Tensor:
-        x = self.x_center + self.x_scale * standardized
-        if self.on_sphere:  # An inducing point may drift over a pole.
-            x = torch.cat([x[..., :1], x[..., 1:2].clamp(-90, 90), x[..., 2:]], -1)
-        return x
-
-    def forward(self, standardized: Tensor) -> MultivariateNormal:
-        x = self._unstandardized(standardized)
-        return MultivariateNormal(self.mean_module(x) / self.y_scale, self.covar_module(x) / self.y_scale**2)
-
-    def _loadings(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The regression of the process at ``x`` on the whitened inducing values, and the variance left over."""
-        strategy, kernel = self.variational_strategy, self.covar_module
-        inner, outer = kernel.features(self._unstandardized(strategy.inducing_points)), kernel.features(x)
-        profile, unit = kernel.correlation.profile(inner), self.y_scale**2
-        covariance = dispatch.covariance(inner, inner, profile) / unit + strategy.jitter_val * eye(
-            len(inner), inner
-        )
-
-        def attempt(jitter: float) -> Tensor | None:
-            factor, failed = torch.linalg.cholesky_ex(covariance + jitter * covariance.diagonal().diag())
-            return None if failed else factor
-
-        factor = linalg.with_jitter(attempt, covariance.dtype)
-        loadings = linalg.solve_lower(factor, dispatch.covariance(inner, outer, profile) / unit)
-        return loadings, portable.pairs(
-            outer, outer, profile
-        ) / unit + strategy.jitter_val - loadings.square().sum(0)
-
-    def marginals(self, x: Tensor) -> tuple[MultivariateNormal, Tensor]:
-        """The means and variances of ``self(x)``, and the KL divergence from the prior.
-
-        GPyTorch's strategy would evaluate the kernel anew for each realization.
-        """
-        (loadings, unexplained), q = self._loadings(x), self.variational_strategy._variational_distribution()
-        root = q.lazy_covariance_matrix.root.to_dense()
-        mean = self.mean_module(x) / self.y_scale + q.mean @ loadings
-        variance = unexplained + (root.mT @ loadings).square().sum(-2)
-        squares = root.square().sum() + q.mean.square().sum()
-        divergence = (squares - q.mean.numel() - linalg.log_determinant(root.abs()).sum()) / 2
-        return MultivariateNormal(mean, DiagLinearOperator(variance)), divergence
-
-    @torch.no_grad()
-    def start_from(self, data: Observations, noise: Tensor) -> Tensor:
-        """Set the distributions to their optimum for Gaussian data, and return the noise that this implies.
-
-        Natural-gradient steps from the prior would overshoot. What the inducing points miss counts as noise.
-        """
-        distribution, size = (
-            self.variational_strategy._variational_distribution,
-            len(self.variational_strategy.inducing_points),
-        )
-        noise = noise / self.y_scale**2 + self._loadings(thinned(data.x, 4096))[1].mean()
-        precision, pull = (
-            eye(size, noise).repeat(data.num_realizations, 1, 1),
-            distribution.natural_vec.zero_(),
-        )
-        for rows in data.observed_rows.split(_BATCH_SIZE):
-            loadings, residuals = (
-                self._loadings(data.x[rows])[0],
-                (data.as_matrix(rows) - self.mean_module(data.x[rows])) / self.y_scale,
-            )
-            precision += (loadings * ~residuals.isnan()[:, None]) @ loadings.T / noise
-            pull += residuals.nan_to_num(0.0) @ loadings.T / noise
-        # The parameter is the lower triangular C with CᵀC = precision.
-        distribution.natural_tril_mat.copy_(torch.linalg.cholesky(precision.flip(1, 2)).flip(1, 2).mT)
-        return noise
-
-    def noise_variance(self) -> Tensor:
-        noise = self.likelihood.noise[0] * self.y_scale**2
-        if isinstance(self.likelihood, gpytorch.likelihoods.StudentTLikelihood):
-            return noise * self.likelihood.deg_free[0] / (self.likelihood.deg_free[0] - 2)
-        return noise
-
-
-def _make_likelihood(name: str) -> Any:
-    if name in ("bernoulli", "poisson"):
-        return gpytorch.likelihoods.BernoulliLikelihood() if name == "bernoulli" else PoissonLikelihood()
-    positive = gpytorch.constraints.GreaterThan(1e-6, transform=torch.exp, inv_transform=torch.log)
-    kind = (
-        gpytorch.likelihoods.GaussianLikelihood
-        if name == "gaussian"
-        else gpytorch.likelihoods.StudentTLikelihood
-    )
-    return kind(noise_constraint=positive)
 
 
 def working_response(data: Observations, likelihood: str) -> Observations:
@@ -173,9 +47,7 @@ def fit_variationally(
     """Train from the Gaussian fit in ``state``: natural gradients for the distributions, Adam for the rest."""
     prior, x = state.model, thinned(data.x[data.observed_rows], 20_000)
     with torch.no_grad():
-        chosen, _ = spread_out(
-            neighbors.whitened_positions(prior.covar_module.features(x)), options.num_inducing
-        )
+        chosen, _ = spread_out(neighbors.whitened_positions(prior.covar_module.features(x)), options.num_inducing)
     model = VariationalModel(prior, data, options, x[chosen])
     noise = model.start_from(working_response(data, options.likelihood), prior.noise)
     if hasattr(model.likelihood, "noise"):
@@ -190,9 +62,7 @@ def fit_variationally(
     model.eval()
     if hasattr(model.likelihood, "noise"):
         floor = prior.likelihood.noise_covar.raw_noise_constraint.lower_bound
-        prior.likelihood.raw_noise.data.fill_(
-            (model.noise_variance().detach() - floor).clamp(min=floor).log()
-        )
+        prior.likelihood.raw_noise.data.fill_((model.noise_variance().detach() - floor).clamp(min=floor).log())
     state.degrees_of_freedom = {}
     return fitted
 
@@ -204,9 +74,7 @@ def _train(
     rows, num_values = data.observed_rows, int(data.observed.sum())
     mean = list(model.mean_module.parameters())
     others = [p for p in model.hyperparameters() if p.requires_grad and all(p is not q for q in mean)]
-    adam = torch.optim.Adam(
-        [{"params": others}, {"params": mean, "lr": 0.02 * model.y_scale.item()}], lr=0.02
-    )
+    adam = torch.optim.Adam([{"params": others}, {"params": mean, "lr": 0.02 * model.y_scale.item()}], lr=0.02)
     natural = gpytorch.optim.NGD(model.variational_parameters(), num_data=num_values, lr=0.1)
     generator, bounds, best, plateaus = seeded(options.seed, rows.device), [], -math.inf, 0
     model.train()
@@ -221,13 +89,9 @@ def _train(
             process, divergence = model.marginals(data.x[batch])
             expected = model.likelihood.expected_log_prob(y.nan_to_num(0.0), process).where(~y.isnan(), 0.0)
             bound = expected.sum() * len(rows) / len(batch) - divergence
-            log_prior = sum(
-                prior.log_prob(value(module)) for _, module, prior, value, _ in model.named_priors()
-            )
+            log_prior = sum(prior.log_prob(value(module)) for _, module, prior, value, _ in model.named_priors())
             if not bound.isfinite():
-                raise FloatingPointError(
-                    "The variational lower bound is not finite: check y against the likelihood."
-                )
+                raise FloatingPointError("The variational lower bound is not finite: check y against the likelihood.")
             model.zero_grad()
             (-(bound + data.num_realizations * log_prior) / num_values).backward()
             if options.diagonal:
@@ -285,9 +149,7 @@ class FittedVariationalGP(FittedGP):
         return self._shaped(values, owners)
 
     @torch.no_grad()
-    def predict(
-        self, x_new: ArrayLike, noise: bool = False, *, groups: ArrayLike = None, **unused: Any
-    ) -> Prediction:
+    def predict(self, x_new: ArrayLike, noise: bool = False, *, groups: ArrayLike = None, **unused: Any) -> Prediction:
         _refuse(unused)
         x, scale = self._points(x_new), self._model.y_scale
         parts = [
@@ -308,24 +170,27 @@ class FittedVariationalGP(FittedGP):
 
     @torch.no_grad()
     def sample(
-        self, x_new: ArrayLike, num_samples: int = 1, noise: bool = False, *, prior: bool = False,
-        groups: ArrayLike = None, seed: int = 0, **options: Any,
-    ) -> Tensor:  # fmt: skip
+        self,
+        x_new: ArrayLike,
+        num_samples: int = 1,
+        noise: bool = False,
+        *,
+        prior: bool = False,
+        groups: ArrayLike = None,
+        seed: int = 0,
+        **options: Any,
+    ) -> Tensor:
         check_count(num_samples, "num_samples")
         x, scale = self._points(x_new), self._model.y_scale
         if prior:
             draws = super().sample(x, num_samples, prior=True, seed=seed, **options)
         else:
             _refuse(options)
-            require_exact_memory(
-                self.data.num_realizations * len(x) ** 2, x, len(x), "Sample fewer points at a time."
-            )
+            require_exact_memory(self.data.num_realizations * len(x) ** 2, x, len(x), "Sample fewer points at a time.")
             posterior = self._model(x)
             white = white_noise(x, (*posterior.mean.shape, num_samples), seeded(seed, x.device))
             roots = torch.stack([linalg.root(matrix) for matrix in posterior.covariance_matrix])
-            draws = self._select(
-                scale * (posterior.mean + (roots @ white).permute(2, 0, 1)), self._owners(groups, x)
-            )
+            draws = self._select(scale * (posterior.mean + (roots @ white).permute(2, 0, 1)), self._owners(groups, x))
         if not noise:
             return draws
         with torch.random.fork_rng():
@@ -335,7 +200,8 @@ class FittedVariationalGP(FittedGP):
     def _observations(self, x: ArrayLike, y: ArrayLike, groups: ArrayLike) -> Observations:
         if self.options.likelihood != "gaussian":
             raise ValueError(
-                f"New realizations have no closed-form density or posterior under a {self.options.likelihood} likelihood."
+                f"New realizations have no closed-form density or posterior under a {self.options.likelihood} "
+                "likelihood."
             )
         return super()._observations(x, y, groups)
 

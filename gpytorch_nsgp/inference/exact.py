@@ -13,10 +13,7 @@ from .process import Terms
 
 def require_exact_memory(num_entries: int, like: Tensor, num_points: int, remedy: str) -> None:
     require_memory(
-        3 * num_entries * like.element_size(),
-        like.device,
-        f"The exact method on {num_points:,} points",
-        remedy,
+        3 * num_entries * like.element_size(), like.device, f"The exact method on {num_points:,} points", remedy
     )
 
 
@@ -25,18 +22,14 @@ def missing_patterns(observed: Tensor) -> list[tuple[Tensor, Tensor]]:
     members: dict[bytes, list[int]] = {}
     for realization, row in enumerate(observed.cpu().numpy()):
         members.setdefault(row.tobytes(), []).append(realization)
-    return [
-        (observed[m[0]].nonzero()[:, 0], torch.tensor(m, device=observed.device)) for m in members.values()
-    ]
+    return [(observed[m[0]].nonzero()[:, 0], torch.tensor(m, device=observed.device)) for m in members.values()]
 
 
 def exact_terms(covariance: Tensor, noise: Tensor, residuals: Tensor) -> Terms:
     """Terms ``... × r`` for Ψ = ``covariance + diag(noise)`` and residuals ``... × r × n``, NaN where missing."""
     missing = residuals.isnan()
     if not holds_data(residuals) or not missing.any():
-        log_determinant, quadratic = _Complete.apply(
-            covariance, noise.expand(covariance.shape[:-1]), residuals.mT
-        )
+        log_determinant, quadratic = _Complete.apply(covariance, noise.expand(covariance.shape[:-1]), residuals.mT)
         num_values = torch.full_like(quadratic, residuals.shape[-1])
         return Terms(log_determinant[..., None].expand_as(quadratic), quadratic, num_values)
     noise = noise.expand(covariance.shape[:-1])
@@ -70,17 +63,13 @@ def _terms_from_precision(covariance: Tensor, noise: Tensor, residuals: Tensor, 
     gaps = missing.to(torch.int8).argsort(dim=-1, descending=True, stable=True)[:, :most_missing]
     real = missing.gather(-1, gaps)
     identity = eye(most_missing, precision)
-    blocks = precision[gaps[:, :, None], gaps[:, None, :]].where(
-        real[:, :, None] & real[:, None, :], identity
-    )
+    blocks = precision[gaps[:, :, None], gaps[:, None, :]].where(real[:, :, None] & real[:, None, :], identity)
     factors = torch.linalg.cholesky(blocks)
     filled = residuals.nan_to_num(0.0)
     pull = (filled @ precision).gather(-1, gaps) * real
     filled = filled.scatter_add(-1, gaps, -torch.cholesky_solve(pull[..., None], factors)[..., 0])
     quadratic = (filled @ precision * filled).sum(-1)
-    return Terms(
-        log_determinant + linalg.log_determinant(factors), quadratic, (~missing).sum(-1).to(quadratic)
-    )
+    return Terms(log_determinant + linalg.log_determinant(factors), quadratic, (~missing).sum(-1).to(quadratic))
 
 
 class _Complete(torch.autograd.Function):
@@ -98,9 +87,7 @@ class _Complete(torch.autograd.Function):
         covariance, noise, y, whitened = ctx.saved_tensors
         if torch.is_grad_enabled():
             cotangents = for_determinant, for_quadratic
-            return tuple(
-                recompute_gradients(_by_autograd, (covariance, noise, y), ctx.needs_input_grad, cotangents)
-            )
+            return tuple(recompute_gradients(_by_autograd, (covariance, noise, y), ctx.needs_input_grad, cotangents))
         # The gradient takes the factor's place in memory, so a second backward pass factors again.
         factor = linalg.cholesky(covariance, noise) if ctx.factor is None else ctx.factor
         ctx.factor = None

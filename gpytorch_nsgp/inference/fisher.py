@@ -24,6 +24,7 @@ from .solvers import silence
 
 # Central differences of the compiled covariance cost less than the products that follow them.
 _STEP = 1e-4
+_MOST_POINTS = 200_000  # Past this many, evenly spread blocks stand for the rest.
 _MOST_PASSES = 6  # Past this many times n points in all, panels are sampled.
 
 
@@ -41,6 +42,7 @@ class Blocks(NamedTuple):
     panel: Tensor  # the panel of each block
     repeats: Tensor  # for each panel, the number of realizations that it stands for
     sizes: Tensor  # for each panel, its number of points
+    stride: int  # the number of blocks that each stands for
 
     @classmethod
     def of(cls, data: Observations, features: Tensor, size: int) -> "Blocks":
@@ -53,7 +55,8 @@ class Blocks(NamedTuple):
         owners = torch.tensor([k for k, parts in enumerate(sets) for _ in parts], device=features.device)
         repeats, sizes = features.new_tensor([panel.values.shape for panel in panels]).T
         rows = neighbors.padded([part for parts in sets for part in parts])
-        return cls(rows, owners, repeats * total / (repeats @ sizes), sizes)
+        stride = -(-int(sizes.max()) // _MOST_POINTS) | 1  # An even stride would follow one side of each split.
+        return cls(rows[::stride], owners[::stride], repeats * total / (repeats @ sizes), sizes, stride)
 
 
 class Information(NamedTuple):
@@ -63,15 +66,18 @@ class Information(NamedTuple):
 
 @torch.no_grad()
 def fisher_information(
-    kernel: NonstationaryKernel, x: Tensor, noise: Tensor, directions: Sequence[Direction], mean_design: Tensor,
-    blocks: Blocks, df: Tensor | None = None,
-) -> Information:  # fmt: skip
+    kernel: NonstationaryKernel,
+    x: Tensor,
+    noise: Tensor,
+    directions: Sequence[Direction],
+    mean_design: Tensor,
+    blocks: Blocks,
+    df: Tensor | None = None,
+) -> Information:
     """The information of all realizations. ``df`` makes them Student-t."""
     values = kernel.field_values(x)
     profile, shape_steps = kernel.correlation.profile(values), _shape_steps(kernel, values)
-    widths = [direction.field.coefficients.shape[-1] for direction in directions] + [1] * (
-        1 + len(shape_steps)
-    )
+    widths = [direction.field.coefficients.shape[-1] for direction in directions] + [1] * (1 + len(shape_steps))
     offsets = [sum(widths[:k]) for k in range(len(widths))]
     information, traces = x.new_zeros(sum(widths), sum(widths)), x.new_zeros(len(blocks.sizes), sum(widths))
     mean_information = x.new_zeros(mean_design.shape[1], mean_design.shape[1])
@@ -80,25 +86,20 @@ def fisher_information(
     count = max(1, settings.tile_size.value() ** 2 // 4 // blocks.rows.shape[1] ** 2)
     for rows, panel in zip(blocks.rows.split(count), blocks.panel.split(count), strict=True):
         real, rows = rows >= 0, rows.where(rows >= 0, rows[:, :1])
-        inputs, weight = x[rows], repeats[panel][:, None, None]
-        covariance, derivatives = _derivatives(
-            kernel, inputs, values[rows], real, directions, profile, shape_steps
-        )
-        precision = linalg.invert_in_place(linalg.cholesky(covariance, noise.where(real, 1.0))).mT.mul_(
-            real[..., None]
-        )
+        inputs, weight = x[rows], blocks.stride * repeats[panel][:, None, None]
+        covariance, derivatives = _derivatives(kernel, inputs, values[rows], real, directions, profile, shape_steps)
+        precision = linalg.invert_in_place(linalg.cholesky(covariance, noise.where(real, 1.0))).mT.mul_(real[..., None])
         # For the variance D = (Ψ − noise·I)/2, and for the noise D = noise·I/2. Neither needs a product.
         noise_product = noise / 2 * precision
         products = [
-            torch.diag_embed(real / 2).to(x) - noise_product if d is None else d @ precision
-            for d in derivatives
+            torch.diag_embed(real / 2).to(x) - noise_product if d is None else d @ precision for d in derivatives
         ]
         products.insert(len(directions), noise_product)
         derivatives.insert(len(directions), None)
         designs = _local_designs(directions, GEOMETRIES[kernel.geometry].field_inputs(inputs), len(widths))
         columns = [offset + used for offset, (used, _) in zip(offsets, designs, strict=True)]
         for j, (_, left) in enumerate(designs):
-            trace = 2 * products[j].diagonal(dim1=-2, dim2=-1)[:, None] @ left
+            trace = 2 * blocks.stride * products[j].diagonal(dim1=-2, dim2=-1)[:, None] @ left
             traces.index_put_((panel[:, None], columns[j]), trace[:, 0], accumulate=True)
             transposed, weighted = products[j].mT.contiguous(), (weight * left).flatten(0, 1)
             for k, (_, right) in enumerate(designs[: j + 1]):
@@ -125,9 +126,14 @@ def fisher_information(
 
 
 def _derivatives(
-    kernel: NonstationaryKernel, x: Tensor, values: Tensor, real: Tensor, directions: Sequence[Direction],
-    profile: Profile, shape_steps: list[tuple[Profile, Profile]],
-) -> tuple[Tensor, list[Tensor | None]]:  # fmt: skip
+    kernel: NonstationaryKernel,
+    x: Tensor,
+    values: Tensor,
+    real: Tensor,
+    directions: Sequence[Direction],
+    profile: Profile,
+    shape_steps: list[tuple[Profile, Profile]],
+) -> tuple[Tensor, list[Tensor | None]]:
     """The covariance, D for each direction but the variance, and half the derivative by each correlation parameter."""
     features = silence(kernel.features(x, values), real)
     covariance = dispatch.covariance(features, features, profile)

@@ -18,8 +18,4 @@ class PoissonLikelihood(_OneDimensionalLikelihood):
         self, observations: Tensor, function_dist: MultivariateNormal, *args: Any, **kwargs: Any
     ) -> Tensor:
         mean = function_dist.mean
-        return (
-            observations * mean
-            - torch.exp(mean + function_dist.variance / 2)
-            - torch.lgamma(observations + 1)
-        )
+        return observations * mean - torch.exp(mean + function_dist.variance / 2) - torch.lgamma(observations + 1)

@@ -48,9 +48,7 @@ def cholesky(covariance: Tensor, noise: Tensor | float) -> Tensor:
         if not holds_data(info) or (not info.any() and all_finite(diagonal)):
             return factor
         if not all_finite(covariance) or not all_finite(torch.as_tensor(noise)):
-            raise DivergedError(
-                "The covariance contains NaN or infinity: check x and the kernel's parameters."
-            )
+            raise DivergedError("The covariance contains NaN or infinity: check x and the kernel's parameters.")
         return None
 
     with torch.no_grad():

@@ -56,7 +56,5 @@ class KernelMember(nn.Module):
                 parts.append((kernel.base_kernel, inputs))
             for part in getattr(kernel, "kernels", []):
                 parts.append((part, inputs if part.active_dims is None else inputs[:, part.active_dims]))
-        scaled = [
-            inputs / self._select(kernel.lengthscale, 2) for kernel, inputs in parts if kernel.has_lengthscale
-        ]
+        scaled = [inputs / self._select(kernel.lengthscale, 2) for kernel, inputs in parts if kernel.has_lengthscale]
         return torch.cat(scaled, -1) if scaled else x / x.std(0).clamp(min=torch.finfo(x.dtype).tiny)

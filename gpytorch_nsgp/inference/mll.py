@@ -27,9 +27,7 @@ class _LogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         """Terms shaped like ``residuals``, which are ``... × n``, without their last dimension."""
         raise NotImplementedError
 
-    def forward(
-        self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any
-    ) -> Tensor:
+    def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
         """The log likelihood of each realization in ``target``, plus the log priors, divided by n."""
         if not isinstance(function_dist, MultivariateNormal):
             raise TypeError(f"{type(self).__name__} needs the model's output, a MultivariateNormal.")
@@ -92,8 +90,7 @@ class ExactLogLikelihood(_LogLikelihood):
 
 def noise_is_diagonal(likelihood: Any) -> bool:
     return isinstance(
-        likelihood,
-        gpytorch.likelihoods.GaussianLikelihood | gpytorch.likelihoods.FixedNoiseGaussianLikelihood,
+        likelihood, gpytorch.likelihoods.GaussianLikelihood | gpytorch.likelihoods.FixedNoiseGaussianLikelihood
     )
 
 
@@ -135,12 +132,7 @@ class VecchiaLogLikelihood(_LogLikelihood):
         self._patterns: list[list[tuple[Tensor, Tensor, Tensor]]] = []
 
     def _terms(
-        self,
-        prior: MultivariateNormal,
-        residuals: Tensor,
-        *params: Any,
-        batch: Tensor | None = None,
-        **kwargs: Any,
+        self, prior: MultivariateNormal, residuals: Tensor, *params: Any, batch: Tensor | None = None, **kwargs: Any
     ) -> Terms:
         lazy = prior.lazy_covariance_matrix
         if not isinstance(lazy, LazyEvaluatedKernelTensor) or lazy.shape[-1] != lazy.x1.shape[-2]:
@@ -159,9 +151,7 @@ class VecchiaLogLikelihood(_LogLikelihood):
         terms = []
         for k, (member, patterns) in enumerate(zip(members, self._patterns, strict=True)):
             parts = [
-                self._pattern_terms(
-                    member, blocks, rows, x[k], noise[k], _take(grouped[k], realizations), batch
-                )
+                self._pattern_terms(member, blocks, rows, x[k], noise[k], _take(grouped[k], realizations), batch)
                 for blocks, rows, realizations in patterns
             ]
             terms.append(Terms.gather(parts, [realizations for _, _, realizations in patterns]))
@@ -175,9 +165,7 @@ class VecchiaLogLikelihood(_LogLikelihood):
         """
         (x,), y = self.model.train_inputs, self.model.train_targets
         if x.ndim != 2 or y.isnan().any() or type(self.process) is not GaussianProcess:
-            raise ValueError(
-                "predict needs a Gaussian process, unbatched inputs and no NaN. fit() has no such limits."
-            )
+            raise ValueError("predict needs a Gaussian process, unbatched inputs and no NaN. fit() has no such limits.")
         prior = self.model.forward(torch.cat([x, x_new[:, None] if x_new.ndim == 1 else x_new]))
         lazy, n = prior.lazy_covariance_matrix, len(x)
         member = KernelMember(lazy.kernel)
@@ -191,9 +179,7 @@ class VecchiaLogLikelihood(_LogLikelihood):
 
     def _find_neighbors(self, members: list[KernelMember], x: Tensor, residuals: Tensor) -> None:
         observed = (
-            residuals.new_ones(residuals.shape[:2], dtype=torch.bool)
-            if all_finite(residuals)
-            else ~residuals.isnan()
+            residuals.new_ones(residuals.shape[:2], dtype=torch.bool) if all_finite(residuals) else ~residuals.isnan()
         )
         data = x.detach(), observed
         if self._data is not None and all(map(_same_tensor, self._data, data)):
@@ -207,15 +193,19 @@ class VecchiaLogLikelihood(_LogLikelihood):
             self._patterns.append(patterns)
 
     def _pattern_terms(
-        self, member: KernelMember, blocks: Tensor, rows: Tensor, x: Tensor, noise: Tensor, residuals: Tensor,
+        self,
+        member: KernelMember,
+        blocks: Tensor,
+        rows: Tensor,
+        x: Tensor,
+        noise: Tensor,
+        residuals: Tensor,
         batch: Tensor | None,
-    ) -> Terms:  # fmt: skip
+    ) -> Terms:
         weight = 1.0
         if batch is not None:
             if type(self.process) is not GaussianProcess:
-                raise ValueError(
-                    "batch needs a Gaussian process: the Student-t density is not a sum over points."
-                )
+                raise ValueError("batch needs a Gaussian process: the Student-t density is not a sum over points.")
             weight, (blocks, rows) = len(x) / len(batch), _minibatch(blocks, rows, batch, len(x))
         if not len(blocks):
             return Terms(*residuals.new_zeros(3, len(residuals)))

@@ -32,21 +32,19 @@ class Observations:
 
     @classmethod
     def of(
-        cls, x: ArrayLike, y: ArrayLike, groups: ArrayLike = None, num_columns: int | None = None,
+        cls,
+        x: ArrayLike,
+        y: ArrayLike,
+        groups: ArrayLike = None,
+        num_columns: int | None = None,
         device: torch.device | None = None,
-    ) -> "Observations":  # fmt: skip
+    ) -> "Observations":
         """Check and convert what a user passed."""
         points = as_points(x, "x", num_columns, device)
         values, n = as_float64(y, "y", points.device), len(points)
         if values.ndim not in (1, 2) or values.shape[-1] != n:
-            hint = (
-                "transpose it"
-                if values.ndim == 2 and len(values) == n
-                else "give one value for each row of x"
-            )
-            raise ValueError(
-                f"y has shape {tuple(values.shape)}, but must be {n} or r × {n} to match x: {hint}."
-            )
+            hint = "transpose it" if values.ndim == 2 and len(values) == n else "give one value for each row of x"
+            raise ValueError(f"y has shape {tuple(values.shape)}, but must be {n} or r × {n} to match x: {hint}.")
         if values.isinf().any():
             raise ValueError("y contains infinity: replace it, with NaN if the value is missing.")
         if values.isnan().all():
@@ -84,9 +82,7 @@ class Observations:
     @property
     def exact_sizes(self) -> list[int]:
         """The sizes of the matrices that the exact likelihood factorises."""
-        return (
-            [len(self.observed_rows)] if self.groups is None else [len(panel.rows) for panel in self.panels]
-        )
+        return [len(self.observed_rows)] if self.groups is None else [len(panel.rows) for panel in self.panels]
 
     def take(self, rows: Tensor) -> "Observations":
         groups = None if self.groups is None else self.groups[rows]

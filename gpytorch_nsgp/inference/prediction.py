@@ -57,15 +57,11 @@ class Conditional(NamedTuple):
     color: Callable[[Tensor], Tensor]  # maps white noise s × m to centred draws
 
 
-def condition_exactly(
-    known: Tensor, new: Tensor, profile: Profile, noise: Tensor, residuals: Tensor
-) -> Conditional:
+def condition_exactly(known: Tensor, new: Tensor, profile: Profile, noise: Tensor, residuals: Tensor) -> Conditional:
     """Condition features ``new`` on residuals ``r × n`` at features ``known``, in chunks of new points."""
     n, m = len(known), len(new)
     require_exact_memory(n * n, known, n, 'Use method="vecchia".')
-    factor = (
-        linalg.cholesky(dispatch.covariance(known, known, profile), noise) if n else known.new_empty(0, 0)
-    )
+    factor = linalg.cholesky(dispatch.covariance(known, known, profile), noise) if n else known.new_empty(0, 0)
     weights = linalg.solve_upper(factor, linalg.solve_lower(factor, residuals.T))
     chunks = new.split(max(256, 4 * settings.tile_size.value() ** 2 // max(n, 1)))
 
@@ -77,9 +73,7 @@ def condition_exactly(
         return (portable.pairs(new, new, profile) - reduction).clamp(min=0)
 
     def color(white: Tensor) -> Tensor:
-        require_memory(
-            32 * m * (m + n), new.device, f"Sampling {m:,} points exactly", 'Use method="vecchia".'
-        )
+        require_memory(32 * m * (m + n), new.device, f"Sampling {m:,} points exactly", 'Use method="vecchia".')
         whitened = explained(new)
         return white @ linalg.root(dispatch.covariance(new, new, profile) - whitened.T @ whitened).T
 
@@ -88,12 +82,7 @@ def condition_exactly(
 
 
 def condition_by_vecchia(
-    covariance: BlockCovariance,
-    points: Tensor,
-    positions: Tensor,
-    noise: Tensor,
-    residuals: Tensor,
-    num_neighbors: int,
+    covariance: BlockCovariance, points: Tensor, positions: Tensor, noise: Tensor, residuals: Tensor, num_neighbors: int
 ) -> Conditional:
     """Condition each new point on its nearest among the known points and the earlier new ones.
 
@@ -130,12 +119,7 @@ def white_noise(like: Tensor, shape: tuple[int, ...], generator: torch.Generator
 
 @torch.no_grad()
 def sample_prior(
-    kernel: Kernel,
-    x: ArrayLike,
-    num_samples: int = 1,
-    method: str = "auto",
-    num_neighbors: int = 30,
-    seed: int = 0,
+    kernel: Kernel, x: ArrayLike, num_samples: int = 1, method: str = "auto", num_neighbors: int = 30, seed: int = 0
 ) -> Tensor:
     """Draws ``num_samples × n`` from the centred Gaussian process with any unbatched kernel.
 
@@ -151,7 +135,5 @@ def sample_prior(
         return white @ linalg.root(kernel(x).to_dense()).T
     member, x = KernelMember(kernel), x if kernel.active_dims is None else x[:, kernel.active_dims]
     nothing = x.new_zeros(1, 0)
-    prior = condition_by_vecchia(
-        *member.block_covariance(x), member.positions(x), nothing[0], nothing, num_neighbors
-    )
+    prior = condition_by_vecchia(*member.block_covariance(x), member.positions(x), nothing[0], nothing, num_neighbors)
     return prior.color(white)

@@ -33,10 +33,7 @@ class ExactSolver:
         for k, size in enumerate(sizes if data.groups is not None else []):
             buckets.setdefault((size**4).bit_length(), []).append(k)
         self.batches = [
-            (
-                neighbors.padded([data.panels[k].rows for k in bucket]),
-                torch.tensor(bucket, device=data.x.device),
-            )
+            (neighbors.padded([data.panels[k].rows for k in bucket]), torch.tensor(bucket, device=data.x.device))
             for bucket in buckets.values()
         ]
 
@@ -45,20 +42,14 @@ class ExactSolver:
         if self.data.groups is None:
             rows = self.data.observed_rows
             features = prior.features[rows]
-            return exact_terms(
-                dispatch.covariance(features, features, prior.profile), prior.noise, residuals[:, rows]
-            )
+            return exact_terms(dispatch.covariance(features, features, prior.profile), prior.noise, residuals[:, rows])
         parts = [
-            padded_terms(
-                prior.features[rows], prior.profile, prior.noise, residuals[0, rows][:, None], rows >= 0
-            )
+            padded_terms(prior.features[rows], prior.profile, prior.noise, residuals[0, rows][:, None], rows >= 0)
             if rows.numel()
             else Terms(*residuals.new_zeros(3, len(rows)))
             for rows, _ in self.batches
         ]
-        return Terms.gather(
-            [Terms(*(t.flatten() for t in part)) for part in parts], [m for _, m in self.batches]
-        )
+        return Terms.gather([Terms(*(t.flatten() for t in part)) for part in parts], [m for _, m in self.batches])
 
 
 def silence(features: Tensor, real: Tensor) -> Tensor:
@@ -71,9 +62,7 @@ def padded_terms(features: Tensor, profile: Profile, noise: Tensor, residuals: T
     features = silence(features, real)
     covariance = dispatch.covariance(features, features, profile)
     terms = exact_terms(covariance, noise.where(real, 1.0), residuals.where(real[:, None], 0.0))
-    return terms._replace(
-        num_values=real.sum(-1, keepdim=True).to(terms.quadratic).expand_as(terms.quadratic)
-    )
+    return terms._replace(num_values=real.sum(-1, keepdim=True).to(terms.quadratic).expand_as(terms.quadratic))
 
 
 class VecchiaSolver:
@@ -96,9 +85,7 @@ class VecchiaSolver:
         parts = [
             Terms(*mean.new_zeros(3, len(panel.members)))
             if blocks is None
-            else vecchia_terms(
-                blocks, covariance, points, prior.noise.expand(len(mean)), panel.values - mean, fuse
-            )
+            else vecchia_terms(blocks, covariance, points, prior.noise.expand(len(mean)), panel.values - mean, fuse)
             for panel, blocks, points, mean in zip(panels, self.blocks, features, means, strict=True)
         ]
         return Terms.gather(parts, [panel.members for panel in panels])

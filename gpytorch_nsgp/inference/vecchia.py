@@ -26,28 +26,19 @@ class BlockCovariance(NamedTuple):
     @classmethod
     def of(cls, profile: Profile) -> "BlockCovariance":
         def function(features: Tensor, *parameters: Tensor) -> Tensor:
-            return portable.pairs(
-                features[:, :, None], features[:, None], profile.with_parameters(*parameters)
-            )
+            return portable.pairs(features[:, :, None], features[:, None], profile.with_parameters(*parameters))
 
         return cls(function, profile.parameters, profile)
 
     def compiled_profile(self, points: Tensor) -> Profile | None:
-        return (
-            self.profile if self.profile is not None and dispatch.is_compiled(points, self.profile) else None
-        )
+        return self.profile if self.profile is not None and dispatch.is_compiled(points, self.profile) else None
 
     def variances(self, points: Tensor) -> Tensor:
         return self.function(points[:, None], *self.parameters)[:, 0, 0].detach()
 
 
 def vecchia_terms(
-    blocks: Tensor,
-    covariance: BlockCovariance,
-    points: Tensor,
-    noise: Tensor,
-    residuals: Tensor,
-    fuse: bool = True,
+    blocks: Tensor, covariance: BlockCovariance, points: Tensor, noise: Tensor, residuals: Tensor, fuse: bool = True
 ) -> Terms:
     """Terms, summed over ``blocks``, for points ``n × d``, noise ``n`` and residuals ``r × n``.
 
@@ -58,9 +49,7 @@ def vecchia_terms(
 
     def attempt(jitter: float) -> Tensor | None:
         diagonal = noise + jitter * (noise.detach() + covariance.variances(points)) if jitter else noise
-        values = _Vecchia.apply(
-            blocks, covariance, fuse, points, diagonal, residuals.T, *covariance.parameters
-        )
+        values = _Vecchia.apply(blocks, covariance, fuse, points, diagonal, residuals.T, *covariance.parameters)
         return values if all_finite(values) else None
 
     values = linalg.with_jitter(attempt, points.dtype)
@@ -77,10 +66,7 @@ def inverse_factor_rows(blocks: Tensor, covariance: BlockCovariance, points: Ten
         else:
             tiles = ((tile >= 0, tile.long()) for tile in _tiles(blocks))
             rows = torch.cat(
-                [
-                    _rows(real, covariance.function(points[i], *covariance.parameters), diagonal[i])
-                    for real, i in tiles
-                ]
+                [_rows(real, covariance.function(points[i], *covariance.parameters), diagonal[i]) for real, i in tiles]
             )
         return rows if all_finite(rows) else None
 
@@ -106,18 +92,19 @@ def _rows(real: Tensor, matrices: Tensor, noise: Tensor) -> Tensor:
 
 
 def _portable_pass(
-    blocks: Tensor, covariance: BlockCovariance, inputs: tuple[Tensor, ...], cotangent: Tensor | None,
+    blocks: Tensor,
+    covariance: BlockCovariance,
+    inputs: tuple[Tensor, ...],
+    cotangent: Tensor | None,
     needed: tuple[bool, ...],
-) -> list[Tensor]:  # fmt: skip
+) -> list[Tensor]:
     """The counterpart of :func:`compiled.log_density_terms`."""
     values = inputs[0].new_zeros(inputs[2].shape[1] + 1)
     gradients = [torch.zeros_like(tensor) for tensor in inputs] if cotangent is not None else []
     for tile in _tiles(blocks):
         real, index = tile >= 0, tile.clamp(min=0).long()
 
-        def terms(
-            points: Tensor, noise: Tensor, residuals: Tensor, *parameters: Tensor, real: Tensor = real
-        ) -> Tensor:
+        def terms(points: Tensor, noise: Tensor, residuals: Tensor, *parameters: Tensor, real: Tensor = real) -> Tensor:
             u = _rows(real, covariance.function(points, *parameters), noise)
             squares = (u[..., None] * residuals).sum(1).square().sum(0)
             result = torch.cat([squares, -2 * u[:, -1].log().sum(0, keepdim=True)])
@@ -137,9 +124,12 @@ def _portable_pass(
 
 
 def _pass(
-    blocks: Tensor, covariance: BlockCovariance, inputs: tuple[Tensor, ...], cotangent: Tensor | None,
+    blocks: Tensor,
+    covariance: BlockCovariance,
+    inputs: tuple[Tensor, ...],
+    cotangent: Tensor | None,
     needed: tuple[bool, ...],
-) -> list[Tensor]:  # fmt: skip
+) -> list[Tensor]:
     """Values and, given a cotangent, gradients: this rank's share, summed over all ranks."""
     blocks, profile = ranks.own_rows(blocks), covariance.compiled_profile(inputs[0])
     if profile is None or torch.is_grad_enabled():

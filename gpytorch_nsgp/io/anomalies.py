@@ -68,9 +68,7 @@ class Anomalies(NamedTuple):
         if geometry == "sphere":
             cells, places = (Sphere().positions(torch.tensor(p[:, :2])).numpy() for p in (cells, places))
         spread = np.where(cells.std(0) > 0, cells.std(0), 1.0)
-        distances, nearest = KDTree(cells / spread).query(
-            places / spread, k=list(range(1, min(4, len(cells)) + 1))
-        )
+        distances, nearest = KDTree(cells / spread).query(places / spread, k=list(range(1, min(4, len(cells)) + 1)))
         weights = 1 / np.maximum(distances, 1e-100) ** 2
         weights /= weights.sum(1, keepdims=True)
         level, slope, scale = ((weights * values[nearest]).sum(1) for values in self[1:4])

@@ -19,18 +19,12 @@ def area_weights(layout: Layout, axes: Sequence[Axis]) -> np.ndarray:
         return np.ones(len(points))
     place = points[:, [kinds.index("longitude"), kinds.index("latitude")]]
     (lon, columns), (lat, rows) = (np.unique(values, return_inverse=True) for values in place.T)
-    if (
-        np.isfinite(place).all()
-        and min(len(lon), len(lat)) > 1
-        and is_grid(distinct_rows(torch.tensor(place)))
-    ):
+    if np.isfinite(place).all() and min(len(lon), len(lat)) > 1 and is_grid(distinct_rows(torch.tensor(place))):
         bands = np.diff(np.sin(np.deg2rad(_edges(lat).clip(-90, 90))))
         return np.diff(_edges(lon))[columns] * bands[rows]
     variables = [layout.coordinates[axes[kinds.index(kind)].name] for kind in ("longitude", "latitude")]
     directions = [
-        k
-        for k, dim in enumerate(layout.dims)
-        if any(dim in v.dims for v in variables) and layout.shape[k] > 1
+        k for k, dim in enumerate(layout.dims) if any(dim in v.dims for v in variables) and layout.shape[k] > 1
     ]
     if len(directions) != 2:
         return np.ones(len(points))

@@ -40,11 +40,7 @@ def to_plain(values: np.ndarray) -> tuple[np.ndarray, str | None]:
 
 
 def from_plain(values: np.ndarray, calendar: str | None) -> np.ndarray:
-    return (
-        values
-        if calendar is None
-        else np.asarray(import_extra("cftime", "io").num2date(values, _EPOCH, calendar))
-    )
+    return values if calendar is None else np.asarray(import_extra("cftime", "io").num2date(values, _EPOCH, calendar))
 
 
 def as_array(column: pd.Series | xr.DataArray) -> np.ndarray:
@@ -55,9 +51,10 @@ def as_array(column: pd.Series | xr.DataArray) -> np.ndarray:
         column = column.astype(object).infer_objects()
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
-    if pd.api.types.infer_dtype(column) in ("date", "datetime", "datetime64") and calendar_of(
-        column.to_numpy()
-    ) in (None, "proleptic_gregorian"):
+    if pd.api.types.infer_dtype(column) in ("date", "datetime", "datetime64") and calendar_of(column.to_numpy()) in (
+        None,
+        "proleptic_gregorian",
+    ):
         return pd.to_datetime(column, utc=True).dt.tz_localize(None).to_numpy()
     if pd.api.types.is_numeric_dtype(column) and not isinstance(column.dtype, np.dtype):
         return column.to_numpy(float, na_value=np.nan)
@@ -88,21 +85,14 @@ class Axis:
         # A region that straddles the seam of its convention has its widest gap inside.
         gaps, outer = np.diff(distinct), 360 - np.ptp(distinct)
         if len(gaps) and gaps.max() > 1.5 * max(outer, np.median(gaps)):
-            return cls(
-                name, kind, west=float(distinct[gaps.argmax()] + gaps.max() / 2 - 360 * (distinct[0] >= 0))
-            )
+            return cls(name, kind, west=float(distinct[gaps.argmax()] + gaps.max() / 2 - 360 * (distinct[0] >= 0)))
         return cls(name, kind, west=float(distinct[0] - max(outer, 0) / 2))
 
     def encode(self, values: np.ndarray) -> np.ndarray:
         calendar = calendar_of(values)
         if self.kind == "time" and calendar is not None:
-            if calendar != self.calendar and not {calendar, self.calendar} <= {
-                "standard",
-                "proleptic_gregorian",
-            }:
-                raise ValueError(
-                    f"{self.name!r} is in the {calendar} calendar, but the model's is {self.calendar}."
-                )
+            if calendar != self.calendar and not {calendar, self.calendar} <= {"standard", "proleptic_gregorian"}:
+                raise ValueError(f"{self.name!r} is in the {calendar} calendar, but the model's is {self.calendar}.")
             return to_days(values)
         if values.dtype.kind == "m":
             return values / np.timedelta64(1, "D")
@@ -113,7 +103,8 @@ class Axis:
             except (ValueError, TypeError):
                 pass
             raise ValueError(
-                f"{self.name!r} must hold {'dates' if self.kind == 'time' else 'numbers'}, not values such as {values.flat[0]!r}."
+                f"{self.name!r} must hold {'dates' if self.kind == 'time' else 'numbers'}, "
+                f"not values such as {values.flat[0]!r}."
             )
         numbers = values.astype(float)
         return numbers if self.west is None else numbers - 360 * np.floor((numbers - self.west) / 360 + 1e-12)

@@ -58,9 +58,7 @@ def find_decimal(columns: list[pd.Series], delimiter: str) -> str:
     for column, fit in zip(marked, fits["."], strict=True):
         if fit.any() and (delimiter != "," or column.str.contains(",").any()):
             raise _fail(
-                column,
-                fit,
-                'may have a decimal mark or a thousands separator: set decimal to "." or "," (--decimal).',
+                column, fit, 'may have a decimal mark or a thousands separator: set decimal to "." or "," (--decimal).'
             )
     return "."
 
@@ -74,9 +72,7 @@ def to_numbers(cells: pd.Series, decimal: str) -> pd.Series:
     bad = cells.notna() & ~(cells.str.fullmatch(_number_pattern(decimal)) & cells.str.match(r"[^eEdD]*\d"))
     if bad.any():
         raise _fail(
-            cells,
-            bad,
-            f"is not a number with decimal mark {decimal!r}. Correct it, or name it as missing (--missing).",
+            cells, bad, f"is not a number with decimal mark {decimal!r}. Correct it, or name it as missing (--missing)."
         )
     # Python's own conversion rounds correctly, so a table gives the same numbers as the arrays it came from.
     return pd.Series(text.to_numpy(object, na_value=np.nan).astype(float), cells.index, name=cells.name)

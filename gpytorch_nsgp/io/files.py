@@ -31,9 +31,7 @@ def read_data(
         _check_length(path)
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore", xr.SerializationWarning
-            )  # such as that dates become cftime objects
+            warnings.simplefilter("ignore", xr.SerializationWarning)  # such as that dates become cftime objects
             dataset = xr.open_dataset(path, engine="netcdf4", decode_times=False, decode_timedelta=False)
             return _decode_times(dataset)
     except OSError as error:
@@ -57,9 +55,7 @@ def _decode_times(dataset: xr.Dataset) -> xr.Dataset:
     for name, variable in list(dataset.variables.items()):
         if " since " in str(variable.attrs.get("units", "")):
             try:
-                dataset = dataset.assign(
-                    {name: xr.decode_cf(xr.Dataset({"time_": variable}))["time_"].variable.load()}
-                )
+                dataset = dataset.assign({name: xr.decode_cf(xr.Dataset({"time_": variable}))["time_"].variable.load()})
             except (ValueError, OverflowError, TypeError):
                 continue
     return dataset

@@ -53,9 +53,15 @@ class LabelledEigensurfaces(NamedTuple):
 
 
 def fit_labelled(
-    data: Any, value: str | None, coords: Sequence[str] | str | None, realization: str | None,
-    covariates: Sequence[str], detrend: bool, standardize: bool, options: dict[str, Any],
-) -> "LabelledGP":  # fmt: skip
+    data: Any,
+    value: str | None,
+    coords: Sequence[str] | str | None,
+    realization: str | None,
+    covariates: Sequence[str],
+    detrend: bool,
+    standardize: bool,
+    options: dict[str, Any],
+) -> "LabelledGP":
     coords = [coords] if isinstance(coords, str) else coords
     if covariates and coords is None:
         raise ValueError("With covariates, name the coords too.")
@@ -64,31 +70,19 @@ def fit_labelled(
     options = _by_position(options, names) | {"num_dims": len(names) - len(covariates)}
     for axis, column in zip(sample.axes, sample.x.T, strict=True):
         if len(column) > 1 and column.min() == column.max():
-            raise ValueError(
-                f"{axis.name!r} has a single value, so it has no length scale: leave it out of coords."
-            )
-    if options.get("geometry") == "sphere" and (
-        options["num_dims"] != 2 or sample.axes[0].kind == "latitude"
-    ):
-        raise ValueError(
-            f"On the sphere coords are longitude and then latitude, not {names[: options['num_dims']]}."
-        )
+            raise ValueError(f"{axis.name!r} has a single value, so it has no length scale: leave it out of coords.")
+    if options.get("geometry") == "sphere" and (options["num_dims"] != 2 or sample.axes[0].kind == "latitude"):
+        raise ValueError(f"On the sphere coords are longitude and then latitude, not {names[: options['num_dims']]}.")
     y, anomalies = sample.y, None
     if detrend or standardize:
         if sample.labels is None or sample.groups is not None:
-            raise ValueError(
-                "detrend and standardize need realizations that share their points: name the realization."
-            )
+            raise ValueError("detrend and standardize need realizations that share their points: name the realization.")
         anomalies = Anomalies.estimate(sample.x, y, sample.labels, detrend, standardize)
         y = anomalies.remove(y, sample.labels)
     if isinstance(options.get("start"), LabelledGP):
         options["start"] = options["start"].arrays
-    fitted = fit(
-        sample.x, y[0] if sample.labels is None or sample.groups is not None else y, sample.groups, **options
-    )
-    return LabelledGP(
-        fitted, sample.value, sample.axes, sample.layout, sample.realization, sample.labels, anomalies
-    )
+    fitted = fit(sample.x, y[0] if sample.labels is None or sample.groups is not None else y, sample.groups, **options)
+    return LabelledGP(fitted, sample.value, sample.axes, sample.layout, sample.realization, sample.labels, anomalies)
 
 
 def _by_position(options: dict[str, Any], names: list[str]) -> dict[str, Any]:
@@ -134,9 +128,7 @@ class LabelledGP:
         names = [f"x{k}" for k in range(data.x.shape[1])]
         layout = Layout.of(pd.DataFrame(data.x.cpu().numpy(), columns=names), names)
         labels = None if data.is_vector else np.array(data.labels or range(len(data.y)))
-        return cls(
-            fitted, "y", layout.axes(), layout, None if labels is None else "realization", labels, None
-        )
+        return cls(fitted, "y", layout.axes(), layout, None if labels is None else "realization", labels, None)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "arrays":
@@ -151,25 +143,20 @@ class LabelledGP:
         """The layout of new points, the points that have all their coordinates, and which those are."""
         if isinstance(new, np.ndarray | Tensor | list):
             points = as_points(new, "new", len(self.axes)).cpu().numpy()
-            return (
-                Layout.of(pd.DataFrame(points, columns=self.names), self.names),
-                points,
-                np.ones(len(points), bool),
-            )
+            return (Layout.of(pd.DataFrame(points, columns=self.names), self.names), points, np.ones(len(points), bool))
         layout = self.layout if new is None else Layout.of(new, self.names)
         points = layout.points(self.axes)
         valid = np.isfinite(points).all(1)
         if layout.is_table and not valid.all():
             raise ValueError(
-                f"{'Line' if new.index.name == 'line' else 'Row'} {new.index[valid.argmin()]} of the new points lacks a coordinate."
+                f"{'Line' if new.index.name == 'line' else 'Row'} {new.index[valid.argmin()]} of the new points "
+                "lacks a coordinate."
             )
         return layout, points[valid], valid
 
     def _anomalies_at(self, points: np.ndarray) -> Anomalies:
         if self.anomalies is None:
-            return Anomalies(
-                points, np.zeros(len(points)), np.zeros(len(points)), np.ones(len(points)), np.zeros(())
-            )
+            return Anomalies(points, np.zeros(len(points)), np.zeros(len(points)), np.ones(len(points)), np.zeros(()))
         return self.anomalies.at(points, self.arrays.options.geometry)
 
     def _own_realizations(self, new: Any) -> np.ndarray | None:
@@ -183,7 +170,8 @@ class LabelledGP:
         owners = pd.Index(self.labels).get_indexer(wanted)
         if (owners < 0).any():
             raise ValueError(
-                f"{self.realization!r} is {wanted[owners.argmin()]} in a new row, which is not a realization of the data."
+                f"{self.realization!r} is {wanted[owners.argmin()]} in a new row, "
+                "which is not a realization of the data."
             )
         return owners
 
@@ -197,18 +185,14 @@ class LabelledGP:
         if owners is not None:
             points, cells = np.unique(points, axis=0, return_inverse=True)  # type: ignore[assignment]
         prediction, anomalies = self.arrays.predict(points, noise, **options), self._anomalies_at(points)
-        mean = anomalies.baseline(self.labels) + anomalies.scale * np.atleast_2d(
-            prediction.mean.cpu().numpy()
-        )
+        mean = anomalies.baseline(self.labels) + anomalies.scale * np.atleast_2d(prediction.mean.cpu().numpy())
         variance = anomalies.scale**2 * np.atleast_2d(prediction.variance.cpu().numpy())
         leading = None if self.realization is None or self.labels is None else (self.realization, self.labels)
         if owners is not None:
             layout, leading = Layout.of(new, [str(self.realization), *self.names]), None
             mean, variance = mean[owners, cells], variance[owners, cells]
         parts = {f"{self.value}_mean": mean, f"{self.value}_variance": variance}
-        return LabelledPrediction(
-            *(_label(layout, valid, values, name, leading) for name, values in parts.items())
-        )
+        return LabelledPrediction(*(_label(layout, valid, values, name, leading) for name, values in parts.items()))
 
     def sample(
         self, new: Any = None, num_samples: int = 1, noise: bool = False, prior: bool = False, **options: Any
@@ -219,35 +203,21 @@ class LabelledGP:
             self.arrays.sample(points, num_samples, noise, prior=prior, **options).cpu().numpy(),
             self._anomalies_at(points),
         )
-        leading = (
-            None
-            if prior or self.realization is None or self.labels is None
-            else (self.realization, self.labels)
-        )
+        leading = None if prior or self.realization is None or self.labels is None else (self.realization, self.labels)
         baseline = anomalies.baseline(None if prior else self.labels)
-        parts = [
-            _label(layout, valid, baseline + anomalies.scale * draw, self.value, leading) for draw in draws
-        ]
-        return (
-            pd.concat(dict(enumerate(parts)), names=["sample"])
-            if layout.is_table
-            else xr.concat(parts, "sample")
-        )
+        parts = [_label(layout, valid, baseline + anomalies.scale * draw, self.value, leading) for draw in draws]
+        return pd.concat(dict(enumerate(parts)), names=["sample"]) if layout.is_table else xr.concat(parts, "sample")
 
     def log_likelihood(self, data: Any, **options: Any) -> Tensor:
         """The total log density of new realizations, labelled as the fitted ones were, in their own units."""
         sample = extract(data, self.value, self.names, self.realization, self.axes)
         if sample.groups is not None and self.anomalies is not None:
-            raise ValueError(
-                "A detrended or standardised model needs new realizations that share their points."
-            )
+            raise ValueError("A detrended or standardised model needs new realizations that share their points.")
         anomalies = self._anomalies_at(sample.x)
         y = anomalies.remove(sample.y, sample.labels)
         jacobian = (~np.isnan(y)).sum(0) @ np.log(np.where(anomalies.scale > 0, anomalies.scale, 1.0))
         return (
-            self.arrays.log_likelihood(
-                sample.x, y if sample.groups is None else y[0], sample.groups, **options
-            )
+            self.arrays.log_likelihood(sample.x, y if sample.groups is None else y[0], sample.groups, **options)
             - jacobian
         )
 
@@ -260,13 +230,8 @@ class LabelledGP:
         for title, (quantity, index) in field_titles(self.names[: self.arrays.options.num_dims]).items():
             columns = {title: getattr(fields, quantity)}
             if intervals:
-                columns |= {
-                    f"{title}_lower": intervals[quantity].lower,
-                    f"{title}_upper": intervals[quantity].upper,
-                }
-            parts += [
-                _label(layout, valid, values[index].cpu().numpy(), name) for name, values in columns.items()
-            ]
+                columns |= {f"{title}_lower": intervals[quantity].lower, f"{title}_upper": intervals[quantity].upper}
+            parts += [_label(layout, valid, values[index].cpu().numpy(), name) for name, values in columns.items()]
         return combine(parts)
 
     def eigensurfaces(self, num: int, **options: Any) -> LabelledEigensurfaces:
@@ -277,11 +242,7 @@ class LabelledGP:
         weights = area_weights(self.layout, self.axes)[observed]
         result = eigensurfaces(self.arrays.kernel, points[observed], num, weights / weights.sum(), **options)
         surfaces = _label(
-            self.layout,
-            observed,
-            result.surfaces.cpu().numpy(),
-            "eigensurface",
-            ("component", np.arange(1, num + 1)),
+            self.layout, observed, result.surfaces.cpu().numpy(), "eigensurface", ("component", np.arange(1, num + 1))
         )
         return LabelledEigensurfaces(result.eigenvalues, surfaces, result.cfve, result)
 
@@ -317,15 +278,17 @@ class LabelledGP:
             record.section("anomalies"),
         )
         return cls(
-            fitted, header["value"], [Axis(**axis) for axis in header["axes"]],
-            Layout.restore(header["layout"], record.section("layout")), header["realization"],
-            from_plain(labels["labels"], header["calendar"]) if labels else None, Anomalies(**anomalies) if anomalies else None,
-        )  # fmt: skip
+            fitted,
+            header["value"],
+            [Axis(**axis) for axis in header["axes"]],
+            Layout.restore(header["layout"], record.section("layout")),
+            header["realization"],
+            from_plain(labels["labels"], header["calendar"]) if labels else None,
+            Anomalies(**anomalies) if anomalies else None,
+        )
 
 
-def _label(
-    layout: Layout, valid: np.ndarray, values: np.ndarray, name: str, leading: Leading = None
-) -> Labelled:
+def _label(layout: Layout, valid: np.ndarray, values: np.ndarray, name: str, leading: Leading = None) -> Labelled:
     values = values.reshape(-1) if leading is None else values
     full = np.full((*values.shape[:-1], len(valid)), np.nan)
     full[..., valid] = values

@@ -46,10 +46,7 @@ class Layout:
         return tuple(self.coordinates.sizes[dim] for dim in self.dims)
 
     def axes(self) -> list[Axis]:
-        return [
-            Axis.of(name, self.coordinates[name].to_numpy(), self.coordinates[name].attrs)
-            for name in self.names
-        ]
+        return [Axis.of(name, self.coordinates[name].to_numpy(), self.coordinates[name].attrs) for name in self.names]
 
     def points(self, axes: Sequence[Axis]) -> np.ndarray:
         """``n × d``, in the order of the flattened layout."""
@@ -57,10 +54,7 @@ class Layout:
         for axis in axes:
             variable = self.coordinates[axis.name].variable
             columns.append(
-                xr.Variable(variable.dims, axis.encode(variable.to_numpy()))
-                .set_dims(sizes)
-                .to_numpy()
-                .ravel()
+                xr.Variable(variable.dims, axis.encode(variable.to_numpy())).set_dims(sizes).to_numpy().ravel()
             )
         return np.stack(columns, 1)
 
@@ -68,7 +62,7 @@ class Layout:
         return Layout(self.coordinates.isel(row_=rows), self.names, self.dims)
 
     def label(self, values: np.ndarray, name: str, leading: Leading = None) -> xr.DataArray | pd.Series:
-        """Values ``n``, or ``k × n`` with a leading dimension, as a DataArray or as a Series indexed by the coordinates."""
+        """Values ``n``, or ``k × n`` with a leading dimension, as a DataArray or as a Series."""
         if not self.is_table:
             dims, coords = self.dims, dict(self.coordinates.coords)
             if leading is not None:
@@ -77,18 +71,14 @@ class Layout:
         count = 1 if leading is None else len(leading[1])
         index = {} if leading is None else {leading[0]: leading[1].repeat(self.shape[0])}
         index |= {column: np.tile(self.coordinates[column].to_numpy(), count) for column in self.names}
-        return pd.Series(
-            values.ravel(), pd.MultiIndex.from_arrays(list(index.values()), names=list(index)), name=name
-        )
+        return pd.Series(values.ravel(), pd.MultiIndex.from_arrays(list(index.values()), names=list(index)), name=name)
 
     def store(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """JSON and plain arrays, for the model file."""
         variables, arrays = [], {}
         for k, (name, variable) in enumerate(self.coordinates.variables.items()):
             arrays[str(k)], calendar = to_plain(variable.to_numpy())
-            variables.append(
-                {"name": name, "dims": variable.dims, "attrs": variable.attrs, "calendar": calendar}
-            )
+            variables.append({"name": name, "dims": variable.dims, "attrs": variable.attrs, "calendar": calendar})
         return {"variables": variables, "dims": self.dims, "names": self.names}, arrays
 
     @classmethod
@@ -103,16 +93,10 @@ class Layout:
 def with_index_columns(frame: pd.DataFrame) -> pd.DataFrame:
     """Named index levels can serve as columns."""
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    return (
-        frame.assign(**{str(name): frame.index.get_level_values(name) for name in levels})
-        if levels
-        else frame
-    )
+    return frame.assign(**{str(name): frame.index.get_level_values(name) for name in levels}) if levels else frame
 
 
 def _simple(attributes: dict[Any, Any]) -> dict[str, str]:
     return {
-        key: str(attributes[key])
-        for key in ("units", "standard_name", "long_name", "calendar")
-        if key in attributes
+        key: str(attributes[key]) for key in ("units", "standard_name", "long_name", "calendar") if key in attributes
     }

@@ -7,9 +7,7 @@ from ..checks import suggest
 
 
 def normalize(name: object) -> str:
-    text = (
-        unicodedata.normalize("NFKC", str(name)).replace("\ufeff", "").replace("\u200b", "").replace("_", " ")
-    )
+    text = unicodedata.normalize("NFKC", str(name)).replace("\ufeff", "").replace("\u200b", "").replace("_", " ")
     return " ".join(text.casefold().split())
 
 
@@ -21,7 +19,5 @@ def find(name: Hashable, available: Iterable[Hashable], kind: str) -> Hashable:
     if not matches:
         raise ValueError(f"There is no {kind} {name!r}. {suggest(name, available)}")
     if len(matches) > 1:
-        raise ValueError(
-            f"{name!r} matches more than one {kind}: {', '.join(map(repr, matches))}. Rename one."
-        )
+        raise ValueError(f"{name!r} matches more than one {kind}: {', '.join(map(repr, matches))}. Rename one.")
     return matches[0]

@@ -47,17 +47,10 @@ class Sample(NamedTuple):
 
 
 def extract(
-    data: Any,
-    value: str | None,
-    names: Sequence[str] | None,
-    realization: str | None,
-    axes: list[Axis] | None = None,
+    data: Any, value: str | None, names: Sequence[str] | None, realization: str | None, axes: list[Axis] | None = None
 ) -> Sample:
     """``names`` are the coordinates and covariates. ``axes`` say how an earlier fit encoded them."""
-    if (
-        names is not None
-        and len({normalize(name) for name in [*names, value, realization or ()]}) < len(names) + 2
-    ):
+    if names is not None and len({normalize(name) for name in [*names, value, realization or ()]}) < len(names) + 2:
         raise ValueError("value, coords, covariates and realization must all be different names.")
     sample = (
         _from_frame(data, value, names, realization, axes)
@@ -71,15 +64,14 @@ def extract(
     for axis, column in zip(sample.axes, x.T, strict=True):
         if not np.isfinite(column[observed]).all():
             raise ValueError(
-                f"{axis.name!r} is missing or infinite where {sample.value!r} has a value: fill it in or mask those values."
+                f"{axis.name!r} is missing or infinite where {sample.value!r} has a value: "
+                "fill it in or mask those values."
             )
     if np.isinf(y).any():
         raise ValueError(f"{sample.value!r} contains infinity: replace it, with NaN if the value is missing.")
     rows = np.flatnonzero(observed)
     rows = rows[np.lexsort(x[rows].T[::-1])]
-    return sample._replace(
-        x=x[rows], y=y[:, rows], groups=None if sample.groups is None else sample.groups[rows]
-    )
+    return sample._replace(x=x[rows], y=y[:, rows], groups=None if sample.groups is None else sample.groups[rows])
 
 
 def _without_sentinels(y: np.ndarray, name: str) -> np.ndarray:
@@ -98,12 +90,8 @@ def _without_sentinels(y: np.ndarray, name: str) -> np.ndarray:
 
 def select_variable(dataset: xr.Dataset, value: str | None) -> xr.DataArray:
     if value is None and len(dataset.data_vars) != 1:
-        raise ValueError(
-            f"Name the variable to fit with value: one of {', '.join(map(repr, dataset.data_vars))}."
-        )
-    return dataset[
-        next(iter(dataset.data_vars)) if value is None else find(value, dataset.data_vars, "variable")
-    ]
+        raise ValueError(f"Name the variable to fit with value: one of {', '.join(map(repr, dataset.data_vars))}.")
+    return dataset[next(iter(dataset.data_vars)) if value is None else find(value, dataset.data_vars, "variable")]
 
 
 def _decoded(array: xr.DataArray) -> xr.DataArray:
@@ -116,12 +104,8 @@ def _decoded(array: xr.DataArray) -> xr.DataArray:
     low, high = packing.get("valid_range", (packing.get("valid_min"), packing.get("valid_max")))
     for bound, sign in (low, 1), (high, -1):
         if bound is not None and np.asarray(bound).dtype.kind in "fiu":
-            packed = (
-                np.asarray(bound).dtype.kind != "f"
-            )  # Then the bound is in packed units, and rounding needs slack.
-            limit, sign = (
-                ((bound - sign / 2) * scale + offset, sign * np.sign(scale)) if packed else (bound, sign)
-            )
+            packed = np.asarray(bound).dtype.kind != "f"  # Then the bound is in packed units, and rounding needs slack.
+            limit, sign = ((bound - sign / 2) * scale + offset, sign * np.sign(scale)) if packed else (bound, sign)
             decoded = decoded.where(sign * (decoded - limit) >= 0)
     return decoded
 
@@ -155,15 +139,13 @@ def _from_grid(
         kinds = [axis.kind for axis in Layout.of(array, names).axes()]
         if "longitude" in kinds:  # Longitude goes first, as maps and the sphere expect.
             names = sorted(
-                names,
-                key=lambda n, order=list(names): {"longitude": 0, "latitude": 1}.get(
-                    kinds[order.index(n)], 2
-                ),
+                names, key=lambda n, order=list(names): {"longitude": 0, "latitude": 1}.get(kinds[order.index(n)], 2)
             )  # type: ignore[misc]
     layout = Layout.of(array, names)
     if along and along[0] in layout.dims:
         raise ValueError(
-            f"The coordinates vary along {along[0]!r}, which holds the realizations: pass a table, with one row for each value."
+            f"The coordinates vary along {along[0]!r}, which holds the realizations: pass a table, "
+            "with one row for each value."
         )
     for dim in array.dims:
         if dim not in layout.dims + along:
@@ -206,9 +188,7 @@ def _from_frame(
         return Sample(value, axes, layout.take(rows), x[rows], y[None, rows], None, None, None)
     layout = layout.take(rows[np.sort(first)])
     # Realizations that mostly share their points can share factorisations too.
-    if len(labels) * len(points) <= 4 * len(rows) and len(
-        np.unique(codes[rows] * len(points) + cells)
-    ) == len(rows):
+    if len(labels) * len(points) <= 4 * len(rows) and len(np.unique(codes[rows] * len(points) + cells)) == len(rows):
         matrix = np.full((len(labels), len(points)), np.nan)
         matrix[codes[rows], cells] = y[rows]
         return Sample(value, axes, layout, points, matrix, None, realization, labels)

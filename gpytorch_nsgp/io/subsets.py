@@ -16,9 +16,7 @@ def select(data: xr.Dataset | pd.DataFrame, choices: Sequence[tuple[str, str]]) 
     """The part where each named dimension or column has the value given as text."""
     for name, text in choices:
         is_table = isinstance(data, pd.DataFrame)
-        column = data[
-            find(name, data.columns if is_table else data.dims, "column" if is_table else "dimension")
-        ]
+        column = data[find(name, data.columns if is_table else data.dims, "column" if is_table else "dimension")]
         values = as_array(column)
         if values.dtype.kind in "fiu":
             matches = np.isclose(values, pd.to_numeric(text, errors="coerce"), rtol=1e-6, atol=0)
@@ -33,9 +31,7 @@ def select(data: xr.Dataset | pd.DataFrame, choices: Sequence[tuple[str, str]]) 
     return data
 
 
-def count_values(
-    data: xr.Dataset | pd.DataFrame, value: str, realization: str | None, most: int
-) -> tuple[int, int]:
+def count_values(data: xr.Dataset | pd.DataFrame, value: str, realization: str | None, most: int) -> tuple[int, int]:
     """The number of values, and the most that one realization has observed. Beyond ``most`` values nothing is read."""
     if isinstance(data, pd.DataFrame):
         present = data[find(value, data.columns, "column")].notna()
@@ -45,8 +41,6 @@ def count_values(
     if array.size > most:
         return array.size, array.size
     along = (
-        data[find(realization, dict.fromkeys([*array.dims, *data.variables]), "dimension")].dims
-        if realization
-        else ()
+        data[find(realization, dict.fromkeys([*array.dims, *data.variables]), "dimension")].dims if realization else ()
     )
     return array.size, int(array.notnull().any(along).sum())

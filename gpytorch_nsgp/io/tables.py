@@ -25,10 +25,16 @@ _MARKS = [
 
 
 def read_table(
-    path: str | os.PathLike[str], columns: Sequence[str] | None = None, *, optional: Sequence[str] = (),
-    encoding: str | None = None, delimiter: str | None = None, decimal: str | None = None,
-    date_format: str | None = None, missing: Sequence[str] = (),
-) -> pd.DataFrame:  # fmt: skip
+    path: str | os.PathLike[str],
+    columns: Sequence[str] | None = None,
+    *,
+    optional: Sequence[str] = (),
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    date_format: str | None = None,
+    missing: Sequence[str] = (),
+) -> pd.DataFrame:
     """Read a table whose columns become numbers, dates or text. The index is the line in the file.
 
     What the options leave open is worked out from the file, and what it leaves ambiguous is an error.
@@ -43,9 +49,7 @@ def read_table(
     text = _decode(Path(path), encoding)
     if hint := re.match(r'"?sep=(.)"?[ \t;,]*(?=[\r\n])', text):  # Excel's own note of its delimiter
         delimiter, text = delimiter or hint[1], text[hint.end() :]
-    delimiter = {"\\t": "\t", "tab": "\t", "space": " "}.get(delimiter or "", delimiter) or _find_delimiter(
-        text
-    )
+    delimiter = {"\\t": "\t", "tab": "\t", "space": " "}.get(delimiter or "", delimiter) or _find_delimiter(text)
     if len(delimiter) != 1:
         raise ValueError(f"delimiter must be one character, not {delimiter!r}.")
     rows = list(_rows(text, delimiter))
@@ -118,9 +122,7 @@ def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     try:
         for row in reader:
             first, line = line + 1, reader.line_num
-            if line > first and any(
-                cell.count("\n") and cell.count(delimiter) >= 2 * len(row) - 2 > 0 for cell in row
-            ):
+            if line > first and any(cell.count("\n") and cell.count(delimiter) >= 2 * len(row) - 2 > 0 for cell in row):
                 raise csv.Error("a quotation mark is not closed, so that later rows would be lost")
             if any(cell.strip() for cell in row):
                 yield first, row
@@ -133,9 +135,7 @@ def _find_delimiter(text: str) -> str:
     lines = [line for line in text[:200_000].splitlines() if line.strip()][:_HEADER_SEARCH_ROWS]
 
     def agreement(delimiter: str) -> int:
-        counts = collections.Counter(
-            len(next(csv.reader([line[:100_000]], delimiter=delimiter))) for line in lines
-        )
+        counts = collections.Counter(len(next(csv.reader([line[:100_000]], delimiter=delimiter))) for line in lines)
         return max((number for width, number in counts.items() if width > 1), default=0)
 
     agreements = {delimiter: agreement(delimiter) for delimiter in _DELIMITERS}
@@ -160,8 +160,7 @@ def _find_header(rows: list[tuple[int, list[str]]], columns: Sequence[str] | Non
     if not above:
         raise ValueError("The table has no header: add a first line that names the columns.")
     return max(
-        above,
-        key=lambda k: (sum(bool(cell.strip()) for cell in rows[k][1]), k if len(above) < len(rows) else -k),
+        above, key=lambda k: (sum(bool(cell.strip()) for cell in rows[k][1]), k if len(above) < len(rows) else -k)
     )
 
 
@@ -169,11 +168,7 @@ def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """Write CSV. Text that a spreadsheet would run as a formula gets an apostrophe in front."""
 
     def inert(value: object) -> object:
-        return (
-            f"'{value}"
-            if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-            else value
-        )
+        return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
 
     frame = frame.rename(columns=inert)
     for name in frame.select_dtypes(exclude=["number", "datetime", "timedelta", "bool"]):

@@ -61,11 +61,7 @@ class Sphere(Euclidean):
     def features(self, coordinates: Tensor, alpha: Tensor, sigma: Tensor) -> Tensor:
         (ee, en, nn), root = alpha_to_inverse(alpha)
         vertical, pole = root * root, at_pole(coordinates)
-        ee, en, nn = (
-            torch.where(pole, vertical, ee),
-            torch.where(pole, 0.0, en),
-            torch.where(pole, vertical, nn),
-        )
+        ee, en, nn = (torch.where(pole, vertical, ee), torch.where(pole, 0.0, en), torch.where(pole, vertical, nn))
         e, n, u = self._frame(coordinates)
         upper = [
             ee * e[p] * e[q] + en * (e[p] * n[q] + n[p] * e[q]) + nn * n[p] * n[q] + vertical * u[p] * u[q]

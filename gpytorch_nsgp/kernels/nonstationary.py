@@ -46,9 +46,14 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
     log_variance: Any
 
     def __init__(
-        self, num_dims: int, anisotropy: nn.Module, log_variance: nn.Module | None = None,
-        correlation: Correlation | None = None, geometry: str = "euclidean", **kernel_kwargs: Any,
-    ) -> None:  # fmt: skip
+        self,
+        num_dims: int,
+        anisotropy: nn.Module,
+        log_variance: nn.Module | None = None,
+        correlation: Correlation | None = None,
+        geometry: str = "euclidean",
+        **kernel_kwargs: Any,
+    ) -> None:
         check_count(num_dims, "num_dims")
         check_choice(geometry, "geometry", GEOMETRIES)
         for name in kernel_kwargs:
@@ -58,9 +63,7 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
         if correlation is not None and not isinstance(correlation, Correlation):
             raise TypeError(f"correlation must be a Correlation, such as Matern(1.5), not {correlation!r}.")
         if not isinstance(anisotropy, nn.Module) or not isinstance(log_variance, nn.Module | None):
-            raise TypeError(
-                "anisotropy and log_variance must be modules, such as ConstantField or SplineField."
-            )
+            raise TypeError("anisotropy and log_variance must be modules, such as ConstantField or SplineField.")
         own_shapes = [f.batch_shape for f in (anisotropy, log_variance) if isinstance(f, LinearField)]
         batch_shape = torch.broadcast_shapes(kernel_kwargs.pop("batch_shape", None) or (), *own_shapes)
         super().__init__(batch_shape=batch_shape, **kernel_kwargs)
@@ -73,11 +76,19 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
 
     @classmethod
     def from_data(
-        cls, train_x: ArrayLike, num_basis: int | Sequence[int] = 5, vary_along: Sequence[int] | None = None,
-        periods: Periods = None, correlation: Correlation | None = None, *, num_dims: int | None = None,
-        vary_variance: bool = True, smoothing: float | None = None, geometry: str = "euclidean",
+        cls,
+        train_x: ArrayLike,
+        num_basis: int | Sequence[int] = 5,
+        vary_along: Sequence[int] | None = None,
+        periods: Periods = None,
+        correlation: Correlation | None = None,
+        *,
+        num_dims: int | None = None,
+        vary_variance: bool = True,
+        smoothing: float | None = None,
+        geometry: str = "euclidean",
         **kernel_kwargs: Any,
-    ) -> Self:  # fmt: skip
+    ) -> Self:
         """A kernel with cubic spline fields over ``train_x``, stationary to begin with.
 
         It starts at σ = 1, with length scales of half the standard deviation of each coordinate.
@@ -130,13 +141,9 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
     def field_values(self, x: Tensor) -> Tensor:
         """α followed by log σ², ``... × n × (Q(Q + 1)/2 + 1)``, for inputs of the active columns."""
         if x.shape[-1] < self.num_dims:
-            raise ValueError(
-                f"x has {x.shape[-1]} columns: the kernel needs its {self.num_dims} coordinates."
-            )
+            raise ValueError(f"x has {x.shape[-1]} columns: the kernel needs its {self.num_dims} coordinates.")
         if not all_finite(x):
-            raise ValueError(
-                "x contains NaN or infinity: remove those points. Only y may have missing values."
-            )
+            raise ValueError("x contains NaN or infinity: remove those points. Only y may have missing values.")
         x = GEOMETRIES[self.geometry].field_inputs(x if x.is_floating_point() else x.to(self.dtype))
         alpha = _evaluate(self.anisotropy, "anisotropy", x, self.num_dims * (self.num_dims + 1) // 2)
         if self.log_variance is None:
@@ -153,9 +160,7 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
         coordinates, sigma = x[..., : self.num_dims].to(values.dtype), (values[..., -1] / 2).exp()
         features = GEOMETRIES[self.geometry].features(coordinates, values[..., :-1], sigma)
         # Σ₁₁ = 0 means that a decay rate overflowed, which is as fatal as an infinite Σ.
-        if not all_finite(features) or (
-            holds_data(features) and (features[..., num_coordinates(features)] == 0).any()
-        ):
+        if not all_finite(features) or (holds_data(features) and (features[..., num_coordinates(features)] == 0).any()):
             raise DivergedError(
                 "The anisotropy or log_variance field is NaN or overflows. If training diverged, "
                 "lower the learning rate or put a prior on the coefficients."
@@ -166,9 +171,7 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor | LinearOperator:
         if last_dim_is_batch:
-            raise ValueError(
-                "last_dim_is_batch is not supported: sum one kernel for each column, with active_dims."
-            )
+            raise ValueError("last_dim_is_batch is not supported: sum one kernel for each column, with active_dims.")
         first = self.features(x1)
         second = first if _same_points(x1, x2) else self.features(x2)
         profile = self.correlation.profile(first)
@@ -212,12 +215,7 @@ def _same_points(x1: Tensor, x2: Tensor) -> bool:
     """Equal inputs may share features, unless each needs a gradient of its own."""
     if x1 is x2:
         return True
-    return (
-        x1.shape == x2.shape
-        and not (x1.requires_grad or x2.requires_grad)
-        and holds_data(x1)
-        and x1.equal(x2)
-    )
+    return x1.shape == x2.shape and not (x1.requires_grad or x2.requires_grad) and holds_data(x1) and x1.equal(x2)
 
 
 def resolve_num_dims(num_dims: int | None, x: Tensor, geometry: str, name: str = "x") -> int:
@@ -233,9 +231,7 @@ def resolve_num_dims(num_dims: int | None, x: Tensor, geometry: str, name: str =
     return num_dims
 
 
-def resolve_cycles(
-    periods: Periods, columns: Sequence[int], num_columns: int, geometry: str
-) -> dict[int, float]:
+def resolve_cycles(periods: Periods, columns: Sequence[int], num_columns: int, geometry: str) -> dict[int, float]:
     """The period of each cyclic column. On the sphere, longitude is one."""
     longitude = {0: 360.0} if geometry == "sphere" and 0 in columns else {}
     return longitude | resolve_periods(periods, columns, num_columns)

@@ -37,9 +37,7 @@ class MatrixFreeCovariance(LinearOperator):
         if first.shape[:-2] != second.shape[:-2]:
             batch_shape = torch.broadcast_shapes(first.shape[:-2], second.shape[:-2])
             features = [part.expand(*batch_shape, -1, -1) for part in features]
-        return cls(
-            *features, *profile.parameters, profile=profile.with_parameters(), symmetric=first is second
-        )
+        return cls(*features, *profile.parameters, profile=profile.with_parameters(), symmetric=first is second)
 
     def _map_features(self, function: Any) -> "MatrixFreeCovariance":
         first = function(self.first)
@@ -56,9 +54,7 @@ class MatrixFreeCovariance(LinearOperator):
     def _bilinear_derivative(self, left_vecs: Tensor, right_vecs: Tensor) -> tuple[Tensor | None, ...]:
         if left_vecs.ndim == 1:
             left_vecs, right_vecs = left_vecs[:, None], right_vecs[:, None]
-        return products.bilinear_gradient(
-            self.first, self.second, self.profile, self.symmetric, left_vecs, right_vecs
-        )
+        return products.bilinear_gradient(self.first, self.second, self.profile, self.symmetric, left_vecs, right_vecs)
 
     def _transpose_nonbatch(self) -> "MatrixFreeCovariance":
         return self if self.symmetric else self.of(self.second, self.first, self.profile)
@@ -75,10 +71,7 @@ class MatrixFreeCovariance(LinearOperator):
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> "MatrixFreeCovariance":
         first = self.first[*batch_indices, row_index, :]
         same = (
-            self.symmetric
-            and isinstance(row_index, slice)
-            and isinstance(col_index, slice)
-            and row_index == col_index
+            self.symmetric and isinstance(row_index, slice) and isinstance(col_index, slice) and row_index == col_index
         )
         return self.of(first, first if same else self.second[*batch_indices, col_index, :], self.profile)
 

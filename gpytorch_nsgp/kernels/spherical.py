@@ -67,9 +67,5 @@ def alpha_to_inverse(alpha: Tensor) -> tuple[list[Tensor], Tensor]:
         c[q, q] = b[q, q].reciprocal()
         for p in reversed(range(q)):
             c[p, q] = -c[p, p] * _sum([b[p, k] * c[k, q] for k in range(p + 1, q + 1)])
-    upper = [
-        _sum([c[p, k] * c[q, k] for k in range(q, num_dims)])
-        for p in range(num_dims)
-        for q in range(p, num_dims)
-    ]
+    upper = [_sum([c[p, k] * c[q, k] for k in range(q, num_dims)]) for p in range(num_dims) for q in range(p, num_dims)]
     return upper, math.prod((c[q, q] for q in range(1, num_dims)), start=c[0, 0]).sqrt()

@@ -13,9 +13,7 @@ def axis_or_new(ax: Axes | None) -> Axes:
     return import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1] if ax is None else ax
 
 
-def panels(
-    num_rows: int, num_columns: int, width: float = 4.2, height: float = 3.2
-) -> tuple[Any, np.ndarray]:
+def panels(num_rows: int, num_columns: int, width: float = 4.2, height: float = 3.2) -> tuple[Any, np.ndarray]:
     """A figure that needs no screen, and its axes as a 2-D array."""
     figure = import_extra("matplotlib.figure", "plot").Figure(
         (width * num_columns, height * num_rows), layout="constrained"

@@ -41,9 +41,7 @@ def plot_nelson_aalen(
     return ax
 
 
-def plot_interval(
-    position: ArrayLike, interval: Interval, ax: Axes | None = None, label: str | None = None
-) -> Axes:
+def plot_interval(position: ArrayLike, interval: Interval, ax: Axes | None = None, label: str | None = None) -> Axes:
     """An estimate along one direction, in its band."""
     ax, position = axis_or_new(ax), numbers(position).ravel()
     order = position.argsort()

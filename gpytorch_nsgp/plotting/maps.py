@@ -17,9 +17,14 @@ from .canvas import Axes, axis_or_new, numbers, plain
 
 
 def plot_field(
-    x: ArrayLike, values: ArrayLike, ax: Axes | None = None, title: str = "", signed: bool = False,
-    log: bool = False, **style: Any,
-) -> Axes:  # fmt: skip
+    x: ArrayLike,
+    values: ArrayLike,
+    ax: Axes | None = None,
+    title: str = "",
+    signed: bool = False,
+    log: bool = False,
+    **style: Any,
+) -> Axes:
     """Values at points of one or two coordinates: a curve, an image of a grid, or coloured dots.
 
     Args:
@@ -30,7 +35,8 @@ def plot_field(
     points, values = as_points(x).cpu(), numbers(values).ravel()
     if points.shape[1] > 2 or len(values) != len(points):
         raise ValueError(
-            f"x has shape {tuple(points.shape)} and values {len(values)}: give one value at each point of a 1-D or 2-D slice."
+            f"x has shape {tuple(points.shape)} and values {len(values)}: "
+            "give one value at each point of a 1-D or 2-D slice."
         )
     ax = axis_or_new(ax)
     ax.set_title(plain(title), fontsize="medium")
@@ -46,17 +52,10 @@ def plot_field(
         style = {"norm": "log"} | style
     if is_grid(points):
         axes, grid = as_grid(points, values)
-        image = ax.pcolormesh(
-            *map(numbers, axes), numbers(grid).T, shading="nearest", rasterized=True, **style
-        )
+        image = ax.pcolormesh(*map(numbers, axes), numbers(grid).T, shading="nearest", rasterized=True, **style)
     else:
         image = ax.scatter(
-            *points.numpy().T,
-            c=values,
-            s=min(60, max(2, 30_000 / len(points))),
-            linewidths=0,
-            rasterized=True,
-            **style,
+            *points.numpy().T, c=values, s=min(60, max(2, 30_000 / len(points))), linewidths=0, rasterized=True, **style
         )
     bar = ax.figure.colorbar(image, ax=ax)
     if style.get("norm") == "log":
@@ -107,8 +106,7 @@ def plot_ellipses(
     collections = import_extra("matplotlib.collections", "plot")
     was_empty = not ax.has_data()
     ax.add_collection(
-        collections.LineCollection(places[:, None] + scale * outlines, colors=color, linewidths=0.8),
-        autolim=was_empty,
+        collections.LineCollection(places[:, None] + scale * outlines, colors=color, linewidths=0.8), autolim=was_empty
     )
     if was_empty:
         ax.autoscale_view()
@@ -119,11 +117,7 @@ def plot_eigensurface(eigensurfaces: Eigensurfaces, index: int = 0, ax: Axes | N
     """One eigensurface, counted from zero, with its share of the variance."""
     share = np.diff(numbers(eigensurfaces.cfve), prepend=0)[index]
     return plot_field(
-        eigensurfaces.x,
-        eigensurfaces.surfaces[index],
-        ax,
-        f"eigensurface {index + 1} ({share:.1%})",
-        signed=True,
+        eigensurfaces.x, eigensurfaces.surfaces[index], ax, f"eigensurface {index + 1} ({share:.1%})", signed=True
     )
 
 
@@ -158,14 +152,10 @@ def plot_correlation(
     return ax
 
 
-def plot_velocity(
-    kernel: NonstationaryKernel, x: ArrayLike, ax: Axes | None = None, count: int = 144
-) -> Axes:
+def plot_velocity(kernel: NonstationaryKernel, x: ArrayLike, ax: Axes | None = None, count: int = 144) -> Axes:
     """Arrows of :func:`propagation_velocity`, for two coordinates of space followed by time."""
     if kernel.num_dims != 3:
-        raise ValueError(
-            "Arrows need two coordinates of space and then time. For one of space, use plot_field."
-        )
+        raise ValueError("Arrows need two coordinates of space and then time. For one of space, use plot_field.")
     ax, centers = axis_or_new(ax), _scattered(x, count)
     ax.quiver(*numbers(centers).T[:2], *numbers(propagation_velocity(kernel, centers)).T, angles="xy")
     return ax

@@ -30,7 +30,8 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 62rem; m
 h1 { overflow-wrap: anywhere; } h2 { margin-top: 2.2rem; border-bottom: 1px solid #d5dae1; }
 pre { background: #f4f6f8; padding: 1rem; overflow-x: auto; font-size: 0.85rem; } img { max-width: 100%; }
 table { border-collapse: collapse; display: block; overflow-x: auto; font-variant-numeric: tabular-nums; }
-th, td { padding: 0.3rem 0.8rem; text-align: right; border-bottom: 1px solid #d5dae1; } th:first-child { text-align: left; }
+th, td { padding: 0.3rem 0.8rem; text-align: right; border-bottom: 1px solid #d5dae1; }
+th:first-child { text-align: left; }
 """
 
 
@@ -67,30 +68,23 @@ def _paragraph(text: str) -> str:
 def _image(figure: Any, description: str) -> str:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=100, metadata={"Software": None})
-    return f'<img alt="{html.escape(description)}" src="data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
+    encoded = base64.b64encode(buffer.getvalue()).decode()
+    return f'<img alt="{html.escape(description)}" src="data:image/png;base64,{encoded}">'
 
 
 def _held_out(comparison: Comparison | None) -> str:
     if comparison is None:
         return _paragraph("The comparison needs the Gaussian likelihood.")
-    headings = [
-        "model",
-        "log likelihood per value",
-        "RMSE",
-        "CRPS",
-        "log score",
-        "interval score",
-        "95% coverage",
-    ]
+    headings = ["model", "log likelihood per value", "RMSE", "CRPS", "log score", "interval score", "95% coverage"]
     rows = ["".join(f"<th>{heading}</th>" for heading in headings)]
     for name, (model, log_likelihood, scores) in comparison.entries.items():
         note = "" if model.converged else " (not converged)"
         rows.append(
-            f"<th>{name}{note}</th>"
-            + "".join(f"<td>{number:.3f}</td>" for number in (log_likelihood, *scores))
+            f"<th>{name}{note}</th>" + "".join(f"<td>{number:.3f}</td>" for number in (log_likelihood, *scores))
         )
     text = (
-        f"Each model was fitted anew without {comparison.held_out}; the basis size and any anomalies are those of all the data. "
+        f"Each model was fitted anew without {comparison.held_out}; the basis size and any anomalies are those of "
+        "all the data. "
         "A higher log likelihood is better. The other scores are for predicting blocks of held-out values "
         "from the values around them, and lower is better."
     )
@@ -118,10 +112,7 @@ class _Page:
     def _name_axes(self, ax: Axes, columns: list[int]) -> None:
         for column, axis in zip(columns, (ax.xaxis, ax.yaxis), strict=False):
             axis.set_label_text(plain(self.names[column]))
-            if self.labelled is not None and self.labelled.axes[column].calendar in (
-                "standard",
-                "proleptic_gregorian",
-            ):
+            if self.labelled is not None and self.labelled.axes[column].calendar in ("standard", "proleptic_gregorian"):
                 dates = import_extra("matplotlib.dates", "plot")  # It counts days from 1970 too.
                 axis.set_major_locator(locator := dates.AutoDateLocator())
                 axis.set_major_formatter(dates.ConciseDateFormatter(locator))
@@ -169,11 +160,12 @@ class _Page:
             self._name_axes(ax, columns)
             ax.set_visible(k < count)
         units = (
-            "kilometres"
-            if model.options.geometry == "sphere"
-            else "the units of each coordinate, or days for dates"
+            "kilometres" if model.options.geometry == "sphere" else "the units of each coordinate, or days for dates"
         )
-        text = f"Length scales are in {units}. Rho measures how two directions interact: at zero, ellipses of equal correlation lie along the axes.{note}"
+        text = (
+            f"Length scales are in {units}. Rho measures how two directions interact: "
+            f"at zero, ellipses of equal correlation lie along the axes.{note}"
+        )
         if not intervals:
             text += " Standard errors need the exact or the Vecchia method."
         elif not paired:
@@ -192,15 +184,18 @@ class _Page:
         figure, axes = panels(2, 2, 5, 3.2)
         shares = np.diff(result.cfve.cpu().numpy(), prepend=0)
         for j, (ax, surface) in enumerate(zip(axes.flat, result(points), strict=False)):
-            plot_field(
-                points[:, columns], surface, ax, f"eigensurface {j + 1} ({shares[j]:.1%})", signed=True
-            )
+            plot_field(points[:, columns], surface, ax, f"eigensurface {j + 1} ({shares[j]:.1%})", signed=True)
             self._name_axes(ax, columns)
         curve, ((ax,),) = panels(1, 1, 5, 3)
         plot_cfve(result.cfve, ax)
-        text = f"The main modes of variation of the fitted covariance, and the cumulative fraction of its variance that they explain.{note}"
+        text = (
+            "The main modes of variation of the fitted covariance, "
+            f"and the cumulative fraction of its variance that they explain.{note}"
+        )
         if result.method == "nystrom":
-            text += f" They come from a subset of the points, with relative residuals up to {result.residuals.max():.1g}."
+            text += (
+                f" They come from a subset of the points, with relative residuals up to {result.residuals.max():.1g}."
+            )
         return _paragraph(text) + _image(figure, "The leading eigensurfaces") + _image(curve, "CFVE")
 
     @torch.no_grad()
@@ -221,8 +216,7 @@ class _Page:
         axes, grids = as_grid(self.x, residuals[data.observed.any(1)][:30])
         cyclic = (
             [0]
-            if model.options.geometry == "sphere"
-            and 360 - (axes[0][-1] - axes[0][0]) < 1.5 * axes[0].diff().median()
+            if model.options.geometry == "sphere" and 360 - (axes[0][-1] - axes[0][0]) < 1.5 * axes[0].diff().median()
             else []
         )
         levels = residuals.square().nanmean().sqrt() * torch.linspace(-2.5, 1.5, 33).to(residuals)
@@ -236,5 +230,8 @@ class _Page:
         }
         figure, ((ax,),) = panels(1, 1, 6.5, 4)
         plot_nelson_aalen(levels, observed, expected, ax)
-        text = "The cumulative rate at which local minima appear as a level rises through the field. A good model's curve lies among the observed ones."
+        text = (
+            "The cumulative rate at which local minima appear as a level rises through the field. "
+            "A good model's curve lies among the observed ones."
+        )
         return _paragraph(text) + _image(figure, "Observed and expected Nelson–Aalen curves")

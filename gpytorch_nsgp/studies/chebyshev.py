@@ -31,9 +31,14 @@ def true_covariance(x: Tensor) -> Tensor:
 
 
 def run(
-    out: Path, seed: int = 0, side: int = 20, realizations: int = 100, num_basis: int = 5, components: int = 10,
+    out: Path,
+    seed: int = 0,
+    side: int = 20,
+    realizations: int = 100,
+    num_basis: int = 5,
+    components: int = 10,
     correlations: tuple[str, ...] = tuple(CORRELATIONS),
-) -> None:  # fmt: skip
+) -> None:
     x, axes = unit_grid(side) - 0.5, [unit_axis(side) - 0.5] * 2
     truth = true_covariance(x)
     y = draw(truth, NOISE, realizations, seed)
@@ -51,10 +56,7 @@ def run(
     }
     explained = {name: cfve(own, truth) for name, own in surfaces.items()}
     save_table(
-        [
-            {"components": j + 1} | {name: float(c[j]) for name, c in explained.items()}
-            for j in range(components)
-        ],
+        [{"components": j + 1} | {name: float(c[j]) for name, c in explained.items()} for j in range(components)],
         out / "cfve.csv",
     )
 
@@ -63,18 +65,10 @@ def run(
         "true": expected_nelson_aalen(truth, axes, levels, noise=NOISE),
         "separable": expected_nelson_aalen(separable_covariance(grids), axes, levels),
     }
-    curves |= {
-        name: expected_nelson_aalen(own.kernel, axes, levels, noise=own.noise) for name, own in fits.items()
-    }
-    distances = {
-        name: float((curve - curves["true"]).square().mean().sqrt()) for name, curve in curves.items()
-    }
+    curves |= {name: expected_nelson_aalen(own.kernel, axes, levels, noise=own.noise) for name, own in fits.items()}
+    distances = {name: float((curve - curves["true"]).square().mean().sqrt()) for name, curve in curves.items()}
     save_table(
-        [
-            {"model": name, "RMS distance from the true curve": d}
-            for name, d in distances.items()
-            if name != "true"
-        ],
+        [{"model": name, "RMS distance from the true curve": d} for name, d in distances.items() if name != "true"],
         out / "nelson_aalen.csv",
     )
 

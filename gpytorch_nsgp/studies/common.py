@@ -26,9 +26,7 @@ def unit_grid(size: int, num_dims: int = 2, midpoints: bool = False) -> Tensor:
 
 
 @torch.no_grad()
-def draw(
-    covariance: Tensor, noise: float, count: int, seed: int, process: GaussianProcess | None = None
-) -> Tensor:
+def draw(covariance: Tensor, noise: float, count: int, seed: int, process: GaussianProcess | None = None) -> Tensor:
     """Realizations of the process, plus Gaussian noise."""
     generator, shape = seeded(seed, covariance.device), (count, len(covariance))
     signal = white_noise(covariance, shape, generator) @ linalg.root(covariance).T
@@ -38,10 +36,7 @@ def draw(
 
 def save_table(rows: Sequence[Mapping[str, Any]], path: Path) -> None:
     """Write CSV, and print the same."""
-    cells = [
-        list(rows[0]),
-        *([f"{v:.4g}" if isinstance(v, float) else str(v) for v in row.values()] for row in rows),
-    ]
+    cells = [list(rows[0]), *([f"{v:.4g}" if isinstance(v, float) else str(v) for v in row.values()] for row in rows)]
     with path.open("w", newline="", encoding="utf-8") as file:
         csv.writer(file).writerows(cells)
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
@@ -54,7 +49,5 @@ def save_eigensurfaces(x: Tensor, surfaces: Mapping[str, Tensor], path: Path, co
     reference = next(iter(surfaces.values()))
     for column, (name, own) in zip(axes.T, surfaces.items(), strict=True):
         for j, ax in enumerate(column):
-            plot_field(
-                x, own[j] * (-1 if own[j] @ reference[j] < 0 else 1), ax, f"{name}, {j + 1}", signed=True
-            )
+            plot_field(x, own[j] * (-1 if own[j] @ reference[j] < 0 else 1), ax, f"{name}, {j + 1}", signed=True)
     figure.savefig(path, dpi=90)

@@ -71,21 +71,13 @@ def run(
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ConvergenceWarning)  # The table counts these.
                 fits = [
-                    fit(
-                        *simulate(side, seed + k),
-                        correlation=Matern(0.5),
-                        vary_variance=False,
-                        **MODELS[name],
-                    )
+                    fit(*simulate(side, seed + k), correlation=Matern(0.5), vary_variance=False, **MODELS[name])
                     for k in range(repeats)
                 ]
             errors = zip(*(integrated_squared_errors(own.kernel) for own in fits), strict=True)
             rows.append(
                 {"model": name, "n": side**2}
-                | {
-                    f"ISE {quantity}": statistics.median(e)
-                    for quantity, e in zip(QUANTITIES, errors, strict=True)
-                }
+                | {f"ISE {quantity}": statistics.median(e) for quantity, e in zip(QUANTITIES, errors, strict=True)}
                 | {
                     "seconds": statistics.median(own.state.seconds for own in fits),
                     "converged": sum(own.converged for own in fits),
@@ -98,9 +90,7 @@ def run(
     x = unit_grid(30)
     figure, axes = panels(3, len(shown), 3.2, 2.5)
     for column, (name, kernel) in zip(axes.T, shown.items(), strict=True):
-        for ax, quantity, values, reach in zip(
-            column, QUANTITIES, _quantities(kernel, x), (7, 2.5, 1), strict=True
-        ):
+        for ax, quantity, values, reach in zip(column, QUANTITIES, _quantities(kernel, x), (7, 2.5, 1), strict=True):
             plot_field(x, values, ax, f"{quantity}, {name}", signed=True, vmin=-reach, vmax=reach)
     figure.savefig(out / "fields.png", dpi=90)
 
@@ -108,10 +98,7 @@ def run(
     levels, truth = torch.linspace(-3, 1.5, 28, dtype=torch.float64), true_kernel()(x).to_dense()
     figure, (row,) = panels(1, 2, 5, 4)
     plot_nelson_aalen(
-        levels,
-        None,
-        {name: expected_nelson_aalen(k, [unit_axis(30)] * 2, levels) for name, k in shown.items()},
-        row[0],
+        levels, None, {name: expected_nelson_aalen(k, [unit_axis(30)] * 2, levels) for name, k in shown.items()}, row[0]
     )
     plot_cfve({name: cfve(own, truth) for name, own in surfaces.items()}, row[1])
     figure.savefig(out / "curves.png", dpi=110)

@@ -39,9 +39,7 @@ def run(
     truth = kernel(x).to_dense()
     y = draw(truth, NOISE, realizations, seed, StudentTProcess(DF))
     fits = {
-        process: fit(
-            x, y, correlation=gaussian, num_basis=num_basis, vary_along=[0], mean="zero", process=process
-        )
+        process: fit(x, y, correlation=gaussian, num_basis=num_basis, vary_along=[0], mean="zero", process=process)
         for process in ("student_t", "gaussian")
     }
 
@@ -70,10 +68,7 @@ def run(
     }
     explained = {name: cfve(own, truth) for name, own in surfaces.items()}
     save_table(
-        [
-            {"components": j + 1} | {name: float(c[j]) for name, c in explained.items()}
-            for j in range(components)
-        ],
+        [{"components": j + 1} | {name: float(c[j]) for name, c in explained.items()} for j in range(components)],
         out / "cfve.csv",
     )
 
@@ -86,6 +81,4 @@ def run(
     plot_cfve(explained, row[1])
     figure.savefig(out / "curves.png", dpi=110)
     last = x[:, 0] == 1
-    save_eigensurfaces(
-        x[last, 1:], {name: own[:, last] for name, own in surfaces.items()}, out / "eigensurfaces.png"
-    )
+    save_eigensurfaces(x[last, 1:], {name: own[:, last] for name, own in surfaces.items()}, out / "eigensurfaces.png")

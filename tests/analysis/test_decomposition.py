@@ -28,8 +28,7 @@ def test_repeated_and_crowded_eigenvalues():
     x = nsgp.grid_points([torch.linspace(0, 1, 26, dtype=torch.float64)] * 2)
     kernel = constant_kernel([[2000, 0], [0, 2000]], nsgp.Matern(0.5))
     close(
-        nsgp.eigensurfaces(kernel, x, 16).eigenvalues * len(x),
-        torch.linalg.eigvalsh(kernel(x).to_dense()).flip(0)[:16],
+        nsgp.eigensurfaces(kernel, x, 16).eigenvalues * len(x), torch.linalg.eigvalsh(kernel(x).to_dense()).flip(0)[:16]
     )
     with pytest.warns(nsgp.ConvergenceWarning, match="residual"):
         nsgp.eigensurfaces(kernel, x, 16, max_iterations=2)
@@ -59,9 +58,7 @@ def test_prediction_reaches_the_posterior_mean():
     x, y, fitted = example()
     centered, new = (y - fitted.model.mean_module(x)).detach(), points(20, 2, 9)
     centered[0, ::3] = torch.nan
-    expected = posterior(fitted, x, y[0].where(~centered[0].isnan(), torch.nan), new)[
-        0
-    ] - fitted.model.mean_module(new)
+    expected = posterior(fitted, x, y[0].where(~centered[0].isnan(), torch.nan), new)[0] - fitted.model.mean_module(new)
     results = [nsgp.eigensurfaces(fitted.kernel, x, num) for num in (5, 40, 160)]
     errors = [(result.predict(centered, fitted.noise, new)[0] - expected).abs().max() for result in results]
     assert errors[0] > errors[1] > 1e-8 > errors[2]

@@ -40,9 +40,7 @@ def test_expected_curve_equals_the_mean_of_simulations():
     kernel.anisotropy.coefficients.data[:2] += 1.4
     fields = noisy_draws(kernel, x, 1500).view(-1, 44, 44).masked_fill(mask, torch.nan)
     simulated = torch.stack([nsgp.nelson_aalen(field, levels) for field in fields]).mean(0)
-    assert (
-        nsgp.expected_nelson_aalen(kernel, axes, levels, noise=0.01, mask=mask) / simulated - 1
-    ).abs().max() < 0.03
+    assert (nsgp.expected_nelson_aalen(kernel, axes, levels, noise=0.01, mask=mask) / simulated - 1).abs().max() < 0.03
 
 
 def test_fields_of_a_rotated_ellipse():
@@ -57,11 +55,7 @@ def test_fields_of_a_rotated_ellipse():
 
 @pytest.mark.parametrize("stationary", [True, False])
 def test_time_lag_equals_a_brute_force_maximum(stationary):
-    kernel = (
-        constant_kernel([[4, 1, -2], [1, 3, 1], [-2, 1, 5]])
-        if stationary
-        else random_kernel(points(50, 3), 0.4)
-    )
+    kernel = constant_kernel([[4, 1, -2], [1, 3, 1], [-2, 1, 5]]) if stationary else random_kernel(points(50, 3), 0.4)
     reference, lags = torch.tensor([[0.4, 0.5, 0.5]]).double(), torch.linspace(-1, 1, 40_001).double()
     line = torch.cat([torch.tensor([[0.6, 0.4]]).expand(len(lags), 2), 0.5 + lags[:, None]], 1)
     best = lags[(kernel(reference, line).to_dense()[0] / kernel.variance(line).sqrt()).argmax()]
@@ -73,9 +67,7 @@ def test_velocity_of_an_advected_field():
     # r² = (s − 3τ)² + τ²/4
     kernel = constant_kernel([[1, -3], [-3, 9.25]])
     close(nsgp.propagation_velocity(kernel, [[0, 0]]), [[3]])
-    close(
-        nsgp.propagation_velocity(kernel, [[0, 0]], kind="front")[0], 2 / nsgp.time_lag(kernel, [[0, 0]], [2])
-    )
+    close(nsgp.propagation_velocity(kernel, [[0, 0]], kind="front")[0], 2 / nsgp.time_lag(kernel, [[0, 0]], [2]))
 
 
 def test_correlation_beside_the_empirical_one():
@@ -107,10 +99,7 @@ def test_cross_validation_prefers_the_true_correlation(layout):
         "many": {"x": x, "y": y},
         "groups": {"x": x.repeat(6, 1), "y": y.flatten(), "groups": np.repeat(range(6), 100)},
     }[layout]
-    candidates = {
-        "rough": {"correlation": nsgp.Matern(0.5)},
-        "true": {"correlation": nsgp.SquaredExponential()},
-    }
+    candidates = {"rough": {"correlation": nsgp.Matern(0.5)}, "true": {"correlation": nsgp.SquaredExponential()}}
     scores = nsgp.cross_validate(**data, candidates=candidates, num_folds=3, stationary=True)
     assert 0.01 < scores["true"].crps < scores["rough"].crps
     assert 0.85 < scores["true"].coverage <= 1
@@ -120,9 +109,7 @@ def test_cross_validation_prefers_the_true_correlation(layout):
 def test_standard_errors_match_the_spread_of_repeated_fits():
     x, estimates, errors = points(60), [], []
     for seed in range(40):
-        fitted = nsgp.fit(
-            x, noisy_draws(constant_kernel([[20, -8], [-8, 15]]), x, 15, 0.05, seed), stationary=True
-        )
+        fitted = nsgp.fit(x, noisy_draws(constant_kernel([[20, -8], [-8, 15]]), x, 15, 0.05, seed), stationary=True)
         uncertainty = nsgp.FieldUncertainty(fitted)
         intervals = [
             *uncertainty.fields(x[:1]).values(),
@@ -151,10 +138,7 @@ def test_score_tests():
     assert nsgp.stationarity_test(x, y).p_value < 1e-6
     assert nsgp.interaction_test(x, y, num_basis=4).p_value < 1e-3
     nulls = [noisy_draws(constant_kernel([[20, 0], [0, 9]]), x[:70], 10, seed=seed) for seed in range(25)]
-    for test, options, count in (
-        (nsgp.stationarity_test, {}, 32),
-        (nsgp.interaction_test, {"stationary": True}, 1),
-    ):
+    for test, options, count in ((nsgp.stationarity_test, {}, 32), (nsgp.interaction_test, {"stationary": True}, 1)):
         results = [test(x[:70], y, **options) for y in nulls]
         assert results[0].degrees_of_freedom == count
         assert scipy.stats.kstest([result.p_value for result in results], "uniform").pvalue > 0.01

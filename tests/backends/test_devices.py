@@ -18,10 +18,7 @@ cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
 def test_tile_loops_stay_on_the_device(correlation):
     """A meta tensor has no values, so any synchronisation or any stray CPU tensor is an error."""
     x = points(60)
-    kernel, blocks = (
-        random_kernel(x, correlation=correlation).to("meta"),
-        nsgp.vecchia_blocks(x, 5).to("meta"),
-    )
+    kernel, blocks = (random_kernel(x, correlation=correlation).to("meta"), nsgp.vecchia_blocks(x, 5).to("meta"))
     x, y, noise = x.to("meta"), points(3, 60).to("meta"), points(60, 1)[:, 0].to("meta")
     with nsgp.settings.tile_size(16):
         features = kernel.features(x)
@@ -55,11 +52,7 @@ def test_likelihoods_on_cuda(kind):
     x = points(300)
     model = Model(x, points(2, 300), random_kernel(x))
     moved = copy.deepcopy(model).cuda()
-    close(
-        value_and_gradient(kind(moved.likelihood, moved)),
-        value_and_gradient(kind(model.likelihood, model)),
-        1e-8,
-    )
+    close(value_and_gradient(kind(moved.likelihood, moved)), value_and_gradient(kind(model.likelihood, model)), 1e-8)
 
 
 @cuda
@@ -86,11 +79,7 @@ def test_two_ranks_equal_one():
     ]
     environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
     result = subprocess.run(
-        [*command, "-m", "tests.backends.two_ranks"],
-        capture_output=True,
-        text=True,
-        env=environment,
-        timeout=300,
+        [*command, "-m", "tests.backends.two_ranks"], capture_output=True, text=True, env=environment, timeout=300
     )
     assert result.returncode == 0, result.stderr[-3000:]
     assert result.stdout.count("agreed") == 2

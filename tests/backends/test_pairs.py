@@ -56,9 +56,7 @@ class Dense(torch.nn.Module):
 
 def as_function(num_dims, make):
     a, b = points(5, num_dims).requires_grad_(), points(3, num_dims, 1).requires_grad_()
-    module = Dense(
-        random_kernel(torch.tensor([[-0.1] * num_dims, [1.1] * num_dims]), num_basis=2, correlation=make())
-    )
+    module = Dense(random_kernel(torch.tensor([[-0.1] * num_dims, [1.1] * num_dims]), num_basis=2, correlation=make()))
     names, values = zip(*module.named_parameters(), strict=True)
     return lambda a, b, *p: torch.func.functional_call(module, dict(zip(names, p, strict=True)), (a, b)), (
         a,
@@ -97,9 +95,7 @@ def test_symmetric_positive_definite_and_alike_in_both_back_ends(num_dims, n, ma
     for portable in False, True:
         with nsgp.settings.portable_backend(portable), nsgp.settings.tile_size(50):
             kernel_matrix = kernel.forward(x, x)
-        results.append(
-            [kernel_matrix, *torch.autograd.grad(kernel_matrix, [x, *kernel.parameters()], cotangent)]
-        )
+        results.append([kernel_matrix, *torch.autograd.grad(kernel_matrix, [x, *kernel.parameters()], cotangent)])
     for compiled, portable in zip(*results, strict=True):
         close(compiled, portable, 1e-8)
     assert results[0][0].equal(results[0][0].T)
@@ -112,9 +108,7 @@ def test_two_threads_equal_one():
         torch.set_num_threads(count)
         model = Model(x, x[:, 0], kernel := random_kernel(x))
         vecchia = value_and_gradient(nsgp.VecchiaLogLikelihood(model.likelihood, model))
-        dense_gradient = torch.autograd.grad(
-            kernel(x[:400]).to_dense().square().sum(), kernel.anisotropy.coefficients
-        )
+        dense_gradient = torch.autograd.grad(kernel(x[:400]).to_dense().square().sum(), kernel.anisotropy.coefficients)
         results.append(torch.cat([vecchia, dense_gradient[0].flatten()]))
     torch.set_num_threads(before)
     close(*results)
@@ -122,9 +116,7 @@ def test_two_threads_equal_one():
 
 def test_dispatch(monkeypatch):
     calls, original = [], dense.covariance
-    monkeypatch.setattr(
-        dense, "covariance", lambda *arguments: calls.append(arguments[-1]) or original(*arguments)
-    )
+    monkeypatch.setattr(dense, "covariance", lambda *arguments: calls.append(arguments[-1]) or original(*arguments))
     x = points(9)
     random_kernel(x)(x).to_dense()
     with nsgp.settings.portable_backend():
@@ -153,9 +145,7 @@ def test_code_is_cached_when_the_package_cannot_be_written_to(tmp_path):
         "HOME": str(tmp_path),
         "XDG_CACHE_HOME": str(tmp_path / "cache"),
     }
-    code = (
-        "from gpytorch_nsgp.backends.cpu.jit import scratch; scratch(3); print(len(scratch.stats.cache_hits))"
-    )
+    code = "from gpytorch_nsgp.backends.cpu.jit import scratch; scratch(3); print(len(scratch.stats.cache_hits))"
     runs = [
         subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=environment).split()[-1]
         for _ in range(2)
@@ -171,9 +161,4 @@ def test_compiled_tiles():
     with nsgp.settings.portable_backend(), nsgp.settings.compile_tiles():
         matrix = kernel(x).to_dense()
     close(matrix, expected)
-    close(
-        *(
-            torch.autograd.grad(m, kernel.anisotropy.coefficients, points(40, 40))[0]
-            for m in (matrix, expected)
-        )
-    )
+    close(*(torch.autograd.grad(m, kernel.anisotropy.coefficients, points(40, 40))[0] for m in (matrix, expected)))

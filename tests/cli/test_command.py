@@ -21,9 +21,7 @@ def _data(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     axis = np.linspace(0, 1, 9)
     y = noisy_draws(trending_kernel(), nsgp.grid_points([axis, axis]), 8).view(8, 9, 9)
-    xr.DataArray(y.numpy(), {"year": range(8), "a": axis, "<b>": axis}, name=NAME).to_dataframe().to_csv(
-        "data.csv"
-    )
+    xr.DataArray(y.numpy(), {"year": range(8), "a": axis, "<b>": axis}, name=NAME).to_dataframe().to_csv("data.csv")
 
 
 class Tags(html.parser.HTMLParser):
@@ -52,10 +50,7 @@ def test_fit_predict_report(capsys):
         == main(["predict", "out", "--out", "p.nc", "--noise"])
         == 0
     )
-    close(
-        pd.read_csv("p.csv")[f"'{NAME}_mean"],
-        nsgp.load("out/model.nsgp").arrays.predict([[0.5, 0.25]]).mean[:, 0],
-    )
+    close(pd.read_csv("p.csv")[f"'{NAME}_mean"], nsgp.load("out/model.nsgp").arrays.predict([[0.5, 0.25]]).mean[:, 0])
     assert xr.open_dataset("p.nc").sizes["row"] == 8 * 81
 
     before = Path("out/model.nsgp").read_bytes()

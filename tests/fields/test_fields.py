@@ -30,10 +30,7 @@ def test_basis_equals_scipys_and_is_constant_outside(knots, degree):
 def test_cyclic_basis_equals_scipys_periodic_spline():
     knots, coefficients, x = np.array([0, 1, 2.5, 3, 5, 6.0]), np.arange(5.0) ** 2, np.linspace(-7, 14, 300)
     reference = BSpline(
-        np.r_[knots[-4:-1] - 6, knots, knots[1:4] + 6],
-        np.r_[coefficients, coefficients[:3]],
-        3,
-        extrapolate="periodic",
+        np.r_[knots[-4:-1] - 6, knots, knots[1:4] + 6], np.r_[coefficients, coefficients[:3]], 3, extrapolate="periodic"
     )
     close(nsgp.BSplineBasis(knots, cyclic=True)(torch.tensor(x)) @ torch.tensor(coefficients), reference(x))
 
@@ -79,9 +76,7 @@ def test_gp_field_has_the_covariance_of_its_kernel():
     close(loadings @ loadings.T, kernel(z).to_dense(), 1e-5)
     field.coefficients.data.normal_()
     close(field(z), field.design(z) @ field.coefficients.T)
-    close(
-        field.coefficients_prior.log_prob(field.coefficients), -field.coefficients[:, 1:].square().sum() / 2
-    )
+    close(field.coefficients_prior.log_prob(field.coefficients), -field.coefficients[:, 1:].square().sum() / 2)
     assert torch.autograd.grad(field(points(5, 3, 1)).sum(), kernel.raw_lengthscale)[0].abs() > 0
 
 

@@ -8,17 +8,9 @@ import torch
 import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.fitting import estimation
 from gpytorch_nsgp.fitting.objective import Objective
+from gpytorch_nsgp.inference import fisher
 from gpytorch_nsgp.inference.solvers import ExactSolver
-from tests.helpers import (
-    Function,
-    close,
-    constant_kernel,
-    example,
-    noisy_draws,
-    points,
-    posterior,
-    trending_kernel,
-)
+from tests.helpers import Function, close, constant_kernel, example, noisy_draws, points, posterior, trending_kernel
 
 pytestmark = pytest.mark.filterwarnings("error::gpytorch_nsgp.ConvergenceWarning")
 NEW = points(30, 2, 7)
@@ -35,9 +27,7 @@ def test_defaults_recover_the_fields():
     assert fitted.converged and fitted.method == "exact" and "converged" in str(fitted)
     assert field_error(fitted) < 0.1
     assert fitted.noise.item() == pytest.approx(0.01, rel=0.2)
-    assert (
-        fitted.smoothing["log radius 1"] > 5 * fitted.smoothing["log radius 0"]
-    )  # Only the second is constant.
+    assert fitted.smoothing["log radius 1"] > 5 * fitted.smoothing["log radius 0"]  # Only the second is constant.
 
 
 def test_a_smooth_signal_in_noise_keeps_plain_fields():
@@ -161,15 +151,12 @@ def test_auto_takes_vecchia_for_space_and_time_in_different_units():
         x, noisy_draws(constant_kernel([[1e-9, 0, 0], [0, 4e-10, 0], [0, 0, 1.0]]), x, 2), stationary=True
     )
     assert "vecchia (chosen" in str(fitted)
-    close(
-        nsgp.describe_fields(fitted.kernel, x[:1]).length_scales[0] / torch.tensor([31623, 50000, 1]),
-        1.0,
-        0.08,
-    )
+    close(nsgp.describe_fields(fitted.kernel, x[:1]).length_scales[0] / torch.tensor([31623, 50000, 1]), 1.0, 0.08)
 
 
 def test_large_data_choose_their_basis_on_patches(monkeypatch):
-    monkeypatch.setattr(estimation, "_PILOT_POINTS", 1500)
+    monkeypatch.setattr(estimation, "_PILOT_POINTS", 1300)
+    monkeypatch.setattr(fisher, "_MOST_POINTS", 1500)
     x = points(4000)
     y = noisy_draws(trending_kernel(), x, 2)
     fitted = nsgp.fit(x, y, num_basis=4)
@@ -190,9 +177,7 @@ def test_linear_mean_and_learned_smoothness():
 def test_local_linear_mean():
     x = points(200)
     y = torch.sin(6 * x[:, 0]) + 0.3 * noisy_draws(trending_kernel(), x, 30)
-    weights = torch.exp(-((x - NEW[0]) / x.std(0, correction=0)).square().sum(1) / (2 * 0.4**2)).sqrt()[
-        :, None
-    ]
+    weights = torch.exp(-((x - NEW[0]) / x.std(0, correction=0)).square().sum(1) / (2 * 0.4**2)).sqrt()[:, None]
     design = torch.cat([torch.ones(200, 1), x - NEW[0]], 1)
     close(
         nsgp.LocalLinearMean(x, y, bandwidth=0.4)(NEW)[0],
@@ -288,35 +273,25 @@ def test_sphere(method):
     y = noisy_draws(truth, x, 15)
     y[:, x[:, 1] == 90] = y[:, 9:10]
     fitted = nsgp.fit(x, y, geometry="sphere", method=method, num_basis=4, num_inducing=128)
-    close(
-        nsgp.describe_fields(fitted.kernel, x).length_scales.median(0).values / torch.tensor([6000, 3000]),
-        1.0,
-        0.12,
-    )
+    close(nsgp.describe_fields(fitted.kernel, x).length_scales.median(0).values / torch.tensor([6000, 3000]), 1.0, 0.12)
 
 
 def test_half_a_turn_leaves_a_stationary_fit_on_the_sphere_unchanged():
     x = nsgp.grid_points([torch.arange(0, 360, 30), torch.linspace(-90, 90, 7)])
     y = noisy_draws(
-        nsgp.NonstationaryKernel(
-            2, nsgp.ConstantField(3, torch.tensor([-8.5, -8, 0.5]).double()), geometry="sphere"
-        ),
+        nsgp.NonstationaryKernel(2, nsgp.ConstantField(3, torch.tensor([-8.5, -8, 0.5]).double()), geometry="sphere"),
         x,
         10,
     )
     turned = torch.stack([(x[:, 0] + 180) % 360, x[:, 1]], 1)
-    close(
-        *(nsgp.fit(p, y, geometry="sphere", stationary=True).kernel(p).to_dense() for p in (x, turned)), 1e-6
-    )
+    close(*(nsgp.fit(p, y, geometry="sphere", stationary=True).kernel(p).to_dense() for p in (x, turned)), 1e-6)
 
 
 @pytest.mark.parametrize("process", ["gaussian", "student_t"])
 def test_information_equals_the_trace_formula(process):
     x, y = points(25), points(3, 25)
     with pytest.warns(nsgp.ConvergenceWarning, match="max_evaluations"):
-        fitted = nsgp.fit(
-            x, y, correlation=nsgp.RationalQuadratic(learnable=True), process=process, max_evaluations=1
-        )
+        fitted = nsgp.fit(x, y, correlation=nsgp.RationalQuadratic(learnable=True), process=process, max_evaluations=1)
     model = fitted.model.refined(x, fitted.options, [2, 3])
     objective = Objective(model, ExactSolver(fitted.data), fitted.options)
     vector, size = objective.get() + 0.2 * points(objective.size, 1)[:, 0], 26

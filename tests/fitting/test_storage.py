@@ -52,9 +52,7 @@ def test_own_correlation_is_asked_for(tmp_path):
     fitted.save(tmp_path / "model")
     with pytest.raises(nsgp.ModelFileError, match="correlation=Cauchy"):
         nsgp.load(tmp_path / "model")
-    assert (
-        nsgp.load(tmp_path / "model", correlation=Cauchy()).predict(NEW).mean.equal(fitted.predict(NEW).mean)
-    )
+    assert nsgp.load(tmp_path / "model", correlation=Cauchy()).predict(NEW).mean.equal(fitted.predict(NEW).mean)
 
 
 @pytest.mark.parametrize("name", ["exact", "vecchia", "variational", "local", "labelled"])
@@ -67,9 +65,7 @@ def test_version_1_files_load(name):
 
 def test_version_1_state_dict_loads():
     expected = json.loads((VERSION_1 / "expected.json").read_text())
-    kernel = nsgp.NonstationaryKernel.from_data(
-        points(9), 4, correlation=nsgp.Matern(learnable=True), smoothing=1.0
-    )
+    kernel = nsgp.NonstationaryKernel.from_data(points(9), 4, correlation=nsgp.Matern(learnable=True), smoothing=1.0)
     kernel.load_state_dict(torch.load(VERSION_1 / "kernel.pt"))
     close(kernel(torch.tensor(expected["x"], dtype=torch.float64)).to_dense(), expected["kernel"])
 
@@ -108,7 +104,11 @@ def test_bad_files(tmp_path):
 
 
 def killed(code, folder):
-    preamble = f"import os, signal, numpy as np, gpytorch_nsgp as nsgp\nos.chdir({str(folder)!r})\ndie = lambda: os.kill(os.getpid(), signal.SIGKILL)\n"
+    preamble = f"""
+import os, signal, numpy as np, gpytorch_nsgp as nsgp
+os.chdir({str(folder)!r})
+die = lambda: os.kill(os.getpid(), signal.SIGKILL)
+"""
     assert subprocess.run([sys.executable, "-c", preamble + code]).returncode == -signal.SIGKILL
 
 
@@ -142,7 +142,5 @@ nsgp.fit(*np.load("data.npz").values(), num_basis=4, checkpoint="checkpoint")
     with pytest.raises(ValueError, match="other data or options"):
         nsgp.fit(x, 2 * y, num_basis=4, checkpoint=tmp_path / "checkpoint")
     resumed = nsgp.fit(x, y, num_basis=4, checkpoint=tmp_path / "checkpoint")
-    assert (
-        resumed.converged and partial.state.evaluations < resumed.state.evaluations < whole.state.evaluations
-    )
+    assert resumed.converged and partial.state.evaluations < resumed.state.evaluations < whole.state.evaluations
     close(resumed.predict(NEW).mean, whole.predict(NEW).mean, 0.02)

@@ -12,9 +12,7 @@ pytestmark = pytest.mark.usefixtures("double")
 K = gpytorch.kernels
 KERNELS = {
     "bare": random_kernel,
-    "prior and shape": lambda x: random_kernel(
-        x, smoothing=0.5, correlation=nsgp.Matern(1.1, learnable=True)
-    ),
+    "prior and shape": lambda x: random_kernel(x, smoothing=0.5, correlation=nsgp.Matern(1.1, learnable=True)),
     "scaled": lambda x: K.ScaleKernel(random_kernel(x, active_dims=[1])),
     "sum": lambda x: random_kernel(x) + K.ScaleKernel(K.RBFKernel(active_dims=[0])),
     "product": lambda x: random_kernel(x) * K.RQKernel(),
@@ -71,10 +69,7 @@ def test_multitask():
 
     x = points(12)
     model = Multitask(
-        x,
-        points(12, 2, 1),
-        K.MultitaskKernel(random_kernel(x), 2),
-        gpytorch.likelihoods.MultitaskGaussianLikelihood(2),
+        x, points(12, 2, 1), K.MultitaskKernel(random_kernel(x), 2), gpytorch.likelihoods.MultitaskGaussianLikelihood(2)
     )
     close(
         *(
@@ -92,13 +87,20 @@ def test_missing_values_in_any_pattern(kind, r, share):
     y[1, : 40 * (share > 0.5)] = torch.nan
     model = Model(x, y, random_kernel(x))
     prior = model.likelihood(model(x))
-    values = torch.stack([
-        torch.distributions.MultivariateNormal(prior.mean[seen], prior.covariance_matrix[seen][:, seen]).log_prob(row[seen]) if seen.any() else x.new_zeros(())
-        for row, seen in zip(y, ~y.isnan(), strict=True)
-    ]) / 40  # fmt: skip
-    expected = torch.cat(
-        [values, *(g.flatten() for g in torch.autograd.grad(values.sum(), list(model.parameters())))]
+    values = (
+        torch.stack(
+            [
+                torch.distributions.MultivariateNormal(
+                    prior.mean[seen], prior.covariance_matrix[seen][:, seen]
+                ).log_prob(row[seen])
+                if seen.any()
+                else x.new_zeros(())
+                for row, seen in zip(y, ~y.isnan(), strict=True)
+            ]
+        )
+        / 40
     )
+    expected = torch.cat([values, *(g.flatten() for g in torch.autograd.grad(values.sum(), list(model.parameters())))])
     close(value_and_gradient(kind(model.likelihood, model)), expected)
 
 
@@ -107,10 +109,7 @@ def test_second_derivatives_and_a_second_backward_pass(kind):
     x = points(20)
     model = Model(x, points(2, 20), random_kernel(x))
     parameter, products = model.covar_module.anisotropy.coefficients, []
-    for mll in (
-        kind(model.likelihood, model),
-        gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model),
-    ):
+    for mll in (kind(model.likelihood, model), gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)):
         value = mll(model(x), model.train_targets).sum()
         close(*(torch.autograd.grad(value, parameter, retain_graph=True)[0] for _ in range(2)))
         (gradient,) = torch.autograd.grad(value, parameter, create_graph=True)
@@ -125,9 +124,7 @@ def test_student_t_equals_scipy(kind):
     scale = model.likelihood(model(x)).covariance_matrix.detach().numpy() * 3 / 5
     found = value_and_gradient(kind(model.likelihood, model, process=nsgp.StudentTProcess(5.0)))
     close(found[:3] * 25, scipy.stats.multivariate_t(np.zeros(25), scale, df=5).logpdf(y))
-    close(
-        found, value_and_gradient(nsgp.ExactLogLikelihood(model.likelihood, model, nsgp.StudentTProcess(5.0)))
-    )
+    close(found, value_and_gradient(nsgp.ExactLogLikelihood(model.likelihood, model, nsgp.StudentTProcess(5.0))))
 
 
 @both
@@ -151,9 +148,7 @@ def test_too_large_for_memory_is_refused():
         nsgp.ExactLogLikelihood(model.likelihood, model)(model(x), x[:, 0])
 
 
-@pytest.mark.parametrize(
-    "x", [points(400, 3), nsgp.grid_points([range(20), range(15)]), points(60).repeat(3, 1)]
-)
+@pytest.mark.parametrize("x", [points(400, 3), nsgp.grid_points([range(20), range(15)]), points(60).repeat(3, 1)])
 def test_ordering_and_neighbors_equal_brute_force(x):
     order = nsgp.max_min_order(x)
     assert sorted(order.tolist()) == list(range(len(x)))
@@ -191,10 +186,7 @@ def test_minibatches_average_to_the_whole():
 def test_vecchia_prediction_with_all_neighbors_equals_gpytorch(name):
     x, new = points(40), points(25, 2, 1)
     model = Model(x, x[:, 0], KERNELS[name](x))
-    prediction, expected = (
-        nsgp.VecchiaLogLikelihood(model.likelihood, model).predict(new, 100),
-        model.eval()(new),
-    )
+    prediction, expected = (nsgp.VecchiaLogLikelihood(model.likelihood, model).predict(new, 100), model.eval()(new))
     close(prediction.mean, expected.mean, 1e-7)
     close(prediction.variance, expected.variance, 1e-5)
 

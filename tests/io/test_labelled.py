@@ -19,11 +19,7 @@ NAMES = {"coords": ["lon", "lat"], "realization": "time"}
 @functools.cache
 def grid():
     lon, lat = np.arange(-15.0, 20, 5), np.arange(30.0, 75, 8)
-    y = (
-        noisy_draws(constant_kernel([[0.01, 0.002], [0.002, 0.005]]), nsgp.grid_points([lon, lat]), 12)
-        .numpy()
-        .round(3)
-    )
+    y = noisy_draws(constant_kernel([[0.01, 0.002], [0.002, 0.005]]), nsgp.grid_points([lon, lat]), 12).numpy().round(3)
     y[:, 8] = np.nan
     coords = {"time": pd.date_range("2000", periods=12, freq="YS"), "lon": lon, "lat": lat}
     return xr.DataArray(y.reshape(12, 7, 6), coords, name="t").transpose("time", "lat", "lon")
@@ -38,16 +34,10 @@ def test_netcdf_csv_and_arrays_give_the_same_fit(tmp_path):
     grid().to_dataframe().sample(frac=1, random_state=0).to_csv(tmp_path / "a.csv")
     x = nsgp.grid_points([grid().lon.values, grid().lat.values])
     expected = (
-        nsgp.fit(x, grid().transpose("time", "lon", "lat").values.reshape(12, -1), num_basis=3)
-        .kernel(x)
-        .to_dense()
+        nsgp.fit(x, grid().transpose("time", "lon", "lat").values.reshape(12, -1), num_basis=3).kernel(x).to_dense()
     )
     for name in "a.nc", "a.csv":
-        close(
-            fit(nsgp.read_data(tmp_path / name), stationary=False, num_basis=3).kernel(x).to_dense(),
-            expected,
-            1e-6,
-        )
+        close(fit(nsgp.read_data(tmp_path / name), stationary=False, num_basis=3).kernel(x).to_dense(), expected, 1e-6)
 
 
 def with_time(array, **attributes):
@@ -62,10 +52,19 @@ FORMS = {
     "descending": (lambda a: a.isel(lat=slice(None, None, -1)), {}),
     "0 to 360": (lambda a: a.assign_coords(lon=a.lon % 360).sortby("lon"), {}),
     "length one": (lambda a: a.expand_dims(level=[500]), {}),
-    "2-D coordinates": (lambda a: a.drop_vars(["lon", "lat"]).rename(lon="i", lat="j").assign_coords({k: (("j", "i"), v.values) for k, v in zip(("lat", "lon"), xr.broadcast(a.lat, a.lon), strict=True)}), {}),
+    "2-D coordinates": (
+        lambda a: (
+            a.drop_vars(["lon", "lat"])
+            .rename(lon="i", lat="j")
+            .assign_coords(
+                {k: (("j", "i"), v.values) for k, v in zip(("lat", "lon"), xr.broadcast(a.lat, a.lon), strict=True)}
+            )
+        ),
+        {},
+    ),
     "360 days": (lambda a: with_time(a, units="days since 0001-01-01", calendar="360_day"), {}),
     "undecodable": (lambda a: with_time(a, units="months since 0000-00-00"), {}),
-}  # fmt: skip
+}
 
 
 @pytest.mark.filterwarnings("ignore:.*taken as missing")
@@ -91,10 +90,7 @@ def test_every_form_of_grid(form, tmp_path):
 def test_a_file_opened_without_decoding_and_a_truncated_one(tmp_path):
     grid().to_netcdf(tmp_path / "a.nc", format="NETCDF3_CLASSIC", encoding={"t": FORMS["packed"][1]})
     close(
-        *(
-            extract(data, "t", None, "time").y
-            for data in (xr.open_dataset(tmp_path / "a.nc", decode_cf=False), grid())
-        )
+        *(extract(data, "t", None, "time").y for data in (xr.open_dataset(tmp_path / "a.nc", decode_cf=False), grid()))
     )
     (tmp_path / "b.nc").write_bytes((tmp_path / "a.nc").read_bytes()[:-20])
     with pytest.raises(ValueError, match="truncated"):
@@ -124,10 +120,7 @@ def test_results_are_labelled_and_weighted_by_area():
     assert surfaces.dims == ("component", "lat", "lon") and surfaces.isnull().sum() == 3
     close((surfaces**2).weighted(np.cos(np.deg2rad(surfaces.lat))).mean(["lat", "lon"]), 1.0)
     fields = fitted.fields({"lon": [0, 5, 350], "lat": [40]}, level=0.9)
-    assert (
-        fields.length_scale_lon.shape == (3, 1)
-        and (fields.length_scale_lon_lower < fields.length_scale_lon).all()
-    )
+    assert fields.length_scale_lon.shape == (3, 1) and (fields.length_scale_lon_lower < fields.length_scale_lon).all()
     assert fitted.sample(num_samples=2).dims == ("sample", "time", "lat", "lon")
 
 
@@ -162,11 +155,7 @@ def test_a_table_of_sparse_realizations():
         (grid(), {"coords": ["long", "lat"]}, "Did you mean 'lon'"),
         (grid(), {"coords": ["lat", "lon"], "geometry": "sphere"}, "longitude and then latitude"),
         (grid()[:2], {"detrend": True}, "too few"),
-        (
-            grid().to_dataframe().reset_index().replace({"lat": {38.0: np.nan}}),
-            {},
-            "Row 7 has a value but no 'lat'",
-        ),
+        (grid().to_dataframe().reset_index().replace({"lat": {38.0: np.nan}}), {}, "Row 7 has a value but no 'lat'"),
     ],
 )
 def test_bad_input(data, options, message):
@@ -189,6 +178,5 @@ for attempt in lambda: nsgp.read_data("a.nc"), lambda: nsgp.plotting.plot_cfve([
 """
     output = subprocess.check_output([sys.executable, "-c", code], text=True)
     assert all(
-        part in output
-        for part in ("True", 'pip install "gpytorch-nsgp[io]"', 'pip install "gpytorch-nsgp[plot]"')
+        part in output for part in ("True", 'pip install "gpytorch-nsgp[io]"', 'pip install "gpytorch-nsgp[plot]"')
     )

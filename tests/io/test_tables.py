@@ -15,9 +15,7 @@ def read(tmp_path, content, **options):
 
 
 def dates(*three):
-    return (
-        CLEAN.replace("2020-01-02", three[0]).replace("2020-01-13", three[1]).replace("2020-02-01", three[2])
-    )
+    return CLEAN.replace("2020-01-02", three[0]).replace("2020-01-13", three[1]).replace("2020-02-01", three[2])
 
 
 @pytest.mark.filterwarnings("ignore:.*Windows-1252")
@@ -30,10 +28,7 @@ def dates(*three):
         *(CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")),
         *(CLEAN.replace(",", delimiter) for delimiter in (";", "\t", "|", " , ")),
         *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\n\n,,\n", ",\n")),
-        *(
-            title + CLEAN
-            for title in ("Survey\n\n", "Survey,,\n", "Survey, north, spring\n", "sep=,\n", "# note\n")
-        ),
+        *(title + CLEAN for title in ("Survey\n\n", "Survey,,\n", "Survey, north, spring\n", "sep=,\n", "# note\n")),
         *(CLEAN.replace(",\n", f",{word}\n") for word in ("NA", "n/a", "NaN", "NULL", "-", "#N/A", "?")),
         CLEAN.replace("date,x,Température", " DATE , X,TEMPÉRATURE "),
         CLEAN.replace("1234.5", '"1,234.5"').replace("-3", "−3"),

@@ -35,11 +35,7 @@ class TestContract(unittest.TestCase, BaseKernelTestCase):
 )
 def test_constant_diagonal_equals_gpytorch(correlation, peer, backend, double):
     peer.double().lengthscale = torch.tensor([0.2, 0.5, 2.0])
-    kernel, a, b = (
-        constant_kernel([[25, 0, 0], [0, 4, 0], [0, 0, 0.25]], correlation),
-        points(20, 3),
-        points(9, 3, 1),
-    )
+    kernel, a, b = (constant_kernel([[25, 0, 0], [0, 4, 0], [0, 0, 0.25]], correlation), points(20, 3), points(9, 3, 1))
     close(kernel(a, b).to_dense(), peer(a, b).to_dense())
     close(kernel(a[:9], b, diag=True), peer(a[:9], b, diag=True))
 
@@ -67,9 +63,7 @@ def test_composition(double):
 def test_copies_and_casts():
     x = points(15)
     kernel = random_kernel(x, smoothing=1.0, correlation=nsgp.Matern(1.2, learnable=True))
-    loaded = random_kernel(
-        3 * points(20), seed=5, smoothing=2.0, correlation=nsgp.Matern(2.0, learnable=True)
-    )
+    loaded = random_kernel(3 * points(20), seed=5, smoothing=2.0, correlation=nsgp.Matern(2.0, learnable=True))
     loaded.load_state_dict(kernel.state_dict())
     for twin in loaded, copy.deepcopy(kernel), pickle.loads(pickle.dumps(kernel)):
         close(twin(x).to_dense(), kernel(x).to_dense(), 0)
@@ -119,9 +113,7 @@ def test_sphere_is_chordal_seamless_and_positive_definite(backend):
     haversine = ((lat - lat[:, None]) / 2).sin() ** 2 + lat.cos() * lat.cos()[:, None] * (
         (lon - lon[:, None]) / 2
     ).sin() ** 2
-    close(
-        isotropic(x).to_dense(), torch.exp(-2 * 6371 * haversine.sqrt() * torch.tensor(-8.0).double().exp())
-    )
+    close(isotropic(x).to_dense(), torch.exp(-2 * 6371 * haversine.sqrt() * torch.tensor(-8.0).double().exp()))
     kernel = random_kernel(x, 0.7, geometry="sphere")
     matrix = kernel(x).to_dense()
     close(kernel(x - torch.tensor([360, 0]), x).to_dense(), matrix)
@@ -148,15 +140,9 @@ def test_anisotropy_on_the_sphere_is_in_the_local_plane():
         (lambda k: nsgp.RationalQuadratic(-1), "alpha"),
         (lambda k: k(points(3, 1)).to_dense(), "columns"),
         (lambda k: k(torch.full((3, 2), torch.nan)).to_dense(), "NaN"),
-        (
-            lambda k: nsgp.NonstationaryKernel(2, nsgp.ConstantField(2))(points(3)).to_dense(),
-            "anisotropy must map",
-        ),
+        (lambda k: nsgp.NonstationaryKernel(2, nsgp.ConstantField(2))(points(3)).to_dense(), "anisotropy must map"),
         (lambda k: nsgp.NonstationaryKernel.from_data(torch.ones(5, 2)), "constant"),
-        (
-            lambda k: nsgp.NonstationaryKernel(1, nsgp.ConstantField(1, 1e4))(points(3, 1)).to_dense(),
-            "overflows",
-        ),
+        (lambda k: nsgp.NonstationaryKernel(1, nsgp.ConstantField(1, 1e4))(points(3, 1)).to_dense(), "overflows"),
     ],
 )
 def test_bad_input(mistake, message):

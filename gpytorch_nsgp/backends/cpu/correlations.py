@@ -7,19 +7,7 @@ import numpy as np
 from ..matern_table import HIGHEST_OCTAVE, LOWEST_OCTAVE, PIECES, TERMS
 from ..profile import Family, Profile
 from .jit import Array, as_array, inlined
-from .lanes import (
-    WIDTH,
-    Lanes,
-    binary_exponent,
-    floor,
-    gather,
-    if_less,
-    lane,
-    power_of_two,
-    rsqrt,
-    splat,
-    total,
-)
+from .lanes import WIDTH, Lanes, binary_exponent, floor, gather, if_less, lane, power_of_two, rsqrt, splat, total
 
 _LOG_2 = math.log(2)
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(14))
@@ -118,9 +106,7 @@ def correlate(correlation: Correlation, s: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @inlined
-def add_parameter_gradient(
-    correlation: Correlation, s: Lanes, g: Lanes, cotangent: Lanes, out: Array
-) -> None:
+def add_parameter_gradient(correlation: Correlation, s: Lanes, g: Lanes, cotangent: Lanes, out: Array) -> None:
     """Add ``cotangent · ∂g/∂parameter`` to ``out``."""
     family, parameter = correlation
     if family == Family.POWERED_EXPONENTIAL.value:

@@ -11,16 +11,7 @@ from ..profile import Profile
 from .correlations import Correlation, add_parameter_gradient, correlate, pack
 from .jit import Array, as_array, compiled, inlined, scratch, threaded, workers
 from .lanes import WIDTH, load, store, total, transpose_8x8, zeros
-from .pairs import (
-    Layout,
-    add_points,
-    add_to_array,
-    geometry,
-    load_point,
-    pair_covariance,
-    pair_gradient,
-    repeat_point,
-)
+from .pairs import Layout, add_points, add_to_array, geometry, load_point, pair_covariance, pair_gradient, repeat_point
 
 _TILE = 64
 _PAIRS_PER_WORKER = 8192  # Less work than this is not worth waking a thread.
@@ -56,9 +47,7 @@ def gradient(
         # Each worker has sums of its own, so the result does not depend on their timing.
         sums = _aligned_zeros(count, *rows.shape), _aligned_zeros(count, *columns.shape)
         shape_sums = np.zeros((count, correlation[1].size if learn_shape else 0))
-        _differentiate(
-            rows, columns, (0,) * first.shape[-1], correlation, symmetric, *weights, *sums, shape_sums
-        )
+        _differentiate(rows, columns, (0,) * first.shape[-1], correlation, symmetric, *weights, *sums, shape_sums)
     gradients = [
         torch.from_numpy(part.sum(0))[..., : like.shape[-2]].mT.reshape(like.shape).to(like.dtype)
         for part, like in zip(sums, (first, second), strict=True)
@@ -73,9 +62,7 @@ def _as_matrices(tensor: Tensor) -> _Matrices:
     tensor = tensor.detach().resolve_neg().reshape(-1, *tensor.shape[-2:])
     span = 1 + sum((size - 1) * stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True))
     memory = tensor.as_strided((span,), (1,)).numpy()
-    doubles, singles = (
-        memory if memory.dtype == kind else np.empty(0, kind) for kind in (np.float64, np.float32)
-    )
+    doubles, singles = (memory if memory.dtype == kind else np.empty(0, kind) for kind in (np.float64, np.float32))
     return doubles, singles, tuple(tensor.shape), tensor.stride()
 
 
@@ -105,9 +92,7 @@ def _transpose(tile: Array, mirror: Array) -> None:
 
 
 @inlined
-def _copy_rows(
-    source: Array, source_at: _Walk, target: Array, target_at: _Walk, height: int, width: int
-) -> None:
+def _copy_rows(source: Array, source_at: _Walk, target: Array, target_at: _Walk, height: int, width: int) -> None:
     # Unsigned indices spare the test for negative ones, which would keep the copy from vectorising.
     for i in range(height):
         read, write = np.uint64(source_at[0] + i * source_at[1]), np.uint64(target_at[0] + i * target_at[1])
@@ -212,12 +197,7 @@ def _differentiate_share(
     tile, mirror, stride = scratch(_TILE * _TILE), scratch(_TILE * _TILE), columns.shape[2]
     for task in range(worker, num_batches * _count_tiles(n), count):
         batch, top = task // _count_tiles(n), task % _count_tiles(n) * _TILE
-        first, second, second_sums, height = (
-            rows[batch],
-            columns[batch],
-            column_sums[batch],
-            min(_TILE, n - top),
-        )
+        first, second, second_sums, height = (rows[batch], columns[batch], column_sums[batch], min(_TILE, n - top))
         for left in range(top if symmetric else 0, m, _TILE):
             width = min(_TILE, m - left)
             folded = symmetric and left != top  # Then one visit serves a pair and its mirror image.
@@ -237,22 +217,21 @@ def _differentiate_share(
                     row_sum = add_points(row_sum, for_a)
                     add_to_array(second_sums, left + j, stride, for_b)
                     if shape_sum.size:
-                        add_parameter_gradient(
-                            correlation, s, g, cotangent * a[-1] * b[-1] * scale, shape_sum
-                        )
+                        add_parameter_gradient(correlation, s, g, cotangent * a[-1] * b[-1] * scale, shape_sum)
                 for f in range(len(layout)):
                     row_sums[batch, f, top + i] += total(row_sum[f])
 
 
 @threaded
 def _differentiate(
-    rows: Array, columns: Array, layout: Layout, correlation: Correlation, symmetric: bool, doubles: Array, singles: Array,
-    shape: tuple[int, ...], strides: tuple[int, ...], row_sums: Array, column_sums: Array, shape_sums: Array,
+    rows: Array, columns: Array, layout: Layout, correlation: Correlation, symmetric: bool, doubles: Array,
+    singles: Array, shape: tuple[int, ...], strides: tuple[int, ...], row_sums: Array, column_sums: Array,
+    shape_sums: Array,
 ) -> None:  # fmt: skip
     family, parameter = correlation
     count = len(row_sums)
     for worker in prange(count):
         _differentiate_share(
-            np.int64(worker), count, rows, columns, layout, (family, parameter), symmetric, (doubles, singles, shape, strides),
-            row_sums[worker], column_sums[worker], shape_sums[worker],
+            np.int64(worker), count, rows, columns, layout, (family, parameter), symmetric,
+            (doubles, singles, shape, strides), row_sums[worker], column_sums[worker], shape_sums[worker],
         )  # fmt: skip

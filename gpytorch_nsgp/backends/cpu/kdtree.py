@@ -159,10 +159,7 @@ def _search_share(
             if bounds[size] >= radius or earliest[node] >= ranks[target]:
                 continue
             if node < num_leaves:
-                left, right = (
-                    _to_box(points, target, boxes, 2 * node),
-                    _to_box(points, target, boxes, 2 * node + 1),
-                )
+                left, right = (_to_box(points, target, boxes, 2 * node), _to_box(points, target, boxes, 2 * node + 1))
                 stack[size], bounds[size] = 2 * node + (left <= right), max(left, right)
                 stack[size + 1], bounds[size + 1] = 2 * node + (left > right), min(left, right)
                 size += 2

@@ -209,9 +209,7 @@ def rsqrt(_: Any, value: Any) -> Any:
             return builder.fmul(a, b, flags=["contract"])
 
         # Halving the bits halves the exponent, which gives a first guess within 4%.
-        halved = builder.lshr(
-            builder.bitcast(builder.fadd(x, _constant(0.0)), _INTEGERS), _INTEGERS([1] * WIDTH)
-        )
+        halved = builder.lshr(builder.bitcast(builder.fadd(x, _constant(0.0)), _INTEGERS), _INTEGERS([1] * WIDTH))
         y = builder.bitcast(builder.sub(_INTEGERS([0x5FE6EB50C7B537A9] * WIDTH), halved), _DOUBLES)
         half = multiply(x, _constant(0.5))
         for _ in range(4):
@@ -225,9 +223,7 @@ def rsqrt(_: Any, value: Any) -> Any:
 def floor(_: Any, value: Any) -> Any:
     def emit(builder: Any, x: Any) -> Any:
         signature = ir.FunctionType(_DOUBLES, [_DOUBLES])
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, signature, f"llvm.floor.v{WIDTH}f64"), [x]
-        )
+        return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.floor.v{WIDTH}f64"), [x])
 
     return _lower(_LANES, (value,), emit)
 

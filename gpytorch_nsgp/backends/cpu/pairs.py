@@ -95,9 +95,7 @@ def pair_covariance(a: Point, b: Point, correlation: Correlation) -> Lanes:
 
 
 @inlined
-def pair_gradient(
-    a: Point, b: Point, scale: Lanes, g: Lanes, slope: Lanes, cotangent: Lanes
-) -> tuple[Point, Point]:
+def pair_gradient(a: Point, b: Point, scale: Lanes, g: Lanes, slope: Lanes, cotangent: Lanes) -> tuple[Point, Point]:
     """``cotangent · ∂k`` with respect to both points.
 
     With v = M⁻¹h and c = w w′|M|^(−½): ∂k/∂h = 2c g′v and ∂k/∂M = −c(g′vvᵀ + gM⁻¹/2).

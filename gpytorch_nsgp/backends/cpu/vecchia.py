@@ -56,9 +56,7 @@ def log_density_terms(
     values, for_points, for_residuals, for_parameter = (_add_up(part).to(features.dtype) for part in sums)
     if not wanted:
         return [values]
-    for_profile = [
-        for_parameter.view_as(p) if len(for_parameter) else for_parameter for p in profile.parameters
-    ]
+    for_profile = [for_parameter.view_as(p) if len(for_parameter) else for_parameter for p in profile.parameters]
     return [values, for_points[:-1, :-1], for_points[:-1, -1], for_residuals, *for_profile]
 
 
@@ -66,9 +64,7 @@ def inverse_factor_rows(blocks: Tensor, features: Tensor, noise: Tensor, profile
     """u for each block."""
     points, rows = _pack_points(features, noise), np.empty(tuple(blocks.shape))
     with workers(len(blocks) // WIDTH) as count:
-        unused = _Sums(
-            np.zeros((count, 1)), np.zeros((count, 0, 0)), np.zeros((count, 0, 0)), np.zeros((count, 0))
-        )
+        unused = _Sums(np.zeros((count, 1)), np.zeros((count, 0, 0)), np.zeros((count, 0, 0)), np.zeros((count, 0)))
         layout, no_data = (0,) * features.shape[-1], np.zeros((len(features), 0))
         _visit(blocks.numpy(), points, no_data, layout, *pack(profile), np.zeros(0), *unused, rows)
     return torch.from_numpy(rows).to(features.dtype)
@@ -176,9 +172,7 @@ def _innovate(
 
 
 @inlined
-def _add_point_gradients(
-    size: int, local: Array, saved: Array, u: Array, b: Array, like: Point, out: Array
-) -> None:
+def _add_point_gradients(size: int, local: Array, saved: Array, u: Array, b: Array, like: Point, out: Array) -> None:
     """Carry ∂/∂Ψ = u bᵀ + b uᵀ to the features and the noise, from each pair's saved scale, g and slope."""
     stride, z = (len(like) + 1) * WIDTH, like[0]
     for i in range(size):
@@ -240,9 +234,7 @@ def _visit_share(
         _fill(b, splat(0.0))
         for lane in range(num_lanes):
             values[-1] -= 2 * np.log(u[(size - 1) * WIDTH + lane])
-            energies[lane] = _innovate(
-                blocks[start + lane], lane, u, data, weights, z, b, values, data_gradient
-            )
+            energies[lane] = _innovate(blocks[start + lane], lane, u, data, weights, z, b, values, data_gradient)
             if len(rows):
                 for i in range(size):
                     rows[start + lane, i] = u[i * WIDTH + lane]
@@ -262,9 +254,7 @@ def _visit_share(
             for j in range(i):
                 second = load_point(local, j * stride, WIDTH, layout)
                 scale, s = geometry(first, second)
-                cotangent = 2.0 * (
-                    load(u, i * WIDTH) * load(b, j * WIDTH) + load(b, i * WIDTH) * load(u, j * WIDTH)
-                )
+                cotangent = 2.0 * (load(u, i * WIDTH) * load(b, j * WIDTH) + load(b, i * WIDTH) * load(u, j * WIDTH))
                 g = load(saved, 3 * _at(i, j) + WIDTH)
                 add_parameter_gradient(
                     correlation, s, g, cotangent * first[-1] * second[-1] * scale, parameter_gradient

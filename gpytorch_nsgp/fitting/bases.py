@@ -1,0 +1,39 @@
+"""Which bases a fit may try."""
+
+import math
+from collections.abc import Iterator
+
+from ..checks import distinct_rows
+from ..fields.spline import resolve_sizes
+from ..inference.observations import Observations
+from .options import Options
+
+MOST_COEFFICIENTS = 1600  # Choosing the weights costs the cube of this.
+
+
+def basis_sizes(data: Observations, options: Options) -> Iterator[list[int]]:
+    """The bases to try, each about one and a half times as fine as the last."""
+    gp = options.field == "gp"
+    if not isinstance(options.num_basis, str):
+        yield resolve_sizes(options.num_basis, [0] if gp else options.vary_along)
+        return
+    num_fields = len(options.free_alphas) + options.vary_variance
+    x = data.x[data.observed_rows]
+    # Without a penalty to lean on, each coefficient needs many values.
+    per_coefficient = 1 if options.smoothing == "auto" else 20 * num_fields
+    most = min(MOST_COEFFICIENTS // num_fields, len(x), int(data.observed.sum()) // per_coefficient)
+    distinct = (
+        [len(distinct_rows(x[:, options.vary_along]))] if gp else [len(x[:, c].unique()) for c in options.vary_along]
+    )
+    steps = [8, 16, 32, 64, 128, 256] if gp else [2, 3, 4, 6, 9, 13, 19, 28, 42, 63]
+    sizes = [[min(step, count) for count in distinct] for step in steps if step <= max(steps[0], *distinct)]
+    if math.prod(sizes[0]) * num_fields > 4 * MOST_COEFFICIENTS:
+        raise ValueError(
+            f'Splines over {len(distinct)} columns have too many coefficients: pass vary_along, or field="gp".'
+        )
+    allowed = [size for size in sizes if math.prod(size) <= most] or sizes[:1]
+    previous = None
+    for size in allowed if gp else allowed[min(3, len(allowed) - 1) :]:
+        if size != previous:
+            yield size
+        previous = size
