@@ -15,9 +15,6 @@ from gpytorch_nsgp.studies.convergence import TrueAnisotropy, simulate
 MODEL = {"correlation": nsgp.Matern(0.5), "vary_variance": False}
 
 
-STUDY_2_COVERAGE = 40  # Its fit is the slowest part, so only the first simulations have it.
-
-
 class Mild(torch.nn.Module):
     """Length scales that change about threefold across the domain, and an optional interaction."""
 
@@ -56,10 +53,10 @@ def replicate(task: tuple[int, str, bool]) -> list[float]:
         nsgp.stationarity_test(*stationary, correlation=nsgp.Matern(0.5)),
         nsgp.stationarity_test(*study_2, correlation=nsgp.Matern(0.5)),
         nsgp.interaction_test(*diagonal, num_basis=6, **MODEL),
-        nsgp.interaction_test(*study_2, num_basis=9, **MODEL),
+        nsgp.interaction_test(*study_2, num_basis=9, **MODEL) if fit_study_2 else None,
     ]
     return [
-        *(float(test.p_value < 0.05) for test in tests),
+        *(np.nan if test is None else float(test.p_value < 0.05) for test in tests),
         *coverage(Mild(0.8), nsgp.fit(*mild, num_basis=6, **MODEL)),
         *(coverage(TrueAnisotropy(), nsgp.fit(*study_2, **MODEL)) if fit_study_2 else [np.nan] * 3),
     ]
@@ -68,9 +65,10 @@ def replicate(task: tuple[int, str, bool]) -> list[float]:
 if __name__ == "__main__":
     arguments = parser(__doc__)
     arguments.add_argument("--simulations", type=int, default=200)
+    arguments.add_argument("--study-2-fits", type=int, default=200, help="how many have these, the slowest part")
     arguments.add_argument("--processes", type=int, default=torch.get_num_threads())
     options, rows = start(arguments), []
-    tasks = [(options.seed + k, options.device, k < STUDY_2_COVERAGE) for k in range(options.simulations)]
+    tasks = [(options.seed + k, options.device, k < options.study_2_fits) for k in range(options.simulations)]
     with multiprocessing.get_context("spawn").Pool(options.processes) as pool:
         for row in pool.imap(replicate, tasks):
             rows.append(row)

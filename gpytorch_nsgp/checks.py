@@ -46,10 +46,10 @@ def as_float64(values: ArrayLike, name: str, device: torch.device | None = None)
             raise ValueError(f"{name} is complex: pass real numbers.")
         return values.detach().to(device=device, dtype=torch.float64)
     try:
-        array = np.ma.asarray(values)
+        array: np.ndarray = np.ma.asarray(values)
         if array.dtype.kind in "cmM":
             raise TypeError(f"it has dtype {array.dtype}")
-        array = array.astype(np.float64).filled(np.nan)
+        array = np.ma.filled(array.astype(np.float64), np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of real numbers: {error}.") from None
     return torch.as_tensor(np.array(array, order="C"), device=device)

@@ -86,8 +86,9 @@ def run_fit(arguments: argparse.Namespace) -> None:
     _say(arguments, f"Resuming from {out / CHECKPOINT}" if (out / CHECKPOINT).exists() else "Fitting")
     fitted = fit(data, **options, checkpoint=out / CHECKPOINT, progress=_progress(arguments))
     if fitted.state.interrupted:
-        fitted.save(out / CHECKPOINT)
-        raise KeyboardInterrupt(f"{out / CHECKPOINT} is the best model so far, and the same command resumes from it")
+        if fitted.method in ("exact", "vecchia"):  # The others resume from the Gaussian fit that they began with.
+            fitted.save(out / CHECKPOINT)
+        raise KeyboardInterrupt(f"{out / CHECKPOINT} holds the progress so far, and the same command resumes from it")
     fitted.save(out / MODEL)
     for stale in CHECKPOINT, REPORT:
         (out / stale).unlink(missing_ok=True)

@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -44,7 +45,7 @@ class SplineField(LinearField):
                 f"bases has {len(bases)} entries and columns {len(columns)}: give one of each per direction."
             )
         super().__init__(num_outputs, math.prod(basis.num_basis for basis in bases), columns, batch_shape)
-        self.bases = nn.ModuleList(bases)
+        self.bases = cast("Sequence[BSplineBasis]", nn.ModuleList(bases))
 
     @classmethod
     def from_data(

@@ -210,7 +210,7 @@ class FittedGP:
     ) -> Tensor:
         """Joint draws from the posterior, with ``num_samples`` in front of the shape of :meth:`predict`.
 
-        With ``prior`` they are new realizations, ``num_samples × m``.
+        With ``prior`` they are new realizations, ``num_samples × m``, by default exact up to 3,000 points.
         """
         check_count(num_samples, "num_samples")
         x, model = self._points(x_new), self.state.model

@@ -38,7 +38,10 @@ class Model(gpytorch.models.ExactGP):
         self.to(mean.center)
 
     def forward(self, x: Tensor) -> MultivariateNormal:
-        return MultivariateNormal(self.mean_module(x), self.covar_module(x))
+        mean = self.mean_module(x)
+        if not self.training and self.train_targets is not None:  # GPyTorch takes the realizations from its shape.
+            mean = mean.expand(torch.broadcast_shapes(mean.shape, (*self.train_targets.shape[:-1], 1)))
+        return MultivariateNormal(mean, self.covar_module(x))
 
     @property
     def noise(self) -> Tensor:

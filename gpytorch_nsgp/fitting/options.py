@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import gpytorch
 
@@ -60,7 +61,7 @@ class Options:
             check_choice(self.num_basis, "num_basis", ["auto"])
         if isinstance(self.smoothing, str):
             check_choice(self.smoothing, "smoothing", ["auto"])
-        elif not all(isinstance(w, numbers.Real) and 0 <= w < math.inf for w in self.fixed_weights or [None]):
+        elif not all(isinstance(w, numbers.Real) and 0 <= w < math.inf for w in self.fixed_weights or [math.nan]):
             raise ValueError(f'smoothing must be "auto", or finite weights that are not negative: {self.smoothing!r}.')
         if self.radius is not None and not 0 < self.radius < math.inf:
             raise ValueError(f"radius must be a positive number, not {self.radius!r}.")
@@ -80,9 +81,10 @@ class Options:
 
     @property
     def fixed_weights(self) -> list[float] | None:
-        if isinstance(self.smoothing, str):
+        weights: Any = self.smoothing
+        if isinstance(weights, str):
             return None
-        return list(self.smoothing) if isinstance(self.smoothing, Sequence) else [self.smoothing]
+        return list(weights) if isinstance(weights, Sequence) else [weights]
 
     @property
     def num_alphas(self) -> int:

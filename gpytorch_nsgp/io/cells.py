@@ -19,7 +19,13 @@ _COMPACT_DATE = r"(?:18|19|20|21)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
 
 def clean(cells: pd.Series, missing: Iterable[str] = ()) -> pd.Series:
     """Trimmed text, with the spellings of a missing value made NaN."""
-    text = cells.astype("string").str.normalize("NFKC").str.strip().str.replace("\u2212", "-")
+    text = (
+        cells.astype("string")
+        .str.normalize("NFC")
+        .str.replace("[\u00a0\u2009\u202f]", " ", regex=True)
+        .str.strip()
+        .str.replace("\u2212", "-")
+    )
     return text.mask(text.str.casefold().isin(MISSING | {str(word).casefold() for word in missing}))
 
 

@@ -20,7 +20,7 @@ from ..fitting.fitted import FittedGP
 from ..fitting.storage import Record
 from .anomalies import Anomalies
 from .areas import area_weights
-from .axes import Axis, as_array, from_plain, to_plain
+from .axes import Axis, as_array, calendar_of, from_plain, to_plain
 from .layouts import Layout, Leading, with_index_columns
 from .names import find, normalize
 from .samples import extract
@@ -167,7 +167,10 @@ class LabelledGP:
         if normalize(self.realization) not in map(normalize, frame.columns):
             return None
         wanted = as_array(frame[find(self.realization, frame.columns, "column")])
-        owners = pd.Index(self.labels).get_indexer(wanted)
+        labels = self.labels
+        if calendar_of(labels) != calendar_of(wanted):  # A table cannot say which calendar its dates are in.
+            labels, wanted = (pd.Index(dates).astype(object).map(str).to_numpy() for dates in (labels, wanted))
+        owners = pd.Index(labels).get_indexer(wanted)
         if (owners < 0).any():
             raise ValueError(
                 f"{self.realization!r} is {wanted[owners.argmin()]} in a new row, "

@@ -64,7 +64,7 @@ class Layout:
     def label(self, values: np.ndarray, name: str, leading: Leading = None) -> xr.DataArray | pd.Series:
         """Values ``n``, or ``k × n`` with a leading dimension, as a DataArray or as a Series."""
         if not self.is_table:
-            dims, coords = self.dims, dict(self.coordinates.coords)
+            dims, coords = self.dims, dict[Any, Any](self.coordinates.coords.items())
             if leading is not None:
                 dims, coords = [leading[0], *dims], coords | {leading[0]: leading[1]}
             return xr.DataArray(values.reshape(*values.shape[:-1], *self.shape), coords, dims, name)

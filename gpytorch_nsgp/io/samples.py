@@ -138,9 +138,8 @@ def _from_grid(
         names = [str(dim) for dim in array.dims if dim not in along and array.sizes[dim] > 1]
         kinds = [axis.kind for axis in Layout.of(array, names).axes()]
         if "longitude" in kinds:  # Longitude goes first, as maps and the sphere expect.
-            names = sorted(
-                names, key=lambda n, order=list(names): {"longitude": 0, "latitude": 1}.get(kinds[order.index(n)], 2)
-            )  # type: ignore[misc]
+            places = [{"longitude": 0, "latitude": 1}.get(kind, 2) for kind in kinds]
+            names = [names[k] for k in np.argsort(places, kind="stable")]
     layout = Layout.of(array, names)
     if along and along[0] in layout.dims:
         raise ValueError(

@@ -59,6 +59,9 @@ class _Shaped(_BuiltIn):
 
     shape_name: ClassVar[str]
     largest: ClassVar[float] = math.inf
+    learnable: bool
+    raw_shape: Tensor
+    _initial: float
 
     def __init__(self, value: float, learnable: bool) -> None:
         super().__init__()

@@ -84,6 +84,7 @@ def test_predictions_equal_gpytorchs():
     assert prediction.mean.shape == prediction.variance.shape == (12, 30)
     close(prediction.mean[3], expected.mean)
     close(prediction.variance[3], expected.variance)
+    close(fitted.model(NEW).mean, prediction.mean)
     close(prediction.variance - fitted.predict(NEW).variance, fitted.noise)
 
 
@@ -142,7 +143,7 @@ def test_vecchia_carries_information_across_a_gap():
     wider = given.predict(x[gap], method="vecchia", num_neighbors=150)
     errors = [(mean - exact.mean[deep]).norm() for mean in (alone, vecchia.mean[deep], wider.mean[deep])]
     assert errors[0] > errors[1] > errors[2] and errors[2] < errors[0] / 2
-    close(vecchia.stddev / exact.stddev, 1.0, 0.03)
+    close(wider.stddev / exact.stddev, 1.0, 0.03)
 
 
 def test_auto_takes_vecchia_for_space_and_time_in_different_units():

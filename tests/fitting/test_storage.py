@@ -105,7 +105,8 @@ def test_bad_files(tmp_path):
 
 def killed(code, folder):
     preamble = f"""
-import os, signal, numpy as np, gpytorch_nsgp as nsgp
+import os, signal, torch, numpy as np, gpytorch_nsgp as nsgp
+torch.set_num_threads({torch.get_num_threads()})  # The order of sums depends on it.
 os.chdir({str(folder)!r})
 die = lambda: os.kill(os.getpid(), signal.SIGKILL)
 """
