@@ -249,8 +249,8 @@ class Estimation:
         # A gain of ε nats is a move of √(2ε) standard errors, shared among all parameters.
         data = scoring.objective.data
         tolerance = looseness * max(5e-4, 1e-6 * int(data.observed.sum()))
-        # Where a pass is costly, it has to gain more: at a million points, 1e-4 nats for each.
-        tolerance = max(tolerance, 1e-10 * len(data.x) ** 2)
+        if scoring.smoothing.terms:  # Where a pass is costly it has to gain more: at a million points, 1e-4 for each.
+            tolerance = max(tolerance, 1e-10 * len(data.x) ** 2)
         try:
             return scoring.run(tolerance, budget, after_round)
         finally:
