@@ -8,8 +8,11 @@ from gpytorch_nsgp.io.samples import extract
 
 arguments = parser(__doc__)
 arguments.add_argument("path", help="NetCDF with one variable over time, latitude and longitude")
+arguments.add_argument("--vary-along", type=int, nargs="+", default=[0, 1], help="of longitude, latitude and time")
+arguments.add_argument("--num-basis", type=int, default=6)
 options = start(arguments)
+fields = {"vary_along": options.vary_along, "num_basis": options.num_basis, "progress": True}
 sample = extract(nsgp.read_data(options.path), None, None, None)
-seconds, fitted = once(lambda: nsgp.fit(torch.tensor(sample.x, device=options.device), sample.y[0]))
+seconds, fitted = once(lambda: nsgp.fit(torch.tensor(sample.x, device=options.device), sample.y[0], **fields))
 print([axis.name for axis in sample.axes], fitted, sep="\n")
 print(f"{seconds:.0f} s, peak memory {peak_gigabytes():.1f} GB")

@@ -8,7 +8,7 @@ from torch import Tensor
 import gpytorch_nsgp as nsgp
 
 device = start(parser(__doc__)).device
-x, new = torch.rand(4000, 2, device=device), torch.rand(200, 2, device=device)
+x, new = torch.rand(2500, 2, device=device), torch.rand(200, 2, device=device)
 kernel = varying_kernel(x)
 y = nsgp.sample_prior(kernel, x, method="exact")[0] + 0.1 * torch.randn(len(x), device=device)
 

@@ -22,13 +22,13 @@ stations["east"] = (
 )
 stations["north"] = 111.2 * (stations.latitude - stations.latitude.mean())
 roots = np.sqrt(nsgp.read_data(arguments.speeds).set_index("date"))
-roots = roots[roots.index.dayofyear <= 365]
+roots = roots[roots.index.day_of_year <= 365]
 is_training = roots.index.year <= roots.index.year.max() - 4
 anomalies = roots - roots[is_training].groupby(roots.index.month[is_training]).mean().loc[roots.index.month].to_numpy()
 anomalies /= anomalies[is_training].std()
 
 table = anomalies.reset_index().melt("date", var_name="code", value_name="wind").join(stations, on="code")
-table = table.assign(year=table.date.dt.year, day=table.date.dt.dayofyear)
+table = table.assign(year=table.date.dt.year, day=table.date.dt.day_of_year)
 train, held_out = table[table.year <= table.year.max() - 4], table[table.year > table.year.max() - 4]
 
 shared = {
@@ -57,7 +57,7 @@ print(f"Dublin follows Valentia by {24 * lag.estimate.min():.1f} to {24 * lag.es
 
 figure, (row,) = panels(1, 2, 5, 3.6)
 plotting.plot_time_lag(days, lag, row[0]).set(xlabel="day of the year", ylabel="days by which Dublin follows Valentia")
-middles = anomalies.index.dayofyear.to_series(index=anomalies.index).groupby(anomalies.index.month).mean()
+middles = anomalies.index.day_of_year.to_series(index=anomalies.index).groupby(anomalies.index.month).mean()
 for shift, label in (1, "Dublin a day later"), (0, "the same day"), (-1, "Dublin a day earlier"):
     empirical = anomalies.VAL.groupby(anomalies.index.month).corr(anomalies.DUB.shift(-shift))
     model = [

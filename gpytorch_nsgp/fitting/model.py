@@ -38,10 +38,10 @@ class Model(gpytorch.models.ExactGP):
         self.to(mean.center)
 
     def forward(self, x: Tensor) -> MultivariateNormal:
-        mean = self.mean_module(x)
-        if not self.training and self.train_targets is not None:  # GPyTorch takes the realizations from its shape.
-            mean = mean.expand(torch.broadcast_shapes(mean.shape, (*self.train_targets.shape[:-1], 1)))
-        return MultivariateNormal(mean, self.covar_module(x))
+        if not self.training and self.train_targets is not None:
+            # GPyTorch predicts realizations only as a batch of models. ``FittedGP.predict`` shares their work.
+            x = x.expand(*torch.broadcast_shapes(x.shape[:-2], self.train_targets.shape[:-1]), -1, -1)
+        return MultivariateNormal(self.mean_module(x), self.covar_module(x))
 
     @property
     def noise(self) -> Tensor:
