@@ -10,8 +10,8 @@ from torch import Tensor
 from ..profile import Profile
 from .correlations import Correlation, add_parameter_gradient, correlate, pack
 from .jit import Array, as_array, compiled, inlined, scratch, threaded, workers
-from .lanes import WIDTH, load, store, total, transpose_8x8, zeros
-from .pairs import Layout, add_points, add_to_array, geometry, load_point, pair_covariance, pair_gradient, repeat_point
+from .lanes import WIDTH, add_points, load, store, total, transpose_8x8, zeros
+from .pairs import Layout, add_to_array, geometry, load_point, pair_covariance, pair_gradient, repeat_point
 
 _TILE = 64
 _PAIRS_PER_WORKER = 8192  # Less work than this is not worth waking a thread.

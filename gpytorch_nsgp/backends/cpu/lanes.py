@@ -109,6 +109,30 @@ def narrow_zeros(_: Any, like: Any) -> Any:
     return _zeros(_NARROW_LANES, like)
 
 
+def _entrywise(result: Any, argument_types: tuple[Any, ...], instruction: str) -> Any:
+    """Arithmetic on tuples of lanes, written out. LLVM leaves a loop over ten wide entries rolled, in memory."""
+
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        out = b
+        for i in range(len(result)):
+            left = builder.extract_value(a, i) if isinstance(a.type, ir.ArrayType) else a
+            entry = getattr(builder, instruction)(left, builder.extract_value(b, i), flags=["contract"])
+            out = builder.insert_value(out, entry, i)
+        return out
+
+    return _lower(result, argument_types, emit)
+
+
+@intrinsic
+def add_points(_: Any, a: Any, b: Any) -> Any:
+    return _entrywise(b, (a, b), "fadd")
+
+
+@intrinsic
+def scaled(_: Any, factor: Any, point: Any) -> Any:
+    return _entrywise(point, (factor, point), "fmul")
+
+
 def _load(kind: _LanesType, *argument_types: Any) -> Any:
     def emit(builder: Any, data: Any, index: Any, *_: Any) -> Any:
         return builder.load(builder.bitcast(builder.gep(data, [index]), kind.vector.as_pointer()), align=8)

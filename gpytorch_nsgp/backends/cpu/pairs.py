@@ -11,7 +11,7 @@ from numba.extending import overload
 
 from .correlations import Correlation, correlate
 from .jit import Array, inlined
-from .lanes import Lanes, if_less, load_like, rsqrt, splat, store, zeros
+from .lanes import Lanes, add_points, if_less, load_like, rsqrt, scaled, splat, store, zeros
 
 Point = tuple[Lanes, ...]
 Layout = tuple[int, ...]  # Any tuple with one entry for each feature: its type carries Q.
@@ -37,13 +37,6 @@ def repeat_point(features: Array, column: int, layout: Layout) -> Point:
 def add_to_array(array: Array, start: int, stride: int, point: Point) -> None:
     for f in range(len(point)):
         store(array, start + f * stride, load_like(array, start + f * stride, point[f]) + point[f])
-
-
-@inlined
-def add_points(a: Point, b: Point) -> Point:
-    for f in range(len(a)):
-        a = tuple_setitem(a, f, a[f] + b[f])
-    return a
 
 
 def _solve_1(a, b):  # type: ignore[no-untyped-def]
@@ -77,6 +70,34 @@ def _choose_solve(a, b):  # type: ignore[no-untyped-def]  # Numba compares these
     return {3: _solve_1, 6: _solve_2, 10: _solve_3}[len(a)]
 
 
+def _outer(u: Point, v: Point) -> Any:
+    """The upper triangle of uvᵀ."""
+    raise NotImplementedError("Only compiled code can call this.")
+
+
+@overload(_outer, jit_options={"forceinline": True})
+def _choose_outer(u, v):  # type: ignore[no-untyped-def]
+    return {
+        1: lambda u, v: (u[0] * v[0],),
+        2: lambda u, v: (u[0] * v[0], u[0] * v[1], u[1] * v[1]),
+        3: lambda u, v: (u[0] * v[0], u[0] * v[1], u[0] * v[2], u[1] * v[1], u[1] * v[2], u[2] * v[2]),
+    }[len(u)]
+
+
+def _for_upper_triangle(m: Point) -> Any:
+    """From −∂k/∂M to the gradient for Σ, which is half of M. An entry off the diagonal stands for two."""
+    raise NotImplementedError("Only compiled code can call this.")
+
+
+@overload(_for_upper_triangle, jit_options={"forceinline": True})
+def _choose_triangle(m):  # type: ignore[no-untyped-def]
+    return {
+        1: lambda m: (-0.5 * m[0],),
+        3: lambda m: (-0.5 * m[0], -1.0 * m[1], -0.5 * m[2]),
+        6: lambda m: (-0.5 * m[0], -1.0 * m[1], -1.0 * m[2], -0.5 * m[3], -1.0 * m[4], -0.5 * m[5]),
+    }[len(m)]
+
+
 @inlined
 def geometry(a: Point, b: Point) -> tuple[Lanes, Lanes]:
     """|M|^(−½) and s = hᵀM⁻¹h."""
@@ -103,20 +124,10 @@ def pair_gradient(a: Point, b: Point, scale: Lanes, g: Lanes, slope: Lanes, cota
     _, adjugate, product = _solve(a, b)
     inverse_determinant = scale * scale
     c = cotangent * a[-1] * b[-1] * scale * inverse_determinant
-    first, second = zeros(a), zeros(a)
-    num_dims, entry = len(product), 0
-    for p in range(num_dims):
-        pull = c * slope * product[p]
-        first = tuple_setitem(first, p, 2.0 * pull)
-        second = tuple_setitem(second, p, -2.0 * pull)
-        for q in range(num_dims):
-            if q >= p:
-                # Each Σ is half of M, and an entry off the diagonal stands for two.
-                share = -0.5 if p == q else -1.0
-                term = share * (pull * inverse_determinant * product[q] + 0.5 * c * g * adjugate[entry])
-                first = tuple_setitem(first, num_dims + entry, term)
-                second = tuple_setitem(second, num_dims + entry, term)
-                entry += 1
-    unweighted = cotangent * scale * g
-    last = len(a) - 1
-    return tuple_setitem(first, last, unweighted * b[-1]), tuple_setitem(second, last, unweighted * a[-1])
+    pull, unweighted = c * slope, cotangent * scale * g
+    outer = _outer(scaled(pull * inverse_determinant, product), product)
+    for_sigma = _for_upper_triangle(add_points(outer, scaled(0.5 * c * g, adjugate)))
+    return (
+        scaled(2.0 * pull, product) + for_sigma + (unweighted * b[-1],),
+        scaled(-2.0 * pull, product) + for_sigma + (unweighted * a[-1],),
+    )

@@ -15,8 +15,8 @@ from torch import Tensor
 from ..profile import Profile
 from .correlations import Correlation, add_parameter_gradient, correlate, pack
 from .jit import Array, as_array, compiled, inlined, reassociating, scratch, threaded, workers
-from .lanes import NARROW, WIDTH, Lanes, load, load_like, narrow_zeros, rsqrt, splat, store, zeros
-from .pairs import Layout, Point, add_points, add_to_array, geometry, load_point, pair_gradient
+from .lanes import NARROW, WIDTH, Lanes, add_points, load, load_like, narrow_zeros, rsqrt, splat, store, zeros
+from .pairs import Layout, Point, add_to_array, geometry, load_point, pair_gradient
 
 _ROWS = 4
 _ROW_LAYOUT = (0,) * _ROWS
