@@ -49,16 +49,17 @@ def replicate(task: tuple[int, str, bool]) -> list[float]:
     stationary, diagonal, mild, study_2 = (
         [tensor.to(device) for tensor in simulate(20, seed, field)] for field in (constant, Mild(0.0), Mild(0.8), None)
     )
+    fitted = nsgp.fit(*study_2, num_basis=9, **MODEL) if fit_study_2 else None
     tests = [
         nsgp.stationarity_test(*stationary, correlation=nsgp.Matern(0.5)),
         nsgp.stationarity_test(*study_2, correlation=nsgp.Matern(0.5)),
         nsgp.interaction_test(*diagonal, num_basis=6, **MODEL),
-        nsgp.interaction_test(*study_2, num_basis=9, **MODEL) if fit_study_2 else None,
+        nsgp.interaction_test(*study_2, num_basis=9, start=fitted, **MODEL) if fitted else None,
     ]
     return [
         *(np.nan if test is None else float(test.p_value < 0.05) for test in tests),
         *coverage(Mild(0.8), nsgp.fit(*mild, num_basis=6, **MODEL)),
-        *(coverage(TrueAnisotropy(), nsgp.fit(*study_2, **MODEL)) if fit_study_2 else [np.nan] * 3),
+        *(coverage(TrueAnisotropy(), fitted) if fitted else [np.nan] * 3),
     ]
 
 

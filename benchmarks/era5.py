@@ -8,10 +8,10 @@ from gpytorch_nsgp.io.samples import extract
 
 arguments = parser(__doc__)
 arguments.add_argument("path", help="NetCDF with one variable over time, latitude and longitude")
-arguments.add_argument("--vary-along", type=int, nargs="+", default=[0, 1], help="of longitude, latitude and time")
-arguments.add_argument("--num-basis", type=int, default=6)
+arguments.add_argument("--vary-along", type=int, nargs="+", help="of longitude, latitude and time; by default all")
+arguments.add_argument("--num-basis", type=int, help="by default chosen by the fit")
 options = start(arguments)
-fields = {"vary_along": options.vary_along, "num_basis": options.num_basis, "progress": True}
+fields = {"vary_along": options.vary_along, "num_basis": options.num_basis or "auto", "progress": True}
 sample = extract(nsgp.read_data(options.path), None, None, None)
 seconds, fitted = once(lambda: nsgp.fit(torch.tensor(sample.x, device=options.device), sample.y[0], **fields))
 print([axis.name for axis in sample.axes], fitted, sep="\n")

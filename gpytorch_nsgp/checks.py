@@ -97,6 +97,17 @@ def distinct_rows(points: Tensor) -> Tensor:
     return torch.cat([points[:1], points[1:][(points[1:] != points[:-1]).any(1)]])
 
 
+def standardized(points: Tensor) -> Tensor:
+    """Columns of mean 0 and standard deviation 1. A constant one becomes zero."""
+    return (points - points.mean(0)) / points.std(0).nan_to_num(1.0).clamp(min=torch.finfo(points.dtype).tiny)
+
+
+def check_varying(x: Tensor, columns: Iterable[int]) -> None:
+    for column in columns:
+        if x[:, column].min() == x[:, column].max():
+            raise ValueError(f"Column {column} of x is constant: drop it, or leave it out of vary_along.")
+
+
 def suggest(word: object, choices: Iterable[object]) -> str:
     """The end of an error message: the nearest valid name, and the list of them."""
     names = [str(choice) for choice in choices]

@@ -1,4 +1,7 @@
 import functools
+import os
+import subprocess
+import sys
 
 import gpytorch
 import numpy as np
@@ -78,6 +81,16 @@ def example():
     x = points(160)
     y = 3 + noisy_draws(trending_kernel(), x, 12)
     return x, y, nsgp.fit(x, y, num_basis=4)
+
+
+def on_two_ranks(*program):
+    """What it prints when two processes run it together, on loopback."""
+    launch = "-m torch.distributed.run --nproc-per-node=2 --rdzv-backend=c10d --rdzv-endpoint=127.0.0.1:0"
+    command = [sys.executable, *launch.split(), "--local-addr=127.0.0.1", *program]
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+    result = subprocess.run(command, capture_output=True, text=True, env=environment, timeout=300)
+    assert result.returncode == 0, result.stderr[-3000:]
+    return result.stdout
 
 
 def posterior(fitted, x, y, new):

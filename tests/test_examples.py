@@ -11,6 +11,7 @@ import pytest
 import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.cli.arguments import parse
 from gpytorch_nsgp.cli.main import main
+from tests.helpers import on_two_ranks
 
 ROOT = Path(__file__).parents[1]
 WIND = ROOT.parent / "shared/data/irish_wind.csv"
@@ -56,6 +57,11 @@ def test_two_outputs(run):
     result = run("two_outputs")
     assert result["correlation"] == pytest.approx(0.8, abs=0.08)
     assert result["lengths"].tolist() == pytest.approx([0.30, 0.11], rel=0.2)
+
+
+def test_several_processes():
+    summary = on_two_ranks(ROOT / "examples/several_processes.py")
+    assert float(re.search(r"noise variance +(\S+)", summary)[1]) == pytest.approx(0.01, rel=0.1)
 
 
 def test_global_fields(run):

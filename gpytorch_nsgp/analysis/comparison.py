@@ -6,7 +6,7 @@ import torch
 
 from ..fitting.fit import fit
 from ..fitting.fitted import FittedGP
-from .scores import Scores, fill_gaps, score, spatial_folds, split_arguments
+from .scores import Scores, fill_gaps, held_realizations, score, spatial_folds, split_arguments
 
 
 class Entry(NamedTuple):
@@ -50,7 +50,7 @@ def compare(fitted: FittedGP, progress: bool | None = None) -> Comparison:
     for name, own in candidates.items():
         model = fit(*training, **own)
         if r >= 4:
-            part = data.with_values(data.y[held[:, 0]]) if data.groups is None else data.take(held[0])
+            part = held_realizations(data, held)
             density, scores = (
                 model.log_likelihood(*split_arguments(part, part.observed)),
                 score(fill_gaps(model, part), part.y),

@@ -8,7 +8,7 @@ from gpytorch.kernels import Kernel, ScaleKernel
 from torch import Tensor
 
 from .. import settings
-from ..checks import ArrayLike, all_finite, as_float64, as_kernel_inputs, check_choice, check_count
+from ..checks import ArrayLike, all_finite, as_float64, as_kernel_inputs, check_choice, check_count, standardized
 from ..inference.exact import require_exact_memory
 from ..inference.neighbors import padded, partition
 from ..inference.observations import Observations
@@ -167,9 +167,8 @@ def as_weights(weights: ArrayLike, n: int, like: Tensor) -> Tensor:
 
 def stable_signs(surfaces: Tensor, x: Tensor, weights: Tensor) -> Tensor:
     """Signs that make the peaks positive. A tilt across the domain decides between peaks of equal height."""
-    standardized = (x - x.mean(0)) / x.std(0).nan_to_num(1.0).clamp(min=torch.finfo(x.dtype).tiny)
     rates = torch.arange(2, 2 + x.shape[1], dtype=x.dtype, device=x.device).rsqrt() / 3
-    return torch.where(surfaces**3 @ (weights * (standardized @ rates).tanh().exp()) < 0, -1.0, 1.0).to(surfaces)
+    return torch.where(surfaces**3 @ (weights * (standardized(x) @ rates).tanh().exp()) < 0, -1.0, 1.0).to(surfaces)
 
 
 def _multiplier(kernel: Kernel, rows: Tensor, columns: Tensor) -> Callable[[Tensor], Tensor]:
@@ -208,9 +207,9 @@ def _solve(
 
 def _representatives(x: Tensor, weights: Tensor, most: int) -> tuple[Tensor, Tensor]:
     """For each of at most ``most`` compact cells, the point nearest its middle and the cell's whole weight."""
-    standardized = (x - x.mean(0)) / x.std(0).clamp(min=torch.finfo(x.dtype).tiny)
-    cells = padded(partition(standardized, max(2, -(-len(x) // 2 ** (most.bit_length() - 1)))))
-    real, points = cells >= 0, standardized[cells]
+    positions = standardized(x)
+    cells = padded(partition(positions, max(2, -(-len(x) // 2 ** (most.bit_length() - 1)))))
+    real, points = cells >= 0, positions[cells]
     middles = (points * real[..., None]).sum(1, keepdim=True) / real.sum(1)[:, None, None]
     nearest = (points - middles).norm(dim=-1).where(real, torch.inf).argmin(1, keepdim=True)
     return x[cells.gather(1, nearest)[:, 0]], (weights[cells] * real).sum(1)

@@ -70,8 +70,7 @@ def interaction_test(
         identity = eye(term.size, inputs)
         nuisance.append(identity[:, :0] if term.is_angle else identity)
         tested.append(_embed(coarse, term.field, inputs) if term.is_angle else identity[:, :0])
-    varying = [term.name for term in objective.terms if term.size > 1]
-    penalty = Smoothing(objective, [null.smoothing.get(name, 0.0) for name in varying], automatic=False).matrix()
+    penalty = Smoothing(objective, [0.0], automatic=False).take(null.smoothing, null.shrinkage).matrix()
     return _score_test(null, objective, nuisance, tested, penalty)
 
 

@@ -10,7 +10,7 @@ import scipy.stats
 import torch
 from torch import Tensor
 
-from ..checks import ArrayLike, as_float64, check_count
+from ..checks import ArrayLike, as_float64, check_count, standardized
 from ..fitting.fit import fit
 from ..fitting.fitted import FittedGP
 from ..inference.neighbors import partition
@@ -68,8 +68,7 @@ def score(prediction: Prediction, y: ArrayLike, level: float = 0.95) -> Scores:
 
 def spatial_folds(x: Tensor, num_folds: int, seed: int = 0) -> Tensor:
     """A fold for each point. Each fold is about eight compact blocks, spread over the domain."""
-    standardized = (x - x.mean(0)) / x.std(0).clamp(min=1e-300)
-    blocks = partition((standardized * 2**20).round(), max(2, math.ceil(len(x) / (6 * num_folds))))
+    blocks = partition((standardized(x) * 2**20).round(), max(2, math.ceil(len(x) / (6 * num_folds))))
     rng, folds = np.random.default_rng(seed), torch.empty(len(x), dtype=torch.long, device=x.device)
     labels = np.concatenate([rng.permutation(num_folds) for _ in range(0, len(blocks), num_folds)])
     for block, label in zip(blocks, labels, strict=False):
@@ -84,6 +83,11 @@ def split_arguments(data: Observations, keep: Tensor) -> tuple[Tensor, Tensor, T
         return data.x, y, None
     rows = keep.expand_as(y)[0]
     return data.x[rows], y[0, rows], data.groups[rows]
+
+
+def held_realizations(data: Observations, held: Tensor) -> Observations:
+    """``held`` is shaped like ``data.y``, and marks whole realizations."""
+    return data.with_values(data.y[held[:, 0]]) if data.groups is None else data.take(held[0])
 
 
 def fill_gaps(fitted: FittedGP, data: Observations, seed: int = 0) -> Prediction:
@@ -138,8 +142,7 @@ def cross_validate(
             if r == 1:
                 prediction = fitted.predict(data.x[held[0]], noise=True)
             else:
-                part = data.with_values(data.y[held[:, 0]]) if data.groups is None else data.take(held[0])
-                prediction = fill_gaps(fitted, part, seed)
+                prediction = fill_gaps(fitted, held_realizations(data, held), seed)
             mean[held], variance[held] = prediction.mean.flatten(), prediction.variance.flatten()
             if prediction.df is not None:
                 df[held] = prediction.df.expand_as(prediction.mean).flatten()

@@ -1,5 +1,6 @@
 """Standard errors and intervals for the fields, from the Fisher information."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,16 +8,20 @@ import scipy.stats
 import torch
 from torch import Tensor
 
-from ..checks import ArrayLike, as_points, check_choice, check_level
+from ..checks import ArrayLike, as_points, check_choice, check_count, check_level
 from ..fitting.estimation import make_solver
 from ..fitting.fitted import FittedGP
 from ..fitting.objective import Objective
 from ..fitting.smoothing import Smoothing
+from ..inference import linalg
+from ..inference.prediction import seeded, white_noise
 from ..kernels.geometry import GEOMETRIES
 from ..kernels.spherical import alpha_to_matrix
 from .anisotropy import closed_form_lag, displaced, fields_of, split_time, velocity_of
 
-EXACT_INFORMATION_POINTS = 2_500  # Beyond this, blocks are taken as independent, which widens the intervals a little.
+EXACT_INFORMATION_POINTS = 2_500  # Beyond this, the information is approximate.
+_PROBE_SIZE = 0.1  # in standard errors
+_PROBE_RIDGE = 0.05  # Keeps the probes short in directions about which the data say nothing.
 
 
 class Interval(NamedTuple):
@@ -32,17 +37,27 @@ class FieldUncertainty:
     The coefficients have covariance (information + penalty)⁻¹, which allows for the bias of smoothing.
     Intervals are pointwise, and hold their level on average over the domain rather than at each point.
     They are built on the log scale for positive quantities, and on the atanh scale for ρ.
+
+    With many coefficients the posterior is skewed, and its mean lies some way from the estimate, which is
+    its mode. Intervals are centred on that mean, and count the shift as uncertain by its own size.
+
+    Args:
+        num_probes: Pairs of evaluations of the likelihood that measure the shift. By default 16, or 4
+            beyond 2,500 points. With 0, intervals are symmetric about the estimate.
     """
 
-    def __init__(self, fitted: FittedGP) -> None:
+    def __init__(self, fitted: FittedGP, num_probes: int | None = None) -> None:
         if fitted.method not in ("exact", "vecchia"):
             raise ValueError(f'Standard errors need a fit by method="exact" or "vecchia", not "{fitted.method}".')
-        model, n = fitted.state.model, max(fitted.data.exact_sizes)
+        model, n = fitted.state.model.without_data(), max(fitted.data.exact_sizes)
+        num_probes = (16 if n <= EXACT_INFORMATION_POINTS else 4) if num_probes is None else num_probes
+        check_count(num_probes, "num_probes", least=0)
         objective = Objective(model, make_solver(fitted.method, fitted.data, model, fitted.options), fitted.options)
-        smoothing = Smoothing(objective, list(fitted.smoothing.values()), fitted.options.fixed_weights is None)
+        smoothing = Smoothing(objective, None, automatic=False).take(fitted.smoothing, fitted.shrinkage)
         information = objective.information(n if n <= EXACT_INFORMATION_POINTS else 512 if n <= 50_000 else 128)
         self.kernel, self._terms, self._x = fitted.kernel, objective.terms, fitted.data.x
         self.covariance = torch.cholesky_inverse(smoothing.factor(information))
+        self._shift = _mean_less_mode(objective, smoothing.factor(information, _PROBE_RIDGE), num_probes)
 
     def _points(self, x: ArrayLike) -> Tensor:
         return as_points(x, "x", self._x.shape[1], self._x.device)
@@ -61,13 +76,24 @@ class FieldUncertainty:
                     ).sum(1)
         return torch.cat(parts)
 
+    @torch.no_grad()
+    def _field_shifts(self, x: Tensor) -> Tensor:
+        shifts = x.new_zeros(len(x), self._terms[-1].output + 1)
+        for rows, chunk in zip(
+            shifts.split(8192), GEOMETRIES[self.kernel.geometry].field_inputs(x).split(8192), strict=True
+        ):
+            designs = {field: field.design(chunk) for field in {term.field for term in self._terms}}
+            for term in self._terms:
+                rows[:, term.output] = designs[term.field] @ self._shift[term.span]
+        return shifts
+
     def interval(
         self, function: Callable[[Tensor], Tensor], x: ArrayLike, level: float = 0.95, link: str = "identity"
     ) -> Interval:
         """The delta method for any function that maps each row of field values to a row of results.
 
         Args:
-            link: ``"identity"``, ``"log"`` or ``"atanh"``: the scale on which the interval is symmetric.
+            link: ``"identity"``, ``"log"`` or ``"atanh"``: the scale on which the interval is built.
         """
         check_level(level)
         check_choice(link, "link", ["identity", "log", "atanh"])
@@ -79,7 +105,9 @@ class FieldUncertainty:
             slopes = torch.stack([torch.autograd.grad(c.sum(), values, retain_graph=True)[0] for c in columns], 1)
         estimate = estimate.detach()
         error = (slopes @ covariance * slopes).sum(-1).clamp(min=0).sqrt().view_as(estimate)
-        widths = [sign * float(scipy.stats.norm.ppf((1 + level) / 2)) * error for sign in (-1, 1)]
+        # The expansion behind the shift does not hold much beyond a standard error.
+        shift = (slopes * self._field_shifts(self._points(x))[:, None]).sum(-1).view_as(error).clamp(-error, error)
+        widths = [shift + sign * float(scipy.stats.norm.ppf((1 + level) / 2)) * error.hypot(shift) for sign in (-1, 1)]
         if link == "log":
             return Interval(estimate, error, *(estimate * (width / estimate).exp() for width in widths))
         if link == "atanh":
@@ -125,6 +153,20 @@ class FieldUncertainty:
         check_choice(kind, "kind", ["drift", "front"])
         space, time = split_time(self.kernel, time_dim)
         return self.interval(lambda v: velocity_of(alpha_to_matrix(v[:, :-1]), space, time, kind), x, level)
+
+
+def _mean_less_mode(objective: Objective, factor: Tensor, num_probes: int) -> Tensor:
+    """V E[∇³ℓ(ε, ε)]/2 for ε ~ N(0, V), where V⁻¹ has this Cholesky factor, from second differences of the gradient."""
+    mode, pushes = objective.get(), []
+    if num_probes:
+        gradient = objective(mode)[1]
+        draws = white_noise(mode, (len(mode), num_probes), seeded(0, mode.device))
+        for step in _PROBE_SIZE * linalg.solve_upper(factor, draws).T:
+            (up, ahead), (down, behind) = objective(mode + step), objective(mode - step)
+            if math.isfinite(up + down):
+                pushes.append((ahead + behind - 2 * gradient) / (2 * _PROBE_SIZE**2))
+        objective.set(mode)
+    return torch.cholesky_solve(torch.stack(pushes).mean(0)[:, None], factor)[:, 0] if pushes else 0 * mode
 
 
 def _orientation(values: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
+from ..checks import check_varying
 from .base import Geometric
 
 
@@ -20,10 +21,8 @@ class Embedding(Geometric):
 
     def __init__(self, x: Tensor, columns: Sequence[int], periods: Mapping[int, float]) -> None:
         super().__init__()
+        check_varying(x, columns)
         selected = x[:, list(columns)].double()
-        for column, values in zip(columns, selected.T, strict=True):
-            if values.min() == values.max():
-                raise ValueError(f"Column {column} of x is constant: drop it, or leave it out of vary_along.")
         self.periods = [periods.get(column) for column in columns]
         self.register_buffer("center", selected.mean(0))
         self.register_buffer("scale", selected.std(0))

@@ -11,31 +11,34 @@ from .spline import SplineField
 
 
 class QuadraticPenalty(Prior):
-    """The improper Gaussian prior −½ Σⱼ λⱼ cⱼᵀScⱼ on a field's coefficients ``... × k × B``.
+    """The improper Gaussian prior −½ Σⱼ λⱼ cⱼᵀScⱼ + κⱼ |cⱼ − c̄ⱼ|² on a field's coefficients ``... × k × B``.
 
     GPyTorch adds a prior to the likelihood of each realization, so with r realizations it counts r times.
 
     Args:
         matrix: S, ``B × B``.
         weight: λ: one number, or one for each of the k outputs.
+        shrinkage: κ, likewise. It draws a spline to its mean level, and is not part of the ``state_dict``.
     """
 
     arg_constraints: ClassVar[dict[str, object]] = {}
     support = torch.distributions.constraints.real
 
-    def __init__(self, matrix: Tensor, weight: ArrayLike = 1.0) -> None:
+    def __init__(self, matrix: Tensor, weight: ArrayLike = 1.0, shrinkage: ArrayLike = 0.0) -> None:
         nn.Module.__init__(self)
         torch.distributions.Distribution.__init__(self, validate_args=False)
-        weights = as_float64(weight, "weight", matrix.device)
-        if not (weights.isfinite() & (weights >= 0)).all():
-            raise ValueError(f"weight must be finite and not negative, not {weight!r}.")
         self.register_buffer("matrix", matrix)
-        self.register_buffer("weight", weights)
+        for name, given in ("weight", weight), ("shrinkage", shrinkage):
+            weights = as_float64(given, name, matrix.device)
+            if not (weights.isfinite() & (weights >= 0)).all():
+                raise ValueError(f"{name} must be finite and not negative, not {given!r}.")
+            self.register_buffer(name, weights, persistent=name == "weight")
         self._transform = None
 
     def log_prob(self, coefficients: Tensor) -> Tensor:
         roughness = (coefficients @ self.matrix.to(coefficients) * coefficients).sum(-1)
-        return -0.5 * (self.weight.to(coefficients) * roughness).sum(-1)
+        spread = (coefficients - coefficients.mean(-1, keepdim=True)).square().sum(-1)
+        return -0.5 * (self.weight.to(coefficients) * roughness + self.shrinkage.to(coefficients) * spread).sum(-1)
 
 
 class DifferencePenalty(QuadraticPenalty):

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from ..backends.cpu.jit import as_array
 from ..backends.cpu.splines import TensorSpline
 from ..backends.dispatch import on_cpu_path
-from ..checks import ArrayLike, as_points, check_count
+from ..checks import ArrayLike, as_points, check_count, check_varying
 from .base import LinearField
 from .basis import BSplineBasis
 
@@ -69,11 +69,11 @@ class SplineField(LinearField):
         points = as_points(x)
         columns = resolve_columns(vary_along, points.shape[1])
         cycles = resolve_periods(periods, columns, points.shape[1])
-        bases = []
-        for column, size in zip(columns, resolve_sizes(num_basis, columns), strict=True):
-            if points[:, column].min() == points[:, column].max():
-                raise ValueError(f"Column {column} of x is constant: drop it, or leave it out of vary_along.")
-            bases.append(BSplineBasis.from_data(points[:, column], size, degree, placement, cycles.get(column)))
+        check_varying(points, columns)
+        bases = [
+            BSplineBasis.from_data(points[:, column], size, degree, placement, cycles.get(column))
+            for column, size in zip(columns, resolve_sizes(num_basis, columns), strict=True)
+        ]
         field = cls(num_outputs, bases, columns)
         return field.to(x) if isinstance(x, Tensor) and x.is_floating_point() else field
 

@@ -18,7 +18,7 @@ def basis_sizes(data: Observations, options: Options) -> Iterator[list[int]]:
         yield resolve_sizes(options.num_basis, [0] if gp else options.vary_along)
         return
     num_fields = len(options.free_alphas) + options.vary_variance
-    x = data.x[data.observed_rows]
+    x = data.x
     # Without a penalty to lean on, each coefficient needs many values.
     per_coefficient = 1 if options.smoothing == "auto" else 20 * num_fields
     most = min(MOST_COEFFICIENTS // num_fields, len(x), int(data.observed.sum()) // per_coefficient)

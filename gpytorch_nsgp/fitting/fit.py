@@ -14,7 +14,7 @@ import gpytorch
 import numpy as np
 import torch
 
-from ..checks import ArrayLike, ConvergenceWarning, check_choice, require_memory
+from ..checks import ArrayLike, ConvergenceWarning, check_choice, check_varying, require_memory
 from ..fields.spline import Periods, resolve_columns
 from ..inference.exact import require_exact_memory
 from ..inference.observations import Observations
@@ -22,7 +22,7 @@ from ..kernels.correlations import Correlation, Matern
 from ..kernels.geometry import GEOMETRIES, at_pole
 from ..kernels.nonstationary import resolve_cycles, resolve_num_dims
 from .bases import basis_sizes
-from .estimation import Estimation
+from .estimation import estimate
 from .fitted import FittedGP, automatic_method
 from .local import fit_locally
 from .model import thinned
@@ -159,7 +159,7 @@ def fit(
         model = initial_model(first_data, first_options)
         state = State(model) if start is None else warm_state(model, start.state.model, first_data, first_options)
     on_progress = _checkpoint_writer(checkpoint, first_data, first_options, first_method)
-    Estimation(first_data, first_options, first_method, state, progress, on_progress).run()
+    estimate(first_data, first_options, first_method, state, progress, on_progress)
 
     if method == "local" and not state.interrupted:
         fit_locally(data, options, state)
@@ -193,13 +193,12 @@ def _check_amount(data: Observations, num_dims: int) -> None:
 
 def _check_fields(data: Observations, options: Options) -> None:
     """Find mistakes about the fields before any time is spent."""
-    x = data.x[data.observed_rows]
-    for column in options.vary_along:
-        if x[:, column].min() == x[:, column].max():
-            raise ValueError(f"Column {column} of x is constant: drop it, or leave it out of vary_along.")
+    check_varying(data.x, options.vary_along)
     size = next(basis_sizes(data, options))
     count = math.prod(size) * (len(options.free_alphas) + options.vary_variance)
-    require_memory(48 * count**2, x.device, f"num_basis={options.num_basis}, with {count:,} coefficients,", "Lower it.")
+    require_memory(
+        48 * count**2, data.x.device, f"num_basis={options.num_basis}, with {count:,} coefficients,", "Lower it."
+    )
 
 
 def _without_pole_copies(data: Observations) -> Observations:

@@ -56,10 +56,14 @@ class FittedGP:
         if data.groups is None:
             y = data.y[:, data.observed_rows]
             model.set_train_data(data.x[data.observed_rows], y[0] if data.is_vector else y, strict=False)
-        weights = [self.smoothing.get(name, 0.0) / data.num_realizations for name in self.options.field_names]
-        for field, own in (kernel.anisotropy, weights[:-1]), (kernel.log_variance, weights[-1:]):
-            if any(own):
-                field.set_prior(QuadraticPenalty(field.roughness_matrix(), own))
+        names = self.options.field_names
+        for field, own in (kernel.anisotropy, names[:-1]), (kernel.log_variance, names[-1:]):
+            weights, shrinkage = (
+                [by_name.get(name, 0.0) / data.num_realizations for name in own]
+                for by_name in (self.smoothing, self.shrinkage)
+            )
+            if any(weights):
+                field.set_prior(QuadraticPenalty(field.roughness_matrix(), weights, shrinkage))
         model.eval()
 
     @property
@@ -95,6 +99,11 @@ class FittedGP:
     def smoothing(self) -> dict[str, float]:
         """The weight of each field's roughness penalty."""
         return self.state.weights
+
+    @property
+    def shrinkage(self) -> dict[str, float]:
+        """The weight that draws each field to its mean level. It is empty unless the data called for one."""
+        return self.state.shrinkage
 
     def _points(self, x: ArrayLike, name: str = "x_new") -> Tensor:
         points = as_points(x, name, self.data.x.shape[1], self.data.x.device)

@@ -30,7 +30,7 @@ _STEP = 1e-6
 
 def fit_locally(data: Observations, options: Options, state: State) -> None:
     """Turn the stationary model of ``state`` into one whose fields join local estimates."""
-    stationary, x = state.model, data.x[data.observed_rows]
+    stationary, x = state.model, data.x
     inputs = GEOMETRIES[options.geometry].field_inputs(x)[:, options.vary_along]
     embedding = Embedding(x, options.vary_along, options.periods)
     num_values = int(data.observed.sum())

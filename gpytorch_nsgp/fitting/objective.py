@@ -10,9 +10,10 @@ from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from ..fields.base import LinearField
+from ..inference.conditional import Conditionals, conditional_information
 from ..inference.fisher import Blocks, Direction, fisher_information
 from ..inference.process import StudentTProcess
-from ..inference.solvers import Solver
+from ..inference.solvers import PatchSolver, Solver, VecchiaSolver
 from ..kernels.geometry import GEOMETRIES
 from .model import Model
 from .options import Options
@@ -23,6 +24,9 @@ from .options import Options
 _WIDEST_ANGLE = 4.0  # for a varying α, which is |ρ| = 0.998; a constant one may be half as much again
 _LONGEST_SCALE = 300.0  # in standard deviations of the coordinate
 _WALL_STIFFNESS = 10.0
+
+_FEW_POINTS = 5_000
+_CONDITIONALS_PER_PARAMETER = 16
 
 
 class Term(NamedTuple):
@@ -62,6 +66,7 @@ class Objective:
         self.num_covariance = self.size - len(model.mean_module.coefficients)
         self._lower, self._upper = self._limits(options)
         self._blocks: dict[int, Blocks] = {}
+        self._conditionals: Conditionals | None = None
         # A mean without coefficients can be a smoother, which is costly to evaluate.
         with torch.no_grad():
             self._fixed_mean = None if self.size > self.num_covariance else model.mean_module(self.data.x)
@@ -112,16 +117,29 @@ class Objective:
         return (value.item() if gradient.isfinite().all() else -math.inf), gradient
 
     @torch.no_grad()
-    def information(self, block_size: int) -> Tensor:
-        """The Fisher information at the model's current parameters, from blocks of at most that many points."""
-        model, x = self.model, self.data.x
-        if block_size not in self._blocks:
-            self._blocks[block_size] = Blocks.of(self.data, model.covar_module.features(x), block_size)
-        directions = [Direction(term.output, term.field) for term in self.terms]
+    def information(self, block_size: int | None = None) -> Tensor:
+        """The Fisher information at the model's current parameters.
+
+        A large Gaussian Vecchia likelihood gives its own. Otherwise it comes from independent blocks of at most
+        ``block_size`` points. By default they shrink as the data grow, since the cost is n times their size squared.
+        """
+        model, kernel, x, n = self.model, self.model.covar_module, self.data.x, sum(self.data.exact_sizes)
+        directions, design = [Direction(term.output, term.field) for term in self.terms], model.mean_module.design(x)
         df = model.process.df if isinstance(model.process, StudentTProcess) else None
-        covariance, mean = fisher_information(
-            model.covar_module, x, model.noise, directions, model.mean_module.design(x), self._blocks[block_size], df
-        )
+        if n > _FEW_POINTS and df is None and isinstance(self.solver, VecchiaSolver):
+            if self._conditionals is None:
+                count = max(2 * _FEW_POINTS, _CONDITIONALS_PER_PARAMETER * self.size)
+                self._conditionals = Conditionals.of(self.solver, kernel.features(x), count)
+            level = model.mean_module(x) if self._fixed_mean is None else self._fixed_mean
+            covariance, mean = conditional_information(
+                kernel, x, model.noise, directions, level, design, self._conditionals
+            )
+        else:
+            size = block_size or self._block_size(n)
+            if size not in self._blocks:
+                self._blocks[size] = Blocks.of(self.data, kernel.features(x), size)
+            covariance, mean = fisher_information(kernel, x, model.noise, directions, design, self._blocks[size], df)
+            covariance, mean = self.solver.share * covariance, self.solver.share * mean
         # The raw parameter is the log of the noise above its floor.
         above_floor = model.likelihood.raw_noise.exp()[0] / model.noise
         covariance[self._noise_index] *= above_floor
@@ -129,3 +147,9 @@ class Objective:
         # For log(df − 2) the information is below a half for each realization. Only its size matters here.
         tail = x.new_full((self.num_covariance - len(covariance),), self.data.num_realizations / 4)
         return torch.block_diag(covariance, tail.diag(), mean)
+
+    def _block_size(self, n: int) -> int:
+        if isinstance(self.solver, PatchSolver):
+            return self.solver.size
+        fields_vary = any(term.size > 1 for term in self.terms)
+        return 512 if n <= _FEW_POINTS and fields_vary else 128 if n <= 50_000 else 64

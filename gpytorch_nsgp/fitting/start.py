@@ -87,7 +87,7 @@ def search_scales(model: Model, solver: Solver, options: Options) -> None:
 @torch.no_grad()
 def warm_state(blank: Model, earlier: Model, data: Observations, options: Options) -> State:
     """The covariance of an earlier fit, carried over to a basis that these options allow."""
-    kernel, x = earlier.covar_module, data.x[data.observed_rows]
+    kernel, x = earlier.covar_module, data.x
     if (kernel.num_dims, kernel.geometry) != (options.num_dims, options.geometry):
         raise ValueError("start has other coordinates or another geometry than this fit.")
     size = None

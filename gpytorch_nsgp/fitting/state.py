@@ -22,6 +22,7 @@ class State:
     model: Model
     stage: str = "start"  # then "basis", "final", and "done"
     weights: dict[str, float] = field(default_factory=dict)
+    shrinkage: dict[str, float] = field(default_factory=dict)
     degrees_of_freedom: dict[str, float] = field(default_factory=dict)
     log_likelihood: float | None = None
     evaluations: int = 0

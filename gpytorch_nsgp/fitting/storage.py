@@ -27,7 +27,7 @@ from .model import blank_model, make_fields
 from .options import Options
 from .state import LocalEstimates, State
 
-FORMAT, VERSION = "gpytorch-nsgp", 1
+FORMAT, VERSION = "gpytorch-nsgp", 2  # Version 1 has no shrinkage, which then is zero.
 
 _CORRELATIONS = {
     kind.__name__: kind
@@ -38,7 +38,16 @@ _CORRELATIONS = {
         correlations.SquaredExponential,
     )
 }
-_STATE_FIELDS = ("stage", "weights", "degrees_of_freedom", "log_likelihood", "evaluations", "seconds", "problem")
+_STATE_FIELDS = (
+    "stage",
+    "weights",
+    "shrinkage",
+    "degrees_of_freedom",
+    "log_likelihood",
+    "evaluations",
+    "seconds",
+    "problem",
+)
 
 
 class ModelFileError(ValueError):

@@ -50,14 +50,10 @@ def summarize(data: Observations, options: Options, method: str, state: State) -
         ("variance", kernel.variance(x), "log variance"),
     ]
     lines = [f"{kind} {process}", *(f"  {name:<20}{text}" for name, text in facts.items()), ""]
-    lines.append(" " * 22 + "".join(f"{title:>11}" for title in ["min", "median", "max", "smoothing", "edf"]))
+    columns = {"smoothing": state.weights, "edf": state.degrees_of_freedom}
+    columns |= {"shrinkage": state.shrinkage} if state.shrinkage else {}
+    lines.append(" " * 22 + "".join(f"{title:>11}" for title in ["min", "median", "max", *columns]))
     for title, values, field in quantities:
-        numbers = [
-            values.min(),
-            values.median(),
-            values.max(),
-            state.weights.get(field),
-            state.degrees_of_freedom.get(field),
-        ]
+        numbers = [values.min(), values.median(), values.max(), *(column.get(field) for column in columns.values())]
         lines.append(f"  {title:<20}" + "".join(f"{'-':>11}" if v is None else f"{v:>11.3g}" for v in numbers))
     return "\n".join(lines)

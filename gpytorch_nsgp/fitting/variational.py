@@ -14,7 +14,7 @@ from ..inference.exact import require_exact_memory
 from ..inference.observations import Observations
 from ..inference.prediction import Prediction, seeded, white_noise
 from . import storage
-from .estimation import progress_bar
+from .climber import progress_bar
 from .fitted import FittedGP
 from .model import thinned
 from .options import Options
@@ -45,7 +45,7 @@ def fit_variationally(
     data: Observations, options: Options, state: State, progress: bool | None
 ) -> "FittedVariationalGP":
     """Train from the Gaussian fit in ``state``: natural gradients for the distributions, Adam for the rest."""
-    prior, x = state.model, thinned(data.x[data.observed_rows], 20_000)
+    prior, x = state.model, thinned(data.x, 20_000)
     with torch.no_grad():
         chosen, _ = spread_out(neighbors.whitened_positions(prior.covar_module.features(x)), options.num_inducing)
     model = VariationalModel(prior, data, options, x[chosen])

@@ -76,8 +76,8 @@ def fisher_information(
 ) -> Information:
     """The information of all realizations. ``df`` makes them Student-t."""
     values = kernel.field_values(x)
-    profile, shape_steps = kernel.correlation.profile(values), _shape_steps(kernel, values)
-    widths = [direction.field.coefficients.shape[-1] for direction in directions] + [1] * (1 + len(shape_steps))
+    profile, steps = kernel.correlation.profile(values), shape_steps(kernel, values)
+    widths = [direction.field.coefficients.shape[-1] for direction in directions] + [1] * (1 + len(steps))
     offsets = [sum(widths[:k]) for k in range(len(widths))]
     information, traces = x.new_zeros(sum(widths), sum(widths)), x.new_zeros(len(blocks.sizes), sum(widths))
     mean_information = x.new_zeros(mean_design.shape[1], mean_design.shape[1])
@@ -87,7 +87,7 @@ def fisher_information(
     for rows, panel in zip(blocks.rows.split(count), blocks.panel.split(count), strict=True):
         real, rows = rows >= 0, rows.where(rows >= 0, rows[:, :1])
         inputs, weight = x[rows], blocks.stride * repeats[panel][:, None, None]
-        covariance, derivatives = _derivatives(kernel, inputs, values[rows], real, directions, profile, shape_steps)
+        covariance, derivatives = _derivatives(kernel, inputs, values[rows], real, directions, profile, steps)
         precision = linalg.invert_in_place(linalg.cholesky(covariance, noise.where(real, 1.0))).mT.mul_(real[..., None])
         # For the variance D = (Ψ − noise·I)/2, and for the noise D = noise·I/2. Neither needs a product.
         noise_product = noise / 2 * precision
@@ -96,7 +96,7 @@ def fisher_information(
         ]
         products.insert(len(directions), noise_product)
         derivatives.insert(len(directions), None)
-        designs = _local_designs(directions, GEOMETRIES[kernel.geometry].field_inputs(inputs), len(widths))
+        designs = local_designs(directions, GEOMETRIES[kernel.geometry].field_inputs(inputs), len(widths))
         columns = [offset + used for offset, (used, _) in zip(offsets, designs, strict=True)]
         for j, (_, left) in enumerate(designs):
             trace = 2 * blocks.stride * products[j].diagonal(dim1=-2, dim2=-1)[:, None] @ left
@@ -132,7 +132,7 @@ def _derivatives(
     real: Tensor,
     directions: Sequence[Direction],
     profile: Profile,
-    shape_steps: list[tuple[Profile, Profile]],
+    steps: list[tuple[Profile, Profile, float]],
 ) -> tuple[Tensor, list[Tensor | None]]:
     """The covariance, D for each direction but the variance, and half the derivative by each correlation parameter."""
     features = silence(kernel.features(x, values), real)
@@ -148,14 +148,14 @@ def _derivatives(
             for moved in (values + step, values - step)
         )
         derivatives.append(up.sub_(down).div_(2 * _STEP))
-    for profiles in shape_steps:
+    for *profiles, width in steps:
         up, down = (dispatch.covariance(features, features, moved) for moved in profiles)
-        derivatives.append((up - down) / (4 * _STEP))
+        derivatives.append((up - down) / (2 * width))
     return covariance, derivatives
 
 
-def _shape_steps(kernel: NonstationaryKernel, like: Tensor) -> list[tuple[Profile, Profile]]:
-    """The correlation with each of its learnable numbers moved up and down."""
+def shape_steps(kernel: NonstationaryKernel, like: Tensor) -> list[tuple[Profile, Profile, float]]:
+    """The correlation with each of its learnable numbers moved up and down, and the distance between the two."""
     steps = []
     for parameter in kernel.correlation.parameters():
         for entry in parameter.view(-1) if parameter.requires_grad else []:
@@ -165,11 +165,11 @@ def _shape_steps(kernel: NonstationaryKernel, like: Tensor) -> list[tuple[Profil
                 profile = kernel.correlation.profile(like)
                 moved.append(profile.with_parameters(*(tensor.clone() for tensor in profile.parameters)))
             entry.copy_(original)
-            steps.append((moved[0], moved[1]))
+            steps.append((moved[0], moved[1], 2 * _STEP))
     return steps
 
 
-def _local_designs(directions: Sequence[Direction], x: Tensor, count: int) -> list[tuple[Tensor, Tensor]]:
+def local_designs(directions: Sequence[Direction], x: Tensor, count: int) -> list[tuple[Tensor, Tensor]]:
     """For each direction, then each single parameter: the basis functions that reach ``x``, and their values."""
     by_field = {field: field.local_design(x) for field in {direction.field for direction in directions}}
     constant = torch.zeros(1, dtype=torch.long, device=x.device), torch.ones_like(x[..., :1])

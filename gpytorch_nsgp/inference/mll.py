@@ -74,7 +74,7 @@ class ExactLogLikelihood(_LogLikelihood):
     def _terms(self, prior: MultivariateNormal, residuals: Tensor, *params: Any, **kwargs: Any) -> Terms:
         lazy, n = prior.lazy_covariance_matrix, residuals.shape[-1]
         require_exact_memory(lazy.shape.numel(), residuals, n, "Use VecchiaLogLikelihood.")
-        if noise_is_diagonal(self.likelihood):
+        if _noise_is_diagonal(self.likelihood):
             noise = _diagonal_noise(self.likelihood, prior, *params, **kwargs)
             covariance = lazy.to_dense()
         else:
@@ -88,7 +88,7 @@ class ExactLogLikelihood(_LogLikelihood):
         return _restore(exact_terms(covariance, noise, grouped.to(dtype)), order)
 
 
-def noise_is_diagonal(likelihood: Any) -> bool:
+def _noise_is_diagonal(likelihood: Any) -> bool:
     return isinstance(
         likelihood, gpytorch.likelihoods.GaussianLikelihood | gpytorch.likelihoods.FixedNoiseGaussianLikelihood
     )
@@ -120,7 +120,7 @@ class VecchiaLogLikelihood(_LogLikelihood):
         self, likelihood: Any, model: Any, num_neighbors: int = 30, process: GaussianProcess | None = None
     ) -> None:
         check_count(num_neighbors, "num_neighbors")
-        if not noise_is_diagonal(likelihood):
+        if not _noise_is_diagonal(likelihood):
             raise TypeError("likelihood must be a GaussianLikelihood or a FixedNoiseGaussianLikelihood.")
         super().__init__(likelihood, model, process)
         self.num_neighbors = num_neighbors

@@ -1,5 +1,7 @@
 """The likelihood terms of a set of observations, by the exact or the Vecchia method."""
 
+import copy
+import math
 from typing import NamedTuple
 
 import torch
@@ -24,6 +26,8 @@ class Prior(NamedTuple):
 
 
 class ExactSolver:
+    share = 1.0
+
     def __init__(self, data: Observations) -> None:
         sizes = data.exact_sizes
         require_exact_memory(sum(n * n for n in sizes), data.x, max(sizes), 'Use method="vecchia".')
@@ -74,6 +78,19 @@ class VecchiaSolver:
             for panel in data.panels
         ]
         self.rows = torch.cat([panel.rows for panel in data.panels])
+        self.share = 1.0  # of all the conditionals
+
+    def thinned(self, share: float, seed: int) -> "VecchiaSolver":
+        """The likelihood of an evenly spread share of the points, each still given its neighbours among all."""
+        solver, generator = copy.copy(self), torch.Generator().manual_seed(seed)
+
+        def sample(blocks: Tensor) -> Tensor:
+            count = math.ceil(share * len(blocks))
+            places = (torch.arange(count) + torch.rand(count, generator=generator, dtype=torch.float64)) / count
+            return blocks[(places * len(blocks)).long().to(blocks.device)]
+
+        solver.blocks, solver.share = [None if blocks is None else sample(blocks) for blocks in self.blocks], share
+        return solver
 
     def terms(self, prior: Prior, fuse: bool = True) -> Terms:
         panels, covariance = self.data.panels, BlockCovariance.of(prior.profile)
@@ -93,6 +110,8 @@ class VecchiaSolver:
 
 class PatchSolver:
     """The likelihood as if small patches were independent. It is cheap, and blind to all but local structure."""
+
+    share = 1.0
 
     def __init__(self, data: Observations, features: Tensor, size: int) -> None:
         positions = neighbors.whitened_positions(features)

@@ -21,7 +21,7 @@ from ..fitting.storage import Record
 from .anomalies import Anomalies
 from .areas import area_weights
 from .axes import Axis, as_array, calendar_of, from_plain, to_plain
-from .layouts import Layout, Leading, with_index_columns
+from .layouts import Layout, Leading, name_of_row, with_index_columns
 from .names import find, normalize
 from .samples import extract
 
@@ -139,6 +139,10 @@ class LabelledGP:
     def names(self) -> list[str]:
         return [axis.name for axis in self.axes]
 
+    @property
+    def _leading(self) -> Leading:
+        return None if self.realization is None or self.labels is None else (self.realization, self.labels)
+
     def _locate(self, new: Any) -> tuple[Layout, np.ndarray, np.ndarray]:
         """The layout of new points, the points that have all their coordinates, and which those are."""
         if isinstance(new, np.ndarray | Tensor | list):
@@ -148,10 +152,7 @@ class LabelledGP:
         points = layout.points(self.axes)
         valid = np.isfinite(points).all(1)
         if layout.is_table and not valid.all():
-            raise ValueError(
-                f"{'Line' if new.index.name == 'line' else 'Row'} {new.index[valid.argmin()]} of the new points "
-                "lacks a coordinate."
-            )
+            raise ValueError(f"{name_of_row(new, valid.argmin())} of the new points lacks a coordinate.")
         return layout, points[valid], valid
 
     def _anomalies_at(self, points: np.ndarray) -> Anomalies:
@@ -190,7 +191,7 @@ class LabelledGP:
         prediction, anomalies = self.arrays.predict(points, noise, **options), self._anomalies_at(points)
         mean = anomalies.baseline(self.labels) + anomalies.scale * np.atleast_2d(prediction.mean.cpu().numpy())
         variance = anomalies.scale**2 * np.atleast_2d(prediction.variance.cpu().numpy())
-        leading = None if self.realization is None or self.labels is None else (self.realization, self.labels)
+        leading = self._leading
         if owners is not None:
             layout, leading = Layout.of(new, [str(self.realization), *self.names]), None
             mean, variance = mean[owners, cells], variance[owners, cells]
@@ -206,7 +207,7 @@ class LabelledGP:
             self.arrays.sample(points, num_samples, noise, prior=prior, **options).cpu().numpy(),
             self._anomalies_at(points),
         )
-        leading = None if prior or self.realization is None or self.labels is None else (self.realization, self.labels)
+        leading = None if prior else self._leading
         baseline = anomalies.baseline(None if prior else self.labels)
         parts = [_label(layout, valid, baseline + anomalies.scale * draw, self.value, leading) for draw in draws]
         return pd.concat(dict(enumerate(parts)), names=["sample"]) if layout.is_table else xr.concat(parts, "sample")

@@ -96,6 +96,11 @@ def with_index_columns(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.assign(**{str(name): frame.index.get_level_values(name) for name in levels}) if levels else frame
 
 
+def name_of_row(frame: pd.DataFrame, position: Any) -> str:
+    """For messages. A table that was read from a file knows its lines."""
+    return f"{'Line' if frame.index.name == 'line' else 'Row'} {frame.index[position]}"
+
+
 def _simple(attributes: dict[Any, Any]) -> dict[str, str]:
     return {
         key: str(attributes[key]) for key in ("units", "standard_name", "long_name", "calendar") if key in attributes

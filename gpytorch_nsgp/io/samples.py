@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from .axes import Axis, as_array
-from .layouts import Layout, with_index_columns
+from .layouts import Layout, name_of_row, with_index_columns
 from .names import find, normalize
 
 # Numbers that files use for "missing" without declaring it. They count as such only far from all other values.
@@ -179,7 +179,7 @@ def _from_frame(
         codes, labels = pd.factorize(as_array(frame[find(realization, frame.columns, "column")]), sort=True)
     for name, absent in [*zip(names, ~np.isfinite(x.T), strict=True), (realization, codes < 0)]:
         if (lost := absent & ~np.isnan(y)).any():
-            where = f"{'Line' if frame.index.name == 'line' else 'Row'} {frame.index[lost.argmax()]}"
+            where = name_of_row(frame, lost.argmax())
             raise ValueError(f"{where} has a value but no {name!r}: fill that in, or remove the row.")
     rows = np.flatnonzero(np.isfinite(x).all(1) & (codes >= 0))
     points, first, cells = np.unique(x[rows], axis=0, return_index=True, return_inverse=True)

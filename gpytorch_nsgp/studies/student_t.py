@@ -80,5 +80,6 @@ def run(
     row[0].legend(frameon=False)
     plot_cfve(explained, row[1])
     figure.savefig(out / "curves.png", dpi=110)
-    last = x[:, 0] == 1
-    save_eigensurfaces(x[last, 1:], {name: own[:, last] for name, own in surfaces.items()}, out / "eigensurfaces.png")
+    for tau, file in (0.125, "eigensurfaces_early.png"), (0.5, "eigensurfaces_middle.png"), (1.0, "eigensurfaces.png"):
+        shown = x[:, 0] == x[(x[:, 0] - tau).abs().argmin(), 0]
+        save_eigensurfaces(x[shown, 1:], {name: own[:, shown] for name, own in surfaces.items()}, out / file)

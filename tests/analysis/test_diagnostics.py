@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 import scipy.integrate
+import scipy.special
 import scipy.stats
 import torch
 
 import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.analysis.scores import spatial_folds
+from gpytorch_nsgp.analysis.uncertainty import _mean_less_mode
 from tests.helpers import close, constant_kernel, example, noisy_draws, points, random_kernel, trending_kernel
 
 
@@ -131,6 +133,25 @@ def test_intervals_cover_the_fields():
     )
     assert ((interval.lower < truth) & (truth < interval.upper)).double().mean() > 0.85
     assert (interval.upper / interval.lower).median() < 1.6
+
+
+def test_intervals_are_centred_on_the_posterior_mean():
+    """From twelve values, a variance has an inverse gamma posterior, and the mean of its log is known."""
+
+    class LogVariance:
+        get, set = staticmethod(lambda: torch.zeros(1).double()), staticmethod(lambda _: None)
+
+        def __call__(self, v):
+            return float(-6 * (v + (-v).exp())), -6 * (1 - (-v).exp())
+
+    expected = np.log(6) - scipy.special.digamma(6)
+    close(_mean_less_mode(LogVariance(), torch.tensor([[6**0.5]]).double(), 4000) / expected, 1.0, 0.05)
+
+    x, _, fitted = example()
+    plain, shifted = (nsgp.FieldUncertainty(fitted, probes).fields(x)["variance"] for probes in (0, None))
+    close(plain.lower * plain.upper, plain.estimate**2)
+    close(shifted.standard_error, plain.standard_error)
+    assert (shifted.upper / shifted.lower > plain.upper / plain.lower).all()
 
 
 def test_score_tests():

@@ -1,7 +1,4 @@
 import copy
-import os
-import subprocess
-import sys
 
 import pytest
 import torch
@@ -9,7 +6,7 @@ import torch
 import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.inference.exact import exact_terms
 from gpytorch_nsgp.inference.vecchia import BlockCovariance, inverse_factor_rows, vecchia_terms
-from tests.helpers import Model, close, example, points, random_kernel, value_and_gradient
+from tests.helpers import Model, close, example, on_two_ranks, points, random_kernel, value_and_gradient
 
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
 
@@ -68,18 +65,4 @@ def test_fit_on_cuda(method):
 
 
 def test_two_ranks_equal_one():
-    command = [
-        sys.executable,
-        "-m",
-        "torch.distributed.run",
-        "--nproc-per-node=2",
-        "--rdzv-backend=c10d",
-        "--rdzv-endpoint=127.0.0.1:0",
-        "--local-addr=127.0.0.1",
-    ]
-    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
-    result = subprocess.run(
-        [*command, "-m", "tests.backends.two_ranks"], capture_output=True, text=True, env=environment, timeout=300
-    )
-    assert result.returncode == 0, result.stderr[-3000:]
-    assert result.stdout.count("agreed") == 2
+    assert on_two_ranks("-m", "tests.backends.two_ranks").count("agreed") == 2

@@ -6,11 +6,20 @@ import scipy.stats
 import torch
 
 import gpytorch_nsgp as nsgp
-from gpytorch_nsgp.fitting import estimation
+from gpytorch_nsgp.fitting import estimation, objective
 from gpytorch_nsgp.fitting.objective import Objective
 from gpytorch_nsgp.inference import fisher
-from gpytorch_nsgp.inference.solvers import ExactSolver
-from tests.helpers import Function, close, constant_kernel, example, noisy_draws, points, posterior, trending_kernel
+from gpytorch_nsgp.studies import convergence
+from tests.helpers import (
+    Function,
+    close,
+    constant_kernel,
+    example,
+    noisy_draws,
+    points,
+    posterior,
+    trending_kernel,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::gpytorch_nsgp.ConvergenceWarning")
 NEW = points(30, 2, 7)
@@ -28,6 +37,31 @@ def test_defaults_recover_the_fields():
     assert field_error(fitted) < 0.1
     assert fitted.noise.item() == pytest.approx(0.01, rel=0.2)
     assert fitted.smoothing["log radius 1"] > 5 * fitted.smoothing["log radius 0"]  # Only the second is constant.
+    assert not fitted.shrinkage
+
+
+def test_shrinkage_finds_the_spread_of_independent_coefficients():
+    x = torch.linspace(0, 1, 150).double()[:, None]
+    patchy = nsgp.SplineField.from_data(x, 1, 40)
+    patchy.coefficients.data = 4 * points(1, 40) - 2
+    y = noisy_draws(nsgp.NonstationaryKernel(1, nsgp.ConstantField(1, x.new_tensor([4.0])), patchy), x, 30)
+    fitted = nsgp.fit(x, y, num_basis=40)
+    assert fitted.shrinkage["log variance"] == pytest.approx(1 / patchy.coefficients.var().item(), rel=0.35)
+    assert not nsgp.fit(x, y, num_basis=40, smoothing=0.1).shrinkage
+
+    # The GPyTorch model carries the same penalty, so training on from the fit has nothing to gain.
+    model = fitted.state.model.train()
+    loss = nsgp.ExactLogLikelihood(model.likelihood, model)(model(x), y).sum() * len(x)
+    assert torch.autograd.grad(loss, model.covar_module.log_variance.coefficients)[0].abs().max() < 0.2
+
+
+def test_a_field_that_settled_on_the_wrong_slope_is_regrown():
+    x, y = convergence.simulate(20, 2)
+    options = {"correlation": nsgp.Matern(0.5), "vary_variance": False, "num_basis": 9}
+    fitted = nsgp.fit(x, y, **options)
+    from_truth = fitted.condition_on(x, y)
+    from_truth.kernel.anisotropy.regress(x, convergence.TrueAnisotropy()(x))
+    assert fitted.state.log_likelihood > nsgp.fit(x, y, start=from_truth, **options).state.log_likelihood - 10
 
 
 def test_a_smooth_signal_in_noise_keeps_plain_fields():
@@ -155,7 +189,9 @@ def test_auto_takes_vecchia_for_space_and_time_in_different_units():
     close(nsgp.describe_fields(fitted.kernel, x[:1]).length_scales[0] / torch.tensor([31623, 50000, 1]), 1.0, 0.08)
 
 
-def test_large_data_choose_their_basis_on_patches(monkeypatch):
+@pytest.mark.parametrize("few_points", [1000, 5000], ids=["conditional information", "block information"])
+def test_large_data_choose_their_basis_on_a_sample(monkeypatch, few_points):
+    monkeypatch.setattr(objective, "_FEW_POINTS", few_points)
     monkeypatch.setattr(estimation, "_PILOT_POINTS", 1300)
     monkeypatch.setattr(fisher, "_MOST_POINTS", 1500)
     x = points(4000)
@@ -286,33 +322,6 @@ def test_half_a_turn_leaves_a_stationary_fit_on_the_sphere_unchanged():
     )
     turned = torch.stack([(x[:, 0] + 180) % 360, x[:, 1]], 1)
     close(*(nsgp.fit(p, y, geometry="sphere", stationary=True).kernel(p).to_dense() for p in (x, turned)), 1e-6)
-
-
-@pytest.mark.parametrize("process", ["gaussian", "student_t"])
-def test_information_equals_the_trace_formula(process):
-    x, y = points(25), points(3, 25)
-    with pytest.warns(nsgp.ConvergenceWarning, match="max_evaluations"):
-        fitted = nsgp.fit(x, y, correlation=nsgp.RationalQuadratic(learnable=True), process=process, max_evaluations=1)
-    model = fitted.model.refined(x, fitted.options, [2, 3])
-    objective = Objective(model, ExactSolver(fitted.data), fitted.options)
-    vector, size = objective.get() + 0.2 * points(objective.size, 1)[:, 0], 26
-
-    def covariance(at):
-        objective.set(at)
-        return (model.covar_module(x).to_dense() + model.noise * torch.eye(25).double()).detach()
-
-    slopes = torch.stack(
-        [
-            (covariance(vector + e) - covariance(vector - e)) / 2e-5
-            for e in 1e-5 * torch.eye(len(vector)).double()[:size]
-        ]
-    )
-    products = torch.linalg.solve(covariance(vector), slopes)
-    expected, traces = torch.einsum("aij,bji->ab", products, products) / 2, torch.einsum("aii->a", products)
-    if process == "student_t":
-        total = model.process.df.item() + 25
-        expected = (total * expected - traces[:, None] * traces / 2) / (total + 2)
-    close(objective.information(25)[:size, :size], 3 * expected, 1e-5)
 
 
 def test_ctrl_c_leaves_a_usable_model(monkeypatch):

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import gpytorch_nsgp as nsgp
-from gpytorch_nsgp.fitting.storage import Record
+from gpytorch_nsgp.fitting.storage import VERSION, Record
 from tests.helpers import close, example, points
 
 VERSION_1 = Path(__file__).parents[1] / "data/version1"
@@ -63,6 +63,15 @@ def test_version_1_files_load(name):
     close(np.ravel(prediction.variance.tolist()), expected[name][1], 1e-7)
 
 
+def test_version_2_file_loads():
+    folder = VERSION_1.with_name("version2")
+    expected, fitted = json.loads((folder / "expected.json").read_text()), nsgp.load(folder / "shrinkage.nsgp")
+    assert fitted.shrinkage == expected["shrinkage"] != {}
+    close(fitted.predict(expected["x"]).mean, expected["mean"], 1e-7)
+    close(nsgp.FieldUncertainty(fitted, 0).fields(expected["x"])["variance"].standard_error, expected["error"], 1e-5)
+    assert nsgp.load(VERSION_1 / "exact.nsgp").shrinkage == {}
+
+
 def test_version_1_state_dict_loads():
     expected = json.loads((VERSION_1 / "expected.json").read_text())
     kernel = nsgp.NonstationaryKernel.from_data(points(9), 4, correlation=nsgp.Matern(learnable=True), smoothing=1.0)
@@ -92,7 +101,7 @@ def test_bad_files(tmp_path):
         path.write_bytes(content)
         with pytest.raises(nsgp.ModelFileError, match=message):
             nsgp.load(path)
-    for change, message in ({"version": 2}, "upgrade"), ({"size": [9, 9]}, "damaged"):
+    for change, message in ({"version": VERSION + 1}, "upgrade"), ({"size": [9, 9]}, "damaged"):
         Record(record.header | change, record.arrays).write(path)
         with pytest.raises(nsgp.ModelFileError, match=message):
             nsgp.load(path)

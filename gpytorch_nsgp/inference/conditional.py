@@ -1,0 +1,144 @@
+"""The Fisher information of the Vecchia likelihood, given each point's observed neighbours.
+
+A conditional N(μ, s²) contributes ∇μ∇μᵀ/s² + 2∇log s ∇log sᵀ. Unlike the expected information, the sum
+depends on the data. That matters for one smooth realization, whose local level says how strongly a slope
+in a field shows, and never averages out.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import settings
+from ..backends.profile import Profile
+from ..kernels.geometry import GEOMETRIES
+from ..kernels.nonstationary import NonstationaryKernel
+from . import neighbors
+from .fisher import Direction, Information, local_designs, shape_steps
+from .solvers import VecchiaSolver
+from .vecchia import BlockCovariance, inverse_factor_rows, vecchia_terms
+
+_CHUNK = 1024
+
+
+class Conditionals(NamedTuple):
+    """A weighted sample of the blocks of a Vecchia likelihood. Consecutive ones lie close together."""
+
+    rows: Tensor  # of x, blocks × size, padded on the left with −1
+    weights: Tensor  # the number of values that each stands for
+    values: Tensor  # those of one realization, like rows
+
+    @classmethod
+    def of(cls, solver: VecchiaSolver, features: Tensor, count: int) -> "Conditionals":
+        """About ``count`` of them. The few wide blocks say most about long distances, so they are favoured."""
+        positions, total = neighbors.whitened_positions(features), solver.share * int(solver.data.observed.sum())
+        generator, parts = torch.Generator().manual_seed(0), []
+        panels = [
+            (p, blocks) for p, blocks in zip(solver.data.panels, solver.blocks, strict=True) if blocks is not None
+        ]
+        width = max(blocks.shape[1] for _, blocks in panels)
+        for panel, blocks in panels:
+            repeats, n, own = len(panel.values), len(blocks), positions[panel.rows]
+            reach = (own[blocks[:, -1]] - own[blocks[:, -2]]).norm(dim=1).where(blocks[:, -2] >= 0, math.inf)
+            rank = 1 + reach.argsort(descending=True, stable=True).argsort()
+            # Blocks of like width, in the order of the k-d tree, reach few basis functions between them.
+            order = (rank.double().log2() // 2).argsort(stable=True)
+            expected = (repeats * count / total * (0.8 + 0.1 * (n / rank[order].double()).sqrt())).clamp(max=repeats)
+            expected = expected if count < total else torch.full_like(expected, repeats)
+            # Systematic sampling: each block is drawn its expected number of times, rounded up or down.
+            start = torch.rand(1, generator=generator).to(expected)
+            draws = torch.cat([start, start + expected.cumsum(0)]).floor().diff().long()
+            picks = torch.repeat_interleave(draws)
+            chosen = torch.nn.functional.pad(blocks[order[picks]].long(), (width - blocks.shape[1], 0), value=-1)
+            members = torch.arange(len(picks), device=picks.device)[:, None] % repeats
+            rows = panel.rows[chosen].where(chosen >= 0, -1)
+            parts.append((rows, repeats / expected[picks], panel.values[members, chosen]))
+        return cls(*(torch.cat(column) for column in zip(*parts, strict=True)))
+
+
+@torch.no_grad()
+def conditional_information(
+    kernel: NonstationaryKernel,
+    x: Tensor,
+    noise: Tensor,
+    directions: Sequence[Direction],
+    mean: Tensor,
+    mean_design: Tensor,
+    conditionals: Conditionals,
+) -> Information:
+    """In the layout of :func:`fisher_information`."""
+    values = kernel.field_values(x)
+    profile, steps = kernel.correlation.profile(values), shape_steps(kernel, values)
+    widths = [direction.field.coefficients.shape[-1] for direction in directions]
+    offsets, size = [sum(widths[:k]) for k in range(len(widths))], sum(widths) + 1 + len(steps)
+    information, mean_information = x.new_zeros(size, size), x.new_zeros(mean_design.shape[1], mean_design.shape[1])
+    scalars = torch.arange(sum(widths), size, device=x.device)
+    for rows, weights, observed in zip(*(part.split(_CHUNK) for part in conditionals), strict=True):
+        real, rows, roots = rows >= 0, rows.where(rows >= 0, rows[:, -1:]), weights.sqrt()[:, None]
+        u, by_field, by_scalar = _slopes(
+            kernel, x[rows], values[rows], noise, observed - mean[rows], real, profile, steps
+        )
+        points, places = rows.unique(return_inverse=True)
+        designs = local_designs(directions, GEOMETRIES[kernel.geometry].field_inputs(x[points]), len(directions))
+        places = places.repeat(2, 1)
+        by_coefficient = [
+            torch.nn.functional.embedding_bag(places, design, mode="sum", per_sample_weights=by_field[..., output])
+            for (output, _), (_, design) in zip(directions, designs, strict=True)
+        ]
+        jacobian = torch.cat([*by_coefficient, by_scalar], 1).mul_(roots.repeat(2, 1))
+        columns = torch.cat([*(offset + used for offset, (used, _) in zip(offsets, designs, strict=True)), scalars])
+        information[columns[:, None], columns] += _gram(jacobian)
+        whitened = roots * (u[..., None] * mean_design[rows]).sum(1)
+        mean_information += whitened.T @ whitened
+    return Information(information, mean_information)
+
+
+def _gram(matrix: Tensor, width: int = 192) -> Tensor:
+    """``matrix.T @ matrix`` for about half the work, since PyTorch has no symmetric product."""
+    gram = matrix.new_empty(matrix.shape[1], matrix.shape[1])
+    for start in range(0, len(gram), width):
+        strip = matrix[:, start : start + width].T @ matrix[:, start:]
+        gram[start : start + width, start:], gram[start:, start : start + width] = strip, strip.T
+    return gram
+
+
+def _slopes(
+    kernel: NonstationaryKernel,
+    x: Tensor,
+    values: Tensor,
+    noise: Tensor,
+    residuals: Tensor,
+    real: Tensor,
+    profile: Profile,
+    steps: list[tuple[Profile, Profile, float]],
+) -> tuple[Tensor, Tensor, Tensor]:
+    """For b blocks of m points: the rows u of the inverse factor, and ∇μ/s stacked on √2 ∇log s.
+
+    The gradients are by the field values, ``2b × m × k``, and by the log noise and the correlation's parameters.
+    Each block has its own copy of its points, so one backward pass gives the gradients of all blocks apart.
+    """
+    blocks = torch.arange(real.numel(), dtype=torch.int32, device=x.device).view_as(real).where(real, -1)
+    covariance = BlockCovariance.of(profile.with_parameters(*(tensor.detach() for tensor in profile.parameters)))
+    with torch.enable_grad():
+        inputs = values.flatten(0, 1).requires_grad_(), noise.detach().repeat(real.numel()).requires_grad_()
+        features = kernel.features(x.flatten(0, 1), inputs[0])
+    u = inverse_factor_rows(blocks, covariance, features.detach(), inputs[1].detach()) * real
+    # A log density has the gradient z ∇μ/s + (z² − 1) ∇log s, so the innovations z = 1 and z = 0 single them out.
+    unit = residuals.clone()
+    unit[:, -1] += (1 - (u * residuals).sum(1)) / u[:, -1]
+    gradients = []
+    for probe, factor in (unit, -1 / 2), (torch.zeros_like(unit), 1 / math.sqrt(2)):
+        with torch.enable_grad(), settings.distributed(False):
+            terms = vecchia_terms(blocks, covariance, features, inputs[1], probe.view(1, -1))
+            total = factor * (terms.log_determinant + terms.quadratic).sum()
+            gradients.append(torch.autograd.grad(total, inputs, retain_graph=True))
+    by_field, by_noise = (torch.cat(parts).unflatten(0, (-1, real.shape[1])) for parts in zip(*gradients, strict=True))
+    by_scalar = [noise * by_noise.sum(1)]
+    for *profiles, width in steps:
+        up, down = (inverse_factor_rows(blocks, BlockCovariance.of(p), features, inputs[1]) * real for p in profiles)
+        shift = u[:, -1] * ((down / down[:, -1:] - up / up[:, -1:]) * residuals).sum(1)
+        by_scalar.append(torch.cat([shift, math.sqrt(2) * (down[:, -1] / up[:, -1]).log()]) / width)
+    return u, by_field, torch.stack(by_scalar, 1)

@@ -1,0 +1,90 @@
+import pytest
+import torch
+
+import gpytorch_nsgp as nsgp
+from gpytorch_nsgp.fitting import objective as objectives
+from gpytorch_nsgp.fitting.objective import Objective
+from gpytorch_nsgp.inference.solvers import ExactSolver, VecchiaSolver
+from tests.helpers import close, noisy_draws, points, trending_kernel
+
+
+@pytest.mark.parametrize("process", ["gaussian", "student_t"])
+def test_information_equals_the_trace_formula(process):
+    x, y = points(25), points(3, 25)
+    with pytest.warns(nsgp.ConvergenceWarning, match="max_evaluations"):
+        fitted = nsgp.fit(x, y, correlation=nsgp.RationalQuadratic(learnable=True), process=process, max_evaluations=1)
+    model = fitted.model.refined(x, fitted.options, [2, 3])
+    objective = Objective(model, ExactSolver(fitted.data), fitted.options)
+    vector, size = objective.get() + 0.2 * points(objective.size, 1)[:, 0], 26
+
+    def covariance(at):
+        objective.set(at)
+        return (model.covar_module(x).to_dense() + model.noise * torch.eye(25).double()).detach()
+
+    slopes = torch.stack(
+        [
+            (covariance(vector + e) - covariance(vector - e)) / 2e-5
+            for e in 1e-5 * torch.eye(len(vector)).double()[:size]
+        ]
+    )
+    products = torch.linalg.solve(covariance(vector), slopes)
+    expected, traces = torch.einsum("aij,bji->ab", products, products) / 2, torch.einsum("aii->a", products)
+    if process == "student_t":
+        total = model.process.df.item() + 25
+        expected = (total * expected - traces[:, None] * traces / 2) / (total + 2)
+    close(objective.information(25)[:size, :size], 3 * expected, 1e-5)
+
+
+def vecchia_objective(x, y, size, num_neighbors, share=1.0, **options):
+    with pytest.warns(nsgp.ConvergenceWarning, match="max_evaluations"):
+        fitted = nsgp.fit(x, y, method="vecchia", max_evaluations=1, **options)
+    model = fitted.model.refined(x, fitted.options, size)
+    solver = VecchiaSolver(fitted.data, model.covar_module.features(x), num_neighbors)
+    objective = Objective(model, solver if share == 1 else solver.thinned(share, 0), fitted.options)
+    objective.set(objective.get() + 0.2 * points(objective.size, 1)[:, 0])
+    return objective
+
+
+@pytest.mark.parametrize("portable", [False, True])
+def test_conditional_information_equals_that_of_each_conditional_normal(portable, monkeypatch):
+    monkeypatch.setattr(objectives, "_FEW_POINTS", 24)
+    monkeypatch.setattr(objectives, "_CONDITIONALS_PER_PARAMETER", 1000)
+    x, y = points(25), points(3, 25, 1)
+    y[0, :22] = torch.nan
+    objective = vecchia_objective(x, y, [2, 3], 4, correlation=nsgp.RationalQuadratic(learnable=True), mean="linear")
+    model, solver, vector = objective.model, objective.solver, objective.get()
+
+    @torch.no_grad()
+    def moments(at):
+        objective.set(at)
+        covariance, mean, rows = (
+            model.covar_module(x).to_dense() + model.noise * torch.eye(25).double(),
+            model.mean_module(x),
+            [],
+        )
+        for panel, blocks in zip(solver.data.panels, solver.blocks, strict=True):
+            for block in blocks:
+                given, target = panel.rows[block[:-1][block[:-1] >= 0]], panel.rows[block[-1]]
+                weights = torch.linalg.solve(covariance[given][:, given], covariance[given, target])
+                spread = (covariance[target, target] - weights @ covariance[given, target]).sqrt()
+                rows += [[mean[target] + (own - mean)[given] @ weights, spread] for own in y[panel.members]]
+        return torch.tensor(rows)
+
+    steps = 1e-5 * torch.eye(len(vector)).double()
+    slopes = torch.stack([(moments(vector + e) - moments(vector - e)) / 2e-5 for e in steps]) / moments(vector)[:, 1:]
+    expected = slopes[..., 0] @ slopes[..., 0].T + 2 * slopes[..., 1] @ slopes[..., 1].T
+    with nsgp.settings.portable_backend(portable):
+        information = objective.information()
+    for part in slice(26), slice(26, None):  # The terms between the covariance and the mean average zero.
+        close(information[part, part], expected[part, part], 1e-5)
+
+
+def test_samples_of_the_conditionals_stand_for_all(monkeypatch):
+    x = points(6000)
+    y = noisy_draws(trending_kernel(), x, 6)
+    objective, quarter = (vecchia_objective(x, y, [2, 2], 10, share) for share in (1.0, 0.25))
+    sampled, size = objective.information().diagonal(), objective.num_covariance
+    assert 4 * quarter(quarter.get())[0] == pytest.approx(objective(objective.get())[0], abs=0.05 * y.numel())
+    close(4 * quarter.information().diagonal()[:size] / sampled[:size], 1.0, 0.15)
+    monkeypatch.setattr(objectives, "_CONDITIONALS_PER_PARAMETER", 10_000)
+    close(sampled / vecchia_objective(x, y, [2, 2], 10).information().diagonal(), 1.0, 0.1)
