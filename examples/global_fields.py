@@ -24,6 +24,7 @@ parser.add_argument(
 parser.add_argument("--value", default="surface_temperature")
 parser.add_argument("--out", type=Path, default=Path("output/global_fields"))
 parser.add_argument("--stride", type=int, default=1, help="use every so-many-th cell in each direction")
+parser.add_argument("--num-basis", type=int, default=9, help="spline functions in each direction")
 parser.add_argument("--correlations", nargs="+", choices=SMOOTHNESS, default=list(SMOOTHNESS))
 arguments = parser.parse_args()
 arguments.out.mkdir(parents=True, exist_ok=True)
@@ -77,7 +78,8 @@ def fit_separable(nu: float | None) -> tuple[gpytorch.kernels.Kernel, float, flo
 
 def fit_nonstationary(nu: float | None, **options: object) -> tuple[gpytorch.kernels.Kernel, float, float]:
     correlation = nsgp.SquaredExponential() if nu is None else nsgp.Matern(nu)
-    fitted = nsgp.fit(x, train, correlation=correlation, mean="zero", method="vecchia", vary_variance=False, **options)
+    shared = {"mean": "zero", "method": "vecchia", "vary_variance": False, "num_basis": arguments.num_basis}
+    fitted = nsgp.fit(x, train, correlation=correlation, **shared, **options)
     return fitted.kernel, fitted.noise.item(), fitted.log_likelihood(x, held_out).item() / held_out.numel()
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
+from ..analysis.anisotropy import describe_fields
 from ..analysis.baselines import cfve, empirical_fpca, product_fpca
 from ..analysis.eigensurfaces import eigensurfaces
 from ..analysis.uncertainty import FieldUncertainty, Interval
@@ -32,32 +33,27 @@ class _LogVariance(nn.Module):
 
 
 def run(
-    out: Path, seed: int = 0, side: int = 9, realizations: int = 100, num_basis: int = 5, components: int = 16
+    out: Path,
+    seed: int = 0,
+    side: int = 9,
+    realizations: int = 100,
+    num_basis: int = 5,
+    components: int = 16,
+    repeats: int = 1,
 ) -> None:
     x, gaussian = unit_grid(side, 3), PoweredExponential(2.0)
     kernel = NonstationaryKernel(3, _Anisotropy(), _LogVariance(), gaussian)
     truth = kernel(x).to_dense()
-    y = draw(truth, NOISE, realizations, seed, StudentTProcess(DF))
-    fits = {
-        process: fit(x, y, correlation=gaussian, num_basis=num_basis, vary_along=[0], mean="zero", process=process)
-        for process in ("student_t", "gaussian")
-    }
-
-    times = unit_axis(101)
+    y, times = draw(truth, NOISE, realizations, seed, StudentTProcess(DF)), unit_axis(101)
     line = nn.functional.pad(times[:, None], (0, 2), value=0.5)
-    rho = {
-        name: Interval(*(part[:, 1, 2] for part in FieldUncertainty(own).fields(line)["nonseparability"]))
-        for name, own in fits.items()
-    }
-    rows = [
-        {
-            "process": name,
-            "RMSE of rho23": float((rho[name].estimate - SLOPE * times).square().mean().sqrt()),
-            "df": own.df or math.inf,
-            "noise": float(own.noise),
-        }
-        for name, own in fits.items()
-    ]
+    fits, rows = {}, []
+    for process, k in [("student_t", 0), ("gaussian", 0), *(("student_t", k) for k in range(1, repeats))]:
+        values = draw(truth, NOISE, realizations, seed + k, StudentTProcess(DF)) if k else y
+        own = fit(x, values, correlation=gaussian, num_basis=num_basis, vary_along=[0], mean="zero", process=process)
+        fits.setdefault(process, own)
+        error = describe_fields(own.kernel, line).nonseparability[:, 1, 2] - SLOPE * times
+        rmse, df = float(error.square().mean().sqrt()), own.df or math.inf
+        rows.append({"process": process, "RMSE of rho23": rmse, "df": df, "noise": float(own.noise), "seed": seed + k})
     save_table(rows, out / "recovery.csv")
 
     surfaces = {
@@ -73,8 +69,9 @@ def run(
     )
 
     figure, (row,) = panels(1, 2, 5, 4)
-    for name, interval in rho.items():
-        plot_interval(times, interval, row[0], name)
+    for name, own in fits.items():
+        rho = FieldUncertainty(own).fields(line)["nonseparability"]
+        plot_interval(times, Interval(*(part[:, 1, 2] for part in rho)), row[0], name)
     row[0].plot(times, SLOPE * times, "k--", label="true")
     row[0].set(xlabel="τ", ylabel="ρ₂₃")
     row[0].legend(frameon=False)
