@@ -1,7 +1,8 @@
 """Standard errors and intervals for the fields, from the Fisher information."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import scipy.stats
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..checks import ArrayLike, as_points, check_choice, check_count, check_level
+from ..fields.base import LinearField
 from ..fitting.estimation import make_solver
 from ..fitting.fitted import FittedGP
 from ..fitting.objective import Objective
@@ -65,27 +67,27 @@ class FieldUncertainty:
     @torch.no_grad()
     def field_covariance(self, x: ArrayLike) -> Tensor:
         """The covariance of the kernel's field values (α, then log σ²) at each point, ``n × k × k``."""
-        size, parts = self._terms[-1].output + 1, []
-        for chunk in GEOMETRIES[self.kernel.geometry].field_inputs(self._points(x)).split(8192):
-            designs = {field: field.design(chunk) for field in {term.field for term in self._terms}}
-            parts.append(chunk.new_zeros(len(chunk), size, size))
-            for a in self._terms:
-                for b in self._terms:
-                    parts[-1][:, a.output, b.output] = (
-                        designs[a.field] @ self.covariance[a.span, b.span] * designs[b.field]
-                    ).sum(1)
-        return torch.cat(parts)
+        points, size = self._points(x), self._terms[-1].output + 1
+        result = points.new_zeros(len(points), size, size)
+        for rows, designs in self._designs(points):
+            for a, b in itertools.product(self._terms, repeat=2):
+                block = self.covariance[a.span, b.span]
+                result[rows, a.output, b.output] = (designs[a.field] @ block * designs[b.field]).sum(1)
+        return result
 
     @torch.no_grad()
     def _field_shifts(self, x: Tensor) -> Tensor:
         shifts = x.new_zeros(len(x), self._terms[-1].output + 1)
-        for rows, chunk in zip(
-            shifts.split(8192), GEOMETRIES[self.kernel.geometry].field_inputs(x).split(8192), strict=True
-        ):
-            designs = {field: field.design(chunk) for field in {term.field for term in self._terms}}
+        for rows, designs in self._designs(x):
             for term in self._terms:
-                rows[:, term.output] = designs[term.field] @ self._shift[term.span]
+                shifts[rows, term.output] = designs[term.field] @ self._shift[term.span]
         return shifts
+
+    def _designs(self, x: Tensor, size: int = 8192) -> Iterator[tuple[slice, dict[LinearField, Tensor]]]:
+        """Each field's basis functions, for one run of the points at a time."""
+        inputs = GEOMETRIES[self.kernel.geometry].field_inputs(x)
+        for rows in (slice(start, start + size) for start in range(0, len(x), size)):
+            yield rows, {field: field.design(inputs[rows]) for field in {term.field for term in self._terms}}
 
     def interval(
         self, function: Callable[[Tensor], Tensor], x: ArrayLike, level: float = 0.95, link: str = "identity"

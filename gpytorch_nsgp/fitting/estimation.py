@@ -83,8 +83,8 @@ def _patches(data: Observations, model: Model, seed: int) -> Observations:
         positions = neighbors.whitened_positions(model.covar_module.features(data.x))
     patches = neighbors.partition(positions, 512)
     # One from each run of neighbouring patches, so that no region is left out.
-    runs = torch.arange(len(patches)).tensor_split(len(patches) * _PILOT_POINTS // len(positions))
-    draws = torch.rand(len(runs), generator=torch.Generator().manual_seed(seed)).tolist()
+    runs = torch.arange(len(patches), device="cpu").tensor_split(len(patches) * _PILOT_POINTS // len(positions))
+    draws = torch.rand(len(runs), generator=torch.Generator().manual_seed(seed), device="cpu").tolist()
     return data.take(torch.cat([patches[run[int(draw * len(run))]] for run, draw in zip(runs, draws, strict=True)]))
 
 

@@ -80,7 +80,7 @@ def thinned(x: Tensor, most: int) -> Tensor:
     """At most ``most`` rows. A fixed stride could fall in step with the rows of a grid."""
     if len(x) <= most:
         return x
-    return x[torch.randperm(len(x), generator=torch.Generator().manual_seed(0))[:most].to(x.device)]
+    return x[torch.randperm(len(x), generator=torch.Generator().manual_seed(0), device="cpu")[:most].to(x.device)]
 
 
 def gaussian_likelihood(noise_floor: float) -> Any:

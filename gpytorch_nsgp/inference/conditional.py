@@ -49,7 +49,7 @@ class Conditionals(NamedTuple):
             expected = (repeats * count / total * (0.8 + 0.1 * (n / rank[order].double()).sqrt())).clamp(max=repeats)
             expected = expected if count < total else torch.full_like(expected, repeats)
             # Systematic sampling: each block is drawn its expected number of times, rounded up or down.
-            start = torch.rand(1, generator=generator).to(expected)
+            start = torch.rand(1, generator=generator, device="cpu").to(expected)
             draws = torch.cat([start, start + expected.cumsum(0)]).floor().diff().long()
             picks = torch.repeat_interleave(draws)
             chosen = torch.nn.functional.pad(blocks[order[picks]].long(), (width - blocks.shape[1], 0), value=-1)

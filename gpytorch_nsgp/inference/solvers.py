@@ -86,7 +86,8 @@ class VecchiaSolver:
 
         def sample(blocks: Tensor) -> Tensor:
             count = math.ceil(share * len(blocks))
-            places = (torch.arange(count) + torch.rand(count, generator=generator, dtype=torch.float64)) / count
+            offsets = torch.rand(count, generator=generator, dtype=torch.float64, device="cpu")
+            places = (torch.arange(count, device="cpu") + offsets) / count
             return blocks[(places * len(blocks)).long().to(blocks.device)]
 
         solver.blocks, solver.share = [None if blocks is None else sample(blocks) for blocks in self.blocks], share
