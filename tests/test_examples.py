@@ -65,7 +65,9 @@ def test_several_processes():
 
 
 def test_global_fields(run):
-    fits = run("global_fields", "--stride", 6, "--correlations", "exponential")["results"]["exponential"]
+    fits = run("global_fields", "--stride", 6, "--num-basis", 5, "--correlations", "exponential")["results"][
+        "exponential"
+    ]
     assert fits["sphere"][2] > max(fits["separable"][2], fits["stationary sphere"][2])
 
 

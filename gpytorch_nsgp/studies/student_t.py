@@ -11,6 +11,7 @@ from ..analysis.baselines import cfve, empirical_fpca, product_fpca
 from ..analysis.eigensurfaces import eigensurfaces
 from ..analysis.uncertainty import FieldUncertainty, Interval
 from ..fitting.fit import fit
+from ..fitting.fitted import FittedGP
 from ..inference.process import StudentTProcess
 from ..kernels.correlations import PoweredExponential
 from ..kernels.nonstationary import NonstationaryKernel
@@ -46,7 +47,8 @@ def run(
     truth = kernel(x).to_dense()
     y, times = draw(truth, NOISE, realizations, seed, StudentTProcess(DF)), unit_axis(101)
     line = nn.functional.pad(times[:, None], (0, 2), value=0.5)
-    fits, rows = {}, []
+    fits: dict[str, FittedGP] = {}
+    rows = []
     for process, k in [("student_t", 0), ("gaussian", 0), *(("student_t", k) for k in range(1, repeats))]:
         values = draw(truth, NOISE, realizations, seed + k, StudentTProcess(DF)) if k else y
         own = fit(x, values, correlation=gaussian, num_basis=num_basis, vary_along=[0], mean="zero", process=process)

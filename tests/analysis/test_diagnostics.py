@@ -112,7 +112,7 @@ def test_standard_errors_match_the_spread_of_repeated_fits():
     x, estimates, errors = points(60), [], []
     for seed in range(40):
         fitted = nsgp.fit(x, noisy_draws(constant_kernel([[20, -8], [-8, 15]]), x, 15, 0.05, seed), stationary=True)
-        uncertainty = nsgp.FieldUncertainty(fitted)
+        uncertainty = nsgp.FieldUncertainty(fitted, num_probes=2)
         intervals = [
             *uncertainty.fields(x[:1]).values(),
             uncertainty.time_lag(x[:1], [2.0]),
