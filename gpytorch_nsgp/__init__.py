@@ -22,15 +22,12 @@ from .analysis.nelson_aalen import expected_nelson_aalen, nelson_aalen
 from .analysis.scores import cross_validate, score
 from .analysis.uncertainty import FieldUncertainty
 from .api import fit, load, read_data
-from .checks import ConvergenceWarning
+from .checks import ConvergenceWarning, SelfCheckWarning
 from .fields.base import ConstantField
 from .fields.basis import BSplineBasis
 from .fields.gp import GPField
 from .fields.penalty import DifferencePenalty
 from .fields.spline import SplineField
-from .fitting.fitted import FittedGP
-from .fitting.local_linear import LocalLinearMean
-from .fitting.storage import ModelFileError
 from .inference.likelihoods import PoissonLikelihood
 from .inference.mll import ExactLogLikelihood, VecchiaLogLikelihood
 from .inference.neighbors import max_min_order, vecchia_blocks
@@ -45,7 +42,10 @@ from .kernels.correlations import (
 )
 from .kernels.nonstationary import NonstationaryKernel
 from .kernels.spherical import alpha_to_matrix, matrix_to_alpha
+from .model.local_linear import LocalLinearMean
 from .plotting.report import write_report
+from .results.fitted import FittedGP
+from .results.storage import ModelFileError
 
 __all__ = [
     "BSplineBasis",
@@ -66,6 +66,7 @@ __all__ = [
     "PoweredExponential",
     "Prediction",
     "RationalQuadratic",
+    "SelfCheckWarning",
     "SplineField",
     "SquaredExponential",
     "StudentTProcess",

@@ -1,65 +1,212 @@
 """``fit``, ``load`` and ``read_data`` for arrays and labelled data alike. The extras are imported on demand."""
 
+import dataclasses
 import os
+import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypedDict, Unpack, overload
 
 import gpytorch
 import torch
 
-from .fitting.fit import fit as fit_arrays
-from .fitting.fit import restore
-from .fitting.storage import Record
+from .checks import ArrayLike, ConvergenceWarning, SelfCheckWarning
+from .fields.spline import Periods
+from .inference.observations import Observations
 from .kernels.correlations import Correlation
+from .model.options import Options
+from .pipeline import fit_observations, restore
+from .results.fitted import FittedGP
+from .results.storage import Record
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+    from .io.labelled import LabelledGP
 
 
+class _Keywords(TypedDict, total=False):
+    vary_noise: bool | str
+    likelihood: str
+    field: str
+    field_kernel: gpytorch.kernels.Kernel | None
+    num_neighbors: int
+    num_inducing: int
+    radius: float | None
+    join: str
+    start: "FittedGP | LabelledGP | None"
+    max_evaluations: int
+    checkpoint: str | os.PathLike[str] | None
+    progress: bool | None
+
+
+class _LabelledKeywords(_Keywords, total=False):
+    correlation: Correlation | None
+    num_basis: str | int | Sequence[int]
+    smoothing: str | float | Sequence[float]
+    vary_along: Sequence[int | str] | None
+    periods: Periods | dict[str, float]
+    stationary: bool
+    diagonal: bool
+    vary_variance: bool
+    mean: str
+    method: str
+    process: str
+    geometry: str
+    seed: int
+
+
+@overload
 def fit(
-    x: Any,
-    y: Any = None,
-    *args: Any,
+    x: "xr.DataArray | xr.Dataset | pd.DataFrame",
+    y: str | None = ...,
+    *,
+    value: str | None = ...,
+    coords: Sequence[str] | None = ...,
+    realization: str | None = ...,
+    covariates: Sequence[str] = ...,
+    detrend: bool = ...,
+    standardize: bool = ...,
+    **options: Unpack[_LabelledKeywords],
+) -> "LabelledGP": ...
+@overload
+def fit(
+    x: ArrayLike,
+    y: ArrayLike,
+    groups: ArrayLike = ...,
+    correlation: Correlation | None = ...,
+    num_basis: str | int | Sequence[int] = ...,
+    smoothing: str | float | Sequence[float] = ...,
+    vary_along: Sequence[int] | None = ...,
+    periods: Periods = ...,
+    stationary: bool = ...,
+    diagonal: bool = ...,
+    vary_variance: bool = ...,
+    mean: str = ...,
+    method: str = ...,
+    process: str = ...,
+    geometry: str = ...,
+    seed: int = ...,
+    *,
+    num_dims: int | None = ...,
+    **options: Unpack[_Keywords],
+) -> FittedGP: ...
+def fit(
+    x: ArrayLike,
+    y: ArrayLike = None,
+    groups: ArrayLike = None,
+    correlation: Correlation | None = None,
+    num_basis: str | int | Sequence[int] = "auto",
+    smoothing: str | float | Sequence[float] = "auto",
+    vary_along: Sequence[int | str] | None = None,
+    periods: Periods | dict[str, float] = None,
+    stationary: bool = False,
+    diagonal: bool = False,
+    vary_variance: bool = True,
+    mean: str = "constant",
+    method: str = "auto",
+    process: str = "gaussian",
+    geometry: str = "euclidean",
+    seed: int = 0,
+    *,
+    vary_noise: bool | str = "auto",
+    num_dims: int | None = None,
+    likelihood: str = "gaussian",
+    field: str = "spline",
+    field_kernel: gpytorch.kernels.Kernel | None = None,
+    num_neighbors: int = 30,
+    num_inducing: int = 256,
+    radius: float | None = None,
+    join: str = "spline",
+    start: "FittedGP | LabelledGP | None" = None,
+    max_evaluations: int = 2000,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
     value: str | None = None,
     coords: Sequence[str] | None = None,
     realization: str | None = None,
     covariates: Sequence[str] = (),
     detrend: bool = False,
     standardize: bool = False,
-    **options: Any,
-) -> Any:
-    """Fit arrays, giving a ``FittedGP``, or labelled data, giving a ``LabelledGP``.
+) -> "FittedGP | LabelledGP":
+    """Fit a nonstationary Gaussian process, in float64, on the device of ``x``.
 
-    Labelled data are an xarray ``DataArray`` or ``Dataset`` or a pandas ``DataFrame``, passed as ``x``
-    without ``y``. ``vary_along`` and ``periods`` may then use names.
+    Arrays give a ``FittedGP``. Labelled data give a ``LabelledGP``: pass an xarray ``DataArray`` or ``Dataset``
+    or a pandas ``DataFrame`` as ``x``, without ``y``. ``vary_along`` and ``periods`` may then use names.
 
     Args:
-        value: The variable or column to model.
+        x: Points, ``n × d``, or labelled data.
+        y: ``n``, or ``r × n`` for r independent realizations. NaN is a missing value.
+        groups: A realization's label for each row, where each realization has its own points.
+        correlation: By default a Matérn whose ν is estimated. It is copied; a learnable shape is estimated.
+        num_basis: Spline functions in each direction (with ``field="gp"``, inducing points), or
+            ``"auto"`` to refine until the prior, not the basis, limits the detail.
+        smoothing: ``"auto"`` estimates the fields' priors. A number, or one for each of the kernel's fields, is
+            the weight of a roughness penalty that takes their place.
+        vary_along: The columns that the fields depend on; by default all.
+        periods: The period of each column in which the fields are cyclic, as in ``{0: 360.0}``.
+        stationary: Make A and σ² constant.
+        diagonal: Allow no interaction between directions in A.
+        vary_variance: Give σ² a field; otherwise it is one estimated number.
+        mean: ``"constant"``, ``"zero"``, ``"linear"`` or ``"local_linear"``.
+        method: ``"exact"``, ``"vecchia"``, ``"variational"``, ``"local"``, or ``"auto"`` for the exact
+            method up to 3,000 points and Vecchia beyond.
+        process: ``"gaussian"`` or ``"student_t"``.
+        geometry: ``"sphere"`` if the coordinates are longitude and latitude in degrees.
+        seed: For the draws from the posterior, and the subsets and minibatches of large and variational fits.
+        vary_noise: Give the noise variance a field. ``"auto"`` does so in a nonstationary exact or Vecchia fit
+            with ``smoothing="auto"``.
+        num_dims: How many leading columns are coordinates; the rest are covariates for the fields.
+        likelihood: ``"student_t"``, ``"bernoulli"`` or ``"poisson"``, for the variational method.
+        field: ``"spline"``, or ``"gp"`` for fields over many columns.
+        field_kernel: The kernel of GP fields, on standardised columns. Its parameters are kept.
+        num_neighbors: For the Vecchia method.
+        num_inducing: For the variational method.
+        radius: For the local method, in the units of x.
+        join: How local estimates become fields: ``"spline"`` or ``"mixture"``.
+        start: An earlier fit, such as a local one, whose fields to start from.
+        max_evaluations: Of the likelihood. A fit that runs out warns, and ``converged`` is false.
+        checkpoint: A model file that is rewritten as the fit goes on. The same call resumes from it.
+        progress: Show a progress bar; by default if standard error is a terminal.
+        value: For labelled data, like the rest: the variable or column to model.
         coords: The names of the coordinates. For a grid, by default its other dimensions.
         realization: The dimension or column that tells independent realizations apart.
         covariates: Further names that the fields may depend on.
         detrend: Remove each cell's linear trend over the realizations.
         standardize: Remove each cell's mean and divide by its standard deviation.
 
-    For arrays, and the options that both share:
+    Warns:
+        ConvergenceWarning: If the posterior's mode was not reached.
+        SelfCheckWarning: For each of ``checks()`` that fails.
     """
+    arguments = locals()
+    choices = {option.name: arguments[option.name] for option in dataclasses.fields(Options)}
+    labelling = None
     is_labelled = any(kind.__module__.split(".")[0] in ("pandas", "xarray") for kind in type(x).__mro__)
     if is_labelled and (y is None or isinstance(y, str)):
-        if args or "groups" in options or "num_dims" in options:
+        if groups is not None or num_dims is not None:
             raise TypeError(
                 "With labelled data, give options by keyword, "
                 "and use realization and covariates for groups and num_dims."
             )
-        from .io.labelled import fit_labelled
+        from .io.preparation import Labelling
 
-        return fit_labelled(x, y or value, coords, realization, covariates, detrend, standardize, options)
-    if y is None:
+        labelling = Labelling.of(x, y or value, coords, realization, covariates, detrend, standardize)
+        (x, y, groups), choices = labelling.arrays(), labelling.by_position(choices)
+    elif y is None:
         raise TypeError("fit needs y with arrays. A file is first opened with read_data(path).")
-    if value or coords or realization or covariates or detrend or standardize:
+    elif value or coords or realization or covariates or detrend or standardize:
         raise TypeError(
             "value, coords, realization, covariates, detrend and standardize need a DataArray or DataFrame, without y."
         )
-    return fit_arrays(x, y, *args, **options)
-
-
-fit.__doc__ = f"{fit.__doc__}\n    {fit_arrays.__doc__}"
+    earlier = None if start is None else start.state
+    fitted = fit_observations(Observations.of(x, y, groups), choices, earlier, checkpoint, progress)
+    if not fitted.converged:
+        warnings.warn(f"The fit did not converge: {fitted.state.problem}.", ConvergenceWarning, stacklevel=2)
+    for check in fitted.checks() if fitted.converged else []:
+        if not check.passed:
+            warnings.warn(f"The {check.name} check failed: {check.message}", SelfCheckWarning, stacklevel=2)
+    return fitted if labelling is None else labelling.label(fitted)
 
 
 def load(

@@ -22,6 +22,10 @@ class ConvergenceWarning(UserWarning):
     """An iteration stopped before it met its tolerance."""
 
 
+class SelfCheckWarning(UserWarning):
+    """A fitted model failed one of its own checks."""
+
+
 class DivergedError(NanError, FloatingPointError):
     """Parameters overflow. As a ``NanError``, it makes BoTorch's optimisers step back."""
 
@@ -97,15 +101,24 @@ def distinct_rows(points: Tensor) -> Tensor:
     return torch.cat([points[:1], points[1:][(points[1:] != points[:-1]).any(1)]])
 
 
+def thinned(x: Tensor, most: int) -> Tensor:
+    """At most ``most`` rows. A fixed stride could fall in step with the rows of a grid."""
+    if len(x) <= most:
+        return x
+    return x[torch.randperm(len(x), generator=torch.Generator().manual_seed(0), device="cpu")[:most].to(x.device)]
+
+
 def standardized(points: Tensor) -> Tensor:
     """Columns of mean 0 and standard deviation 1. A constant one becomes zero."""
     return (points - points.mean(0)) / points.std(0).nan_to_num(1.0).clamp(min=torch.finfo(points.dtype).tiny)
 
 
-def check_varying(x: Tensor, columns: Iterable[int]) -> None:
+def check_varying(
+    x: Tensor, columns: Iterable[int], remedy: str = "drop it, or leave it out of vary_along", name: str = "x"
+) -> None:
     for column in columns:
         if x[:, column].min() == x[:, column].max():
-            raise ValueError(f"Column {column} of x is constant: drop it, or leave it out of vary_along.")
+            raise ValueError(f"Column {column} of {name} is constant: {remedy}.")
 
 
 def suggest(word: object, choices: Iterable[object]) -> str:
@@ -128,9 +141,9 @@ def check_count(value: object, name: str, least: int = 1) -> None:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
-def check_level(level: float) -> None:
+def check_level(level: float, name: str = "level") -> None:
     if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, as in 0.95, not {level!r}.")
+        raise ValueError(f"{name} must lie between 0 and 1, as in 0.95, not {level!r}.")
 
 
 def available_memory(device: torch.device) -> float:

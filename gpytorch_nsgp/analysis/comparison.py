@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ..fitting.fit import fit
-from ..fitting.fitted import FittedGP
+from ..api import fit
+from ..results.fitted import FittedGP
 from .scores import Scores, fill_gaps, held_realizations, score, spatial_folds, split_arguments
 
 
@@ -38,6 +38,7 @@ def compare(fitted: FittedGP, progress: bool | None = None) -> Comparison:
         "stationary": True,
         "method": "auto" if fitted.method == "local" else options["method"],
         "smoothing": "auto",
+        "vary_noise": False,
     }
     candidates: dict[str, dict[str, Any]] = {
         "stationary, diagonal": baseline | {"diagonal": True},
@@ -56,7 +57,9 @@ def compare(fitted: FittedGP, progress: bool | None = None) -> Comparison:
                 score(fill_gaps(model, part), part.y),
             )
         else:
-            density = model.log_likelihood(*split_arguments(data, data.observed)) - model.log_likelihood(*training)
+            # The posterior has seen the training values, so their density cannot be averaged over it.
+            whole = model.log_likelihood(*split_arguments(data, data.observed), average=False)
+            density = whole - model.log_likelihood(*training, average=False)
             prediction = model.predict(
                 data.x[held[0]], noise=True, groups=None if data.groups is None else data.groups[held[0]]
             )

@@ -12,16 +12,17 @@ import scipy.stats
 import torch
 from torch import Tensor
 
-from ..checks import ArrayLike, eye
+from ..api import fit
+from ..checks import ArrayLike, eye, thinned
+from ..estimation.laplace import prior_derivatives
+from ..estimation.objective import Objective
 from ..fields.base import LinearField
-from ..fitting.fit import fit
-from ..fitting.fitted import FittedGP
-from ..fitting.model import Model, make_fields, thinned
-from ..fitting.objective import Objective
-from ..fitting.smoothing import Smoothing
 from ..inference.observations import Observations
 from ..inference.solvers import ExactSolver
 from ..kernels.geometry import GEOMETRIES
+from ..model.gp import Model, make_fields
+from ..model.parameters import Parameters
+from ..results.fitted import FittedGP
 from .uncertainty import EXACT_INFORMATION_POINTS
 
 
@@ -40,15 +41,17 @@ def stationarity_test(
     ``options`` go to :func:`fit`. The test needs the exact information, so beyond 2,500 points it uses a
     random subset of that size.
     """
-    null = _fit_null(x, y, groups, options | {"stationary": True})
-    model = null.state.model.refined(null.data.x, null.options, _size(null, resolution))
-    objective = Objective(model, ExactSolver(null.data), null.options)
+    null = _fit_null(x, y, groups, options | {"stationary": True, "vary_noise": False})
+    varying = dataclasses.replace(null.options, stationary=False)
+    objective = Objective(
+        null.state.model.refined(null.data.x, varying, _size(null, resolution)), ExactSolver(null.data), varying
+    )
     nuisance, tested = [], []
-    for term in objective.terms:
+    for term in objective.parameters.terms:
         constant = term.field.constant_coefficients()[:, None]
         nuisance.append(constant)
         tested.append(torch.linalg.qr(constant, mode="complete").Q[:, 1:])
-    return _score_test(null, objective, nuisance, tested, None)
+    return _score_test(null, objective, nuisance, tested, *_likelihood_derivatives(objective))
 
 
 def interaction_test(
@@ -66,12 +69,22 @@ def interaction_test(
     objective = Objective(model, ExactSolver(null.data), dataclasses.replace(null.options, diagonal=False))
     coarse = make_fields(null.data.x, null.options, None if null.options.stationary else _size(null, resolution))[0]
     inputs, nuisance, tested = GEOMETRIES[null.options.geometry].field_inputs(null.data.x), [], []
-    for term in objective.terms:
+    for term in objective.parameters.terms:
         identity = eye(term.size, inputs)
         nuisance.append(identity[:, :0] if term.is_angle else identity)
         tested.append(_embed(coarse, term.field, inputs) if term.is_angle else identity[:, :0])
-    penalty = Smoothing(objective, [0.0], automatic=False).take(null.smoothing, null.shrinkage).matrix()
-    return _score_test(null, objective, nuisance, tested, penalty)
+    score, information = (part / null.state.dispersion for part in _likelihood_derivatives(objective))
+    shared = torch.ones_like(score, dtype=torch.bool)  # The null model has all parameters but the angles.
+    for term in objective.parameters.terms:
+        shared[term.span] = not term.is_angle
+    gradient, precision = prior_derivatives(Parameters(model, null.options), null.data, null.options, null.state)
+    score[shared] += gradient
+    information[shared[:, None] & shared] += precision.flatten()
+    return _score_test(null, objective, nuisance, tested, score, information)
+
+
+def _likelihood_derivatives(objective: Objective) -> tuple[Tensor, Tensor]:
+    return objective(objective.parameters.get())[1], objective.information(len(objective.data.x))
 
 
 def _fit_null(x: ArrayLike, y: ArrayLike, groups: ArrayLike, options: dict[str, Any]) -> FittedGP:
@@ -101,15 +114,15 @@ def _embed(coarse: LinearField, fine: LinearField, x: Tensor) -> Tensor:
 
 
 def _score_test(
-    null: FittedGP, objective: Objective, nuisance: list[Tensor], tested: list[Tensor], penalty: Tensor | None
+    null: FittedGP,
+    objective: Objective,
+    nuisance: list[Tensor],
+    tested: list[Tensor],
+    score: Tensor,
+    information: Tensor,
 ) -> ScoreTest:
     """``nuisance`` and ``tested`` span those directions within each term. All other parameters are nuisances."""
-    vector = objective.get()
-    _, score = objective(vector)
-    information = objective.information(len(null.data.x))
-    if penalty is not None:
-        score, information = score - penalty @ vector, information + penalty
-    others = eye(objective.num_covariance - objective.terms[-1].span.stop, vector)
+    others = eye(objective.parameters.mean.start - objective.parameters.shape.start, score)
     known, new = torch.block_diag(*nuisance, others), torch.block_diag(*tested, others[:, :0])
     # The mean's coefficients are orthogonal to those of the covariance, so they drop out.
     score, information = score[: len(known)], information[: len(known), : len(known)]

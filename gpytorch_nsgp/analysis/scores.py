@@ -10,12 +10,12 @@ import scipy.stats
 import torch
 from torch import Tensor
 
+from ..api import fit
 from ..checks import ArrayLike, as_float64, check_count, standardized
-from ..fitting.fit import fit
-from ..fitting.fitted import FittedGP
 from ..inference.neighbors import partition
 from ..inference.observations import Observations
 from ..inference.prediction import Prediction
+from ..results.fitted import FittedGP
 
 
 class Scores(NamedTuple):

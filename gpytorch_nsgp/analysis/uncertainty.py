@@ -10,20 +10,20 @@ import torch
 from torch import Tensor
 
 from ..checks import ArrayLike, as_points, check_choice, check_count, check_level
+from ..estimation.evidence import posterior_factor
+from ..estimation.laplace import prior_derivatives
+from ..estimation.objective import Objective
 from ..fields.base import LinearField
-from ..fitting.estimation import make_solver
-from ..fitting.fitted import FittedGP
-from ..fitting.objective import Objective
-from ..fitting.smoothing import Smoothing
 from ..inference import linalg
 from ..inference.prediction import seeded, white_noise
+from ..inference.solvers import make_solver
 from ..kernels.geometry import GEOMETRIES
 from ..kernels.spherical import alpha_to_matrix
+from ..results.fitted import FittedGP
 from .anisotropy import closed_form_lag, displaced, fields_of, split_time, velocity_of
 
 EXACT_INFORMATION_POINTS = 2_500  # Beyond this, the information is approximate.
 _PROBE_SIZE = 0.1  # in standard errors
-_PROBE_RIDGE = 0.05  # Keeps the probes short in directions about which the data say nothing.
 
 
 class Interval(NamedTuple):
@@ -34,9 +34,9 @@ class Interval(NamedTuple):
 
 
 class FieldUncertainty:
-    """The Laplace approximation of the posterior of a fit's fields, given its smoothing weights.
+    """The Laplace approximation of the posterior of a fit's fields, which its predictions average over.
 
-    The coefficients have covariance (information + penalty)⁻¹, which allows for the bias of smoothing.
+    The coefficients have covariance (information + prior precision)⁻¹, which allows for the bias of smoothing.
     Intervals are pointwise, and hold their level on average over the domain rather than at each point.
     They are built on the log scale for positive quantities, and on the atanh scale for ρ.
 
@@ -54,12 +54,14 @@ class FieldUncertainty:
         model, n = fitted.state.model.without_data(), max(fitted.data.exact_sizes)
         num_probes = (16 if n <= EXACT_INFORMATION_POINTS else 4) if num_probes is None else num_probes
         check_count(num_probes, "num_probes", least=0)
-        objective = Objective(model, make_solver(fitted.method, fitted.data, model, fitted.options), fitted.options)
-        smoothing = Smoothing(objective, None, automatic=False).take(fitted.smoothing, fitted.shrinkage)
-        information = objective.information(n if n <= EXACT_INFORMATION_POINTS else 512 if n <= 50_000 else 128)
-        self.kernel, self._terms, self._x = fitted.kernel, objective.terms, fitted.data.x
-        self.covariance = torch.cholesky_inverse(smoothing.factor(information))
-        self._shift = _mean_less_mode(objective, smoothing.factor(information, _PROBE_RIDGE), num_probes)
+        data, options, dispersion = fitted.data, fitted.options, fitted.state.dispersion
+        solver = make_solver(fitted.method, data, model.covar_module.features(data.x), options.num_neighbors)
+        objective = Objective(model, solver, options)
+        information = objective.information(n if n <= EXACT_INFORMATION_POINTS else None) / dispersion
+        factor = posterior_factor(information, prior_derivatives(objective.parameters, data, options, fitted.state)[1])
+        self.kernel, self._terms, self._x = fitted.kernel, objective.parameters.terms[:-1], data.x
+        self.covariance = torch.cholesky_inverse(factor)
+        self._shift = _mean_less_mode(objective, factor, num_probes) / dispersion
 
     def _points(self, x: ArrayLike) -> Tensor:
         return as_points(x, "x", self._x.shape[1], self._x.device)
@@ -159,7 +161,7 @@ class FieldUncertainty:
 
 def _mean_less_mode(objective: Objective, factor: Tensor, num_probes: int) -> Tensor:
     """V E[∇³ℓ(ε, ε)]/2 for ε ~ N(0, V), where V⁻¹ has this Cholesky factor, from second differences of the gradient."""
-    mode, pushes = objective.get(), []
+    mode, pushes = objective.parameters.get(), []
     if num_probes:
         gradient = objective(mode)[1]
         draws = white_noise(mode, (len(mode), num_probes), seeded(0, mode.device))
@@ -167,7 +169,7 @@ def _mean_less_mode(objective: Objective, factor: Tensor, num_probes: int) -> Te
             (up, ahead), (down, behind) = objective(mode + step), objective(mode - step)
             if math.isfinite(up + down):
                 pushes.append((ahead + behind - 2 * gradient) / (2 * _PROBE_SIZE**2))
-        objective.set(mode)
+        objective.parameters.set(mode)
     return torch.cholesky_solve(torch.stack(pushes).mean(0)[:, None], factor)[:, 0] if pushes else 0 * mode
 
 

@@ -28,23 +28,30 @@ def build(nu: Tensor) -> Tensor:
     step = min(0.25, 0.5 / math.sqrt(value))
     upper = math.log(1 + 50 / value + 10 / math.sqrt(value))
     lower = max(LOWEST_OCTAVE * math.log(2) - 6, -150 / value - 20 / math.sqrt(value))
-    log_u = torch.arange(lower, upper, step, dtype=nu.dtype, device=nu.device)
-    weights = torch.exp(nu * (log_u - torch.expm1(log_u)))
+    # Each octave has a grid of its own, scaled with r². Then the same Gaussians serve them all.
+    octaves = math.log(2) * torch.arange(LOWEST_OCTAVE, HIGHEST_OCTAVE).to(nu)
+    grid = torch.arange(
+        lower - HIGHEST_OCTAVE * math.log(2),
+        upper - LOWEST_OCTAVE * math.log(2),
+        step,
+        dtype=nu.dtype,
+        device=nu.device,
+    )
+    log_u = octaves[:, None] + grid
+    weights = torch.exp((nu * (log_u - torch.expm1(log_u))).clamp(min=-300))  # Subnormal numbers are slow.
     # Below the grid the weights are a geometric series, and exp(−r²/2u) is zero.
-    below = weights[0] / torch.expm1(nu * step)
-    total = weights.sum() + below
+    below = weights[:, :1] / torch.expm1(nu * step)
+    total = weights.sum(1, keepdim=True) + below
 
     nodes = torch.cos(math.pi * (torch.arange(TERMS).to(nu) + 0.5) / TERMS)
     mantissas = 1 + (torch.arange(PIECES).to(nu)[:, None] + (nodes + 1) / 2) / PIECES
-    octaves = torch.exp2(torch.arange(LOWEST_OCTAVE, HIGHEST_OCTAVE).to(nu))
-    squared = (octaves[:, None, None] * mantissas).reshape(-1, TERMS)
-    exponents = -squared[..., None] / 2 * torch.exp(-log_u)
+    exponents = (-mantissas.flatten() / 2 * torch.exp(-grid)[:, None]).clamp(min=-300)
     # Near zero g − 1 is interpolated, since rounding g itself would ruin the slope.
-    near = -LOWEST_OCTAVE * PIECES
-    sums = torch.cat([exponents[:near].expm1() @ weights - below, exponents[near:].exp() @ weights])
-    table = torch.linalg.solve(torch.linalg.vander(nodes), sums.T / total).T
+    near = -LOWEST_OCTAVE
+    sums = torch.cat([weights[:near] @ exponents.expm1() - below[:near], weights[near:] @ exponents.exp()])
+    table = torch.linalg.solve(torch.linalg.vander(nodes), (sums / total).view(-1, TERMS).T).T
     constant = torch.zeros_like(table)
-    constant[:near, 0] = 1
+    constant[: near * PIECES, 0] = 1
     return (table + constant).contiguous()
 
 

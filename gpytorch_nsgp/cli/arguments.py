@@ -4,8 +4,8 @@ import argparse
 from typing import Any, NoReturn
 
 from ..checks import suggest
-from ..fitting.options import LIKELIHOODS, MEANS, METHODS, PROCESSES
 from ..kernels.correlations import Correlation, Matern, PoweredExponential, RationalQuadratic, SquaredExponential
+from ..model.options import LIKELIHOODS, MEANS, METHODS, PROCESSES
 
 MOST_VALUES = 20_000_000
 MOST_POINTS = {"exact": 15_000, "local": 500_000, "vecchia": 5_000_000}
@@ -106,7 +106,7 @@ def _add_fit_options(parser: Parser) -> None:
         "--correlation",
         type=correlation,
         metavar="NAME[:SHAPE]",
-        help=f"{', '.join(_CORRELATIONS)}; SHAPE is a number or learn (default matern:1.5)",
+        help=f"{', '.join(_CORRELATIONS)}; SHAPE is a number or learn (default matern:learn)",
     )
     model.add_argument(
         "--geometry", choices=["euclidean", "sphere"], help="sphere gives length scales in km, without a seam"
@@ -120,7 +120,7 @@ def _add_fit_options(parser: Parser) -> None:
         "--num-basis", type=count_or_auto, metavar="N", help="spline functions in each direction (default auto)"
     )
     model.add_argument(
-        "--smoothing", type=number_or_auto, metavar="WEIGHT", help="of the roughness penalty (default auto)"
+        "--smoothing", type=number_or_auto, metavar="WEIGHT", help="a fixed roughness penalty in place of the priors"
     )
     model.add_argument("--vary-along", nargs="+", metavar="NAME", help="what the fields depend on (default all)")
     model.add_argument(
@@ -134,6 +134,11 @@ def _add_fit_options(parser: Parser) -> None:
     model.add_argument("--diagonal", action="store_true", help="no interaction between directions")
     model.add_argument(
         "--constant-variance", dest="vary_variance", action="store_false", help="vary the anisotropy only"
+    )
+    model.add_argument(
+        "--vary-noise",
+        action=argparse.BooleanOptionalAction,
+        help="give the noise variance a field (default unless stationary)",
     )
     model.add_argument("--num-neighbors", type=int, metavar="N", help="for vecchia (default 30)")
     model.add_argument("--num-inducing", type=int, metavar="N", help="for variational (default 256)")

@@ -8,9 +8,9 @@ from typing import Any
 
 from ..api import fit, load, read_data
 from ..checks import import_extra
-from ..fitting.fitted import FittedGP
-from ..fitting.options import Options
+from ..model.options import Options
 from ..plotting.report import write_report
+from ..results.fitted import FittedGP
 from .arguments import MOST_POINTS, MOST_VALUES
 from .config import fit_arguments, read_config, study_of
 

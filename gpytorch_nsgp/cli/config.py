@@ -79,6 +79,8 @@ def fit_arguments(config: dict[str, Any], arguments: argparse.Namespace) -> argp
             words += [flag, *(f"{name}={entry}" for name, entry in value.items())]
         elif isinstance(value, list):
             words += [flag, *map(str, value)]
+        elif value is False and f"no_{key}" in keys:
+            words.append(f"--no-{flag[2:]}")
         elif key != "data" and value is not False:
             words.append(flag if value is True else f"{flag}={value}")
     return parse(words)

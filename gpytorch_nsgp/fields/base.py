@@ -8,7 +8,7 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
-from ..checks import ArrayLike, check_count
+from ..checks import ArrayLike, check_count, eye
 
 
 class Geometric(gpytorch.Module):
@@ -64,6 +64,13 @@ class LinearField(Geometric):
         """S, ``B × B``, such that cᵀSc measures roughness and vanishes for constants."""
         size = self.coefficients.shape[-1]
         return torch.zeros(size, size, dtype=torch.float64, device=self.coefficients.device)
+
+    def penalty_matrix(self, weight: float, shrinkage: float) -> Tensor:
+        """The matrix of ``weight`` times the roughness plus ``shrinkage`` times the squares about the level."""
+        level = self.constant_coefficients().double()
+        return weight * self.roughness_matrix() + shrinkage * (
+            eye(len(level), level) - level.outer(level) / level.sum()
+        )
 
     def forward(self, x: Tensor) -> Tensor:
         dtype = torch.promote_types(x.dtype, self.coefficients.dtype)

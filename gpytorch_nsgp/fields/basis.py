@@ -87,6 +87,13 @@ class BSplineBasis(Geometric):
         indices, values = self.local(x)
         return values.new_zeros(*x.shape, self.num_basis).scatter_add(-1, indices, values)
 
+    def centers(self) -> Tensor:
+        """Where each function's weight lies: the Greville abscissae."""
+        breaks, degree = self.knots.cpu().numpy(), self.degree
+        knots = _extended(breaks - breaks[0], degree, self.cyclic)
+        windows = np.lib.stride_tricks.sliding_window_view(knots[1:] if degree else knots, degree or 2)
+        return self.knots[0] + self.knots.new_tensor(windows.mean(1)[: self.num_basis])
+
     def difference_matrix(self, order: int) -> Tensor:
         """Takes differences of neighbouring coefficients, around the cycle if there is one."""
         matrix = eye(self.num_basis, self.knots)
@@ -98,13 +105,20 @@ class BSplineBasis(Geometric):
         return f"num_basis={self.num_basis}, degree={self.degree}, cyclic={self.cyclic}"
 
 
+def _extended(breaks: np.ndarray, degree: int, cyclic: bool) -> np.ndarray:
+    """Knots that start at zero, with ``degree`` more at each end: repeated, or from the neighbouring periods."""
+    num_spans = len(breaks) - 1
+    positions = np.arange(-degree, num_spans + degree + 1)
+    if cyclic:
+        return breaks[positions % num_spans] + positions // num_spans * breaks[-1]
+    return breaks[positions.clip(0, num_spans)]
+
+
 def _polynomial_pieces(breaks: np.ndarray, degree: int, cyclic: bool) -> np.ndarray:
     """``[span, j, power]``: function ``span + j`` as a polynomial in the position t ∈ [0, 1] in that span."""
     num_spans = len(breaks) - 1
     breaks = (breaks - breaks[0]) / (breaks[-1] - breaks[0])
-    positions = np.arange(-degree, num_spans + degree + 1)
-    knots = breaks[positions % num_spans] + positions // num_spans if cyclic else breaks[positions.clip(0, num_spans)]
-    spline = BSpline(knots, np.eye(num_spans + degree), degree)
+    spline = BSpline(_extended(breaks, degree, cyclic), np.eye(num_spans + degree), degree)
     spans = np.arange(num_spans)[:, None]
     taylor = [
         spline(breaks[:-1], nu=power) * np.diff(breaks)[:, None] ** power / math.factorial(power)

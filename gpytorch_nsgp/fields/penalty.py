@@ -1,6 +1,6 @@
 """Roughness penalties as GPyTorch priors."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from gpytorch.priors import Prior
@@ -16,12 +16,13 @@ class QuadraticPenalty(Prior):
     GPyTorch adds a prior to the likelihood of each realization, so with r realizations it counts r times.
 
     Args:
-        matrix: S, ``B × B``.
+        matrix: S, ``B × B``, or one for each of the k outputs.
         weight: λ: one number, or one for each of the k outputs.
         shrinkage: κ, likewise. It draws a spline to its mean level, and is not part of the ``state_dict``.
     """
 
     arg_constraints: ClassVar[dict[str, object]] = {}
+    matrix: Tensor
     support = torch.distributions.constraints.real
 
     def __init__(self, matrix: Tensor, weight: ArrayLike = 1.0, shrinkage: ArrayLike = 0.0) -> None:
@@ -35,8 +36,15 @@ class QuadraticPenalty(Prior):
             self.register_buffer(name, weights, persistent=name == "weight")
         self._transform = None
 
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        # A stored matrix may be common to the outputs where this one is not, or the reverse.
+        stored = state_dict.get(f"{prefix}matrix")
+        if stored is not None and stored.shape[-2:] == self.matrix.shape[-2:]:
+            self.matrix = self.matrix.new_empty(stored.shape)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
     def log_prob(self, coefficients: Tensor) -> Tensor:
-        roughness = (coefficients @ self.matrix.to(coefficients) * coefficients).sum(-1)
+        roughness = ((coefficients[..., None, :] @ self.matrix.to(coefficients))[..., 0, :] * coefficients).sum(-1)
         spread = (coefficients - coefficients.mean(-1, keepdim=True)).square().sum(-1)
         return -0.5 * (self.weight.to(coefficients) * roughness + self.shrinkage.to(coefficients) * spread).sum(-1)
 

@@ -6,7 +6,6 @@ in a field shows, and never averages out.
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -17,8 +16,8 @@ from ..backends.profile import Profile
 from ..kernels.geometry import GEOMETRIES
 from ..kernels.nonstationary import NonstationaryKernel
 from . import neighbors
-from .fisher import Direction, Information, local_designs, shape_steps
-from .solvers import VecchiaSolver
+from .fisher import Information, Tangent, local_designs, shape_steps
+from .solvers import NoiseFloor, VecchiaSolver, systematic_sample
 from .vecchia import BlockCovariance, inverse_factor_rows, vecchia_terms
 
 _CHUNK = 1024
@@ -48,10 +47,7 @@ class Conditionals(NamedTuple):
             order = (rank.double().log2() // 2).argsort(stable=True)
             expected = (repeats * count / total * (0.8 + 0.1 * (n / rank[order].double()).sqrt())).clamp(max=repeats)
             expected = expected if count < total else torch.full_like(expected, repeats)
-            # Systematic sampling: each block is drawn its expected number of times, rounded up or down.
-            start = torch.rand(1, generator=generator, device="cpu").to(expected)
-            draws = torch.cat([start, start + expected.cumsum(0)]).floor().diff().long()
-            picks = torch.repeat_interleave(draws)
+            picks = systematic_sample(expected, generator)
             chosen = torch.nn.functional.pad(blocks[order[picks]].long(), (width - blocks.shape[1], 0), value=-1)
             members = torch.arange(len(picks), device=picks.device)[:, None] % repeats
             rows = panel.rows[chosen].where(chosen >= 0, -1)
@@ -60,36 +56,25 @@ class Conditionals(NamedTuple):
 
 
 @torch.no_grad()
-def conditional_information(
-    kernel: NonstationaryKernel,
-    x: Tensor,
-    noise: Tensor,
-    directions: Sequence[Direction],
-    mean: Tensor,
-    mean_design: Tensor,
-    conditionals: Conditionals,
-) -> Information:
-    """In the layout of :func:`fisher_information`."""
-    values = kernel.field_values(x)
+def conditional_information(tangent: Tangent, conditionals: Conditionals) -> Information:
+    kernel, x, values, floor, directions, mean, mean_design = tangent
     profile, steps = kernel.correlation.profile(values), shape_steps(kernel, values)
-    widths = [direction.field.coefficients.shape[-1] for direction in directions]
-    offsets, size = [sum(widths[:k]) for k in range(len(widths))], sum(widths) + 1 + len(steps)
+    *offsets, size = tangent.offsets(len(steps))
     information, mean_information = x.new_zeros(size, size), x.new_zeros(mean_design.shape[1], mean_design.shape[1])
-    scalars = torch.arange(sum(widths), size, device=x.device)
     for rows, weights, observed in zip(*(part.split(_CHUNK) for part in conditionals), strict=True):
         real, rows, roots = rows >= 0, rows.where(rows >= 0, rows[:, -1:]), weights.sqrt()[:, None]
-        u, by_field, by_scalar = _slopes(
-            kernel, x[rows], values[rows], noise, observed - mean[rows], real, profile, steps
+        u, by_field, by_shape = _slopes(
+            kernel, x[rows], values[rows], floor, observed - mean[rows], real, profile, steps
         )
         points, places = rows.unique(return_inverse=True)
-        designs = local_designs(directions, GEOMETRIES[kernel.geometry].field_inputs(x[points]), len(directions))
+        designs = local_designs(directions, GEOMETRIES[kernel.geometry].field_inputs(x[points]), len(offsets))
         places = places.repeat(2, 1)
         by_coefficient = [
             torch.nn.functional.embedding_bag(places, design, mode="sum", per_sample_weights=by_field[..., output])
-            for (output, _), (_, design) in zip(directions, designs, strict=True)
+            for (output, _), (_, design) in zip(directions, designs, strict=False)
         ]
-        jacobian = torch.cat([*by_coefficient, by_scalar], 1).mul_(roots.repeat(2, 1))
-        columns = torch.cat([*(offset + used for offset, (used, _) in zip(offsets, designs, strict=True)), scalars])
+        jacobian = torch.cat([*by_coefficient, *by_shape], 1).mul_(roots.repeat(2, 1))
+        columns = torch.cat([offset + used for offset, (used, _) in zip(offsets, designs, strict=True)])
         information[columns[:, None], columns] += _gram(jacobian)
         whitened = roots * (u[..., None] * mean_design[rows]).sum(1)
         mean_information += whitened.T @ whitened
@@ -109,36 +94,35 @@ def _slopes(
     kernel: NonstationaryKernel,
     x: Tensor,
     values: Tensor,
-    noise: Tensor,
+    floor: NoiseFloor,
     residuals: Tensor,
     real: Tensor,
     profile: Profile,
     steps: list[tuple[Profile, Profile, float]],
-) -> tuple[Tensor, Tensor, Tensor]:
+) -> tuple[Tensor, Tensor, list[Tensor]]:
     """For b blocks of m points: the rows u of the inverse factor, and ∇μ/s stacked on √2 ∇log s.
 
-    The gradients are by the field values, ``2b × m × k``, and by the log noise and the correlation's parameters.
+    The gradients are by the field values, ``2b × m × k``, and by each of the correlation's parameters.
     Each block has its own copy of its points, so one backward pass gives the gradients of all blocks apart.
     """
     blocks = torch.arange(real.numel(), dtype=torch.int32, device=x.device).view_as(real).where(real, -1)
     covariance = BlockCovariance.of(profile.with_parameters(*(tensor.detach() for tensor in profile.parameters)))
     with torch.enable_grad():
-        inputs = values.flatten(0, 1).requires_grad_(), noise.detach().repeat(real.numel()).requires_grad_()
-        features = kernel.features(x.flatten(0, 1), inputs[0])
-    u = inverse_factor_rows(blocks, covariance, features.detach(), inputs[1].detach()) * real
+        values = values.flatten(0, 1).requires_grad_()
+        features, noise = kernel.features(x.flatten(0, 1), values[:, :-1]), floor.total(values)
+    u = inverse_factor_rows(blocks, covariance, features.detach(), noise.detach()) * real
     # A log density has the gradient z ∇μ/s + (z² − 1) ∇log s, so the innovations z = 1 and z = 0 single them out.
     unit = residuals.clone()
     unit[:, -1] += (1 - (u * residuals).sum(1)) / u[:, -1]
-    gradients = []
+    gradients: list[Tensor] = []
     for probe, factor in (unit, -1 / 2), (torch.zeros_like(unit), 1 / math.sqrt(2)):
         with torch.enable_grad(), settings.distributed(False):
-            terms = vecchia_terms(blocks, covariance, features, inputs[1], probe.view(1, -1))
+            terms = vecchia_terms(blocks, covariance, features, noise, probe.view(1, -1))
             total = factor * (terms.log_determinant + terms.quadratic).sum()
-            gradients.append(torch.autograd.grad(total, inputs, retain_graph=True))
-    by_field, by_noise = (torch.cat(parts).unflatten(0, (-1, real.shape[1])) for parts in zip(*gradients, strict=True))
-    by_scalar = [noise * by_noise.sum(1)]
+            gradients += torch.autograd.grad(total, values, retain_graph=True)
+    by_shape = []
     for *profiles, width in steps:
-        up, down = (inverse_factor_rows(blocks, BlockCovariance.of(p), features, inputs[1]) * real for p in profiles)
+        up, down = (inverse_factor_rows(blocks, BlockCovariance.of(p), features, noise) * real for p in profiles)
         shift = u[:, -1] * ((down / down[:, -1:] - up / up[:, -1:]) * residuals).sum(1)
-        by_scalar.append(torch.cat([shift, math.sqrt(2) * (down[:, -1] / up[:, -1]).log()]) / width)
-    return u, by_field, torch.stack(by_scalar, 1)
+        by_shape.append(torch.cat([shift, math.sqrt(2) * (down[:, -1] / up[:, -1]).log()])[:, None] / width)
+    return u, torch.cat(gradients).unflatten(0, (-1, real.shape[1])), by_shape

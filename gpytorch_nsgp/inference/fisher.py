@@ -5,6 +5,7 @@ The information between fields j and l at the points is (D_j P) ∘ (D_l P)ᵀ +
 the fields' bases carry it over to their coefficients. One block of all points gives it exactly.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ from ..kernels.geometry import GEOMETRIES
 from ..kernels.nonstationary import NonstationaryKernel
 from . import linalg, neighbors
 from .observations import Observations
-from .solvers import silence
+from .solvers import NoiseFloor, silence
 
 # Central differences of the compiled covariance cost less than the products that follow them.
 _STEP = 1e-4
@@ -29,10 +30,27 @@ _MOST_PASSES = 6  # Past this many times n points in all, panels are sampled.
 
 
 class Direction(NamedTuple):
-    """Parameters that move one of the kernel's field values, through the basis of ``field``."""
+    """Parameters that move one field value, through the basis of ``field``."""
 
-    output: int  # a position in ``kernel.field_values``
+    output: int  # a position among α, log σ² and the log noise variance
     field: LinearField
+
+
+class Tangent(NamedTuple):
+    """A model at its points, and the directions in which its parameters move it."""
+
+    kernel: NonstationaryKernel
+    x: Tensor
+    values: Tensor  # α, log σ² and the log noise variance
+    floor: NoiseFloor
+    directions: Sequence[Direction]  # in the order of their outputs
+    mean: Tensor
+    mean_design: Tensor
+
+    def offsets(self, num_shapes: int) -> list[int]:
+        """Where each direction and then each of the correlation's parameters starts, and their total size."""
+        widths = [direction.field.coefficients.shape[-1] for direction in self.directions]
+        return list(itertools.accumulate(widths + [1] * num_shapes, initial=0))
 
 
 class Blocks(NamedTuple):
@@ -60,59 +78,47 @@ class Blocks(NamedTuple):
 
 
 class Information(NamedTuple):
-    covariance: Tensor  # for the directions' coefficients, then log noise, then the correlation's parameters
+    covariance: Tensor  # for the directions' coefficients, then the correlation's parameters
     mean: Tensor  # for the coefficients of the mean
 
 
 @torch.no_grad()
-def fisher_information(
-    kernel: NonstationaryKernel,
-    x: Tensor,
-    noise: Tensor,
-    directions: Sequence[Direction],
-    mean_design: Tensor,
-    blocks: Blocks,
-    df: Tensor | None = None,
-) -> Information:
+def fisher_information(tangent: Tangent, blocks: Blocks, df: Tensor | None = None) -> Information:
     """The information of all realizations. ``df`` makes them Student-t."""
-    values = kernel.field_values(x)
+    kernel, x, values, floor, directions, _, mean_design = tangent
     profile, steps = kernel.correlation.profile(values), shape_steps(kernel, values)
-    widths = [direction.field.coefficients.shape[-1] for direction in directions] + [1] * (1 + len(steps))
-    offsets = [sum(widths[:k]) for k in range(len(widths))]
-    information, traces = x.new_zeros(sum(widths), sum(widths)), x.new_zeros(len(blocks.sizes), sum(widths))
+    *offsets, size = tangent.offsets(len(steps))
+    information, traces = x.new_zeros(size, size), x.new_zeros(len(blocks.sizes), size)
     mean_information = x.new_zeros(mean_design.shape[1], mean_design.shape[1])
     repeats = blocks.repeats if df is None else blocks.repeats * (df + blocks.sizes) / (df + blocks.sizes + 2)
+    of_variance, of_noise = len(directions) - 2, len(directions) - 1
 
     count = max(1, settings.tile_size.value() ** 2 // 4 // blocks.rows.shape[1] ** 2)
     for rows, panel in zip(blocks.rows.split(count), blocks.panel.split(count), strict=True):
         real, rows = rows >= 0, rows.where(rows >= 0, rows[:, :1])
-        inputs, weight = x[rows], blocks.stride * repeats[panel][:, None, None]
-        covariance, derivatives = _derivatives(kernel, inputs, values[rows], real, directions, profile, steps)
+        inputs, weight, excess = x[rows], blocks.stride * repeats[panel][:, None, None], values[rows, -1].exp()
+        noise = floor.constant + excess
+        covariance, derivatives = _derivatives(kernel, inputs, values[rows, :-1], real, directions[:-2], profile, steps)
+        covariance.diagonal(dim1=-2, dim2=-1).mul_(1 + floor.nugget)
         precision = linalg.invert_in_place(linalg.cholesky(covariance, noise.where(real, 1.0))).mT.mul_(real[..., None])
-        # For the variance D = (Ψ − noise·I)/2, and for the noise D = noise·I/2. Neither needs a product.
-        noise_product = noise / 2 * precision
-        products = [
-            torch.diag_embed(real / 2).to(x) - noise_product if d is None else d @ precision for d in derivatives
-        ]
-        products.insert(len(directions), noise_product)
-        derivatives.insert(len(directions), None)
-        designs = local_designs(directions, GEOMETRIES[kernel.geometry].field_inputs(inputs), len(widths))
+        # For the variance D = (Ψ − diag(noise))/2, and for the noise D = diag(excess)/2. Neither needs a product.
+        products = [d @ precision for d in derivatives]
+        products.insert(of_variance, torch.diag_embed(real / 2).to(x) - noise[..., None] / 2 * precision)
+        products.insert(of_noise, excess[..., None] / 2 * precision)
+        derivatives[of_variance:of_variance] = [covariance.div_(2), excess]
+        designs = local_designs(directions, GEOMETRIES[kernel.geometry].field_inputs(inputs), len(offsets))
         columns = [offset + used for offset, (used, _) in zip(offsets, designs, strict=True)]
         for j, (_, left) in enumerate(designs):
             trace = 2 * blocks.stride * products[j].diagonal(dim1=-2, dim2=-1)[:, None] @ left
             traces.index_put_((panel[:, None], columns[j]), trace[:, 0], accumulate=True)
             transposed, weighted = products[j].mT.contiguous(), (weight * left).flatten(0, 1)
             for k, (_, right) in enumerate(designs[: j + 1]):
-                if j == len(directions):
-                    sandwich = noise / 2 * products[k]
-                elif (d := derivatives[j]) is None:
-                    sandwich = (
-                        (covariance / 2 if (own := derivatives[k]) is None else own)
-                        .addcmul(products[k], -noise)
-                        .div_(2)
-                    )
+                if j == of_noise:
+                    sandwich = products[k] * (excess[:, None] / 2)
+                elif j == of_variance:
+                    sandwich = derivatives[k].addcmul(products[k], -noise[:, None]).div_(2)
                 else:
-                    sandwich = products[k] @ d.mT
+                    sandwich = products[k] @ derivatives[j].mT
                 at_points = sandwich.mul_(precision).addcmul_(products[k], transposed)
                 part = weighted.T @ (at_points.mT @ right).flatten(0, 1)
                 information[columns[j][:, None], columns[k]] += part / 2 if j == k else part
@@ -133,15 +139,12 @@ def _derivatives(
     directions: Sequence[Direction],
     profile: Profile,
     steps: list[tuple[Profile, Profile, float]],
-) -> tuple[Tensor, list[Tensor | None]]:
-    """The covariance, D for each direction but the variance, and half the derivative by each correlation parameter."""
+) -> tuple[Tensor, list[Tensor]]:
+    """The covariance, D for each of these directions, and half the derivative by each correlation parameter."""
     features = silence(kernel.features(x, values), real)
     covariance = dispatch.covariance(features, features, profile)
-    derivatives: list[Tensor | None] = []
+    derivatives = []
     for output, _ in directions:
-        if output == values.shape[-1] - 1:
-            derivatives.append(None)
-            continue
         step = _STEP * eye(values.shape[-1], values)[output]
         up, down = (
             dispatch.covariance(silence(kernel.features(x, moved), real), features, profile)

@@ -13,7 +13,7 @@ from ..checks import all_finite, check_count, holds_data
 from .exact import exact_terms, missing_patterns, require_exact_memory
 from .members import KernelMember
 from .neighbors import vecchia_blocks
-from .prediction import Prediction, condition_by_vecchia
+from .prediction import Chain, Prediction, condition_by_vecchia
 from .process import GaussianProcess, Terms
 from .vecchia import vecchia_terms
 
@@ -169,11 +169,10 @@ class VecchiaLogLikelihood(_LogLikelihood):
         prior = self.model.forward(torch.cat([x, x_new[:, None] if x_new.ndim == 1 else x_new]))
         lazy, n = prior.lazy_covariance_matrix, len(x)
         member = KernelMember(lazy.kernel)
-        noise = _diagonal_noise(self.likelihood, self.model.forward(x))
+        noise = _diagonal_noise(self.likelihood, self.model.forward(x), x)
         residuals = (y - prior.mean[..., :n]).reshape(-1, n)
-        posterior = condition_by_vecchia(
-            *member.block_covariance(lazy.x1), member.positions(lazy.x1), noise, residuals, num_neighbors
-        )
+        chain = Chain.of(member.positions(lazy.x1), n, num_neighbors)
+        posterior = condition_by_vecchia(*member.block_covariance(lazy.x1), chain, noise, residuals)
         mean = prior.mean[..., n:] + posterior.mean.view(*y.shape[:-1], -1)
         return Prediction(mean, posterior.variance().expand_as(mean))
 

@@ -1,6 +1,7 @@
 """Realizations of a process, however they are laid out."""
 
 import functools
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -78,6 +79,11 @@ class Observations:
         members = torch.arange(len(sizes), device=codes.device)[:, None]
         runs = self.observed_rows[codes.argsort(stable=True)].split(sizes)
         return [Panel(rows, member, self.y[:, rows]) for rows, member in zip(runs, members, strict=True)]
+
+    def some_panels(self, most: int = 10_000) -> list[int]:
+        """The numbers of evenly spread panels with about ``most`` rows in all, since each costs a factorisation."""
+        numbers = [k for k, panel in enumerate(self.panels) if len(panel.rows)]
+        return numbers[:: math.ceil(sum(len(panel.rows) for panel in self.panels) / most)]
 
     @property
     def exact_sizes(self) -> list[int]:

@@ -23,7 +23,7 @@ from .vecchia import BlockCovariance, inverse_factor_rows
 EXACT_POINTS = 3_000  # Up to this many points, "auto" means the exact method.
 
 # Noise-free neighbours of a smooth process are nearly collinear. This share of the variance keeps them apart.
-_LATENT_NUGGET = {torch.float64: 1e-10, torch.float32: 1e-5}
+_LATENT_NUGGET = {torch.float64: 1e-12, torch.float32: 1e-5}
 
 
 @dataclass(frozen=True)
@@ -38,15 +38,18 @@ class Prediction:
     def stddev(self) -> Tensor:
         return self.variance.sqrt()
 
+    def quantile(self, q: float) -> Tensor:
+        """The value that each one lies below with probability ``q``."""
+        check_level(q, "q")
+        if self.df is None:
+            return self.mean + self.stddev * float(scipy.stats.norm.ppf(q))
+        standard = self.mean.new_tensor(scipy.stats.t.ppf(q, self.df.cpu().numpy()))
+        return self.mean + standard * (self.variance * (self.df - 2) / self.df).sqrt()
+
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The lower and upper ends of the central interval."""
         check_level(level)
-        if self.df is None:
-            width = self.stddev * float(scipy.stats.norm.ppf((1 + level) / 2))
-        else:
-            quantile = self.mean.new_tensor(scipy.stats.t.ppf((1 + level) / 2, self.df.cpu().numpy()))
-            width = quantile * (self.variance * (self.df - 2) / self.df).sqrt()
-        return self.mean - width, self.mean + width
+        return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
 
 
 class Conditional(NamedTuple):
@@ -81,18 +84,30 @@ def condition_exactly(known: Tensor, new: Tensor, profile: Profile, noise: Tenso
     return Conditional(mean, variance, color)
 
 
-def condition_by_vecchia(
-    covariance: BlockCovariance, points: Tensor, positions: Tensor, noise: Tensor, residuals: Tensor, num_neighbors: int
-) -> Conditional:
-    """Condition each new point on its nearest among the known points and the earlier new ones.
+class Chain(NamedTuple):
+    """New points in max-min order, each with its nearest among the known points and the earlier new ones.
 
     Across a wide gap the nearest known points all lie on one side, so the chain of new points is what
-    carries information over it. ``points`` and ``positions`` list the n known points and then the new.
+    carries information over it.
     """
-    n = residuals.shape[1]
-    order = neighbors.max_min_order(positions[n:], given=positions[:n])
-    undo, sequence = order.argsort(), torch.cat([torch.arange(n, device=order.device), n + order])
-    blocks, points = neighbors.sequential_blocks(positions[sequence], n, num_neighbors), points[sequence]
+
+    order: Tensor
+    blocks: Tensor
+
+    @classmethod
+    def of(cls, positions: Tensor, num_known: int, num_neighbors: int) -> "Chain":
+        """``positions`` lists the known points and then the new."""
+        known, new = positions[:num_known], positions[num_known:]
+        order = neighbors.max_min_order(new, given=known)
+        return cls(order, neighbors.sequential_blocks(torch.cat([known, new[order]]), num_known, num_neighbors))
+
+
+def condition_by_vecchia(
+    covariance: BlockCovariance, points: Tensor, chain: Chain, noise: Tensor, residuals: Tensor
+) -> Conditional:
+    """Condition along the chain. ``points`` lists the n known points and then the new."""
+    (order, blocks), n = chain, residuals.shape[1]
+    undo, points = order.argsort(), torch.cat([points[:n], points[n:][order]])
     nugget = _LATENT_NUGGET[points.dtype] * covariance.variances(points[n:])
     rows = inverse_factor_rows(blocks, covariance, points, torch.cat([noise.expand(n), nugget]))
     graph = blocks.cpu().numpy(), as_array(rows)
@@ -135,5 +150,5 @@ def sample_prior(
         return white @ linalg.root(kernel(x).to_dense()).T
     member, x = KernelMember(kernel), x if kernel.active_dims is None else x[:, kernel.active_dims]
     nothing = x.new_zeros(1, 0)
-    prior = condition_by_vecchia(*member.block_covariance(x), member.positions(x), nothing[0], nothing, num_neighbors)
-    return prior.color(white)
+    chain = Chain.of(member.positions(x), 0, num_neighbors)
+    return condition_by_vecchia(*member.block_covariance(x), chain, nothing[0], nothing).color(white)

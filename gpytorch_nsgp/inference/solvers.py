@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -9,11 +10,12 @@ from torch import Tensor
 
 from ..backends import dispatch
 from ..backends.profile import Profile
-from . import neighbors
+from . import linalg, neighbors
 from .exact import exact_terms, require_exact_memory
 from .observations import Observations
+from .prediction import EXACT_POINTS
 from .process import Terms
-from .vecchia import BlockCovariance, vecchia_terms
+from .vecchia import BlockCovariance, inverse_factor_rows, vecchia_terms
 
 
 class Prior(NamedTuple):
@@ -21,8 +23,26 @@ class Prior(NamedTuple):
 
     features: Tensor
     profile: Profile
-    noise: Tensor  # one number
+    noise: Tensor
     mean: Tensor
+
+
+class Precision(NamedTuple):
+    """Ψ⁻¹ at the points of one panel."""
+
+    diagonal: Tensor
+    apply: Callable[[Tensor], Tensor]  # to each row
+
+
+class NoiseFloor(NamedTuple):
+    """The part of the noise variance that is not estimated."""
+
+    constant: Tensor
+    nugget: float  # a share of σ²
+
+    def total(self, values: Tensor) -> Tensor:
+        """The noise variance, from field values that end in log σ² and the log of the noise above this floor."""
+        return self.constant + self.nugget * values[..., -2].exp() + values[..., -1].exp()
 
 
 class ExactSolver:
@@ -41,19 +61,37 @@ class ExactSolver:
             for bucket in buckets.values()
         ]
 
+    def thinned(self, count: int, seed: int) -> "ExactSolver":
+        """It has no conditionals to choose from."""
+        return self
+
     def terms(self, prior: Prior, fuse: bool = True) -> Terms:
         residuals = self.data.y - prior.mean
         if self.data.groups is None:
             rows = self.data.observed_rows
             features = prior.features[rows]
-            return exact_terms(dispatch.covariance(features, features, prior.profile), prior.noise, residuals[:, rows])
+            covariance = dispatch.covariance(features, features, prior.profile)
+            return exact_terms(covariance, prior.noise[rows], residuals[:, rows])
         parts = [
-            padded_terms(prior.features[rows], prior.profile, prior.noise, residuals[0, rows][:, None], rows >= 0)
+            padded_terms(prior.features[rows], prior.profile, prior.noise[rows], residuals[0, rows][:, None], rows >= 0)
             if rows.numel()
             else Terms(*residuals.new_zeros(3, len(rows)))
             for rows, _ in self.batches
         ]
         return Terms.gather([Terms(*(t.flatten() for t in part)) for part in parts], [m for _, m in self.batches])
+
+    def precision(self, prior: Prior, panel: int) -> Precision:
+        rows = self.data.panels[panel].rows
+        features = prior.features[rows]
+        factor = linalg.cholesky(dispatch.covariance(features, features, prior.profile), prior.noise[rows])
+        matrix = linalg.invert_in_place(factor)
+        return Precision(matrix.diagonal(), lambda vectors: vectors @ matrix)
+
+    def errors(self, prior: Prior) -> Iterator[Tensor]:
+        """For some panels, the standardised errors of predicting each value from all others."""
+        for k in self.data.some_panels():
+            panel, precision = self.data.panels[k], self.precision(prior, k)
+            yield precision.apply(panel.values - prior.mean[panel.rows]) * precision.diagonal.rsqrt()
 
 
 def silence(features: Tensor, real: Tensor) -> Tensor:
@@ -80,54 +118,84 @@ class VecchiaSolver:
         self.rows = torch.cat([panel.rows for panel in data.panels])
         self.share = 1.0  # of all the conditionals
 
-    def thinned(self, share: float, seed: int) -> "VecchiaSolver":
-        """The likelihood of an evenly spread share of the points, each still given its neighbours among all."""
+    def thinned(self, count: int, seed: int) -> "VecchiaSolver":
+        """The likelihood of about ``count`` evenly spread points, each still given its neighbours among all."""
+        share = count / (self.share * len(self.data.x))
+        if share > 0.5:  # Too little would be saved.
+            return self
         solver, generator = copy.copy(self), torch.Generator().manual_seed(seed)
 
         def sample(blocks: Tensor) -> Tensor:
-            count = math.ceil(share * len(blocks))
-            offsets = torch.rand(count, generator=generator, dtype=torch.float64, device="cpu")
-            places = (torch.arange(count, device="cpu") + offsets) / count
-            return blocks[(places * len(blocks)).long().to(blocks.device)]
+            return blocks[systematic_sample(blocks.new_full((len(blocks),), share, dtype=torch.float64), generator)]
 
-        solver.blocks, solver.share = [None if blocks is None else sample(blocks) for blocks in self.blocks], share
+        solver.blocks, solver.share = (
+            [None if blocks is None else sample(blocks) for blocks in self.blocks],
+            share * self.share,
+        )
         return solver
 
     def terms(self, prior: Prior, fuse: bool = True) -> Terms:
         panels, covariance = self.data.panels, BlockCovariance.of(prior.profile)
         sizes = [len(panel.rows) for panel in panels]
-        if sizes == [len(self.data.x)]:
-            features, means = (prior.features,), (prior.mean,)
-        else:
-            features, means = (tensor[self.rows].split(sizes) for tensor in (prior.features, prior.mean))
+        columns = prior.features, prior.noise, prior.mean
+        own = (
+            [columns]
+            if sizes == [len(self.data.x)]
+            else zip(*(c[self.rows].split(sizes) for c in columns), strict=True)
+        )
         parts = [
             Terms(*mean.new_zeros(3, len(panel.members)))
             if blocks is None
-            else vecchia_terms(blocks, covariance, points, prior.noise.expand(len(mean)), panel.values - mean, fuse)
-            for panel, blocks, points, mean in zip(panels, self.blocks, features, means, strict=True)
+            else vecchia_terms(blocks, covariance, points, noise, panel.values - mean, fuse)
+            for panel, blocks, (points, noise, mean) in zip(panels, self.blocks, own, strict=True)
         ]
         return Terms.gather(parts, [panel.members for panel in panels])
 
+    def _inverse_factor(self, prior: Prior, panel: int) -> tuple[Tensor, Tensor]:
+        """The sparse U, with a row for each block, such that UᵀU = Ψ⁻¹: its entries and their columns."""
+        rows, blocks = self.data.panels[panel].rows, self.blocks[panel]
+        assert blocks is not None
+        u = inverse_factor_rows(blocks, BlockCovariance.of(prior.profile), prior.features[rows], prior.noise[rows])
+        return u.mul_(blocks >= 0), blocks.clamp(min=0)
 
-class PatchSolver:
-    """The likelihood as if small patches were independent. It is cheap, and blind to all but local structure."""
+    def errors(self, prior: Prior) -> Iterator[Tensor]:
+        """For some panels, the standardised errors of predicting each value from its neighbours."""
+        for k in self.data.some_panels():
+            panel, (u, places) = self.data.panels[k], self._inverse_factor(prior, k)
+            residuals = (panel.values - prior.mean[panel.rows]).T.contiguous()
+            yield torch.nn.functional.embedding_bag(places, residuals, mode="sum", per_sample_weights=u).T
 
-    share = 1.0
+    def precision(self, prior: Prior, panel: int) -> Precision:
+        assert self.share == 1
+        rows, (u, places) = self.data.panels[panel].rows, self._inverse_factor(prior, panel)
 
-    def __init__(self, data: Observations, features: Tensor, size: int) -> None:
-        positions = neighbors.whitened_positions(features)
-        self.data, self.size = data, size
-        self.panels = [panel for panel in data.panels if len(panel.rows)]
-        self.patches = [neighbors.padded(neighbors.partition(positions[p.rows], size)) for p in self.panels]
+        def scatter(entries: Tensor) -> Tensor:
+            return u.new_zeros(len(rows)).index_add_(0, places.flatten(), entries.flatten())
 
-    def terms(self, prior: Prior, fuse: bool = True) -> Terms:
-        parts = []
-        for panel, patches in zip(self.panels, self.patches, strict=True):
-            rows = panel.rows[patches]
-            residuals = (panel.values[:, patches] - prior.mean[rows]).transpose(0, 1)
-            terms = padded_terms(prior.features[rows], prior.profile, prior.noise, residuals, patches >= 0)
-            parts.append(Terms(*(term.sum(0) for term in terms)))
-        return Terms.gather(parts, [panel.members for panel in self.panels])
+        def apply(vectors: Tensor) -> Tensor:
+            return torch.stack([scatter(u * (u * vector[places]).sum(1, keepdim=True)) for vector in vectors])
+
+        return Precision(scatter(u.square()), apply)
 
 
-Solver = ExactSolver | VecchiaSolver | PatchSolver
+def systematic_sample(expected: Tensor, generator: torch.Generator) -> Tensor:
+    """Indices, each drawn about its expected number of times.
+
+    Every unit of the running sum has a random point of its own. One for all could fall in step with a grid.
+    """
+    ends = expected.cumsum(0)
+    offsets = torch.rand(math.ceil(ends[-1]), generator=generator, dtype=ends.dtype, device="cpu").to(ends.device)
+    picks = torch.searchsorted(ends, torch.arange(len(offsets), device=ends.device) + offsets)
+    return picks[picks < len(ends)] if len(picks) > 1 else picks.clamp(max=len(ends) - 1)
+
+
+Solver = ExactSolver | VecchiaSolver
+
+
+def make_solver(method: str, data: Observations, features: Tensor, num_neighbors: int) -> Solver:
+    return ExactSolver(data) if method == "exact" else VecchiaSolver(data, features, num_neighbors)
+
+
+def automatic_method(data: Observations, most: int = EXACT_POINTS) -> str:
+    """The exact method while it costs no more than one factorisation of ``most`` points."""
+    return "exact" if sum(n**3 for n in data.exact_sizes) <= most**3 else "vecchia"

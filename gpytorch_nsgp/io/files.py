@@ -12,7 +12,7 @@ import scipy.io
 import xarray as xr
 
 from ..checks import import_extra
-from ..fitting.storage import replacing
+from ..results.storage import replacing
 from .tables import read_table, write_table
 
 _NETCDF_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")

@@ -1,8 +1,8 @@
-"""Fits of labelled data, whose results come back labelled the same way."""
+"""A fitted model that takes labelled data, and labels its results the same way."""
 
 import dataclasses
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -15,9 +15,8 @@ from ..analysis.anisotropy import describe_fields, field_titles
 from ..analysis.eigensurfaces import Eigensurfaces, eigensurfaces
 from ..analysis.uncertainty import FieldUncertainty
 from ..checks import as_points
-from ..fitting.fit import fit
-from ..fitting.fitted import FittedGP
-from ..fitting.storage import Record
+from ..results.fitted import FittedGP
+from ..results.storage import Record
 from .anomalies import Anomalies
 from .areas import area_weights
 from .axes import Axis, as_array, calendar_of, from_plain, to_plain
@@ -50,55 +49,6 @@ class LabelledEigensurfaces(NamedTuple):
     surfaces: Labelled
     cfve: Tensor
     arrays: Eigensurfaces
-
-
-def fit_labelled(
-    data: Any,
-    value: str | None,
-    coords: Sequence[str] | str | None,
-    realization: str | None,
-    covariates: Sequence[str],
-    detrend: bool,
-    standardize: bool,
-    options: dict[str, Any],
-) -> "LabelledGP":
-    coords = [coords] if isinstance(coords, str) else coords
-    if covariates and coords is None:
-        raise ValueError("With covariates, name the coords too.")
-    sample = extract(data, value, None if coords is None else [*coords, *covariates], realization)
-    names = [axis.name for axis in sample.axes]
-    options = _by_position(options, names) | {"num_dims": len(names) - len(covariates)}
-    for axis, column in zip(sample.axes, sample.x.T, strict=True):
-        if len(column) > 1 and column.min() == column.max():
-            raise ValueError(f"{axis.name!r} has a single value, so it has no length scale: leave it out of coords.")
-    if options.get("geometry") == "sphere" and (options["num_dims"] != 2 or sample.axes[0].kind == "latitude"):
-        raise ValueError(f"On the sphere coords are longitude and then latitude, not {names[: options['num_dims']]}.")
-    y, anomalies = sample.y, None
-    if detrend or standardize:
-        if sample.labels is None or sample.groups is not None:
-            raise ValueError("detrend and standardize need realizations that share their points: name the realization.")
-        anomalies = Anomalies.estimate(sample.x, y, sample.labels, detrend, standardize)
-        y = anomalies.remove(y, sample.labels)
-    if isinstance(options.get("start"), LabelledGP):
-        options["start"] = options["start"].arrays
-    fitted = fit(sample.x, y[0] if sample.labels is None or sample.groups is not None else y, sample.groups, **options)
-    return LabelledGP(fitted, sample.value, sample.axes, sample.layout, sample.realization, sample.labels, anomalies)
-
-
-def _by_position(options: dict[str, Any], names: list[str]) -> dict[str, Any]:
-    """``vary_along`` and ``periods`` may name their columns."""
-
-    def position(column: Any) -> Any:
-        return names.index(str(find(column, names, "coordinate"))) if isinstance(column, str) else column
-
-    options = dict(options)
-    if (columns := options.get("vary_along")) is not None:
-        options["vary_along"] = [
-            position(column) for column in ([columns] if isinstance(columns, str | int) else columns)
-        ]
-    if isinstance(options.get("periods"), Mapping):
-        options["periods"] = {position(column): period for column, period in options["periods"].items()}
-    return options
 
 
 @dataclass(repr=False)
@@ -237,6 +187,12 @@ class LabelledGP:
                 columns |= {f"{title}_lower": intervals[quantity].lower, f"{title}_upper": intervals[quantity].upper}
             parts += [_label(layout, valid, values[index].cpu().numpy(), name) for name, values in columns.items()]
         return combine(parts)
+
+    def noise_variance(self, new: Any = None) -> Labelled:
+        """In the units of the data, even if they were standardised."""
+        layout, points, valid = self._locate(new)
+        variance = self._anomalies_at(points).scale ** 2 * self.arrays.noise_variance(points).cpu().numpy()
+        return _label(layout, valid, variance, "noise_variance")
 
     def eigensurfaces(self, num: int, **options: Any) -> LabelledEigensurfaces:
         """On the observed cells, weighted by area if these are a longitude–latitude grid. Masked cells are NaN."""

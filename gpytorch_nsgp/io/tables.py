@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..fitting.storage import replacing
+from ..results.storage import replacing
 from . import cells, names
 
 _DELIMITERS = "\t;|,"  # A comma comes last, since it may be a decimal mark.

@@ -29,6 +29,10 @@ class Correlation(gpytorch.Module):
         named = dict(self.named_parameters())
         return Profile(functools.partial(_call_with, self, tuple(named)), tuple(named.values()))
 
+    def initial_raw_shape(self) -> Tensor | None:
+        """For a built-in correlation with a learnable shape, the raw parameter that the constructor's value has."""
+        return None
+
 
 def _call_with(module: Correlation, names: tuple[str, ...], squared: Tensor, *parameters: Tensor) -> Tensor:
     values = dict(zip(names, parameters, strict=True))
@@ -87,6 +91,11 @@ class _Shaped(_BuiltIn):
     @property
     def arguments(self) -> list[float | bool]:
         return [self._initial, self.learnable]
+
+    def initial_raw_shape(self) -> Tensor | None:
+        if not self.learnable:
+            return None
+        return self.raw_shape_constraint.inverse_transform(self.raw_shape.new_tensor(self._initial))
 
     def _shape_tensor(self, like: Tensor) -> Tensor:
         return self.shape.to(like.dtype) if isinstance(self.shape, Tensor) else like.new_full((), self.shape)

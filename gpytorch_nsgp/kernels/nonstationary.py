@@ -13,7 +13,16 @@ from torch import Tensor, nn
 from .. import settings
 from ..backends import dispatch, portable
 from ..backends.profile import num_coordinates
-from ..checks import ArrayLike, DivergedError, all_finite, as_points, check_choice, check_count, holds_data
+from ..checks import (
+    ArrayLike,
+    DivergedError,
+    all_finite,
+    as_points,
+    check_choice,
+    check_count,
+    check_varying,
+    holds_data,
+)
 from ..fields.base import LinearField
 from ..fields.penalty import DifferencePenalty
 from ..fields.spline import Periods, SplineField, resolve_columns, resolve_periods
@@ -181,6 +190,14 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
             return MatrixFreeCovariance.of(first, second, profile)
         return dispatch.covariance(first, second, profile)
 
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        # A whole state but for the correlation's shape is that of a fixed shape: the constructor's.
+        absent = {name for name in self.state_dict(prefix=prefix) if name not in state_dict}
+        own = self.correlation.state_dict(prefix=f"{prefix}correlation.")
+        if absent and absent == own.keys() and (initial := self.correlation.initial_raw_shape()) is not None:
+            state_dict |= own | {f"{prefix}correlation.raw_shape": initial}
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
     def expand_batch(self, *sizes: Any) -> Self:
         batch_shape = torch.Size(sizes[0] if len(sizes) == 1 and not isinstance(sizes[0], int) else sizes)
         return self if batch_shape == self.batch_shape else self._map_batch(batch_shape, ...)
@@ -225,9 +242,7 @@ def resolve_num_dims(num_dims: int | None, x: Tensor, geometry: str, name: str =
     check_count(num_dims, "num_dims")
     if num_dims > x.shape[1]:
         raise ValueError(f"{name} has {x.shape[1]} columns, but {num_dims} coordinates are needed.")
-    for column in range(num_dims):
-        if x[:, column].min() == x[:, column].max():
-            raise ValueError(f"Column {column} of {name} is constant, so it has no length scale: drop it.")
+    check_varying(x, range(num_dims), "drop it, since it has no length scale", name)
     return num_dims
 
 

@@ -10,9 +10,9 @@ from ..analysis.baselines import empirical_correlation
 from ..analysis.eigensurfaces import Eigensurfaces
 from ..analysis.grids import as_grid, is_grid
 from ..checks import ArrayLike, as_points, import_extra
-from ..fitting.fitted import FittedGP
 from ..kernels.geometry import EARTH_RADIUS_KM
 from ..kernels.nonstationary import NonstationaryKernel
+from ..results.fitted import FittedGP
 from .canvas import Axes, axis_or_new, numbers, plain
 
 

@@ -16,10 +16,9 @@ from ..analysis.eigensurfaces import eigensurfaces
 from ..analysis.grids import as_grid, is_grid
 from ..analysis.nelson_aalen import expected_nelson_aalen, nelson_aalen
 from ..analysis.uncertainty import FieldUncertainty, Interval
-from ..checks import distinct_rows, import_extra
-from ..fitting.fitted import FittedGP
-from ..fitting.model import thinned
-from ..fitting.storage import replacing
+from ..checks import distinct_rows, import_extra, thinned
+from ..results.fitted import FittedGP
+from ..results.storage import replacing
 from .canvas import Axes, panels, plain
 from .curves import plot_cfve, plot_interval, plot_nelson_aalen
 from .maps import plot_ellipses, plot_field

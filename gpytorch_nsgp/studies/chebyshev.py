@@ -8,7 +8,7 @@ from torch import Tensor
 from ..analysis.baselines import cfve, marginal_fpca, product_fpca, separable_covariance
 from ..analysis.eigensurfaces import eigensurfaces
 from ..analysis.nelson_aalen import expected_nelson_aalen
-from ..fitting.fit import fit
+from ..api import fit
 from ..kernels.correlations import Matern, SquaredExponential
 from ..plotting.canvas import panels
 from ..plotting.curves import plot_cfve, plot_nelson_aalen

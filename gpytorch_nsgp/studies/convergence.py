@@ -13,8 +13,8 @@ from ..analysis.anisotropy import describe_fields
 from ..analysis.baselines import cfve
 from ..analysis.eigensurfaces import eigensurfaces
 from ..analysis.nelson_aalen import expected_nelson_aalen
+from ..api import fit
 from ..checks import ConvergenceWarning
-from ..fitting.fit import fit
 from ..kernels.correlations import Matern
 from ..kernels.nonstationary import NonstationaryKernel
 from ..plotting.canvas import panels

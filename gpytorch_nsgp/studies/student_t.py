@@ -10,13 +10,13 @@ from ..analysis.anisotropy import describe_fields
 from ..analysis.baselines import cfve, empirical_fpca, product_fpca
 from ..analysis.eigensurfaces import eigensurfaces
 from ..analysis.uncertainty import FieldUncertainty, Interval
-from ..fitting.fit import fit
-from ..fitting.fitted import FittedGP
+from ..api import fit
 from ..inference.process import StudentTProcess
 from ..kernels.correlations import PoweredExponential
 from ..kernels.nonstationary import NonstationaryKernel
 from ..plotting.canvas import panels
 from ..plotting.curves import plot_cfve, plot_interval
+from ..results.fitted import FittedGP
 from .common import draw, save_eigensurfaces, save_table, unit_axis, unit_grid
 
 NOISE, DF, SLOPE = 0.1, 6.0, -0.95

@@ -1,3 +1,5 @@
+import types
+
 import numpy as np
 import pytest
 import scipy.integrate
@@ -139,7 +141,7 @@ def test_intervals_are_centred_on_the_posterior_mean():
     """From twelve values, a variance has an inverse gamma posterior, and the mean of its log is known."""
 
     class LogVariance:
-        get, set = staticmethod(lambda: torch.zeros(1).double()), staticmethod(lambda _: None)
+        parameters = types.SimpleNamespace(get=lambda: torch.zeros(1).double(), set=lambda _: None)
 
         def __call__(self, v):
             return float(-6 * (v + (-v).exp())), -6 * (1 - (-v).exp())

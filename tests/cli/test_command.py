@@ -8,7 +8,7 @@ import xarray as xr
 
 import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.cli.main import main
-from gpytorch_nsgp.fitting.objective import Objective
+from gpytorch_nsgp.estimation.objective import Objective
 from tests.helpers import close, noisy_draws, trending_kernel
 
 CONFIGS = Path(__file__).parents[2] / "configs"
@@ -79,10 +79,11 @@ def test_ctrl_c_then_the_same_command(monkeypatch, capsys):
 def test_config():
     Path("fit.toml").write_text(
         f"data = 'data.csv'\nvalue = '{NAME}'\ncoords = ['a', '<b>']\nrealization = 'year'\nout = 'out'\n"
-        "correlation = 'matern:1'\nnum_basis = 3\nperiods = { a = 2.0 }\nno_report = true\ndiagonal = false\n"
+        "correlation = 'matern:1'\nnum_basis = 3\nperiods = { a = 2.0 }\nno_report = true\nvary_noise = false\ndiagonal = false\n"
     )
     assert main(["run", "fit.toml"]) == 0
     options = nsgp.load("out/model.nsgp").options
+    assert options.vary_noise is False
     assert (options.correlation.nu, options.periods, options.diagonal) == (1.0, {0: 2.0}, False)
 
 

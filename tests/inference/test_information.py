@@ -2,8 +2,8 @@ import pytest
 import torch
 
 import gpytorch_nsgp as nsgp
-from gpytorch_nsgp.fitting import objective as objectives
-from gpytorch_nsgp.fitting.objective import Objective
+from gpytorch_nsgp.estimation import objective as objectives
+from gpytorch_nsgp.estimation.objective import Objective
 from gpytorch_nsgp.inference.solvers import ExactSolver, VecchiaSolver
 from tests.helpers import close, noisy_draws, points, trending_kernel
 
@@ -14,12 +14,14 @@ def test_information_equals_the_trace_formula(process):
     with pytest.warns(nsgp.ConvergenceWarning, match="max_evaluations"):
         fitted = nsgp.fit(x, y, correlation=nsgp.RationalQuadratic(learnable=True), process=process, max_evaluations=1)
     model = fitted.model.refined(x, fitted.options, [2, 3])
+    model.nugget = 0.01
+    model.noise_model.floor.fill_(0.02)
     objective = Objective(model, ExactSolver(fitted.data), fitted.options)
-    vector, size = objective.get() + 0.2 * points(objective.size, 1)[:, 0], 26
+    vector, size = objective.parameters.get() + 0.2 * points(objective.parameters.size, 1)[:, 0], 31
 
     def covariance(at):
-        objective.set(at)
-        return (model.covar_module(x).to_dense() + model.noise * torch.eye(25).double()).detach()
+        objective.parameters.set(at)
+        return (model.covar_module(x).to_dense() + model.prior_at(x).noise.diag()).detach()
 
     slopes = torch.stack(
         [
@@ -39,9 +41,11 @@ def vecchia_objective(x, y, size, num_neighbors, share=1.0, **options):
     with pytest.warns(nsgp.ConvergenceWarning, match="max_evaluations"):
         fitted = nsgp.fit(x, y, method="vecchia", max_evaluations=1, **options)
     model = fitted.model.refined(x, fitted.options, size)
+    model.nugget = 0.01
+    model.noise_model.floor.fill_(0.02)
     solver = VecchiaSolver(fitted.data, model.covar_module.features(x), num_neighbors)
-    objective = Objective(model, solver if share == 1 else solver.thinned(share, 0), fitted.options)
-    objective.set(objective.get() + 0.2 * points(objective.size, 1)[:, 0])
+    objective = Objective(model, solver if share == 1 else solver.thinned(int(share * len(x)), 0), fitted.options)
+    objective.parameters.set(objective.parameters.get() + 0.2 * points(objective.parameters.size, 1)[:, 0])
     return objective
 
 
@@ -52,13 +56,13 @@ def test_conditional_information_equals_that_of_each_conditional_normal(portable
     x, y = points(25), points(3, 25, 1)
     y[0, :22] = torch.nan
     objective = vecchia_objective(x, y, [2, 3], 4, correlation=nsgp.RationalQuadratic(learnable=True), mean="linear")
-    model, solver, vector = objective.model, objective.solver, objective.get()
+    model, solver, vector = objective.model, objective.solver, objective.parameters.get()
 
     @torch.no_grad()
     def moments(at):
-        objective.set(at)
+        objective.parameters.set(at)
         covariance, mean, rows = (
-            model.covar_module(x).to_dense() + model.noise * torch.eye(25).double(),
+            model.covar_module(x).to_dense() + model.prior_at(x).noise.diag(),
             model.mean_module(x),
             [],
         )
@@ -75,7 +79,7 @@ def test_conditional_information_equals_that_of_each_conditional_normal(portable
     expected = slopes[..., 0] @ slopes[..., 0].T + 2 * slopes[..., 1] @ slopes[..., 1].T
     with nsgp.settings.portable_backend(portable):
         information = objective.information()
-    for part in slice(26), slice(26, None):  # The terms between the covariance and the mean average zero.
+    for part in slice(31), slice(31, None):  # The terms between the covariance and the mean average zero.
         close(information[part, part], expected[part, part], 1e-5)
 
 
@@ -83,8 +87,10 @@ def test_samples_of_the_conditionals_stand_for_all(monkeypatch):
     x = points(6000)
     y = noisy_draws(trending_kernel(), x, 6)
     objective, quarter = (vecchia_objective(x, y, [2, 2], 10, share) for share in (1.0, 0.25))
-    sampled, size = objective.information().diagonal(), objective.num_covariance
-    assert 4 * quarter(quarter.get())[0] == pytest.approx(objective(objective.get())[0], abs=0.05 * y.numel())
+    sampled, size = objective.information().diagonal(), objective.parameters.mean.start
+    assert 4 * quarter(quarter.parameters.get())[0] == pytest.approx(
+        objective(objective.parameters.get())[0], abs=0.05 * y.numel()
+    )
     close(4 * quarter.information().diagonal()[:size] / sampled[:size], 1.0, 0.15)
     monkeypatch.setattr(objectives, "_CONDITIONALS_PER_PARAMETER", 10_000)
     close(sampled / vecchia_objective(x, y, [2, 2], 10).information().diagonal(), 1.0, 0.1)

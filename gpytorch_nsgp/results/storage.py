@@ -17,17 +17,20 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..estimation.state import Draws, LocalEstimates, State
 from ..fields.embedding import Embedding
 from ..fields.mixture import MixtureField
+from ..inference.leave_one_out import LeaveOneOut
 from ..inference.observations import Observations
 from ..kernels import correlations
-from .local_linear import LocalLinearMean
-from .means import RegressionMean
-from .model import blank_model, make_fields
-from .options import Options
-from .state import LocalEstimates, State
+from ..model.field_priors import Scales
+from ..model.gp import Fields, blank_model, make_fields
+from ..model.local_linear import LocalLinearMean
+from ..model.means import RegressionMean
+from ..model.options import Options
+from ..model.priors import Reference
 
-FORMAT, VERSION = "gpytorch-nsgp", 2  # Version 1 has no shrinkage, which then is zero.
+FORMAT, VERSION = "gpytorch-nsgp", 3
 
 _CORRELATIONS = {
     kind.__name__: kind
@@ -39,11 +42,16 @@ _CORRELATIONS = {
     )
 }
 _STATE_FIELDS = (
+    "reference",
     "stage",
+    "scales",
+    "dispersion",
     "weights",
     "shrinkage",
     "degrees_of_freedom",
     "log_likelihood",
+    "stationary_score",
+    "leave_one_out",
     "evaluations",
     "seconds",
     "problem",
@@ -71,7 +79,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def parameters_of(module: nn.Module) -> dict[str, Tensor]:
-    """The state of a module, without its penalties, which follow from the smoothing weights."""
+    """The state of a module, without its penalties, which follow from the scales or weights."""
     return {name: tensor for name, tensor in module.state_dict().items() if "coefficients_prior" not in name}
 
 
@@ -104,12 +112,13 @@ class Record:
         header = {
             "format": FORMAT, "version": VERSION, "method": method, "options": describe(options), "size": state.size,
             "state": {name: getattr(state, name) for name in _STATE_FIELDS},
-            "labels": data.labels, "is_vector": data.is_vector,
+            "labels": data.labels, "is_vector": data.is_vector, "nugget": state.model.nugget,
         }  # fmt: skip
         record = cls(header, {})
         record.add("data", {"x": data.x, "y": data.y} | ({} if data.groups is None else {"groups": data.groups}))
         record.add("model", parameters_of(state.model))
         record.add("local", {} if state.local is None else state.local._asdict())
+        record.add("draws", {} if state.draws is None else state.draws._asdict())
         return record
 
     def restore(
@@ -136,7 +145,8 @@ class Record:
         if options.mean == "local_linear":
             mean = LocalLinearMean(x, x[:, 0], bandwidth=1.0, geometry=options.geometry)
             mean.cells = tensors["mean_module.cells"]
-        model = blank_model(data, options, mean, 0.0)
+        model = blank_model(data, options, mean)
+        model.nugget = header["nugget"]
         if "covar_module.anisotropy.centers" in tensors:
             centers, embedding = (
                 tensors["covar_module.anisotropy.centers"],
@@ -146,17 +156,24 @@ class Record:
                 MixtureField(k, centers, 1.0, options.vary_along, embedding).to(x) for k in (options.num_alphas, 1)
             ]
             model = model.with_fields(
-                mixtures[0], mixtures[1] if options.vary_variance else model.covar_module.log_variance
+                Fields(mixtures[0], mixtures[1] if options.vary_variance else model.covar_module.log_variance)
             )
         else:
             # Only the shapes matter: knots and inducing points are among the stored tensors.
             distinct = torch.linspace(0, 1, max(2, *(header["size"] or [0]))).to(x)[:, None].expand(-1, x.shape[1])
             model = model.with_fields(
-                *make_fields(distinct / 2 * min(options.periods.values(), default=1), options, header["size"])
+                make_fields(distinct / 2 * min(options.periods.values(), default=1), options, header["size"])
             )
         assign(model, tensors)
-        local = self.tensors("local", device)
-        return (data, options, State(model, **header["state"], local=LocalEstimates(**local) if local else None))
+        state = State(model, **header["state"])
+        state.scales = {name: Scales(*own) for name, own in state.scales.items()}
+        state.reference = state.reference and Reference(*state.reference)
+        state.leave_one_out = state.leave_one_out and LeaveOneOut(*state.leave_one_out)
+        if local := self.tensors("local", device):
+            state.local = LocalEstimates(**local)
+        if draws := self.tensors("draws", device):
+            state.draws = Draws(**draws)
+        return data, options, state
 
     def write(self, path: str | os.PathLike[str]) -> None:
         header = np.frombuffer(json.dumps(self.header).encode(), np.uint8)
@@ -189,6 +206,9 @@ class Record:
                 f"{path} has format version {header['version']}, and this release reads up to {VERSION}: "
                 "upgrade gpytorch-nsgp."
             )
+        if header["version"] < 3 and isinstance(header.get("options"), dict):
+            # These have constant noise above a floor, and no draws: they predict from the estimates alone.
+            header["options"]["vary_noise"], header["nugget"] = False, 0.0
         return cls(header, arrays)
 
 

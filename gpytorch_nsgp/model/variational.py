@@ -9,11 +9,11 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from ..backends import dispatch, portable
-from ..checks import eye
+from ..checks import eye, thinned
 from ..inference import linalg
 from ..inference.likelihoods import PoissonLikelihood
 from ..inference.observations import Observations
-from .model import Model, thinned
+from .gp import Model
 from .options import Options
 
 

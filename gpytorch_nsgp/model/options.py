@@ -1,5 +1,6 @@
 """The choices that define a fit."""
 
+import copy
 import math
 import numbers
 from collections.abc import Sequence
@@ -7,10 +8,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import gpytorch
+import numpy as np
+from torch import Tensor
 
 from ..checks import check_choice, check_count
-from ..kernels.correlations import Correlation
+from ..fields.spline import resolve_columns
+from ..kernels.correlations import Correlation, Matern
 from ..kernels.geometry import GEOMETRIES
+from ..kernels.nonstationary import resolve_cycles, resolve_num_dims
 
 METHODS = ("auto", "exact", "vecchia", "variational", "local")
 MEANS = ("constant", "zero", "linear", "local_linear")
@@ -44,6 +49,24 @@ class Options:
     join: str
     max_evaluations: int
     seed: int
+    vary_noise: bool | str
+
+    @classmethod
+    def of(cls, x: Tensor, choices: dict[str, Any]) -> "Options":
+        geometry, correlation = choices["geometry"], choices["correlation"]
+        check_choice(geometry, "geometry", GEOMETRIES)
+        num_dims = resolve_num_dims(choices["num_dims"], x, geometry)
+        columns = resolve_columns(choices["vary_along"], x.shape[1])
+        filled: dict[str, Any] = {
+            "num_dims": num_dims,
+            "vary_along": columns,
+            "periods": resolve_cycles(choices["periods"], columns, x.shape[1], geometry),
+            "correlation": Matern(1.5, learnable=True) if correlation is None else copy.deepcopy(correlation),
+        }
+        lists: dict[str, Any] = {
+            name: own.tolist() for name, own in choices.items() if isinstance(own, np.ndarray | Tensor)
+        }
+        return cls(**choices | lists | filled)
 
     def __post_init__(self) -> None:
         choices = {
@@ -76,6 +99,10 @@ class Options:
             )
         if self.method == "local" and self.stationary:
             raise ValueError('method="local" estimates how the covariance varies: drop stationary=True.')
+        if self.vary_noise not in (True, False, "auto"):
+            raise ValueError(f'vary_noise must be True, False or "auto", not {self.vary_noise!r}.')
+        if self.vary_noise != "auto" and self.vary_noise and (variational or self.method == "local"):
+            raise ValueError('vary_noise=True needs method="exact" or "vecchia", and the Gaussian likelihood.')
         if self.field_kernel is not None and self.field != "gp":
             raise ValueError('field_kernel needs field="gp".')
 
@@ -85,6 +112,28 @@ class Options:
         if isinstance(weights, str):
             return None
         return list(weights) if isinstance(weights, Sequence) else [weights]
+
+    def weights_by_field(self, names: list[str]) -> dict[str, float]:
+        """The fixed weights, if any, of the kernel's fields that vary."""
+        weights = self.fixed_weights
+        if weights is None or not names:
+            return {}
+        if len(weights) not in (1, len(names)):
+            raise ValueError(f"smoothing has {len(weights)} weights: give one, or one for each of {', '.join(names)}.")
+        return dict(zip(names, map(float, weights * len(names)), strict=False))
+
+    @property
+    def noise_varies(self) -> bool:
+        """Left to itself, the noise has a field wherever the other fields have their priors estimated."""
+        if self.vary_noise != "auto":
+            return bool(self.vary_noise)
+        plain = self.likelihood == "gaussian" and self.method not in ("variational", "local")
+        return plain and not self.stationary and self.smoothing == "auto"
+
+    @property
+    def num_fields(self) -> int:
+        """How many vary."""
+        return (0 if self.stationary else len(self.free_alphas) + self.vary_variance) + self.noise_varies
 
     @property
     def num_alphas(self) -> int:
@@ -97,7 +146,7 @@ class Options:
 
     @property
     def field_names(self) -> list[str]:
-        """A name for each of the kernel's field values."""
+        """A name for each of the model's field values."""
         dims = range(self.num_dims)
         angles = [f"angle {p},{q}" for q in dims for p in range(q)]
-        return [*(f"log radius {q}" for q in dims), *angles, "log variance"]
+        return [*(f"log radius {q}" for q in dims), *angles, "log variance", "log noise"]

@@ -8,7 +8,8 @@ from ..fields.spline import resolve_sizes
 from ..inference.observations import Observations
 from .options import Options
 
-MOST_COEFFICIENTS = 1600  # Choosing the weights costs the cube of this.
+MOST_COEFFICIENTS = 2000  # Estimating the amplitudes costs the cube of this.
+_FEWEST = 80  # functions in the first basis
 
 
 def basis_sizes(data: Observations, options: Options) -> Iterator[list[int]]:
@@ -17,7 +18,7 @@ def basis_sizes(data: Observations, options: Options) -> Iterator[list[int]]:
     if not isinstance(options.num_basis, str):
         yield resolve_sizes(options.num_basis, [0] if gp else options.vary_along)
         return
-    num_fields = len(options.free_alphas) + options.vary_variance
+    num_fields = options.num_fields
     x = data.x
     # Without a penalty to lean on, each coefficient needs many values.
     per_coefficient = 1 if options.smoothing == "auto" else 20 * num_fields
@@ -33,7 +34,8 @@ def basis_sizes(data: Observations, options: Options) -> Iterator[list[int]]:
         )
     allowed = [size for size in sizes if math.prod(size) <= most] or sizes[:1]
     previous = None
-    for size in allowed if gp else allowed[min(3, len(allowed) - 1) :]:
+    first = next((k for k, size in enumerate(allowed) if gp or math.prod(size) >= _FEWEST), len(allowed) - 1)
+    for size in allowed[first:]:
         if size != previous:
             yield size
         previous = size

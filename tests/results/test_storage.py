@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import gpytorch_nsgp as nsgp
-from gpytorch_nsgp.fitting.storage import VERSION, Record
+from gpytorch_nsgp.results.storage import VERSION, Record
 from tests.helpers import close, example, points
 
 VERSION_1 = Path(__file__).parents[1] / "data/version1"
@@ -141,9 +141,9 @@ def test_a_killed_fit_resumes(tmp_path):
     x, y, whole = example()
     np.savez(tmp_path / "data", x=x.numpy(), y=y.numpy())
     code = """
-from gpytorch_nsgp.fitting import fit, storage
-fit.CHECKPOINT_SECONDS, write = 0, storage.Record.write
-storage.Record.write = lambda record, path: (write(record, path), record.header["state"]["evaluations"] > 25 and die())
+from gpytorch_nsgp.results import checkpoints, storage
+checkpoints.SECONDS, write = 0, storage.Record.write
+storage.Record.write = lambda record, path: (write(record, path), record.header["size"] is not None and die())
 nsgp.fit(*np.load("data.npz").values(), num_basis=4, checkpoint="checkpoint")
 """
     killed(code, tmp_path)

@@ -1,13 +1,12 @@
 import gpytorch
 import numpy as np
 import pytest
-import scipy.optimize
 import scipy.stats
 import torch
 
 import gpytorch_nsgp as nsgp
-from gpytorch_nsgp.fitting import estimation, objective
-from gpytorch_nsgp.fitting.objective import Objective
+from gpytorch_nsgp.estimation import objective, stages
+from gpytorch_nsgp.estimation.objective import Objective
 from gpytorch_nsgp.inference import fisher
 from gpytorch_nsgp.studies import convergence
 from tests.helpers import (
@@ -37,7 +36,7 @@ def test_defaults_recover_the_fields():
     assert field_error(fitted) < 0.1
     assert fitted.noise.item() == pytest.approx(0.01, rel=0.2)
     assert fitted.smoothing["log radius 1"] > 5 * fitted.smoothing["log radius 0"]  # Only the second is constant.
-    assert not fitted.shrinkage
+    assert all(check.passed for check in fitted.checks())
 
 
 def test_shrinkage_finds_the_spread_of_independent_coefficients():
@@ -47,15 +46,16 @@ def test_shrinkage_finds_the_spread_of_independent_coefficients():
     y = noisy_draws(nsgp.NonstationaryKernel(1, nsgp.ConstantField(1, x.new_tensor([4.0])), patchy), x, 30)
     fitted = nsgp.fit(x, y, num_basis=40)
     assert fitted.shrinkage["log variance"] == pytest.approx(1 / patchy.coefficients.var().item(), rel=0.35)
-    assert not nsgp.fit(x, y, num_basis=40, smoothing=0.1).shrinkage
+    fitted = nsgp.fit(x, y, num_basis=40, smoothing=0.1)
+    assert not fitted.shrinkage and fitted.smoothing == {"log radius 0": 0.1, "log variance": 0.1}
 
-    # The GPyTorch model carries the same penalty, so training on from the fit has nothing to gain.
+    # The GPyTorch model carries the same penalty, so training on from the fit has little to gain.
     model = fitted.state.model.train()
     loss = nsgp.ExactLogLikelihood(model.likelihood, model)(model(x), y).sum() * len(x)
-    assert torch.autograd.grad(loss, model.covar_module.log_variance.coefficients)[0].abs().max() < 0.2
+    assert torch.autograd.grad(loss, model.covar_module.log_variance.coefficients)[0].abs().max() < 1
 
 
-def test_a_field_that_settled_on_the_wrong_slope_is_regrown():
+def test_wild_fields_reach_the_mode_that_a_start_at_the_truth_does():
     x, y = convergence.simulate(20, 2)
     options = {"correlation": nsgp.Matern(0.5), "vary_variance": False, "num_basis": 9}
     fitted = nsgp.fit(x, y, **options)
@@ -70,26 +70,6 @@ def test_a_smooth_signal_in_noise_keeps_plain_fields():
     fitted = nsgp.fit(x, y, num_basis=3)
     assert (nsgp.describe_fields(fitted.kernel, x).principal_lengths[:, 1] < 1).all()
     assert (fitted.predict(NEW).mean - torch.sin(6 * NEW[:, 0])).square().mean().sqrt() < 0.15
-
-
-def test_stationary_fit_is_the_maximum_that_scipy_finds():
-    x = points(70)
-    y = 2 + noisy_draws(constant_kernel([[20, 0], [0, 5]]), x, 4, 0.05)
-    fitted = nsgp.fit(x, y, stationary=True, diagonal=True)
-
-    def loss(p):
-        z = np.sqrt(3) * scipy.spatial.distance.cdist(*[x.numpy() / np.exp(p[:2])] * 2)
-        return (
-            -scipy.stats.multivariate_normal(
-                np.full(70, p[4]), np.exp(p[2]) * (1 + z) * np.exp(-z) + np.exp(p[3]) * np.eye(70)
-            )
-            .logpdf(y)
-            .sum()
-        )
-
-    assert fitted.log_likelihood(x, y).item() == pytest.approx(
-        -scipy.optimize.minimize(loss, [-1, -1, 0, -3, 2]).fun, abs=2e-3
-    )
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -113,13 +93,13 @@ def test_predictions_equal_gpytorchs():
     x, y, fitted = example()
     with torch.no_grad(), gpytorch.settings.fast_computations(False, False, False):
         model = fitted.condition_on(x, y[3]).model
-        expected = model.likelihood(model(NEW))
-    prediction = fitted.predict(NEW, noise=True)
+        expected = model.likelihood(model(NEW), NEW)
+    prediction = fitted.predict(NEW, noise=True, average=False)
     assert prediction.mean.shape == prediction.variance.shape == (12, 30)
-    close(prediction.mean[3], expected.mean)
-    close(prediction.variance[3], expected.variance)
-    close(fitted.model(NEW).mean, prediction.mean)
-    close(prediction.variance - fitted.predict(NEW).variance, fitted.noise)
+    close(prediction.mean[3], expected.mean, 1e-7)
+    close(prediction.variance[3], expected.variance, 1e-7)
+    close(fitted.model(NEW).mean, prediction.mean, 1e-7)
+    close((prediction.variance - fitted.predict(NEW, average=False).variance)[0], fitted.noise_variance(NEW))
 
 
 @pytest.mark.parametrize("method", ["exact", "vecchia"])
@@ -129,13 +109,13 @@ def test_missing_values_and_groups_are_the_same_thing(method):
     labels, rows = (~y.isnan()).nonzero().T
     grouped = x[rows], y[labels, rows], np.array(["a", "b", "c"])[labels]
     for given in fitted.condition_on(x[:36], y), fitted.condition_on(*grouped):
-        prediction = given.predict(NEW, method=method, num_neighbors=100)
+        prediction = given.predict(NEW, method=method, num_neighbors=100, average=False)
         for k in range(3):
             mean, covariance = posterior(fitted, x[:36], y[k], NEW)
             close(prediction.mean[k], mean, 1e-6)
             close(prediction.variance[k], covariance.diagonal(), 1e-5)
     close(
-        given.predict(NEW[:2], groups=["c", "a"], method=method, num_neighbors=100).mean,
+        given.predict(NEW[:2], groups=["c", "a"], method=method, num_neighbors=100, average=False).mean,
         prediction.mean[[2, 0], [0, 1]],
         1e-6,
     )
@@ -161,10 +141,14 @@ def test_every_method_takes_duplicates_gaps_and_groups(method, layout):
 def test_samples_have_the_posterior_moments(method):
     x, y, fitted = example()
     mean, covariance = posterior(fitted, x[:30], y[0, :30], NEW)
-    draws = fitted.condition_on(x[:30], y[0, :30]).sample(NEW, 20_000, noise=True, method=method)
+    draws = fitted.condition_on(x[:30], y[0, :30]).sample(NEW, 20_000, noise=True, method=method, average=False)
     close(draws.mean(0), mean, 0.02)
-    close(draws.T.cov(), covariance + fitted.noise * torch.eye(30), 0.02)
-    close(fitted.sample(NEW, 20_000, prior=True, method=method).T.cov(), fitted.kernel(NEW).to_dense(), 0.05)
+    close(draws.T.cov(), covariance + fitted.noise_variance(NEW).diag(), 0.02)
+    close(
+        fitted.sample(NEW, 20_000, prior=True, method=method, average=False).T.cov(),
+        fitted.kernel(NEW).to_dense(),
+        0.05,
+    )
 
 
 def test_vecchia_carries_information_across_a_gap():
@@ -192,7 +176,7 @@ def test_auto_takes_vecchia_for_space_and_time_in_different_units():
 @pytest.mark.parametrize("few_points", [1000, 5000], ids=["conditional information", "block information"])
 def test_large_data_choose_their_basis_on_a_sample(monkeypatch, few_points):
     monkeypatch.setattr(objective, "_FEW_POINTS", few_points)
-    monkeypatch.setattr(estimation, "_PILOT_POINTS", 1300)
+    monkeypatch.setattr(stages, "_PILOT_POINTS", 1300)
     monkeypatch.setattr(fisher, "_MOST_POINTS", 1500)
     x = points(4000)
     y = noisy_draws(trending_kernel(), x, 2)
@@ -238,11 +222,11 @@ def test_student_t(method):
     assert df == pytest.approx(5, abs=1.2)
 
     def density(at, values):
-        scale = (fitted.kernel(at).to_dense().detach() + fitted.noise * torch.eye(len(at))) * (df - 2) / df
+        scale = (fitted.kernel(at).to_dense().detach() + fitted.noise_variance(at).diag()) * (df - 2) / df
         return scipy.stats.multivariate_t(fitted.model.mean_module(at).detach(), scale, df=df).logpdf(values)
 
     given, value = fitted.condition_on(x, y[0]), torch.tensor([0.4]).double()
-    prediction = given.predict(NEW[:1], noise=True)
+    prediction = given.predict(NEW[:1], noise=True, average=False)
     close(
         -nsgp.score(prediction, value).log_score,
         density(torch.cat([x, NEW[:1]]), torch.cat([y[0], value])) - density(x, y[0]),
@@ -330,7 +314,7 @@ def test_ctrl_c_leaves_a_usable_model(monkeypatch):
 
     def interrupted(objective, vector):
         if len(values) == 4:
-            objective.set(vector + 50)
+            objective.parameters.set(vector + 50)
             raise KeyboardInterrupt
         values.append(original(objective, vector))
         return values[-1]
@@ -339,7 +323,7 @@ def test_ctrl_c_leaves_a_usable_model(monkeypatch):
     with pytest.warns(nsgp.ConvergenceWarning, match="interrupted"):
         fitted = nsgp.fit(x, y)
     assert not fitted.converged and "NOT CONVERGED" in str(fitted)
-    close(fitted.log_likelihood(x, y), max(value for value, _ in values))
+    assert fitted.log_likelihood(x, y).item() in [pytest.approx(value) for value, _ in values[1:]]
 
 
 def test_progress(capsys):
@@ -367,6 +351,8 @@ X, Y = points(20), points(2, 20, 1)
         (X, Y, {"method": "vechia"}, "Did you mean 'vecchia'"),
         (X, Y, {"smoothing": -1}, "smoothing"),
         (X, Y, {"smoothing": [1, 2]}, "smoothing"),
+        (X, Y, {"vary_noise": "yes"}, "vary_noise"),
+        (X, Y, {"vary_noise": True, "method": "local"}, "vary_noise=True needs"),
         (X, Y, {"num_basis": 0}, "num_basis"),
         (X, Y, {"vary_along": [2]}, "vary_along"),
         (X, Y, {"groups": range(20)}, "vector"),

@@ -2,39 +2,24 @@
 
 import dataclasses
 import os
-from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..checks import ArrayLike, as_points, check_choice, check_count
-from ..fields.penalty import QuadraticPenalty
-from ..inference.neighbors import whitened_positions
-from ..inference.observations import Observations, Panel, as_labels
-from ..inference.prediction import (
-    EXACT_POINTS,
-    Conditional,
-    Prediction,
-    condition_by_vecchia,
-    condition_exactly,
-    sample_prior,
-    seeded,
-    white_noise,
-)
-from ..inference.process import StudentTProcess, Terms
-from ..inference.vecchia import BlockCovariance
+from ..estimation.penalties import register_penalties
+from ..estimation.state import State
+from ..inference.observations import Observations, as_labels
+from ..inference.prediction import Prediction, sample_prior, seeded, white_noise
+from ..inference.process import StudentTProcess
+from ..inference.solvers import automatic_method
 from ..kernels.nonstationary import NonstationaryKernel
+from ..model.options import Options
 from . import storage
-from .estimation import make_solver
-from .options import Options
-from .state import State
+from .predictive import Ensemble, Kriging
+from .self_checks import Check, run_checks
 from .summary import summarize
-
-
-def automatic_method(data: Observations, most: int = EXACT_POINTS) -> str:
-    """The exact method while it costs no more than one factorisation of ``most`` points."""
-    return "exact" if sum(n**3 for n in data.exact_sizes) <= most**3 else "vecchia"
 
 
 class FittedGP:
@@ -52,18 +37,11 @@ class FittedGP:
 
     def _complete_model(self) -> None:
         """Give the GPyTorch model its data and priors, so that it can predict or train on."""
-        model, data, kernel = self.state.model, self.data, self.kernel
+        model, data = self.state.model, self.data
         if data.groups is None:
             y = data.y[:, data.observed_rows]
             model.set_train_data(data.x[data.observed_rows], y[0] if data.is_vector else y, strict=False)
-        names = self.options.field_names
-        for field, own in (kernel.anisotropy, names[:-1]), (kernel.log_variance, names[-1:]):
-            weights, shrinkage = (
-                [by_name.get(name, 0.0) / data.num_realizations for name in own]
-                for by_name in (self.smoothing, self.shrinkage)
-            )
-            if any(weights):
-                field.set_prior(QuadraticPenalty(field.roughness_matrix(), weights, shrinkage))
+        self._smoothing, self._shrinkage = register_penalties(self.state, self.options, data.num_realizations)
         model.eval()
 
     @property
@@ -77,8 +55,13 @@ class FittedGP:
 
     @property
     def noise(self) -> Tensor:
-        """The noise variance."""
+        """The typical noise variance: where it has a field, about its geometric mean over the data's points."""
         return self.state.model.noise.detach()
+
+    @torch.no_grad()
+    def noise_variance(self, x: ArrayLike) -> Tensor:
+        """The noise variance at each of n points."""
+        return self.state.model.noise_model.variance(self._points(x, "x"))
 
     @property
     def df(self) -> float | None:
@@ -88,6 +71,7 @@ class FittedGP:
 
     @property
     def converged(self) -> bool:
+        """Whether the mode of the posterior was reached."""
         return self.state.problem is None
 
     @property
@@ -97,13 +81,17 @@ class FittedGP:
 
     @property
     def smoothing(self) -> dict[str, float]:
-        """The weight of each field's roughness penalty."""
-        return self.state.weights
+        """The weight of each of the kernel's fields' roughness penalty: as given, or to match its estimated prior."""
+        return self._smoothing
 
     @property
     def shrinkage(self) -> dict[str, float]:
-        """The weight that draws each field to its mean level. It is empty unless the data called for one."""
-        return self.state.shrinkage
+        """The weight that draws each such field to its level: one over its prior variance. Empty if not estimated."""
+        return self._shrinkage
+
+    def checks(self) -> list[Check]:
+        """The self-checks. Each has a ``name``, ``passed``, and a ``message`` that says what to try after a failure."""
+        return run_checks(self.data, self.options, self.state)
 
     def _points(self, x: ArrayLike, name: str = "x_new") -> Tensor:
         points = as_points(x, name, self.data.x.shape[1], self.data.x.device)
@@ -116,43 +104,22 @@ class FittedGP:
             check_choice(method, "method", ["exact", "vecchia"])
         return method or (self.method if self.method in ("exact", "vecchia") else automatic_method(data))
 
-    def _terms(self, data: Observations, method: str | None) -> Terms:
-        solver = make_solver(self._method_for(data, method), data, self.state.model, self.options)
-        return solver.terms(self.state.model.prior_at(data.x))
+    def _ensemble(self, average: bool) -> Ensemble:
+        return Ensemble(self.state.model, self.options, self.state.draws if average else None)
 
-    def _variance_factors(self, method: str | None) -> tuple[Tensor, Tensor]:
-        """For each realization, the factor of its predictive variance and its number of values."""
-        if self.df is None:
-            return (self.data.x.new_ones(self.data.num_realizations),) * 2
-        _, quadratic, num_values = self._terms(self.data, method)
-        return self.state.model.process.variance_factor(quadratic, num_values), num_values
-
-    def _conditionals(
-        self, x: Tensor, owners: Tensor | None, method: str | None, num_neighbors: int | None
-    ) -> Iterator[tuple[Panel, Tensor, Conditional]]:
-        """For each panel: the new points that it is to predict, and their distribution, with the mean added."""
-        known, new = self.state.model.prior_at(self.data.x), self.state.model.prior_at(x)
+    def _kriging(
+        self, ensemble: Ensemble, x: Tensor, owners: Tensor | None, method: str | None, num_neighbors: int | None
+    ) -> Kriging:
         num_neighbors = 2 * self.options.num_neighbors if num_neighbors is None else num_neighbors
         check_count(num_neighbors, "num_neighbors")
-        exact = self._method_for(self.data, method) == "exact"
+        return Kriging(ensemble, self.data, x, owners, self._method_for(self.data, method), num_neighbors)
+
+    def _num_values(self) -> Tensor:
+        """Of each realization."""
+        counts = self.data.x.new_empty(self.data.num_realizations)
         for panel in self.data.panels:
-            rows = (
-                torch.arange(len(x), device=x.device) if owners is None else (owners == panel.members).nonzero()[:, 0]
-            )
-            if not len(rows):
-                continue
-            given, targets, residuals = (
-                known.features[panel.rows],
-                new.features[rows],
-                panel.values - known.mean[panel.rows],
-            )
-            if exact:
-                centered = condition_exactly(given, targets, known.profile, known.noise, residuals)
-            else:
-                points, covariance = torch.cat([given, targets]), BlockCovariance.of(known.profile)
-                positions = whitened_positions(points)
-                centered = condition_by_vecchia(covariance, points, positions, known.noise, residuals, num_neighbors)
-            yield panel, rows, centered._replace(mean=centered.mean + new.mean[rows])
+            counts[panel.members] = len(panel.rows)
+        return counts
 
     def _owners(self, groups: ArrayLike, x: Tensor) -> Tensor | None:
         if groups is None:
@@ -166,7 +133,7 @@ class FittedGP:
         return torch.tensor([numbers[label] for label in labels], device=x.device)
 
     def _blank(self, x: Tensor, owners: Tensor | None, *leading: int) -> Tensor:
-        return x.new_empty(*leading, self.data.num_realizations if owners is None else 1, len(x))
+        return x.new_zeros(*leading, self.data.num_realizations if owners is None else 1, len(x))
 
     def _shaped(self, values: Tensor, owners: Tensor | None) -> Tensor:
         return values[..., 0, :] if self.data.is_vector or owners is not None else values
@@ -180,27 +147,31 @@ class FittedGP:
         groups: ArrayLike = None,
         method: str | None = None,
         num_neighbors: int | None = None,
+        average: bool = True,
     ) -> Prediction:
         """The posterior mean and variance at m points: ``m``, or ``r × m`` for r realizations.
-
-        The parameters are taken as known.
 
         Args:
             noise: Predict a new observation rather than the process.
             groups: After a fit with groups, the realization of each new point. The result is then ``m``.
             method: ``"exact"`` or ``"vecchia"``; by default that of the fit.
             num_neighbors: For Vecchia; by default twice that of the fit.
+            average: Over the posterior of the parameters. Otherwise their estimates are taken as known.
         """
         x = self._points(x_new)
-        owners = self._owners(groups, x)
+        owners, ensemble = self._owners(groups, x), self._ensemble(average)
         mean, variance = self._blank(x, owners), self._blank(x, owners)
-        factors, num_values = self._variance_factors(method)
-        for panel, rows, conditional in self._conditionals(x, owners, method, num_neighbors):
-            place = (panel.members[:, None] if owners is None else 0), rows
-            mean[place] = conditional.mean
-            variance[place] = factors[panel.members, None] * (conditional.variance() + noise * self.noise)
+        kriging = self._kriging(ensemble, x, owners, method, num_neighbors)
+        for count, model in enumerate(ensemble.members(), 1):
+            for members, rows, process, mean_effect, own_noise, factors in kriging.pieces(model):
+                place = (members[:, None] if owners is None else members[:, None] * 0), rows
+                within = factors * (process.variance() + noise * own_noise) + mean_effect.square().sum(0)
+                change = process.mean - mean[place]  # Welford's recursion adds the variance between the members.
+                mean[place] += change / count
+                variance[place] += (within + change.square() * (count - 1) / count) / len(ensemble)
         df = None
         if self.df is not None:
+            num_values = self._num_values()
             df = self._shaped(self.df + (num_values[:, None] if owners is None else num_values[owners][None]), owners)
         return Prediction(self._shaped(mean, owners), self._shaped(variance, owners), df)
 
@@ -216,40 +187,59 @@ class FittedGP:
         method: str | None = None,
         num_neighbors: int | None = None,
         seed: int = 0,
+        average: bool = True,
     ) -> Tensor:
         """Joint draws from the posterior, with ``num_samples`` in front of the shape of :meth:`predict`.
 
         With ``prior`` they are new realizations, ``num_samples × m``, by default exact up to 3,000 points.
         """
         check_count(num_samples, "num_samples")
-        x, model = self._points(x_new), self.state.model
-        generator, noise_scale = seeded(seed + 1, x.device), noise * self.noise.sqrt()
+        x, ensemble = self._points(x_new), self._ensemble(average)
+        generator = seeded(seed + 1, x.device)
         if prior:
-            draws = sample_prior(
-                self.kernel, x, num_samples, method or "auto", num_neighbors or self.options.num_neighbors, seed
+            samples = x.new_empty(num_samples, len(x))
+            mean, mean_effect = (
+                ensemble.model.mean_module(x),
+                (ensemble.model.mean_module.design(x) @ ensemble.mean_root).T,
             )
-            draws += noise_scale * white_noise(x, draws.shape, generator)
-            return model.mean_module(x) + draws * model.process.sample_scale(x.new_zeros(1), num_samples, generator)
+            num_neighbors = num_neighbors or self.options.num_neighbors
+            for model, own in ensemble.share_out(num_samples, generator):
+                own_seed = int(torch.randint(2**62, (), generator=generator, device=x.device))
+                draws = sample_prior(model.covar_module, x, len(own), method or "auto", num_neighbors, own_seed)
+                draws += noise * model.noise_model.variance(x).sqrt() * white_noise(x, draws.shape, generator)
+                draws *= model.process.sample_scale(x.new_zeros(1), len(own), generator)
+                samples[own] = mean + draws + white_noise(x, (len(own), len(mean_effect)), generator) @ mean_effect
+            return samples
         owners = self._owners(groups, x)
-        samples = self._blank(x, owners, num_samples)
-        factors, num_values = self._variance_factors(method)
-        scales = factors.sqrt() * model.process.sample_scale(num_values, num_samples, generator)
-        for panel, rows, conditional in self._conditionals(x, owners, method, num_neighbors):
-            shape = num_samples, len(panel.members), len(rows)
-            draws = conditional.color(white_noise(x, shape, generator).flatten(0, 1)).reshape(shape)
-            draws = (draws + noise_scale * white_noise(x, shape, generator)) * scales[:, panel.members, None]
-            samples[:, (panel.members if owners is None else panel.members * 0)[:, None], rows] = (
-                conditional.mean + draws
-            )
+        samples, kriging = (
+            self._blank(x, owners, num_samples),
+            self._kriging(ensemble, x, owners, method, num_neighbors),
+        )
+        for model, own in ensemble.share_out(num_samples, generator):
+            scales = model.process.sample_scale(self._num_values(), len(own), generator)
+            mean_errors = white_noise(x, (len(own), 1, ensemble.mean_root.shape[1]), generator)
+            for members, rows, process, mean_effect, own_noise, factors in kriging.pieces(model):
+                shape = len(own), len(members), len(rows)
+                draws = process.color(white_noise(x, shape, generator).flatten(0, 1)).reshape(shape)
+                draws += noise * own_noise.sqrt() * white_noise(x, shape, generator)
+                draws *= factors.sqrt() * scales[:, members, None]
+                place = own[:, None, None], (members if owners is None else members * 0)[:, None], rows
+                samples[place] = process.mean + draws + mean_errors @ mean_effect
         return self._shaped(samples, owners)
 
     def _observations(self, x: ArrayLike, y: ArrayLike, groups: ArrayLike) -> Observations:
         return Observations.of(x, y, groups, self.data.x.shape[1], self.data.x.device)
 
     @torch.no_grad()
-    def log_likelihood(self, x: ArrayLike, y: ArrayLike, groups: ArrayLike = None, method: str | None = None) -> Tensor:
-        """The total log density of new realizations, laid out as for :func:`fit`."""
-        return self.state.model.process(self._terms(self._observations(x, y, groups), method)).sum()
+    def log_likelihood(
+        self, x: ArrayLike, y: ArrayLike, groups: ArrayLike = None, method: str | None = None, *, average: bool = True
+    ) -> Tensor:
+        """The sum of the log densities of new realizations, laid out as for :func:`fit`.
+
+        With ``average``, each density is averaged over the posterior of the covariance.
+        """
+        data = self._observations(x, y, groups)
+        return self._ensemble(average).log_density(data, self._method_for(data, method)).sum()
 
     def condition_on(self, x: ArrayLike, y: ArrayLike, groups: ArrayLike = None) -> "FittedGP":
         """The same parameters with other realizations as the data, to predict those."""
@@ -265,7 +255,7 @@ class FittedGP:
         self.record().write(path)
 
     def summary(self) -> str:
-        return summarize(self.data, self.options, self.method, self.state)
+        return summarize(self.data, self.options, self.method, self.state, self.checks())
 
     def __repr__(self) -> str:
         return self.summary()

@@ -16,9 +16,9 @@ from ..inference import linalg, neighbors
 from ..inference.observations import Observations
 from ..inference.solvers import silence
 from ..kernels.geometry import GEOMETRIES
-from .bases import basis_sizes
-from .model import Model, make_fields, regress_fields
-from .options import Options
+from ..model.bases import basis_sizes
+from ..model.gp import Fields, Model, make_fields, regress_fields
+from ..model.options import Options
 from .state import LocalEstimates, State
 
 _BLOCK_SIZE = 128  # A larger neighbourhood is a sum over independent blocks of this size.
@@ -62,7 +62,7 @@ def fit_locally(data: Observations, options: Options, state: State) -> None:
         values = local.field_values(estimates)
 
     if options.join == "mixture":
-        fields = list(make_fields(x, options, None))
+        fields = list(make_fields(x, options, None)[:2])
         for k, own in enumerate([values[fitted, :-1], values[fitted, -1:]]):
             if k == 0 or options.vary_variance:
                 fields[k] = MixtureField(
@@ -71,17 +71,17 @@ def fit_locally(data: Observations, options: Options, state: State) -> None:
                 fields[k].coefficients.data = own.T.clone()
             else:
                 fields[k].set_constant(own[0])
-        state.model = stationary.with_fields(*fields)
+        state.model = stationary.with_fields(Fields(*fields))
     else:
         sizes = list(basis_sizes(data, options))
         size = max((s for s in sizes if math.prod(s) <= int(fitted.sum())), default=sizes[0])
         state.model = stationary.with_fields(
-            *regress_fields(make_fields(x, options, size), centers[fitted], values[fitted], options, 0.02)
+            regress_fields(make_fields(x, options, size), centers[fitted], values[fitted], options, 0.02)
         )
     state.model.likelihood.raw_noise.data.fill_(estimates[fitted, -1].median())
     state.local = LocalEstimates(centers, local.num_points, fitted, values[fitted])
     unsettled = int((fitted & ~settled).sum())
-    state.log_likelihood = None
+    state.log_likelihood = state.draws = state.leave_one_out = None
     state.problem = f"{unsettled} local fits were still moving" if unsettled > fitted.sum() / 10 else None
 
 
@@ -109,11 +109,11 @@ class _LocalFits:
     def __init__(self, data: Observations, options: Options, model: Model, inside: Tensor) -> None:
         self.kernel, self.x = model.covar_module, data.x
         prior = model.prior_at(data.x)
-        self.profile, self.floor = (prior.profile, model.likelihood.noise_covar.raw_noise_constraint.lower_bound)
+        self.profile, self.nugget = prior.profile, model.nugget
         self.base = self.kernel.field_values(data.x[:1])[0]
         self.free = [*options.free_alphas, *([options.num_alphas] if options.vary_variance else [])]
         # A stationary fit often finds no noise, and there the likelihood has no slope to climb back on.
-        self.start = torch.cat([self.base[self.free], prior.noise.maximum(1e-3 * self.base[-1].exp()).log()[None]])
+        self.start = torch.cat([self.base[self.free], model.noise.maximum(1e-3 * self.base[-1].exp()).log()[None]])
         self.num_points = (inside & data.observed.any(0)).sum(1)
         self.num_values = inside.to(data.x) @ data.observed.sum(0).to(data.x)
 
@@ -144,7 +144,7 @@ class _LocalFits:
     def _covariance(self, parameters: Tensor, rows: Tensor) -> Tensor:
         values = self.field_values(parameters)[:, None].expand(-1, rows.shape[1], -1)
         features = silence(self.kernel.features(self.x[rows], values), rows >= 0)
-        noise = (self.floor + parameters[:, -1:].exp()).where(rows >= 0, 1.0)
+        noise = (self.nugget * values[..., -1].exp() + parameters[:, -1:].exp()).where(rows >= 0, 1.0)
         return dispatch.covariance(features, features, self.profile) + torch.diag_embed(noise)
 
     def _score(self, parameters: Tensor, active: Tensor) -> tuple[Tensor, Tensor, Tensor]:

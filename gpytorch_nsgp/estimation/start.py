@@ -1,19 +1,21 @@
 """Starting values."""
 
-import copy
 import math
 
 import torch
 from torch import Tensor
 
-from ..checks import distinct_rows, eye
+from ..checks import distinct_rows, thinned
 from ..inference.observations import Observations
 from ..inference.solvers import Solver
 from ..kernels.geometry import GEOMETRIES
-from .bases import basis_sizes
-from .means import RegressionMean
-from .model import NOISE_FLOOR, Model, blank_model, make_fields, regress_fields, starting_mean, thinned
-from .options import Options
+from ..model.bases import basis_sizes
+from ..model.field_priors import Scales, column_spreads
+from ..model.gp import Model, blank_model, make_fields, regress_fields
+from ..model.local_linear import LocalLinearMean
+from ..model.means import RegressionMean
+from ..model.options import Options
+from ..model.priors import Reference
 from .state import State
 
 
@@ -30,13 +32,22 @@ def _resolution(coordinates: Tensor) -> Tensor:
     return counts.where(regular, (total / counts[regular].prod()).clamp(min=1) ** (1 / (~regular).sum().clamp(min=1)))
 
 
+def _starting_mean(data: Observations, options: Options) -> RegressionMean:
+    if options.mean == "local_linear":
+        y = data.y if data.groups is None else data.y[0]
+        return LocalLinearMean(data.x, y, data.groups, geometry=options.geometry)
+    mean = RegressionMean(options.mean, data.x, options.num_dims, options.geometry)
+    mean.regress(data.x, data.y)
+    return mean
+
+
 @torch.no_grad()
-def initial_model(data: Observations, options: Options, mean: RegressionMean | None = None) -> Model:
+def initial_state(data: Observations, options: Options) -> State:
     """A stationary model with the least-squares mean, the variance about it, and little noise.
 
     Its length scales are of the size of the domain, and in the proportions of the points' spacing.
     """
-    mean = starting_mean(data, options) if mean is None else copy.deepcopy(mean)
+    mean = _starting_mean(data, options)
     variance = float((data.y - mean(data.x)).square().nanmean())
     if not variance > 1e-26 * float(data.y.square().nanmean()):
         raise ValueError(f"y is exactly its {options.mean} mean, so there is no covariance to estimate.")
@@ -45,9 +56,9 @@ def initial_model(data: Observations, options: Options, mean: RegressionMean | N
     if options.geometry == "euclidean":
         log_counts = _resolution(coordinates).log()
         log_radii += log_counts - log_counts.mean()
-    model = blank_model(data, options, mean, NOISE_FLOOR * variance)
+    model = blank_model(data, options, mean)
     _set(model, log_radii, variance, 0.02)
-    return model
+    return State(model, Reference(variance, column_spreads(data.x, options.periods)))
 
 
 def _set(model: Model, log_radii: Tensor, variance: float, noise_share: float) -> None:
@@ -59,7 +70,7 @@ def _set(model: Model, log_radii: Tensor, variance: float, noise_share: float) -
 
 @torch.no_grad()
 def search_scales(model: Model, solver: Solver, options: Options) -> None:
-    """Try length scales from the points' spacing to the domain's size, together and then one at a time.
+    """Try length scales from the points' spacing to the domain's size, with little noise and with much.
 
     The likelihood is flat far from the right length scale, where no gradient would lead to it.
     """
@@ -76,27 +87,29 @@ def search_scales(model: Model, solver: Solver, options: Options) -> None:
     shortest = math.log(max(1.0, len(data.x) ** (1 / num_dims) / math.sqrt(12)))
     shifts = [shortest - k * (shortest + 1) / 3 for k in range(4)]
     best = min((attempt(values[:num_dims] + s, share) for s in shifts for share in (0.01, 0.5)), key=lambda a: a[0])
-    for step in [sign * 1.2 * axis for axis in eye(num_dims, values) for sign in (1, -1)]:
-        for _ in range(3):
-            if (trial := attempt(best[1] + step, best[3]))[0] > best[0] - 2:
-                break
-            best = trial
     _set(model, *best[1:])
 
 
 @torch.no_grad()
-def warm_state(blank: Model, earlier: Model, data: Observations, options: Options) -> State:
-    """The covariance of an earlier fit, carried over to a basis that these options allow."""
-    kernel, x = earlier.covar_module, data.x
-    if (kernel.num_dims, kernel.geometry) != (options.num_dims, options.geometry):
-        raise ValueError("start has other coordinates or another geometry than this fit.")
-    size = None
-    if not options.stationary:
+def carry_over(start: State, state: State, data: Observations, options: Options) -> None:
+    """Give the stationary model of ``state`` the covariance of an earlier fit, on a basis that these options allow."""
+    earlier, x, size = start.model, data.x, None
+    if options.num_fields:
         sizes, wanted = list(basis_sizes(data, options)), math.prod(earlier.basis_size or [])
         size = max((s for s in sizes if math.prod(s) <= wanted), default=sizes[0])
     sample = thinned(x, 20_000)
-    values = kernel.field_values(sample)
-    values[:, len(options.free_alphas) : -1] = 0
-    model = blank.with_fields(*regress_fields(make_fields(x, options, size), sample, values, options))
-    model.likelihood.raw_noise.copy_(earlier.noise.maximum(blank.noise / 100).log())
-    return State(model, stage="final" if size is None else "basis")
+    values = earlier.field_values(sample.to(earlier.noise.device)).to(x)
+    values[:, len(options.free_alphas) : -2] = 0
+    level = values[:, -1].mean()
+    values[:, -1] -= level
+    model = state.model = state.model.with_fields(
+        regress_fields(make_fields(x, options, size), sample, values, options)
+    )
+    model.likelihood.raw_noise.fill_(level)
+    shape, own = earlier.covar_module.correlation, model.covar_module.correlation
+    if type(shape) is type(own) and shape.state_dict().keys() == own.state_dict().keys():
+        own.load_state_dict(shape.state_dict())
+    # Under the default amplitudes, the first step would flatten the fields of a start that has no scales.
+    spreads = dict(zip(options.field_names, values.std(0).tolist(), strict=True))
+    own_scales = {name: Scales(spread) for name, spread in spreads.items() if spread > 0.1}
+    state.scales = dict(start.scales or own_scales) if options.num_fields and options.fixed_weights is None else {}

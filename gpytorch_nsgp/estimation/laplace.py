@@ -1,0 +1,62 @@
+"""The Laplace approximation of the posterior: a normal distribution about the mode."""
+
+import torch
+from torch import Tensor
+
+from ..inference import linalg
+from ..inference.observations import Observations
+from ..inference.prediction import seeded, white_noise
+from ..model.options import Options
+from ..model.parameters import Parameters
+from ..model.priors import Priors
+from .scoring import Scoring
+from .state import Draws, State
+
+# Averaging changes predictions in proportion to the effective parameters for each value, and so does the number of
+# antithetic pairs of draws. With over this many values for each, there are none.
+_VALUES_PER_PARAMETER, _MOST_PAIRS = 400, 16
+
+
+@torch.no_grad()
+def draw_parameters(scoring: Scoring, seed: int) -> Draws:
+    mode, size = scoring.vector, scoring.parameters.mean.start
+    share = float(scoring.freedom.sum() / scoring.objective.data.observed.sum())
+    offsets = mode.new_zeros(min(_MOST_PAIRS, int(_VALUES_PER_PARAMETER * share)), len(mode))
+    if len(offsets):
+        # Along the principal axes, each pointed by the mode, the draws do not depend on the order of the columns.
+        variances, axes = torch.linalg.eigh(linalg.invert_in_place(scoring.factor()[:size, :size]))
+        axes = axes.where(scoring.priors(mode)[1][:size] @ axes >= 0, -axes)
+        white = white_noise(mode, (len(offsets), size), seeded(seed, mode.device))
+        offsets[:, :size] = white * (variances.clamp(min=0) / white.square().mean(0)).sqrt() @ axes.T
+    return Draws(torch.cat([offsets, -offsets]), _mean_root(scoring))
+
+
+def _mean_root(scoring: Scoring) -> Tensor:
+    """The log likelihood is quadratic in the mean's coefficients, so differences of its gradient are exact."""
+    span, mode = scoring.parameters.mean, scoring.vector
+    precision = scoring.priors.precision(mode)[span, span]
+    try:
+        for row, index in zip(precision, range(span.start, span.stop), strict=True):
+            moved, step = mode.clone(), float(scoring.information[index, index] + row[index - span.start]) ** -0.5
+            moved[index] += step
+            row += (scoring.gradient - scoring.objective(moved)[1])[span] / step
+    finally:
+        scoring.parameters.set(mode)
+    return linalg.root(((precision + precision.T) / 2).inverse())
+
+
+def prior_derivatives(
+    parameters: Parameters, data: Observations, options: Options, state: State
+) -> tuple[Tensor, Tensor]:
+    """The gradient and the precision of a finished fit's log prior, at its parameters."""
+    vector = parameters.get()
+    if state.reference is not None:
+        priors = Priors(parameters, data, options, state.reference, state.scales)
+        return priors(vector)[1], priors.precision(vector)
+    # Models of formats 1 and 2 have a penalty on each field, and a ridge in place of the other priors.
+    precision = vector.new_zeros(parameters.size, parameters.size)
+    for name, _, field, span in parameters.terms:
+        precision[span, span] = field.penalty_matrix(state.weights.get(name, 0.0), state.shrinkage.get(name, 0.0))
+    gradient = -precision @ vector
+    precision.diagonal()[: parameters.mean.start] += 1e-4
+    return gradient, precision

@@ -1,0 +1,86 @@
+"""The log likelihood of a model as a function of one vector, with its gradient and Fisher information."""
+
+import math
+import warnings
+
+import torch
+from linear_operator.utils.errors import NotPSDError
+from linear_operator.utils.warnings import NumericalWarning
+from torch import Tensor
+
+from ..inference.conditional import Conditionals, conditional_information
+from ..inference.fisher import Blocks, Direction, Tangent, fisher_information
+from ..inference.process import StudentTProcess
+from ..inference.solvers import ExactSolver, Solver, VecchiaSolver
+from ..model.gp import Model
+from ..model.options import Options
+from ..model.parameters import Parameters
+
+# The information is approximate where the exact one would cost many evaluations of the likelihood.
+BLOCK_SIZE = 512
+_FEW_POINTS = 5_000  # Up to this many, blocks are cheaper than a sample of conditionals.
+_CONDITIONALS, _CONDITIONALS_PER_PARAMETER = 10_000, 16
+
+
+class Objective:
+    """The likelihood that ``solver`` computes, for a vector of :class:`Parameters`."""
+
+    def __init__(self, model: Model, solver: Solver, options: Options) -> None:
+        self.model, self.solver, self.data, self.parameters = model, solver, solver.data, Parameters(model, options)
+        self._is_gaussian = not isinstance(model.process, StudentTProcess)
+        self._conditionals: Conditionals | None = None
+        self._blocks: dict[int, Blocks] = {}
+        # A mean without coefficients can be a smoother, which is costly to evaluate.
+        with torch.no_grad():
+            self._fixed_mean = None if len(model.mean_module.coefficients) else model.mean_module(self.data.x)
+
+    @torch.enable_grad()
+    def __call__(self, vector: Tensor) -> tuple[float, Tensor]:
+        """The log likelihood and its gradient. Where the covariance breaks down, the value is −∞."""
+        self.parameters.set(vector)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("error", NumericalWarning)
+                prior = self.model.prior_at(self.data.x, self._fixed_mean)
+                value = self.model.process(self.solver.terms(prior, fuse=self._is_gaussian)).sum()
+        except (FloatingPointError, NotPSDError, NumericalWarning, torch.linalg.LinAlgError):
+            return -math.inf, torch.zeros_like(vector)
+        gradient = self.parameters.gradient(value)
+        return (value.item() if gradient.isfinite().all() else -math.inf), gradient
+
+    @torch.no_grad()
+    def kurtosis(self) -> float:
+        """Of the standardised errors in predicting each value from others, at the model's current parameters."""
+        squares = [errors.square() for errors in self.solver.errors(self.model.prior_at(self.data.x, self._fixed_mean))]
+        sizes = [own.new_tensor(own.shape[1]) for own in squares]
+        factors = map(self.model.process.variance_factor, [own.sum(1, keepdim=True) for own in squares], sizes)
+        pooled = torch.cat([(own / factor).flatten() for own, factor in zip(squares, factors, strict=True)])
+        return float(pooled.square().mean() / pooled.mean() ** 2)
+
+    @torch.no_grad()
+    def information(self, block_size: int | None = None) -> Tensor:
+        """The Fisher information at the model's current parameters.
+
+        A large Gaussian Vecchia likelihood gives its own. Otherwise it comes from independent blocks of at most
+        ``block_size`` points.
+        """
+        model, kernel, x = self.model, self.model.covar_module, self.data.x
+        directions = [Direction(term.output, term.field) for term in self.parameters.terms]
+        mean = model.mean_module(x) if self._fixed_mean is None else self._fixed_mean
+        tangent = Tangent(
+            kernel, x, model.field_values(x), model.noise_floor, directions, mean, model.mean_module.design(x)
+        )
+        if isinstance(self.solver, VecchiaSolver) and self._is_gaussian and len(x) > _FEW_POINTS:
+            if self._conditionals is None:
+                count = max(_CONDITIONALS, _CONDITIONALS_PER_PARAMETER * self.parameters.size)
+                self._conditionals = Conditionals.of(self.solver, kernel.features(x), count)
+            covariance, of_mean = conditional_information(tangent, self._conditionals)
+        else:
+            size = block_size or (BLOCK_SIZE if isinstance(self.solver, ExactSolver) else BLOCK_SIZE // 4)
+            if size not in self._blocks:
+                self._blocks[size] = Blocks.of(self.data, kernel.features(x), size)
+            parts = fisher_information(tangent, self._blocks[size], None if self._is_gaussian else model.process.df)
+            covariance, of_mean = (self.solver.share * part for part in parts)
+        # For log(df − 2) the information is below a half for each realization. Only its size matters here.
+        tail = x.new_full((1 - self._is_gaussian,), self.data.num_realizations / 4)
+        return torch.block_diag(covariance, tail.diag(), of_mean)

@@ -1,0 +1,134 @@
+"""The mode of the posterior, by Fisher scoring with L-BFGS corrections for what the information misses."""
+
+import math
+from collections import deque
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..inference import linalg
+from ..model.priors import Priors
+from .evidence import ScaleScoring, posterior_factor
+from .objective import Objective
+
+# The mode is reached when the next step is shorter than this many standard errors for each effective parameter,
+# in root mean square.
+TOLERANCE = 0.05
+
+# Errors of kurtosis κ make the score (κ − 1)/2 times as variable as the information says, so outliers would pass
+# for structure. The log likelihood is divided by that, as in quasi-likelihood. Beyond this limit, the kurtosis
+# mostly shows structure that the fields have yet to find.
+MOST_DISPERSION = 2.0
+
+_LONGEST_STEP = 2.0  # in any parameter of the covariance
+_STALE_AFTER = 0.25  # The information is recomputed once a field has moved this far, in root mean square.
+_STEPS_PER_ROUND = 5
+
+
+class Scoring:
+    """Climbs in rounds: the information if it is stale, the patterns' scales, and then a few steps.
+
+    Args:
+        count: Called before each evaluation of the likelihood, with the current value. It may raise.
+
+    Attributes:
+        value, gradient: Of the log likelihood, at ``vector``.
+        information: Divided by ``dispersion``.
+        freedom: Each parameter's share of the effective number: how far the data, not the prior, decide it.
+    """
+
+    def __init__(self, objective: Objective, priors: Priors, count: Callable[[float], None]) -> None:
+        self.objective, self.parameters, self.priors, self._count = objective, objective.parameters, priors, count
+        self.vector = self._informed_at = self.parameters.get()
+        self.value, self.gradient, self.dispersion = -math.inf, torch.zeros_like(self.vector), 1.0
+        self.information, self.freedom = self.vector.new_empty(0, 0), torch.zeros_like(self.vector)
+        self._scales = ScaleScoring(priors)
+        # Steps and the changes they made to the likelihood's gradient. These outlive a change of the prior.
+        self._history: deque[tuple[Tensor, Tensor]] = deque(maxlen=20)
+
+    def run(self, tolerance: float, after_round: Callable[[], bool]) -> bool:
+        """True at the mode; False if no step can be found, or ``after_round`` returns true.
+
+        However it ends, the model is left at the best parameters so far.
+        """
+        try:
+            if self.value == -math.inf:
+                self.value, self.gradient = self._evaluate(self.vector)
+            if self.value == -math.inf:
+                raise FloatingPointError("The covariance is not positive definite at the starting values.")
+            failures = 0
+            while failures < 2:
+                if not len(self.information) or failures or self._drift() > _STALE_AFTER:
+                    self._inform()
+                negligible = tolerance**2 / 2 * max(1.0, float(self.freedom.sum()))  # d standard errors are d²/2 nats
+                gradient, before = self.gradient / self.dispersion, self.vector
+                rescaled = self._scales.improve(self.vector, gradient, self.information, negligible)
+                failures = 0 if self._take_steps(negligible) else failures + 1
+                self.parameters.set(self.vector)
+                if self.vector is before and not (rescaled or failures):
+                    return True
+                if after_round():
+                    break
+            return False
+        finally:
+            self.parameters.set(self.vector)
+
+    def factor(self) -> Tensor:
+        """The Cholesky factor of the posterior precision."""
+        return posterior_factor(self.information, self.priors.precision(self.vector))
+
+    def _inform(self) -> None:
+        if self.priors.groups:
+            self.dispersion = min(max(1.0, (self.objective.kurtosis() - 1) / 2), MOST_DISPERSION)
+        self.information, self._informed_at = self.objective.information() / self.dispersion, self.vector
+        self.freedom = (linalg.invert_in_place(self.factor()) * self.information).sum(1)
+
+    def _drift(self) -> float:
+        moved = self.vector - self._informed_at
+        spans = [*(term.span for term in self.parameters.terms), self.parameters.shape]
+        return max(float(moved[span].square().mean().nan_to_num().sqrt()) for span in spans)
+
+    def _take_steps(self, negligible: float) -> bool:
+        """False if one fails."""
+        factor, precision = self.factor(), self.priors.precision(self.vector)
+        for _ in range(_STEPS_PER_ROUND):
+            slope = self.gradient / self.dispersion + self.priors(self.vector)[1]
+            direction = self._direction(slope, precision, factor)
+            if slope @ direction / 2 < negligible:
+                break
+            if not self._search(direction, slope):
+                self._history.clear()
+                return False
+        return True
+
+    def _evaluate(self, vector: Tensor) -> tuple[float, Tensor]:
+        self._count(self.value)
+        return self.objective(vector)
+
+    def _direction(self, slope: Tensor, precision: Tensor, factor: Tensor) -> Tensor:
+        """The two-loop recursion of L-BFGS, starting from the posterior covariance."""
+        pairs = [(step, change / self.dispersion + precision @ step) for step, change in self._history]
+        pairs = [(step, change) for step, change in pairs if step @ change > 0]
+        shares = []
+        for step, change in reversed(pairs):
+            shares.append(step @ slope / (step @ change))
+            slope = slope - shares[-1] * change
+        direction = linalg.solve_upper(factor, linalg.solve_lower(factor, slope[:, None]))[:, 0]
+        for (step, change), share in zip(pairs, reversed(shares), strict=True):
+            direction = direction + step * (share - change @ direction / (step @ change))
+        return direction
+
+    def _search(self, direction: Tensor, slope: Tensor) -> bool:
+        """Backtrack until the posterior density rises, and move there."""
+        step = direction / max(1.0, float(direction[: self.parameters.mean.start].abs().max()) / _LONGEST_STEP)
+        log_prior = self.priors(self.vector)[0]
+        for _ in range(10):
+            value, gradient = self._evaluate(self.vector + step)
+            rise = (value - self.value) / self.dispersion + self.priors(self.vector + step)[0] - log_prior
+            if rise >= 1e-4 * (expected := float(slope @ step)):
+                self._history.append((step, self.gradient - gradient))
+                self.vector, self.value, self.gradient = self.vector + step, value, gradient
+                return True
+            step = step * min(0.5, max(0.1, expected / (2 * (expected - rise))))
+        return False

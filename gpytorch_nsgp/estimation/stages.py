@@ -1,0 +1,167 @@
+"""The stages of an estimation: the stationary model, ever finer fields, and the posterior on all the data."""
+
+import math
+import sys
+from collections.abc import Callable
+
+import torch
+from tqdm import tqdm
+
+from ..inference.leave_one_out import LeaveOneOut, leave_one_out
+from ..inference.observations import Observations
+from ..inference.solvers import Solver, VecchiaSolver, make_solver
+from ..model.bases import basis_sizes
+from ..model.options import Options
+from ..model.priors import NOISE_FLOOR, Priors
+from .laplace import draw_parameters
+from .objective import BLOCK_SIZE, Objective
+from .scoring import TOLERANCE, Scoring
+from .start import carry_over, search_scales
+from .state import State
+
+# A pilot is a cheaper likelihood with nearly the same mode. It only saves time: the last climb is on all the data.
+_STATIONARY_PILOT_POINTS, _PILOT_POINTS = 10_000, 75_000
+_PILOT_TOLERANCE = 4 * TOLERANCE
+
+_MOST_FREEDOM = 0.5  # A field that uses more than this share of its coefficients is limited by its basis.
+
+
+class _OutOfEvaluations(Exception):
+    pass
+
+
+def progress_bar(description: str, progress: bool | None) -> tqdm:
+    """A bar on standard error: always, never or, for ``None``, if that is a terminal."""
+    disable = None if progress is None else not progress
+    return tqdm(desc=description, unit=" passes", leave=False, file=sys.stderr, disable=disable)
+
+
+class Estimation:
+    """Takes ``state`` through the stages that it has yet to finish, and keeps it usable at every moment.
+
+    Args:
+        data: Without rows that have no value.
+        method: ``"exact"`` or ``"vecchia"``.
+        on_progress: Called with the state after each round of steps.
+    """
+
+    def __init__(
+        self, data: Observations, options: Options, method: str, state: State, on_progress: Callable[[State], None]
+    ) -> None:
+        self.data, self.options, self.method, self.state, self._on_progress = data, options, method, state, on_progress
+        self._limit = state.evaluations + options.max_evaluations
+        self._scoring: Scoring | None = None
+
+    def run(self, start: State | None, progress: bool | None) -> None:
+        """``start`` is an earlier fit, whose fields take the place of constant ones."""
+        state = self.state
+        with progress_bar(f"{self.method} fit", progress) as self._bar:
+            try:
+                self._run_stages(start)
+            except _OutOfEvaluations:
+                state.problem = f"it used all max_evaluations={self.options.max_evaluations}; raise that"
+            except KeyboardInterrupt:
+                state.problem, state.interrupted = "it was interrupted, and holds the best parameters so far", True
+        state.model.noise_model.center(self.data.x)
+
+    def _run_stages(self, start: State | None) -> None:
+        state, options = self.state, self.options
+        solver, pilot = self._solvers()
+        if state.stage == "start":
+            solver, pilot = self._fit_stationary(solver, pilot)
+            if start is not None:
+                carry_over(start, state, self.data, options)
+            state.stage = "basis" if options.num_fields else "final"
+        if state.stage == "basis":
+            self._refine_fields(pilot)
+        state.stage = "final"
+        scoring, converged = self._climb(solver, TOLERANCE)
+        state.draws, state.leave_one_out = draw_parameters(scoring, options.seed), self._leave_one_out(solver)
+        state.stage = "done"
+        state.problem = None if converged else "no step raises the posterior density; try a rougher correlation"
+
+    @torch.no_grad()
+    def _solvers(self) -> tuple[Solver, Solver]:
+        """The likelihood and its pilot, with neighbours in the metric of the current model."""
+        data, features = self.data, self.state.model.covar_module.features(self.data.x)
+        solver = pilot = make_solver(self.method, data, features, self.options.num_neighbors)
+        # The two methods cost alike for one block of the information.
+        exact_cost, vecchia_cost = sum(n**3 for n in data.exact_sizes), sum(len(p.rows) for p in data.panels)
+        if self.method == "exact" and exact_cost > BLOCK_SIZE**2 * vecchia_cost:
+            pilot = VecchiaSolver(data, features, self.options.num_neighbors)
+        return solver, pilot.thinned(_PILOT_POINTS, self.options.seed)
+
+    def _fit_stationary(self, solver: Solver, pilot: Solver) -> tuple[Solver, Solver]:
+        """The stationary fit sets the neighbours, and is the base of the nonstationary model's priors."""
+        state, options, point = self.state, self.options, self.data.x[:1]
+        search_scales(state.model, pilot.thinned(_STATIONARY_PILOT_POINTS, options.seed), options)
+        for _ in range(4):  # Vecchia's neighbours follow the anisotropy, until it settles.
+            before = state.model.covar_module.anisotropy_matrix(point).detach()[0]
+            self._climb(pilot.thinned(_STATIONARY_PILOT_POINTS, options.seed), _PILOT_TOLERANCE)
+            factor = torch.linalg.cholesky(before).inverse()
+            change = torch.linalg.eigvalsh(factor @ state.model.covar_module.anisotropy_matrix(point)[0] @ factor.T)
+            if not isinstance(pilot, VecchiaSolver) or change[-1] / change[0] < 1.5:
+                break
+            solver, pilot = self._solvers()
+        if options.num_fields:
+            anchor, base = self._climb(pilot, _PILOT_TOLERANCE)[0].vector, self._leave_one_out(solver)
+            state.stationary_score = base.log_score
+            if options.fixed_weights is None and state.reference is not None:
+                state.reference = state.reference._replace(anchor=anchor.tolist())
+                state.model.noise_model.floor.fill_(NOISE_FLOOR * base.variance)
+        return solver, pilot
+
+    def _refine_fields(self, solver: Solver) -> None:
+        """Take finer bases until the prior, not the basis, limits the detail."""
+        state, sizes = self.state, list(basis_sizes(self.data, self.options))
+
+        def is_limited() -> bool:
+            freedom = max(state.degrees_of_freedom.values(), default=0.0)
+            return state.size != sizes[-1] and freedom > _MOST_FREEDOM * math.prod(state.size or [])
+
+        for size in sizes[sizes.index(state.size) :] if state.size in sizes else sizes:
+            if size != state.size:
+                state.model = state.model.refined(self.data.x, self.options, size)
+            self._climb(solver, _PILOT_TOLERANCE, is_limited)
+            if not is_limited():
+                break
+
+    @torch.no_grad()
+    def _leave_one_out(self, solver: Solver) -> LeaveOneOut:
+        return leave_one_out(solver, self.state.model.prior_at(self.data.x), self.state.model.process)
+
+    def _climb(self, solver: Solver, tolerance: float, abandon: Callable[[], bool] = bool) -> tuple[Scoring, bool]:
+        state, scoring = self.state, self._scoring
+        if scoring is None or scoring.objective.model is not state.model or scoring.objective.solver is not solver:
+            assert state.reference is not None
+            objective = Objective(state.model, solver, self.options)
+            priors = Priors(objective.parameters, self.data, self.options, state.reference, state.scales)
+            scoring = self._scoring = Scoring(objective, priors, self._count)
+
+        def after_round() -> bool:
+            self._record(scoring)
+            self._on_progress(state)
+            return abandon()
+
+        try:
+            return scoring, scoring.run(tolerance, after_round)
+        finally:
+            self._record(scoring)
+
+    def _record(self, scoring: Scoring) -> None:
+        state, priors = self.state, scoring.priors
+        state.scales |= {pattern.name: pattern.scales for group in priors.groups for pattern in group.patterns}
+        state.weights, state.dispersion = dict(priors.weights), scoring.dispersion
+        varying = [term for term in scoring.parameters.terms if term.size > 1]
+        state.degrees_of_freedom = {term.name: float(scoring.freedom[term.span].sum()) for term in varying}
+        whole = scoring.objective.solver.share == 1 and math.isfinite(scoring.value)
+        state.log_likelihood = scoring.value if whole else None
+
+    def _count(self, value: float) -> None:
+        if self.state.evaluations >= self._limit:
+            raise _OutOfEvaluations
+        self.state.evaluations += 1
+        basis = "constant fields" if self.state.size is None else "basis " + " × ".join(map(str, self.state.size))
+        text = f"{basis}, log likelihood {value:,.1f}" if math.isfinite(value) else basis
+        self._bar.set_postfix_str(text, refresh=False)
+        self._bar.update()

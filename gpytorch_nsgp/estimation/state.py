@@ -1,0 +1,52 @@
+"""Where an estimation stands."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..inference.leave_one_out import LeaveOneOut
+from ..model.field_priors import Scales
+from ..model.gp import BasisSize, Model
+from ..model.priors import Reference
+
+
+class LocalEstimates(NamedTuple):
+    """The neighbourhoods of a local fit."""
+
+    centers: Tensor
+    num_points: Tensor
+    fitted: Tensor  # false where there were too few points
+    values: Tensor  # α and log σ² at the centres that were fitted
+
+
+class Draws(NamedTuple):
+    """What stands for the posterior of the parameters in predictions."""
+
+    offsets: Tensor  # draws × parameters, from the mode; the mean's coefficients stay
+    mean_root: Tensor  # R, where RRᵀ is the covariance of the mean's coefficients
+
+
+@dataclass
+class State:
+    model: Model
+    reference: Reference | None = None  # Models of formats 1 and 2 have none.
+    stage: str = "start"  # then "basis", "final", and "done"
+    scales: dict[str, Scales] = field(default_factory=dict)
+    dispersion: float = 1.0
+    weights: dict[str, float] = field(default_factory=dict)  # of fixed roughness penalties
+    shrinkage: dict[str, float] = field(default_factory=dict)  # The second penalty of format 2.
+    degrees_of_freedom: dict[str, float] = field(default_factory=dict)
+    log_likelihood: float | None = None
+    stationary_score: float | None = None  # the leave-one-out log score of the stationary model
+    leave_one_out: LeaveOneOut | None = None
+    evaluations: int = 0
+    seconds: float = 0.0
+    problem: str | None = "it has not finished"  # None once it has converged
+    interrupted: bool = False
+    draws: Draws | None = None
+    local: LocalEstimates | None = None
+
+    @property
+    def size(self) -> BasisSize:
+        return self.model.basis_size

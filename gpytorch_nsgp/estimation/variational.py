@@ -1,0 +1,106 @@
+"""Sparse variational fits, for Gaussian, Student-t, Bernoulli and Poisson observations."""
+
+import math
+
+import gpytorch
+import torch
+
+from ..checks import thinned
+from ..fields.embedding import spread_out
+from ..inference import neighbors
+from ..inference.observations import Observations
+from ..inference.prediction import seeded
+from ..model.options import Options
+from ..model.variational import VariationalModel
+from .penalties import register_penalties
+from .stages import progress_bar
+from .state import State
+
+BATCH_SIZE = 1024
+_WINDOW = 25  # steps over which the lower bound is averaged
+
+
+def working_response(data: Observations, likelihood: str) -> Observations:
+    """Values on the scale of the latent process, whose Gaussian fit gives the start and the smoothing."""
+    y, values = data.y, data.y[data.observed]
+    if likelihood == "bernoulli":
+        if not ((values == 0) | (values == 1)).all():
+            raise ValueError('With likelihood="bernoulli", y must be 0 or 1.')
+        y = (y - 0.5) * math.sqrt(2 * math.pi)  # the probit, linearised at one half
+    elif likelihood == "poisson":
+        if not ((values >= 0) & (values == values.round())).all():
+            raise ValueError('With likelihood="poisson", y must be counts: whole numbers, not negative.')
+        y = (y + 0.5).log()
+    elif likelihood == "student_t":
+        y = y.clamp(*thinned(values, 100_000).quantile(values.new_tensor([0.02, 0.98])))
+    return data.with_values(y)
+
+
+def fit_variationally(data: Observations, options: Options, state: State, progress: bool | None) -> VariationalModel:
+    """Train from the Gaussian fit in ``state``: natural gradients for the distributions, Adam for the rest."""
+    prior, x = state.model, thinned(data.x, 20_000)
+    with torch.no_grad():
+        chosen, _ = spread_out(neighbors.whitened_positions(prior.covar_module.features(x)), options.num_inducing)
+    register_penalties(state, options, data.num_realizations)
+    model = VariationalModel(prior, data, options, x[chosen])
+    noise = model.start_from(working_response(data, options.likelihood), prior.noise)
+    if hasattr(model.likelihood, "noise"):
+        model.likelihood.noise = noise.clamp(min=1e-5)
+    try:
+        if state.interrupted:
+            raise KeyboardInterrupt
+        state.problem = _train(model, data, options, state, progress)
+    except KeyboardInterrupt:
+        state.problem, state.interrupted = "it was interrupted, and holds the latest parameters", True
+    model.eval()
+    if hasattr(model.likelihood, "noise"):
+        prior.noise_model.floor.zero_()
+        prior.likelihood.raw_noise.data.fill_(model.noise_variance().detach().log())
+    state.degrees_of_freedom, state.draws, state.leave_one_out = {}, None, None
+    return model
+
+
+@torch.enable_grad()
+def _train(
+    model: VariationalModel, data: Observations, options: Options, state: State, progress: bool | None
+) -> str | None:
+    rows, num_values = data.observed_rows, int(data.observed.sum())
+    mean = list(model.mean_module.parameters())
+    others = [p for p in model.hyperparameters() if p.requires_grad and all(p is not q for q in mean)]
+    adam = torch.optim.Adam([{"params": others}, {"params": mean, "lr": 0.02 * model.y_scale.item()}], lr=0.02)
+    natural = gpytorch.optim.NGD(model.variational_parameters(), num_data=num_values, lr=0.1)
+    generator, bounds, best, plateaus = seeded(options.seed, rows.device), [], -math.inf, 0
+    model.train()
+    with progress_bar("variational fit", progress) as bar:
+        for step in range(1, options.max_evaluations + 1):
+            batch = (
+                rows
+                if len(rows) <= BATCH_SIZE
+                else rows[torch.randint(len(rows), (BATCH_SIZE,), generator=generator, device=rows.device)]
+            )
+            y = data.as_matrix(batch) / model.y_scale
+            process, divergence = model.marginals(data.x[batch])
+            expected = model.likelihood.expected_log_prob(y.nan_to_num(0.0), process).where(~y.isnan(), 0.0)
+            bound = expected.sum() * len(rows) / len(batch) - divergence
+            log_prior = sum(prior.log_prob(value(module)) for _, module, prior, value, _ in model.named_priors())
+            if not bound.isfinite():
+                raise FloatingPointError("The variational lower bound is not finite: check y against the likelihood.")
+            model.zero_grad()
+            (-(bound + data.num_realizations * log_prior) / num_values).backward()
+            if options.diagonal:
+                model.covar_module.anisotropy.coefficients.grad[options.num_dims :] = 0
+            natural.step()
+            adam.step()
+            bounds.append(bound.item() - num_values * model.y_scale.log().item())
+            state.evaluations += 1
+            bar.update()
+            if step % _WINDOW:
+                continue
+            state.log_likelihood = sum(bounds[-_WINDOW:]) / _WINDOW
+            if state.log_likelihood < best + 2e-3 * num_values:
+                if (plateaus := plateaus + 1) == 3:
+                    return None
+                for group in [*adam.param_groups, *natural.param_groups]:
+                    group["lr"] *= 0.3
+            best = max(best, state.log_likelihood)
+    return f"it used all max_evaluations={options.max_evaluations}; raise that"

@@ -1,1 +1,0 @@
-"""Fitting in one call."""

@@ -1,0 +1,45 @@
+"""What the model needs of its data. Mistakes are found before any time is spent."""
+
+import math
+
+import torch
+
+from ..checks import check_varying, require_memory
+from ..inference.observations import Observations
+from ..kernels.geometry import GEOMETRIES, at_pole
+from .bases import basis_sizes
+from .options import Options
+
+
+def check_amount(data: Observations, num_dims: int) -> None:
+    num_points, needed = len(data.observed_rows), num_dims * (num_dims + 1) // 2 + 4
+    if num_points < num_dims + 2 or data.observed.sum() < needed:
+        raise ValueError(
+            f"x and y have too few points: {int(data.observed.sum())} values at {num_points}. "
+            f"With {num_dims} coordinates, give at least {needed} values at {num_dims + 2} points."
+        )
+    if data.groups is not None and max(data.exact_sizes) < 2:
+        raise ValueError("Every group has a single point, which says nothing about a covariance: check groups.")
+    values = data.y[data.observed]
+    if values.min() == values.max():
+        raise ValueError("y is constant, so there is no covariance to estimate: check that it is the right variable.")
+
+
+def check_fields(data: Observations, options: Options) -> None:
+    check_varying(data.x, options.vary_along)
+    size = next(basis_sizes(data, options))
+    count = math.prod(size) * options.num_fields
+    require_memory(
+        48 * count**2, data.x.device, f"num_basis={options.num_basis}, with {count:,} coefficients,", "Lower it."
+    )
+
+
+def without_pole_copies(data: Observations) -> Observations:
+    """A grid repeats one value along its row at a pole. As independent data, the copies would deny any noise."""
+    GEOMETRIES["sphere"].positions(data.x[:, :2])  # Checks the latitudes.
+    rows, y = at_pole(data.x).nonzero()[:, 0], data.y.clone()
+    keys = data.x[rows, 1:] if data.groups is None else torch.cat([data.x[rows, 1:], data.groups[rows, None]], 1)
+    for key in keys.unique(dim=0) if len(rows) else []:
+        first, *others = rows[(keys == key).all(1)].tolist()
+        y[:, others] = y[:, others].masked_fill(y[:, others] == y[:, [first]], torch.nan)
+    return data.with_values(y)

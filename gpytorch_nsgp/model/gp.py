@@ -1,0 +1,144 @@
+"""The GPyTorch model behind a fit."""
+
+import copy
+from typing import NamedTuple
+
+import gpytorch
+import torch
+from gpytorch.distributions import MultivariateNormal
+from torch import Tensor
+
+from ..checks import thinned
+from ..fields.base import ConstantField, LinearField
+from ..fields.gp import GPField
+from ..fields.spline import SplineField
+from ..inference.observations import Observations
+from ..inference.process import GaussianProcess, StudentTProcess
+from ..inference.solvers import NoiseFloor, Prior
+from ..kernels.geometry import GEOMETRIES
+from ..kernels.nonstationary import NonstationaryKernel
+from .means import RegressionMean
+from .noise import FieldNoise, gaussian_likelihood
+from .options import Options
+
+# The number of spline functions in each direction or, alone, of inducing points. None is a constant field.
+BasisSize = list[int] | None
+
+# This share of σ² is added to the noise, so that rounding cannot make the covariance of exact data singular.
+NUGGET = 1e-11
+
+
+class Fields(NamedTuple):
+    anisotropy: LinearField
+    log_variance: LinearField
+    log_noise: LinearField | None = None  # about the typical noise variance
+
+
+class Model(gpytorch.models.ExactGP):
+    """An ``ExactGP`` in the user's units, which also knows whether its process is Gaussian or Student-t."""
+
+    def __init__(self, mean: RegressionMean, kernel: NonstationaryKernel, process: GaussianProcess) -> None:
+        super().__init__(None, None, gaussian_likelihood(kernel.geometry))
+        self.mean_module, self.covar_module, self.process, self.nugget = mean, kernel, process, NUGGET
+        self.to(mean.center)
+
+    def forward(self, x: Tensor) -> MultivariateNormal:
+        if not self.training and self.train_targets is not None:
+            # GPyTorch predicts realizations only as a batch of models. ``FittedGP.predict`` shares their work.
+            x = x.expand(*torch.broadcast_shapes(x.shape[:-2], self.train_targets.shape[:-1]), -1, -1)
+        return MultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+    @property
+    def noise_model(self) -> FieldNoise:
+        return self.likelihood.noise_covar
+
+    @property
+    def noise(self) -> Tensor:
+        """The typical noise variance."""
+        return self.likelihood.noise[0]
+
+    @property
+    def noise_floor(self) -> NoiseFloor:
+        return NoiseFloor(self.noise_model.floor, self.nugget)
+
+    @property
+    def basis_size(self) -> BasisSize:
+        field = self.noise_model.field or self.covar_module.anisotropy
+        if isinstance(field, SplineField):
+            return [basis.num_basis for basis in field.bases]
+        return None if isinstance(field, ConstantField) else [field.coefficients.shape[-1] - isinstance(field, GPField)]
+
+    def field_values(self, x: Tensor) -> Tensor:
+        """α, log σ² and the log noise variance, side by side."""
+        return torch.cat([self.covar_module.field_values(x), self.noise_model.log_excess(x)], -1)
+
+    def prior_at(self, x: Tensor, mean: Tensor | None = None) -> Prior:
+        kernel, values = self.covar_module, self.field_values(x)
+        features, mean = kernel.features(x, values[..., :-1]), self.mean_module(x) if mean is None else mean
+        return Prior(features, kernel.correlation.profile(features), self.noise_floor.total(values), mean)
+
+    def without_data(self) -> "Model":
+        dropped = [self.train_inputs, self.train_targets, self.prediction_strategy]
+        return copy.deepcopy(self, {id(part): None for part in dropped})
+
+    def with_fields(self, fields: Fields) -> "Model":
+        model = self.without_data()
+        model.covar_module.anisotropy, model.covar_module.log_variance, model.noise_model.field = fields
+        return model
+
+    def refined(self, x: Tensor, options: Options, size: BasisSize) -> "Model":
+        """A copy with fields on another basis, as near as they can be to these."""
+        sample = thinned(x, 20_000)
+        with torch.no_grad():
+            values = self.field_values(sample)
+            values[:, -1] -= self.noise_model.raw_noise
+        return self.with_fields(regress_fields(make_fields(x, options, size), sample, values, options))
+
+
+def make_fields(x: Tensor, options: Options, size: BasisSize) -> Fields:
+    """Fields of zero."""
+    if options.geometry == "sphere":  # The knots are then the same in either convention of longitude.
+        x = torch.cat([x[:, :1] % 360, x[:, 1:]], 1)
+
+    def field(num_outputs: int, varies: bool) -> LinearField:
+        if size is None or not varies:
+            return ConstantField(num_outputs).to(x)
+        if options.field == "spline":
+            return SplineField.from_data(
+                _with_margin(x, options), num_outputs, size, options.vary_along, options.periods
+            )
+        kernel = copy.deepcopy(options.field_kernel)
+        gp = GPField.from_data(x, num_outputs, size[0], options.vary_along, options.periods, kernel)
+        gp.kernel.requires_grad_(False)
+        return gp
+
+    return Fields(
+        field(options.num_alphas, not options.stationary),
+        field(1, options.vary_variance and not options.stationary),
+        field(1, True) if size is not None and options.noise_varies else None,
+    )
+
+
+def _with_margin(x: Tensor, options: Options) -> Tensor:
+    """Two more points, beyond the others. A spline has a kink at its outer knots, which new points should not meet."""
+    low, high = x.aminmax(dim=0)
+    margin = min(0.1, 6 / len(x)) * (high - low)  # The gaps between n random values are an nth of their range.
+    margin[list(options.periods)] = 0
+    return torch.cat([x, torch.stack([low - margin, high + margin])])
+
+
+def regress_fields(fields: Fields, x: Tensor, values: Tensor, options: Options, smoothing: float = 1e-4) -> Fields:
+    """Fit the fields to the columns of ``values``, in their order."""
+    inputs, count = GEOMETRIES[options.geometry].field_inputs(x), options.num_alphas
+    for field, own in zip(fields, values.tensor_split([count, count + 1], dim=1), strict=True):
+        if field is not None:
+            field.regress(inputs, own, smoothing)
+    return fields
+
+
+def blank_model(data: Observations, options: Options, mean: RegressionMean) -> Model:
+    """A stationary model whose covariance parameters are yet to be set."""
+    anisotropy, log_variance, _ = make_fields(data.x, options, None)
+    correlation = copy.deepcopy(options.correlation)
+    kernel = NonstationaryKernel(options.num_dims, anisotropy, log_variance, correlation, options.geometry)
+    return Model(mean, kernel, StudentTProcess() if options.process == "student_t" else GaussianProcess())

@@ -1,0 +1,77 @@
+"""A model's free parameters as one vector."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..fields.base import ConstantField, LinearField
+from .gp import Model
+from .options import Options
+
+
+class Term(NamedTuple):
+    """The coefficients of one field value, and their place in the vector."""
+
+    name: str
+    output: int  # a position in ``Model.field_values``
+    field: LinearField
+    span: slice
+
+    @property
+    def size(self) -> int:
+        return self.span.stop - self.span.start
+
+    @property
+    def is_angle(self) -> bool:
+        return self.name.startswith("angle")
+
+
+class Parameters:
+    """The vector holds the fields' coefficients, with the noise last, then the slices ``shape``, ``process``, ``mean``.
+
+    All but those of the mean are logs or logits, so a change of units only shifts them.
+    """
+
+    def __init__(self, model: Model, options: Options) -> None:
+        self.model, kernel, noise = model, model.covar_module, model.noise_model
+        outputs = [*options.free_alphas, options.num_alphas, options.num_alphas + 1]
+        fields = [kernel.anisotropy] * len(options.free_alphas)
+        fields += [kernel.log_variance, noise.field or ConstantField(1).to(noise.raw_noise)]
+        groups: list[list[tuple[Any, Any]]] = [
+            *([(kernel.anisotropy.coefficients, row)] for row in options.free_alphas),
+            [(kernel.log_variance.coefficients, 0)],
+            [(noise.raw_noise, slice(None)) if noise.field is None else (noise.field.coefficients, 0)],
+            *(
+                [(p, slice(None)) for p in module.parameters() if p.requires_grad]
+                for module in (kernel.correlation, model.process, model.mean_module)
+            ),
+        ]
+        self._entries = [entry for group in groups for entry in group]
+        sizes = [sum(torch.atleast_1d(p)[index].numel() for p, index in group) for group in groups]
+        ends = list(itertools.accumulate(sizes, initial=0))
+        *spans, self.shape, self.process, self.mean = itertools.starmap(slice, itertools.pairwise(ends))
+        names = [options.field_names[output] for output in outputs]
+        self.terms = list(itertools.starmap(Term, zip(names, outputs, fields, spans, strict=True)))
+        self.size = ends[-1]
+        # In the vector the noise field includes its level, like the others.
+        self._offset = noise.raw_noise.new_zeros(self.size)
+        if noise.field is not None:
+            self._offset[spans[-1]] = noise.raw_noise.detach() * noise.field.constant_coefficients()
+
+    def _gather(self, tensors: list[Tensor]) -> Tensor:
+        parts = zip(tensors, self._entries, strict=True)
+        return torch.cat([torch.atleast_1d(tensor)[index].flatten() for tensor, (_, index) in parts])
+
+    def get(self) -> Tensor:
+        return self._gather([parameter.detach() for parameter, _ in self._entries]) + self._offset
+
+    def set(self, vector: Tensor) -> None:
+        targets = [torch.atleast_1d(parameter.data)[index] for parameter, index in self._entries]
+        for target, part in zip(targets, (vector - self._offset).split([t.numel() for t in targets]), strict=True):
+            target.copy_(part.view_as(target))
+
+    def gradient(self, value: Tensor) -> Tensor:
+        tensors = [parameter for parameter, _ in self._entries]
+        return self._gather(list(torch.autograd.grad(value, tensors, materialize_grads=True)))

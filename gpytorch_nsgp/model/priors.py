@@ -1,0 +1,162 @@
+"""The joint prior: the fields' patterns, their levels, and every other parameter. None depends on units."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..checks import eye
+from ..inference.observations import Observations
+from ..kernels.correlations import Matern
+from ..kernels.geometry import GEOMETRIES
+from .field_priors import Scales, field_groups
+from .options import Options
+from .parameters import Parameters
+
+
+class Normal(NamedTuple):
+    mean: float
+    spread: float
+
+
+# Lengths are in standard deviations of x, and variances are shares of that of y about its least-squares mean.
+LOG_RADIUS = Normal(math.log(2), 1.5)  # what the directions have in common
+LOG_RADIUS_SPREAD = 1.0  # of each direction about that
+ANGLE = Normal(0.0, 1.0)
+LOG_VARIANCE = Normal(0.0, 1.5)
+NOISE_DEVIATION = 0.5  # the mean of the exponential prior of the noise's standard deviation
+LOG_NU = Normal(0.0, 0.7)
+SHAPE_SPREAD = 3.0  # of any other correlation's raw parameters, about their starting values
+LOG_EXCESS_DF = Normal(math.log(6), 3.0)  # of log(df − 2)
+MEAN_SPREAD = 10.0  # of the mean's coefficients, in standard deviations of y
+
+# Beside fields, the levels are held near those of the stationary fit. Free, they run to long ranges and no noise,
+# where a slight ripple in a field imitates the data. The density is normal at first, and has exponential tails.
+# A field cannot imitate several realizations at once, so the spreads grow with the root of their number.
+ANCHOR_SPREAD, NOISE_ANCHOR_SPREAD, ANCHOR_BEND = 0.2, 0.4, 2.0
+# A region of equal values, such as zeros, would draw both variances to nothing. So beside fields the noise
+# variance is at least this share of the stationary fit's typical leave-one-out variance.
+NOISE_FLOOR = 1e-3
+
+_UNPENALISED_SPREAD = 30.0  # keeps the prior of ``smoothing=0`` proper
+
+
+class Reference(NamedTuple):
+    """What the priors are stated relative to."""
+
+    variance: float  # of y about its least-squares mean
+    spreads: list[float]  # of the columns of x
+    anchor: list[float] | None = None  # the parameters of the stationary fit
+
+
+class Priors:
+    """The prior of a vector of :class:`Parameters`.
+
+    Args:
+        scales: Of the patterns that are named; the others have their starting values.
+
+    Attributes:
+        groups: The fields whose patterns have their scales estimated.
+        weights: The fixed ``smoothing`` of the others.
+    """
+
+    def __init__(
+        self,
+        parameters: Parameters,
+        data: Observations,
+        options: Options,
+        reference: Reference,
+        scales: dict[str, Scales],
+    ) -> None:
+        x, terms = data.x, parameters.terms
+        self.groups = field_groups(terms, options, reference.spreads, scales)
+        self.weights = options.weights_by_field([term.name for term in terms[:-1] if term.size > 1])
+        self._penalties = [
+            (term.span, term.field.penalty_matrix(self.weights[term.name], _UNPENALISED_SPREAD**-2))
+            for term in terms
+            if term.name in self.weights
+        ]
+        # The levels are the mean coefficient of each field, followed by the other parameters.
+        constants = [term.field.constant_coefficients()[None] for term in terms]
+        self._constants = torch.block_diag(*constants, eye(parameters.size - terms[-1].span.stop, x))
+        self._levels = self._constants / self._constants.sum(1, keepdim=True)
+        self._center, self._level_precision = _normal_priors(parameters, data, options, reference.variance)
+        self._noise, self._noise_deviation = len(terms) - 1, NOISE_DEVIATION * math.sqrt(reference.variance)
+        self._anchor = self._center if reference.anchor is None else x.new_tensor(reference.anchor)
+        self._contrasts = _anchored_contrasts(parameters, len(self._levels)) / math.sqrt(data.num_realizations)
+        if reference.anchor is None:
+            self._contrasts = self._contrasts[:0]
+
+    def deviations(self, vector: Tensor) -> Tensor:
+        """The fields less their levels. A large level, as from units of metres, would cancel badly in a product."""
+        return vector - self._levels @ vector @ self._constants
+
+    def _field_precisions(self) -> list[tuple[slice, Tensor]]:
+        return [*self._penalties, *((group.span, group.precision) for group in self.groups)]
+
+    def _anchor_pull(self, levels: Tensor) -> tuple[Tensor, Tensor]:
+        """The standardised distances from the anchor, and by how much the tails weaken its pull on each."""
+        distances = self._contrasts @ (levels - self._anchor)
+        return distances, (1 + (distances / ANCHOR_BEND) ** 2).sqrt()
+
+    def __call__(self, vector: Tensor) -> tuple[float, Tensor]:
+        """The log density, up to what only the patterns' scales change, and its gradient."""
+        levels, deviations, pull = self._levels @ vector, self.deviations(vector), torch.zeros_like(vector)
+        for span, precision in self._field_precisions():
+            pull[span] = precision @ deviations[span]
+        level_pull = self._level_precision @ (levels - self._center)
+        cost = (deviations @ pull + (levels - self._center) @ level_pull) / 2
+
+        excess = (levels[self._noise] / 2).exp() / self._noise_deviation
+        cost += excess - levels[self._noise] / 2
+        level_pull[self._noise] = (excess - 1) / 2
+
+        distances, weakening = self._anchor_pull(levels)
+        cost += ANCHOR_BEND**2 * weakening.sum()
+        level_pull += distances / weakening @ self._contrasts
+        return -float(cost), -pull - level_pull @ self._levels
+
+    def precision(self, vector: Tensor) -> Tensor:
+        """The curvature that stands for the prior in Fisher scoring and in the Laplace approximation."""
+        weakening = self._anchor_pull(self._levels @ vector)[1]
+        of_levels = self._level_precision + self._contrasts.T / weakening @ self._contrasts
+        # As the noise vanishes, so do its prior's curvature and its Fisher information. The posterior's own
+        # curvature is then a half, since the slope of the likelihood has to balance that of the prior.
+        of_levels[self._noise, self._noise] += 0.5
+        total = self._levels.T @ of_levels @ self._levels
+        for span, precision in self._field_precisions():
+            total[span, span] += precision
+        return total
+
+
+def _anchored_contrasts(parameters: Parameters, num_levels: int) -> Tensor:
+    """The α's, the ratio of noise to signal, and the correlation's shape, in units of the anchor's spreads.
+
+    They decide the kriging weights. The overall scale is left free.
+    """
+    rows, count = eye(num_levels, parameters.model.noise), len(parameters.terms)
+    shapes = rows[count : count + parameters.shape.stop - parameters.shape.start]
+    ratio = (rows[count - 1] - rows[count - 2]) / NOISE_ANCHOR_SPREAD
+    return torch.cat([rows[: count - 2] / ANCHOR_SPREAD, ratio[None], shapes / ANCHOR_SPREAD])
+
+
+def _normal_priors(
+    parameters: Parameters, data: Observations, options: Options, variance: float
+) -> tuple[Tensor, Tensor]:
+    """The mean and precision of the levels. That of the noise, whose prior is not normal, has none."""
+    num_dims = options.num_dims
+    extents = GEOMETRIES[options.geometry].extents(data.x[:, :num_dims])
+    priors = [Normal(LOG_RADIUS.mean - log_extent, LOG_RADIUS_SPREAD) for log_extent in extents.log().tolist()]
+    priors += [ANGLE] * (len(options.free_alphas) - num_dims)
+    priors += [Normal(LOG_VARIANCE.mean + math.log(variance), LOG_VARIANCE.spread), Normal(0.0, math.inf)]
+    starts = [value for p in options.correlation.parameters() if p.requires_grad for value in p.flatten().tolist()]
+    priors += [LOG_NU if type(options.correlation) is Matern else Normal(start, SHAPE_SPREAD) for start in starts]
+    priors += [LOG_EXCESS_DF] * (options.process == "student_t")
+    average = float(data.y.nanmean())
+    spread = MEAN_SPREAD * float((data.y - average).square().nanmean().sqrt())
+    priors += [Normal(0.0 if k else average, spread) for k in range(parameters.size - parameters.mean.start)]
+    means, spreads = data.x.new_tensor(priors).T
+    precision = torch.diag(spreads**-2)
+    precision[:num_dims, :num_dims] = (LOG_RADIUS.spread**2 + LOG_RADIUS_SPREAD**2 * eye(num_dims, means)).inverse()
+    return means, precision

@@ -1,0 +1,97 @@
+"""From checked data and options to a fitted model, and from a model file to the same."""
+
+import dataclasses
+import os
+import time
+from typing import Any
+
+import torch
+
+from .checks import thinned
+from .estimation.local import fit_locally
+from .estimation.stages import Estimation
+from .estimation.start import initial_state
+from .estimation.state import State
+from .estimation.variational import fit_variationally, working_response
+from .inference.exact import require_exact_memory
+from .inference.observations import Observations
+from .inference.solvers import automatic_method
+from .kernels.correlations import Correlation
+from .model.admission import check_amount, check_fields, without_pole_copies
+from .model.options import Options
+from .results.checkpoints import Checkpoint
+from .results.fitted import FittedGP
+from .results.storage import ModelFileError, Record
+from .results.variational import FittedVariationalGP
+
+_VARIATIONAL_PILOT_POINTS = 10_000
+
+
+def fit_observations(
+    data: Observations,
+    choices: dict[str, Any],
+    start: State | None,
+    checkpoint: str | os.PathLike[str] | None,
+    progress: bool | None,
+) -> FittedGP:
+    """``choices`` are the arguments of :func:`fit` that make up its :class:`Options`."""
+    began = time.perf_counter()
+    data, options, method = _admit(data, choices)
+    if start is not None:
+        kernel = start.model.covar_module
+        if (kernel.num_dims, kernel.geometry) != (options.num_dims, options.geometry):
+            raise ValueError("start has other coordinates or another geometry than this fit.")
+
+    problem = _gaussian_problem(data, options, method)
+    saved = Checkpoint(checkpoint, *problem)
+    state = saved.read()
+    if state is not None and state.reference is None:  # A checkpoint of format 1 or 2 has no priors to resume with.
+        start, state = state, None
+    state = state or initial_state(*problem[:2])
+    Estimation(*problem, state, saved.write).run(start, progress)
+
+    if method == "local" and not state.interrupted:
+        fit_locally(data, options, state)
+    if method == "variational":
+        fitted: FittedGP = FittedVariationalGP(data, options, state, fit_variationally(data, options, state, progress))
+    else:
+        fitted = FittedGP(data, options, method, state)
+    state.seconds += time.perf_counter() - began
+    return fitted
+
+
+def _admit(data: Observations, choices: dict[str, Any]) -> tuple[Observations, Options, str]:
+    """The rows that have values, the checked options, and the method."""
+    check_amount(data, choices["num_dims"] or data.x.shape[1])
+    options = Options.of(data.x[data.observed_rows], choices)
+    if options.geometry == "sphere":
+        data = without_pole_copies(data)
+    data, method = data.take(data.observed_rows), options.method
+    if method == "auto":
+        method = automatic_method(data) if options.likelihood == "gaussian" else "variational"
+    if method == "exact":
+        sizes = data.exact_sizes
+        require_exact_memory(sum(n * n for n in sizes), data.x, max(sizes), 'Use method="vecchia".')
+    if options.num_fields:
+        check_fields(data, options)
+    return data, options, method
+
+
+def _gaussian_problem(data: Observations, options: Options, method: str) -> tuple[Observations, Options, str]:
+    """The fit itself or, for the variational and local methods, the exact or Vecchia one that they start from."""
+    if method == "variational":
+        data = working_response(data, options.likelihood).take(thinned(data.observed_rows, _VARIATIONAL_PILOT_POINTS))
+        return data, options, automatic_method(data)
+    if method == "local":
+        return data, dataclasses.replace(options, stationary=True, method="auto"), automatic_method(data, 1000)
+    return data, options, method
+
+
+def restore(record: Record, device: torch.device | str, correlation: Correlation | None, field_kernel: Any) -> FittedGP:
+    try:
+        data, options, state = record.restore(device, correlation, field_kernel)
+        if record.section("variational"):
+            return FittedVariationalGP.restore(data, options, state, record)
+        return FittedGP(data, options, record.header["method"], state)
+    except (KeyError, TypeError, IndexError, RuntimeError) as error:
+        raise ModelFileError(f"The model file is damaged: its contents do not fit together ({error!r}).") from error

@@ -1,0 +1,1 @@
+"""What a fit gives: predictions, self-checks, a summary and the model file."""

@@ -1,0 +1,39 @@
+"""Model files that are rewritten as a fit goes on, and that the same call resumes from."""
+
+import os
+import time
+from pathlib import Path
+
+from ..estimation.state import State
+from ..inference.observations import Observations
+from ..model.options import Options
+from .storage import Record, describe
+
+SECONDS = 20.0  # The first checkpoint is written at once, later ones no more often than this.
+
+
+class Checkpoint:
+    """Without a path it does nothing."""
+
+    def __init__(self, path: str | os.PathLike[str] | None, data: Observations, options: Options, method: str) -> None:
+        self.path, self.data, self.options, self.method, self._due = path, data, options, method, 0.0
+
+    def write(self, state: State) -> None:
+        if self.path is not None and time.monotonic() >= self._due:
+            Record.of(self.data, self.options, self.method, state).write(self.path)
+            self._due = time.monotonic() + SECONDS
+
+    def read(self) -> State | None:
+        if self.path is None or not Path(self.path).exists():
+            return None
+        record, data, options = Record.read(self.path), self.data, self.options
+        stored, _, state = record.restore(data.x.device, options.correlation, options.field_kernel)
+        # Before format 3 the noise was constant and the default correlation another.
+        free = dict.fromkeys(["max_evaluations", *(["vary_noise", "correlation"] if state.reference is None else [])])
+        same = record.header["options"] | free == describe(options) | free and stored.labels == data.labels
+        pairs = [(stored.x, data.x), (stored.y, data.y)]
+        if not same or not all(a.shape == b.shape and a.isclose(b, 0, 0, equal_nan=True).all() for a, b in pairs):
+            raise ValueError(
+                f"The checkpoint {self.path} is of a fit with other data or options: remove it, or name another."
+            )
+        return state

@@ -1,0 +1,116 @@
+"""Predictions, draws and densities, averaged over the posterior of the parameters."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..estimation.state import Draws
+from ..inference.neighbors import whitened_positions
+from ..inference.observations import Observations, Panel
+from ..inference.prediction import Chain, Conditional, condition_by_vecchia, condition_exactly
+from ..inference.process import StudentTProcess
+from ..inference.solvers import Prior, make_solver
+from ..inference.vecchia import BlockCovariance
+from ..model.gp import Model
+from ..model.options import Options
+from ..model.parameters import Parameters
+
+
+class Ensemble:
+    """A model at each draw of its parameters or, without draws, at their estimates."""
+
+    def __init__(self, model: Model, options: Options, draws: Draws | None) -> None:
+        self.model, self.options = model, options
+        self._offsets = None if draws is None or not len(draws.offsets) else draws.offsets
+        no_root = model.noise.new_zeros(len(model.mean_module.coefficients), 0)
+        self.mean_root = no_root if draws is None else draws.mean_root
+
+    def __len__(self) -> int:
+        return 1 if self._offsets is None else len(self._offsets)
+
+    def members(self, numbers: list[int] | None = None) -> Iterator[Model]:
+        """Each is valid until the next is taken."""
+        if self._offsets is None:
+            yield self.model
+            return
+        parameters = Parameters(self.model.without_data(), self.options)
+        mode = parameters.get()
+        for offset in self._offsets if numbers is None else self._offsets[numbers]:
+            parameters.set(mode + offset)
+            yield parameters.model
+
+    def share_out(self, count: int, generator: torch.Generator) -> Iterator[tuple[Model, Tensor]]:
+        """Members in random order, each with an equal share of ``range(count)``."""
+        chosen = torch.randperm(len(self), generator=generator, device=generator.device)[:count].tolist()
+        shares = [torch.arange(k, count, len(chosen), device=generator.device) for k in range(len(chosen))]
+        return zip(self.members(chosen), shares, strict=True)
+
+    def log_density(self, data: Observations, method: str) -> Tensor:
+        """Of each realization."""
+        mean, features = self.model.mean_module(data.x), self.model.covar_module.features(data.x)
+        solver = make_solver(method, data, features, self.options.num_neighbors)
+        densities = [model.process(solver.terms(model.prior_at(data.x, mean))) for model in self.members()]
+        return torch.stack(densities).logsumexp(0) - mean.new_tensor(len(self)).log()
+
+
+class Piece(NamedTuple):
+    """One member's distribution of the realizations of one panel, at the new points that they are to predict."""
+
+    members: Tensor  # the realizations' numbers
+    rows: Tensor  # of the new points
+    process: Conditional  # with the mean added
+    mean_effect: Tensor  # how each standardised error in the mean's coefficients moves the prediction
+    noise: Tensor
+    factors: Tensor  # of each realization's variance, for a Student-t process
+
+
+class Kriging:
+    """Conditions any member of an ensemble on the data. What does not depend on the member is done once.
+
+    Args:
+        owners: The realization of each new point; by default every point is predicted for all.
+    """
+
+    def __init__(
+        self, ensemble: Ensemble, data: Observations, x: Tensor, owners: Tensor | None, method: str, num_neighbors: int
+    ) -> None:
+        model, n = ensemble.model, len(data.x)
+        self.data, self.points = data, torch.cat([data.x, x])
+        self.mean, self.design = (
+            model.mean_module(self.points),
+            model.mean_module.design(self.points) @ ensemble.mean_root,
+        )
+        features, everywhere = model.covar_module.features(self.points), torch.arange(len(x), device=x.device)
+        self.tasks: list[tuple[Panel, Tensor, Chain | None]] = []
+        for panel in data.panels:
+            rows = everywhere if owners is None else everywhere[owners == panel.members]
+            if len(rows) and method == "exact":
+                self.tasks.append((panel, rows, None))
+            elif len(rows):
+                positions = whitened_positions(features[torch.cat([panel.rows, n + rows])])
+                self.tasks.append((panel, rows, Chain.of(positions, len(panel.rows), num_neighbors)))
+        self.solver = None
+        if isinstance(model.process, StudentTProcess):
+            self.solver = make_solver(method, data, features[:n], ensemble.options.num_neighbors)
+
+    def pieces(self, model: Model) -> Iterator[Piece]:
+        (features, profile, noise, mean), n = model.prior_at(self.points, self.mean), len(self.data.x)
+        factors = mean.new_ones(self.data.num_realizations)
+        if self.solver is not None:
+            factors = model.process.variance_factor(
+                *self.solver.terms(Prior(features[:n], profile, noise[:n], mean[:n]))[1:]
+            )
+        for panel, rows, chain in self.tasks:
+            # As in universal kriging, an error in the mean matters as far as the data do not interpolate it away.
+            known, new, count = panel.rows, n + rows, len(panel.members)
+            given = torch.cat([panel.values - mean[known], self.design[known].T])
+            if chain is None:
+                centered = condition_exactly(features[known], features[new], profile, noise[known], given)
+            else:
+                points = features[torch.cat([known, new])]
+                centered = condition_by_vecchia(BlockCovariance.of(profile), points, chain, noise[known], given)
+            process = centered._replace(mean=centered.mean[:count] + mean[new])
+            effect = self.design[new].T - centered.mean[count:]
+            yield Piece(panel.members, rows, process, effect, noise[new], factors[panel.members, None])

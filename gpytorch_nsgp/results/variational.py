@@ -1,0 +1,119 @@
+"""The result of a variational fit."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..checks import ArrayLike, check_count
+from ..estimation.state import State
+from ..estimation.variational import BATCH_SIZE
+from ..inference import linalg
+from ..inference.exact import require_exact_memory
+from ..inference.observations import Observations
+from ..inference.prediction import Prediction, seeded, white_noise
+from ..model.options import Options
+from ..model.variational import VariationalModel
+from . import storage
+from .fitted import FittedGP
+
+
+class FittedVariationalGP(FittedGP):
+    """A variational fit. ``predict`` gives the latent process or, with ``noise``, the moments of an observation."""
+
+    def __init__(self, data: Observations, options: Options, state: State, model: VariationalModel) -> None:
+        super().__init__(data, options, "variational", state)
+        self._model = model.eval()
+
+    @classmethod
+    def restore(
+        cls, data: Observations, options: Options, state: State, record: storage.Record
+    ) -> "FittedVariationalGP":
+        tensors = record.tensors("variational", data.x.device)
+        model = VariationalModel(state.model, data, options, tensors["variational_strategy.inducing_points"])
+        storage.assign(model, tensors)
+        return cls(data, options, state, model)
+
+    def record(self) -> storage.Record:
+        record = super().record()
+        record.add("variational", storage.parameters_of(self._model))
+        return record
+
+    @property
+    def model(self) -> VariationalModel:
+        return self._model
+
+    @property
+    def noise(self) -> Tensor:
+        """The noise variance; zero for Bernoulli and Poisson observations, which have no such parameter."""
+        return super().noise * hasattr(self._model.likelihood, "noise")
+
+    def noise_variance(self, x: ArrayLike) -> Tensor:
+        return self.noise.repeat(len(self._points(x, "x")))
+
+    def _select(self, values: Tensor, owners: Tensor | None) -> Tensor:
+        if owners is not None:
+            values = values.gather(-2, owners.expand(*values.shape[:-2], 1, -1))
+        return self._shaped(values, owners)
+
+    @torch.no_grad()
+    def predict(self, x_new: ArrayLike, noise: bool = False, *, groups: ArrayLike = None, **unused: Any) -> Prediction:
+        _refuse(unused | {"average": None})  # It has no draws, so that makes no difference.
+        x, scale = self._points(x_new), self._model.y_scale
+        parts = [
+            (part.mean * scale, part.variance * scale**2)
+            for part, _ in map(self._model.marginals, x.split(4 * BATCH_SIZE))
+        ]
+        mean, variance = (torch.cat(column, -1) for column in zip(*parts, strict=True))
+        if noise and self.options.likelihood == "bernoulli":
+            mean = torch.special.ndtr(mean / (1 + variance).sqrt())
+            variance = mean * (1 - mean)
+        elif noise and self.options.likelihood == "poisson":
+            mean = (mean + variance / 2).exp()
+            variance = mean + mean**2 * variance.expm1()
+        elif noise:
+            variance = variance + self.noise
+        owners = self._owners(groups, x)
+        return Prediction(self._select(mean, owners), self._select(variance, owners))
+
+    @torch.no_grad()
+    def sample(
+        self,
+        x_new: ArrayLike,
+        num_samples: int = 1,
+        noise: bool = False,
+        *,
+        prior: bool = False,
+        groups: ArrayLike = None,
+        seed: int = 0,
+        **options: Any,
+    ) -> Tensor:
+        check_count(num_samples, "num_samples")
+        x, scale = self._points(x_new), self._model.y_scale
+        if prior:
+            draws = super().sample(x, num_samples, prior=True, seed=seed, **options)
+        else:
+            _refuse(options | {"average": None})
+            require_exact_memory(self.data.num_realizations * len(x) ** 2, x, len(x), "Sample fewer points at a time.")
+            posterior = self._model(x)
+            white = white_noise(x, (*posterior.mean.shape, num_samples), seeded(seed, x.device))
+            roots = torch.stack([linalg.root(matrix) for matrix in posterior.covariance_matrix])
+            draws = self._select(scale * (posterior.mean + (roots @ white).permute(2, 0, 1)), self._owners(groups, x))
+        if not noise:
+            return draws
+        with torch.random.fork_rng():
+            torch.manual_seed(seed + 2)
+            return scale * self._model.likelihood.forward(draws / scale).sample()
+
+    def _observations(self, x: ArrayLike, y: ArrayLike, groups: ArrayLike) -> Observations:
+        if self.options.likelihood != "gaussian":
+            raise ValueError(
+                f"New realizations have no closed-form density or posterior under a {self.options.likelihood} "
+                "likelihood."
+            )
+        return super()._observations(x, y, groups)
+
+
+def _refuse(arguments: dict[str, Any]) -> None:
+    if given := [name for name, value in arguments.items() if value is not None]:
+        raise TypeError(f"A variational fit does not take {given[0]} here.")
