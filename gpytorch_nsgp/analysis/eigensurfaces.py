@@ -59,8 +59,8 @@ class Eigensurfaces:
         """The coefficients ``r × num`` (or ``num``) of centred realizations.
 
         Without ``noise`` they are integrals of y times the surfaces, which needs every point. With a noise
-        variance they are expectations given y in the truncated model, and y may have NaN, other points
-        ``x``, or ``groups``.
+        variance, one or one for each point, they are expectations given y in the truncated model, and y may
+        have NaN, other points ``x``, or ``groups``.
         """
         data = Observations.of(self.x if x is None else x, y, groups, self.x.shape[1], self.x.device)
         if noise is None:
@@ -68,14 +68,16 @@ class Eigensurfaces:
                 raise ValueError("Missing values, other points and groups need noise, the noise variance.")
             scores = data.y.to(self.x) * self.weights @ self.surfaces.T
         else:
-            if not 0 < float(noise) < float("inf"):
-                raise ValueError(f"noise must be a positive variance, not {noise!r}.")
+            variances = as_float64(noise, "noise", data.x.device).squeeze()
+            if variances.shape not in ((), (len(data.x),)) or not (variances.isfinite() & (variances > 0)).all():
+                raise ValueError(f"noise must be a positive variance, or one for each of the {len(data.x)} points.")
             spread = self.eigenvalues.double().sqrt()
             loadings = (self.surfaces if x is None else self(data.x)).double() * spread[:, None]
             scores = loadings.new_zeros(data.num_realizations, len(spread))
             for rows, members, values in data.panels:
-                gram = loadings[:, rows] @ loadings[:, rows].T + float(noise) * torch.eye(len(spread)).to(spread)
-                scores[members] = torch.linalg.solve(gram, loadings[:, rows] @ values.T).T * spread
+                weighted = loadings[:, rows] / variances.expand(len(data.x))[rows]
+                gram = weighted @ loadings[:, rows].T + torch.eye(len(spread)).to(spread)
+                scores[members] = torch.linalg.solve(gram, weighted @ values.T).T * spread
         return (scores[0] if data.is_vector else scores).to(self.x)
 
     def reconstruct(self, scores: ArrayLike, x_new: ArrayLike = None) -> Tensor:

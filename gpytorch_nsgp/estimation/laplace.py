@@ -13,15 +13,18 @@ from .scoring import Scoring
 from .state import Draws, State
 
 # Averaging changes predictions in proportion to the effective parameters for each value, and so does the number of
-# antithetic pairs of draws. With over this many values for each, there are none.
-_VALUES_PER_PARAMETER, _MOST_PAIRS = 400, 16
+# antithetic pairs of draws: with over this many values for each, there are none.
+_VALUES_PER_PARAMETER = 400
+# Each draw costs a prediction. There are at most 16 pairs up to 250 points, and 4 from 1,000 on.
+_POINT_BUDGET, _LEAST_BUDGET, _MOST_PAIRS = 4000, 4, 16
 
 
 @torch.no_grad()
 def draw_parameters(scoring: Scoring, seed: int) -> Draws:
     mode, size = scoring.vector, scoring.parameters.mean.start
-    share = float(scoring.freedom.sum() / scoring.objective.data.observed.sum())
-    offsets = mode.new_zeros(min(_MOST_PAIRS, int(_VALUES_PER_PARAMETER * share)), len(mode))
+    data = scoring.objective.data
+    needed = int(_VALUES_PER_PARAMETER * scoring.freedom.sum() / data.observed.sum())
+    offsets = mode.new_zeros(min(needed, max(_LEAST_BUDGET, _POINT_BUDGET // len(data.x)), _MOST_PAIRS), len(mode))
     if len(offsets):
         # Along the principal axes, each pointed by the mode, the draws do not depend on the order of the columns.
         variances, axes = torch.linalg.eigh(linalg.invert_in_place(scoring.factor()[:size, :size]))

@@ -17,7 +17,7 @@ from ..model.options import Options
 from ..model.parameters import Parameters
 
 # The information is approximate where the exact one would cost many evaluations of the likelihood.
-BLOCK_SIZE = 512
+_BLOCK_SIZE = 256
 _FEW_POINTS = 5_000  # Up to this many, blocks are cheaper than a sample of conditionals.
 _CONDITIONALS, _CONDITIONALS_PER_PARAMETER = 10_000, 16
 
@@ -76,7 +76,7 @@ class Objective:
                 self._conditionals = Conditionals.of(self.solver, kernel.features(x), count)
             covariance, of_mean = conditional_information(tangent, self._conditionals)
         else:
-            size = block_size or (BLOCK_SIZE if isinstance(self.solver, ExactSolver) else BLOCK_SIZE // 4)
+            size = block_size or (_BLOCK_SIZE if isinstance(self.solver, ExactSolver) else _BLOCK_SIZE // 2)
             if size not in self._blocks:
                 self._blocks[size] = Blocks.of(self.data, kernel.features(x), size)
             parts = fisher_information(tangent, self._blocks[size], None if self._is_gaussian else model.process.df)

@@ -13,7 +13,7 @@ from .evidence import ScaleScoring, posterior_factor
 from .objective import Objective
 
 # The mode is reached when the next step is shorter than this many standard errors for each effective parameter,
-# in root mean square.
+# in root mean square, or promises no more than the rounding error of the likelihood.
 TOLERANCE = 0.05
 
 # Errors of kurtosis κ make the score (κ − 1)/2 times as variable as the information says, so outliers would pass
@@ -43,6 +43,7 @@ class Scoring:
         self.vector = self._informed_at = self.parameters.get()
         self.value, self.gradient, self.dispersion = -math.inf, torch.zeros_like(self.vector), 1.0
         self.information, self.freedom = self.vector.new_empty(0, 0), torch.zeros_like(self.vector)
+        self._rounding = 0.0  # of the log likelihood, as far as it has shown
         self._scales = ScaleScoring(priors)
         # Steps and the changes they made to the likelihood's gradient. These outlive a change of the prior.
         self._history: deque[tuple[Tensor, Tensor]] = deque(maxlen=20)
@@ -64,6 +65,8 @@ class Scoring:
                 negligible = tolerance**2 / 2 * max(1.0, float(self.freedom.sum()))  # d standard errors are d²/2 nats
                 gradient, before = self.gradient / self.dispersion, self.vector
                 rescaled = self._scales.improve(self.vector, gradient, self.information, negligible)
+                if rescaled:
+                    self._count_freedom()
                 failures = 0 if self._take_steps(negligible) else failures + 1
                 self.parameters.set(self.vector)
                 if self.vector is before and not (rescaled or failures):
@@ -82,6 +85,9 @@ class Scoring:
         if self.priors.groups:
             self.dispersion = min(max(1.0, (self.objective.kurtosis() - 1) / 2), MOST_DISPERSION)
         self.information, self._informed_at = self.objective.information() / self.dispersion, self.vector
+        self._count_freedom()
+
+    def _count_freedom(self) -> None:
         self.freedom = (linalg.invert_in_place(self.factor()) * self.information).sum(1)
 
     def _drift(self) -> float:
@@ -95,7 +101,7 @@ class Scoring:
         for _ in range(_STEPS_PER_ROUND):
             slope = self.gradient / self.dispersion + self.priors(self.vector)[1]
             direction = self._direction(slope, precision, factor)
-            if slope @ direction / 2 < negligible:
+            if slope @ direction / 2 < max(negligible, 4 * self._rounding):
                 break
             if not self._search(direction, slope):
                 self._history.clear()
@@ -131,4 +137,6 @@ class Scoring:
                 self.vector, self.value, self.gradient = self.vector + step, value, gradient
                 return True
             step = step * min(0.5, max(0.1, expected / (2 * (expected - rise))))
+        if math.isfinite(rise):  # After so short a step, what it changed is the rounding error.
+            self._rounding = abs(rise)
         return False

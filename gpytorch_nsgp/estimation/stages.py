@@ -14,16 +14,18 @@ from ..model.bases import basis_sizes
 from ..model.options import Options
 from ..model.priors import NOISE_FLOOR, Priors
 from .laplace import draw_parameters
-from .objective import BLOCK_SIZE, Objective
+from .objective import Objective
 from .scoring import TOLERANCE, Scoring
 from .start import carry_over, search_scales
 from .state import State
 
 # A pilot is a cheaper likelihood with nearly the same mode. It only saves time: the last climb is on all the data.
 _STATIONARY_PILOT_POINTS, _PILOT_POINTS = 10_000, 75_000
+_BREAK_EVEN_POINTS = 512  # where an exact and a Vecchia pass take equally long
 _PILOT_TOLERANCE = 4 * TOLERANCE
 
 _MOST_FREEDOM = 0.5  # A field that uses more than this share of its coefficients is limited by its basis.
+_ROUNDING = 100  # Leave-one-out variances below this many nuggets owe much to the nugget itself.
 
 
 class _OutOfEvaluations(Exception):
@@ -69,9 +71,9 @@ class Estimation:
         solver, pilot = self._solvers()
         if state.stage == "start":
             solver, pilot = self._fit_stationary(solver, pilot)
-            if start is not None:
+            state.stage = "basis" if options.num_fields and self._set_base(solver, pilot) else "final"
+            if start is not None and (state.stage == "basis" or not options.num_fields):
                 carry_over(start, state, self.data, options)
-            state.stage = "basis" if options.num_fields else "final"
         if state.stage == "basis":
             self._refine_fields(pilot)
         state.stage = "final"
@@ -85,14 +87,13 @@ class Estimation:
         """The likelihood and its pilot, with neighbours in the metric of the current model."""
         data, features = self.data, self.state.model.covar_module.features(self.data.x)
         solver = pilot = make_solver(self.method, data, features, self.options.num_neighbors)
-        # The two methods cost alike for one block of the information.
         exact_cost, vecchia_cost = sum(n**3 for n in data.exact_sizes), sum(len(p.rows) for p in data.panels)
-        if self.method == "exact" and exact_cost > BLOCK_SIZE**2 * vecchia_cost:
+        if self.method == "exact" and exact_cost > _BREAK_EVEN_POINTS**2 * vecchia_cost:
             pilot = VecchiaSolver(data, features, self.options.num_neighbors)
         return solver, pilot.thinned(_PILOT_POINTS, self.options.seed)
 
     def _fit_stationary(self, solver: Solver, pilot: Solver) -> tuple[Solver, Solver]:
-        """The stationary fit sets the neighbours, and is the base of the nonstationary model's priors."""
+        """Returns the likelihood and its pilot with the neighbours that suit the fit."""
         state, options, point = self.state, self.options, self.data.x[:1]
         search_scales(state.model, pilot.thinned(_STATIONARY_PILOT_POINTS, options.seed), options)
         for _ in range(4):  # Vecchia's neighbours follow the anisotropy, until it settles.
@@ -103,13 +104,19 @@ class Estimation:
             if not isinstance(pilot, VecchiaSolver) or change[-1] / change[0] < 1.5:
                 break
             solver, pilot = self._solvers()
-        if options.num_fields:
-            anchor, base = self._climb(pilot, _PILOT_TOLERANCE)[0].vector, self._leave_one_out(solver)
-            state.stationary_score = base.log_score
-            if options.fixed_weights is None and state.reference is not None:
-                state.reference = state.reference._replace(anchor=anchor.tolist())
-                state.model.noise_model.floor.fill_(NOISE_FLOOR * base.variance)
         return solver, pilot
+
+    def _set_base(self, solver: Solver, pilot: Solver) -> bool:
+        """Make the stationary fit the base of the priors. False if it leaves fields nothing but rounding to explain."""
+        state, model = self.state, self.state.model
+        anchor, base = self._climb(pilot, _PILOT_TOLERANCE)[0].vector, self._leave_one_out(solver)
+        if self.options.fixed_weights is None and state.reference is not None:
+            if base.variance < _ROUNDING * model.nugget * model.covar_module.variance(self.data.x[:1]):
+                return False
+            state.reference = state.reference._replace(anchor=anchor.tolist())
+            model.noise_model.floor.fill_(NOISE_FLOOR * base.variance)
+        state.stationary_score = base.log_score
+        return True
 
     def _refine_fields(self, solver: Solver) -> None:
         """Take finer bases until the prior, not the basis, limits the detail."""

@@ -46,7 +46,8 @@ def run_checks(data: Observations, options: Options, state: State) -> list[Check
 
 
 def _coverage(loo: LeaveOneOut) -> Check:
-    slack = 2 * math.sqrt(0.95 * 0.05 / loo.num_scored)
+    bound = _COVERAGE[loo.coverage > 0.95]
+    slack = 2 * math.sqrt(bound * (1 - bound) / loo.num_scored)
     if loo.coverage < 0.95:
         remedy = 'They are too narrow: if y is skewed fit its log, and for outliers try likelihood="student_t".'
     else:

@@ -60,7 +60,7 @@ def test_prediction_reaches_the_posterior_mean():
     centered[0, ::3] = torch.nan
     expected = posterior(fitted, x, y[0].where(~centered[0].isnan(), torch.nan), new)[0] - fitted.model.mean_module(new)
     results = [nsgp.eigensurfaces(fitted.kernel, x, num) for num in (5, 40, 160)]
-    errors = [(result.predict(centered, fitted.noise, new)[0] - expected).abs().max() for result in results]
+    errors = [(result.predict(centered, fitted.noise_variance(x), new)[0] - expected).abs().max() for result in results]
     assert errors[0] > errors[1] > 1e-8 > errors[2]
     close(results[2].reconstruct(results[2].scores(centered[1:])), centered[1:])
     close(

@@ -182,7 +182,7 @@ def test_large_data_choose_their_basis_on_a_sample(monkeypatch, few_points):
     y = noisy_draws(trending_kernel(), x, 2)
     fitted = nsgp.fit(x, y, num_basis=4)
     assert field_error(fitted) < 0.2
-    assert fitted.state.log_likelihood == pytest.approx(fitted.log_likelihood(x, y).item(), abs=10)
+    assert fitted.state.log_likelihood == pytest.approx(fitted.log_likelihood(x, y, average=False).item(), abs=10)
 
 
 def test_linear_mean_and_learned_smoothness():

@@ -43,10 +43,10 @@ def test_a_trend_fails_the_variance_check():
 
 
 def test_outliers_fail_the_coverage_check():
-    x, y = points(400), torch.randn(400)
-    y[:2] = 60
+    x, y = points(1000), torch.randn(1000)
+    y[0] = 100
     with pytest.warns(nsgp.SelfCheckWarning, match="too wide"):
-        nsgp.fit(x, y, stationary=True)
+        nsgp.fit(x, y, stationary=True, method="vecchia", num_neighbors=10)
 
 
 def test_a_worse_score_than_the_stationary_models_fails():
