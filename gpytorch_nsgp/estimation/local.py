@@ -73,7 +73,7 @@ def fit_locally(data: Observations, options: Options, state: State) -> None:
                 fields[k].set_constant(own[0])
         state.model = stationary.with_fields(Fields(*fields))
     else:
-        sizes = list(basis_sizes(data, options))
+        sizes = basis_sizes(data, options)
         size = max((s for s in sizes if math.prod(s) <= int(fitted.sum())), default=sizes[0])
         state.model = stationary.with_fields(
             regress_fields(make_fields(x, options, size), centers[fitted], values[fitted], options, 0.02)

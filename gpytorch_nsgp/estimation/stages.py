@@ -120,7 +120,7 @@ class Estimation:
 
     def _refine_fields(self, solver: Solver) -> None:
         """Take finer bases until the prior, not the basis, limits the detail."""
-        state, sizes = self.state, list(basis_sizes(self.data, self.options))
+        state, sizes = self.state, basis_sizes(self.data, self.options)
 
         def is_limited() -> bool:
             freedom = max(state.degrees_of_freedom.values(), default=0.0)

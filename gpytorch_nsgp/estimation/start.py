@@ -95,7 +95,7 @@ def carry_over(start: State, state: State, data: Observations, options: Options)
     """Give the stationary model of ``state`` the covariance of an earlier fit, on a basis that these options allow."""
     earlier, x, size = start.model, data.x, None
     if options.num_fields:
-        sizes, wanted = list(basis_sizes(data, options)), math.prod(earlier.basis_size or [])
+        sizes, wanted = basis_sizes(data, options), math.prod(earlier.basis_size or [])
         size = max((s for s in sizes if math.prod(s) <= wanted), default=sizes[0])
     sample = thinned(x, 20_000)
     values = earlier.field_values(sample.to(earlier.noise.device)).to(x)

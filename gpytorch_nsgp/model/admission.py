@@ -27,7 +27,7 @@ def check_amount(data: Observations, num_dims: int) -> None:
 
 def check_fields(data: Observations, options: Options) -> None:
     check_varying(data.x, options.vary_along)
-    size = next(basis_sizes(data, options))
+    size = basis_sizes(data, options)[0]
     count = math.prod(size) * options.num_fields
     require_memory(
         48 * count**2, data.x.device, f"num_basis={options.num_basis}, with {count:,} coefficients,", "Lower it."

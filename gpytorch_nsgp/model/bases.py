@@ -1,41 +1,37 @@
-"""Which bases a fit may try."""
+"""Which bases a fit may take."""
 
 import math
-from collections.abc import Iterator
 
 from ..checks import distinct_rows
 from ..fields.spline import resolve_sizes
 from ..inference.observations import Observations
 from .options import Options
 
-MOST_COEFFICIENTS = 2000  # Estimating the amplitudes costs the cube of this.
-_FEWEST = 80  # functions in the first basis
+MOST_COEFFICIENTS = 2000  # in all fields together. Estimating the scales costs the cube of this.
+_FIRST_SPLINES = 80  # A coarser basis would blur what a few hundred points can show.
+_VALUES_PER_FUNCTION = 8  # in a refined basis. With fewer, the fields follow single values.
+_VALUES_PER_UNPENALISED_COEFFICIENT = 20
 
 
-def basis_sizes(data: Observations, options: Options) -> Iterator[list[int]]:
-    """The bases to try, each about one and a half times as fine as the last."""
-    gp = options.field == "gp"
+def basis_sizes(data: Observations, options: Options) -> list[list[int]]:
+    """The first basis and its refinements, each about one and a half times as fine as the last."""
+    gp, x = options.field == "gp", data.x
     if not isinstance(options.num_basis, str):
-        yield resolve_sizes(options.num_basis, [0] if gp else options.vary_along)
-        return
-    num_fields = options.num_fields
-    x = data.x
-    # Without a penalty to lean on, each coefficient needs many values.
-    per_coefficient = 1 if options.smoothing == "auto" else 20 * num_fields
-    most = min(MOST_COEFFICIENTS // num_fields, len(x), int(data.observed.sum()) // per_coefficient)
-    distinct = (
-        [len(distinct_rows(x[:, options.vary_along]))] if gp else [len(x[:, c].unique()) for c in options.vary_along]
-    )
-    steps = [8, 16, 32, 64, 128, 256] if gp else [2, 3, 4, 6, 9, 13, 19, 28, 42, 63]
-    sizes = [[min(step, count) for count in distinct] for step in steps if step <= max(steps[0], *distinct)]
-    if math.prod(sizes[0]) * num_fields > 4 * MOST_COEFFICIENTS:
+        return [resolve_sizes(options.num_basis, [0] if gp else options.vary_along)]
+    if gp:
+        steps, distinct = [16, 32, 64, 128, 256], [len(distinct_rows(x[:, options.vary_along]))]
+    else:
+        steps, distinct = [2, 3, 4, 6, 9, 13, 19, 28, 42, 63], [len(x[:, c].unique()) for c in options.vary_along]
+    sizes = [list(size) for size in dict.fromkeys(tuple(min(step, count) for count in distinct) for step in steps)]
+    if math.prod(sizes[0]) * options.num_fields > 4 * MOST_COEFFICIENTS:
         raise ValueError(
             f'Splines over {len(distinct)} columns have too many coefficients: pass vary_along, or field="gp".'
         )
-    allowed = [size for size in sizes if math.prod(size) <= most] or sizes[:1]
-    previous = None
-    first = next((k for k, size in enumerate(allowed) if gp or math.prod(size) >= _FEWEST), len(allowed) - 1)
-    for size in allowed[first:]:
-        if size != previous:
-            yield size
-        previous = size
+    num_values = int(data.observed.sum())
+    most = min(MOST_COEFFICIENTS // options.num_fields, len(x))
+    if options.fixed_weights is not None:
+        most = min(most, num_values // (_VALUES_PER_UNPENALISED_COEFFICIENT * options.num_fields))
+    sizes = [size for size in sizes if math.prod(size) <= most] or sizes[:1]
+    # The first is the nearest to the wanted size, as a ratio.
+    first = 0 if gp else min(range(len(sizes)), key=lambda k: abs(math.log(math.prod(sizes[k]) / _FIRST_SPLINES)))
+    return [sizes[first], *(s for s in sizes[first + 1 :] if math.prod(s) <= num_values // _VALUES_PER_FUNCTION)]
