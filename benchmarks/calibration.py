@@ -1,11 +1,10 @@
 """The size and power of the two tests, and the coverage of the intervals, over seeded simulations at n = 400."""
 
 import multiprocessing
-import warnings
 
 import numpy as np
 import torch
-from common import parser, report, start
+from common import ignore_fit_warnings, parser, report, start
 from torch import Tensor
 
 import gpytorch_nsgp as nsgp
@@ -44,12 +43,12 @@ def coverage(field: torch.nn.Module, fitted: nsgp.FittedGP) -> list[float]:
 def replicate(task: tuple[int, str, bool]) -> list[float]:
     seed, device, fit_study_2 = task
     torch.set_num_threads(1)
-    warnings.simplefilter("ignore", nsgp.ConvergenceWarning)  # Such fits count like any other.
+    ignore_fit_warnings()
     constant = nsgp.ConstantField(3, torch.tensor([1.5, 1.0, -0.5], dtype=torch.float64))
     stationary, diagonal, mild, study_2 = (
         [tensor.to(device) for tensor in simulate(20, seed, field)] for field in (constant, Mild(0.0), Mild(0.8), None)
     )
-    fitted = nsgp.fit(*study_2, num_basis=9, **MODEL) if fit_study_2 else None
+    fitted = nsgp.fit(*study_2, **MODEL) if fit_study_2 else None
     tests = [
         nsgp.stationarity_test(*stationary, correlation=nsgp.Matern(0.5)),
         nsgp.stationarity_test(*study_2, correlation=nsgp.Matern(0.5)),

@@ -5,6 +5,7 @@ import resource
 import statistics
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -30,6 +31,12 @@ def start(arguments: argparse.ArgumentParser) -> argparse.Namespace:
     return options
 
 
+def ignore_fit_warnings() -> None:
+    """Fits that warn count like any other."""
+    for category in nsgp.ConvergenceWarning, nsgp.SelfCheckWarning:
+        warnings.simplefilter("ignore", category)
+
+
 def once(function: Callable[[], Any]) -> tuple[float, Any]:
     """Seconds, and the result."""
     began, result = time.perf_counter(), function()
@@ -49,7 +56,7 @@ def race(functions: dict[str, Callable[[], Any]], repeats: int) -> dict[str, flo
 
 def report(name: str, value: float, least: float = -float("inf"), most: float = float("inf")) -> None:
     target = " and ".join([f"≥ {least:g}"] * (least > -float("inf")) + [f"≤ {most:g}"] * (most < float("inf")))
-    print(f"{name:<54}{value:9.3g}   target {target}: {'met' if least <= value <= most else 'MISSED'}", flush=True)
+    print(f"{name:<54}{value:9.4g}   target {target}: {'met' if least <= value <= most else 'MISSED'}", flush=True)
 
 
 def peak_gigabytes() -> float:

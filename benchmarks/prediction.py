@@ -7,7 +7,6 @@ For each fold above 0 the other rows are fitted, and those of the fold predicted
 import multiprocessing
 import statistics
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import torch
-from common import parser, report, start
+from common import ignore_fit_warnings, parser, report, start
 
 import gpytorch_nsgp as nsgp
 
@@ -91,8 +90,7 @@ MODELS: dict[str, Callable[[Fold, str], Moments]] = {
 
 def evaluate(model: str, paths: list[Path], device: str) -> list[tuple[Any, float]]:
     """For each case, the scores and the seconds of its slowest fold."""
-    for category in nsgp.ConvergenceWarning, nsgp.SelfCheckWarning:
-        warnings.simplefilter("ignore", category)  # Such fits count like any other.
+    ignore_fit_warnings()
     results = []
     for path in paths:
         parts, seconds = [], []

@@ -30,6 +30,7 @@ print(f"Fitting 90 years on {len(x):,} cells. The first run also compiles the ke
 print("Log likelihood per value of 30 held-out years:")
 models = {
     "diagonal stationary": {"stationary": True, "diagonal": True},
+    "stationary, ν = 3/2": {"stationary": True, "correlation": nsgp.Matern(1.5)},
     "full stationary": {"stationary": True},
     "nonstationary": {},
 }

@@ -203,10 +203,16 @@ def fit(
     fitted = fit_observations(Observations.of(x, y, groups), choices, earlier, checkpoint, progress)
     if not fitted.converged:
         warnings.warn(f"The fit did not converge: {fitted.state.problem}.", ConvergenceWarning, stacklevel=2)
-    for check in fitted.checks() if fitted.converged else []:
+    for check in [] if fitted.state.interrupted else fitted.checks():
         if not check.passed:
             warnings.warn(f"The {check.name} check failed: {check.message}", SelfCheckWarning, stacklevel=2)
     return fitted if labelling is None else labelling.label(fitted)
+
+
+def refit(*arguments: Any, **options: Any) -> FittedGP:
+    """:func:`fit` for a model that is only compared or tested against, and so is expected to fail self-checks."""
+    with warnings.catch_warnings(action="ignore", category=SelfCheckWarning):
+        return fit(*arguments, **options)
 
 
 def load(

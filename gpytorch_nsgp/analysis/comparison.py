@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ..api import fit
+from ..api import refit
 from ..results.fitted import FittedGP
 from .scores import Scores, fill_gaps, held_realizations, score, spatial_folds, split_arguments
 
@@ -49,7 +49,7 @@ def compare(fitted: FittedGP, progress: bool | None = None) -> Comparison:
 
     entries, training = {}, split_arguments(data, ~held)
     for name, own in candidates.items():
-        model = fit(*training, **own)
+        model = refit(*training, **own)
         if r >= 4:
             part = held_realizations(data, held)
             density, scores = (

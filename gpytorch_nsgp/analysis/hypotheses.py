@@ -12,7 +12,7 @@ import scipy.stats
 import torch
 from torch import Tensor
 
-from ..api import fit
+from ..api import refit
 from ..checks import ArrayLike, eye, thinned
 from ..estimation.laplace import prior_derivatives
 from ..estimation.objective import Objective
@@ -91,7 +91,7 @@ def _fit_null(x: ArrayLike, y: ArrayLike, groups: ArrayLike, options: dict[str, 
     data = Observations.of(x, y, groups)
     rows = data.observed_rows
     data = data.take(thinned(rows, len(rows) * EXACT_INFORMATION_POINTS // max(data.exact_sizes)))
-    return fit(
+    return refit(
         data.x, data.y if data.groups is None else data.y[0], data.groups, **dict[str, Any](options, method="exact")
     )
 

@@ -10,7 +10,7 @@ import scipy.stats
 import torch
 from torch import Tensor
 
-from ..api import fit
+from ..api import refit
 from ..checks import ArrayLike, as_float64, check_count, standardized
 from ..inference.neighbors import partition
 from ..inference.observations import Observations
@@ -138,7 +138,7 @@ def cross_validate(
         for fold in folds.unique():
             held = folds == fold
             choices: dict[str, Any] = {"seed": seed, **options, **own}
-            fitted = fit(*split_arguments(data, ~held), **choices)
+            fitted = refit(*split_arguments(data, ~held), **choices)
             if r == 1:
                 prediction = fitted.predict(data.x[held[0]], noise=True)
             else:

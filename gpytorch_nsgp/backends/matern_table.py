@@ -24,27 +24,22 @@ def build(nu: Tensor) -> Tensor:
     trapezoidal rule in log u converges geometrically.
     """
     nu = nu.double()
+    arange = functools.partial(torch.arange, dtype=nu.dtype, device=nu.device)
     value = float(nu.detach())
     step = min(0.25, 0.5 / math.sqrt(value))
     upper = math.log(1 + 50 / value + 10 / math.sqrt(value))
     lower = max(LOWEST_OCTAVE * math.log(2) - 6, -150 / value - 20 / math.sqrt(value))
     # Each octave has a grid of its own, scaled with r². Then the same Gaussians serve them all.
-    octaves = math.log(2) * torch.arange(LOWEST_OCTAVE, HIGHEST_OCTAVE).to(nu)
-    grid = torch.arange(
-        lower - HIGHEST_OCTAVE * math.log(2),
-        upper - LOWEST_OCTAVE * math.log(2),
-        step,
-        dtype=nu.dtype,
-        device=nu.device,
-    )
+    octaves = math.log(2) * arange(LOWEST_OCTAVE, HIGHEST_OCTAVE)
+    grid = arange(lower - HIGHEST_OCTAVE * math.log(2), upper - LOWEST_OCTAVE * math.log(2), step)
     log_u = octaves[:, None] + grid
     weights = torch.exp((nu * (log_u - torch.expm1(log_u))).clamp(min=-300))  # Subnormal numbers are slow.
     # Below the grid the weights are a geometric series, and exp(−r²/2u) is zero.
     below = weights[:, :1] / torch.expm1(nu * step)
     total = weights.sum(1, keepdim=True) + below
 
-    nodes = torch.cos(math.pi * (torch.arange(TERMS).to(nu) + 0.5) / TERMS)
-    mantissas = 1 + (torch.arange(PIECES).to(nu)[:, None] + (nodes + 1) / 2) / PIECES
+    nodes = torch.cos(math.pi * (arange(TERMS) + 0.5) / TERMS)
+    mantissas = 1 + (arange(PIECES)[:, None] + (nodes + 1) / 2) / PIECES
     exponents = (-mantissas.flatten() / 2 * torch.exp(-grid)[:, None]).clamp(min=-300)
     # Near zero g − 1 is interpolated, since rounding g itself would ruin the slope.
     near = -LOWEST_OCTAVE

@@ -45,7 +45,7 @@ def write_report(fitted: Any, path: str | os.PathLike[str], progress: bool | Non
     sections = {
         "The model": f"<pre>{html.escape(fitted.summary())}</pre>",
         "Held-out data": _held_out(comparison),
-        "Fields": page.fields(),
+        "Fields": page.fields() + page.noise(),
         "Eigensurfaces": page.eigensurfaces(),
         "Nelson–Aalen curves": page.nelson_aalen(comparison),
     }
@@ -118,7 +118,7 @@ class _Page:
 
     def fields(self) -> str:
         model, columns = self.model, self.model.options.vary_along[:2]
-        if model.options.stationary:
+        if model.options.stationary or model.num_basis is None:
             return _paragraph("The model is stationary: its constant values are in the summary above.")
         points, note = self._slice(columns)
         fields, shown = describe_fields(model.kernel, points), points[:, columns]
@@ -170,6 +170,15 @@ class _Page:
         elif not paired:
             text += " Bands are pointwise 95% intervals."
         return _paragraph(text) + _image(figure, "Length scales, interaction and variance")
+
+    def noise(self) -> str:
+        if self.model.state.model.noise_model.field is None:
+            return ""
+        columns = self.model.options.vary_along[:2]
+        points, (figure, ((ax,),)) = self._slice(columns)[0], panels(1, 1, 5, 3.2)
+        plot_field(points[:, columns], self.model.noise_variance(points), ax, "noise variance", log=True)
+        self._name_axes(ax, columns)
+        return _image(figure, "The noise variance")
 
     def eigensurfaces(self) -> str:
         num, columns = min(16, len(distinct_rows(self.x))), list(range(min(2, self.model.options.num_dims)))

@@ -90,7 +90,8 @@ def _limits(kernel: NonstationaryKernel, x: Tensor, options: Options) -> Check:
     extents = GEOMETRIES[options.geometry].extents(x[:, : options.num_dims])
     problems = []
     if torch.linalg.eigvalsh(matrix * lengths[:, None] * lengths[..., None]).min() < _THINNEST_ELLIPSE:
-        problems.append(("an ellipse has collapsed to a line", "Rotate the coordinates, or try diagonal=True."))
+        remedy = "Look for an outlier, rotate the coordinates, or try diagonal=True."
+        problems.append(("an ellipse has collapsed to a line", remedy))
     for column in ((lengths.amax(0) > _LONGEST_SCALE * extents) & (extents > 0)).nonzero()[:, 0].tolist():
         problems.append((f"length scale {column} is far beyond the data", "Drop that coordinate if y ignores it."))
     if (spread := float(variance.max() / variance.min())) > _WIDEST_VARIANCES:

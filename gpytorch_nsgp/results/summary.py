@@ -16,7 +16,8 @@ from .self_checks import Check
 @torch.no_grad()
 def summarize(data: Observations, options: Options, method: str, state: State, checks: list[Check]) -> str:
     model, kernel, x = state.model, state.model.covar_module, thinned(data.x[data.observed_rows], 20_000)
-    kind = ("Stationary" if options.stationary or state.size is None else "Nonstationary") + (", diagonal" if options.diagonal else "")
+    kind = "Stationary" if options.stationary or state.size is None else "Nonstationary"
+    kind += ", diagonal" * options.diagonal
     process = (
         f"Student-t process (df {model.process.df:.3g})"
         if isinstance(model.process, StudentTProcess)

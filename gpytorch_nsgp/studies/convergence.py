@@ -13,7 +13,7 @@ from ..analysis.anisotropy import describe_fields
 from ..analysis.baselines import cfve
 from ..analysis.eigensurfaces import eigensurfaces
 from ..analysis.nelson_aalen import expected_nelson_aalen
-from ..api import fit
+from ..api import refit
 from ..checks import ConvergenceWarning
 from ..kernels.correlations import Matern
 from ..kernels.nonstationary import NonstationaryKernel
@@ -71,7 +71,7 @@ def run(
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ConvergenceWarning)  # The table counts these.
                 fits = [
-                    fit(*simulate(side, seed + k), correlation=Matern(0.5), vary_variance=False, **MODELS[name])
+                    refit(*simulate(side, seed + k), correlation=Matern(0.5), vary_variance=False, **MODELS[name])
                     for k in range(repeats)
                 ]
             errors = zip(*(integrated_squared_errors(own.kernel) for own in fits), strict=True)

@@ -42,7 +42,7 @@ def test_fit_predict_report(capsys):
     assert sorted(path.name for path in Path("out").iterdir()) == ["model.nsgp", "report.html"]
     page = Tags(Path("out/report.html").read_text())
     assert not {"script", "b"} & set(page.tags) and page.tags.count("tr") == 4
-    assert len(page.sources) == 4 and all(source.startswith("data:image/png") for source in page.sources)
+    assert len(page.sources) == 5 and all(source.startswith("data:image/png") for source in page.sources)
 
     Path("new.csv").write_text("A;<b>\n0,5;0,25\n")
     assert (
@@ -79,7 +79,8 @@ def test_ctrl_c_then_the_same_command(monkeypatch, capsys):
 def test_config():
     Path("fit.toml").write_text(
         f"data = 'data.csv'\nvalue = '{NAME}'\ncoords = ['a', '<b>']\nrealization = 'year'\nout = 'out'\n"
-        "correlation = 'matern:1'\nnum_basis = 3\nperiods = { a = 2.0 }\nno_report = true\nvary_noise = false\ndiagonal = false\n"
+        "correlation = 'matern:1'\nnum_basis = 3\nperiods = { a = 2.0 }\nno_report = true\ndiagonal = false\n"
+        "vary_noise = false\n"
     )
     assert main(["run", "fit.toml"]) == 0
     options = nsgp.load("out/model.nsgp").options

@@ -43,8 +43,8 @@ def test_a_trend_fails_the_variance_check():
 
 
 def test_outliers_fail_the_coverage_check():
-    x, y = points(1000), torch.randn(1000)
-    y[0] = 100
+    x, y = torch.linspace(0, 1, 1000), torch.randn(1000)
+    y[::250] = 50
     with pytest.warns(nsgp.SelfCheckWarning, match="too wide"):
         nsgp.fit(x, y, stationary=True, method="vecchia", num_neighbors=10)
 

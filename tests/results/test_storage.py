@@ -72,6 +72,32 @@ def test_version_2_file_loads():
     assert nsgp.load(VERSION_1 / "exact.nsgp").shrinkage == {}
 
 
+def test_version_3_file_loads():
+    folder = VERSION_1.with_name("version3")
+    expected, fitted = json.loads((folder / "expected.json").read_text()), nsgp.load(folder / "default.nsgp")
+    prediction = fitted.predict(expected["x"], noise=True)
+    close(prediction.mean, expected["mean"], 1e-7)
+    close(prediction.variance, expected["variance"], 1e-7)
+    close(fitted.noise_variance(expected["x"]), expected["noise"], 1e-7)
+    assert [check.name for check in fitted.checks()] == ["coverage", "score", "variance", "fields"]
+
+
+def test_the_state_dict_of_a_version_2_fit_loads_into_a_default_fit():
+    folder, fitted = VERSION_1.with_name("version2"), example()[2].condition_on(*example()[:2])
+    expected = json.loads((folder / "fit_state.json").read_text())
+    fitted.model.load_state_dict(torch.load(folder / "fit_state.pt"))
+    close(fitted.kernel(torch.tensor(expected["x"], dtype=torch.float64)).to_dense(), expected["kernel"])
+    close(fitted.noise_variance(expected["x"]), expected["noise"])
+
+
+def test_a_checkpoint_of_version_1_is_resumed(tmp_path):
+    earlier = nsgp.load(VERSION_1 / "exact.nsgp")
+    (tmp_path / "checkpoint").write_bytes((VERSION_1 / "exact.nsgp").read_bytes())
+    options = vars(earlier.options) | {"vary_noise": "auto"}
+    resumed = nsgp.fit(earlier.data.x, earlier.data.y, **options, checkpoint=tmp_path / "checkpoint")
+    assert resumed.converged and resumed.state.log_likelihood > earlier.state.log_likelihood - 20
+
+
 def test_version_1_state_dict_loads():
     expected = json.loads((VERSION_1 / "expected.json").read_text())
     kernel = nsgp.NonstationaryKernel.from_data(points(9), 4, correlation=nsgp.Matern(learnable=True), smoothing=1.0)
@@ -137,7 +163,7 @@ model.save("model")
     close(np.load(tmp_path / "mean.npy"), fitted.predict(x / 2).mean, 0)
 
 
-def test_a_killed_fit_resumes(tmp_path):
+def test_a_killed_fit_resumes(tmp_path, monkeypatch):
     x, y, whole = example()
     np.savez(tmp_path / "data", x=x.numpy(), y=y.numpy())
     code = """
@@ -151,6 +177,7 @@ nsgp.fit(*np.load("data.npz").values(), num_basis=4, checkpoint="checkpoint")
     assert not partial.converged and partial.num_basis == [4, 4]
     with pytest.raises(ValueError, match="other data or options"):
         nsgp.fit(x, 2 * y, num_basis=4, checkpoint=tmp_path / "checkpoint")
+    monkeypatch.delattr("gpytorch_nsgp.estimation.stages.search_scales")  # Starting anew would need it.
     resumed = nsgp.fit(x, y, num_basis=4, checkpoint=tmp_path / "checkpoint")
-    assert resumed.converged and partial.state.evaluations < resumed.state.evaluations < whole.state.evaluations
+    assert resumed.converged and partial.state.evaluations < resumed.state.evaluations
     close(resumed.predict(NEW).mean, whole.predict(NEW).mean, 0.02)
