@@ -1,12 +1,16 @@
 """What the benchmarks share: arguments, timing, peak memory, and a plain GPyTorch model."""
 
 import argparse
+import contextlib
+import functools
+import multiprocessing
 import resource
 import statistics
 import sys
 import time
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import gpytorch
@@ -45,13 +49,49 @@ def once(function: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - began, result
 
 
-def race(functions: dict[str, Callable[[], Any]], repeats: int) -> dict[str, float]:
-    """Median seconds after one warm-up. The rivals take turns, so that a slow spell hits them alike."""
-    rounds = [[once(function)[0] for function in functions.values()] for _ in range(repeats + 1)]
-    medians = dict(zip(functions, map(statistics.median, zip(*rounds[1:], strict=True)), strict=True))
+def _medians(timers: dict[str, Callable[[], float]], repeats: int) -> dict[str, float]:
+    rounds = [[timer() for timer in timers.values()] for _ in range(repeats + 1)]
+    medians = dict(zip(timers, map(statistics.median, zip(*rounds[1:], strict=True)), strict=True))
     for name, seconds in medians.items():
         print(f"  {name:<52}{seconds:9.4f} s", flush=True)
     return medians
+
+
+def race(functions: dict[str, Callable[[], Any]], repeats: int) -> dict[str, float]:
+    """Median seconds after one warm-up. The rivals take turns, so that a slow spell hits them alike."""
+    return _medians({name: lambda own=own: once(own)[0] for name, own in functions.items()}, repeats)
+
+
+def own_process() -> ProcessPoolExecutor:
+    """Numba's thread pool turns nested OpenMP on for its whole process, which would slow a peer there."""
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), torch.set_default_dtype, (torch.float64,))
+
+
+@functools.cache
+def _prepared(prepare: Callable[..., Callable[[], Any]], *arguments: Any) -> Callable[[], Any]:
+    torch.manual_seed(0)
+    return prepare(*arguments)
+
+
+def _time_prepared(calls: int, *recipe: Any) -> float:
+    function = _prepared(*recipe)
+    seconds = statistics.median(once(function)[0] for _ in range(calls))
+    time.sleep(0.1)  # Idle threads spin for a while, which would slow the next process.
+    return seconds
+
+
+def race_apart(recipes: dict[str, tuple[Any, ...]], repeats: int, calls: int = 1) -> dict[str, float]:
+    """Like :func:`race`, with each rival in a process of its own, where ``recipe[0](*recipe[1:])`` makes it.
+
+    Args:
+        calls: In each turn.
+    """
+    with contextlib.ExitStack() as stack:
+        turns = {
+            name: functools.partial(stack.enter_context(own_process()).submit, _time_prepared, calls, *recipe)
+            for name, recipe in recipes.items()
+        }
+        return _medians({name: lambda turn=turn: turn().result() for name, turn in turns.items()}, repeats)
 
 
 def report(name: str, value: float, least: float = -float("inf"), most: float = float("inf")) -> None:
@@ -81,18 +121,8 @@ def training_step(kind: Any, x: Tensor, y: Tensor, kernel: gpytorch.kernels.Kern
     return lambda: mll(model(x), y).sum().backward()
 
 
-def varying_kernel(x: Tensor, nu: float = 1.5) -> nsgp.NonstationaryKernel:
-    kernel = nsgp.NonstationaryKernel.from_data(x, correlation=nsgp.Matern(nu))
+def varying_kernel(x: Tensor, nu: float = 1.5, **options: Any) -> nsgp.NonstationaryKernel:
+    kernel = nsgp.NonstationaryKernel.from_data(x, correlation=nsgp.Matern(nu), **options)
     for parameter in kernel.parameters():
         parameter.data += 0.3 * torch.randn_like(parameter)
     return kernel
-
-
-def gpboost_call(x: Tensor, y: Tensor) -> Callable[[], float]:
-    """GPBoost's stationary Vecchia likelihood with 30 neighbours: the value alone."""
-    import gpboost
-    import numpy as np
-
-    points, values = x.cpu().numpy(), y.cpu().numpy()
-    model = gpboost.GPModel(gp_coords=points, cov_function="exponential", gp_approx="vecchia", num_neighbors=30)
-    return lambda: model.neg_log_likelihood(cov_pars=np.array([0.1, 1.0, 0.1]), y=values)

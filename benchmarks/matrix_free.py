@@ -1,26 +1,11 @@
 """Matrix-free products beside PyKeOps, and eigensurfaces of a large grid."""
 
 import torch
-from common import once, parser, peak_gigabytes, report, start, varying_kernel
+from common import once, own_process, parser, peak_gigabytes, report, start, varying_kernel
+from gpytorch.kernels import PeriodicKernel
 from torch import Tensor
 
 import gpytorch_nsgp as nsgp
-
-device = start(parser(__doc__)).device
-torch.set_grad_enabled(False)
-x, columns = torch.rand(50_000, 2, device=device), torch.randn(50_000, 16, device=device)
-kernel = varying_kernel(x)
-kernel(x[:200]) @ columns[:200]
-ours, product = once(lambda: kernel(x) @ columns)
-print(f"Product, n = 50,000, 16 columns: {ours:.1f} s")
-report("peak memory, GB", peak_gigabytes(), most=1)
-
-grid = nsgp.grid_points([torch.linspace(0, 1, 200)] * 2).to(device)
-seconds, result = once(lambda: nsgp.eigensurfaces(kernel, grid, 16))
-print(f"16 eigensurfaces of a 200 × 200 grid: {seconds:.1f} s")
-errors = kernel(grid) @ result.surfaces.T / len(grid) - result.surfaces.T * result.eigenvalues
-report("largest relative residual", float((errors.square().mean(0).sqrt() / result.eigenvalues).max()), most=1e-6)
-report("peak memory, GB", peak_gigabytes(), most=1.5)
 
 
 def keops_product(features: Tensor, columns: Tensor) -> Tensor:
@@ -33,8 +18,31 @@ def keops_product(features: Tensor, columns: Tensor) -> Tensor:
     return (a[5] * b[5] * determinant.rsqrt() * (1 + z) * (-z).exp()) @ columns
 
 
-features = kernel.features(x).cpu()
-keops_product(features[:200], columns[:200].cpu())
-theirs, reference = once(lambda: keops_product(features, columns.cpu()))
-print(f"PyKeOps on the CPU: {theirs:.1f} s, differing by {(product.cpu() - reference).abs().max():.1e}")
-report("speed-up over PyKeOps", theirs / ours, least=1)
+def time_keops(features: Tensor, columns: Tensor) -> tuple[float, Tensor]:
+    keops_product(features[:200], columns[:200])
+    return once(lambda: keops_product(features, columns))
+
+
+if __name__ == "__main__":
+    device = start(parser(__doc__)).device
+    torch.set_grad_enabled(False)
+    x, columns = torch.rand(50_000, 2, device=device), torch.randn(50_000, 16, device=device)
+    kernel = varying_kernel(x)
+    kernel(x[:200]) @ columns[:200]
+    ours, product = once(lambda: kernel(x) @ columns)
+    print(f"Product, n = 50,000, 16 columns: {ours:.1f} s")
+    composed = kernel * PeriodicKernel().to(device)
+    print(f"The same times a periodic kernel: {once(lambda: composed(x) @ columns)[0]:.1f} s")
+    report("peak memory, GB", peak_gigabytes(), most=1)
+
+    grid = nsgp.grid_points([torch.linspace(0, 1, 200)] * 2).to(device)
+    seconds, result = once(lambda: nsgp.eigensurfaces(kernel, grid, 16))
+    print(f"16 eigensurfaces of a 200 × 200 grid: {seconds:.1f} s")
+    errors = kernel(grid) @ result.surfaces.T / len(grid) - result.surfaces.T * result.eigenvalues
+    report("largest relative residual", float((errors.square().mean(0).sqrt() / result.eigenvalues).max()), most=1e-6)
+    report("peak memory, GB", peak_gigabytes(), most=1.5)
+
+    with own_process() as peer:
+        theirs, reference = peer.submit(time_keops, kernel.features(x).cpu(), columns.cpu()).result()
+    print(f"PyKeOps on the CPU: {theirs:.1f} s, differing by {(product.cpu() - reference).abs().max():.1e}")
+    report("speed-up over PyKeOps", theirs / ours, least=1)

@@ -1,38 +1,57 @@
-"""The Vecchia likelihood beside GPBoost, and its growth to a million points."""
+"""The Vecchia likelihood and its gradient: beside GPBoost, for composed kernels, and with missing values."""
 
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
 import torch
-from common import gpboost_call, once, parser, peak_gigabytes, race, report, start, training_step, varying_kernel
+from common import parser, race, race_apart, report, start, training_step, varying_kernel
+from gpytorch import kernels
 
 import gpytorch_nsgp as nsgp
 
-device = start(parser(__doc__)).device
+NUM_POINTS = 105_569
 
 
-def first_step(n: int) -> float:
-    """Ordering, neighbours, value and gradient."""
-    x = torch.rand(n, 2, device=device)
-    return once(training_step(nsgp.VecchiaLogLikelihood, x, torch.randn(n, device=device), varying_kernel(x, 0.5)))[0]
+def ours(device: str, num_realizations: int) -> Callable[[], None]:
+    x = torch.rand(NUM_POINTS, 2).to(device)
+    y = torch.randn(num_realizations, NUM_POINTS).to(device).squeeze(0)
+    return training_step(nsgp.VecchiaLogLikelihood, x, y, varying_kernel(x, 0.5))
 
 
-first_step(2000)
-rounds = torch.tensor([[first_step(100_000), first_step(1_000_000)] for _ in range(3)])
-small, large = rounds.median(0).values.tolist()
-print(f"First step: {small:.2f} s at 100,000 points, {large:.2f} s at 1,000,000")
-report("growth in time", large / small, most=13)
-report("peak memory, GB", peak_gigabytes(), most=4)
+def gpboost_value() -> Callable[[], Any]:
+    import gpboost
 
-x = torch.rand(105_569, 2, device=device)
-y, kernel = torch.randn(30, len(x), device=device), varying_kernel(x, 0.5)
-print("105,569 points, 30 neighbours, exponential")
-rivals = {
-    "GPBoost, value": gpboost_call(x, y[0]),
-    "value and gradient": training_step(nsgp.VecchiaLogLikelihood, x, y[0], kernel),
-    "30 realizations": training_step(nsgp.VecchiaLogLikelihood, x, y, kernel),
-}
-times = race(rivals, 5)
-report("speed-up over GPBoost", times["GPBoost, value"] / times["value and gradient"], least=6)
-report("30 realizations over one", times["30 realizations"] / times["value and gradient"], most=2)
+    x, y = torch.rand(NUM_POINTS, 2).numpy(), torch.randn(NUM_POINTS).numpy()
+    model = gpboost.GPModel(gp_coords=x, cov_function="exponential", gp_approx="vecchia", num_neighbors=30)
+    return lambda: model.neg_log_likelihood(cov_pars=np.array([0.1, 1.0, 0.1]), y=y)
 
-nsgp.sample_prior(kernel, x[:5000])
-seconds, _ = once(lambda: nsgp.sample_prior(kernel, torch.rand(1_000_000, 2, device=device)))
-print(f"One prior sample at 1,000,000 points: {seconds:.1f} s")
+
+if __name__ == "__main__":
+    device = start(parser(__doc__)).device
+    print(f"{NUM_POINTS:,} points, 30 neighbours, exponential")
+    rivals = {"GPBoost, value": (gpboost_value,), "ours": (ours, device, 1), "30 realizations": (ours, device, 30)}
+    times = race_apart(rivals, 5)
+    report("speed-up over GPBoost", times["GPBoost, value"] / times["ours"], least=7)
+    report("30 realizations over one", times["30 realizations"] / times["ours"], most=2)
+
+    print("30,000 points, Matérn 3/2")
+    x, y = torch.rand(30_000, 2).to(device), torch.randn(30, 30_000).to(device)
+    composed = {
+        "plus another of ours": varying_kernel(x) + varying_kernel(x, 0.5),
+        "plus a scaled Matérn": varying_kernel(x) + kernels.ScaleKernel(kernels.MaternKernel(ard_num_dims=2)),
+        "plus a linear kernel": varying_kernel(x) + kernels.LinearKernel(),
+        "times a periodic kernel": varying_kernel(x) * kernels.PeriodicKernel(),
+        "times a rational quadratic": varying_kernel(x) * kernels.RQKernel(),
+    }
+    steps = {"alone": varying_kernel(x)} | composed
+    times = race({name: training_step(nsgp.VecchiaLogLikelihood, x, y[0], own) for name, own in steps.items()}, 7)
+    for name in composed:
+        report(f"{name}, over alone", times[name] / times["alone"], most=2.5)
+
+    print("The same with 30 realizations")
+    gappy = {f"{share:.0%} missing": y.masked_fill(torch.rand_like(y) < share, torch.nan) for share in (0, 0.02, 0.1)}
+    times = race(
+        {name: training_step(nsgp.VecchiaLogLikelihood, x, own, steps["alone"]) for name, own in gappy.items()}, 5
+    )
+    report("2% missing over complete", times["2% missing"] / times["0% missing"], most=6)

@@ -22,7 +22,7 @@ from .analysis.nelson_aalen import expected_nelson_aalen, nelson_aalen
 from .analysis.scores import cross_validate, score
 from .analysis.uncertainty import FieldUncertainty
 from .api import fit, load, read_data
-from .checks import ConvergenceWarning, SelfCheckWarning
+from .checks import ConvergenceWarning, SelfCheckWarning, SlowPathWarning
 from .fields.base import ConstantField
 from .fields.basis import BSplineBasis
 from .fields.gp import GPField
@@ -67,6 +67,7 @@ __all__ = [
     "Prediction",
     "RationalQuadratic",
     "SelfCheckWarning",
+    "SlowPathWarning",
     "SplineField",
     "SquaredExponential",
     "StudentTProcess",

@@ -26,6 +26,10 @@ class SelfCheckWarning(UserWarning):
     """A fitted model failed one of its own checks."""
 
 
+class SlowPathWarning(UserWarning):
+    """The result is right, but takes many times longer than it would on the usual path."""
+
+
 class DivergedError(NanError, FloatingPointError):
     """Parameters overflow. As a ``NanError``, it makes BoTorch's optimisers step back."""
 

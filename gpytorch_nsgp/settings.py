@@ -10,7 +10,7 @@ class portable_backend(_feature_flag):
 
 
 class compile_tiles(_feature_flag):
-    """Pass the portable back end's tile function through ``torch.compile``. Off by default."""
+    """Pass the portable back end's tile function through ``torch.compile``. By default, on CUDA only."""
 
     _default = False
 

@@ -10,10 +10,11 @@ def recompute_gradients(
     function: Callable[..., Tensor | tuple[Tensor, ...]],
     inputs: Sequence[Tensor],
     needed: Sequence[bool],
-    cotangents: Tensor | tuple[Tensor, ...],
+    cotangents: Tensor | tuple[Tensor, ...] | Callable[[Tensor], Tensor],
 ) -> list[Tensor | None]:
     """The vector-Jacobian products of a pure function, for use inside a custom ``backward``.
 
+    The cotangent may be a function of the output, through which nothing is differentiated at first order.
     They can be differentiated again if that backward pass runs with ``create_graph``.
     """
     create_graph = torch.is_grad_enabled()
@@ -26,9 +27,14 @@ def recompute_gradients(
         outputs = function(*aliases)
         if isinstance(outputs, Tensor):
             outputs = (outputs,)
+        if callable(cotangents):
+            with torch.set_grad_enabled(create_graph):
+                cotangents = cotangents(*outputs)
         if isinstance(cotangents, Tensor):
             cotangents = (cotangents,)
         live = [i for i, output in enumerate(outputs) if output.requires_grad]
+        if not live or not any(needed):
+            return [None] * len(needed)
         gradients = iter(
             torch.autograd.grad(
                 [outputs[i] for i in live],

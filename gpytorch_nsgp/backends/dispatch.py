@@ -9,8 +9,8 @@ from .. import settings
 from ..checks import holds_data
 from . import portable
 from .autograd import recompute_gradients
+from .composition import Composition, Formula
 from .cpu import dense
-from .profile import Profile, num_coordinates
 
 
 def on_cpu_path(tensor: Tensor) -> bool:
@@ -20,44 +20,55 @@ def on_cpu_path(tensor: Tensor) -> bool:
         and tensor.device.type == "cpu"
         and tensor.dtype in (torch.float32, torch.float64)
         and tensor.numel() > 0
-        and not torch.compiler.is_compiling()
-        and not torch.jit.is_tracing()
+        and not _is_traced()
         and holds_data(tensor)
     )
 
 
-def is_compiled(features: Tensor, profile: Profile) -> bool:
-    """Whether the Numba back end serves these features and this correlation."""
-    return profile.family is not None and num_coordinates(features) <= 3 and on_cpu_path(features)
+def _is_traced() -> bool:
+    """Whether a compiler or a transform has to see every operation."""
+    return (
+        torch.compiler.is_compiling()
+        or torch.jit.is_tracing()
+        or torch._C._are_functorch_transforms_active()
+        or torch.autograd.forward_ad._current_level >= 0
+    )
 
 
-def covariance(first: Tensor, second: Tensor, profile: Profile) -> Tensor:
-    """The ``... × n × m`` covariance matrix. Passing one tensor twice halves the work."""
-    if not (is_compiled(first, profile) and on_cpu_path(second)):
-        return portable.covariance(first, second, profile)
-    symmetric = first is second
-    batch_shape = torch.broadcast_shapes(first.shape[:-2], second.shape[:-2])
-    first, second = (features.expand(*batch_shape, -1, -1) for features in (first, second))
-    return _CompiledCovariance.apply(profile, symmetric, first, second, *profile.parameters)
+def is_compiled(features: Tensor, formula: Formula) -> bool:
+    """Whether the CPU's loops serve these features and these correlations."""
+    return Composition.of(formula, features).is_built_in and on_cpu_path(features)
 
 
-class _CompiledCovariance(torch.autograd.Function):
+def covariance(first: Tensor, second: Tensor, formula: Formula) -> Tensor:
+    """The ``... × n × m`` covariance matrix. Passing one tensor twice halves the work on the CPU."""
+    if _is_traced():
+        return portable.differentiable_covariance(first, second, formula)
+    backend = dense if is_compiled(first, formula) and on_cpu_path(second) else portable
+    symmetric, composition = first is second, Composition.of(formula, first)
+    if first.shape[:-2] != second.shape[:-2]:
+        batch_shape = torch.broadcast_shapes(first.shape[:-2], second.shape[:-2])
+        first, second = (features.expand(*batch_shape, -1, -1) for features in (first, second))
+    return _Covariance.apply(backend, composition, symmetric, first, second, *composition.parameters)
+
+
+class _Covariance(torch.autograd.Function):
+    """Keeps only the features for the backward pass."""
+
     @staticmethod
-    def forward(
-        ctx: Any, profile: Profile, symmetric: bool, first: Tensor, second: Tensor, *parameters: Tensor
-    ) -> Tensor:
-        ctx.profile, ctx.symmetric = profile, symmetric
-        ctx.save_for_backward(first, second, *parameters)
-        return dense.covariance(first, second, profile, symmetric)
+    def forward(ctx: Any, backend: Any, composition: Composition, symmetric: bool, *inputs: Tensor) -> Tensor:
+        ctx.backend, ctx.composition, ctx.symmetric = backend, composition, symmetric
+        ctx.save_for_backward(*inputs)
+        return backend.covariance(*inputs[:2], composition, symmetric).detach()  # A view could not be changed in place.
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-        inputs, needed = ctx.saved_tensors, ctx.needs_input_grad[2:]
+        inputs, needed, composition = ctx.saved_tensors, ctx.needs_input_grad[3:], ctx.composition
         if torch.is_grad_enabled() or torch._C._functorch.is_legacy_batchedtensor(cotangent):
-            # The loops give first derivatives only, for one cotangent at a time.
+            # The back ends give first derivatives only, for one cotangent at a time.
             def matrix(first: Tensor, second: Tensor, *parameters: Tensor) -> Tensor:
-                return portable.covariance(first, second, ctx.profile.with_parameters(*parameters))
+                return portable.differentiable_covariance(first, second, composition.with_parameters(*parameters))
 
-            return None, None, *recompute_gradients(matrix, inputs, needed, cotangent)
-        first, second = inputs[:2]
-        return (None, None, *dense.gradient(first, second, ctx.profile, ctx.symmetric, cotangent, any(needed[2:])))
+            return None, None, None, *recompute_gradients(matrix, inputs, needed, cotangent)
+        gradients = ctx.backend.gradient(*inputs[:2], composition, ctx.symmetric, cotangent, any(needed[2:]))
+        return None, None, None, *gradients

@@ -11,6 +11,8 @@ import math
 import torch
 from torch import Tensor
 
+from .formula import horner
+
 LOWEST_OCTAVE = -100
 HIGHEST_OCTAVE = 32
 PIECES = 8  # in each octave
@@ -57,16 +59,37 @@ def fixed(nu: float) -> Tensor:
         return build(torch.tensor(nu, dtype=torch.float64, device="cpu"))
 
 
-def evaluate(squared: Tensor, table: Tensor) -> Tensor:
+def _locate(squared: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The row for each r², its position t in that piece, and dt/dr²."""
     inside = squared.clamp(2.0**LOWEST_OCTAVE, 2.0 ** (HIGHEST_OCTAVE - 1))
-    octave = inside.detach().log2().floor().clamp(min=LOWEST_OCTAVE)
-    position = (inside * torch.exp2(-octave) - 1) * PIECES
-    piece = position.detach().floor().clamp(0, PIECES - 1)
-    t = 2 * (position - piece) - 1
-    coefficients = table[((octave - LOWEST_OCTAVE) * PIECES + piece).long()].unbind(-1)
-    value = coefficients[-1]
-    for coefficient in reversed(coefficients[:-1]):
+    octave = inside.detach().nan_to_num(1.0).log2().floor().clamp(min=LOWEST_OCTAVE)
+    rate = torch.exp2(-octave) * PIECES
+    position = inside * rate - PIECES
+    piece = position.detach().nan_to_num(0.0).floor().clamp(0, PIECES - 1)
+    return ((octave - LOWEST_OCTAVE) * PIECES + piece).long(), 2 * (position - piece) - 1, 2 * rate
+
+
+def evaluate(squared: Tensor, table: Tensor) -> Tensor:
+    row, t, _ = _locate(squared)
+    *lower, value = table[row].unbind(-1)
+    for coefficient in reversed(lower):
         value = value * t + coefficient
     # For ν > 1 the first piece has the slope at zero, which second derivatives need.
     slope = table[0, 1].detach() * (2 * PIECES * 2.0**-LOWEST_OCTAVE)
     return torch.where(squared > 0, value, 1 + torch.where(slope > -25, slope, 0.0) * squared)
+
+
+def value_and_slope(squared: Tensor, table: Tensor) -> tuple[Tensor, Tensor]:
+    row, t, rate = _locate(squared)
+    value, by_t = horner(table[row].unbind(-1), t)
+    return value.where(squared > 0, 1.0), (by_t * rate).where(squared >= 2.0**LOWEST_OCTAVE, 0.0)
+
+
+def gradient(squared: Tensor, table: Tensor, cotangent: Tensor) -> Tensor:
+    """For the table, from that for the values."""
+    row, t, _ = _locate(squared)
+    term, columns = cotangent.where(squared > 0, 0.0).to(table.dtype), []
+    for _ in range(TERMS):
+        columns.append(table.new_zeros(len(table)).index_add(0, row.flatten(), term.flatten()))
+        term = term * t
+    return torch.stack(columns, 1)

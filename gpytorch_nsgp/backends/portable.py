@@ -1,56 +1,128 @@
-"""The pair formula in plain tensor operations: any device, dtype, Q and correlation."""
+"""The pair formula in plain tensor operations: any device, dtype and correlation."""
 
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from .. import settings
-from ..checks import holds_data
-from .profile import Profile, num_coordinates
+from . import matern_table, slopes
+from .autograd import recompute_gradients
+from .compilation import call_tile
+from .composition import Composition, Formula
+from .profile import Family, Profile
+
+_TILE_FEATURES = 6  # Temporaries grow with the features, so beyond this many the tiles shrink.
 
 
-def _pairs(first: Tensor, second: Tensor, function: Callable[..., Tensor], *parameters: Tensor) -> Tensor:
-    num_dims = num_coordinates(first)
-    a, b = first.unbind(-1), second.unbind(-1)
-    h = [a[q] - b[q] for q in range(num_dims)]
-    upper = [(p, q) for p in range(num_dims) for q in range(p, num_dims)]
-    m = {entry: (a[num_dims + i] + b[num_dims + i]) / 2 for i, entry in enumerate(upper)}
-
-    # Gaussian elimination entry by entry is many times faster than a batch of tiny Cholesky calls.
-    scale, squares = a[-1] * b[-1], []
-    for k in range(num_dims):
-        scale = scale * m[k, k].rsqrt()
-        squares.append(h[k] / m[k, k] * h[k])
-        for p in range(k + 1, num_dims):
-            ratio = m[k, p] / m[k, k]
-            h[p] = h[p] - ratio * h[k]
-            for q in range(p, num_dims):
-                m[p, q] = m[p, q] - ratio * m[k, q]
-    return scale * function(sum(squares[1:], squares[0]), *parameters)
+def pairs(first: Tensor, second: Tensor, formula: Formula) -> Tensor:
+    """The covariance of corresponding rows of two feature arrays that broadcast together, for autograd to follow."""
+    return _value(Composition.of(formula, first), first.unbind(-1), second.unbind(-1))
 
 
-@functools.cache
-def _compiled_pairs() -> Callable[..., Tensor]:
-    return torch.compile(_pairs, dynamic=True)
+def differentiable_covariance(first: Tensor, second: Tensor, formula: Formula) -> Tensor:
+    """The ``... × n × m`` matrix with autograd's whole graph, for higher derivatives and for transforms."""
+    return pairs(first.unsqueeze(-2), second.unsqueeze(-3), formula)
 
 
-def pairs(first: Tensor, second: Tensor, profile: Profile) -> Tensor:
-    """The covariance of corresponding rows of two feature arrays that broadcast together."""
-    function = _compiled_pairs() if settings.compile_tiles.on() else _pairs
-    return function(first, second, profile.function, *profile.parameters)
+def covariance(first: Tensor, second: Tensor, composition: Composition, symmetric: bool) -> Tensor:
+    """The matrix for features ``... × n × F`` and ``... × m × F`` of one batch shape. Not differentiable."""
+    rows, columns = _by_feature(first), _by_feature(second)
+    tiles = [call_tile(_tile_value, composition, rows[..., own], columns) for own in _tiles(rows, columns)]
+    return (tiles[0] if len(tiles) == 1 else torch.cat(tiles, -2)).view(*first.shape[:-1], second.shape[-2])
 
 
-def covariance(first: Tensor, second: Tensor, profile: Profile) -> Tensor:
-    """The ``... × n × m`` matrix. Beyond one tile, the backward pass recomputes instead of storing."""
-    batch_size = torch.broadcast_shapes(first.shape[:-2], second.shape[:-2]).numel()
-    num_rows = max(1, settings.tile_size.value() ** 2 // max(1, batch_size * second.shape[-2]))
-    tiles = first.unsqueeze(-2).split(num_rows, dim=-3)
-    columns = second.unsqueeze(-3)
-    if len(tiles) == 1:
-        return pairs(tiles[0], columns, profile)
-    if torch.is_grad_enabled() and holds_data(first):
-        return torch.cat([checkpoint(pairs, t, columns, profile, use_reentrant=False) for t in tiles], -2)
-    return torch.cat([pairs(tile, columns, profile) for tile in tiles], -2)
+def gradient(
+    first: Tensor, second: Tensor, composition: Composition, symmetric: bool, cotangent: Tensor, learn_shape: bool
+) -> list[Tensor | None]:
+    """``⟨cotangent, ∂K⟩`` with respect to both feature arrays and, with ``learn_shape``, the parameters."""
+    rows, columns = _by_feature(first), _by_feature(second)
+    weights = cotangent.reshape(*rows.shape[1:], columns.shape[-1])
+    function = _tile_gradient_with_shapes if learn_shape else _tile_gradient
+    tiles = [
+        call_tile(function, composition, rows[..., own], columns, weights[..., own, :]) for own in _tiles(rows, columns)
+    ]
+    for_rows, *others = zip(*tiles, strict=True)
+    for_columns, *for_parameters = (functools.reduce(torch.add, parts) for parts in others)
+    return [
+        torch.cat(for_rows, -1).movedim(0, -1).reshape(first.shape),
+        for_columns.movedim(0, -1).reshape(second.shape),
+        *(for_parameters if learn_shape else [None] * len(composition.parameters)),
+    ]
+
+
+def _by_feature(features: Tensor) -> Tensor:
+    """``F × n`` or, for a batch of several, ``F × batch × n``."""
+    flat = features.reshape(features.shape[:-2].numel(), *features.shape[-2:])
+    return flat.movedim(-1, 0).squeeze(1).contiguous()
+
+
+def _tiles(rows: Tensor, columns: Tensor) -> Iterator[slice]:
+    """Runs of rows of nearly equal length."""
+    n, load = rows.shape[-1], max(1.0, len(rows) / _TILE_FEATURES) * columns[0].numel()
+    count = max(1, min(n, math.ceil(n * load / settings.tile_size.value() ** 2)))
+    return (slice(k * n // count, (k + 1) * n // count) for k in range(count))
+
+
+def _value(composition: Composition, a: Sequence[Tensor], b: Sequence[Tensor]) -> Tensor:
+    values = []
+    for form, own, profile in composition.parts():
+        c, s, _ = form.geometry(a[own], b[own])
+        values.append(c * profile.function(s, *profile.parameters))
+    return composition.combine(values)
+
+
+def _tile_value(composition: Composition, rows: Tensor, columns: Tensor) -> Tensor:
+    return _value(composition, rows[..., None].unbind(), columns[..., None, :].unbind())
+
+
+def _tile_gradient(
+    composition: Composition, rows: Tensor, columns: Tensor, cotangent: Tensor, learn_shape: bool = False
+) -> list[Tensor]:
+    a, b, parts = rows[..., None].unbind(), columns[..., None, :].unbind(), list(composition.parts())
+    geometries = [form.geometry(a[own], b[own]) for form, own, _ in parts]
+    correlations = [_value_and_slope(part[2], own.s) for part, own in zip(parts, geometries, strict=True)]
+    values = [own.c * g for own, (g, _) in zip(geometries, correlations, strict=True)] if len(parts) > 1 else []
+    for_rows, for_columns, for_parameters = [], [], []
+    for f, (form, own, profile) in enumerate(parts):
+        (c, s, pivots), (g, slope), for_value = geometries[f], correlations[f], composition.share(cotangent, values, f)
+        for_g = for_value * c
+        for_a, for_b = form.pull_back(a[own], b[own], pivots, for_value * g, for_g * slope)
+        for_rows += [entry.sum(-1) for entry in for_a]
+        for_columns += [entry.sum(-2) for entry in for_b]
+        if learn_shape and profile.parameters:
+            for_parameters += _shape_gradients(profile, s, g, for_g)
+    return [torch.stack(for_rows), torch.stack(for_columns), *for_parameters]
+
+
+def _tile_gradient_with_shapes(composition: Composition, *tensors: Tensor) -> list[Tensor]:
+    rows, columns, cotangent = tensors
+    return _tile_gradient(composition, rows, columns, cotangent, learn_shape=True)
+
+
+def _positive(s: Tensor) -> Tensor:
+    return s.clamp(min=torch.finfo(s.dtype).tiny ** 0.65)
+
+
+def _value_and_slope(profile: Profile, s: Tensor) -> tuple[Tensor, Tensor]:
+    if profile.family is None:
+        with torch.enable_grad():
+            s = s.detach().requires_grad_()
+            g = profile.function(s, *profile.parameters)
+            return g.detach(), torch.autograd.grad(g, s, torch.ones_like(g))[0]
+    if profile.family == Family.MATERN_TABLE:
+        return matern_table.value_and_slope(s, *profile.parameters)
+    return slopes.value_and_slope(profile.family, _positive(s), profile.parameters[0] if profile.parameters else None)
+
+
+def _shape_gradients(profile: Profile, s: Tensor, g: Tensor, for_g: Tensor) -> list[Tensor]:
+    if profile.family is None:
+        needed = [False, *[True] * len(profile.parameters)]
+        gradients = recompute_gradients(profile.function, [s, *profile.parameters], needed, for_g)
+        return [own for own in gradients if own is not None]
+    (shape,) = profile.parameters
+    if profile.family == Family.MATERN_TABLE:
+        return [matern_table.gradient(s, shape, for_g)]
+    return [(for_g * slopes.by_shape(profile.family, _positive(s), shape, g)).sum().view_as(shape)]

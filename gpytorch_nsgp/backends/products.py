@@ -10,7 +10,7 @@ from torch import Tensor
 from .. import settings
 from . import dispatch, ranks
 from .autograd import recompute_gradients
-from .profile import Profile
+from .composition import Formula
 
 
 def _tiles(first: Tensor, second: Tensor, symmetric: bool) -> Iterator[tuple[slice, slice, bool]]:
@@ -21,7 +21,7 @@ def _tiles(first: Tensor, second: Tensor, symmetric: bool) -> Iterator[tuple[sli
             yield slice(top, top + size), slice(left, left + size), symmetric and left != top
 
 
-def matmul(first: Tensor, second: Tensor, profile: Profile, symmetric: bool, rhs: Tensor) -> Tensor:
+def matmul(first: Tensor, second: Tensor, profile: Formula, symmetric: bool, rhs: Tensor) -> Tensor:
     """K @ rhs, for ``rhs`` of shape ``... × m × c``."""
     batch_shape = torch.broadcast_shapes(first.shape[:-2], rhs.shape[:-2])
     out = rhs.new_zeros(*batch_shape, first.shape[-2], rhs.shape[-1])
@@ -34,7 +34,7 @@ def matmul(first: Tensor, second: Tensor, profile: Profile, symmetric: bool, rhs
 
 
 def bilinear_gradient(
-    first: Tensor, second: Tensor, profile: Profile, symmetric: bool, left: Tensor, right: Tensor
+    first: Tensor, second: Tensor, profile: Formula, symmetric: bool, left: Tensor, right: Tensor
 ) -> tuple[Tensor | None, ...]:
     """The gradient of Σ_c left_cᵀ K right_c for the features (one array if symmetric) and the profile's tensors."""
 

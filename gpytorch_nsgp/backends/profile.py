@@ -1,7 +1,6 @@
 """A correlation as the back ends see it: a pure function of r² and of explicit tensors."""
 
 import enum
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor
 
 from . import matern_table
+from .formula import count_coordinates
 
 
 class Family(enum.IntEnum):
@@ -35,7 +35,7 @@ class Profile(NamedTuple):
         return cls(_FUNCTIONS[family], parameters, family)
 
     def with_parameters(self, *parameters: Tensor) -> "Profile":
-        return self._replace(parameters=parameters)
+        return Profile(self.function, parameters, self.family)
 
 
 def of_distance(function: Callable[[Tensor], Tensor], squared: Tensor, slope: float = 0.0) -> Tensor:
@@ -85,5 +85,5 @@ _FUNCTIONS: dict[Family, Callable[..., Tensor]] = {
 
 
 def num_coordinates(features: Tensor) -> int:
-    """Q, from a row's length of Q + Q(Q + 1)/2 + 1."""
-    return (math.isqrt(8 * features.shape[-1] + 1) - 3) // 2
+    """Q, for the features of a nonstationary kernel."""
+    return count_coordinates(features.shape[-1])

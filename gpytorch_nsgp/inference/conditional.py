@@ -35,9 +35,7 @@ class Conditionals(NamedTuple):
         """About ``count`` of them. The few wide blocks say most about long distances, so they are favoured."""
         positions, total = neighbors.whitened_positions(features), solver.share * int(solver.data.observed.sum())
         generator, parts = torch.Generator().manual_seed(0), []
-        panels = [
-            (p, blocks) for p, blocks in zip(solver.data.panels, solver.blocks, strict=True) if blocks is not None
-        ]
+        panels = [(p, solver.conditioning.blocks_of(k)) for k, p in enumerate(solver.data.panels) if len(p.rows)]
         width = max(blocks.shape[1] for _, blocks in panels)
         for panel, blocks in panels:
             repeats, n, own = len(panel.values), len(blocks), positions[panel.rows]

@@ -1,11 +1,11 @@
 """Any GPyTorch kernel as a source of Vecchia blocks."""
 
-import math
-
 import torch
 from gpytorch.kernels import Kernel, ScaleKernel
 from torch import Tensor, nn
 
+from ..backends.profile import Family
+from ..kernels.composed import fuse, is_fusable
 from ..kernels.nonstationary import NonstationaryKernel
 from .neighbors import whitened_positions
 from .vecchia import BlockCovariance
@@ -29,15 +29,14 @@ class KernelMember(nn.Module):
         return self._select(matrices.movedim(0, -3), 3)
 
     def block_covariance(self, x: Tensor) -> tuple[BlockCovariance, Tensor]:
-        kernel, scales = self.kernel, []
-        while type(kernel) is ScaleKernel:
-            scales.append(self._select(kernel.outputscale, 0))
-            kernel = kernel.base_kernel
-        if isinstance(kernel, NonstationaryKernel) and type(kernel).forward is NonstationaryKernel.forward:
-            features = self._select(kernel.features(x), 2)
-            if scales:
-                features = torch.cat([features[:, :-1], features[:, -1:] * math.prod(scales) ** 0.5], -1)
-            return BlockCovariance.of(kernel.correlation.profile(features)), features
+        if is_fusable(self.kernel):
+            features, composition = fuse(self.kernel, x)
+            parameters = [
+                self._select(own, 1) if profile.family == Family.RATIONAL_QUADRATIC and own.ndim > 1 else own
+                for _, _, profile in composition.parts()
+                for own in profile.parameters
+            ]  # GPyTorch's RQKernel has a shape for each member.
+            return BlockCovariance.of(composition.with_parameters(*parameters)), self._select(features, 2)
         named = dict(self.named_parameters())
 
         def function(blocks: Tensor, *parameters: Tensor) -> Tensor:

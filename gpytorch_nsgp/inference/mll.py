@@ -10,12 +10,12 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from ..checks import all_finite, check_count, holds_data
+from ..kernels.composed import warn_once_unless_fusable
+from .conditioning import Conditioning
 from .exact import exact_terms, missing_patterns, require_exact_memory
 from .members import KernelMember
-from .neighbors import vecchia_blocks
 from .prediction import Chain, Prediction, condition_by_vecchia
 from .process import GaussianProcess, Terms
-from .vecchia import vecchia_terms
 
 
 class _LogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
@@ -129,7 +129,7 @@ class VecchiaLogLikelihood(_LogLikelihood):
     def update_neighbors(self) -> None:
         """Find the neighbours anew at the next call, in the metric that the kernel then has."""
         self._data: tuple[Tensor, Tensor] | None = None
-        self._patterns: list[list[tuple[Tensor, Tensor, Tensor]]] = []
+        self._conditionings: list[Conditioning] = []
 
     def _terms(
         self, prior: MultivariateNormal, residuals: Tensor, *params: Any, batch: Tensor | None = None, **kwargs: Any
@@ -146,15 +146,10 @@ class VecchiaLogLikelihood(_LogLikelihood):
         noise = noise.expand(*batch_shape, -1).reshape(len(grouped), -1)
         x = lazy.x1.expand(*batch_shape, -1, -1).reshape(len(grouped), *lazy.x1.shape[-2:])
         members = [KernelMember(lazy.kernel, batch_shape, k) for k in range(len(grouped))]
+        warn_once_unless_fusable(lazy.kernel, "its Vecchia blocks go through autograd, which takes many times longer")
         self._find_neighbors(members, x, grouped)
-
-        terms = []
-        for k, (member, patterns) in enumerate(zip(members, self._patterns, strict=True)):
-            parts = [
-                self._pattern_terms(member, blocks, rows, x[k], noise[k], _take(grouped[k], realizations), batch)
-                for blocks, rows, realizations in patterns
-            ]
-            terms.append(Terms.gather(parts, [realizations for _, _, realizations in patterns]))
+        inputs = zip(members, self._conditionings, x, noise, grouped, strict=True)
+        terms = [self._member_terms(*own, batch) for own in inputs]
         return _restore(Terms(*map(torch.stack, zip(*terms, strict=True))), order)
 
     @torch.no_grad()
@@ -183,52 +178,30 @@ class VecchiaLogLikelihood(_LogLikelihood):
         data = x.detach(), observed
         if self._data is not None and all(map(_same_tensor, self._data, data)):
             return
-        self._data, self._patterns = (x.detach().clone(), observed), []
+        self._data, self._conditionings = (x.detach().clone(), observed), []
         for member, inputs, mask in zip(members, x, observed, strict=True):
-            positions, patterns = member.positions(inputs), []
-            for rows, realizations in missing_patterns(mask.reshape(len(mask), -1).expand(-1, len(inputs))):
-                blocks = vecchia_blocks(positions[rows], self.num_neighbors) if len(rows) else rows[:, None]
-                patterns.append((blocks, rows, realizations))
-            self._patterns.append(patterns)
+            patterns = missing_patterns(mask.reshape(len(mask), -1).expand(-1, len(inputs)))
+            self._conditionings.append(Conditioning(member.positions(inputs), patterns, self.num_neighbors))
 
-    def _pattern_terms(
+    def _member_terms(
         self,
         member: KernelMember,
-        blocks: Tensor,
-        rows: Tensor,
+        conditioning: Conditioning,
         x: Tensor,
         noise: Tensor,
         residuals: Tensor,
         batch: Tensor | None,
     ) -> Terms:
-        weight = 1.0
+        weight, is_gaussian = 1.0, type(self.process) is GaussianProcess
         if batch is not None:
-            if type(self.process) is not GaussianProcess:
+            if not is_gaussian:
                 raise ValueError("batch needs a Gaussian process: the Student-t density is not a sum over points.")
-            weight, (blocks, rows) = len(x) / len(batch), _minibatch(blocks, rows, batch, len(x))
-        if not len(blocks):
-            return Terms(*residuals.new_zeros(3, len(residuals)))
-        if len(rows) < len(x):
+            weight, (conditioning, rows) = len(x) / len(batch), conditioning.of_targets(batch)
             x, noise, residuals = x[rows], noise[rows], residuals[:, rows]
         covariance, points = member.block_covariance(x)
-        fuse = type(self.process) is GaussianProcess
-        terms = vecchia_terms(blocks, covariance, points, noise.to(points), residuals.to(points), fuse)
+        terms = conditioning.terms(covariance, points, noise.to(points), residuals.to(points), is_gaussian)
         return Terms(*(weight * term for term in terms))
-
-
-def _take(residuals: Tensor, realizations: Tensor) -> Tensor:
-    return residuals if len(realizations) == len(residuals) else residuals[realizations]
 
 
 def _same_tensor(a: Tensor, b: Tensor) -> bool:
     return a.shape == b.shape and a.device == b.device and (not holds_data(a) or a.equal(b))
-
-
-def _minibatch(blocks: Tensor, rows: Tensor, batch: Tensor, n: int) -> tuple[Tensor, Tensor]:
-    """The blocks whose targets are in ``batch``, renumbered over only the points that they use."""
-    block_of = rows.new_full((n,), -1)
-    block_of[rows[blocks[:, -1]]] = torch.arange(len(blocks), device=rows.device)
-    chosen = block_of[batch]
-    blocks = blocks[chosen[chosen >= 0]]
-    used = blocks[blocks >= 0].unique()
-    return torch.searchsorted(used, blocks, out_int32=True).where(blocks >= 0, -1), rows[used]

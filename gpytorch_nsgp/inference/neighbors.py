@@ -1,5 +1,7 @@
 """Orderings, neighbours and partitions of points. The searches run on the CPU; results return to the device."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from scipy.spatial import KDTree
@@ -59,10 +61,33 @@ def vecchia_blocks(x: ArrayLike, num_neighbors: int) -> Tensor:
     The rows come in the order of a k-d tree, so that consecutive blocks read the same memory.
     """
     check_count(num_neighbors, "num_neighbors")
-    points = as_points(x)
-    tree, count = kdtree.build(as_array(points)), max(1, min(num_neighbors, len(points) - 1))
-    blocks = kdtree.nearest_earlier(tree, _max_min_ranks(tree, None), np.arange(len(points)), count)
-    return torch.from_numpy(blocks).to(points.device)
+    return Ordering.of(as_points(x)).blocks(num_neighbors)
+
+
+class Ordering(NamedTuple):
+    """The max-min order of some points."""
+
+    tree: kdtree.Tree
+    ranks: np.ndarray  # of the tree's sorted points
+    device: torch.device
+
+    @classmethod
+    def of(cls, points: Tensor) -> "Ordering":
+        tree = kdtree.build(as_array(points))
+        return cls(tree, _max_min_ranks(tree, None), points.device)
+
+    def blocks(self, num_neighbors: int) -> Tensor:
+        return self._search(self.ranks, np.arange(len(self.ranks)), num_neighbors)
+
+    def blocks_among(self, observed: Tensor, targets: Tensor, num_neighbors: int) -> Tensor:
+        """For some targets, with only the points of a mask as neighbours."""
+        order = self.tree.order
+        ranks = np.where(observed.cpu().numpy()[order], self.ranks, len(order))  # The others come last.
+        return self._search(ranks, np.flatnonzero(np.isin(order, targets.cpu().numpy())), num_neighbors)
+
+    def _search(self, ranks: np.ndarray, targets: np.ndarray, num_neighbors: int) -> Tensor:
+        count = max(1, min(num_neighbors, len(ranks) - 1))
+        return torch.from_numpy(kdtree.nearest_earlier(self.tree, ranks, targets, count)).to(self.device)
 
 
 def sequential_blocks(points: Tensor, first: int, num_neighbors: int) -> Tensor:

@@ -11,11 +11,12 @@ from torch import Tensor
 from ..backends import dispatch
 from ..backends.profile import Profile
 from . import linalg, neighbors
+from .conditioning import Batch, Conditioning
 from .exact import exact_terms, require_exact_memory
 from .observations import Observations
 from .prediction import EXACT_POINTS
 from .process import Terms
-from .vecchia import BlockCovariance, inverse_factor_rows, vecchia_terms
+from .vecchia import BlockCovariance, inverse_factor_rows
 
 
 class Prior(NamedTuple):
@@ -109,13 +110,11 @@ def padded_terms(features: Tensor, profile: Profile, noise: Tensor, residuals: T
 
 class VecchiaSolver:
     def __init__(self, data: Observations, features: Tensor, num_neighbors: int) -> None:
-        positions = neighbors.whitened_positions(features)
-        self.data = data
-        self.blocks = [
-            neighbors.vecchia_blocks(positions[panel.rows], num_neighbors) if len(panel.rows) else None
-            for panel in data.panels
-        ]
-        self.rows = torch.cat([panel.rows for panel in data.panels])
+        patterns = [(panel.rows, panel.members) for panel in data.panels]
+        self.data, self.conditioning = (
+            data,
+            Conditioning(neighbors.whitened_positions(features), patterns, num_neighbors),
+        )
         self.share = 1.0  # of all the conditionals
 
     def thinned(self, count: int, seed: int) -> "VecchiaSolver":
@@ -125,36 +124,21 @@ class VecchiaSolver:
             return self
         solver, generator = copy.copy(self), torch.Generator().manual_seed(seed)
 
-        def sample(blocks: Tensor) -> Tensor:
-            return blocks[systematic_sample(blocks.new_full((len(blocks),), share, dtype=torch.float64), generator)]
+        def sample(batch: Batch) -> Batch:
+            return batch.take(
+                systematic_sample(batch.rows.new_full((len(batch.blocks),), share, dtype=torch.float64), generator)
+            )
 
-        solver.blocks, solver.share = (
-            [None if blocks is None else sample(blocks) for blocks in self.blocks],
-            share * self.share,
-        )
+        solver.conditioning, solver.share = self.conditioning.map(sample), share * self.share
         return solver
 
     def terms(self, prior: Prior, fuse: bool = True) -> Terms:
-        panels, covariance = self.data.panels, BlockCovariance.of(prior.profile)
-        sizes = [len(panel.rows) for panel in panels]
-        columns = prior.features, prior.noise, prior.mean
-        own = (
-            [columns]
-            if sizes == [len(self.data.x)]
-            else zip(*(c[self.rows].split(sizes) for c in columns), strict=True)
-        )
-        parts = [
-            Terms(*mean.new_zeros(3, len(panel.members)))
-            if blocks is None
-            else vecchia_terms(blocks, covariance, points, noise, panel.values - mean, fuse)
-            for panel, blocks, (points, noise, mean) in zip(panels, self.blocks, own, strict=True)
-        ]
-        return Terms.gather(parts, [panel.members for panel in panels])
+        covariance = BlockCovariance.of(prior.profile)
+        return self.conditioning.terms(covariance, prior.features, prior.noise, self.data.y - prior.mean, fuse)
 
     def _inverse_factor(self, prior: Prior, panel: int) -> tuple[Tensor, Tensor]:
         """The sparse U, with a row for each block, such that UᵀU = Ψ⁻¹: its entries and their columns."""
-        rows, blocks = self.data.panels[panel].rows, self.blocks[panel]
-        assert blocks is not None
+        rows, blocks = self.data.panels[panel].rows, self.conditioning.blocks_of(panel)
         u = inverse_factor_rows(blocks, BlockCovariance.of(prior.profile), prior.features[rows], prior.noise[rows])
         return u.mul_(blocks >= 0), blocks.clamp(min=0)
 

@@ -1,5 +1,6 @@
 """The Vecchia approximation: the density as a product of conditionals, each on a few neighbours."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,8 +10,8 @@ from torch import Tensor
 from .. import settings
 from ..backends import dispatch, portable, ranks
 from ..backends.autograd import recompute_gradients
+from ..backends.composition import Composition, Formula
 from ..backends.cpu import vecchia as compiled
-from ..backends.profile import Profile
 from ..checks import all_finite, holds_data
 from . import linalg
 from .process import Terms
@@ -21,39 +22,60 @@ class BlockCovariance(NamedTuple):
 
     function: Callable[..., Tensor]
     parameters: tuple[Tensor, ...]
-    profile: Profile | None = None  # Set if the points are features.
+    formula: Formula | None = None  # Set if the points are features.
 
     @classmethod
-    def of(cls, profile: Profile) -> "BlockCovariance":
+    def of(cls, formula: Formula) -> "BlockCovariance":
         def function(features: Tensor, *parameters: Tensor) -> Tensor:
-            return portable.pairs(features[:, :, None], features[:, None], profile.with_parameters(*parameters))
+            return dispatch.covariance(features, features, formula.with_parameters(*parameters))
 
-        return cls(function, profile.parameters, profile)
+        return cls(function, formula.parameters, formula)
 
-    def compiled_profile(self, points: Tensor) -> Profile | None:
-        return self.profile if self.profile is not None and dispatch.is_compiled(points, self.profile) else None
+    def compiled(self, points: Tensor) -> Composition | None:
+        """What the CPU's loops need, if they apply."""
+        if self.formula is None or not dispatch.is_compiled(points, self.formula):
+            return None
+        return Composition.of(self.formula, points)
 
+    @torch.no_grad()
     def variances(self, points: Tensor) -> Tensor:
-        return self.function(points[:, None], *self.parameters)[:, 0, 0].detach()
+        if self.formula is not None:
+            return portable.pairs(points, points, self.formula)
+        return self.function(points[:, None], *self.parameters)[:, 0, 0]
+
+
+class _Work(NamedTuple):
+    blocks: Tensor
+    served: Tensor | None
+    covariance: BlockCovariance
 
 
 def vecchia_terms(
-    blocks: Tensor, covariance: BlockCovariance, points: Tensor, noise: Tensor, residuals: Tensor, fuse: bool = True
+    blocks: Tensor,
+    covariance: BlockCovariance,
+    points: Tensor,
+    noise: Tensor,
+    residuals: Tensor,
+    fuse: bool = True,
+    served: Tensor | None = None,
 ) -> Terms:
     """Terms, summed over ``blocks``, for points ``n × d``, noise ``n`` and residuals ``r × n``.
 
-    With ``fuse``, the gradient of a sum of Gaussian log densities is computed along with the value.
-    Any other use of the terms is differentiated in a second pass.
+    Args:
+        fuse: Compute the gradient of a sum of Gaussian log densities along with the value. Any other use of the
+            terms is differentiated in a second pass.
+        served: For residuals with NaN, ``blocks × r``: which conditionals count. Each leaves out its gaps.
     """
-    fuse = fuse and torch.is_grad_enabled()
+    work, fuse = _Work(blocks, served, covariance), fuse and torch.is_grad_enabled()
 
     def attempt(jitter: float) -> Tensor | None:
         diagonal = noise + jitter * (noise.detach() + covariance.variances(points)) if jitter else noise
-        values = _Vecchia.apply(blocks, covariance, fuse, points, diagonal, residuals.T, *covariance.parameters)
+        values = _Vecchia.apply(work, fuse, points, diagonal, residuals.T, *covariance.parameters)
         return values if all_finite(values) else None
 
-    values = linalg.with_jitter(attempt, points.dtype)
-    return Terms(values[-1].expand(len(residuals)), values[:-1], torch.full_like(values[:-1], len(blocks)))
+    quadratic, log_determinant = linalg.with_jitter(attempt, points.dtype).chunk(2)
+    counts = torch.full_like(quadratic, len(blocks)) if served is None else served.sum(0).to(quadratic)
+    return Terms(log_determinant, quadratic, counts)
 
 
 def inverse_factor_rows(blocks: Tensor, covariance: BlockCovariance, points: Tensor, noise: Tensor) -> Tensor:
@@ -61,13 +83,15 @@ def inverse_factor_rows(blocks: Tensor, covariance: BlockCovariance, points: Ten
 
     def attempt(jitter: float) -> Tensor | None:
         diagonal = noise + jitter * (noise + covariance.variances(points)) if jitter else noise
-        if (profile := covariance.compiled_profile(points)) is not None:
-            rows = compiled.inverse_factor_rows(blocks, points, diagonal, profile)
+        if (composition := covariance.compiled(points)) is not None:
+            rows = compiled.inverse_factor_rows(blocks, points, diagonal, composition)
         else:
-            tiles = ((tile >= 0, tile.long()) for tile in _tiles(blocks))
-            rows = torch.cat(
-                [_rows(real, covariance.function(points[i], *covariance.parameters), diagonal[i]) for real, i in tiles]
-            )
+            parts = []
+            for tile in blocks.split(_tile_length(blocks)):
+                index = tile.long()
+                matrices = covariance.function(points[index], *covariance.parameters)
+                parts.append(_factorize(tile >= 0, matrices, diagonal[index])[1][..., 0])
+            rows = torch.cat(parts)
         return rows if all_finite(rows) else None
 
     with torch.no_grad():
@@ -75,92 +99,113 @@ def inverse_factor_rows(blocks: Tensor, covariance: BlockCovariance, points: Ten
 
 
 def isolate_padding(real: Tensor, matrices: Tensor, noise: Tensor) -> Tensor:
-    """Add the noise to blocks ``b × m × m``, and make their padding independent unit noise."""
-    return matrices.where(real[:, :, None] & real[:, None, :], 0.0) + torch.diag_embed(noise.where(real, 1.0))
+    """Add the noise to blocks ``... × m × m``, and make their padding independent unit noise."""
+    isolated = matrices.where(real[..., None] & real[..., None, :], 0.0)
+    isolated.diagonal(dim1=-2, dim2=-1).add_(noise.where(real, 1.0))
+    return isolated
 
 
-def _tiles(blocks: Tensor) -> tuple[Tensor, ...]:
-    return blocks.split(max(1, settings.tile_size.value() ** 2 // blocks.shape[1] ** 2))
+def _tile_length(blocks: Tensor, copies: int = 1) -> int:
+    return max(1, settings.tile_size.value() ** 2 // (copies * blocks.shape[1] ** 2))
 
 
-def _rows(real: Tensor, matrices: Tensor, noise: Tensor) -> Tensor:
+def _factorize(real: Tensor, matrices: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """The Cholesky factors L, and the columns u = L⁻ᵀe_last."""
     factors, failed = torch.linalg.cholesky_ex(isolate_padding(real, matrices, noise))
     last = torch.zeros_like(factors[..., :1])
-    last[:, -1] = 1
+    last[..., -1, :] = 1
     # A failure is marked on the device and noticed once, after all tiles.
-    return linalg.solve_upper(factors, last)[..., 0].where(failed[:, None] == 0, torch.nan)
+    return factors, linalg.solve_upper(factors, last).where(failed[..., None, None] == 0, torch.nan)
+
+
+class _Tile:
+    """The portable counterpart of ``cpu/conditionals.py``, which has the formulas.
+
+    Its arrays are ``copies × blocks × size × columns``: one copy with a column for each realization or, if they have
+    gaps, one copy for each.
+    """
+
+    def __init__(self, blocks: Tensor, served: Tensor | None, noise: Tensor, residuals: Tensor) -> None:
+        self.index = blocks.clamp(min=0).long()
+        self.real, self.noise, y = (blocks >= 0)[None], noise[self.index], residuals[self.index][None]
+        if served is not None:
+            y = y.transpose(0, 3)
+            self.real = self.real & served.T[..., None] & ~y[..., 0].isnan()
+        self.y = y.where(self.real[..., None], 0.0)
+
+    def evaluate(self, matrices: Tensor) -> None:
+        self.factors, self.u = _factorize(self.real, matrices, self.noise)
+        self.z = self.u.mT @ self.y
+        squares = self.z.square().sum((1, 2))
+        self.values = torch.stack([squares, -2 * self.u[:, :, -1].log().sum(1).expand_as(squares)]).flatten()
+
+    def differentiate(self, matrices: Tensor, cotangent: Tensor) -> Tensor:
+        """The cotangent of the matrices. It leaves those of the noise and the residuals as attributes."""
+        self.evaluate(matrices)
+        c, d = cotangent.view(2, len(self.y), 1, 1, -1)
+        pull, u = c * self.z, self.u * self.real[..., None]
+        solved = linalg.solve_upper(self.factors, linalg.solve_lower(self.factors, self.y @ pull.mT))
+        b = (d + pull * self.z).sum(-1, keepdim=True) / 2 * u - solved
+        self.for_noise = 2 * (u * b).sum((0, 3))
+        self.for_residuals = (2 * u * pull).movedim(0, 2).flatten(2)
+        left, right = (torch.cat(pair)[..., 0].movedim(0, -1) for pair in ([u, b], [b, u]))
+        return left @ right.mT
 
 
 def _portable_pass(
-    blocks: Tensor,
-    covariance: BlockCovariance,
-    inputs: tuple[Tensor, ...],
-    cotangent: Tensor | None,
-    needed: tuple[bool, ...],
+    work: _Work, inputs: tuple[Tensor, ...], cotangent: Tensor | None, needed: tuple[bool, ...]
 ) -> list[Tensor]:
     """The counterpart of :func:`compiled.log_density_terms`."""
-    values = inputs[0].new_zeros(inputs[2].shape[1] + 1)
+    (blocks, served, covariance), (points, noise, residuals, *parameters) = work, inputs
+    values = points.new_zeros(2 * residuals.shape[1])
     gradients = [torch.zeros_like(tensor) for tensor in inputs] if cotangent is not None else []
-    for tile in _tiles(blocks):
-        real, index = tile >= 0, tile.clamp(min=0).long()
-
-        def terms(points: Tensor, noise: Tensor, residuals: Tensor, *parameters: Tensor, real: Tensor = real) -> Tensor:
-            u = _rows(real, covariance.function(points, *parameters), noise)
-            squares = (u[..., None] * residuals).sum(1).square().sum(0)
-            result = torch.cat([squares, -2 * u[:, -1].log().sum(0, keepdim=True)])
-            values.add_(result.detach())
-            return result
-
-        local = [*(tensor[index] for tensor in inputs[:3]), *inputs[3:]]
+    length = _tile_length(blocks, 1 if served is None else served.shape[1])
+    for own in (slice(start, start + length) for start in range(0, len(blocks), length)):
+        tile = _Tile(blocks[own], None if served is None else served[own], noise, residuals)
+        local = [points[tile.index], *parameters]
         if cotangent is None:
-            terms(*local)
-            continue
-        for k, gradient in enumerate(recompute_gradients(terms, local, needed, cotangent)):
-            if gradient is not None and k < 3:
-                gradients[k].index_add_(0, index.flatten(), gradient.flatten(0, 1))
-            elif gradient is not None:
-                gradients[k] += gradient
+            tile.evaluate(covariance.function(*local))
+        else:
+            weights = functools.partial(tile.differentiate, cotangent=cotangent)
+            for_points, *others = recompute_gradients(covariance.function, local, needed[:1] + needed[3:], weights)
+            for total, part in zip(gradients, [for_points, tile.for_noise, tile.for_residuals], strict=False):
+                if part is not None:
+                    total.index_add_(0, tile.index.flatten(), part.flatten(0, 1).to(total.dtype))
+            for total, part in zip(gradients[3:], others, strict=True):
+                if part is not None:
+                    total += part
+        values += tile.values.detach()
     return [values, *gradients]
 
 
-def _pass(
-    blocks: Tensor,
-    covariance: BlockCovariance,
-    inputs: tuple[Tensor, ...],
-    cotangent: Tensor | None,
-    needed: tuple[bool, ...],
-) -> list[Tensor]:
+def _pass(work: _Work, inputs: tuple[Tensor, ...], cotangent: Tensor | None, needed: tuple[bool, ...]) -> list[Tensor]:
     """Values and, given a cotangent, gradients: this rank's share, summed over all ranks."""
-    blocks, profile = ranks.own_rows(blocks), covariance.compiled_profile(inputs[0])
-    if profile is None or torch.is_grad_enabled():
-        return ranks.sum_over_ranks(_portable_pass(blocks, covariance, inputs, cotangent, needed))
-    points, noise, residuals = inputs[:3]
+    blocks, served = ranks.own_rows(work.blocks), None if work.served is None else ranks.own_rows(work.served)
+    (points, noise, residuals), composition = inputs[:3], work.covariance.compiled(inputs[0])
+    if composition is None or torch.is_grad_enabled():
+        return ranks.sum_over_ranks(_portable_pass(_Work(blocks, served, work.covariance), inputs, cotangent, needed))
     return ranks.sum_over_ranks(
-        compiled.log_density_terms(blocks, points, noise, residuals, profile, cotangent, needed)
+        compiled.log_density_terms(blocks, served, points, noise, residuals, composition, cotangent, any(needed[3:]))
     )
 
 
 class _Vecchia(torch.autograd.Function):
-    """The r quadratic forms, followed by the log determinant."""
+    """The r quadratic forms, followed by the r log determinants."""
 
     @staticmethod
-    def forward(ctx: Any, blocks: Tensor, covariance: BlockCovariance, fuse: bool, *inputs: Tensor) -> Tensor:
-        ctx.blocks, ctx.covariance, ctx.expected = blocks, covariance, None
+    def forward(ctx: Any, work: _Work, fuse: bool, *inputs: Tensor) -> Tensor:
+        ctx.work, needed = work, ctx.needs_input_grad[2:]
         ctx.save_for_backward(*inputs)
-        needed = ctx.needs_input_grad[3:]
-        if fuse and any(needed) and holds_data(inputs[0]):
-            ctx.expected = inputs[0].new_ones(inputs[2].shape[1] + 1)
-            ctx.expected[-1] = inputs[2].shape[1]
-        values, *ctx.gradients = _pass(blocks, covariance, inputs, ctx.expected, needed)
+        ones = inputs[0].new_ones(2 * inputs[2].shape[1]) if fuse and any(needed) and holds_data(inputs[0]) else None
+        values, *ctx.gradients = _pass(work, inputs, ones, needed)
         return values.clone()
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-        needed, scale = ctx.needs_input_grad[3:], cotangent[0]
+        needed, scale = ctx.needs_input_grad[2:], cotangent[0]
         tolerance = 64 * torch.finfo(cotangent.dtype).eps
-        reusable = ctx.expected is not None and not torch.is_grad_enabled()
-        if reusable and torch.allclose(cotangent, scale * ctx.expected, rtol=tolerance, atol=0):
-            gradients = [gradient * scale for gradient in ctx.gradients]
-        else:
-            gradients = _pass(ctx.blocks, ctx.covariance, ctx.saved_tensors, cotangent, needed)[1:]
-        return None, None, None, *(g if need else None for g, need in zip(gradients, needed, strict=True))
+        reusable = ctx.gradients and not torch.is_grad_enabled()
+        if reusable and torch.allclose(cotangent, scale, rtol=tolerance, atol=0):
+            return None, None, *(g * scale if need else None for g, need in zip(ctx.gradients, needed, strict=True))
+        gradients = _pass(ctx.work, ctx.saved_tensors, cotangent, needed)[1:]
+        return None, None, *(g if need else None for g, need in zip(gradients, needed, strict=True))

@@ -182,11 +182,11 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
         if last_dim_is_batch:
             raise ValueError("last_dim_is_batch is not supported: sum one kernel for each column, with active_dims.")
         first = self.features(x1)
-        second = first if _same_points(x1, x2) else self.features(x2)
+        second = first if same_points(x1, x2) else self.features(x2)
         profile = self.correlation.profile(first)
         if diag:
             return portable.pairs(first, second, profile)
-        if first.shape[-2] * second.shape[-2] > settings.max_dense_size.value() ** 2:
+        if exceeds_dense_size(x1, x2):
             return MatrixFreeCovariance.of(first, second, profile)
         return dispatch.covariance(first, second, profile)
 
@@ -228,7 +228,11 @@ def _evaluate(field: nn.Module, name: str, x: Tensor, num_outputs: int) -> Tenso
     return values
 
 
-def _same_points(x1: Tensor, x2: Tensor) -> bool:
+def exceeds_dense_size(x1: Tensor, x2: Tensor) -> bool:
+    return x1.shape[-2] * x2.shape[-2] > settings.max_dense_size.value() ** 2
+
+
+def same_points(x1: Tensor, x2: Tensor) -> bool:
     """Equal inputs may share features, unless each needs a gradient of its own."""
     if x1 is x2:
         return True

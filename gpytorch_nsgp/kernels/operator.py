@@ -8,7 +8,7 @@ from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
 from ..backends import dispatch, portable, products
-from ..backends.profile import Profile
+from ..backends.composition import Formula
 from ..checks import require_memory
 
 
@@ -24,14 +24,14 @@ class MatrixFreeCovariance(LinearOperator):
         profile: The correlation, without those.
     """
 
-    def __init__(self, first: Tensor, *others: Tensor, profile: Profile, symmetric: bool) -> None:
+    def __init__(self, first: Tensor, *others: Tensor, profile: Formula, symmetric: bool) -> None:
         super().__init__(first, *others, profile=profile, symmetric=symmetric)
         self.first, self.symmetric = first, symmetric
         self.second, *parameters = (first, *others) if symmetric else others
         self.profile = profile.with_parameters(*parameters)
 
     @classmethod
-    def of(cls, first: Tensor, second: Tensor, profile: Profile) -> "MatrixFreeCovariance":
+    def of(cls, first: Tensor, second: Tensor, profile: Formula) -> "MatrixFreeCovariance":
         """Passing one tensor twice makes it symmetric, which halves the work."""
         features = [first] if first is second else [first, second]
         if first.shape[:-2] != second.shape[:-2]:

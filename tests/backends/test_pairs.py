@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.backends import dispatch
-from gpytorch_nsgp.backends.cpu import dense, jit
+from gpytorch_nsgp.backends.cpu import dense, threads
 from tests.helpers import Function, Model, close, constant_kernel, points, random_kernel, value_and_gradient
 
 pytestmark = pytest.mark.usefixtures("double")
@@ -56,7 +56,11 @@ class Dense(torch.nn.Module):
 
 def as_function(num_dims, make):
     a, b = points(5, num_dims).requires_grad_(), points(3, num_dims, 1).requires_grad_()
-    module = Dense(random_kernel(torch.tensor([[-0.1] * num_dims, [1.1] * num_dims]), num_basis=2, correlation=make()))
+    module = Dense(
+        random_kernel(
+            torch.tensor([[-0.1] * num_dims, [1.1] * num_dims]), num_basis=2, vary_along=[-1], correlation=make()
+        )
+    )
     names, values = zip(*module.named_parameters(), strict=True)
     return lambda a, b, *p: torch.func.functional_call(module, dict(zip(names, p, strict=True)), (a, b)), (
         a,
@@ -65,7 +69,7 @@ def as_function(num_dims, make):
     )
 
 
-@pytest.mark.parametrize("num_dims", [1, 2, 3, 4])
+@pytest.mark.parametrize("num_dims", [1, 2, 3, 6])
 @pytest.mark.parametrize("make", CORRELATIONS)
 def test_gradcheck(make, num_dims, backend):
     assert torch.autograd.gradcheck(*as_function(num_dims, make), fast_mode=True)
@@ -86,10 +90,10 @@ def test_curvature_at_distance_zero(nu):
     )
 
 
-@given(st.integers(1, 3), st.integers(2, 150), st.sampled_from(CORRELATIONS), st.integers(0, 1000))
+@given(st.integers(1, 5), st.integers(2, 150), st.sampled_from(CORRELATIONS), st.integers(0, 1000))
 def test_symmetric_positive_definite_and_alike_in_both_back_ends(num_dims, n, make, seed):
     x = points(n, num_dims, seed)
-    kernel = random_kernel(x, 0.8, seed, correlation=make())
+    kernel = random_kernel(x, 0.8, seed, correlation=make(), vary_along=range(min(num_dims, 3)))
     x = torch.cat([x, x[:2]]).requires_grad_()  # with duplicate points
     cotangent, results = points(n + 2, n + 2, seed), []
     for portable in False, True:
@@ -126,13 +130,15 @@ def test_dispatch(monkeypatch):
     assert all(dispatch.is_compiled(features, make().profile(features)) for make in CORRELATIONS)
 
 
-def test_threads_follow_torch():
-    before = torch.get_num_threads()
+def test_threads_follow_torch_and_pass_on_errors():
+    before, seen = torch.get_num_threads(), []
     try:
         torch.set_num_threads(1)
-        with jit.workers(64) as count:
-            assert count == 1
-        assert torch.get_num_threads() == 1
+        assert threads.count_workers(64) == 1
+        threads.in_parallel(2, seen.append)
+        assert sorted(seen) == [0, 1] and torch.get_num_threads() == 1
+        with pytest.raises(ZeroDivisionError):
+            threads.in_parallel(2, lambda worker: 1 / (1 - worker))
     finally:
         torch.set_num_threads(before)
 

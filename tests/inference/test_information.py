@@ -66,8 +66,8 @@ def test_conditional_information_equals_that_of_each_conditional_normal(portable
             model.mean_module(x),
             [],
         )
-        for panel, blocks in zip(solver.data.panels, solver.blocks, strict=True):
-            for block in blocks:
+        for k, panel in enumerate(solver.data.panels):
+            for block in solver.conditioning.blocks_of(k):
                 given, target = panel.rows[block[:-1][block[:-1] >= 0]], panel.rows[block[-1]]
                 weights = torch.linalg.solve(covariance[given][:, given], covariance[given, target])
                 spread = (covariance[target, target] - weights @ covariance[given, target]).sqrt()

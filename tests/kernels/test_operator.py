@@ -27,7 +27,7 @@ class Case:
         )
 
     def evaluate_linear_op(self, operator):
-        return portable.covariance(operator.first, operator.second, operator.profile)
+        return portable.differentiable_covariance(operator.first, operator.second, operator.profile)
 
 
 class TestSquare(Case, suites.LinearOperatorTestCase, unittest.TestCase):

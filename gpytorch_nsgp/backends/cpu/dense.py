@@ -1,61 +1,55 @@
 """Dense covariance matrices and their gradients, in square tiles that stay in the cache."""
 
-import math
-
 import numpy as np
 import torch
-from numba import prange
 from torch import Tensor
 
-from ..profile import Profile
-from .correlations import Correlation, add_parameter_gradient, correlate, pack
-from .jit import Array, as_array, compiled, inlined, scratch, threaded, workers
-from .lanes import WIDTH, add_points, load, store, total, transpose_8x8, zeros
-from .pairs import Layout, add_to_array, geometry, load_point, pair_covariance, pair_gradient, repeat_point
+from ..composition import Composition
+from .jit import Array, aligned_zeros, as_array, compiled, helper, inlined, scratch, spaced
+from .lanes import VECTOR, WIDTH, add_transposed, address, copy_transposed, load, store, total
+from .patches import Program, differentiate, evaluate, workspace
+from .threads import count_workers, in_parallel
+from .triangles import clear
 
 _TILE = 64
 _PAIRS_PER_WORKER = 8192  # Less work than this is not worth waking a thread.
 
 # A batch of matrices: its memory as float64 and as float32, of which one is empty, its shape and its strides.
-# One type for every dtype and layout means one compilation for each Q.
+# One type for every dtype and layout means one compilation.
 _Matrices = tuple[Array, Array, tuple[int, ...], tuple[int, ...]]
 _Walk = tuple[int, int, int]  # the first index, and the strides of rows and columns
 
 
-def covariance(first: Tensor, second: Tensor, profile: Profile, symmetric: bool) -> Tensor:
+def covariance(first: Tensor, second: Tensor, composition: Composition, symmetric: bool) -> Tensor:
     """The matrix for features ``... × n × F`` and ``... × m × F`` of one batch shape."""
     shape = (*first.shape[:-1], second.shape[-2])
     # NumPy asks for huge pages, which makes first touching a large matrix several times quicker.
     out = torch.from_numpy(np.empty(shape, np.float32 if first.dtype == torch.float32 else np.float64))
-    rows = _by_feature(first)
-    columns = rows if symmetric else _by_feature(second)
-    with workers(out.numel() // _PAIRS_PER_WORKER) as count:
-        layout = (0,) * first.shape[-1]
-        _fill(count, rows, columns, layout, pack(profile), symmetric, *_as_matrices(out))
+    rows = _in_lanes(first)
+    columns, program = rows if symmetric else _in_lanes(second), Program.of(composition)
+    count, no_sums = count_workers(out.numel() // _PAIRS_PER_WORKER), (np.zeros((0, 0, 0, 0)),) * 2
+    arguments = count, rows, columns, symmetric, program, _as_matrices(out), *no_sums, np.zeros(0)
+    in_parallel(count, lambda worker: _visit(worker, *arguments))
     return out
 
 
 def gradient(
-    first: Tensor, second: Tensor, profile: Profile, symmetric: bool, cotangent: Tensor, learn_shape: bool
+    first: Tensor, second: Tensor, composition: Composition, symmetric: bool, cotangent: Tensor, learn_shape: bool
 ) -> list[Tensor]:
-    """``⟨cotangent, ∂K⟩`` with respect to both feature arrays and the profile's parameter."""
-    rows = _by_feature(first)
-    columns = rows if symmetric else _by_feature(second)
-    correlation = pack(profile)
-    weights = _as_matrices(cotangent)
-    with workers(cotangent.numel() // _PAIRS_PER_WORKER) as count:
-        # Each worker has sums of its own, so the result does not depend on their timing.
-        sums = _aligned_zeros(count, *rows.shape), _aligned_zeros(count, *columns.shape)
-        shape_sums = np.zeros((count, correlation[1].size if learn_shape else 0))
-        _differentiate(rows, columns, (0,) * first.shape[-1], correlation, symmetric, *weights, *sums, shape_sums)
+    """``⟨cotangent, ∂K⟩`` with respect to both feature arrays and, with ``learn_shape``, the parameters."""
+    rows = _in_lanes(first)
+    columns, program = rows if symmetric else _in_lanes(second), Program.of(composition, True, learn_shape)
+    count = count_workers(cotangent.numel() // _PAIRS_PER_WORKER)
+    # Each worker has sums of its own, so the result does not depend on their timing.
+    sums = aligned_zeros(count, *rows.shape), aligned_zeros(count, *columns.shape)
+    shape_sums = program.blank_gradients(count, learn_shape)
+    arguments = count, rows, columns, symmetric, program, _as_matrices(cotangent)
+    in_parallel(count, lambda worker: _visit(worker, *arguments, sums[0][worker], sums[1][worker], shape_sums[worker]))
     gradients = [
-        torch.from_numpy(part.sum(0))[..., : like.shape[-2]].mT.reshape(like.shape).to(like.dtype)
+        torch.from_numpy(part.sum(0)).mT.flatten(1, 2)[:, : like.shape[-2]].reshape(like.shape).to(like.dtype)
         for part, like in zip(sums, (first, second), strict=True)
     ]
-    return gradients + [
-        torch.from_numpy(shape_sums.sum(0)).view_as(p).to(p.dtype) if learn_shape else torch.zeros_like(p)
-        for p in profile.parameters
-    ]
+    return [*gradients, *program.gradients(composition, shape_sums)]
 
 
 def _as_matrices(tensor: Tensor) -> _Matrices:
@@ -66,17 +60,14 @@ def _as_matrices(tensor: Tensor) -> _Matrices:
     return doubles, singles, tuple(tensor.shape), tensor.stride()
 
 
-def _by_feature(features: Tensor) -> Array:
-    """``batch × F × n``, with the last point repeated up to a whole number of lanes."""
-    array = as_array(features.mT).reshape(-1, features.shape[-1], features.shape[-2])
-    n = array.shape[-1]
-    padded = _aligned_zeros(*array.shape[:-1], n + -n % WIDTH)
-    padded[..., :n], padded[..., n:] = array, array[..., -1:]
-    return padded
-
-
-def _aligned_zeros(*shape: int) -> Array:
-    return scratch(math.prod(shape)).reshape(shape)
+def _in_lanes(features: Tensor) -> Array:
+    """``batch × strips × F × WIDTH``, with the last point repeated up to a whole number of tiles."""
+    n, size = features.shape[-2:]
+    array = as_array(features).reshape(-1, n, size)
+    padded = np.concatenate([array, array[:, -1:].repeat(-n % _TILE, 1)], 1).reshape(len(array), -1, WIDTH, size)
+    strips = aligned_zeros(*padded.shape[:2], size, WIDTH)
+    strips[:] = padded.swapaxes(2, 3)
+    return strips
 
 
 @inlined
@@ -84,11 +75,14 @@ def _count_tiles(size: int) -> int:
     return (size + _TILE - 1) // _TILE
 
 
-@inlined
-def _transpose(tile: Array, mirror: Array) -> None:
-    for i in range(0, _TILE, 8):
-        for j in range(0, _TILE, 8):
-            transpose_8x8(tile, i * _TILE + j, mirror, j * _TILE + i, _TILE)
+@helper
+def _transpose(source: Array, target: Array, add: bool) -> None:
+    for i in range(0, _TILE, VECTOR):
+        for j in range(0, _TILE, VECTOR):
+            if add:
+                add_transposed(source, spaced(i * _TILE + j, _TILE), target, spaced(j * _TILE + i, _TILE))
+            else:
+                copy_transposed(source, spaced(i * _TILE + j, _TILE), target, spaced(j * _TILE + i, _TILE))
 
 
 @inlined
@@ -111,7 +105,7 @@ def _window(matrices: _Matrices, batch: int, top: int, left: int) -> tuple[_Walk
     return (start, row_stride, column_stride), min(_TILE, n - top), min(_TILE, m - left)
 
 
-@inlined
+@helper
 def _write_tile(tile: Array, out: _Matrices, batch: int, top: int, left: int) -> None:
     at, height, width = _window(out, batch, top, left)
     if len(out[0]):
@@ -120,118 +114,62 @@ def _write_tile(tile: Array, out: _Matrices, batch: int, top: int, left: int) ->
         _copy_rows(tile, (0, _TILE, 1), out[1], at, height, width)
 
 
-@inlined
+@helper
 def _read_tile(matrices: _Matrices, batch: int, top: int, left: int, tile: Array) -> None:
     """Copy a tile, with zeros beyond the edge of the matrix."""
     at, height, width = _window(matrices, batch, top, left)
     if height < _TILE or width < _TILE:
-        for start in range(0, _TILE * _TILE, WIDTH):
-            store(tile, start, 0.0)
+        clear(tile)
     if len(matrices[0]):
         _copy_rows(matrices[0], at, tile, (0, _TILE, 1), height, width)
     else:
         _copy_rows(matrices[1], at, tile, (0, _TILE, 1), height, width)
 
 
-@compiled
-def _fill_share(
-    worker: int, count: int, rows: Array, columns: Array, layout: Layout, correlation: Correlation,
-    symmetric: bool, out: _Matrices,
-) -> None:  # fmt: skip
-    num_batches, n, m = out[2]
-    tile, mirror = scratch(_TILE * _TILE), scratch(_TILE * _TILE)
-    for task in range(worker, num_batches * _count_tiles(n), count):
-        batch, top = task // _count_tiles(n), task % _count_tiles(n) * _TILE
-        first, second, height = rows[batch], columns[batch], min(_TILE, n - top)
-        for left in range(top if symmetric else 0, m, _TILE):
-            width = min(_TILE, m - left)
-            for i in range(height):
-                a = repeat_point(first, top + i, layout)
-                for j in range(0, width, WIDTH):
-                    b = load_point(second, left + j, second.shape[1], layout)
-                    store(tile, i * _TILE + j, pair_covariance(a, b, correlation))
-            if symmetric:
-                _transpose(tile, mirror)
-                if left == top:  # Fused multiply-adds round k(a, b) and k(b, a) differently.
-                    for i in range(height):
-                        for j in range(i):
-                            tile[i * _TILE + j] = mirror[i * _TILE + j]
-                else:
-                    _write_tile(mirror, out, batch, left, top)
-            _write_tile(tile, out, batch, top, left)
-
-
-@threaded
-def _fill(
-    count: int,
-    rows: Array,
-    columns: Array,
-    layout: Layout,
-    correlation: Correlation,
-    symmetric: bool,
-    doubles: Array,
-    singles: Array,
-    shape: tuple[int, ...],
-    strides: tuple[int, ...],
-) -> None:
-    family, parameter = correlation  # A parallel region cannot take a tuple that holds an array.
-    for worker in prange(count):
-        _fill_share(
-            np.int64(worker),
-            count,
-            rows,
-            columns,
-            layout,
-            (family, parameter),
-            symmetric,
-            (doubles, singles, shape, strides),
-        )
+@helper
+def _write_symmetric(tile: Array, mirror: Array, out: _Matrices, batch: int, top: int, left: int) -> None:
+    _transpose(tile, mirror, False)
+    if left == top:  # Fused multiply-adds round k(a, b) and k(b, a) differently.
+        for i in range(_TILE):
+            for j in range(i):
+                tile[i * _TILE + j] = mirror[i * _TILE + j]
+    else:
+        _write_tile(mirror, out, batch, left, top)
+    _write_tile(tile, out, batch, top, left)
 
 
 @compiled
-def _differentiate_share(
-    worker: int, count: int, rows: Array, columns: Array, layout: Layout, correlation: Correlation,
-    symmetric: bool, weights: _Matrices, row_sums: Array, column_sums: Array, shape_sum: Array,
+def _visit(
+    worker: int, count: int, rows: Array, columns: Array, symmetric: bool, program: Program, matrices: _Matrices,
+    row_sums: Array, column_sums: Array, shape_sums: Array,
 ) -> None:  # fmt: skip
-    num_batches, n, m = weights[2]
-    tile, mirror, stride = scratch(_TILE * _TILE), scratch(_TILE * _TILE), columns.shape[2]
+    """Write the matrices or, given sums to add to, read them as cotangents."""
+    (num_batches, n, m), size = matrices[2], rows.shape[2]
+    stride, tile, mirror, work = size * WIDTH, scratch(_TILE**2), scratch(_TILE**2), workspace(program, _TILE**2)
+    first, for_first = scratch(_TILE * stride), scratch(_TILE * stride)  # Each row's point fills all lanes.
     for task in range(worker, num_batches * _count_tiles(n), count):
         batch, top = task // _count_tiles(n), task % _count_tiles(n) * _TILE
-        first, second, second_sums, height = (rows[batch], columns[batch], column_sums[batch], min(_TILE, n - top))
+        height = min(_TILE, n - top)
+        patch = stride, height, _TILE // WIDTH, 0
+        for i in range(height):
+            for f in range(size):
+                store(first, i * stride + f * WIDTH, rows[batch, (top + i) // WIDTH, f, i % WIDTH])
+                store(for_first, i * stride + f * WIDTH, 0.0)
         for left in range(top if symmetric else 0, m, _TILE):
-            width = min(_TILE, m - left)
-            folded = symmetric and left != top  # Then one visit serves a pair and its mirror image.
-            if folded:
-                _read_tile(weights, batch, left, top, tile)
-                _transpose(tile, mirror)
-            _read_tile(weights, batch, top, left, tile)
-            for i in range(height):
-                a, row_sum = repeat_point(first, top + i, layout), zeros(layout)
-                for j in range(0, width, WIDTH):
-                    b, cotangent = load_point(second, left + j, stride, layout), load(tile, i * _TILE + j)
-                    if folded:
-                        cotangent += load(mirror, i * _TILE + j)
-                    scale, s = geometry(a, b)
-                    g, slope = correlate(correlation, s)
-                    for_a, for_b = pair_gradient(a, b, scale, g, slope, cotangent)
-                    row_sum = add_points(row_sum, for_a)
-                    add_to_array(second_sums, left + j, stride, for_b)
-                    if shape_sum.size:
-                        add_parameter_gradient(correlation, s, g, cotangent * a[-1] * b[-1] * scale, shape_sum)
-                for f in range(len(layout)):
-                    row_sums[batch, f, top + i] += total(row_sum[f])
-
-
-@threaded
-def _differentiate(
-    rows: Array, columns: Array, layout: Layout, correlation: Correlation, symmetric: bool, doubles: Array,
-    singles: Array, shape: tuple[int, ...], strides: tuple[int, ...], row_sums: Array, column_sums: Array,
-    shape_sums: Array,
-) -> None:  # fmt: skip
-    family, parameter = correlation
-    count = len(row_sums)
-    for worker in prange(count):
-        _differentiate_share(
-            np.int64(worker), count, rows, columns, layout, (family, parameter), symmetric,
-            (doubles, singles, shape, strides), row_sums[worker], column_sums[worker], shape_sums[worker],
-        )  # fmt: skip
+            start = (batch * columns.shape[1] + left // WIDTH) * stride
+            points = address(first, 0), address(columns, start)
+            evaluate(program, patch, *points, work, tile)
+            if len(row_sums):
+                _read_tile(matrices, batch, top, left, tile)
+                if symmetric and left != top:  # One visit serves a pair and its mirror image.
+                    _read_tile(matrices, batch, left, top, mirror)
+                    _transpose(mirror, tile, True)
+                sums = address(for_first, 0), address(column_sums, start)
+                differentiate(program, patch, *points, work, tile, *sums, shape_sums)
+            elif symmetric:
+                _write_symmetric(tile, mirror, matrices, batch, top, left)
+            else:
+                _write_tile(tile, matrices, batch, top, left)
+        for i in range(height if len(row_sums) else 0):
+            for f in range(size):
+                row_sums[batch, (top + i) // WIDTH, f, i % WIDTH] = total(load(for_first, i * stride + f * WIDTH))

@@ -1,10 +1,9 @@
-"""How the loops are compiled, cached and threaded."""
+"""How the loops are compiled and cached."""
 
-import contextlib
 import hashlib
-import threading
+import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +15,9 @@ from torch import Tensor
 Array = np.ndarray
 
 # Numba notices a change to a function's own file, but not to the files of those it inlines.
-_FOLDER = Path(__file__).parent
-_SOURCES = [*sorted(_FOLDER.glob("*.py")), _FOLDER.parent / "matern_table.py", _FOLDER.parent / "profile.py"]
+_SHARED = ["conditionals", "jit", "lanes", "patches", "triangles"]
+_SOURCES = [Path(__file__).with_name(f"{name}.py") for name in _SHARED]
 _SOURCE_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:8]
-
-# Numba's fallback thread pool aborts the process if two threads enter it at once.
-_POOL_LOCK = threading.RLock()
 
 
 def inlined(function: Callable[..., Any]) -> Any:
@@ -29,9 +25,9 @@ def inlined(function: Callable[..., Any]) -> Any:
     return numba.njit(function, forceinline=True, error_model="numpy", _nrt=False, no_cpython_wrapper=True)
 
 
-def reassociating(function: Callable[..., Any]) -> Any:
-    """For helpers whose sums may be taken in any order, which lets plain loops vectorise."""
-    return numba.njit(function, fastmath={"reassoc", "contract"}, error_model="numpy", _nrt=False)
+def helper(function: Callable[..., Any]) -> Any:
+    """The same for those with long loops of their own, which are compiled once."""
+    return numba.njit(function, error_model="numpy", _nrt=False, no_cpython_wrapper=True)
 
 
 def compiled(function: Callable[..., Any], parallel: bool = False) -> Any:
@@ -49,27 +45,6 @@ def compiled(function: Callable[..., Any], parallel: bool = False) -> Any:
         return numba.njit(function, **options)
 
 
-def threaded(function: Callable[..., Any]) -> Any:
-    """For a function whose body is one ``prange`` over workers."""
-    return compiled(function, parallel=True)
-
-
-@contextlib.contextmanager
-def workers(most: int) -> Iterator[int]:
-    """Run threaded loops on as many threads as PyTorch uses, and yield that number."""
-    wanted = torch.get_num_threads()
-    with _POOL_LOCK:
-        previous = numba.get_num_threads()
-        if torch.get_num_threads() != wanted:  # Starting Numba's pool resets a shared OpenMP runtime.
-            torch.set_num_threads(wanted)
-        count = max(1, min(wanted, most, numba.config.NUMBA_NUM_THREADS))
-        numba.set_num_threads(count)
-        try:
-            yield count
-        finally:
-            numba.set_num_threads(previous)
-
-
 def as_array(tensor: Tensor) -> Array:
     return tensor.detach().to("cpu", torch.float64).contiguous().numpy()
 
@@ -80,3 +55,19 @@ def scratch(size: int) -> Array:
     spare = np.zeros(size + 8)
     start = (8 - np.int64(spare.ctypes.data) // 8 % 8) % 8
     return spare[start : start + size]
+
+
+def aligned_zeros(*shape: int) -> Array:
+    """Like :func:`scratch`, with NumPy's huge pages. They make first touching a large array several times quicker."""
+    size = math.prod(shape)
+    spare = np.zeros(size + 8)
+    return spare[-spare.ctypes.data // 8 % 8 :][:size].reshape(shape)
+
+
+@inlined
+def spaced(start: int, step: int) -> tuple[int, ...]:
+    """The starts of eight rows."""
+    return (
+        start, start + step, start + 2 * step, start + 3 * step,
+        start + 4 * step, start + 5 * step, start + 6 * step, start + 7 * step,
+    )  # fmt: skip

@@ -7,9 +7,9 @@ parent's run of the sorted points.
 from typing import NamedTuple
 
 import numpy as np
-from numba import prange
 
-from .jit import Array, compiled, inlined, threaded, workers
+from .jit import Array, compiled, inlined
+from .threads import count_workers, in_parallel, share_of
 
 _LEAF_SIZE = 16
 
@@ -137,13 +137,14 @@ def nearest_earlier(tree: Tree, ranks: Array, targets: Array, count: int) -> Arr
     while len(levels[0]) > 1:
         levels.insert(0, levels[0].reshape(-1, 2).min(1))
     blocks = np.empty((len(targets), count + 1), np.int32)
-    with workers(len(targets) // 512) as num_workers:
-        _search(num_workers, *tree, ranks, np.concatenate([[0], *levels]), targets, blocks)
+    num_workers, earliest = count_workers(len(targets) // 512), np.concatenate([[0], *levels])
+    shares = [share_of(worker, num_workers, len(targets)) for worker in range(num_workers)]
+    in_parallel(num_workers, lambda k: _search(*tree, ranks, earliest, targets[shares[k]], blocks[shares[k]]))
     return blocks
 
 
 @compiled
-def _search_share(
+def _search(
     points: Array, order: Array, starts: Array, boxes: Array, ranks: Array, earliest: Array, targets: Array,
     blocks: Array,
 ) -> None:  # fmt: skip
@@ -177,13 +178,3 @@ def _search_share(
         blocks[row, count] = order[target]
         for k in range(count):
             blocks[row, count - 1 - k] = order[found[k]] if k < num_found else -1
-
-
-@threaded
-def _search(
-    count: int, points: Array, order: Array, starts: Array, boxes: Array, ranks: Array, earliest: Array,
-    targets: Array, blocks: Array,
-) -> None:  # fmt: skip
-    for worker in prange(count):
-        start, stop = np.int64(worker) * len(targets) // count, (np.int64(worker) + 1) * len(targets) // count
-        _search_share(points, order, starts, boxes, ranks, earliest, targets[start:stop], blocks[start:stop])

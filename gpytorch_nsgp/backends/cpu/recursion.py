@@ -5,10 +5,10 @@ Row i of ``blocks`` ends in point ``first + i``, and its row u of the factor say
 """
 
 import numpy as np
-from numba import prange
 from numba.cpython.unsafe.numbers import leading_zeros
 
-from .jit import Array, compiled, threaded, workers
+from .jit import Array, compiled
+from .threads import count_workers, in_parallel
 
 # A path is dropped once it could carry no more than this fraction of the standard deviation.
 _NEGLIGIBLE = 1e-5
@@ -38,13 +38,13 @@ def variances(blocks: Array, rows: Array, first: int) -> Array:
     parents = np.ascontiguousarray(blocks[:, :-1] - first)
     weights, own = -rows[:, :-1] / rows[:, -1:], rows[:, -1] ** -2
     out = np.empty(len(blocks))
-    with workers(len(blocks) // 256) as count:
-        _variances(count, parents, weights, own, out)
+    count = count_workers(len(blocks) // 256)
+    in_parallel(count, lambda worker: _variances(worker, count, parents, weights, own, out))
     return out
 
 
 @compiled
-def _variances_share(worker: int, count: int, parents: Array, weights: Array, own: Array, out: Array) -> None:
+def _variances(worker: int, count: int, parents: Array, weights: Array, own: Array, out: Array) -> None:
     n = len(own)
     # Minkowski's inequality would bound each variance; the largest innovation upstream is a closer guide.
     reach = own.copy()
@@ -80,9 +80,3 @@ def _variances_share(worker: int, count: int, parents: Array, weights: Array, ow
 @compiled
 def _highest_bit(word: int) -> int:
     return 63 - leading_zeros(word)
-
-
-@threaded
-def _variances(count: int, parents: Array, weights: Array, own: Array, out: Array) -> None:
-    for worker in prange(count):
-        _variances_share(np.int64(worker), count, parents, weights, own, out)

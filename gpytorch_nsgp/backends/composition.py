@@ -1,0 +1,68 @@
+"""Sums of products of kernels, as the back ends see them."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .formula import Form, Nonstationary, Number, add_up, multiply
+from .profile import Profile
+
+
+class Factor(NamedTuple):
+    """One kernel. Its features follow those of the factor before it, and so do its parameters."""
+
+    form: type[Form]
+    num_features: int
+    profile: Profile  # without its parameters
+    num_parameters: int
+
+
+class Composition(NamedTuple):
+    """The sum, over ``terms``, of the product of the factors that each lists."""
+
+    factors: tuple[Factor, ...]
+    terms: tuple[tuple[int, ...], ...]
+    parameters: tuple[Tensor, ...]
+
+    @classmethod
+    def single(cls, form: type[Form], num_features: int, profile: Profile) -> "Composition":
+        factor = Factor(form, num_features, profile.with_parameters(), len(profile.parameters))
+        return cls((factor,), ((0,),), profile.parameters)
+
+    @classmethod
+    def of(cls, formula: "Formula", features: Tensor) -> "Composition":
+        return formula if isinstance(formula, Composition) else cls.single(Nonstationary, features.shape[-1], formula)
+
+    def with_parameters(self, *parameters: Tensor) -> "Composition":
+        return Composition(self.factors, self.terms, parameters)
+
+    def joined(self, other: "Composition", product: bool) -> "Composition":
+        """The sum or the product, for features that stand side by side."""
+        shifted = tuple(tuple(len(self.factors) + f for f in term) for term in other.terms)
+        terms = tuple(own + term for own in self.terms for term in shifted) if product else self.terms + shifted
+        return Composition(self.factors + other.factors, terms, self.parameters + other.parameters)
+
+    def parts(self) -> Iterator[tuple[type[Form], slice, Profile]]:
+        """Each factor's form, its columns of the features, and its profile with the parameters."""
+        column = index = 0
+        for form, num_features, profile, num_parameters in self.factors:
+            own = self.parameters[index : index + num_parameters]
+            yield form, slice(column, column + num_features), Profile(profile.function, own, profile.family)
+            column, index = column + num_features, index + num_parameters
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether every correlation has known derivatives."""
+        return all(factor.profile.family is not None for factor in self.factors)
+
+    def combine(self, values: Sequence[Number]) -> Number:
+        return add_up([multiply([values[f] for f in term]) for term in self.terms])
+
+    def share(self, cotangent: Number, values: Sequence[Number], factor: int) -> Number:
+        """The cotangent of one factor's value."""
+        terms = [term for term in self.terms if factor in term]
+        return add_up([multiply([cotangent, *[values[f] for f in term if f != factor]]) for term in terms])
+
+
+Formula = Profile | Composition  # A profile alone is that of one nonstationary kernel.

@@ -1,0 +1,146 @@
+"""Which neighbours each value is conditioned on, for realizations with any pattern of missing values."""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import neighbors
+from .process import Terms
+from .vecchia import BlockCovariance, vecchia_terms
+
+# A shared block serves a realization that has this share of ``num_neighbors`` in it. Other values get their own.
+LEAST_NEIGHBORS = 0.8
+# In a shared block, the time of a value and of each gap beside it, as a share of the time of a block of its own.
+_VALUE_COST, _GAP_COST = 0.1, 0.03
+
+Pattern = tuple[Tensor, Tensor]  # the observed points, and the realizations that have them
+
+
+class Batch(NamedTuple):
+    """Blocks that are computed together."""
+
+    blocks: Tensor  # positions in rows
+    rows: Tensor  # of x
+    members: Tensor  # the realizations' numbers
+    served: Tensor | None = None  # blocks × members, if those have gaps
+
+    def take(self, chosen: Tensor) -> "Batch":
+        return self._replace(blocks=self.blocks[chosen], served=None if self.served is None else self.served[chosen])
+
+    def compact(self) -> "Batch":
+        """Over only the points that its blocks use."""
+        used = self.blocks[self.blocks >= 0].unique()
+        blocks = torch.searchsorted(used, self.blocks, out_int32=True).where(self.blocks >= 0, -1)
+        return self._replace(blocks=blocks, rows=self.rows[used])
+
+
+class Conditioning:
+    """Each pattern has its own order and neighbours or, where that is quicker, all share those of all points.
+
+    A realization then leaves its gaps out of each block, which is as much wider as keeps the mean number of
+    neighbours. So each value is still conditioned on its nearest observed predecessors in one order.
+    """
+
+    def __init__(self, positions: Tensor, patterns: Sequence[Pattern], num_neighbors: int) -> None:
+        self.patterns, self.num_points = patterns, len(positions)
+        self._shared: Batch | None = None
+        self._own: dict[int, Batch] = {}
+        seen = {k: pattern for k, pattern in enumerate(patterns) if len(pattern[0])}
+        if len(seen) > 1 and (width := _shared_width(list(seen.values()), num_neighbors)):
+            self._share(positions, seen, num_neighbors, width)
+        else:
+            for k, (rows, members) in seen.items():
+                own = positions if len(rows) == len(positions) else positions[rows]
+                self._own[k] = Batch(neighbors.vecchia_blocks(own, num_neighbors), rows, members)
+
+    def _share(self, positions: Tensor, patterns: dict[int, Pattern], num_neighbors: int, width: int) -> None:
+        observed = torch.zeros(len(positions), len(patterns), dtype=torch.bool, device=positions.device)
+        for column, (rows, _) in zip(observed.T, patterns.values(), strict=True):
+            column[rows] = True
+        union = observed.any(1).nonzero()[:, 0]
+        observed, ordering = observed[union], neighbors.Ordering.of(positions[union])
+        blocks = ordering.blocks(width)
+        real = (blocks[:, :-1] >= 0).float()
+        found = torch.nn.functional.embedding_bag(
+            blocks[:, :-1].clamp(min=0), observed.float(), mode="sum", per_sample_weights=real
+        )
+        has_all = real.sum(1, keepdim=True) < width  # of the target's predecessors
+        wanted = observed[blocks[:, -1]]
+        served = wanted & (has_all | (found >= LEAST_NEIGHBORS * num_neighbors))
+        for column, (k, (_, members)) in enumerate(patterns.items()):
+            if len(rest := blocks[wanted[:, column] & ~served[:, column], -1]):
+                own = ordering.blocks_among(observed[:, column], rest, num_neighbors)
+                self._own[k] = Batch(own, union, members).compact()
+        members = [own for _, own in patterns.values()]
+        by_member = served.repeat_interleave(union.new_tensor([len(own) for own in members]), dim=1)
+        self._shared = Batch(blocks, union, torch.cat(members), by_member).take(served.any(1))
+
+    @property
+    def batches(self) -> list[Batch]:
+        return [batch for batch in (self._shared, *self._own.values()) if batch is not None and len(batch.blocks)]
+
+    def map(self, change: Callable[[Batch], Batch]) -> "Conditioning":
+        other = copy.copy(self)
+        other._shared = None if self._shared is None else change(self._shared)
+        other._own = {k: change(batch) for k, batch in self._own.items()}
+        return other
+
+    def of_targets(self, targets: Tensor) -> tuple["Conditioning", Tensor]:
+        """The conditionals of these points alone, renumbered over the rows of x that they use, and those rows."""
+
+        def select(batch: Batch) -> Batch:
+            block_of = batch.rows.new_full((self.num_points,), -1)
+            block_of[batch.rows[batch.blocks[:, -1]]] = torch.arange(len(batch.blocks), device=block_of.device)
+            chosen = block_of[targets]
+            return batch.take(chosen[chosen >= 0]).compact()
+
+        selected = self.map(select)
+        used = torch.cat([batch.rows for batch in selected.batches] or [self.patterns[0][0].new_zeros(1)]).unique()
+        return selected.map(lambda batch: batch._replace(rows=torch.searchsorted(used, batch.rows))), used
+
+    def blocks_of(self, pattern: int) -> Tensor:
+        """As positions among the points of a pattern that has some, padded on the left."""
+        if self._shared is None:
+            return self._own[pattern].blocks
+        (rows, members), shared = self.patterns[pattern], self._shared
+        assert shared.served is not None
+        position = shared.blocks.new_full((self.num_points,), -1)
+        position[rows] = torch.arange(len(rows), dtype=position.dtype, device=rows.device)
+        batches = [shared.take(shared.served[:, shared.members == members[0]][:, 0]), self._own.get(pattern)]
+        parts = [position[own.rows][own.blocks].where(own.blocks >= 0, -1) for own in batches if own is not None]
+        width = shared.blocks.shape[1]
+        blocks = torch.cat([torch.nn.functional.pad(part, (width - part.shape[1], 0), value=-1) for part in parts])
+        return blocks.gather(1, (blocks >= 0).to(torch.int8).argsort(dim=1, stable=True))
+
+    def terms(self, covariance: BlockCovariance, points: Tensor, noise: Tensor, residuals: Tensor, fuse: bool) -> Terms:
+        """For residuals ``r × n`` with NaN in the gaps or, if each point has one realization, ``1 × n``."""
+        batches, count = self.batches, sum(len(members) for _, members in self.patterns)
+        sums = residuals.new_zeros(3, count)
+        if len(batches) == 1 and (len(batches[0].members), len(batches[0].rows)) == residuals.shape:
+            inputs = [(points, noise, residuals if len(self.patterns) == 1 else residuals[batches[0].members])]
+        elif batches:  # Indexing once for all batches also sums their gradients in one array.
+            rows, sizes = torch.cat([batch.rows for batch in batches]), [len(batch.rows) for batch in batches]
+            places = [batch.members[:, None] % len(residuals) * len(points) + batch.rows for batch in batches]
+            flat = residuals.flatten()[torch.cat([own.flatten() for own in places])].split([p.numel() for p in places])
+            values = [own.view(place.shape) for own, place in zip(flat, places, strict=True)]
+            inputs = list(zip(points[rows].split(sizes), noise[rows].split(sizes), values, strict=True))
+        else:
+            return Terms(*sums)
+        parts = [
+            torch.stack(vecchia_terms(batch.blocks, covariance, *own, fuse, batch.served))
+            for batch, own in zip(batches, inputs, strict=True)
+        ]
+        return Terms(*sums.index_add(1, torch.cat([batch.members for batch in batches]), torch.cat(parts, 1)))
+
+
+def _shared_width(patterns: list[Pattern], num_neighbors: int) -> int | None:
+    """The number of neighbours in shared blocks, unless the patterns are quicker apart."""
+    n = int((torch.cat([rows for rows, _ in patterns]).bincount() > 0).sum())
+    num_values = sum(len(rows) * len(members) for rows, members in patterns)
+    width = math.floor(num_neighbors * n * sum(len(members) for _, members in patterns) / num_values + 0.5)
+    together = (width / num_neighbors) ** 2 * (n + num_values * (_VALUE_COST + _GAP_COST * (width - num_neighbors)))
+    return width if together < sum(len(rows) for rows, _ in patterns) else None

@@ -1,0 +1,131 @@
+"""Sums, products and scalings of this package's kernels and GPyTorch's, as features for the back ends."""
+
+import functools
+import math
+import warnings
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import torch
+from gpytorch import kernels
+from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
+from torch import Tensor
+
+from ..backends.composition import Composition
+from ..backends.formula import Form, Linear, Nonstationary, Stationary
+from ..backends.profile import Family, Profile
+from ..checks import SlowPathWarning
+from .correlations import Matern
+from .nonstationary import NonstationaryKernel, exceeds_dense_size, same_points
+from .operator import MatrixFreeCovariance
+
+_SQUARED_EXPONENTIAL = Profile.of(Family.SQUARED_EXPONENTIAL)
+_warned: "weakref.WeakSet[Kernel]" = weakref.WeakSet()
+
+
+class _Leaf(NamedTuple):
+    form: type[Form]
+    features: Tensor
+    profile: Profile = _SQUARED_EXPONENTIAL
+
+
+def _stationary(coordinates: Tensor, profile: Profile = _SQUARED_EXPONENTIAL) -> _Leaf:
+    return _Leaf(Stationary, torch.cat([coordinates, torch.ones_like(coordinates[..., :1])], -1), profile)
+
+
+def _nonstationary(kernel: NonstationaryKernel, x: Tensor) -> _Leaf:
+    features = kernel.features(x)
+    return _Leaf(Nonstationary, features, kernel.correlation.profile(features))
+
+
+def _periodic(kernel: Any, x: Tensor) -> _Leaf:
+    """Points on circles are 4 sin²(πh/p) apart when squared, which makes it a squared exponential."""
+    angles, radii = 2 * math.pi * x / kernel.period_length, kernel.lengthscale.rsqrt()
+    return _stationary(torch.cat([radii * angles.cos(), radii * angles.sin()], -1))
+
+
+_LEAVES: dict[type[Kernel], Callable[[Any, Tensor], _Leaf]] = {
+    NonstationaryKernel: _nonstationary,
+    kernels.MaternKernel: lambda k, x: _stationary(x / k.lengthscale, Matern(k.nu).profile(x)),
+    kernels.RBFKernel: lambda k, x: _stationary(x / k.lengthscale),
+    kernels.RQKernel: lambda k, x: _stationary(x / k.lengthscale, Profile.of(Family.RATIONAL_QUADRATIC, k.alpha)),
+    kernels.PeriodicKernel: _periodic,
+    kernels.LinearKernel: lambda k, x: _Leaf(Linear, x * k.variance.sqrt()),
+    kernels.ConstantKernel: lambda k, x: _Leaf(Linear, torch.ones_like(x[..., :1]) * k.constant[..., None].sqrt()),
+}
+
+
+def _known_class(kernel: Kernel) -> type[Kernel] | None:
+    """A subclass counts as its parent unless it has a formula of its own."""
+    known = *_LEAVES, ScaleKernel, AdditiveKernel, ProductKernel
+    return next((own for own in known if isinstance(kernel, own) and type(kernel).forward is own.forward), None)
+
+
+def leaves(kernel: Kernel) -> Iterator[Kernel]:
+    known = _known_class(kernel)
+    if known is None or known in _LEAVES:
+        yield kernel
+    else:
+        for part in [kernel.base_kernel] if known is ScaleKernel else kernel.kernels:
+            yield from leaves(part)
+
+
+def is_fusable(kernel: Kernel) -> bool:
+    return all(map(_known_class, leaves(kernel)))
+
+
+def warn_once_unless_fusable(kernel: Kernel, consequence: str) -> None:
+    if kernel not in _warned and not is_fusable(kernel):
+        _warned.add(kernel)
+        name = next(type(leaf).__name__ for leaf in leaves(kernel) if _known_class(leaf) is None)
+        fused = ", ".join(own.__name__ for own in _LEAVES)
+        message = f"{name} takes the slow path: {consequence}. Sums, products and ScaleKernels of {fused} are fused."
+        warnings.warn(message, SlowPathWarning, stacklevel=2)
+
+
+def fuse(kernel: Kernel, x: Tensor, root_scale: Tensor | None = None) -> tuple[Tensor, Composition]:
+    """The features ``... × n × F`` and the composition of a fusable kernel, for inputs of its active columns."""
+    known = _known_class(kernel)
+    if known is ScaleKernel:
+        own = kernel.outputscale[..., None, None].sqrt()
+        return fuse(kernel.base_kernel, x, own if root_scale is None else own * root_scale)
+    if known in _LEAVES:
+        form, features, profile = _LEAVES[known](kernel, x)
+        if root_scale is not None:  # The weight is the last feature or, for a dot product, all of them.
+            plain = 0 if form is Linear else features.shape[-1] - 1
+            features = _side_by_side([features[..., :plain], features[..., plain:] * root_scale])
+        return features, Composition.single(form, features.shape[-1], profile)
+    product, parts = known is ProductKernel, []
+    for part in kernel.kernels:
+        inputs = x if part.active_dims is None else x.index_select(-1, part.active_dims)
+        parts.append(fuse(part, inputs, None if product and parts else root_scale))
+    composition = functools.reduce(lambda left, right: left.joined(right, product), [own for _, own in parts])
+    return _side_by_side([features for features, _ in parts]), composition
+
+
+def _side_by_side(parts: list[Tensor]) -> Tensor:
+    shape = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    return torch.cat([part.expand(*shape, -1) for part in parts], -1)
+
+
+def _matrix_free(forward: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(forward)
+    def matrix_free_forward(self: Kernel, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Any:
+        is_large = not diag and exceeds_dense_size(x1, x2) and not params.get("last_dim_is_batch")
+        if is_large and any(isinstance(leaf, NonstationaryKernel) for leaf in leaves(self)):
+            warn_once_unless_fusable(self, "its matrix is formed, and so is any product with it")
+            # The members of a batch share the back ends' shape parameters.
+            shapes = [leaf.alpha.numel() for leaf in leaves(self) if isinstance(leaf, kernels.RQKernel)]
+            if is_fusable(self) and max(shapes, default=1) == 1:
+                first, composition = fuse(self, x1)
+                return MatrixFreeCovariance.of(first, first if same_points(x1, x2) else fuse(self, x2)[0], composition)
+        return forward(self, x1, x2, diag=diag, **params)
+
+    return matrix_free_forward
+
+
+# GPyTorch's sum and product form their parts' matrices, and offer a part no way to object: in ScaleKernel(a) + b,
+# nothing of a's class is asked. So they are wrapped. Only a large matrix with one of this package's kernels notices.
+for _composite in AdditiveKernel, ProductKernel:
+    _composite.forward = _matrix_free(_composite.forward)
