@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..checks import ArrayLike, as_points, check_choice, check_count, check_level
-from ..estimation.evidence import posterior_factor
+from ..estimation.curvature import Curvature
 from ..estimation.laplace import prior_derivatives
 from ..estimation.objective import Objective
 from ..fields.base import LinearField
@@ -58,7 +58,7 @@ class FieldUncertainty:
         solver = make_solver(fitted.method, data, model.covar_module.features(data.x), options.num_neighbors)
         objective = Objective(model, solver, options)
         information = objective.information(n if n <= EXACT_INFORMATION_POINTS else None) / dispersion
-        factor = posterior_factor(information, prior_derivatives(objective.parameters, data, options, fitted.state)[1])
+        factor = Curvature(information, prior_derivatives(objective.parameters, data, options, fitted.state)[1]).factor
         self.kernel, self._terms, self._x = fitted.kernel, objective.parameters.terms[:-1], data.x
         self.covariance = torch.cholesky_inverse(factor)
         self._shift = _mean_less_mode(objective, factor, num_probes) / dispersion

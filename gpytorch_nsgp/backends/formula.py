@@ -130,7 +130,8 @@ def _eliminate(a: Point, b: Point, known: Sequence[Number] = ()) -> tuple[list[N
     Entry by entry, this is many times faster than a batch of tiny Cholesky calls.
     """
     size = count_coordinates(len(a))
-    z, pivots, lower = _differences(a, b, size), list(known), dict[tuple[int, int], Number]()
+    z, pivots = _differences(a, b, size), list(known)
+    lower: Entries = {}
     for index, (p, q) in enumerate(_upper_triangle(size), size):
         if p == q and known:
             continue

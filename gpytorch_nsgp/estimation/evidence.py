@@ -3,16 +3,11 @@
 import torch
 from torch import Tensor
 
-from ..inference import linalg
 from ..model.priors import Priors
+from .curvature import Curvature
 
 _STEPS = 3  # The quadratic model of the likelihood cannot be trusted for more.
 _LONGEST_STEP = 0.5  # in the log of a scale
-
-
-def posterior_factor(information: Tensor, prior_precision: Tensor) -> Tensor:
-    """The Cholesky factor of the posterior precision, with room for the rounding errors of the information."""
-    return linalg.cholesky(information + prior_precision, 1e-10 * information.diagonal())
 
 
 class ScaleScoring:
@@ -25,10 +20,10 @@ class ScaleScoring:
         self._stiffness: Tensor | float = 1.0
         self._last_step: Tensor | float = 0.0
 
-    def improve(self, vector: Tensor, gradient: Tensor, information: Tensor, negligible: float) -> bool:
+    def improve(self, vector: Tensor, gradient: Tensor, posterior: Curvature, negligible: float) -> bool:
         """Take a few steps. False if the first already promised fewer nats than are ``negligible``."""
         for taken in range(_STEPS if self._patterns else 0):
-            slope, curvature = self.derivatives(vector, gradient, information)
+            slope, curvature = self.derivatives(vector, gradient, posterior.covariance)
             self._stiffness = (self._stiffness * torch.where(slope * self._last_step < 0, 2.0, 0.8)).clamp(min=1)
             step = torch.linalg.solve(curvature + ((self._stiffness - 1) * curvature.diagonal()).diag(), slope)
             if slope @ step / 2 < negligible:
@@ -38,16 +33,16 @@ class ScaleScoring:
                 pattern.set(pattern.log_scales + own * (_LONGEST_STEP / own.abs().max().clamp(min=_LONGEST_STEP)))
             for group in self.priors.groups:
                 group.refresh()
+            posterior.set_prior(self.priors.precision(vector))
         return bool(self._patterns)
 
-    def derivatives(self, vector: Tensor, gradient: Tensor, information: Tensor) -> tuple[Tensor, Tensor]:
+    def derivatives(self, vector: Tensor, gradient: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
         """The gradient of the log posterior of the log scales, and their average information.
 
         For fields of prior covariance K and precision Q, and posterior mean μ and covariance V, let W = Q − QVQ and
         r = Qμ. The evidence has the gradient (rᵀK′r − tr WK′)/2 and the average information rᵀK′WK′r/2.
         """
         priors = self.priors
-        covariance = linalg.invert_in_place(posterior_factor(information, priors.precision(vector)))
         mean = priors.deviations(vector + covariance @ (gradient + priors(vector)[1]))
         slopes, curvatures, moves = [], [], []
         for group in priors.groups:

@@ -27,7 +27,7 @@ def draw_parameters(scoring: Scoring, seed: int) -> Draws:
     offsets = mode.new_zeros(min(needed, max(_LEAST_BUDGET, _POINT_BUDGET // len(data.x)), _MOST_PAIRS), len(mode))
     if len(offsets):
         # Along the principal axes, each pointed by the mode, the draws do not depend on the order of the columns.
-        variances, axes = torch.linalg.eigh(linalg.invert_in_place(scoring.factor()[:size, :size]))
+        variances, axes = torch.linalg.eigh(linalg.invert_in_place(scoring.curvature.factor[:size, :size].clone()))
         axes = axes.where(scoring.priors(mode)[1][:size] @ axes >= 0, -axes)
         white = white_noise(mode, (len(offsets), size), seeded(seed, mode.device))
         offsets[:, :size] = white * (variances.clamp(min=0) / white.square().mean(0)).sqrt() @ axes.T
@@ -40,7 +40,7 @@ def _mean_root(scoring: Scoring) -> Tensor:
     precision = scoring.priors.precision(mode)[span, span]
     try:
         for row, index in zip(precision, range(span.start, span.stop), strict=True):
-            moved, step = mode.clone(), float(scoring.information[index, index] + row[index - span.start]) ** -0.5
+            moved, step = mode.clone(), float(scoring.curvature.information[index, index] + row[index - span.start]) ** -0.5
             moved[index] += step
             row += (scoring.gradient - scoring.objective(moved)[1])[span] / step
     finally:

@@ -17,7 +17,7 @@ from ..model.options import Options
 from ..model.parameters import Parameters
 
 # The information is approximate where the exact one would cost many evaluations of the likelihood.
-_BLOCK_SIZE = 256
+_BLOCK_SIZE = 256  # or as large as makes it cost about one inversion of the result
 _FEW_POINTS = 5_000  # Up to this many, blocks are cheaper than a sample of conditionals.
 _CONDITIONALS, _CONDITIONALS_PER_PARAMETER = 10_000, 16
 
@@ -57,6 +57,12 @@ class Objective:
         pooled = torch.cat([(own / factor).flatten() for own, factor in zip(squares, factors, strict=True)])
         return float(pooled.square().mean() / pooled.mean() ** 2)
 
+    def _block_size(self) -> int:
+        """Fine fields need large blocks: what small ones miss would pass for detail in the fields."""
+        least = _BLOCK_SIZE if isinstance(self.solver, ExactSolver) else _BLOCK_SIZE // 2
+        num_rows = sum(len(panel.rows) for panel in self.data.panels)
+        return max(least, math.isqrt(self.parameters.size**3 // (3 * num_rows)))
+
     @torch.no_grad()
     def information(self, block_size: int | None = None) -> Tensor:
         """The Fisher information at the model's current parameters.
@@ -76,7 +82,7 @@ class Objective:
                 self._conditionals = Conditionals.of(self.solver, kernel.features(x), count)
             covariance, of_mean = conditional_information(tangent, self._conditionals)
         else:
-            size = block_size or (_BLOCK_SIZE if isinstance(self.solver, ExactSolver) else _BLOCK_SIZE // 2)
+            size = block_size or self._block_size()
             if size not in self._blocks:
                 self._blocks[size] = Blocks.of(self.data, kernel.features(x), size)
             parts = fisher_information(tangent, self._blocks[size], None if self._is_gaussian else model.process.df)

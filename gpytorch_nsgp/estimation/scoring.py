@@ -9,7 +9,8 @@ from torch import Tensor
 
 from ..inference import linalg
 from ..model.priors import Priors
-from .evidence import ScaleScoring, posterior_factor
+from .curvature import Curvature
+from .evidence import ScaleScoring
 from .objective import Objective
 
 # The mode is reached when the next step is shorter than this many standard errors for each effective parameter,
@@ -34,15 +35,15 @@ class Scoring:
 
     Attributes:
         value, gradient: Of the log likelihood, at ``vector``.
-        information: Divided by ``dispersion``.
-        freedom: Each parameter's share of the effective number: how far the data, not the prior, decide it.
+        curvature: With the information divided by ``dispersion``.
+        freedom: Each parameter's share of the effective number.
     """
 
     def __init__(self, objective: Objective, priors: Priors, count: Callable[[float], None]) -> None:
         self.objective, self.parameters, self.priors, self._count = objective, objective.parameters, priors, count
         self.vector = self._informed_at = self.parameters.get()
         self.value, self.gradient, self.dispersion = -math.inf, torch.zeros_like(self.vector), 1.0
-        self.information, self.freedom = self.vector.new_empty(0, 0), torch.zeros_like(self.vector)
+        self.curvature, self.freedom = Curvature(*self.vector.new_empty(2, 0, 0)), torch.zeros_like(self.vector)
         self._rounding = 0.0  # of the log likelihood, as far as it has shown
         self._scales = ScaleScoring(priors)
         # Steps and the changes they made to the likelihood's gradient. These outlive a change of the prior.
@@ -60,13 +61,15 @@ class Scoring:
                 raise FloatingPointError("The covariance is not positive definite at the starting values.")
             failures = 0
             while failures < 2:
-                if not len(self.information) or failures or self._drift() > _STALE_AFTER:
+                if not len(self.curvature.information) or failures or self._drift() > _STALE_AFTER:
                     self._inform()
+                else:
+                    self.curvature.set_prior(self.priors.precision(self.vector))
                 negligible = tolerance**2 / 2 * max(1.0, float(self.freedom.sum()))  # d standard errors are d²/2 nats
                 gradient, before = self.gradient / self.dispersion, self.vector
-                rescaled = self._scales.improve(self.vector, gradient, self.information, negligible)
+                rescaled = self._scales.improve(self.vector, gradient, self.curvature, negligible)
                 if rescaled:
-                    self._count_freedom()
+                    self.freedom = self.curvature.freedom()
                 failures = 0 if self._take_steps(negligible) else failures + 1
                 self.parameters.set(self.vector)
                 if self.vector is before and not (rescaled or failures):
@@ -77,18 +80,11 @@ class Scoring:
         finally:
             self.parameters.set(self.vector)
 
-    def factor(self) -> Tensor:
-        """The Cholesky factor of the posterior precision."""
-        return posterior_factor(self.information, self.priors.precision(self.vector))
-
     def _inform(self) -> None:
         if self.priors.groups:
             self.dispersion = min(max(1.0, (self.objective.kurtosis() - 1) / 2), MOST_DISPERSION)
-        self.information, self._informed_at = self.objective.information() / self.dispersion, self.vector
-        self._count_freedom()
-
-    def _count_freedom(self) -> None:
-        self.freedom = (linalg.invert_in_place(self.factor()) * self.information).sum(1)
+        self.curvature = Curvature(self.objective.information() / self.dispersion, self.priors.precision(self.vector))
+        self.freedom, self._informed_at = self.curvature.freedom(), self.vector
 
     def _drift(self) -> float:
         moved = self.vector - self._informed_at
@@ -97,7 +93,7 @@ class Scoring:
 
     def _take_steps(self, negligible: float) -> bool:
         """False if one fails."""
-        factor, precision = self.factor(), self.priors.precision(self.vector)
+        factor, precision = self.curvature.factor, self.curvature.prior
         for _ in range(_STEPS_PER_ROUND):
             slope = self.gradient / self.dispersion + self.priors(self.vector)[1]
             direction = self._direction(slope, precision, factor)

@@ -16,7 +16,7 @@ from ..model.priors import NOISE_FLOOR, Priors
 from .laplace import draw_parameters
 from .objective import Objective
 from .scoring import TOLERANCE, Scoring
-from .start import carry_over, search_scales
+from .start import carry_over, restart_angles, search_scales
 from .state import State
 
 # A pilot is a cheaper likelihood with nearly the same mode. It only saves time: the last climb is on all the data.
@@ -75,7 +75,7 @@ class Estimation:
             if start is not None and (state.stage == "basis" or not options.num_fields):
                 carry_over(start, state, self.data, options)
         if state.stage == "basis":
-            self._refine_fields(pilot)
+            self._refine_fields(solver, pilot)
         state.stage = "final"
         scoring, converged = self._climb(solver, TOLERANCE)
         state.draws, state.leave_one_out = draw_parameters(scoring, options.seed), self._leave_one_out(solver)
@@ -118,7 +118,7 @@ class Estimation:
         state.stationary_score = base.log_score
         return True
 
-    def _refine_fields(self, solver: Solver) -> None:
+    def _refine_fields(self, solver: Solver, pilot: Solver) -> None:
         """Take finer bases until the prior, not the basis, limits the detail."""
         state, sizes = self.state, basis_sizes(self.data, self.options)
 
@@ -129,7 +129,10 @@ class Estimation:
         for size in sizes[sizes.index(state.size) :] if state.size in sizes else sizes:
             if size != state.size:
                 state.model = state.model.refined(self.data.x, self.options, size)
-            self._climb(solver, _PILOT_TOLERANCE, is_limited)
+                restart_angles(state, self.options)
+            # With more coefficients than points, they and not the likelihood take the time.
+            few_points = len(self.data.x) < math.prod(size) * self.options.num_fields
+            self._climb(solver if few_points else pilot, _PILOT_TOLERANCE, is_limited)
             if not is_limited():
                 break
 

@@ -15,6 +15,7 @@ from ..model.gp import Model, blank_model, make_fields, regress_fields
 from ..model.local_linear import LocalLinearMean
 from ..model.means import RegressionMean
 from ..model.options import Options
+from ..model.parameters import Parameters
 from ..model.priors import Reference
 from .state import State
 
@@ -88,6 +89,15 @@ def search_scales(model: Model, solver: Solver, options: Options) -> None:
     shifts = [shortest - k * (shortest + 1) / 3 for k in range(4)]
     best = min((attempt(values[:num_dims] + s, share) for s in shifts for share in (0.01, 0.5)), key=lambda a: a[0])
     _set(model, *best[1:])
+
+
+@torch.no_grad()
+def restart_angles(state: State, options: Options) -> None:
+    """Flatten the angles, which imitate what the radii lacked on a coarser basis, often with the wrong sign."""
+    for term in Parameters(state.model, options).terms:
+        if term.is_angle and state.scales.pop(term.name, None):
+            coefficients, constant = term.field.coefficients[term.output], term.field.constant_coefficients()
+            coefficients.copy_(constant * (coefficients @ constant) / constant.sum())
 
 
 @torch.no_grad()

@@ -113,6 +113,10 @@ def fisher_information(tangent: Tangent, blocks: Blocks, df: Tensor | None = Non
             traces.index_put_((panel[:, None], columns[j]), trace[:, 0], accumulate=True)
             transposed, weighted = products[j].mT.contiguous(), (weight * left).flatten(0, 1)
             for k, (_, right) in enumerate(designs[: j + 1]):
+                if j > of_noise:  # D_j is symmetric and the same at all points, so the two terms have equal sums.
+                    part = 2 * (weight * (products[k] * transposed).sum(-1)[:, None] @ right).sum(0)
+                    information[columns[j][:, None], columns[k]] += part / 2 if j == k else part
+                    continue
                 if j == of_noise:
                     sandwich = products[k] * (excess[:, None] / 2)
                 elif j == of_variance:

@@ -150,7 +150,7 @@ def test_the_scales_follow_the_gradient_of_the_marginal_likelihood():
         return total + value + (slope @ torch.linalg.solve(precision, slope) - precision.logdet()) / 2
 
     start = torch.cat([pattern.log_scales for pattern in patterns])
-    slope = ScaleScoring(priors).derivatives(vector, gradient, information)[0]
+    slope = ScaleScoring(priors).derivatives(vector, gradient, (information + priors.precision(vector)).inverse())[0]
     steps = 1e-4 * torch.eye(len(start)).double()
     close(slope, [(log_evidence(start + e) - log_evidence(start - e)) / 2e-4 for e in steps], 1e-3)
 

@@ -1,0 +1,33 @@
+"""The posterior's precision, and what follows from it. Each costs the cube of the number of parameters."""
+
+import functools
+
+from torch import Tensor
+
+from ..inference import linalg
+
+
+class Curvature:
+    """The Fisher information plus the prior's precision."""
+
+    def __init__(self, information: Tensor, prior: Tensor) -> None:
+        self.information, self.prior = information, prior
+
+    def set_prior(self, prior: Tensor) -> None:
+        if not prior.equal(self.prior):
+            self.prior = prior
+            for name in "factor", "covariance":
+                vars(self).pop(name, None)
+
+    @functools.cached_property
+    def factor(self) -> Tensor:
+        """The Cholesky factor, with room for the rounding errors of the information."""
+        return linalg.cholesky(self.information + self.prior, 1e-10 * self.information.diagonal())
+
+    @functools.cached_property
+    def covariance(self) -> Tensor:
+        return linalg.invert_in_place(self.factor.clone())
+
+    def freedom(self) -> Tensor:
+        """Each parameter's share of the effective number: how far the data, not the prior, decide it."""
+        return (self.covariance.T * self.information).sum(1)
