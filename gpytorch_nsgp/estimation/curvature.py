@@ -28,6 +28,9 @@ class Curvature:
     def covariance(self) -> Tensor:
         return linalg.invert_in_place(self.factor.clone())
 
+    def log_determinant(self) -> float:
+        return float(linalg.log_determinant(self.factor))
+
     def freedom(self) -> Tensor:
         """Each parameter's share of the effective number: how far the data, not the prior, decide it."""
         return (self.covariance.T * self.information).sum(1)

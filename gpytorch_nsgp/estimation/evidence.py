@@ -16,25 +16,43 @@ class ScaleScoring:
     def __init__(self, priors: Priors) -> None:
         self.priors = priors
         self._patterns = [pattern for group in priors.groups for pattern in group.patterns]
+        self.is_free = bool(self._patterns)
         # A step that overshoots shows more curvature than the information does. These factors make up for it.
         self._stiffness: Tensor | float = 1.0
         self._last_step: Tensor | float = 0.0
 
+    def get(self) -> list[Tensor]:
+        return [pattern.log_scales for pattern in self._patterns]
+
+    def log_density(self) -> float:
+        """The part of the log prior that only the scales change."""
+        normalizers = sum(group.log_determinant for group in self.priors.groups) / 2
+        return normalizers + sum(pattern.log_hyperprior() for pattern in self._patterns)
+
+    def hold(self, log_scales: list[Tensor]) -> None:
+        """Set the scales for good."""
+        self._set(log_scales)
+        self.is_free = False
+
+    def _set(self, log_scales: list[Tensor]) -> None:
+        for pattern, own in zip(self._patterns, log_scales, strict=True):
+            pattern.set(own)
+        for group in self.priors.groups:
+            group.refresh()
+
     def improve(self, vector: Tensor, gradient: Tensor, posterior: Curvature, negligible: float) -> bool:
         """Take a few steps. False if the first already promised fewer nats than are ``negligible``."""
-        for taken in range(_STEPS if self._patterns else 0):
+        for taken in range(_STEPS if self.is_free else 0):
             slope, curvature = self.derivatives(vector, gradient, posterior.covariance)
             self._stiffness = (self._stiffness * torch.where(slope * self._last_step < 0, 2.0, 0.8)).clamp(min=1)
             step = torch.linalg.solve(curvature + ((self._stiffness - 1) * curvature.diagonal()).diag(), slope)
             if slope @ step / 2 < negligible:
                 return taken > 0
             self._last_step = step
-            for pattern, own in zip(self._patterns, step.view(-1, 2), strict=True):
-                pattern.set(pattern.log_scales + own * (_LONGEST_STEP / own.abs().max().clamp(min=_LONGEST_STEP)))
-            for group in self.priors.groups:
-                group.refresh()
+            steps = [own * (_LONGEST_STEP / own.abs().max().clamp(min=_LONGEST_STEP)) for own in step.view(-1, 2)]
+            self._set([now + own for now, own in zip(self.get(), steps, strict=True)])
             posterior.set_prior(self.priors.precision(vector))
-        return bool(self._patterns)
+        return self.is_free
 
     def derivatives(self, vector: Tensor, gradient: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
         """The gradient of the log posterior of the log scales, and their average information.

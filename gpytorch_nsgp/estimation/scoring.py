@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,6 +26,15 @@ MOST_DISPERSION = 2.0
 _LONGEST_STEP = 2.0  # in any parameter of the covariance
 _STALE_AFTER = 0.25  # The information is recomputed once a field has moved this far, in root mean square.
 _STEPS_PER_ROUND = 5
+_LEAST_LOSS = 10.0  # nats of evidence. Less can come from recomputing the information.
+
+
+class _Round(NamedTuple):
+    vector: Tensor
+    value: float
+    gradient: Tensor
+    log_scales: list[Tensor]
+    rest: float  # the log evidence, less the log likelihood
 
 
 class Scoring:
@@ -46,6 +56,7 @@ class Scoring:
         self.curvature, self.freedom = Curvature(*self.vector.new_empty(2, 0, 0)), torch.zeros_like(self.vector)
         self._rounding = 0.0  # of the log likelihood, as far as it has shown
         self._scales = ScaleScoring(priors)
+        self._best: _Round | None = None
         # Steps and the changes they made to the likelihood's gradient. These outlive a change of the prior.
         self._history: deque[tuple[Tensor, Tensor]] = deque(maxlen=20)
 
@@ -66,6 +77,8 @@ class Scoring:
                 else:
                     self.curvature.set_prior(self.priors.precision(self.vector))
                 negligible = tolerance**2 / 2 * max(1.0, float(self.freedom.sum()))  # d standard errors are d²/2 nats
+                if self._scales.is_free and self._return_if_lost():
+                    self._inform()
                 gradient, before = self.gradient / self.dispersion, self.vector
                 rescaled = self._scales.improve(self.vector, gradient, self.curvature, negligible)
                 if rescaled:
@@ -79,6 +92,24 @@ class Scoring:
             return False
         finally:
             self.parameters.set(self.vector)
+
+    def _return_if_lost(self) -> bool:
+        """Go back to the round with the most evidence, and hold its scales, if much of that has been lost since.
+
+        The scales' steps take the information as fixed. Where it grows as the fields shrink, they never end.
+        """
+        rest = self.priors(self.vector)[0] + self._scales.log_density() - self.curvature.log_determinant() / 2
+        best, now = self._best, _Round(self.vector, self.value, self.gradient, self._scales.get(), rest)
+        gain = math.inf if best is None else (now.value - best.value) / self.dispersion + now.rest - best.rest
+        if best is None or gain > 0:
+            self._best = now
+        elif -gain > max(_LEAST_LOSS, float(self.freedom.sum()) / 2):
+            self.vector, self.value, self.gradient = best.vector, best.value, best.gradient
+            self.parameters.set(self.vector)
+            self._scales.hold(best.log_scales)
+            self._history.clear()
+            return True
+        return False
 
     def _inform(self) -> None:
         if self.priors.groups:

@@ -1,13 +1,16 @@
 """The exact likelihood's terms, for any covariance matrix and any pattern of missing values."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .. import settings
 from ..backends.autograd import recompute_gradients
 from ..checks import eye, holds_data, require_memory
 from . import linalg
+from .neighbors import padded
 from .process import Terms
 
 
@@ -38,38 +41,83 @@ def exact_terms(covariance: Tensor, noise: Tensor, residuals: Tensor) -> Terms:
         return Terms(*map(torch.stack, zip(*members, strict=True)))
 
     patterns = missing_patterns(~missing)
-    n, most_missing = residuals.shape[-1], int(missing.sum(-1).max())
-    cost_apart = sum(len(points) ** 3 + 100 * n**2 for points, _ in patterns)
-    cost_together = 5 * (n**3 + len(residuals) * most_missing**3)
-    if cost_together < cost_apart:
-        return _terms_from_precision(covariance, noise, residuals, most_missing)
-    parts = [
-        exact_terms(covariance[points[:, None], points], noise[points], residuals[members[:, None], points])
-        if len(points)
-        else Terms(*residuals.new_zeros(3, len(members)))
-        for points, members in patterns
-    ]
-    return Terms.gather(parts, [members for _, members in patterns])
+    n = residuals.shape[-1]
+    apart, together = (sum(size(len(points)) ** 3 for points, _ in patterns) for size in (abs, lambda m: n - m))
+    if 4 * n**3 + together < apart:
+        return _terms_from_precision(covariance, noise, residuals, patterns)
+    matrix, log_determinants, quadratics = covariance + noise.diag(), [], []
+    batches = _Subsets.batches(patterns, n)
+    for subsets in batches:
+        own = _Complete.apply(subsets.matrices(matrix), subsets.padding.to(matrix), subsets.columns(residuals))
+        log_determinants.append(own[0][:, None].expand_as(own[1])), quadratics.append(own[1])
+    counts = (~missing).sum(-1).to(matrix)
+    return Terms(_Subsets.collect(batches, log_determinants), _Subsets.collect(batches, quadratics), counts)
 
 
-def _terms_from_precision(covariance: Tensor, noise: Tensor, residuals: Tensor, most_missing: int) -> Terms:
+class _Subsets(NamedTuple):
+    """Sets of points of like size, and the realizations that each belongs to. Both are padded with −1."""
+
+    points: Tensor
+    members: Tensor
+
+    @classmethod
+    def batches(cls, sets: list[tuple[Tensor, Tensor]], n: int) -> list["_Subsets"]:
+        batches: list[list[tuple[Tensor, Tensor]]] = []
+        for own in sorted(sets, key=lambda own: -len(own[0])):
+            entries = len(batches[-1][0][0]) * n * (len(batches[-1]) + 1) if batches else math.inf
+            if entries > settings.tile_size.value() ** 2:
+                batches.append([])
+            batches[-1].append(own if len(own[0]) else (own[0].new_full((1,), -1), own[1]))
+        return [cls(*(padded(list(column)) for column in zip(*batch, strict=True))) for batch in batches]
+
+    @property
+    def padding(self) -> Tensor:
+        return self.points < 0
+
+    def matrices(self, matrix: Tensor) -> Tensor:
+        """The submatrices, with zeros for padding. Taking whole rows first is quicker, and so is its gradient."""
+        index = self.points.where(~self.padding, len(matrix))
+        rows = torch.nn.functional.pad(matrix, (0, 1, 0, 1)).index_select(0, index.flatten()).unflatten(0, index.shape)
+        return rows.gather(2, index[:, None].expand(-1, index.shape[1], -1))
+
+    def columns(self, values: Tensor) -> Tensor:
+        """``sets × points × members``, from values ``r × n``."""
+        real = ~self.padding[..., None] & (self.members[:, None] >= 0)
+        return values[self.members[:, None], self.points[..., None]].where(real, 0.0)
+
+    @staticmethod
+    def collect(batches: list["_Subsets"], parts: list[Tensor]) -> Tensor:
+        """One number for each realization, from ``sets × members`` for each batch."""
+        members = torch.cat([subsets.members.flatten() for subsets in batches])
+        return torch.cat([part.flatten() for part in parts])[members.argsort()[int((members < 0).sum()) :]]
+
+
+def _terms_from_precision(
+    covariance: Tensor, noise: Tensor, residuals: Tensor, patterns: list[tuple[Tensor, Tensor]]
+) -> Terms:
     """One factorisation for many patterns.
 
-    With P = Ψ⁻¹ and m the missing points, the observed ones have log determinant log|Ψ| + log|P_mm|,
-    and their quadratic form is the least yᵀPy over the missing values.
+    With P = Ψ⁻¹ and m the missing points, the observed ones have log determinant log|Ψ| + log|P_mm|. However y is
+    filled in, their quadratic form is yᵀPy − (Py)_mᵀ P_mm⁻¹ (Py)_m. With its conditional means, nothing cancels.
     """
     log_determinant, precision = _Precision.apply(covariance, noise)
-    missing = residuals.isnan()
-    gaps = missing.to(torch.int8).argsort(dim=-1, descending=True, stable=True)[:, :most_missing]
-    real = missing.gather(-1, gaps)
-    identity = eye(most_missing, precision)
-    blocks = precision[gaps[:, :, None], gaps[:, None, :]].where(real[:, :, None] & real[:, None, :], identity)
-    factors = torch.linalg.cholesky(blocks)
-    filled = residuals.nan_to_num(0.0)
-    pull = (filled @ precision).gather(-1, gaps) * real
-    filled = filled.scatter_add(-1, gaps, -torch.cholesky_solve(pull[..., None], factors)[..., 0])
-    quadratic = (filled @ precision * filled).sum(-1)
-    return Terms(log_determinant + linalg.log_determinant(factors), quadratic, (~missing).sum(-1).to(quadratic))
+    missing, filled, log_determinants, corrections = residuals.isnan(), residuals.nan_to_num(0.0), [], []
+    batches = _Subsets.batches([(missing[members[0]].nonzero()[:, 0], members) for _, members in patterns], len(noise))
+    blocks = [subsets.matrices(precision) for subsets in batches]
+    with torch.no_grad():
+        pulls, means = filled @ precision, torch.zeros_like(filled)
+        for subsets, block in zip(batches, blocks, strict=True):
+            factor = linalg.cholesky(block, subsets.padding.to(block))
+            own = linalg.solve_upper(factor, linalg.solve_lower(factor, subsets.columns(pulls)))
+            means.index_put_((subsets.members[:, None], subsets.points[..., None]), -own, accumulate=True)
+    filled = filled + means
+    pulls = filled @ precision
+    for subsets, block in zip(batches, blocks, strict=True):
+        own = _Complete.apply(block, subsets.padding.to(block), subsets.columns(pulls))
+        log_determinants.append(own[0][:, None].expand_as(own[1])), corrections.append(own[1])
+    quadratic = (pulls * filled).sum(-1) - _Subsets.collect(batches, corrections)
+    counts = (~missing).sum(-1).to(quadratic)
+    return Terms(log_determinant + _Subsets.collect(batches, log_determinants), quadratic, counts)
 
 
 class _Complete(torch.autograd.Function):

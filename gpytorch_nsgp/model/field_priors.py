@@ -79,6 +79,11 @@ class Pattern:
     def scales(self) -> Scales:
         return Scales(*self.log_scales.exp().tolist())
 
+    def log_hyperprior(self) -> float:
+        """The log density of ``log_scales``, up to a constant."""
+        amplitude, reach = self.scales
+        return math.log(amplitude) - amplitude / self._amplitude_mean - (math.log(reach / TYPICAL_REACH) / LOG_REACH_SPREAD) ** 2 / 2
+
     def hyperprior(self) -> tuple[Tensor, Tensor]:
         """The gradient of the log density of ``log_scales``, and a curvature that bounds the step."""
         amplitude, reach = self.scales
@@ -93,6 +98,7 @@ class FieldGroup:
     Attributes:
         patterns: Each field's own, and then the shared one.
         precision: Of the fields' coefficients. It does not see their levels.
+        log_determinant: Of the precision in the other directions, up to a constant.
     """
 
     def __init__(self, terms: list[Term], shared_name: str, spreads: list[float], scales: dict[str, Scales]) -> None:
@@ -109,12 +115,12 @@ class FieldGroup:
         self._covariance = torch.block_diag(*(pattern.covariance for pattern in self.patterns[:count]))
         if count > 1:
             self._covariance += self.patterns[-1].covariance.repeat(count, count)
-        self.precision = _precision_about_levels(self._covariance, self.terms)
+        self.precision, self.log_determinant = _precision_about_levels(self._covariance, self.terms)
 
     def marginal(self, term: Term) -> tuple[Tensor, Tensor]:
         """The covariance and the precision of one field, whatever the others are."""
         own = slice(term.span.start - self.span.start, term.span.stop - self.span.start)
-        return self._covariance[own, own], _precision_about_levels(self._covariance[own, own], [term])
+        return self._covariance[own, own], _precision_about_levels(self._covariance[own, own], [term])[0]
 
     def onto(self, pattern: Pattern, matrix: Tensor) -> Tensor:
         """Sum the last dimension from this group's coefficients onto those of one of its patterns."""
@@ -151,9 +157,11 @@ def _distances(field: SplineField, spreads: list[float]) -> Tensor:
     return squared.sqrt()
 
 
-def _precision_about_levels(covariance: Tensor, terms: list[Term]) -> Tensor:
-    """The inverse of the covariance after any constant is added to each field."""
+def _precision_about_levels(covariance: Tensor, terms: list[Term]) -> tuple[Tensor, float]:
+    """The inverse of the covariance after any constant is added to each field, and its log determinant."""
     factor = torch.linalg.cholesky(covariance)
     constants = torch.block_diag(*(term.field.constant_coefficients()[:, None] for term in terms))
-    pulls = linalg.solve_upper(factor, torch.linalg.qr(linalg.solve_lower(factor, constants)).Q)
-    return linalg.invert_in_place(factor) - pulls @ pulls.T
+    directions, sizes = torch.linalg.qr(linalg.solve_lower(factor, constants))
+    pulls = linalg.solve_upper(factor, directions)
+    log_determinant = -float(linalg.log_determinant(factor) + linalg.log_determinant(sizes.abs()))
+    return linalg.invert_in_place(factor).addmm_(pulls, pulls.T, alpha=-1), log_determinant

@@ -35,6 +35,9 @@ MEAN_SPREAD = 10.0  # of the mean's coefficients, in standard deviations of y
 # where a slight ripple in a field imitates the data. The density is normal at first, and has exponential tails.
 # A field cannot imitate several realizations at once, so the spreads grow with the root of their number.
 ANCHOR_SPREAD, NOISE_ANCHOR_SPREAD, ANCHOR_BEND = 0.2, 0.4, 2.0
+# Many realizations pay for fine fields, and those draw the variance up without end, since the larger it is the
+# slighter they can be. So its level has a half-normal prior above the data's variance and the stationary fit's.
+CEILING_SPREAD = 0.1
 # A region of equal values, such as zeros, would draw both variances to nothing. So beside fields the noise
 # variance is at least this share of the stationary fit's typical leave-one-out variance.
 NOISE_FLOOR = 1e-3
@@ -87,6 +90,9 @@ class Priors:
         self._contrasts = _anchored_contrasts(parameters, len(self._levels)) / math.sqrt(data.num_realizations)
         if reference.anchor is None:
             self._contrasts = self._contrasts[:0]
+        self._variance, self._ceiling = len(terms) - 2, math.inf
+        if reference.anchor is not None:
+            self._ceiling = max(reference.anchor[self._variance], math.log(reference.variance))
 
     def deviations(self, vector: Tensor) -> Tensor:
         """The fields less their levels. A large level, as from units of metres, would cancel badly in a product."""
@@ -115,15 +121,21 @@ class Priors:
         distances, weakening = self._anchor_pull(levels)
         cost += ANCHOR_BEND**2 * weakening.sum()
         level_pull += distances / weakening @ self._contrasts
+
+        above = (levels[self._variance] - self._ceiling).clamp(min=0) / CEILING_SPREAD
+        cost += above**2 / 2
+        level_pull[self._variance] += above / CEILING_SPREAD
         return -float(cost), -pull - level_pull @ self._levels
 
     def precision(self, vector: Tensor) -> Tensor:
         """The curvature that stands for the prior in Fisher scoring and in the Laplace approximation."""
-        weakening = self._anchor_pull(self._levels @ vector)[1]
+        levels = self._levels @ vector
+        weakening = self._anchor_pull(levels)[1]
         of_levels = self._level_precision + self._contrasts.T / weakening @ self._contrasts
         # As the noise vanishes, so do its prior's curvature and its Fisher information. The posterior's own
         # curvature is then a half, since the slope of the likelihood has to balance that of the prior.
         of_levels[self._noise, self._noise] += 0.5
+        of_levels[self._variance, self._variance] += (levels[self._variance] > self._ceiling) / CEILING_SPREAD**2
         total = self._levels.T @ of_levels @ self._levels
         for span, precision in self._field_precisions():
             total[span, span] += precision
