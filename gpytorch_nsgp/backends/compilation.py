@@ -33,7 +33,8 @@ def call_tile(function: Callable[..., Any], composition: Composition, *tensors: 
     from torch._dynamo.exc import TorchDynamoException  # Importing the compiler takes seconds.
     from torch.fx.experimental import _config as shapes
 
-    compiled = _compiled(function, composition.with_parameters(), like.ndim, like.dtype, like.device)
+    structure: Any = composition.with_parameters()  # Without tensors, it is hashable.
+    compiled = _compiled(function, structure, like.ndim, like.dtype, like.device)
     inputs = [tensor.contiguous().detach() for tensor in (*tensors, *composition.parameters)]
     for tensor in inputs[: len(tensors)]:
         for dim in range(like.ndim - 1):

@@ -40,7 +40,10 @@ def _mean_root(scoring: Scoring) -> Tensor:
     precision = scoring.priors.precision(mode)[span, span]
     try:
         for row, index in zip(precision, range(span.start, span.stop), strict=True):
-            moved, step = mode.clone(), float(scoring.curvature.information[index, index] + row[index - span.start]) ** -0.5
+            moved, step = (
+                mode.clone(),
+                float(scoring.curvature.information[index, index] + row[index - span.start]) ** -0.5,
+            )
             moved[index] += step
             row += (scoring.gradient - scoring.objective(moved)[1])[span] / step
     finally:

@@ -8,7 +8,7 @@ from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from ..inference.conditional import Conditionals, conditional_information
+from ..inference.conditional import Conditionals, conditional_information, sample_conditionals
 from ..inference.fisher import Blocks, Direction, Tangent, fisher_information
 from ..inference.process import StudentTProcess
 from ..inference.solvers import ExactSolver, Solver, VecchiaSolver
@@ -19,7 +19,7 @@ from ..model.parameters import Parameters
 # The information is approximate where the exact one would cost many evaluations of the likelihood.
 _BLOCK_SIZE = 256  # or as large as makes it cost about one inversion of the result
 _FEW_POINTS = 5_000  # Up to this many, blocks are cheaper than a sample of conditionals.
-_CONDITIONALS, _CONDITIONALS_PER_PARAMETER = 10_000, 16
+_CONDITIONALS, _CONDITIONALS_PER_PARAMETER = 2_000, 16
 
 
 class Objective:
@@ -28,7 +28,7 @@ class Objective:
     def __init__(self, model: Model, solver: Solver, options: Options) -> None:
         self.model, self.solver, self.data, self.parameters = model, solver, solver.data, Parameters(model, options)
         self._is_gaussian = not isinstance(model.process, StudentTProcess)
-        self._conditionals: Conditionals | None = None
+        self._conditionals: list[Conditionals] | None = None
         self._blocks: dict[int, Blocks] = {}
         # A mean without coefficients can be a smoother, which is costly to evaluate.
         with torch.no_grad():
@@ -71,7 +71,8 @@ class Objective:
         ``block_size`` points.
         """
         model, kernel, x = self.model, self.model.covar_module, self.data.x
-        directions = [Direction(term.output, term.field) for term in self.parameters.terms]
+        terms = self.parameters.terms  # Fields on one basis share the work on it.
+        directions = [Direction(t.output, next(s.field for s in terms if t.field.has_basis_of(s.field))) for t in terms]
         mean = model.mean_module(x) if self._fixed_mean is None else self._fixed_mean
         tangent = Tangent(
             kernel, x, model.field_values(x), model.noise_floor, directions, mean, model.mean_module.design(x)
@@ -79,7 +80,7 @@ class Objective:
         if isinstance(self.solver, VecchiaSolver) and self._is_gaussian and len(x) > _FEW_POINTS:
             if self._conditionals is None:
                 count = max(_CONDITIONALS, _CONDITIONALS_PER_PARAMETER * self.parameters.size)
-                self._conditionals = Conditionals.of(self.solver, kernel.features(x), count)
+                self._conditionals = sample_conditionals(self.solver, kernel.features(x), count)
             covariance, of_mean = conditional_information(tangent, self._conditionals)
         else:
             size = block_size or self._block_size()

@@ -103,13 +103,20 @@ class Scoring:
         gain = math.inf if best is None else (now.value - best.value) / self.dispersion + now.rest - best.rest
         if best is None or gain > 0:
             self._best = now
-        elif -gain > max(_LEAST_LOSS, float(self.freedom.sum()) / 2):
+        elif -gain - self._promise() > max(_LEAST_LOSS, float(self.freedom.sum()) / 2):
             self.vector, self.value, self.gradient = best.vector, best.value, best.gradient
             self.parameters.set(self.vector)
             self._scales.hold(best.log_scales)
             self._history.clear()
             return True
         return False
+
+    def _slope(self) -> Tensor:
+        return self.gradient / self.dispersion + self.priors(self.vector)[1]
+
+    def _promise(self) -> float:
+        """The nats to the mode, by the quadratic model."""
+        return float(linalg.solve_lower(self.curvature.factor, self._slope()[:, None]).square().sum()) / 2
 
     def _inform(self) -> None:
         if self.priors.groups:
@@ -126,7 +133,7 @@ class Scoring:
         """False if one fails."""
         factor, precision = self.curvature.factor, self.curvature.prior
         for _ in range(_STEPS_PER_ROUND):
-            slope = self.gradient / self.dispersion + self.priors(self.vector)[1]
+            slope = self._slope()
             direction = self._direction(slope, precision, factor)
             if slope @ direction / 2 < max(negligible, 4 * self._rounding):
                 break

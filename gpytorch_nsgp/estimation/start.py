@@ -95,7 +95,7 @@ def search_scales(model: Model, solver: Solver, options: Options) -> None:
 def restart_angles(state: State, options: Options) -> None:
     """Flatten the angles, which imitate what the radii lacked on a coarser basis, often with the wrong sign."""
     for term in Parameters(state.model, options).terms:
-        if term.is_angle and state.scales.pop(term.name, None):
+        if term.is_angle and state.scales.pop(term.name, None) is not None:
             coefficients, constant = term.field.coefficients[term.output], term.field.constant_coefficients()
             coefficients.copy_(constant * (coefficients @ constant) / constant.sum())
 

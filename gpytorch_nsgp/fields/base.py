@@ -52,6 +52,15 @@ class LinearField(Geometric):
         """The basis functions at ``x``, ``... × n × B``, in float64."""
         raise NotImplementedError
 
+    def has_basis_of(self, other: nn.Module | None) -> bool:
+        """Whether both are known to have the same design."""
+        return other is self
+
+    def weighted_design(self, x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Like :meth:`local_design`, with its ``... × m × used`` multiplied by weights ``... × k × m``."""
+        used, design = self.local_design(x)
+        return used, weights @ design
+
     def local_design(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The indices of the basis functions that may be other than zero at ``x``, and those columns."""
         return torch.arange(self.coefficients.shape[-1], device=x.device), self.design(x)

@@ -97,8 +97,34 @@ class SplineField(LinearField):
         places = (used.cumsum(0) - 1)[indices]
         return used.nonzero()[:, 0], weights.new_zeros(*x.shape[:-1], int(used.sum())).scatter_add_(-1, places, weights)
 
+    def weighted_design(self, x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        # The first direction joins the weights, so that the whole design is never formed.
+        designs, used = [], torch.zeros(1, dtype=torch.long, device=x.device)
+        for basis, position in zip(self.bases, self.select_columns(x).unbind(-1), strict=True):
+            distinct, places = position.unique(return_inverse=True)
+            design = basis(distinct)
+            own = design.any(0).nonzero()[:, 0]
+            designs.append(design[:, own].index_select(0, places.flatten()).unflatten(0, places.shape))
+            used = (used[:, None] * basis.num_basis + own).flatten()
+        left, right = weights.mT, designs.pop()
+        for design in reversed(designs[1:]):
+            right = (design[..., None] * right[..., None, :]).flatten(-2)
+        if designs:
+            left = (left[..., None] * designs[0][..., None, :]).flatten(-2)
+        return used, (left.mT @ right).reshape(*weights.shape[:-1], -1)
+
+    def has_basis_of(self, other: nn.Module | None) -> bool:
+        if type(other) is not type(self) or not isinstance(other, SplineField) or other.columns != self.columns:
+            return False
+        pairs = zip(self.bases, other.bases, strict=True)
+        return all((a.degree, a.cyclic) == (b.degree, b.cyclic) and a.knots.equal(b.knots) for a, b in pairs)
+
     def forward(self, x: Tensor) -> Tensor:
-        table = self.coefficients.mT.to(torch.promote_types(x.dtype, self.coefficients.dtype))
+        return self.evaluate(x, self.coefficients)
+
+    def evaluate(self, x: Tensor, coefficients: Tensor) -> Tensor:
+        """With other coefficients, for any number of outputs. Finding the basis takes most of the time."""
+        table = coefficients.mT.to(torch.promote_types(x.dtype, coefficients.dtype))
         if not self.batch_shape and on_cpu_path(x) and on_cpu_path(table) and not x.requires_grad:
             bases = (
                 tuple(as_array(basis.knots) for basis in self.bases),

@@ -5,6 +5,7 @@ depends on the data. That matters for one smooth realization, whose local level 
 in a field shows, and never averages out.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -16,64 +17,69 @@ from ..backends.profile import Profile
 from ..kernels.geometry import GEOMETRIES
 from ..kernels.nonstationary import NonstationaryKernel
 from . import neighbors
-from .fisher import Information, Tangent, local_designs, shape_steps
+from .fisher import Information, Tangent, shape_steps
 from .solvers import NoiseFloor, VecchiaSolver, systematic_sample
 from .vecchia import BlockCovariance, inverse_factor_rows, vecchia_terms
 
 _CHUNK = 1024
+_WIDE = 2048  # So many blocks, the first in max-min order, reach across much of the domain.
 
 
 class Conditionals(NamedTuple):
-    """A weighted sample of the blocks of a Vecchia likelihood. Consecutive ones lie close together."""
+    """Some weighted blocks of a Vecchia likelihood."""
 
     rows: Tensor  # of x, blocks × size, padded on the left with −1
     weights: Tensor  # the number of values that each stands for
     values: Tensor  # those of one realization, like rows
 
-    @classmethod
-    def of(cls, solver: VecchiaSolver, features: Tensor, count: int) -> "Conditionals":
-        """About ``count`` of them. The few wide blocks say most about long distances, so they are favoured."""
-        positions, total = neighbors.whitened_positions(features), solver.share * int(solver.data.observed.sum())
-        generator, parts = torch.Generator().manual_seed(0), []
-        panels = [(p, solver.conditioning.blocks_of(k)) for k, p in enumerate(solver.data.panels) if len(p.rows)]
-        width = max(blocks.shape[1] for _, blocks in panels)
-        for panel, blocks in panels:
-            repeats, n, own = len(panel.values), len(blocks), positions[panel.rows]
-            reach = (own[blocks[:, -1]] - own[blocks[:, -2]]).norm(dim=1).where(blocks[:, -2] >= 0, math.inf)
-            rank = 1 + reach.argsort(descending=True, stable=True).argsort()
-            # Blocks of like width, in the order of the k-d tree, reach few basis functions between them.
-            order = (rank.double().log2() // 2).argsort(stable=True)
-            expected = (repeats * count / total * (0.8 + 0.1 * (n / rank[order].double()).sqrt())).clamp(max=repeats)
-            expected = expected if count < total else torch.full_like(expected, repeats)
-            picks = systematic_sample(expected, generator)
-            chosen = torch.nn.functional.pad(blocks[order[picks]].long(), (width - blocks.shape[1], 0), value=-1)
-            members = torch.arange(len(picks), device=picks.device)[:, None] % repeats
-            rows = panel.rows[chosen].where(chosen >= 0, -1)
-            parts.append((rows, repeats / expected[picks], panel.values[members, chosen]))
-        return cls(*(torch.cat(column) for column in zip(*parts, strict=True)))
+
+def sample_conditionals(solver: VecchiaSolver, features: Tensor, count: int) -> list[Conditionals]:
+    """About ``count`` of them, in chunks of like width and place, which reach few basis functions between them.
+
+    The few wide blocks say most about long distances, so they are favoured.
+    """
+    positions, total = neighbors.whitened_positions(features), solver.share * int(solver.data.observed.sum())
+    generator, parts = torch.Generator().manual_seed(0), []
+    panels = [(p, solver.conditioning.blocks_of(k)) for k, p in enumerate(solver.data.panels) if len(p.rows)]
+    width = max(blocks.shape[1] for _, blocks in panels)
+    for panel, blocks in panels:
+        repeats, n, own = len(panel.values), len(blocks), positions[panel.rows]
+        reach = (own[blocks[:, -1]] - own[blocks[:, -2]]).norm(dim=1).where(blocks[:, -2] >= 0, math.inf)
+        rank = 1 + reach.argsort(descending=True, stable=True).argsort().double()
+        order = (rank.log2() // 2).argsort(stable=True)  # Each width is sampled evenly along the k-d tree.
+        expected = (repeats * count / total * (0.8 + 0.1 * (n / rank[order]).sqrt())).clamp(max=repeats)
+        expected = expected if count < total else torch.full_like(expected, repeats)
+        picks = systematic_sample(expected, generator)
+        chosen = torch.nn.functional.pad(blocks[order[picks]].long(), (width - blocks.shape[1], 0), value=-1)
+        members = torch.arange(len(picks), device=picks.device)[:, None] % repeats
+        rows, is_wide = panel.rows[chosen].where(chosen >= 0, -1), rank[order[picks]] < _WIDE * solver.share
+        parts.append((rows, repeats / expected[picks], panel.values[members, chosen], is_wide))
+    *sample, is_wide = (torch.cat(column) for column in zip(*parts, strict=True))
+    kinds = [own.nonzero()[:, 0] for own in (is_wide, ~is_wide) if own.any()]
+    chunks = [own[part] for own in kinds for part in neighbors.partition(positions[sample[0][own, -1]], _CHUNK)]
+    return [Conditionals(*(column[chunk] for column in sample)) for chunk in chunks]
 
 
 @torch.no_grad()
-def conditional_information(tangent: Tangent, conditionals: Conditionals) -> Information:
+def conditional_information(tangent: Tangent, conditionals: list[Conditionals]) -> Information:
     kernel, x, values, floor, directions, mean, mean_design = tangent
     profile, steps = kernel.correlation.profile(values), shape_steps(kernel, values)
     *offsets, size = tangent.offsets(len(steps))
     information, mean_information = x.new_zeros(size, size), x.new_zeros(mean_design.shape[1], mean_design.shape[1])
-    for rows, weights, observed in zip(*(part.split(_CHUNK) for part in conditionals), strict=True):
+    for rows, weights, observed in conditionals:
         real, rows, roots = rows >= 0, rows.where(rows >= 0, rows[:, -1:]), weights.sqrt()[:, None]
         u, by_field, by_shape = _slopes(
             kernel, x[rows], values[rows], floor, observed - mean[rows], real, profile, steps
         )
-        points, places = rows.unique(return_inverse=True)
-        designs = local_designs(directions, GEOMETRIES[kernel.geometry].field_inputs(x[points]), len(offsets))
-        places = places.repeat(2, 1)
-        by_coefficient = [
-            torch.nn.functional.embedding_bag(places, design, mode="sum", per_sample_weights=by_field[..., output])
-            for (output, _), (_, design) in zip(directions, designs, strict=False)
-        ]
-        jacobian = torch.cat([*by_coefficient, *by_shape], 1).mul_(roots.repeat(2, 1))
-        columns = torch.cat([offset + used for offset, (used, _) in zip(offsets, designs, strict=True)])
-        information[columns[:, None], columns] += _gram(jacobian)
+        inputs, parts, columns = GEOMETRIES[kernel.geometry].field_inputs(x[rows]), [], []
+        for field, group in itertools.groupby(enumerate(directions), key=lambda entry: entry[1].field):
+            numbers, outputs = zip(*((number, own.output) for number, own in group), strict=True)
+            used, part = field.weighted_design(inputs, (roots[..., None, None] * by_field[:, :, outputs]).flatten(1, 2))
+            parts.append(part.reshape(2 * len(rows), -1))
+            columns += [offsets[number] + used for number in numbers]
+        parts += [(roots * own).view(-1, 1) for own in by_shape]
+        places = torch.cat([*columns, torch.arange(size - len(steps), size, device=x.device)])
+        information[places[:, None], places] += _gram(torch.cat(parts, 1))
         whitened = roots * (u[..., None] * mean_design[rows]).sum(1)
         mean_information += whitened.T @ whitened
     return Information(information, mean_information)
@@ -100,7 +106,7 @@ def _slopes(
 ) -> tuple[Tensor, Tensor, list[Tensor]]:
     """For b blocks of m points: the rows u of the inverse factor, and ∇μ/s stacked on √2 ∇log s.
 
-    The gradients are by the field values, ``2b × m × k``, and by each of the correlation's parameters.
+    The gradients are by the field values, ``b × 2 × k × m``, and by each of the correlation's parameters, ``b × 2``.
     Each block has its own copy of its points, so one backward pass gives the gradients of all blocks apart.
     """
     blocks = torch.arange(real.numel(), dtype=torch.int32, device=x.device).view_as(real).where(real, -1)
@@ -122,5 +128,5 @@ def _slopes(
     for *profiles, width in steps:
         up, down = (inverse_factor_rows(blocks, BlockCovariance.of(p), features, noise) * real for p in profiles)
         shift = u[:, -1] * ((down / down[:, -1:] - up / up[:, -1:]) * residuals).sum(1)
-        by_shape.append(torch.cat([shift, math.sqrt(2) * (down[:, -1] / up[:, -1]).log()])[:, None] / width)
-    return u, torch.cat(gradients).unflatten(0, (-1, real.shape[1])), by_shape
+        by_shape.append(torch.stack([shift, math.sqrt(2) * (down[:, -1] / up[:, -1]).log()], 1) / width)
+    return u, torch.stack([own.unflatten(0, real.shape).mT for own in gradients], 1), by_shape

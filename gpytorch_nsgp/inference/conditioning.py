@@ -75,9 +75,9 @@ class Conditioning:
             if len(rest := blocks[wanted[:, column] & ~served[:, column], -1]):
                 own = ordering.blocks_among(observed[:, column], rest, num_neighbors)
                 self._own[k] = Batch(own, union, members).compact()
-        members = [own for _, own in patterns.values()]
-        by_member = served.repeat_interleave(union.new_tensor([len(own) for own in members]), dim=1)
-        self._shared = Batch(blocks, union, torch.cat(members), by_member).take(served.any(1))
+        sets = [own for _, own in patterns.values()]
+        by_member = served.repeat_interleave(union.new_tensor([len(own) for own in sets]), dim=1)
+        self._shared = Batch(blocks, union, torch.cat(sets), by_member).take(served.any(1))
 
     @property
     def batches(self) -> list[Batch]:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .. import settings
 from ..backends.autograd import recompute_gradients
-from ..checks import eye, holds_data, require_memory
+from ..checks import holds_data, require_memory
 from . import linalg
 from .neighbors import padded
 from .process import Terms
@@ -28,11 +28,16 @@ def missing_patterns(observed: Tensor) -> list[tuple[Tensor, Tensor]]:
     return [(observed[m[0]].nonzero()[:, 0], torch.tensor(m, device=observed.device)) for m in members.values()]
 
 
+def gaps_are_cheaper(sizes: list[int], n: int) -> bool:
+    """Whether inverting for all n points and factorising each pattern's gaps beats factorising its points."""
+    return 4 * n**3 + sum((n - size) ** 3 for size in sizes) < sum(size**3 for size in sizes)
+
+
 def exact_terms(covariance: Tensor, noise: Tensor, residuals: Tensor) -> Terms:
     """Terms ``... × r`` for Ψ = ``covariance + diag(noise)`` and residuals ``... × r × n``, NaN where missing."""
     missing = residuals.isnan()
     if not holds_data(residuals) or not missing.any():
-        log_determinant, quadratic = _Complete.apply(covariance, noise.expand(covariance.shape[:-1]), residuals.mT)
+        log_determinant, quadratic = _Complete.apply(covariance, noise.expand(covariance.shape[:-1]), residuals.mT, [])
         num_values = torch.full_like(quadratic, residuals.shape[-1])
         return Terms(log_determinant[..., None].expand_as(quadratic), quadratic, num_values)
     noise = noise.expand(covariance.shape[:-1])
@@ -42,14 +47,14 @@ def exact_terms(covariance: Tensor, noise: Tensor, residuals: Tensor) -> Terms:
 
     patterns = missing_patterns(~missing)
     n = residuals.shape[-1]
-    apart, together = (sum(size(len(points)) ** 3 for points, _ in patterns) for size in (abs, lambda m: n - m))
-    if 4 * n**3 + together < apart:
+    if gaps_are_cheaper([len(points) for points, _ in patterns], n):
         return _terms_from_precision(covariance, noise, residuals, patterns)
     matrix, log_determinants, quadratics = covariance + noise.diag(), [], []
     batches = _Subsets.batches(patterns, n)
     for subsets in batches:
-        own = _Complete.apply(subsets.matrices(matrix), subsets.padding.to(matrix), subsets.columns(residuals))
-        log_determinants.append(own[0][:, None].expand_as(own[1])), quadratics.append(own[1])
+        own = _Complete.apply(subsets.matrices(matrix), subsets.padding.to(matrix), subsets.columns(residuals), [])
+        log_determinants.append(own[0][:, None].expand_as(own[1]))
+        quadratics.append(own[1])
     counts = (~missing).sum(-1).to(matrix)
     return Terms(_Subsets.collect(batches, log_determinants), _Subsets.collect(batches, quadratics), counts)
 
@@ -106,26 +111,30 @@ def _terms_from_precision(
     blocks = [subsets.matrices(precision) for subsets in batches]
     with torch.no_grad():
         pulls, means = filled @ precision, torch.zeros_like(filled)
-        for subsets, block in zip(batches, blocks, strict=True):
-            factor = linalg.cholesky(block, subsets.padding.to(block))
+        factors = [linalg.cholesky(block, own.padding.to(block)) for own, block in zip(batches, blocks, strict=True)]
+        for subsets, factor in zip(batches, factors, strict=True):
             own = linalg.solve_upper(factor, linalg.solve_lower(factor, subsets.columns(pulls)))
             means.index_put_((subsets.members[:, None], subsets.points[..., None]), -own, accumulate=True)
     filled = filled + means
     pulls = filled @ precision
-    for subsets, block in zip(batches, blocks, strict=True):
-        own = _Complete.apply(block, subsets.padding.to(block), subsets.columns(pulls))
-        log_determinants.append(own[0][:, None].expand_as(own[1])), corrections.append(own[1])
+    for subsets, block, factor in zip(batches, blocks, factors, strict=True):
+        own = _Complete.apply(block, subsets.padding.to(block), subsets.columns(pulls), [factor])
+        log_determinants.append(own[0][:, None].expand_as(own[1]))
+        corrections.append(own[1])
     quadratic = (pulls * filled).sum(-1) - _Subsets.collect(batches, corrections)
     counts = (~missing).sum(-1).to(quadratic)
     return Terms(log_determinant + _Subsets.collect(batches, log_determinants), quadratic, counts)
 
 
 class _Complete(torch.autograd.Function):
-    """log|Ψ| and the quadratic forms of the columns of Y, with one n × n array beside the covariance."""
+    """log|Ψ| and the quadratic forms of the columns of Y, with one n × n array beside the covariance.
+
+    That is the Cholesky factor, which ``known`` may hold already.
+    """
 
     @staticmethod
-    def forward(ctx: Any, covariance: Tensor, noise: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        ctx.factor = linalg.cholesky(covariance, noise)
+    def forward(ctx: Any, covariance: Tensor, noise: Tensor, y: Tensor, known: list[Tensor]) -> tuple[Tensor, Tensor]:
+        ctx.factor = known[0] if known else linalg.cholesky(covariance, noise)
         whitened = linalg.solve_lower(ctx.factor, y)
         ctx.save_for_backward(covariance, noise, y, whitened)
         return linalg.log_determinant(ctx.factor), whitened.square().sum(-2)
@@ -135,7 +144,9 @@ class _Complete(torch.autograd.Function):
         covariance, noise, y, whitened = ctx.saved_tensors
         if torch.is_grad_enabled():
             cotangents = for_determinant, for_quadratic
-            return tuple(recompute_gradients(_by_autograd, (covariance, noise, y), ctx.needs_input_grad, cotangents))
+            return *recompute_gradients(
+                _by_autograd, (covariance, noise, y), ctx.needs_input_grad[:3], cotangents
+            ), None
         # The gradient takes the factor's place in memory, so a second backward pass factors again.
         factor = linalg.cholesky(covariance, noise) if ctx.factor is None else ctx.factor
         ctx.factor = None
@@ -145,7 +156,7 @@ class _Complete(torch.autograd.Function):
         n, r = z.shape[-2:]
         gradient.mul_(for_determinant[..., None, None])
         gradient.view(-1, n, n).baddbmm_(weighted.reshape(-1, n, r), z.reshape(-1, n, r).mT, alpha=-1)
-        return gradient, gradient.diagonal(dim1=-2, dim2=-1).clone(), 2 * weighted
+        return gradient, gradient.diagonal(dim1=-2, dim2=-1).clone(), 2 * weighted, None
 
 
 def _by_autograd(covariance: Tensor, noise: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:

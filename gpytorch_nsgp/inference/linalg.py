@@ -55,12 +55,13 @@ def cholesky(covariance: Tensor, noise: Tensor | float) -> Tensor:
         return with_jitter(attempt, covariance.dtype)
 
 
-def invert_in_place(factor: Tensor, block: int = 256) -> Tensor:
+def invert_in_place(factor: Tensor) -> Tensor:
     """Overwrite a lower Cholesky factor with the whole inverse of its matrix.
 
     Block by block from the last, P₂₁ = −P₂₂W and P₁₁ = (L₁₁L₁₁ᵀ)⁻¹ − WᵀP₂₁, with W = L₂₁L₁₁⁻¹. That
     takes the operations of LAPACK's ``potri``, but nearly all in large products, which run much faster.
     """
+    block = 16 * min(max(3, factor.shape[-1] // 160), 16)
     for start in reversed(range(0, factor.shape[-1], block)):
         own, rest = slice(start, start + block), slice(start + block, None)
         pivot = factor[..., own, own]

@@ -84,6 +84,36 @@ def condition_exactly(known: Tensor, new: Tensor, profile: Profile, noise: Tenso
     return Conditional(mean, variance, color)
 
 
+class ExactWithGaps:
+    """Conditions many patterns of missing values exactly, with one factorisation of all the known points.
+
+    With P = Ψ⁻¹, the gaps m are normal with precision P_mm given the rest. Kriging from all points is linear in them.
+    """
+
+    def __init__(self, known: Tensor, new: Tensor, profile: Profile, noise: Tensor) -> None:
+        self.new, self.profile = new, profile
+        factor = linalg.cholesky(dispatch.covariance(known, known, profile), noise)
+        self.whitened = linalg.solve_lower(factor, dispatch.covariance(new, known, profile).T)
+        self.weights = linalg.solve_upper(factor, self.whitened).contiguous()
+        self.least_variance = (portable.pairs(new, new, profile) - self.whitened.square().sum(0)).clamp(min=0)
+        self.precision = linalg.invert_in_place(factor).T
+
+    def given(self, rows: Tensor, residuals: Tensor) -> Conditional:
+        """For residuals at some rows of the known points."""
+        filled = residuals.new_zeros(len(residuals), len(self.precision)).index_copy_(1, rows, residuals)
+        gaps = (rows.bincount(minlength=len(self.precision)) == 0).nonzero()[:, 0]
+        of_gaps = self.precision[gaps]
+        factor = linalg.cholesky(of_gaps[:, gaps], 0.0) if len(gaps) else of_gaps[:, gaps]
+        spread = linalg.solve_lower(factor, self.weights[gaps])
+
+        def color(white: Tensor) -> Tensor:
+            prior = dispatch.covariance(self.new, self.new, self.profile)
+            return white @ linalg.root(prior - self.whitened.T @ self.whitened + spread.T @ spread).T
+
+        mean = filled @ self.weights - linalg.solve_lower(factor, of_gaps @ filled.T).T @ spread
+        return Conditional(mean, lambda: self.least_variance + spread.square().sum(0), color)
+
+
 class Chain(NamedTuple):
     """New points in max-min order, each with its nearest among the known points and the earlier new ones.
 

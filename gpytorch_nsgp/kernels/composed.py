@@ -96,7 +96,8 @@ def fuse(kernel: Kernel, x: Tensor, root_scale: Tensor | None = None) -> tuple[T
             plain = 0 if form is Linear else features.shape[-1] - 1
             features = _side_by_side([features[..., :plain], features[..., plain:] * root_scale])
         return features, Composition.single(form, features.shape[-1], profile)
-    product, parts = known is ProductKernel, []
+    product = known is ProductKernel
+    parts: list[tuple[Tensor, Composition]] = []
     for part in kernel.kernels:
         inputs = x if part.active_dims is None else x.index_select(-1, part.active_dims)
         parts.append(fuse(part, inputs, None if product and parts else root_scale))

@@ -32,6 +32,7 @@ from .operator import MatrixFreeCovariance
 from .spherical import alpha_to_matrix
 
 _FIELD_NAMES = ("anisotropy", "log_variance")
+_RUN = 2**17  # points whose features are made at once. Larger temporaries would each take fresh pages of memory.
 
 
 class NonstationaryKernel(gpytorch.kernels.Kernel):
@@ -166,6 +167,9 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
     def features(self, x: Tensor, values: Tensor | None = None) -> Tensor:
         """What the back ends read for each point, from the kernel's own field values or from given ones."""
         values = self.field_values(x) if values is None else values
+        if values.shape[-2] > _RUN:
+            runs = zip(x.split(_RUN, -2), values.split(_RUN, -2), strict=True)
+            return torch.cat([self.features(*run) for run in runs], -2)
         coordinates, sigma = x[..., : self.num_dims].to(values.dtype), (values[..., -1] / 2).exp()
         features = GEOMETRIES[self.geometry].features(coordinates, values[..., :-1], sigma)
         # Σ₁₁ = 0 means that a decay rate overflowed, which is as fatal as an infinite Σ.

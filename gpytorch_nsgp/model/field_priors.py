@@ -82,7 +82,11 @@ class Pattern:
     def log_hyperprior(self) -> float:
         """The log density of ``log_scales``, up to a constant."""
         amplitude, reach = self.scales
-        return math.log(amplitude) - amplitude / self._amplitude_mean - (math.log(reach / TYPICAL_REACH) / LOG_REACH_SPREAD) ** 2 / 2
+        return (
+            math.log(amplitude)
+            - amplitude / self._amplitude_mean
+            - (math.log(reach / TYPICAL_REACH) / LOG_REACH_SPREAD) ** 2 / 2
+        )
 
     def hyperprior(self) -> tuple[Tensor, Tensor]:
         """The gradient of the log density of ``log_scales``, and a curvature that bounds the step."""

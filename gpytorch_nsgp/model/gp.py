@@ -70,12 +70,25 @@ class Model(gpytorch.models.ExactGP):
 
     def field_values(self, x: Tensor) -> Tensor:
         """α, log σ² and the log noise variance, side by side."""
-        return torch.cat([self.covar_module.field_values(x), self.noise_model.log_excess(x)], -1)
+        kernel, noise = self.covar_module, self.noise_model
+        field = noise.field
+        if isinstance(field, SplineField) and all(map(field.has_basis_of, [kernel.anisotropy, kernel.log_variance])):
+            rows = (
+                kernel.anisotropy.coefficients,
+                kernel.log_variance.coefficients,
+                field.coefficients + noise.raw_noise,
+            )
+            return field.evaluate(GEOMETRIES[kernel.geometry].field_inputs(x), torch.cat(rows))
+        return torch.cat([kernel.field_values(x), noise.log_excess(x)], -1)
 
     def prior_at(self, x: Tensor, mean: Tensor | None = None) -> Prior:
-        kernel, values = self.covar_module, self.field_values(x)
+        kernel, noise = self.covar_module, self.noise_model
+        is_constant = all(isinstance(own, ConstantField) for own in (kernel.anisotropy, kernel.log_variance))
+        values = self.field_values(x[:1] if is_constant and noise.field is None else x)
         features, mean = kernel.features(x, values[..., :-1]), self.mean_module(x) if mean is None else mean
-        return Prior(features, kernel.correlation.profile(features), self.noise_floor.total(values), mean)
+        return Prior(
+            features, kernel.correlation.profile(features), self.noise_floor.total(values).expand(len(x)), mean
+        )
 
     def without_data(self) -> "Model":
         dropped = [self.train_inputs, self.train_targets, self.prediction_strategy]

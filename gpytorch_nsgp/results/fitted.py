@@ -11,7 +11,7 @@ from ..checks import ArrayLike, as_points, check_choice, check_count
 from ..estimation.penalties import register_penalties
 from ..estimation.state import State
 from ..inference.observations import Observations, as_labels
-from ..inference.prediction import Prediction, sample_prior, seeded, white_noise
+from ..inference.prediction import Prediction, seeded, white_noise
 from ..inference.process import StudentTProcess
 from ..inference.solvers import automatic_method
 from ..kernels.nonstationary import NonstationaryKernel
@@ -108,11 +108,17 @@ class FittedGP:
         return Ensemble(self.state.model, self.options, self.state.draws if average else None)
 
     def _kriging(
-        self, ensemble: Ensemble, x: Tensor, owners: Tensor | None, method: str | None, num_neighbors: int | None
+        self,
+        ensemble: Ensemble,
+        x: Tensor,
+        owners: Tensor | None,
+        method: str | None,
+        num_neighbors: int | None,
+        joint: bool = False,
     ) -> Kriging:
         num_neighbors = 2 * self.options.num_neighbors if num_neighbors is None else num_neighbors
         check_count(num_neighbors, "num_neighbors")
-        return Kriging(ensemble, self.data, x, owners, self._method_for(self.data, method), num_neighbors)
+        return Kriging(ensemble, self.data, x, owners, self._method_for(self.data, method), num_neighbors, joint)
 
     def _num_values(self) -> Tensor:
         """Of each realization."""
@@ -197,24 +203,11 @@ class FittedGP:
         x, ensemble = self._points(x_new), self._ensemble(average)
         generator = seeded(seed + 1, x.device)
         if prior:
-            samples = x.new_empty(num_samples, len(x))
-            mean, mean_effect = (
-                ensemble.model.mean_module(x),
-                (ensemble.model.mean_module.design(x) @ ensemble.mean_root).T,
-            )
             num_neighbors = num_neighbors or self.options.num_neighbors
-            for model, own in ensemble.share_out(num_samples, generator):
-                own_seed = int(torch.randint(2**62, (), generator=generator, device=x.device))
-                draws = sample_prior(model.covar_module, x, len(own), method or "auto", num_neighbors, own_seed)
-                draws += noise * model.noise_model.variance(x).sqrt() * white_noise(x, draws.shape, generator)
-                draws *= model.process.sample_scale(x.new_zeros(1), len(own), generator)
-                samples[own] = mean + draws + white_noise(x, (len(own), len(mean_effect)), generator) @ mean_effect
-            return samples
+            return ensemble.sample_prior(x, num_samples, noise, method or "auto", num_neighbors, generator)
         owners = self._owners(groups, x)
-        samples, kriging = (
-            self._blank(x, owners, num_samples),
-            self._kriging(ensemble, x, owners, method, num_neighbors),
-        )
+        samples = self._blank(x, owners, num_samples)
+        kriging = self._kriging(ensemble, x, owners, method, num_neighbors, joint=True)
         for model, own in ensemble.share_out(num_samples, generator):
             scales = model.process.sample_scale(self._num_values(), len(own), generator)
             mean_errors = white_noise(x, (len(own), 1, ensemble.mean_root.shape[1]), generator)

@@ -1,21 +1,34 @@
 """Predictions, draws and densities, averaged over the posterior of the parameters."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..backends.profile import Profile
 from ..estimation.state import Draws
+from ..inference.exact import gaps_are_cheaper, require_exact_memory
 from ..inference.neighbors import whitened_positions
 from ..inference.observations import Observations, Panel
-from ..inference.prediction import Chain, Conditional, condition_by_vecchia, condition_exactly
+from ..inference.prediction import (
+    Chain,
+    Conditional,
+    ExactWithGaps,
+    condition_by_vecchia,
+    condition_exactly,
+    sample_prior,
+    white_noise,
+)
 from ..inference.process import StudentTProcess
 from ..inference.solvers import Prior, make_solver
 from ..inference.vecchia import BlockCovariance
 from ..model.gp import Model
 from ..model.options import Options
 from ..model.parameters import Parameters
+
+_SHARED_ENTRIES = 2**23  # of the kriging weights that patterns of missing values share
 
 
 class Ensemble:
@@ -47,6 +60,20 @@ class Ensemble:
         shares = [torch.arange(k, count, len(chosen), device=generator.device) for k in range(len(chosen))]
         return zip(self.members(chosen), shares, strict=True)
 
+    def sample_prior(
+        self, x: Tensor, count: int, noise: bool, method: str, num_neighbors: int, generator: torch.Generator
+    ) -> Tensor:
+        """New realizations."""
+        samples, mean = x.new_empty(count, len(x)), self.model.mean_module(x)
+        mean_effect = (self.model.mean_module.design(x) @ self.mean_root).T
+        for model, own in self.share_out(count, generator):
+            seed = int(torch.randint(2**62, (), generator=generator, device=x.device))
+            draws = sample_prior(model.covar_module, x, len(own), method, num_neighbors, seed)
+            draws += noise * model.noise_model.variance(x).sqrt() * white_noise(x, draws.shape, generator)
+            draws *= model.process.sample_scale(x.new_zeros(1), len(own), generator)
+            samples[own] = mean + draws + white_noise(x, (len(own), len(mean_effect)), generator) @ mean_effect
+        return samples
+
     def log_density(self, data: Observations, method: str) -> Tensor:
         """Of each realization."""
         mean, features = self.model.mean_module(data.x), self.model.covar_module.features(data.x)
@@ -71,10 +98,18 @@ class Kriging:
 
     Args:
         owners: The realization of each new point; by default every point is predicted for all.
+        joint: Keep the new points together, as draws need.
     """
 
     def __init__(
-        self, ensemble: Ensemble, data: Observations, x: Tensor, owners: Tensor | None, method: str, num_neighbors: int
+        self,
+        ensemble: Ensemble,
+        data: Observations,
+        x: Tensor,
+        owners: Tensor | None,
+        method: str,
+        num_neighbors: int,
+        joint: bool,
     ) -> None:
         model, n = ensemble.model, len(data.x)
         self.data, self.points = data, torch.cat([data.x, x])
@@ -84,7 +119,11 @@ class Kriging:
         )
         features, everywhere = model.covar_module.features(self.points), torch.arange(len(x), device=x.device)
         self.tasks: list[tuple[Panel, Tensor, Chain | None]] = []
-        for panel in data.panels:
+        sizes, self.runs = [len(panel.rows) for panel in data.panels], []
+        if method == "exact" and gaps_are_cheaper(sizes, n):
+            require_exact_memory(n * n + joint * len(x) * (len(x) + n), x, n + joint * len(x), 'Use method="vecchia".')
+            self.runs = [everywhere] if joint else list(everywhere.split(max(n, _SHARED_ENTRIES // n)))
+        for panel in [] if self.runs else data.panels:
             rows = everywhere if owners is None else everywhere[owners == panel.members]
             if len(rows) and method == "exact":
                 self.tasks.append((panel, rows, None))
@@ -102,15 +141,25 @@ class Kriging:
             factors = model.process.variance_factor(
                 *self.solver.terms(Prior(features[:n], profile, noise[:n], mean[:n]))[1:]
             )
-        for panel, rows, chain in self.tasks:
+        for panel, rows, condition in self._conditioners(features, profile, noise):
             # As in universal kriging, an error in the mean matters as far as the data do not interpolate it away.
             known, new, count = panel.rows, n + rows, len(panel.members)
-            given = torch.cat([panel.values - mean[known], self.design[known].T])
-            if chain is None:
-                centered = condition_exactly(features[known], features[new], profile, noise[known], given)
-            else:
-                points = features[torch.cat([known, new])]
-                centered = condition_by_vecchia(BlockCovariance.of(profile), points, chain, noise[known], given)
+            centered = condition(torch.cat([panel.values - mean[known], self.design[known].T]))
             process = centered._replace(mean=centered.mean[:count] + mean[new])
             effect = self.design[new].T - centered.mean[count:]
             yield Piece(panel.members, rows, process, effect, noise[new], factors[panel.members, None])
+
+    def _conditioners(
+        self, features: Tensor, profile: Profile, noise: Tensor
+    ) -> Iterator[tuple[Panel, Tensor, Callable[[Tensor], Conditional]]]:
+        n = len(self.data.x)
+        for rows in self.runs:
+            shared = ExactWithGaps(features[:n], features[n + rows], profile, noise[:n])
+            yield from ((panel, rows, partial(shared.given, panel.rows)) for panel in self.data.panels)
+        for panel, rows, chain in self.tasks:
+            known, new, own_noise = features[panel.rows], features[n + rows], noise[panel.rows]
+            if chain is None:
+                yield panel, rows, partial(condition_exactly, known, new, profile, own_noise)
+            else:
+                covariance, points = BlockCovariance.of(profile), torch.cat([known, new])
+                yield panel, rows, partial(condition_by_vecchia, covariance, points, chain, own_noise)

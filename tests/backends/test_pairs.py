@@ -1,3 +1,4 @@
+import ctypes
 import json
 import os
 import shutil
@@ -5,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import llvmlite.binding
 import numpy as np
 import pytest
 import scipy.special
@@ -13,8 +15,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpytorch_nsgp as nsgp
-from gpytorch_nsgp.backends import dispatch
-from gpytorch_nsgp.backends.cpu import dense, threads
+from gpytorch_nsgp.backends import compilation, dispatch
+from gpytorch_nsgp.backends.cpu import dense, threads, tracing
 from tests.helpers import Function, Model, close, constant_kernel, points, random_kernel, value_and_gradient
 
 pytestmark = pytest.mark.usefixtures("double")
@@ -160,11 +162,47 @@ def test_code_is_cached_when_the_package_cannot_be_written_to(tmp_path):
 
 
 @pytest.mark.skipif(shutil.which("g++") is None, reason="torch.compile needs a C++ compiler")
-def test_compiled_tiles():
-    x = points(40)
-    kernel = random_kernel(x)
-    expected = kernel(x).to_dense()
-    with nsgp.settings.portable_backend(), nsgp.settings.compile_tiles():
-        matrix = kernel(x).to_dense()
-    close(matrix, expected)
-    close(*(torch.autograd.grad(m, kernel.anisotropy.coefficients, points(40, 40))[0] for m in (matrix, expected)))
+@pytest.mark.filterwarnings("error::gpytorch_nsgp.SlowPathWarning")
+def test_compiled_tiles_are_one_graph_for_all_sizes():
+    kernel, graphs = random_kernel(points(40)), torch._dynamo.utils.counters["stats"]
+    before = graphs["unique_graphs"]
+    for n, m in (40, 40), (23, 57), (6, 9):
+        inputs = points(n), points(m, 2, 1)
+        expected = kernel(*inputs).to_dense()
+        with nsgp.settings.portable_backend(), nsgp.settings.compile_tiles():
+            matrices = kernel(*inputs).to_dense(), expected
+            close(*matrices)
+            close(*(torch.autograd.grad(own, kernel.anisotropy.coefficients, points(n, m))[0] for own in matrices))
+    assert graphs["unique_graphs"] - before == 2  # the value and the gradient
+
+
+def test_a_failure_to_compile_tiles_warns_and_falls_back(monkeypatch):
+    def broken(*_):
+        raise torch._dynamo.exc.TorchDynamoException("no compiler")
+
+    monkeypatch.setattr(compilation, "_compiled", lambda *_: broken)
+    monkeypatch.setattr(compilation, "_broken_devices", set())
+    x = points(9)
+    warns = pytest.warns(nsgp.SlowPathWarning, match="no compiler")
+    with nsgp.settings.portable_backend(), nsgp.settings.compile_tiles(), warns:
+        matrix = random_kernel(x)(x).to_dense()
+    close(matrix, random_kernel(x)(x).to_dense())
+
+
+@pytest.mark.parametrize("has_avx512", [True, False])
+def test_traced_functions_equal_numpys(has_avx512, monkeypatch):
+    if not has_avx512:
+        features = llvmlite.binding.FeatureMap(tracing._host_features())
+        features.update({name: False for name in features if name.startswith("avx512")})
+        monkeypatch.setattr(tracing, "_host_features", lambda: features)
+    cases = [
+        ("rsqrt", lambda x: x**-0.5, np.logspace(-200, 200, 64)),
+        ("exp", np.exp, np.linspace(-200, 200, 64)),
+        ("log", np.log, np.logspace(-200, 200, 64)),
+        ("log1p", np.log1p, np.logspace(-20, 20, 64)),
+    ]
+    for name, reference, x in cases:
+        address = tracing.machine_code(lambda code, at: code.store(at, getattr(code.load(at, 64), name)()))  # noqa: B023
+        expected = reference(x)
+        ctypes.CFUNCTYPE(None, ctypes.c_int64)(address)(x.ctypes.data)
+        close(x / expected, 1.0, 1e-13)

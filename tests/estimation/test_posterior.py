@@ -197,6 +197,15 @@ def test_smooth_values_without_noise(n, method):
     assert fitted.method == method and scores.coverage > 0.85 and scores.rmse < 1 / n
 
 
+def test_stations_with_means_of_their_own_do_not_draw_the_variance_up():
+    x = points(60)
+    y = 3 * torch.randn(60) + noisy_draws(constant_kernel([[4, 0], [0, 4]]), x, 30)
+    with pytest.warns(nsgp.SelfCheckWarning):
+        fitted, kriging = nsgp.fit(x, y, num_basis=4), nsgp.fit(x, y, stationary=True)
+    level = fitted.kernel.log_variance.coefficients.mean().exp()
+    assert fitted.converged and level < 2 * max(kriging.kernel.variance(x)[0], y.var())
+
+
 def test_a_region_of_zeros_does_not_run_away():
     x = points(600)
     y = (torch.sin(5 * x[:, 0] + 2 * x[:, 1]) + 0.2 * torch.randn(600)).clamp(min=0)

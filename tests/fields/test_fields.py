@@ -41,6 +41,19 @@ def test_knot_placement():
     close(nsgp.BSplineBasis.from_data(values, 5, placement="even").knots, [0, 0.5, 1])
 
 
+def test_a_grid_and_the_same_points_shuffled_equal_the_design():
+    x = nsgp.grid_points([torch.linspace(0, 1, size) for size in (7, 9, 40)])
+    field = nsgp.SplineField.from_data(x, 18, [4, 5, 3], periods={2: 0.7})
+    field.coefficients.data.normal_()
+    for own in x, x[torch.randperm(len(x))]:
+        design, cotangent = field.design(own), points(len(x), 18)
+        close(field(own), design @ field.coefficients.T)
+        close(torch.autograd.grad(field(own), field.coefficients, cotangent)[0], cotangent.T @ design)
+    blocks, weights = x[:240].view(8, 30, 3), points(8 * 5, 30).view(8, 5, 30)
+    used, weighted = field.weighted_design(blocks, weights)
+    close(weighted.new_zeros(8, 5, 60).index_add(2, used, weighted), weights @ field.design(blocks))
+
+
 def test_tensor_product_and_its_slope_equal_scipys(backend):
     a, b, x = [0, 0.4, 1], [0, 0.2, 0.2, 0.9, 1], points(5000, 3)
     field = nsgp.SplineField(2, [nsgp.BSplineBasis(a, 3), nsgp.BSplineBasis(b, 2)], columns=[2, 0])

@@ -148,3 +148,11 @@ def test_anisotropy_on_the_sphere_is_in_the_local_plane():
 def test_bad_input(mistake, message):
     with pytest.raises((ValueError, FloatingPointError), match=message):
         mistake(random_kernel(points(9)))
+
+
+def test_features_made_in_runs_are_the_same(monkeypatch):
+    x = points(50)
+    kernel = random_kernel(x, batch_shape=torch.Size([2]))
+    expected = kernel.features(x)
+    monkeypatch.setattr("gpytorch_nsgp.kernels.nonstationary._RUN", 16)
+    close(kernel.features(x), expected)

@@ -3,7 +3,7 @@
 The traced routines are handed in as addresses, so Numba compiles these loops once for all kernels.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -30,6 +30,7 @@ class Program(NamedTuple):
     @classmethod
     def of(cls, composition: Composition, gradient: bool = False, learn_shape: bool = False) -> "Program":
         rows, values, start, slot = [], [], 0, 1
+        form: Any  # Mypy does not see that a class is hashable.
         for form, columns, (_, parameters, family) in composition.parts():
             assert family is not None
             size = columns.stop - columns.start

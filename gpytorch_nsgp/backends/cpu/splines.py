@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .jit import Array, aligned_zeros, as_array, compiled, inlined
+from .jit import Array, aligned_zeros, as_array, compiled, helper, inlined
 from .lanes import WIDTH, load, splat, store
 from .threads import count_workers, in_parallel, share_of
 
@@ -36,10 +36,10 @@ class TensorSpline(torch.autograd.Function):
             tables[0, :, :k] = source
 
         def task(worker: int) -> None:
-            own, buffers = share_of(worker, count, len(x)), (np.empty(reach, np.int64), np.empty(reach))
-            _apply(
-                x[own], bases, tables[worker * adjoint], values[own], adjoint, *buffers, aligned_zeros(tables.shape[2])
-            )
+            own, table = share_of(worker, count, len(x)), tables[worker * adjoint]
+            functions = np.empty((2, reach), np.int64), np.empty((2, reach))
+            line = aligned_zeros(sizes[-1] + 1, table.shape[1]), np.full(sizes[-1], -1), np.empty(sizes[-1], np.int64)
+            _apply(x[own], bases, table, values[own], adjoint, functions + line)
 
         in_parallel(count, task)
         return torch.from_numpy(tables[..., :k].sum(0) if adjoint else values).to(operand.dtype)
@@ -50,11 +50,11 @@ class TensorSpline(torch.autograd.Function):
 
 
 @inlined
-def _find_functions(x: Array, point: int, bases: Bases, indices: Array, weights: Array) -> None:
-    """The numbers and values of the functions that are not zero at a point."""
+def _find_functions(x: Array, point: int, bases: Bases, first: int, stop: int, indices: Array, weights: Array) -> Any:
+    """The numbers and values of the functions of some directions that are not zero at a point, and their count."""
     all_breaks, all_pieces, sizes, cyclic = bases
     indices[0], weights[0], count = 0, 1.0, np.uint64(1)
-    for d in range(len(sizes)):
+    for d in range(first, stop):
         breaks, pieces, position = all_breaks[d], all_pieces[d], x[point, d]
         if cyclic[d]:
             position = breaks[0] + (position - breaks[0]) % (breaks[-1] - breaks[0])
@@ -62,33 +62,73 @@ def _find_functions(x: Array, point: int, bases: Bases, indices: Array, weights:
         for k in range(1, len(breaks) - 1):  # Bisection would mispredict its branches.
             span += breaks[k] <= position
         t = min(max((position - breaks[span]) / (breaks[span + 1] - breaks[span]), 0.0), 1.0)
-        order = pieces.shape[1]
+        order, size = pieces.shape[1], sizes[d]
         for j in range(order - 1, -1, -1):  # Downwards, since j = 0 overwrites what the others read.
             value = 0.0
             for power in range(order - 1, -1, -1):
                 value = value * t + pieces[np.uint64(span), np.uint64(j), np.uint64(power)]
-            index, start = (span + j) % sizes[d] if span + j >= sizes[d] else span + j, np.uint64(j) * count
+            index, start = span + j - size * (span + j >= size), np.uint64(j) * count
             for i in range(count):
-                indices[start + i], weights[start + i] = indices[i] * sizes[d] + index, weights[i] * value
+                indices[start + i], weights[start + i] = indices[i] * size + index, weights[i] * value
         count *= np.uint64(order)
+    return count
+
+
+@inlined
+def _reduce(table: Array, indices: Array, weights: Array, line: Array, function: int, adjoint: bool) -> None:
+    """Sum the table over the leading directions into one row of the line or, as the adjoint, move that row back."""
+    size, width = len(line) - 1, line.shape[1]
+    for lane in range(0, width, WIDTH):
+        own = load(line, function * width + lane) if adjoint else splat(0.0)
+        for i in range(len(indices)):
+            start = (indices[i] * size + function) * width + lane
+            if adjoint:
+                store(table, start, load(table, start) + weights[i] * own)
+            else:
+                own += weights[i] * load(table, start)
+        store(line, function * width + lane, splat(0.0) if adjoint else own)
+
+
+@inlined
+def _continues_run(x: Array, point: int) -> bool:
+    for d in range(x.shape[1] - 1):  # noqa: SIM110 (Numba has no generator expressions.)
+        if x[point, d] != x[point - 1, d]:
+            return False
+    return True
 
 
 @compiled
-def _apply(
-    x: Array, bases: Bases, table: Array, values: Array, adjoint: bool, indices: Array, weights: Array, row: Array
-) -> None:
-    for point in range(len(x)):
-        _find_functions(x, point, bases, indices, weights)
-        for k in range(values.shape[1] if adjoint else 0):
-            row[k] = values[point, k]
-        for lane in range(0, len(row), WIDTH):
-            own = load(row, lane) if adjoint else splat(0.0)
-            for i in range(len(indices)):
-                start = indices[i] * len(row) + lane
-                if adjoint:
-                    store(table, start, load(table, start) + weights[i] * own)
-                else:
-                    own += weights[i] * load(table, start)
-            store(row, lane, own)
-        for k in range(0 if adjoint else values.shape[1]):
-            values[point, k] = row[k]
+def _apply(x: Array, bases: Bases, table: Array, values: Array, adjoint: bool, buffers: tuple[Array, ...]) -> None:
+    _apply_in_runs(x, bases, table, values, adjoint, *buffers)  # A helper's views need no reference counts.
+
+
+@helper
+def _apply_in_runs(
+    x: Array, bases: Bases, table: Array, values: Array, adjoint: bool, indices: Array, weights: Array, line: Array,
+    last_runs: Array, reached: Array,
+) -> None:  # fmt: skip
+    """Points that differ in the last direction alone, as along a row of a grid, share a spline in that direction.
+
+    ``line`` holds its coefficients, as far as the run has ``reached`` them, and then a row for one point's values.
+    """
+    last, width, row, point = x.shape[1] - 1, line.shape[1], line[-1], 0
+    while point < len(x):
+        run, num_reached, count = point, 0, _find_functions(x, point, bases, 0, last, indices[0], weights[0])
+        leading = indices[0, :count], weights[0, :count]
+        while point == run or (point < len(x) and _continues_run(x, point)):
+            for k in range(values.shape[1]):
+                row[k] = values[point, k] if adjoint else 0.0
+            for j in range(_find_functions(x, point, bases, last, last + 1, indices[1], weights[1])):
+                function = indices[1, j]
+                if last_runs[function] != run:
+                    last_runs[function], reached[num_reached], num_reached = run, function, num_reached + 1
+                    if not adjoint:
+                        _reduce(table, *leading, line, function, False)
+                source, target = (row, line[function]) if adjoint else (line[function], row)
+                for lane in range(0, width, WIDTH):
+                    store(target, lane, load(target, lane) + weights[1, j] * load(source, lane))
+            for k in range(0 if adjoint else values.shape[1]):
+                values[point, k] = row[k]
+            point += 1
+        for k in range(num_reached if adjoint else 0):
+            _reduce(table, *leading, line, reached[k], True)

@@ -1,0 +1,85 @@
+"""Fused sums, products and scalings, against GPyTorch's own dense matrices."""
+
+import warnings
+
+import gpytorch
+import pytest
+import torch
+
+import gpytorch_nsgp as nsgp
+from gpytorch_nsgp.kernels.operator import MatrixFreeCovariance
+from tests.helpers import Model, close, points, random_kernel, value_and_gradient
+
+pytestmark = [pytest.mark.usefixtures("double"), pytest.mark.filterwarnings("error::gpytorch_nsgp.SlowPathWarning")]
+K = gpytorch.kernels
+OTHERS = {
+    "ours": lambda x: random_kernel(x, seed=1, correlation=nsgp.Matern(0.8, learnable=True), active_dims=[2, 0]),
+    "Matérn 1/2": lambda x: K.MaternKernel(0.5, ard_num_dims=3),
+    "Matérn 3/2": lambda x: K.MaternKernel(1.5, active_dims=[1]),
+    "Matérn 5/2": lambda x: K.ScaleKernel(K.MaternKernel(2.5, ard_num_dims=2, active_dims=[2, 1])),
+    "RBF": lambda x: K.RBFKernel(ard_num_dims=3),
+    "RQ": lambda x: K.RQKernel(),
+    "periodic": lambda x: K.PeriodicKernel(ard_num_dims=2, active_dims=[0, 2]),
+    "constant": lambda x: K.ConstantKernel(),
+    "linear": lambda x: K.ScaleKernel(K.LinearKernel(active_dims=[1, 2])),
+    "nested": lambda x: K.ScaleKernel(K.RQKernel() * (K.PeriodicKernel(active_dims=[0]) + K.LinearKernel())),
+}
+JOINS = {"sum": lambda a, b: a + b, "scaled product": lambda a, b: K.ScaleKernel(b * a)}
+
+
+@pytest.fixture(params=[(other, join) for other in OTHERS for join in JOINS], ids=", ".join)
+def kernel(request):
+    x, (other, join) = points(30, 3), request.param
+    composed = JOINS[join](random_kernel(x, active_dims=[0, 1]), OTHERS[other](x))
+    for parameter in composed.parameters():
+        parameter.data += 0.2 * torch.randn_like(parameter)
+    return composed
+
+
+def test_vecchia_with_all_neighbors(kernel, backend):
+    model = Model(points(30, 3), points(2, 30, 1), kernel)
+    expected = value_and_gradient(gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model))
+    close(value_and_gradient(nsgp.VecchiaLogLikelihood(model.likelihood, model)), expected, 1e-6)
+
+
+@pytest.mark.parametrize("symmetric", [True, False])
+def test_matrix_free_products(kernel, symmetric, backend):
+    x, vectors, results = points(30, 3), points(30, 2, 1), []
+    rows = x if symmetric else points(21, 3, 2)
+    for limit in 10, 1000:
+        with nsgp.settings.max_dense_size(limit), nsgp.settings.tile_size(16):
+            operator = kernel(rows, x).evaluate_kernel()
+            leaves = [operator, getattr(operator, "base_linear_op", None)]
+            assert any(isinstance(own, MatrixFreeCovariance) for own in leaves) == (limit == 10)
+            product = operator @ vectors
+            results.append([product, *torch.autograd.grad(product.square().sum(), list(kernel.parameters()))])
+    for lazy, dense in zip(*results, strict=True):
+        close(lazy, dense, 1e-6)
+
+
+def test_any_other_kernel_works_and_warns_once():
+    x = points(30)
+    model = Model(x, x[:, 0], random_kernel(x) + K.PolynomialKernel(2))
+    mll = nsgp.VecchiaLogLikelihood(model.likelihood, model)
+    with pytest.warns(nsgp.SlowPathWarning, match="PolynomialKernel takes the slow path"):
+        found = value_and_gradient(mll)
+    close(found, value_and_gradient(gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)))
+    close(value_and_gradient(mll), found)  # A second warning would be an error.
+
+
+def test_a_subclass_with_its_own_formula_is_not_taken_for_its_parent():
+    class Doubled(K.RBFKernel):
+        def forward(self, x1, x2, **options):
+            return 2 * super().forward(x1, x2, **options)
+
+    x = points(20)
+    kernel = random_kernel(x) * Doubled()
+    expected = kernel(x).to_dense()
+    with nsgp.settings.max_dense_size(10), pytest.warns(nsgp.SlowPathWarning, match="Doubled"):
+        close(kernel(x).to_dense(), expected)
+
+
+def test_compositions_without_our_kernel_are_left_to_gpytorch():
+    with nsgp.settings.max_dense_size(5), warnings.catch_warnings(action="error"):
+        operator = (K.RBFKernel() + K.CosineKernel())(points(20)).evaluate_kernel()
+    assert not isinstance(operator, MatrixFreeCovariance)
