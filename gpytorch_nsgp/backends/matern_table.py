@@ -26,30 +26,36 @@ def build(nu: Tensor) -> Tensor:
     trapezoidal rule in log u converges geometrically.
     """
     nu = nu.double()
-    arange = functools.partial(torch.arange, dtype=nu.dtype, device=nu.device)
-    value = float(nu.detach())
-    step = min(0.25, 0.5 / math.sqrt(value))
-    upper = math.log(1 + 50 / value + 10 / math.sqrt(value))
-    lower = max(LOWEST_OCTAVE * math.log(2) - 6, -150 / value - 20 / math.sqrt(value))
-    # Each octave has a grid of its own, scaled with r². Then the same Gaussians serve them all.
-    octaves = math.log(2) * arange(LOWEST_OCTAVE, HIGHEST_OCTAVE)
-    grid = arange(lower - HIGHEST_OCTAVE * math.log(2), upper - LOWEST_OCTAVE * math.log(2), step)
-    log_u = octaves[:, None] + grid
-    weights = torch.exp((nu * (log_u - torch.expm1(log_u))).clamp(min=-300))  # Subnormal numbers are slow.
+    step, shapes, gaussians, offsets = _quadrature(math.floor(math.log2(float(nu.detach()))), nu.device)
+    weights = torch.exp((nu * shapes).clamp(min=-300))  # Subnormal numbers are slow.
     # Below the grid the weights are a geometric series, and exp(−r²/2u) is zero.
-    below = weights[:, :1] / torch.expm1(nu * step)
-    total = weights.sum(1, keepdim=True) + below
+    below, near = weights[:, :1] / torch.expm1(nu * step), -LOWEST_OCTAVE
+    sums = torch.cat([weights[:near] @ gaussians[0], weights[near:] @ gaussians[1]]) - below * offsets
+    return (sums / (weights.sum(1, keepdim=True) + below) + offsets).view(-1, TERMS)
 
+
+@functools.lru_cache(maxsize=8)
+@torch.inference_mode(False)
+def _quadrature(level: int, device: torch.device) -> tuple[float, Tensor, Tensor, Tensor]:
+    """For any ν from 2^level to twice that: the step in log u, the log weights over ν, and the Gaussians' polynomials.
+
+    Near zero g − 1 is interpolated, since rounding g itself would ruin the slope. The offsets put the 1 back.
+    """
+    least, arange = 2.0**level, functools.partial(torch.arange, dtype=torch.float64, device=device)
+    step = min(0.25, 0.5 / math.sqrt(2 * least))
+    upper = math.log(1 + 50 / least + 10 / math.sqrt(least))
+    lower = max(LOWEST_OCTAVE * math.log(2) - 6, -150 / least - 20 / math.sqrt(least))
+    # Each octave has a grid of its own, scaled with r². Then the same Gaussians serve them all.
+    grid = arange(lower - HIGHEST_OCTAVE * math.log(2), upper - LOWEST_OCTAVE * math.log(2), step)
+    log_u = math.log(2) * arange(LOWEST_OCTAVE, HIGHEST_OCTAVE)[:, None] + grid
     nodes = torch.cos(math.pi * (arange(TERMS) + 0.5) / TERMS)
     mantissas = 1 + (arange(PIECES)[:, None] + (nodes + 1) / 2) / PIECES
-    exponents = (-mantissas.flatten() / 2 * torch.exp(-grid)[:, None]).clamp(min=-300)
-    # Near zero g − 1 is interpolated, since rounding g itself would ruin the slope.
-    near = -LOWEST_OCTAVE
-    sums = torch.cat([weights[:near] @ exponents.expm1() - below[:near], weights[near:] @ exponents.exp()])
-    table = torch.linalg.solve(torch.linalg.vander(nodes), (sums / total).view(-1, TERMS).T).T
-    constant = torch.zeros_like(table)
-    constant[: near * PIECES, 0] = 1
-    return (table + constant).contiguous()
+    exponents = (-mantissas / 2 * torch.exp(-grid)[:, None, None]).clamp(min=-300)
+    values = torch.stack([exponents.expm1(), exponents.exp()])
+    gaussians = torch.linalg.solve(torch.linalg.vander(nodes), values.view(-1, TERMS).T).T.reshape(2, len(grid), -1)
+    offsets = grid.new_zeros(len(log_u), PIECES * TERMS)
+    offsets[:-LOWEST_OCTAVE, ::TERMS] = 1
+    return step, log_u - torch.expm1(log_u), gaussians, offsets
 
 
 @functools.lru_cache(maxsize=16)

@@ -28,7 +28,7 @@ def missing_patterns(observed: Tensor) -> list[tuple[Tensor, Tensor]]:
     return [(observed[m[0]].nonzero()[:, 0], torch.tensor(m, device=observed.device)) for m in members.values()]
 
 
-def gaps_are_cheaper(sizes: list[int], n: int) -> bool:
+def _gaps_are_cheaper(sizes: list[int], n: int) -> bool:
     """Whether inverting for all n points and factorising each pattern's gaps beats factorising its points."""
     return 4 * n**3 + sum((n - size) ** 3 for size in sizes) < sum(size**3 for size in sizes)
 
@@ -47,7 +47,7 @@ def exact_terms(covariance: Tensor, noise: Tensor, residuals: Tensor) -> Terms:
 
     patterns = missing_patterns(~missing)
     n = residuals.shape[-1]
-    if gaps_are_cheaper([len(points) for points, _ in patterns], n):
+    if _gaps_are_cheaper([len(points) for points, _ in patterns], n):
         return _terms_from_precision(covariance, noise, residuals, patterns)
     matrix, log_determinants, quadratics = covariance + noise.diag(), [], []
     batches = _Subsets.batches(patterns, n)

@@ -1,5 +1,6 @@
 """Conditioning and sampling, exactly or by the Vecchia approximation."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -68,8 +69,12 @@ def condition_exactly(known: Tensor, new: Tensor, profile: Profile, noise: Tenso
     weights = linalg.solve_upper(factor, linalg.solve_lower(factor, residuals.T))
     chunks = new.split(max(256, 4 * settings.tile_size.value() ** 2 // max(n, 1)))
 
+    @functools.lru_cache(maxsize=1)  # A single chunk serves both the mean and the variance.
+    def cross(points: Tensor) -> Tensor:
+        return dispatch.covariance(points, known, profile)
+
     def explained(points: Tensor) -> Tensor:
-        return linalg.solve_lower(factor, dispatch.covariance(points, known, profile).T)
+        return linalg.solve_lower(factor, cross(points).T)
 
     def variance() -> Tensor:
         reduction = torch.cat([explained(chunk).square().sum(0) for chunk in chunks])
@@ -80,7 +85,7 @@ def condition_exactly(known: Tensor, new: Tensor, profile: Profile, noise: Tenso
         whitened = explained(new)
         return white @ linalg.root(dispatch.covariance(new, new, profile) - whitened.T @ whitened).T
 
-    mean = torch.cat([dispatch.covariance(chunk, known, profile) @ weights for chunk in chunks]).T
+    mean = torch.cat([cross(chunk) @ weights for chunk in chunks]).T
     return Conditional(mean, variance, color)
 
 

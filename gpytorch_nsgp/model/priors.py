@@ -135,7 +135,8 @@ class Priors:
         # As the noise vanishes, so do its prior's curvature and its Fisher information. The posterior's own
         # curvature is then a half, since the slope of the likelihood has to balance that of the prior.
         of_levels[self._noise, self._noise] += 0.5
-        of_levels[self._variance, self._variance] += (levels[self._variance] > self._ceiling) / CEILING_SPREAD**2
+        at_ceiling = levels[self._variance] > self._ceiling - 1e-6  # Fields start on it, so rounding must not decide.
+        of_levels[self._variance, self._variance] += at_ceiling.to(levels) / CEILING_SPREAD**2
         total = self._levels.T @ of_levels @ self._levels
         for span, precision in self._field_precisions():
             total[span, span] += precision

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..backends.profile import Profile
 from ..estimation.state import Draws
-from ..inference.exact import gaps_are_cheaper, require_exact_memory
+from ..inference.exact import require_exact_memory
 from ..inference.neighbors import whitened_positions
 from ..inference.observations import Observations, Panel
 from ..inference.prediction import (
@@ -120,7 +120,8 @@ class Kriging:
         features, everywhere = model.covar_module.features(self.points), torch.arange(len(x), device=x.device)
         self.tasks: list[tuple[Panel, Tensor, Chain | None]] = []
         sizes, self.runs = [len(panel.rows) for panel in data.panels], []
-        if method == "exact" and gaps_are_cheaper(sizes, n):
+        # For each new point, a pattern costs the square of its gaps or, with covariances of its own, twice its size's.
+        if method == "exact" and 3 * n**2 + sum((n - size) ** 2 - 2 * size**2 for size in sizes) < 0:
             require_exact_memory(n * n + joint * len(x) * (len(x) + n), x, n + joint * len(x), 'Use method="vecchia".')
             self.runs = [everywhere] if joint else list(everywhere.split(max(n, _SHARED_ENTRIES // n)))
         for panel in [] if self.runs else data.panels:

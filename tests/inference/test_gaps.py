@@ -5,7 +5,6 @@ import torch
 
 import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.inference import conditioning
-from gpytorch_nsgp.inference.exact import gaps_are_cheaper
 from tests.helpers import Model, close, example, noisy_draws, points, posterior, random_kernel, value_and_gradient
 
 pytestmark = pytest.mark.usefixtures("double")
@@ -64,10 +63,10 @@ def test_minibatches_of_shared_blocks_average_to_the_whole():
 
 
 @pytest.mark.parametrize("method", ["exact", "vecchia"])
-def test_predictions_and_draws_for_many_patterns(method):
+def test_predictions_and_draws_for_many_patterns(method, monkeypatch):
     (x, y, fitted), new = example(), points(15, 2, 7)
     x, y = x[:50], y[:, :50].masked_fill(points(12, 50) < 0.08, torch.nan)
-    assert gaps_are_cheaper((~y.isnan()).sum(1).tolist(), 50)
+    monkeypatch.delattr("gpytorch_nsgp.results.predictive.condition_exactly")  # It takes one pattern at a time.
     given, options = fitted.condition_on(x, y), {"method": method, "num_neighbors": 70, "average": False}
     prediction, draws = given.predict(new, **options), given.sample(new, 20_000, **options)
     for k, values in enumerate(y):
