@@ -2,6 +2,7 @@
 
 import functools
 
+import torch
 from torch import Tensor
 
 from ..inference import linalg
@@ -22,6 +23,16 @@ class Curvature:
     @functools.cached_property
     def factor(self) -> Tensor:
         """The Cholesky factor, with room for the rounding errors of the information."""
+        total = self.information + self.prior
+        total.diagonal().add_(self.information.diagonal(), alpha=1e-10)
+        factor, failed = torch.linalg.cholesky_ex(total.T)
+        if not failed:
+            return factor
+        # Where the data's covariance is nearly singular, those errors are large, and leave negative eigenvalues.
+        scale = (self.information.diagonal().abs() + self.prior.diagonal()).sqrt()
+        values, vectors = torch.linalg.eigh(self.information / scale / scale[:, None])
+        root = scale[:, None] * vectors * values.abs().sqrt()
+        self.information = root @ root.T
         return linalg.cholesky(self.information + self.prior, 1e-10 * self.information.diagonal())
 
     @functools.cached_property

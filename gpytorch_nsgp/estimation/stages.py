@@ -25,7 +25,7 @@ _BREAK_EVEN_POINTS = 512  # where an exact and a Vecchia pass take equally long
 _PILOT_TOLERANCE = 4 * TOLERANCE
 
 _MOST_FREEDOM = 0.5  # A field that uses more than this share of its coefficients is limited by its basis.
-_ROUNDING = 100  # Leave-one-out variances below this many nuggets owe much to the nugget itself.
+_ROUNDING = 1e-9  # of σ². Leave-one-out variances below this owe much to rounding and to the nugget.
 
 
 class _OutOfEvaluations(Exception):
@@ -111,7 +111,7 @@ class Estimation:
         state, model = self.state, self.state.model
         anchor, base = self._climb(pilot, _PILOT_TOLERANCE)[0].vector, self._leave_one_out(solver)
         if self.options.fixed_weights is None and state.reference is not None:
-            if base.variance < _ROUNDING * model.nugget * model.covar_module.variance(self.data.x[:1]):
+            if base.variance < _ROUNDING * model.covar_module.variance(self.data.x[:1]):
                 return False
             state.reference = state.reference._replace(anchor=anchor.tolist())
             model.noise_model.floor.fill_(NOISE_FLOOR * base.variance)

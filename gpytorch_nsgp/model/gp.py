@@ -24,8 +24,9 @@ from .options import Options
 # The number of spline functions in each direction or, alone, of inducing points. None is a constant field.
 BasisSize = list[int] | None
 
-# This share of σ² is added to the noise, so that rounding cannot make the covariance of exact data singular.
-NUGGET = 1e-11
+# A share of σ² is added to the noise, so that rounding cannot make the covariance of exact data singular. It limits
+# how well such data are predicted, so it is less where there are few points to add to the rounding error.
+NUGGET, _NUGGET_PER_POINT = 1e-11, 1e-14
 
 
 class Fields(NamedTuple):
@@ -37,9 +38,11 @@ class Fields(NamedTuple):
 class Model(gpytorch.models.ExactGP):
     """An ``ExactGP`` in the user's units, which also knows whether its process is Gaussian or Student-t."""
 
-    def __init__(self, mean: RegressionMean, kernel: NonstationaryKernel, process: GaussianProcess) -> None:
+    def __init__(
+        self, mean: RegressionMean, kernel: NonstationaryKernel, process: GaussianProcess, nugget: float = NUGGET
+    ) -> None:
         super().__init__(None, None, gaussian_likelihood(kernel.geometry))
-        self.mean_module, self.covar_module, self.process, self.nugget = mean, kernel, process, NUGGET
+        self.mean_module, self.covar_module, self.process, self.nugget = mean, kernel, process, nugget
         self.to(mean.center)
 
     def forward(self, x: Tensor) -> MultivariateNormal:
@@ -154,4 +157,5 @@ def blank_model(data: Observations, options: Options, mean: RegressionMean) -> M
     anisotropy, log_variance, _ = make_fields(data.x, options, None)
     correlation = copy.deepcopy(options.correlation)
     kernel = NonstationaryKernel(options.num_dims, anisotropy, log_variance, correlation, options.geometry)
-    return Model(mean, kernel, StudentTProcess() if options.process == "student_t" else GaussianProcess())
+    process = StudentTProcess() if options.process == "student_t" else GaussianProcess()
+    return Model(mean, kernel, process, min(NUGGET, _NUGGET_PER_POINT * len(data.x)))

@@ -8,6 +8,7 @@ import scipy.stats
 import torch
 
 import gpytorch_nsgp as nsgp
+from gpytorch_nsgp.estimation.curvature import Curvature
 from gpytorch_nsgp.estimation.evidence import ScaleScoring
 from gpytorch_nsgp.estimation.objective import Objective
 from gpytorch_nsgp.inference.solvers import ExactSolver
@@ -195,6 +196,14 @@ def test_smooth_values_without_noise(n, method):
     fitted = nsgp.fit(x[:n], y[:n], num_basis=4)
     scores = nsgp.score(fitted.predict(x[n:], noise=True), y[n:])
     assert fitted.method == method and scores.coverage > 0.85 and scores.rmse < 1 / n
+
+
+def test_information_that_rounding_left_indefinite_is_repaired():
+    rotation = torch.linalg.qr(points(5, 5))[0]
+    information = rotation * torch.tensor([-3.0, 10, 1e3, 1e6, 1e9]).double() @ rotation.T
+    curvature = Curvature(information, torch.eye(5).double())
+    assert (curvature.freedom().sum() < 5) and torch.linalg.eigvalsh(curvature.information)[0] > 0
+    close(curvature.factor @ curvature.factor.T / 1e9, information / 1e9, 1e-7)
 
 
 def test_stations_with_means_of_their_own_do_not_draw_the_variance_up():
