@@ -1,7 +1,7 @@
 """A space-time fit of a month of hourly temperatures over the British Isles."""
 
 import torch
-from common import once, parser, peak_gigabytes, start
+from common import once, parser, peak_gigabytes, report, start
 
 import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.io.samples import extract
@@ -15,4 +15,5 @@ fields = {"vary_along": options.vary_along, "num_basis": options.num_basis or "a
 sample = extract(nsgp.read_data(options.path), None, None, None)
 seconds, fitted = once(lambda: nsgp.fit(torch.tensor(sample.x, device=options.device), sample.y[0], **fields))
 print([axis.name for axis in sample.axes], fitted, sep="\n")
-print(f"{seconds:.0f} s, peak memory {peak_gigabytes():.1f} GB")
+print(f"Peak memory {peak_gigabytes():.1f} GB")
+report("minutes", seconds / 60, most=5)

@@ -28,6 +28,7 @@ run(30)  # Compiles the loops.
 seconds, prediction = once(lambda: run(1))
 scores = nsgp.score(prediction, y_new)
 print(f"Nonstationary: {scores}, {seconds:.1f} s", flush=True)
+report("seconds", seconds, most=40)
 report("RMSE", scores.rmse, most=1.35)
 report("CRPS", scores.crps, most=0.71)
 report("coverage", scores.coverage, 0.93, 0.97)

@@ -37,7 +37,7 @@ TYPICAL_REACH, LOG_REACH_SPREAD = 1.5, 0.7  # of its log-normal prior, in standa
 # A slope in a field decorrelates the process whichever its sign. Patterns that can stand in for others in that way
 # start small, so that they grow last and with the right sign.
 _LATE_AMPLITUDES = {"angle": 0.002, "range": 0.015}
-_JITTER = 1e-8
+_JITTER = 1e-6  # With less, the rounding errors of the precision outweigh its least eigenvalues.
 
 
 class Scales(NamedTuple):
@@ -168,4 +168,10 @@ def _precision_about_levels(covariance: Tensor, terms: list[Term]) -> tuple[Tens
     directions, sizes = torch.linalg.qr(linalg.solve_lower(factor, constants))
     pulls = linalg.solve_upper(factor, directions)
     log_determinant = -float(linalg.log_determinant(factor) + linalg.log_determinant(sizes.abs()))
-    return linalg.invert_in_place(factor).addmm_(pulls, pulls.T, alpha=-1), log_determinant
+    precision, units = (
+        linalg.invert_in_place(factor).addmm_(pulls, pulls.T, alpha=-1),
+        constants / constants.norm(dim=0),
+    )
+    for _ in range(2):  # Rounding leaves a trace along the constants, on either side, to rival the levels' own prior.
+        precision = precision.addmm_(precision @ units, units.T, alpha=-1).T
+    return (precision + precision.T) / 2, log_determinant
