@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -40,16 +40,18 @@ def gradient(
     """``⟨cotangent, ∂K⟩`` with respect to both feature arrays and, with ``learn_shape``, the parameters."""
     rows, columns = _by_feature(first), _by_feature(second)
     weights = cotangent.reshape(*rows.shape[1:], columns.shape[-1])
-    function = _tile_gradient_with_shapes if learn_shape else _tile_gradient
+    if symmetric:  # A point's gradient as a column is then summed with that as a row.
+        weights = weights + weights.mT
+    function = _gradient_function(symmetric, learn_shape)
     tiles = [
         call_tile(function, composition, rows[..., own], columns, weights[..., own, :]) for own in _tiles(rows, columns)
     ]
     for_rows, *others = zip(*tiles, strict=True)
-    for_columns, *for_parameters = (functools.reduce(torch.add, parts) for parts in others)
+    sums = [functools.reduce(torch.add, parts) for parts in others]
     return [
         torch.cat(for_rows, -1).movedim(0, -1).reshape(first.shape),
-        for_columns.movedim(0, -1).reshape(second.shape),
-        *(for_parameters if learn_shape else [None] * len(composition.parameters)),
+        None if symmetric else sums.pop(0).movedim(0, -1).reshape(second.shape),
+        *([own / (1 + symmetric) for own in sums] if learn_shape else [None] * len(composition.parameters)),
     ]
 
 
@@ -79,7 +81,7 @@ def _tile_value(composition: Composition, rows: Tensor, columns: Tensor) -> Tens
 
 
 def _tile_gradient(
-    composition: Composition, rows: Tensor, columns: Tensor, cotangent: Tensor, learn_shape: bool = False
+    composition: Composition, rows: Tensor, columns: Tensor, cotangent: Tensor, symmetric: bool, learn_shape: bool
 ) -> list[Tensor]:
     a, b, parts = rows[..., None].unbind(), columns[..., None, :].unbind(), list(composition.parts())
     geometries = [form.geometry(a[own], b[own]) for form, own, _ in parts]
@@ -91,15 +93,18 @@ def _tile_gradient(
         for_g = for_value * c
         for_a, for_b = form.pull_back(a[own], b[own], pivots, for_value * g, for_g * slope)
         for_rows += [entry.sum(-1) for entry in for_a]
-        for_columns += [entry.sum(-2) for entry in for_b]
+        for_columns += [] if symmetric else [entry.sum(-2) for entry in for_b]
         if learn_shape and profile.parameters:
             for_parameters += _shape_gradients(profile, s, g, for_g)
-    return [torch.stack(for_rows), torch.stack(for_columns), *for_parameters]
+    return [torch.stack(own) for own in (for_rows, for_columns) if own] + for_parameters
 
 
-def _tile_gradient_with_shapes(composition: Composition, *tensors: Tensor) -> list[Tensor]:
-    rows, columns, cotangent = tensors
-    return _tile_gradient(composition, rows, columns, cotangent, learn_shape=True)
+@functools.cache
+def _gradient_function(symmetric: bool, learn_shape: bool) -> Callable[..., list[Tensor]]:
+    """One object for each variant, since compiled graphs are kept by function."""
+    return lambda composition, rows, columns, cotangent: _tile_gradient(
+        composition, rows, columns, cotangent, symmetric, learn_shape
+    )
 
 
 def _positive(s: Tensor) -> Tensor:

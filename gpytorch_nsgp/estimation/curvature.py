@@ -25,7 +25,7 @@ class Curvature:
         """The Cholesky factor, with room for the rounding errors of the information."""
         total = self.information + self.prior
         total.diagonal().add_(self.information.diagonal(), alpha=1e-10)
-        factor, failed = torch.linalg.cholesky_ex(total.T)
+        factor, failed = torch.linalg.cholesky_ex(total.T, out=(total.T, total.new_empty((), dtype=torch.int32)))
         if not failed:
             return factor
         # Where the data's covariance is nearly singular, those errors are large, and leave negative eigenvalues.
