@@ -1,9 +1,11 @@
 import ctypes
+import gc
 import json
 import os
 import shutil
 import subprocess
 import sys
+import weakref
 from pathlib import Path
 
 import llvmlite.binding
@@ -143,6 +145,19 @@ def test_threads_follow_torch_and_pass_on_errors():
             threads.in_parallel(2, lambda worker: 1 / (1 - worker))
     finally:
         torch.set_num_threads(before)
+
+
+def test_threads_let_go_of_their_task_at_once():
+    threads.in_parallel(2, abs)  # Compiling makes cycles of its own.
+    array = np.zeros(2)
+    alive = weakref.ref(array)
+    gc.disable()
+    try:
+        threads.in_parallel(2, array.fill)
+        del array
+        assert alive() is None
+    finally:
+        gc.enable()
 
 
 def test_code_is_cached_when_the_package_cannot_be_written_to(tmp_path):

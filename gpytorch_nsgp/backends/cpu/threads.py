@@ -58,7 +58,8 @@ def in_parallel(count: int, task: Callable[[int], Any]) -> None:
             torch.set_num_threads(wanted)
         numba.set_num_threads(count)
         try:
-            _launch(count, ctypes.cast(callback, ctypes.c_void_p).value)
+            # ``ctypes.cast`` would make a reference cycle, and so keep the task's arrays until the next collection.
+            _launch(count, ctypes.c_void_p.from_address(ctypes.addressof(callback)).value)
         finally:
             numba.set_num_threads(previous)
     if error := next(filter(None, errors), None):
