@@ -40,12 +40,11 @@ def gradient(
     """``⟨cotangent, ∂K⟩`` with respect to both feature arrays and, with ``learn_shape``, the parameters."""
     rows, columns = _by_feature(first), _by_feature(second)
     weights = cotangent.reshape(*rows.shape[1:], columns.shape[-1])
-    if symmetric:  # A point's gradient as a column is then summed with that as a row.
-        weights = weights + weights.mT
-    function = _gradient_function(symmetric, learn_shape)
-    tiles = [
-        call_tile(function, composition, rows[..., own], columns, weights[..., own, :]) for own in _tiles(rows, columns)
-    ]
+    function, tiles = _gradient_function(symmetric, learn_shape), []
+    for own in _tiles(rows, columns):
+        # In a symmetric matrix, a point's gradient as a column is summed with that as a row.
+        own_weights = weights[..., own, :] + weights[..., own].mT if symmetric else weights[..., own, :]
+        tiles.append(call_tile(function, composition, rows[..., own], columns, own_weights))
     for_rows, *others = zip(*tiles, strict=True)
     sums = [functools.reduce(torch.add, parts) for parts in others]
     return [

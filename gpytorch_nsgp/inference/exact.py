@@ -28,16 +28,11 @@ def missing_patterns(observed: Tensor) -> list[tuple[Tensor, Tensor]]:
     return [(observed[m[0]].nonzero()[:, 0], torch.tensor(m, device=observed.device)) for m in members.values()]
 
 
-def _gaps_are_cheaper(sizes: list[int], n: int) -> bool:
-    """Whether inverting for all n points and factorising each pattern's gaps beats factorising its points."""
-    return 4 * n**3 + sum((n - size) ** 3 for size in sizes) < sum(size**3 for size in sizes)
-
-
 def exact_terms(covariance: Tensor, noise: Tensor, residuals: Tensor) -> Terms:
     """Terms ``... × r`` for Ψ = ``covariance + diag(noise)`` and residuals ``... × r × n``, NaN where missing."""
     missing = residuals.isnan()
     if not holds_data(residuals) or not missing.any():
-        log_determinant, quadratic = _Complete.apply(covariance, noise.expand(covariance.shape[:-1]), residuals.mT, [])
+        log_determinant, quadratic = _Complete.apply(covariance, noise.expand(covariance.shape[:-1]), residuals.mT, None)
         num_values = torch.full_like(quadratic, residuals.shape[-1])
         return Terms(log_determinant[..., None].expand_as(quadratic), quadratic, num_values)
     noise = noise.expand(covariance.shape[:-1])
@@ -47,12 +42,13 @@ def exact_terms(covariance: Tensor, noise: Tensor, residuals: Tensor) -> Terms:
 
     patterns = missing_patterns(~missing)
     n = residuals.shape[-1]
-    if _gaps_are_cheaper([len(points) for points, _ in patterns], n):
+    # Either invert for all n points and factorise each pattern's gaps, or factorise each pattern's points.
+    if 4 * n**3 + sum((n - len(points)) ** 3 - len(points) ** 3 for points, _ in patterns) < 0:
         return _terms_from_precision(covariance, noise, residuals, patterns)
     matrix, log_determinants, quadratics = covariance + noise.diag(), [], []
     batches = _Subsets.batches(patterns, n)
     for subsets in batches:
-        own = _Complete.apply(subsets.matrices(matrix), subsets.padding.to(matrix), subsets.columns(residuals), [])
+        own = _Complete.apply(subsets.matrices(matrix), subsets.padding.to(matrix), subsets.columns(residuals), None)
         log_determinants.append(own[0][:, None].expand_as(own[1]))
         quadratics.append(own[1])
     counts = (~missing).sum(-1).to(matrix)
@@ -118,7 +114,7 @@ def _terms_from_precision(
     filled = filled + means
     pulls = filled @ precision
     for subsets, block, factor in zip(batches, blocks, factors, strict=True):
-        own = _Complete.apply(block, subsets.padding.to(block), subsets.columns(pulls), [factor])
+        own = _Complete.apply(block, subsets.padding.to(block), subsets.columns(pulls), factor)
         log_determinants.append(own[0][:, None].expand_as(own[1]))
         corrections.append(own[1])
     quadratic = (pulls * filled).sum(-1) - _Subsets.collect(batches, corrections)
@@ -129,12 +125,12 @@ def _terms_from_precision(
 class _Complete(torch.autograd.Function):
     """log|Ψ| and the quadratic forms of the columns of Y, with one n × n array beside the covariance.
 
-    That is the Cholesky factor, which ``known`` may hold already.
+    That is the Cholesky factor, which may be ``known`` already.
     """
 
     @staticmethod
-    def forward(ctx: Any, covariance: Tensor, noise: Tensor, y: Tensor, known: list[Tensor]) -> tuple[Tensor, Tensor]:
-        ctx.factor = known[0] if known else linalg.cholesky(covariance, noise)
+    def forward(ctx: Any, covariance: Tensor, noise: Tensor, y: Tensor, known: Tensor | None) -> tuple[Tensor, Tensor]:
+        ctx.factor = linalg.cholesky(covariance, noise) if known is None else known
         whitened = linalg.solve_lower(ctx.factor, y)
         ctx.save_for_backward(covariance, noise, y, whitened)
         return linalg.log_determinant(ctx.factor), whitened.square().sum(-2)
