@@ -49,7 +49,7 @@ figure.supxlabel("longitude", fontsize="medium")
 figure.supylabel("latitude", fontsize="medium")
 figure.savefig(arguments.out / "fields.png", dpi=100)
 
-modes = nsgp.eigensurfaces(fitted.kernel, x, 16, weights=x[:, 1].deg2rad().cos() / x[:, 1].deg2rad().cos().sum())
+modes = nsgp.eigensurfaces(fitted.covariance, x, 16, weights=x[:, 1].deg2rad().cos() / x[:, 1].deg2rad().cos().sum())
 figure, axes = panels(2, 3)
 for index, ax in enumerate(axes.flat[:5]):
     plotting.plot_eigensurface(modes, index, ax)

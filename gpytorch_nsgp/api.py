@@ -16,6 +16,7 @@ from .kernels.correlations import Correlation
 from .model.options import Options
 from .pipeline import fit_observations, restore
 from .results.fitted import FittedGP
+from .results.self_checks import early_checks, warn_of_failures
 from .results.storage import Record
 
 if TYPE_CHECKING:
@@ -27,6 +28,11 @@ if TYPE_CHECKING:
 
 class _Keywords(TypedDict, total=False):
     vary_noise: bool | str
+    known_noise: ArrayLike
+    mean_covariates: ArrayLike
+    transform: str | None
+    num_scales: int | str
+    num_patterns: int | str
     likelihood: str
     field: str
     field_kernel: gpytorch.kernels.Kernel | None
@@ -110,6 +116,11 @@ def fit(
     seed: int = 0,
     *,
     vary_noise: bool | str = "auto",
+    known_noise: ArrayLike = None,
+    mean_covariates: ArrayLike = None,
+    transform: str | None = None,
+    num_scales: int | str = "auto",
+    num_patterns: int | str = "auto",
     num_dims: int | None = None,
     likelihood: str = "gaussian",
     field: str = "spline",
@@ -148,14 +159,25 @@ def fit(
         stationary: Make A and σ² constant.
         diagonal: Allow no interaction between directions in A.
         vary_variance: Give σ² a field; otherwise it is one estimated number.
-        mean: ``"constant"``, ``"zero"``, ``"linear"`` or ``"local_linear"``.
+        mean: ``"constant"``, ``"zero"``, ``"linear"``, ``"local_linear"``, or ``"field"`` for a Gaussian process
+            that all realizations share.
         method: ``"exact"``, ``"vecchia"``, ``"variational"``, ``"local"``, or ``"auto"`` for the exact
             method up to 3,000 points and Vecchia beyond.
         process: ``"gaussian"`` or ``"student_t"``.
-        geometry: ``"sphere"`` if the coordinates are longitude and latitude in degrees.
+        geometry: ``"sphere"`` if the coordinates are longitude and latitude in degrees. Time may follow them,
+            with ``num_dims=3`` or as the third of ``coords``.
         seed: For the draws from the posterior, and the subsets and minibatches of large and variational fits.
         vary_noise: Give the noise variance a field. ``"auto"`` does so in a nonstationary exact or Vecchia fit
             with ``smoothing="auto"``.
+        known_noise: Variances that are added to the estimated noise: ``n``, or shaped like y. Labelled data: a name.
+        mean_covariates: Further regressors of the mean: ``n × p``, a table, or ``r × n × p``. Labelled data: names.
+            A column of text or categories becomes indicators.
+        transform: ``"log"``, or ``"box_cox"`` with an estimated power, for skewed, positive values. Predictions and
+            likelihoods stay in the units of y.
+        num_scales: The covariance is a sum of this many kernels, each longer than the one before. ``"auto"`` adds
+            a second where the evidence asks for it.
+        num_patterns: Large-scale patterns that the realizations show and the kernel misses. ``"auto"`` chooses
+            their number by cross-validation, in a nonstationary fit of at least four realizations.
         num_dims: How many leading columns are coordinates; the rest are covariates for the fields.
         likelihood: ``"student_t"``, ``"bernoulli"`` or ``"poisson"``, for the variational method.
         field: ``"spline"``, or ``"gp"`` for fields over many columns.
@@ -189,23 +211,27 @@ def fit(
                 "With labelled data, give options by keyword, "
                 "and use realization and covariates for groups and num_dims."
             )
+        from .io.columns import Columns
         from .io.preparation import Labelling
 
-        labelling = Labelling.of(x, y or value, coords, realization, covariates, detrend, standardize)
-        (x, y, groups), choices = labelling.arrays(), labelling.by_position(choices)
-    elif y is None:
+        columns = Columns.of(mean_covariates, known_noise)
+        labelling = Labelling.of(x, y or value, coords, realization, covariates, detrend, standardize, columns, choices)
+        x, y, groups, mean_covariates, known_noise = labelling.arguments().values()
+        choices = labelling.by_position(choices)
+    elif y is None and not isinstance(x, Observations):
         raise TypeError("fit needs y with arrays. A file is first opened with read_data(path).")
     elif value or coords or realization or covariates or detrend or standardize:
         raise TypeError(
             "value, coords, realization, covariates, detrend and standardize need a DataArray or DataFrame, without y."
         )
     earlier = None if start is None else start.state
-    fitted = fit_observations(Observations.of(x, y, groups), choices, earlier, checkpoint, progress)
+    is_part = isinstance(x, Observations)
+    data = x if is_part else Observations.of(x, y, groups).with_columns(mean_covariates, known_noise)
+    fitted = fit_observations(data, choices, earlier, checkpoint, progress, is_part)
     if not fitted.converged:
         warnings.warn(f"The fit did not converge: {fitted.state.problem}.", ConvergenceWarning, stacklevel=2)
-    for check in [] if fitted.state.interrupted else fitted.checks():
-        if not check.passed:
-            warnings.warn(f"The {check.name} check failed: {check.message}", SelfCheckWarning, stacklevel=2)
+    if not fitted.state.interrupted:
+        warn_of_failures(check for check in fitted.checks() if check not in early_checks(fitted.state))
     return fitted if labelling is None else labelling.label(fitted)
 
 

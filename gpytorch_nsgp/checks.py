@@ -98,10 +98,16 @@ def eye(size: int, like: Tensor) -> Tensor:
     return torch.eye(size, dtype=like.dtype, device=like.device)
 
 
+def lexical_order(points: Tensor) -> Tensor:
+    order = points[:, -1].argsort(stable=True)
+    for column in reversed(range(points.shape[1] - 1)):
+        order = order[points[order, column].argsort(stable=True)]
+    return order
+
+
 def distinct_rows(points: Tensor) -> Tensor:
     """In lexical order. On the CPU, ``Tensor.unique(dim=0)`` is far slower."""
-    for column in reversed(range(points.shape[1])):
-        points = points[points[:, column].argsort(stable=True)]
+    points = points[lexical_order(points)]
     return torch.cat([points[:1], points[1:][(points[1:] != points[:-1]).any(1)]])
 
 

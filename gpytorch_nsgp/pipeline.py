@@ -9,18 +9,20 @@ import torch
 
 from .checks import thinned
 from .estimation.local import fit_locally
+from .estimation.preliminaries import prepare
 from .estimation.stages import Estimation
-from .estimation.start import initial_state
 from .estimation.state import State
 from .estimation.variational import fit_variationally, working_response
+from .inference import transforms
 from .inference.exact import require_exact_memory
 from .inference.observations import Observations
 from .inference.solvers import automatic_method
 from .kernels.correlations import Correlation
-from .model.admission import check_amount, check_fields, without_pole_copies
+from .model.admission import check_amount, check_columns, check_fields, check_mean, without_pole_copies
 from .model.options import Options
 from .results.checkpoints import Checkpoint
 from .results.fitted import FittedGP
+from .results.self_checks import early_checks, warn_of_failures
 from .results.storage import ModelFileError, Record
 from .results.variational import FittedVariationalGP
 
@@ -33,10 +35,17 @@ def fit_observations(
     start: State | None,
     checkpoint: str | os.PathLike[str] | None,
     progress: bool | None,
+    is_part: bool = False,
 ) -> FittedGP:
-    """``choices`` are the arguments of :func:`fit` that make up its :class:`Options`."""
+    """``choices`` are the arguments of :func:`fit` that make up its :class:`Options`.
+
+    Args:
+        is_part: Of data that were admitted. It may lack a category, whose coefficient then keeps its prior.
+    """
     began = time.perf_counter()
     data, options, method = _admit(data, choices)
+    if not is_part:
+        check_mean(data, options)
     if start is not None:
         kernel = start.model.covar_module
         if (kernel.num_dims, kernel.geometry) != (options.num_dims, options.geometry):
@@ -47,7 +56,8 @@ def fit_observations(
     state = saved.read()
     if state is not None and state.reference is None:  # A checkpoint of format 1 or 2 has no priors to resume with.
         start, state = state, None
-    state = state or initial_state(*problem[:2])
+    state = state or prepare(*problem[:2], progress)
+    warn_of_failures(early_checks(state))  # The fit may take long on such data.
     Estimation(*problem, state, saved.write).run(start, progress)
 
     if method == "local" and not state.interrupted:
@@ -66,7 +76,10 @@ def _admit(data: Observations, choices: dict[str, Any]) -> tuple[Observations, O
     options = Options.of(data.x[data.observed_rows], choices)
     if options.geometry == "sphere":
         data = without_pole_copies(data)
+    if options.transform is not None:
+        data = transforms.admit(data, options.transform)
     data, method = data.take(data.observed_rows), options.method
+    check_columns(data, options)
     if method == "auto":
         method = automatic_method(data) if options.likelihood == "gaussian" else "variational"
     if method == "exact":
@@ -83,7 +96,11 @@ def _gaussian_problem(data: Observations, options: Options, method: str) -> tupl
         data = working_response(data, options.likelihood).take(thinned(data.observed_rows, _VARIATIONAL_PILOT_POINTS))
         return data, options, automatic_method(data)
     if method == "local":
-        return data, dataclasses.replace(options, stationary=True, method="auto"), automatic_method(data, 1000)
+        return (
+            data,
+            dataclasses.replace(options, stationary=True, method="auto", num_scales=1),
+            automatic_method(data, 1000),
+        )
     return data, options, method
 
 

@@ -61,8 +61,10 @@ def split_time(kernel: NonstationaryKernel, time_dim: int) -> tuple[list[int], i
     """The spatial coordinates and the temporal one."""
     _check_kernel(kernel)
     num_dims = kernel.num_dims
-    if num_dims < 2 or kernel.geometry != "euclidean" or not -num_dims <= time_dim < num_dims:
-        raise ValueError(f"time_dim={time_dim} must be one of at least two Euclidean coordinates of the kernel.")
+    if num_dims < 2 or not -num_dims <= time_dim < num_dims:
+        raise ValueError(f"time_dim={time_dim} must be one of at least two coordinates of the kernel.")
+    if kernel.geometry == "sphere" and time_dim % num_dims != 2:
+        raise ValueError("On the sphere, time_dim is the third coordinate: it needs num_dims=3.")
     return [q for q in range(num_dims) if q != time_dim % num_dims], time_dim % num_dims
 
 
@@ -79,7 +81,11 @@ def displaced(kernel: NonstationaryKernel, x: ArrayLike, places: ArrayLike, spac
 
 
 def closed_form_lag(matrix: Tensor, offsets: Tensor, time: int) -> Tensor:
-    return -(matrix[:, time] * offsets[:, : matrix.shape[-1]]).sum(-1) / matrix[:, time, time]
+    return -(matrix[:, time] * offsets).sum(-1) / matrix[:, time, time]
+
+
+def offsets_between(kernel: NonstationaryKernel, origins: Tensor, points: Tensor) -> Tensor:
+    return kernel.space.offsets(origins[:, : kernel.num_dims], points[:, : kernel.num_dims])
 
 
 @torch.no_grad()
@@ -101,11 +107,12 @@ def time_lag(
     space, time = split_time(kernel, time_dim)
     reference, moved = displaced(kernel, x, places, space)
     matrix, other = (alpha_to_matrix(kernel.field_values(points)[:, :-1]) for points in (reference, moved))
-    lag = closed_form_lag(matrix, moved - reference, time)
+    lag = closed_form_lag(matrix, offsets_between(kernel, reference, moved), time)
     if method == "closed_form":
         return lag
     scale = torch.minimum(matrix[:, time, time], other[:, time, time]).rsqrt()
-    reach = 2 * lag.abs().maximum(closed_form_lag(other, moved - reference, time).abs()) + 6 * scale
+    back = closed_form_lag(other, offsets_between(kernel, moved, reference), time)
+    reach = 2 * lag.abs().maximum(back.abs()) + 6 * scale
     parts = zip(*(tensor.split(512) for tensor in (reference, moved, reach)), strict=True)
     return torch.cat([_search_lag(kernel, a, b, span, time) for a, b, span in parts])
 
@@ -139,7 +146,7 @@ def velocity_of(matrix: Tensor, space: list[int], time: int, kind: str) -> Tenso
 
 @torch.no_grad()
 def propagation_velocity(kernel: NonstationaryKernel, x: ArrayLike, time_dim: int = -1, kind: str = "drift") -> Tensor:
-    """``n × (Q − 1)``, in units of space per unit of time.
+    """``n × (Q − 1)``, in units of space per unit of time: on the sphere, kilometres east and north.
 
     Args:
         kind: ``"drift"`` is −A_ss⁻¹A_sτ, the velocity of the place that is most correlated with the point.

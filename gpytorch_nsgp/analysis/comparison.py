@@ -6,7 +6,7 @@ import torch
 
 from ..api import refit
 from ..results.fitted import FittedGP
-from .scores import Scores, fill_gaps, held_realizations, score, spatial_folds, split_arguments
+from .scores import Scores, fill_gaps, held_realizations, part_of, pooled_score, predict_part, spatial_folds
 
 
 class Entry(NamedTuple):
@@ -39,30 +39,31 @@ def compare(fitted: FittedGP, progress: bool | None = None) -> Comparison:
         "method": "auto" if fitted.method == "local" else options["method"],
         "smoothing": "auto",
         "vary_noise": False,
+        "num_scales": 1,
+        "num_patterns": 0,
     }
     candidates: dict[str, dict[str, Any]] = {
         "stationary, diagonal": baseline | {"diagonal": True},
         "stationary": baseline | {"diagonal": False},
     }
+    if fitted.options.has_free_priors:
+        options["num_scales"] = fitted.num_scales
+    if isinstance(options["num_patterns"], int):
+        options["num_patterns"] = min(options["num_patterns"], r - r // 4)
     if not fitted.options.stationary:
         candidates["nonstationary"] = options
+    elif fitted.num_scales > 1 or fitted.num_patterns:
+        candidates["stationary, as fitted"] = options
 
-    entries, training = {}, split_arguments(data, ~held)
+    entries, training = {}, part_of(data, ~held)
     for name, own in candidates.items():
-        model = refit(*training, **own)
+        model = refit(training, **own)
         if r >= 4:
             part = held_realizations(data, held)
-            density, scores = (
-                model.log_likelihood(*split_arguments(part, part.observed)),
-                score(fill_gaps(model, part), part.y),
-            )
+            density, scores = model.log_likelihood(part), pooled_score(fill_gaps(model, part))
         else:
             # The posterior has seen the training values, so their density cannot be averaged over it.
-            whole = model.log_likelihood(*split_arguments(data, data.observed), average=False)
-            density = whole - model.log_likelihood(*training, average=False)
-            prediction = model.predict(
-                data.x[held[0]], noise=True, groups=None if data.groups is None else data.groups[held[0]]
-            )
-            scores = score(prediction, data.y[:, held[0]].view_as(prediction.mean))
+            density = model.log_likelihood(data, average=False) - model.log_likelihood(training, average=False)
+            scores = pooled_score([predict_part(model, part_of(data, held))])
         entries[name] = Entry(model, float(density / (held & data.observed).sum()), scores)
     return Comparison(description, entries)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
-from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from .. import settings
@@ -13,6 +13,7 @@ from ..inference.exact import require_exact_memory
 from ..inference.neighbors import padded, partition
 from ..inference.observations import Observations
 from ..inference.prediction import seeded, white_noise
+from ..kernels.composed import is_fusable, leaves
 from ..kernels.nonstationary import NonstationaryKernel
 from .lanczos import leading_eigenpairs, relative_residuals
 
@@ -175,10 +176,8 @@ def stable_signs(surfaces: Tensor, x: Tensor, weights: Tensor) -> Tensor:
 
 def _multiplier(kernel: Kernel, rows: Tensor, columns: Tensor) -> Callable[[Tensor], Tensor]:
     """Multiplication by k(rows, columns), which never holds more than a dense kernel matrix may."""
-    inner = kernel
-    while isinstance(inner, ScaleKernel):
-        inner = inner.base_kernel
-    if isinstance(inner, NonstationaryKernel) or len(rows) * len(columns) <= settings.max_dense_size.value() ** 2:
+    is_matrix_free = is_fusable(kernel) and any(isinstance(leaf, NonstationaryKernel) for leaf in leaves(kernel))
+    if is_matrix_free or len(rows) * len(columns) <= settings.max_dense_size.value() ** 2:
         return kernel(rows, columns).evaluate_kernel().matmul
     chunks = rows.split(max(1, 4 * settings.tile_size.value() ** 2 // len(columns)))
     return lambda vectors: torch.cat([kernel(chunk, columns).to_dense() @ vectors for chunk in chunks])

@@ -44,7 +44,7 @@ def stationarity_test(
     null = _fit_null(x, y, groups, options | {"stationary": True, "vary_noise": False})
     varying = dataclasses.replace(null.options, stationary=False)
     objective = Objective(
-        null.state.model.refined(null.data.x, varying, _size(null, resolution)), ExactSolver(null.data), varying
+        null.state.model.refined(null.data.x, varying, _size(null, resolution)), _solver(null), varying
     )
     nuisance, tested = [], []
     for term in objective.parameters.terms:
@@ -66,7 +66,7 @@ def interaction_test(
     if null.options.num_dims < 2:
         raise ValueError("An interaction needs at least two coordinates.")
     model: Model = null.state.model
-    objective = Objective(model, ExactSolver(null.data), dataclasses.replace(null.options, diagonal=False))
+    objective = Objective(model, _solver(null), dataclasses.replace(null.options, diagonal=False))
     coarse = make_fields(null.data.x, null.options, None if null.options.stationary else _size(null, resolution))[0]
     inputs, nuisance, tested = GEOMETRIES[null.options.geometry].field_inputs(null.data.x), [], []
     for term in objective.parameters.terms:
@@ -77,7 +77,7 @@ def interaction_test(
     shared = torch.ones_like(score, dtype=torch.bool)  # The null model has all parameters but the angles.
     for term in objective.parameters.terms:
         shared[term.span] = not term.is_angle
-    gradient, precision = prior_derivatives(Parameters(model, null.options), null.data, null.options, null.state)
+    gradient, precision = prior_derivatives(Parameters(model, null.options), objective.data, null.options, null.state)
     score[shared] += gradient
     information[shared[:, None] & shared] += precision.flatten()
     return _score_test(null, objective, nuisance, tested, score, information)
@@ -87,13 +87,17 @@ def _likelihood_derivatives(objective: Objective) -> tuple[Tensor, Tensor]:
     return objective(objective.parameters.get())[1], objective.information(len(objective.data.x))
 
 
+def _solver(null: FittedGP) -> ExactSolver:
+    return ExactSolver(null.state.modelled(null.data))
+
+
 def _fit_null(x: ArrayLike, y: ArrayLike, groups: ArrayLike, options: dict[str, Any]) -> FittedGP:
-    data = Observations.of(x, y, groups)
+    """With one scale, unless more are asked for: a second could absorb what is to be tested."""
+    columns = options.pop("mean_covariates", None), options.pop("known_noise", None)
+    data = Observations.of(x, y, groups).with_columns(*columns)
     rows = data.observed_rows
     data = data.take(thinned(rows, len(rows) * EXACT_INFORMATION_POINTS // max(data.exact_sizes)))
-    return refit(
-        data.x, data.y if data.groups is None else data.y[0], data.groups, **dict[str, Any](options, method="exact")
-    )
+    return refit(data, **dict[str, Any]({"num_scales": 1} | options, method="exact", num_patterns=0))
 
 
 def _size(null: FittedGP, resolution: int) -> list[int]:

@@ -1,7 +1,8 @@
 """Scores of predictions, and cross-validation to compare models by them."""
 
+import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +14,12 @@ from torch import Tensor
 from ..api import refit
 from ..checks import ArrayLike, as_float64, check_count, standardized
 from ..inference.neighbors import partition
-from ..inference.observations import Observations
+from ..inference.observations import Observations, Points
 from ..inference.prediction import Prediction
+from ..inference.transforms import BoxCox, TransformedPrediction
 from ..results.fitted import FittedGP
+
+_NUM_NODES = 48  # on each side of a value, for the CRPS of a transformed prediction
 
 
 class Scores(NamedTuple):
@@ -30,6 +34,17 @@ class Scores(NamedTuple):
 
 def score(prediction: Prediction, y: ArrayLike, level: float = 0.95) -> Scores:
     """Score a prediction, made with ``noise=True``, against values of the same shape. NaN values are skipped."""
+    return pooled_score([(prediction, y)], level)
+
+
+def pooled_score(pairs: Iterable[tuple[Prediction, ArrayLike]], level: float = 0.95) -> Scores:
+    """Over the values of several predictions."""
+    squared, *others = np.concatenate([_losses(*pair, level) for pair in pairs], 1).mean(1).tolist()
+    return Scores(math.sqrt(squared), *others)
+
+
+def _losses(prediction: Prediction, y: ArrayLike, level: float) -> np.ndarray:
+    """A row for each score, and a column for each observed value."""
     values = as_float64(y, "y", prediction.mean.device)
     if values.shape != prediction.mean.shape or values.isnan().all():
         raise ValueError(
@@ -43,27 +58,45 @@ def score(prediction: Prediction, y: ArrayLike, level: float = 0.95) -> Scores:
     truth, mean, scale, lower, upper = map(
         observed, (values, prediction.mean, prediction.stddev, *prediction.interval(level))
     )
+    if isinstance(prediction, TransformedPrediction):
+        mean_z, scale = observed(prediction.latent.mean), observed(prediction.latent.stddev)
     if not (scale > 0).all():
         raise ValueError("The prediction has a variance of zero: predict with noise=True.")
-    if prediction.df is None:
-        z, law = (truth - mean) / scale, scipy.stats.norm
-        crps = z * (2 * law.cdf(z) - 1) + 2 * law.pdf(z) - 1 / math.sqrt(math.pi)
+    if isinstance(prediction, TransformedPrediction):
+        crps, log_score = _transformed_scores(prediction.transform, *map(torch.from_numpy, (truth, mean_z, scale)))
+    elif prediction.df is None:
+        crps, log_score = _normal_scores((truth - mean) / scale, scale)
     else:
-        df = observed(prediction.df)
-        scale = scale * np.sqrt((df - 2) / df)
-        z, law = (truth - mean) / scale, scipy.stats.t(df)
-        spread = 2 * np.sqrt(df) * np.exp(scipy.special.betaln(0.5, df - 0.5) - 2 * scipy.special.betaln(0.5, df / 2))
-        crps = z * (2 * law.cdf(z) - 1) + (2 * law.pdf(z) * (df + z**2) - spread) / (df - 1)
+        crps, log_score = _student_scores(truth - mean, scale, observed(prediction.df))
     outside = (lower - truth).clip(min=0) + (truth - upper).clip(min=0)
-    parts = (
-        (truth - mean) ** 2,
-        scale * crps,
-        np.log(scale) - law.logpdf(z),
-        upper - lower + 2 / (1 - level) * outside,
-        outside == 0,
-    )
-    squared, *others = (float(part.mean()) for part in parts)
-    return Scores(math.sqrt(squared), *others)
+    return np.stack([(truth - mean) ** 2, crps, log_score, upper - lower + 2 / (1 - level) * outside, outside == 0])
+
+
+def _normal_scores(z: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    law = scipy.stats.norm
+    return scale * (z * (2 * law.cdf(z) - 1) + 2 * law.pdf(z) - 1 / math.sqrt(math.pi)), np.log(scale) - law.logpdf(z)
+
+
+def _student_scores(errors: np.ndarray, stddev: np.ndarray, df: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    scale, law = stddev * np.sqrt((df - 2) / df), scipy.stats.t(df)
+    z = errors / scale
+    spread = 2 * np.sqrt(df) * np.exp(scipy.special.betaln(0.5, df - 0.5) - 2 * scipy.special.betaln(0.5, df / 2))
+    crps = z * (2 * law.cdf(z) - 1) + (2 * law.pdf(z) * (df + z**2) - spread) / (df - 1)
+    return scale * crps, np.log(scale) - law.logpdf(z)
+
+
+def _transformed_scores(transform: BoxCox, y: Tensor, mean: Tensor, scale: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """The CRPS is twice the mean pinball loss of the quantiles. That has a kink at y, so each side has its own rule."""
+    if (y <= 0).any():
+        raise ValueError(f"y has the value {float(y.min()):g}, but a transformed model predicts only positive ones.")
+    own, crps = (transform(y) - mean) / scale, torch.zeros_like(y)
+    kink = own.clamp(-7, None).minimum(7 + scale)
+    for end, is_above in (-7, 0), (7 + scale, 1):
+        for node, weight in zip(*scipy.special.roots_sh_legendre(_NUM_NODES), strict=True):
+            z = kink + node * (end - kink)
+            pinball = (is_above - torch.special.ndtr(z)) * (transform.inverse(mean + scale * z) - y)
+            crps += 2 * weight * (end - kink).abs() * pinball * (-(z**2) / 2).exp() / math.sqrt(2 * math.pi)
+    return crps.numpy(), _normal_scores(own.numpy(), scale.numpy())[1] - transform.slope(y).log().numpy()
 
 
 def spatial_folds(x: Tensor, num_folds: int, seed: int = 0) -> Tensor:
@@ -76,33 +109,32 @@ def spatial_folds(x: Tensor, num_folds: int, seed: int = 0) -> Tensor:
     return folds
 
 
-def split_arguments(data: Observations, keep: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-    """``x``, ``y`` and ``groups`` for the values marked in ``keep``."""
-    y = data.y.where(keep, torch.nan)
-    if data.groups is None:
-        return data.x, y, None
-    rows = keep.expand_as(y)[0]
-    return data.x[rows], y[0, rows], data.groups[rows]
+def part_of(data: Observations, keep: Tensor) -> Observations:
+    """The values marked in ``keep``, which is shaped like ``data.y``. The realizations keep their numbers."""
+    part = data.with_values(data.y.where(keep, torch.nan))
+    return part.take(part.observed_rows)
 
 
 def held_realizations(data: Observations, held: Tensor) -> Observations:
     """``held`` is shaped like ``data.y``, and marks whole realizations."""
-    return data.with_values(data.y[held[:, 0]]) if data.groups is None else data.take(held[0])
+    if data.groups is None:
+        return data.with_values(data.y[held[:, 0]])
+    numbers, groups = data.groups[held[0]].unique(return_inverse=True)
+    return dataclasses.replace(data.take(held[0]), groups=groups, labels=numbers.tolist())
 
 
-def fill_gaps(fitted: FittedGP, data: Observations, seed: int = 0) -> Prediction:
+def predict_part(fitted: FittedGP, part: Observations) -> tuple[Prediction, Tensor]:
+    """The prediction of other values of the fitted realizations, and those values."""
+    prediction = fitted.predict(part, noise=True)
+    return prediction, part.y.view_as(prediction.mean)
+
+
+def fill_gaps(fitted: FittedGP, data: Observations, seed: int = 0) -> Iterator[tuple[Prediction, Tensor]]:
     """Predict each value of new realizations from the rest of its own, without the spatial fold that it lies in."""
-    mean, variance, df = (torch.full_like(data.y, torch.nan) for _ in range(3))
-    folds = spatial_folds(data.x, 4, seed)
-    for fold in folds.unique():
-        held = folds == fold
-        given = fitted.condition_on(
-            data.x, data.y.where(~held, torch.nan)[0 if data.groups is not None else slice(None)], data.groups
-        )
-        prediction = given.predict(data.x[held], noise=True, groups=None if data.groups is None else data.groups[held])
-        mean[:, held], variance[:, held] = prediction.mean, prediction.variance
-        df[:, held] = torch.nan if prediction.df is None else prediction.df
-    return Prediction(mean, variance, None if fitted.df is None else df)
+    sites, numbers = Points(data.x).distinct()
+    folds = spatial_folds(sites.x, 4, seed)[numbers]
+    for fold in folds[data.observed_rows].unique():
+        yield predict_part(fitted.condition_on(part_of(data, folds != fold)), part_of(data, folds == fold))
 
 
 def cross_validate(
@@ -125,26 +157,25 @@ def cross_validate(
         options: Arguments of :func:`fit` that all share.
     """
     check_count(num_folds, "num_folds", least=2)
-    data = Observations.of(x, y, groups)
-    data, r = data.take(data.observed_rows), data.num_realizations
+    plain = Observations.of(x, y, groups)
+    r, folds = plain.num_realizations, torch.full_like(plain.y, -1, dtype=torch.long)
     if r == 1:
-        folds = spatial_folds(data.x, num_folds, seed)[None]
+        folds[:, plain.observed_rows] = spatial_folds(plain.x[plain.observed_rows], num_folds, seed)
     else:
-        labels = torch.as_tensor(np.random.default_rng(seed).permutation(r) % num_folds, device=data.x.device)
-        folds = labels[:, None].expand_as(data.y) if data.groups is None else labels[data.groups][None]
-    results = {}
-    for name, own in candidates.items():
-        mean, variance, df = (torch.full_like(data.y, torch.nan) for _ in range(3))
-        for fold in folds.unique():
-            held = folds == fold
-            choices: dict[str, Any] = {"seed": seed, **options, **own}
-            fitted = refit(*split_arguments(data, ~held), **choices)
+        labels = torch.as_tensor(np.random.default_rng(seed).permutation(r) % num_folds, device=plain.x.device)
+        folds[:] = labels[:, None] if plain.groups is None else labels[plain.groups]
+
+    def predictions(choices: dict[str, Any]) -> Iterator[tuple[Prediction, Tensor]]:
+        data = plain.with_columns(choices.pop("mean_covariates", None), choices.pop("known_noise", None))
+        own_folds = folds if len(data.y) == len(plain.y) else folds[plain.observed][None]
+        for fold in own_folds[data.observed].unique():
+            held = own_folds == fold
+            fitted = refit(part_of(data, ~held), **choices)
             if r == 1:
-                prediction = fitted.predict(data.x[held[0]], noise=True)
+                yield predict_part(fitted, part_of(data, held))
             else:
-                prediction = fill_gaps(fitted, held_realizations(data, held), seed)
-            mean[held], variance[held] = prediction.mean.flatten(), prediction.variance.flatten()
-            if prediction.df is not None:
-                df[held] = prediction.df.expand_as(prediction.mean).flatten()
-        results[name] = score(Prediction(mean, variance, None if df.isnan().all() else df), data.y, level)
-    return results
+                yield from fill_gaps(fitted, held_realizations(data, held), seed)
+
+    return {
+        name: pooled_score(predictions({"seed": seed} | options | dict(own)), level) for name, own in candidates.items()
+    }

@@ -20,7 +20,7 @@ from ..inference.solvers import make_solver
 from ..kernels.geometry import GEOMETRIES
 from ..kernels.spherical import alpha_to_matrix
 from ..results.fitted import FittedGP
-from .anisotropy import closed_form_lag, displaced, fields_of, split_time, velocity_of
+from .anisotropy import closed_form_lag, displaced, fields_of, offsets_between, split_time, velocity_of
 
 EXACT_INFORMATION_POINTS = 2_500  # Beyond this, the information is approximate.
 _PROBE_SIZE = 0.1  # in standard errors
@@ -54,7 +54,8 @@ class FieldUncertainty:
         model, n = fitted.state.model.without_data(), max(fitted.data.exact_sizes)
         num_probes = (16 if n <= EXACT_INFORMATION_POINTS else 4) if num_probes is None else num_probes
         check_count(num_probes, "num_probes", least=0)
-        data, options, dispersion = fitted.data, fitted.options, fitted.state.dispersion
+        data, options, dispersion = fitted.state.modelled(fitted.data), fitted.options, fitted.state.dispersion
+        model.patterns = None  # The fields were estimated without them.
         solver = make_solver(fitted.method, data, model.covar_module.features(data.x), options.num_neighbors)
         objective = Objective(model, solver, options)
         information = objective.information(n if n <= EXACT_INFORMATION_POINTS else None) / dispersion
@@ -146,9 +147,8 @@ class FieldUncertainty:
         """For the closed form of :func:`time_lag`."""
         space, time = split_time(self.kernel, time_dim)
         reference, moved = displaced(self.kernel, x, places, space)
-        return self.interval(
-            lambda v: closed_form_lag(alpha_to_matrix(v[:, :-1]), moved - reference, time), reference, level
-        )
+        offsets = offsets_between(self.kernel, reference, moved)
+        return self.interval(lambda v: closed_form_lag(alpha_to_matrix(v[:, :-1]), offsets, time), reference, level)
 
     def propagation_velocity(
         self, x: ArrayLike, time_dim: int = -1, kind: str = "drift", level: float = 0.95

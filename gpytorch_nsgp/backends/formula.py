@@ -116,6 +116,22 @@ class Linear(Form):
         return [for_c * entry for entry in b], [for_c * entry for entry in a]
 
 
+class Difference(Linear):
+    """As :class:`Linear`, with the second half of the products subtracted."""
+
+    @staticmethod
+    def geometry(a: Point, b: Point) -> Geometry:
+        return Linear.geometry(a, _with_signs(b))
+
+    @staticmethod
+    def pull_back(a: Point, b: Point, pivots: list[Number], for_c: Number, for_s: Number) -> tuple[Point, Point]:
+        return Linear.pull_back(_with_signs(a), _with_signs(b), pivots, for_c, for_s)
+
+
+def _with_signs(point: Point) -> Point:
+    return [*point[: len(point) // 2], *(-entry for entry in point[len(point) // 2 :])]
+
+
 def _differences(a: Point, b: Point, count: int) -> list[Number]:
     return [a[q] - b[q] for q in range(count)]
 

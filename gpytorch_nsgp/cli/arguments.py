@@ -5,7 +5,7 @@ from typing import Any, NoReturn
 
 from ..checks import suggest
 from ..kernels.correlations import Correlation, Matern, PoweredExponential, RationalQuadratic, SquaredExponential
-from ..model.options import LIKELIHOODS, MEANS, METHODS, PROCESSES
+from ..model.options import LIKELIHOODS, MEANS, METHODS, PROCESSES, TRANSFORMS
 
 MOST_VALUES = 20_000_000
 MOST_POINTS = {"exact": 15_000, "local": 500_000, "vecchia": 5_000_000}
@@ -79,7 +79,7 @@ def _add_fit_options(parser: Parser) -> None:
         required=True,
         nargs="+",
         metavar="NAME",
-        help="the coordinates; on the sphere, longitude then latitude",
+        help="the coordinates; on the sphere, longitude, latitude and any time",
     )
     parser.add_argument(
         "--realization", metavar="NAME", help="what tells independent realizations apart, such as the year"
@@ -97,6 +97,10 @@ def _add_fit_options(parser: Parser) -> None:
         help="use one value of another dimension or column",
     )
     data.add_argument("--covariates", nargs="+", default=[], metavar="NAME", help="further inputs of the fields")
+    data.add_argument(
+        "--mean-covariates", nargs="+", metavar="NAME", help="further regressors of the mean; text gives categories"
+    )
+    data.add_argument("--known-noise", metavar="NAME", help="the known error variance of each value")
     data.add_argument("--detrend", action="store_true", help="remove each cell's linear trend over the realizations")
     data.add_argument(
         "--standardize", action="store_true", help="give each cell mean 0 and variance 1 over the realizations"
@@ -112,7 +116,12 @@ def _add_fit_options(parser: Parser) -> None:
         "--geometry", choices=["euclidean", "sphere"], help="sphere gives length scales in km, without a seam"
     )
     model.add_argument("--method", choices=METHODS, help="auto is exact up to 3,000 points, then vecchia")
-    model.add_argument("--mean", choices=MEANS, help="default constant")
+    model.add_argument("--mean", choices=MEANS, help="default constant; field is a surface that realizations share")
+    model.add_argument("--transform", choices=TRANSFORMS, help="for skewed, positive values")
+    model.add_argument("--num-scales", type=count_or_auto, metavar="N", help="kernels in the sum (default auto)")
+    model.add_argument(
+        "--num-patterns", type=count_or_auto, metavar="N", help="large-scale patterns beside them (default auto)"
+    )
     model.add_argument("--process", choices=PROCESSES, help="student_t gives each realization a random scale")
     model.add_argument("--likelihood", choices=LIKELIHOODS, help="other than gaussian, the method is variational")
     model.add_argument("--field", choices=["spline", "gp"], help="gp suits fields over many inputs")

@@ -15,6 +15,16 @@ from .arguments import MOST_POINTS, MOST_VALUES
 from .config import fit_arguments, read_config, study_of
 
 MODEL, REPORT, CHECKPOINT = "model.nsgp", "report.html", "checkpoint.nsgp"
+_DATA_OPTIONS = (
+    "value",
+    "coords",
+    "realization",
+    "covariates",
+    "mean_covariates",
+    "known_noise",
+    "detrend",
+    "standardize",
+)
 
 
 def _say(arguments: argparse.Namespace, text: str) -> None:
@@ -67,7 +77,8 @@ def run_fit(arguments: argparse.Namespace) -> None:
     _protect(arguments, out / MODEL, out / REPORT)
     if not arguments.no_report:
         import_extra("matplotlib", "all")
-    columns = [arguments.value, *arguments.coords, *arguments.covariates, *filter(None, [arguments.realization])]
+    columns = [arguments.value, *arguments.coords, *arguments.covariates, *(arguments.mean_covariates or [])]
+    columns += filter(None, [arguments.realization, arguments.known_noise])
     data = select(
         _read(arguments, arguments.data, columns + [name for name, _ in arguments.select], []), arguments.select
     )
@@ -75,10 +86,7 @@ def run_fit(arguments: argparse.Namespace) -> None:
     options = {
         field.name: getattr(arguments, field.name) for field in dataclasses.fields(Options) if field.name in arguments
     }
-    options |= {
-        name: getattr(arguments, name)
-        for name in ("value", "coords", "realization", "covariates", "detrend", "standardize")
-    }
+    options |= {name: getattr(arguments, name) for name in _DATA_OPTIONS}
     if "periods" in options:
         options["periods"] = {name: float(period) for name, period in options["periods"]}
 
@@ -126,9 +134,11 @@ def run_predict(arguments: argparse.Namespace) -> None:
     fitted = load(_model_path(arguments))
     if isinstance(fitted, FittedGP):
         fitted = LabelledGP.numbered(fitted)
-    points = arguments.points and _read(
-        arguments, arguments.points, fitted.names, list(filter(None, [fitted.realization]))
+    needed, optional = (
+        [*fitted.names, *fitted.columns.mean_covariates],
+        [fitted.realization, fitted.columns.known_noise],
     )
+    points = arguments.points and _read(arguments, arguments.points, needed, list(filter(None, optional)))
     _say(arguments, "Predicting")
     prediction = fitted.predict(points, noise=arguments.noise)
     out.parent.mkdir(parents=True, exist_ok=True)

@@ -143,9 +143,9 @@ class _LocalFits:
 
     def _covariance(self, parameters: Tensor, rows: Tensor) -> Tensor:
         values = self.field_values(parameters)[:, None].expand(-1, rows.shape[1], -1)
-        features = silence(self.kernel.features(self.x[rows], values), rows >= 0)
+        features = self.kernel.features(self.x[rows], values)
         noise = (self.nugget * values[..., -1].exp() + parameters[:, -1:].exp()).where(rows >= 0, 1.0)
-        return dispatch.covariance(features, features, self.profile) + torch.diag_embed(noise)
+        return silence(dispatch.covariance(features, features, self.profile), rows >= 0) + torch.diag_embed(noise)
 
     def _score(self, parameters: Tensor, active: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The penalised log likelihood of each active centre, its gradient and its information."""

@@ -25,8 +25,9 @@ _CONDITIONALS, _CONDITIONALS_PER_PARAMETER = 5_000, 16
 class Objective:
     """The likelihood that ``solver`` computes, for a vector of :class:`Parameters`."""
 
-    def __init__(self, model: Model, solver: Solver, options: Options) -> None:
-        self.model, self.solver, self.data, self.parameters = model, solver, solver.data, Parameters(model, options)
+    def __init__(self, model: Model, solver: Solver, options: Options, kind: type[Parameters] = Parameters) -> None:
+        assert model.patterns is None  # They come after the kernel's estimation, from the same data.
+        self.model, self.solver, self.data, self.parameters = model, solver, solver.data, kind(model, options)
         self._is_gaussian = not isinstance(model.process, StudentTProcess)
         self._conditionals: list[Conditionals] | None = None
         self._blocks: dict[int, Blocks] = {}
@@ -41,7 +42,7 @@ class Objective:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("error", NumericalWarning)
-                prior = self.model.prior_at(self.data.x, self._fixed_mean)
+                prior = self.model.prior_of(self.data, self._fixed_mean)
                 value = self.model.process(self.solver.terms(prior, fuse=self._is_gaussian)).sum()
         except (FloatingPointError, NotPSDError, NumericalWarning, torch.linalg.LinAlgError):
             return -math.inf, torch.zeros_like(vector)
@@ -51,7 +52,7 @@ class Objective:
     @torch.no_grad()
     def kurtosis(self) -> float:
         """Of the standardised errors in predicting each value from others, at the model's current parameters."""
-        squares = [errors.square() for errors in self.solver.errors(self.model.prior_at(self.data.x, self._fixed_mean))]
+        squares = [errors.square() for errors in self.solver.errors(self.model.prior_of(self.data, self._fixed_mean))]
         sizes = [own.new_tensor(own.shape[1]) for own in squares]
         factors = map(self.model.process.variance_factor, [own.sum(1, keepdim=True) for own in squares], sizes)
         pooled = torch.cat([(own / factor).flatten() for own, factor in zip(squares, factors, strict=True)])
@@ -73,10 +74,9 @@ class Objective:
         model, kernel, x = self.model, self.model.covar_module, self.data.x
         terms = self.parameters.terms  # Fields on one basis share the work on it.
         directions = [Direction(t.output, next(s.field for s in terms if t.field.has_basis_of(s.field))) for t in terms]
-        mean = model.mean_module(x) if self._fixed_mean is None else self._fixed_mean
-        tangent = Tangent(
-            kernel, x, model.field_values(x), model.noise_floor, directions, mean, model.mean_module.design(x)
-        )
+        design, floor = model.mean_module.design(x, self.data.covariates), model.noise_floor(self.data.known_noise)
+        mean = design @ model.mean_module.coefficients if self._fixed_mean is None else self._fixed_mean
+        tangent = Tangent(model.scale_sum, x, model.field_values(x), floor, directions, mean, design)
         if isinstance(self.solver, VecchiaSolver) and self._is_gaussian and len(x) > _FEW_POINTS:
             if self._conditionals is None:
                 count = max(_CONDITIONALS, _CONDITIONALS_PER_PARAMETER * self.parameters.size)

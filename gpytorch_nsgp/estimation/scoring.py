@@ -49,10 +49,12 @@ class Scoring:
         freedom: Each parameter's share of the effective number.
     """
 
-    def __init__(self, objective: Objective, priors: Priors, count: Callable[[float], None]) -> None:
+    def __init__(
+        self, objective: Objective, priors: Priors, count: Callable[[float], None], dispersion: float = 1.0
+    ) -> None:
         self.objective, self.parameters, self.priors, self._count = objective, objective.parameters, priors, count
         self.vector = self._informed_at = self.parameters.get()
-        self.value, self.gradient, self.dispersion = -math.inf, torch.zeros_like(self.vector), 1.0
+        self.value, self.gradient, self.dispersion = -math.inf, torch.zeros_like(self.vector), dispersion
         self.curvature, self.freedom = Curvature(*self.vector.new_empty(2, 0, 0)), torch.zeros_like(self.vector)
         self._rounding = 0.0  # of the log likelihood, as far as it has shown
         self._scales = ScaleScoring(priors)
@@ -103,7 +105,7 @@ class Scoring:
         gain = math.inf if best is None else (now.value - best.value) / self.dispersion + now.rest - best.rest
         if best is None or gain > 0:
             self._best = now
-        elif -gain - self._promise() > max(_LEAST_LOSS, float(self.freedom.sum()) / 2):
+        elif -gain - self.promise() > max(_LEAST_LOSS, float(self.freedom.sum()) / 2):
             self.vector, self.value, self.gradient = best.vector, best.value, best.gradient
             self.parameters.set(self.vector)
             self._scales.hold(best.log_scales)
@@ -114,7 +116,7 @@ class Scoring:
     def _slope(self) -> Tensor:
         return self.gradient / self.dispersion + self.priors(self.vector)[1]
 
-    def _promise(self) -> float:
+    def promise(self) -> float:
         """The nats to the mode, by the quadratic model."""
         return float(linalg.solve_lower(self.curvature.factor, self._slope()[:, None]).square().sum()) / 2
 
@@ -126,7 +128,7 @@ class Scoring:
 
     def _drift(self) -> float:
         moved = self.vector - self._informed_at
-        spans = [*(term.span for term in self.parameters.terms), self.parameters.shape]
+        spans = [*(term.span for term in self.parameters.terms), self.parameters.shape, self.parameters.scales]
         return max(float(moved[span].square().mean().nan_to_num().sqrt()) for span in spans)
 
     def _take_steps(self, negligible: float) -> bool:

@@ -1,27 +1,34 @@
-"""The stages of an estimation: the stationary model, ever finer fields, and the posterior on all the data."""
+"""The stages of an estimation: the stationary model, ever finer fields, further scales, and the posterior."""
 
 import math
 import sys
 from collections.abc import Callable
 
 import torch
+from torch import Tensor
 from tqdm import tqdm
 
+from ..checks import thinned
 from ..inference.leave_one_out import LeaveOneOut, leave_one_out
 from ..inference.observations import Observations
 from ..inference.solvers import Solver, VecchiaSolver, make_solver
+from ..kernels.spherical import alpha_to_matrix
 from ..model.bases import basis_sizes
 from ..model.options import Options
 from ..model.priors import NOISE_FLOOR, Priors
+from .diagnostics import region_coverage
 from .laplace import draw_parameters
 from .objective import Objective
+from .patterns import find_patterns
+from .power import gain_of_transform
+from .scales import ScaleSearch
 from .scoring import TOLERANCE, Scoring
 from .start import carry_over, restart_angles, search_scales
 from .state import State
 
 # A pilot is a cheaper likelihood with nearly the same mode. It only saves time: the last climb is on all the data.
 _STATIONARY_PILOT_POINTS, _PILOT_POINTS = 10_000, 75_000
-_BREAK_EVEN_POINTS = 512  # where an exact and a Vecchia pass take equally long
+BREAK_EVEN_POINTS = 512  # where an exact and a Vecchia pass take equally long
 _PILOT_TOLERANCE = 4 * TOLERANCE
 
 _MOST_FREEDOM = 0.5  # A field that uses more than this share of its coefficients is limited by its basis.
@@ -48,9 +55,16 @@ class Estimation:
     """
 
     def __init__(
-        self, data: Observations, options: Options, method: str, state: State, on_progress: Callable[[State], None]
+        self,
+        data: Observations,
+        options: Options,
+        method: str,
+        state: State,
+        on_progress: Callable[[State], None] | None = None,
     ) -> None:
-        self.data, self.options, self.method, self.state, self._on_progress = data, options, method, state, on_progress
+        self.options, self.method, self.state, self._on_progress = options, method, state, on_progress
+        self._observed, self.data = data, state.modelled(data)
+        self._log_jacobian = 0.0 if state.transform is None else float(state.transform.log_jacobian(data))
         self._limit = state.evaluations + options.max_evaluations
         self._scoring: Scoring | None = None
 
@@ -68,59 +82,114 @@ class Estimation:
 
     def _run_stages(self, start: State | None) -> None:
         state, options = self.state, self.options
-        solver, pilot = self._solvers()
+        state.model.patterns = None
+        self._find_neighbors()
         if state.stage == "start":
-            solver, pilot = self._fit_stationary(solver, pilot)
-            state.stage = "basis" if options.num_fields and self._set_base(solver, pilot) else "final"
-            if start is not None and (state.stage == "basis" or not options.num_fields):
+            self._fit_stationary()
+            is_resolved = self._set_base()
+            if start is not None and (is_resolved or not options.num_fields):
                 carry_over(start, state, self.data, options)
+            while isinstance(options.num_scales, int) and 1 + len(state.model.scales) < options.num_scales:
+                self._add_scale(if_evident=False)
+            state.stage = "basis" if is_resolved else "final"
         if state.stage == "basis":
-            self._refine_fields(solver, pilot)
+            self._refine_fields()
+            self._update_mean_field()
+            # Only after the fields, since a changing range looks like two scales to a stationary model.
+            may_add = options.num_scales == "auto" and options.has_free_priors and not state.model.scales
+            if may_add and self._add_scale(if_evident=True):
+                self._refine_fields()
         state.stage = "final"
-        scoring, converged = self._climb(solver, TOLERANCE)
-        state.draws, state.leave_one_out = draw_parameters(scoring, options.seed), self._leave_one_out(solver)
+        scoring, converged = self._climb(self._solver, TOLERANCE)
+        state.draws, state.leave_one_out = draw_parameters(scoring, options.seed), self._leave_one_out()
+        if options.has_full_likelihood:
+            state.region_coverage = region_coverage(self.data, state.model)
+        state.model.patterns = find_patterns(self.data, options, self.method, state.model)
         state.stage = "done"
         state.problem = None if converged else "no step raises the posterior density; try a rougher correlation"
+        if state.problem is None and state.mean_field is not None and state.mean_field.state.problem:
+            state.problem = f"for the shared mean, {state.mean_field.state.problem}"
 
     @torch.no_grad()
-    def _solvers(self) -> tuple[Solver, Solver]:
-        """The likelihood and its pilot, with neighbours in the metric of the current model."""
+    def _anisotropy(self) -> Tensor:
+        """The leading scale's typical A."""
+        return alpha_to_matrix(self.state.model.covar_module.field_values(thinned(self.data.x, 1000))[:, :-1].mean(0))
+
+    @torch.no_grad()
+    def _find_neighbors(self) -> None:
+        """Make the likelihood and its pilot, with neighbours in the metric of the current model."""
         data, features = self.data, self.state.model.covar_module.features(self.data.x)
-        solver = pilot = make_solver(self.method, data, features, self.options.num_neighbors)
+        self._solver = pilot = make_solver(self.method, data, features, self.options.num_neighbors)
         exact_cost, vecchia_cost = sum(n**3 for n in data.exact_sizes), sum(len(p.rows) for p in data.panels)
-        if self.method == "exact" and exact_cost > _BREAK_EVEN_POINTS**2 * vecchia_cost:
+        if self.method == "exact" and exact_cost > BREAK_EVEN_POINTS**2 * vecchia_cost:
             pilot = VecchiaSolver(data, features, self.options.num_neighbors)
-        return solver, pilot.thinned(_PILOT_POINTS, self.options.seed)
+        self._pilot, self._metric = pilot.thinned(_PILOT_POINTS, self.options.seed), self._anisotropy()
 
-    def _fit_stationary(self, solver: Solver, pilot: Solver) -> tuple[Solver, Solver]:
-        """Returns the likelihood and its pilot with the neighbours that suit the fit."""
-        state, options, point = self.state, self.options, self.data.x[:1]
-        search_scales(state.model, pilot.thinned(_STATIONARY_PILOT_POINTS, options.seed), options)
-        for _ in range(4):  # Vecchia's neighbours follow the anisotropy, until it settles.
-            before = state.model.covar_module.anisotropy_matrix(point).detach()[0]
-            self._climb(pilot.thinned(_STATIONARY_PILOT_POINTS, options.seed), _PILOT_TOLERANCE)
-            factor = torch.linalg.cholesky(before).inverse()
-            change = torch.linalg.eigvalsh(factor @ state.model.covar_module.anisotropy_matrix(point)[0] @ factor.T)
-            if not isinstance(pilot, VecchiaSolver) or change[-1] / change[0] < 1.5:
+    def _follow_anisotropy(self) -> bool:
+        """Find Vecchia's neighbours anew, if the anisotropy has moved since they were found."""
+        factor = torch.linalg.cholesky(self._metric).inverse()
+        change = torch.linalg.eigvalsh(factor @ self._anisotropy() @ factor.T)
+        if has_moved := isinstance(self._pilot, VecchiaSolver) and bool(change[-1] / change[0] >= 1.5):
+            self._find_neighbors()
+        return has_moved
+
+    def _small_pilot(self) -> Solver:
+        return self._pilot.thinned(_STATIONARY_PILOT_POINTS, self.options.seed)
+
+    def _fit_stationary(self) -> None:
+        state = self.state
+        search_scales(state.model, self._small_pilot(), self.options)
+        for _ in range(4):
+            self._climb(self._small_pilot(), _PILOT_TOLERANCE)
+            if not self._follow_anisotropy():
                 break
-            solver, pilot = self._solvers()
-        return solver, pilot
+        self._update_mean_field()
+        if state.transform is None and self.options.has_full_likelihood:
+            state.transform_gain = gain_of_transform(state.model, self._small_pilot())
 
-    def _set_base(self, solver: Solver, pilot: Solver) -> bool:
-        """Make the stationary fit the base of the priors. False if it leaves fields nothing but rounding to explain."""
-        state, model = self.state, self.state.model
-        anchor, base = self._climb(pilot, _PILOT_TOLERANCE)[0].vector, self._leave_one_out(solver)
+    def _set_base(self) -> bool:
+        """Make the stationary fit the base of the priors. False if it leaves nothing but rounding to explain."""
+        state, model, has_fields = self.state, self.state.model, self.options.num_fields > 0
+        if not has_fields and (self.options.num_scales != "auto" or not self.options.has_free_priors):
+            return False
+        anchor, base = self._climb(self._pilot, _PILOT_TOLERANCE)[0].vector, self._leave_one_out()
         if self.options.fixed_weights is None and state.reference is not None:
             if base.variance < _ROUNDING * model.covar_module.variance(self.data.x[:1]):
                 return False
-            state.reference = state.reference._replace(anchor=anchor.tolist())
-            model.noise_model.floor.fill_(NOISE_FLOOR * base.variance)
-        state.stationary_score = base.log_score
+            if has_fields:
+                state.reference = state.reference._replace(anchor=anchor.tolist())
+                model.noise_model.floor.fill_(NOISE_FLOOR * base.variance)
+        state.stationary_score = base.log_score if has_fields else None
         return True
 
-    def _refine_fields(self, solver: Solver, pilot: Solver) -> None:
+    def _add_scale(self, if_evident: bool) -> bool:
+        state = self.state
+        assert state.reference is not None
+        search = ScaleSearch(self._small_pilot(), self.options, state.reference, state.dispersion, self._count)
+        if (trial := search.with_further_scale(state.model, if_evident)) is None:
+            return False
+        state.model = trial.model
+        if state.reference.anchor is not None:
+            state.reference = state.reference._replace(anchor=trial.levels.tolist())
+        self._follow_anisotropy()
+        return True
+
+    @torch.no_grad()
+    def _update_mean_field(self) -> None:
+        """Give a shared mean the current covariance, and the covariance the residuals about that mean."""
+        state, data, solver = self.state, self._observed, self._solver
+        if state.mean_field is None:
+            return
+        if not isinstance(solver, VecchiaSolver):  # The exact precisions of many patterns of gaps would not fit.
+            solver = VecchiaSolver(self.data, state.model.covar_module.features(data.x), self.options.num_neighbors)
+        data = data if state.transform is None else state.transform.apply(data)
+        state.mean_field = state.mean_field.updated(data, solver, state.model.prior_of(self.data))
+        self.data = state.modelled(self._observed)
+        self._solver, self._pilot = self._solver.with_data(self.data), self._pilot.with_data(self.data)
+
+    def _refine_fields(self) -> None:
         """Take finer bases until the prior, not the basis, limits the detail."""
-        state, sizes = self.state, basis_sizes(self.data, self.options)
+        state, sizes = self.state, basis_sizes(self.data, self.options) if self.options.num_fields else []
 
         def is_limited() -> bool:
             freedom = max(state.degrees_of_freedom.values(), default=0.0)
@@ -132,13 +201,13 @@ class Estimation:
                 restart_angles(state, self.options)
             # With more coefficients than points, they and not the likelihood take the time.
             few_points = len(self.data.x) < math.prod(size) * self.options.num_fields
-            self._climb(solver if few_points else pilot, _PILOT_TOLERANCE, is_limited)
+            self._climb(self._solver if few_points else self._pilot, _PILOT_TOLERANCE, is_limited)
             if not is_limited():
                 break
 
     @torch.no_grad()
-    def _leave_one_out(self, solver: Solver) -> LeaveOneOut:
-        return leave_one_out(solver, self.state.model.prior_at(self.data.x), self.state.model.process)
+    def _leave_one_out(self) -> LeaveOneOut:
+        return leave_one_out(self._solver, self.state.model.prior_of(self.data), self.state.model.process)
 
     def _climb(self, solver: Solver, tolerance: float, abandon: Callable[[], bool] = bool) -> tuple[Scoring, bool]:
         state, scoring = self.state, self._scoring
@@ -150,7 +219,8 @@ class Estimation:
 
         def after_round() -> bool:
             self._record(scoring)
-            self._on_progress(state)
+            if self._on_progress is not None:
+                self._on_progress(state)
             return abandon()
 
         try:
@@ -165,7 +235,7 @@ class Estimation:
         varying = [term for term in scoring.parameters.terms if term.size > 1]
         state.degrees_of_freedom = {term.name: float(scoring.freedom[term.span].sum()) for term in varying}
         whole = scoring.objective.solver.share == 1 and math.isfinite(scoring.value)
-        state.log_likelihood = scoring.value if whole else None
+        state.log_likelihood = scoring.value + self._log_jacobian if whole else None
 
     def _count(self, value: float) -> None:
         if self.state.evaluations >= self._limit:

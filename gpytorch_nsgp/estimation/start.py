@@ -1,5 +1,6 @@
 """Starting values."""
 
+import copy
 import math
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from ..checks import distinct_rows, thinned
 from ..inference.observations import Observations
 from ..inference.solvers import Solver
+from ..inference.transforms import BoxCox
 from ..kernels.geometry import GEOMETRIES
 from ..model.bases import basis_sizes
 from ..model.field_priors import Scales, column_spreads
@@ -15,9 +17,11 @@ from ..model.gp import Model, blank_model, make_fields, regress_fields
 from ..model.local_linear import LocalLinearMean
 from ..model.means import RegressionMean
 from ..model.options import Options
-from ..model.parameters import Parameters
+from ..model.parameters import Levels, Parameters
 from ..model.priors import Reference
-from .state import State
+from .diagnostics import shared_share
+from .mean_field import MeanField
+from .state import State, modelled
 
 
 def _resolution(coordinates: Tensor) -> Tensor:
@@ -33,33 +37,53 @@ def _resolution(coordinates: Tensor) -> Tensor:
     return counts.where(regular, (total / counts[regular].prod()).clamp(min=1) ** (1 / (~regular).sum().clamp(min=1)))
 
 
-def _starting_mean(data: Observations, options: Options) -> RegressionMean:
+def _starting_mean(data: Observations, options: Options) -> tuple[RegressionMean, float]:
+    """The least-squares mean, and the variance about it that is not known noise."""
+    x, covariates, known = data.x, data.covariates, data.known_noise
     if options.mean == "local_linear":
         y = data.y if data.groups is None else data.y[0]
-        return LocalLinearMean(data.x, y, data.groups, geometry=options.geometry)
-    mean = RegressionMean(options.mean, data.x, options.num_dims, options.geometry)
-    mean.regress(data.x, data.y)
-    return mean
+        mean: RegressionMean = LocalLinearMean(x, y, data.groups, geometry=options.geometry)
+    else:
+        mean = RegressionMean(options.mean, x, options.num_dims, options.geometry, covariates)
+        mean.regress(x, data.y, covariates)
+    squares, counts = (data.y - mean(x, covariates)).square(), data.observed.sum(0)
+    variance = float(squares.nanmean())
+    for _ in range(0 if known is None or not variance else 20):  # Scoring, so that a few wild values cannot decide.
+        assert known is not None
+        weights = variance / (variance + known)
+        if len(mean.coefficients):
+            mean.regress(x, data.y, covariates, weights)
+            squares = (data.y - mean(x, covariates)).square()
+        excess = (weights**2 * (squares - known)).nansum() / (weights**2 * counts).sum()
+        variance = max(float(excess), variance / 4, 1e-2 * float(known.min()), 1e-4 * float(known.median()))
+    return mean, variance
 
 
 @torch.no_grad()
-def initial_state(data: Observations, options: Options) -> State:
+def initial_state(
+    data: Observations, options: Options, transform: BoxCox | None = None, mean_field: MeanField | None = None
+) -> State:
     """A stationary model with the least-squares mean, the variance about it, and little noise.
 
     Its length scales are of the size of the domain, and in the proportions of the points' spacing.
     """
-    mean = _starting_mean(data, options)
-    variance = float((data.y - mean(data.x)).square().nanmean())
+    data = modelled(data, transform, mean_field)
+    mean, variance = _starting_mean(data, options)
     if not variance > 1e-26 * float(data.y.square().nanmean()):
         raise ValueError(f"y is exactly its {options.mean} mean, so there is no covariance to estimate.")
     coordinates = data.x[:, : options.num_dims]
     log_radii = -GEOMETRIES[options.geometry].extents(coordinates).log()
-    if options.geometry == "euclidean":
-        log_counts = _resolution(coordinates).log()
-        log_radii += log_counts - log_counts.mean()
+    log_counts = _resolution(coordinates).log()
+    if options.geometry == "sphere":
+        log_counts[:2] = log_counts[:2].mean()
+    log_radii += log_counts - log_counts.mean()
     model = blank_model(data, options, mean)
     _set(model, log_radii, variance, 0.02)
-    return State(model, Reference(variance, column_spreads(data.x, options.periods)))
+    reference = Reference(variance, column_spreads(data.x, options.periods))
+    state = State(model, reference, transform=transform, mean_field=mean_field)
+    if options.has_full_likelihood and mean_field is None:
+        state.shared_share = shared_share(data, mean(data.x, data.covariates))
+    return state
 
 
 def _set(model: Model, log_radii: Tensor, variance: float, noise_share: float) -> None:
@@ -76,12 +100,12 @@ def search_scales(model: Model, solver: Solver, options: Options) -> None:
     The likelihood is flat far from the right length scale, where no gradient would lead to it.
     """
     data, num_dims = solver.data, options.num_dims
-    values, mean = model.covar_module.field_values(data.x[:1])[0], model.mean_module(data.x)
+    values, mean = model.covar_module.field_values(data.x[:1])[0], model.mean_module(data.x, data.covariates)
     variance = math.exp(values[-1])
 
     def attempt(log_radii: Tensor, noise_share: float) -> tuple[float, Tensor, float, float]:
         _set(model, log_radii, variance, noise_share)
-        log_determinant, quadratic, count = (float(t.sum()) for t in solver.terms(model.prior_at(data.x, mean)))
+        log_determinant, quadratic, count = (float(t.sum()) for t in solver.terms(model.prior_of(data, mean)))
         scale = quadratic / count  # The best common factor of signal and noise has a closed form.
         return log_determinant + count * math.log(scale), log_radii, scale * variance, noise_share
 
@@ -119,6 +143,11 @@ def carry_over(start: State, state: State, data: Observations, options: Options)
     shape, own = earlier.covar_module.correlation, model.covar_module.correlation
     if type(shape) is type(own) and shape.state_dict().keys() == own.state_dict().keys():
         own.load_state_dict(shape.state_dict())
+        room = 2 if isinstance(options.num_scales, str) else options.num_scales
+        if 0 < len(earlier.scales) < room and len(earlier.scales[0].level) == len(options.free_alphas) + 1:
+            model.scales = copy.deepcopy(earlier.scales).to(x)
+            if state.reference is not None and state.reference.anchor is not None:
+                state.reference = state.reference._replace(anchor=Levels(model, options).get().tolist())
     # Under the default amplitudes, the first step would flatten the fields of a start that has no scales.
     spreads = dict(zip(options.field_names, values.std(0).tolist(), strict=True))
     own_scales = {name: Scales(spread) for name, spread in spreads.items() if spread > 0.1}

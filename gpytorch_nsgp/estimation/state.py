@@ -1,14 +1,20 @@
 """Where an estimation stands."""
 
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, NamedTuple
 
 from torch import Tensor
 
 from ..inference.leave_one_out import LeaveOneOut
+from ..inference.observations import Observations
+from ..inference.transforms import BoxCox
 from ..model.field_priors import Scales
 from ..model.gp import BasisSize, Model
 from ..model.priors import Reference
+from .diagnostics import Statistic
+
+if TYPE_CHECKING:
+    from .mean_field import MeanField
 
 
 class LocalEstimates(NamedTuple):
@@ -46,7 +52,25 @@ class State:
     interrupted: bool = False
     draws: Draws | None = None
     local: LocalEstimates | None = None
+    transform: BoxCox | None = None
+    mean_field: "MeanField | None" = None
+    has_other_data: bool = False  # than those that it was fitted to
+    transform_gain: float | None = None  # in nats for each value
+    shared_share: Statistic | None = None
+    region_coverage: Statistic | None = None
 
     @property
     def size(self) -> BasisSize:
         return self.model.basis_size
+
+    def modelled(self, data: Observations) -> Observations:
+        """What the covariance is estimated from."""
+        return modelled(data, self.transform, self.mean_field)
+
+
+def modelled(data: Observations, transform: BoxCox | None, mean_field: "MeanField | None") -> Observations:
+    """The transformed values, less any shared mean, and with the variance that fitting that mean took from them."""
+    data = data if transform is None else transform.apply(data)
+    if mean_field is None:
+        return data
+    return replace(data, y=(data.y - mean_field.at(data.points)[0]) / mean_field.shrinkage, covariates=None)

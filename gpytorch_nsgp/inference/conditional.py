@@ -13,11 +13,10 @@ import torch
 from torch import Tensor
 
 from .. import settings
-from ..backends.profile import Profile
-from ..kernels.geometry import GEOMETRIES
-from ..kernels.nonstationary import NonstationaryKernel
+from ..backends.composition import Formula
+from ..kernels.scales import ScaleSum
 from . import neighbors
-from .fisher import Information, Tangent, shape_steps
+from .fisher import Information, Step, Tangent
 from .solvers import NoiseFloor, VecchiaSolver, systematic_sample
 from .vecchia import BlockCovariance, inverse_factor_rows, vecchia_terms
 
@@ -63,22 +62,22 @@ def sample_conditionals(solver: VecchiaSolver, features: Tensor, count: int) -> 
 @torch.no_grad()
 def conditional_information(tangent: Tangent, conditionals: list[Conditionals]) -> Information:
     kernel, x, values, floor, directions, mean, mean_design = tangent
-    profile, steps = kernel.correlation.profile(values), shape_steps(kernel, values)
+    profile, steps = tangent.formulas()
     *offsets, size = tangent.offsets(len(steps))
     information, mean_information = x.new_zeros(size, size), x.new_zeros(mean_design.shape[1], mean_design.shape[1])
     for rows, weights, observed in conditionals:
         real, rows, roots = rows >= 0, rows.where(rows >= 0, rows[:, -1:]), weights.sqrt()[:, None]
         u, by_field, by_shape = _slopes(
-            kernel, x[rows], values[rows], floor, observed - mean[rows], real, profile, steps
+            kernel, x[rows], values[rows], floor.at(rows.flatten()), observed - mean[rows], real, profile, steps
         )
-        inputs, parts, columns = GEOMETRIES[kernel.geometry].field_inputs(x[rows]), [], []
+        inputs, parts, columns = kernel.leading.space.field_inputs(x[rows]), [], []
         for field, group in itertools.groupby(enumerate(directions), key=lambda entry: entry[1].field):
             numbers, outputs = zip(*((number, own.output) for number, own in group), strict=True)
             used, part = field.weighted_design(inputs, (roots[..., None, None] * by_field[:, :, outputs]).flatten(1, 2))
             parts.append(part.reshape(2 * len(rows), -1))
             columns += [offsets[number] + used for number in numbers]
         parts += [(roots * own).view(-1, 1) for own in by_shape]
-        places = torch.cat([*columns, torch.arange(size - len(steps), size, device=x.device)])
+        places = torch.cat([*columns, torch.arange(size - len(by_shape), size, device=x.device)])
         information[places[:, None], places] += _gram(torch.cat(parts, 1))
         whitened = roots * (u[..., None] * mean_design[rows]).sum(1)
         mean_information += whitened.T @ whitened
@@ -95,25 +94,27 @@ def _gram(matrix: Tensor, width: int = 192) -> Tensor:
 
 
 def _slopes(
-    kernel: NonstationaryKernel,
+    kernel: ScaleSum,
     x: Tensor,
     values: Tensor,
     floor: NoiseFloor,
     residuals: Tensor,
     real: Tensor,
-    profile: Profile,
-    steps: list[tuple[Profile, Profile, float]],
+    profile: Formula,
+    steps: list[Step],
 ) -> tuple[Tensor, Tensor, list[Tensor]]:
     """For b blocks of m points: the rows u of the inverse factor, and ∇μ/s stacked on √2 ∇log s.
 
-    The gradients are by the field values, ``b × 2 × k × m``, and by each of the correlation's parameters, ``b × 2``.
+    The gradients are by the field values, ``b × 2 × k × m``, and by each single parameter, ``b × 2``.
     Each block has its own copy of its points, so one backward pass gives the gradients of all blocks apart.
     """
     blocks = torch.arange(real.numel(), dtype=torch.int32, device=x.device).view_as(real).where(real, -1)
     covariance = BlockCovariance.of(profile.with_parameters(*(tensor.detach() for tensor in profile.parameters)))
     with torch.enable_grad():
-        values = values.flatten(0, 1).requires_grad_()
-        features, noise = kernel.features(x.flatten(0, 1), values[:, :-1]), floor.total(values)
+        count, numbers = values.shape[-1], kernel.numbers(values).expand(real.numel(), -1)
+        inputs = torch.cat([values.flatten(0, 1), numbers], 1).requires_grad_()
+        features = kernel.features(x.flatten(0, 1), inputs[:, : count - 1], inputs[:, count:])
+        noise = floor.total(inputs[:, :count])
     u = inverse_factor_rows(blocks, covariance, features.detach(), noise.detach()) * real
     # A log density has the gradient z ∇μ/s + (z² − 1) ∇log s, so the innovations z = 1 and z = 0 single them out.
     unit = residuals.clone()
@@ -123,10 +124,11 @@ def _slopes(
         with torch.enable_grad(), settings.distributed(False):
             terms = vecchia_terms(blocks, covariance, features, noise, probe.view(1, -1))
             total = factor * (terms.log_determinant + terms.quadratic).sum()
-            gradients += torch.autograd.grad(total, values, retain_graph=True)
+            gradients += torch.autograd.grad(total, inputs, retain_graph=True)
     by_shape = []
     for *profiles, width in steps:
         up, down = (inverse_factor_rows(blocks, BlockCovariance.of(p), features, noise) * real for p in profiles)
         shift = u[:, -1] * ((down / down[:, -1:] - up / up[:, -1:]) * residuals).sum(1)
         by_shape.append(torch.stack([shift, math.sqrt(2) * (down[:, -1] / up[:, -1]).log()], 1) / width)
-    return u, torch.stack([own.unflatten(0, real.shape).mT for own in gradients], 1), by_shape
+    by_input = torch.stack([own.unflatten(0, real.shape).mT for own in gradients], 1)
+    return u, by_input[:, :, :count], [*by_shape, *by_input[:, :, count:].sum(-1).unbind(-1)]

@@ -32,7 +32,9 @@ def exact_terms(covariance: Tensor, noise: Tensor, residuals: Tensor) -> Terms:
     """Terms ``... × r`` for Ψ = ``covariance + diag(noise)`` and residuals ``... × r × n``, NaN where missing."""
     missing = residuals.isnan()
     if not holds_data(residuals) or not missing.any():
-        log_determinant, quadratic = _Complete.apply(covariance, noise.expand(covariance.shape[:-1]), residuals.mT, None)
+        log_determinant, quadratic = _Complete.apply(
+            covariance, noise.expand(covariance.shape[:-1]), residuals.mT, None
+        )
         num_values = torch.full_like(quadratic, residuals.shape[-1])
         return Terms(log_determinant[..., None].expand_as(quadratic), quadratic, num_values)
     noise = noise.expand(covariance.shape[:-1])

@@ -14,11 +14,10 @@ from torch import Tensor
 
 from .. import settings
 from ..backends import dispatch
-from ..backends.profile import Profile
+from ..backends.composition import Formula
 from ..checks import eye
 from ..fields.base import LinearField
-from ..kernels.geometry import GEOMETRIES
-from ..kernels.nonstationary import NonstationaryKernel
+from ..kernels.scales import ScaleSum
 from . import linalg, neighbors
 from .observations import Observations
 from .solvers import NoiseFloor, silence
@@ -39,7 +38,7 @@ class Direction(NamedTuple):
 class Tangent(NamedTuple):
     """A model at its points, and the directions in which its parameters move it."""
 
-    kernel: NonstationaryKernel
+    kernel: ScaleSum
     x: Tensor
     values: Tensor  # α, log σ² and the log noise variance
     floor: NoiseFloor
@@ -48,9 +47,30 @@ class Tangent(NamedTuple):
     mean_design: Tensor
 
     def offsets(self, num_shapes: int) -> list[int]:
-        """Where each direction and then each of the correlation's parameters starts, and their total size."""
+        """Where each direction, each parameter of the correlations and each of the scales' numbers starts, and ends."""
         widths = [direction.field.coefficients.shape[-1] for direction in self.directions]
-        return list(itertools.accumulate(widths + [1] * num_shapes, initial=0))
+        return list(itertools.accumulate(widths + [1] * (num_shapes + len(self.kernel.numbers(self.x))), initial=0))
+
+    def formulas(self) -> tuple[Formula, list["Step"]]:
+        """The formula, and a step in each learnable number of its correlations."""
+        kernel, steps = self.kernel, []
+        like = kernel.features(self.x[:1], self.values[:1, :-1])
+        for parameter in (own for correlation in kernel.correlations for own in correlation.parameters()):
+            for entry in parameter.view(-1) if parameter.requires_grad else []:
+                original, moved = entry.clone(), []
+                for step in _STEP, -_STEP:
+                    entry.copy_(original + step)
+                    formula = kernel.formula(like)
+                    moved.append(formula.with_parameters(*(tensor.clone() for tensor in formula.parameters)))
+                entry.copy_(original)
+                steps.append(Step(moved[0], moved[1], 2 * _STEP))
+        return kernel.formula(like), steps
+
+
+class Step(NamedTuple):
+    up: Formula
+    down: Formula
+    width: float
 
 
 class Blocks(NamedTuple):
@@ -78,7 +98,7 @@ class Blocks(NamedTuple):
 
 
 class Information(NamedTuple):
-    covariance: Tensor  # for the directions' coefficients, then the correlation's parameters
+    covariance: Tensor  # for the directions' coefficients, then the correlations' parameters and the scales' numbers
     mean: Tensor  # for the coefficients of the mean
 
 
@@ -86,27 +106,30 @@ class Information(NamedTuple):
 def fisher_information(tangent: Tangent, blocks: Blocks, df: Tensor | None = None) -> Information:
     """The information of all realizations. ``df`` makes them Student-t."""
     kernel, x, values, floor, directions, _, mean_design = tangent
-    profile, steps = kernel.correlation.profile(values), shape_steps(kernel, values)
+    profile, steps = tangent.formulas()
     *offsets, size = tangent.offsets(len(steps))
     information, traces = x.new_zeros(size, size), x.new_zeros(len(blocks.sizes), size)
     mean_information = x.new_zeros(mean_design.shape[1], mean_design.shape[1])
     repeats = blocks.repeats if df is None else blocks.repeats * (df + blocks.sizes) / (df + blocks.sizes + 2)
-    of_variance, of_noise = len(directions) - 2, len(directions) - 1
+    of_noise = len(directions) - 1
+    of_variance = None if kernel.further else of_noise - 1
+    differenced = directions[: of_noise if of_variance is None else of_variance]
 
     count = max(1, settings.tile_size.value() ** 2 // 4 // blocks.rows.shape[1] ** 2)
     for rows, panel in zip(blocks.rows.split(count), blocks.panel.split(count), strict=True):
         real, rows = rows >= 0, rows.where(rows >= 0, rows[:, :1])
         inputs, weight, excess = x[rows], blocks.stride * repeats[panel][:, None, None], values[rows, -1].exp()
-        noise = floor.constant + excess
-        covariance, derivatives = _derivatives(kernel, inputs, values[rows, :-1], real, directions[:-2], profile, steps)
+        noise = floor.at(rows).constant + excess
+        covariance, derivatives = _derivatives(kernel, inputs, values[rows, :-1], real, differenced, profile, steps)
         covariance.diagonal(dim1=-2, dim2=-1).mul_(1 + floor.nugget)
         precision = linalg.invert_in_place(linalg.cholesky(covariance, noise.where(real, 1.0))).mT.mul_(real[..., None])
-        # For the variance D = (Ψ − diag(noise))/2, and for the noise D = diag(excess)/2. Neither needs a product.
-        products = [d @ precision for d in derivatives]
-        products.insert(of_variance, torch.diag_embed(real / 2).to(x) - noise[..., None] / 2 * precision)
-        products.insert(of_noise, excess[..., None] / 2 * precision)
-        derivatives[of_variance:of_variance] = [covariance.div_(2), excess]
-        designs = local_designs(directions, GEOMETRIES[kernel.geometry].field_inputs(inputs), len(offsets))
+        # For the noise D = diag(excess)/2, and for one scale's variance D = (Ψ − diag(noise))/2. They need no product.
+        products, known = [d @ precision for d in derivatives], slice(len(differenced), len(differenced))
+        products[known], derivatives[known] = [excess[..., None] / 2 * precision], [excess]
+        if of_variance is not None:
+            products.insert(of_variance, torch.diag_embed(real / 2).to(x) - noise[..., None] / 2 * precision)
+            derivatives.insert(of_variance, covariance.div_(2))
+        designs = local_designs(directions, kernel.leading.space.field_inputs(inputs), len(offsets))
         columns = [offset + used for offset, (used, _) in zip(offsets, designs, strict=True)]
         for j, (_, left) in enumerate(designs):
             trace = 2 * blocks.stride * products[j].diagonal(dim1=-2, dim2=-1)[:, None] @ left
@@ -136,44 +159,32 @@ def fisher_information(tangent: Tangent, blocks: Blocks, df: Tensor | None = Non
 
 
 def _derivatives(
-    kernel: NonstationaryKernel,
+    kernel: ScaleSum,
     x: Tensor,
     values: Tensor,
     real: Tensor,
     directions: Sequence[Direction],
-    profile: Profile,
-    steps: list[tuple[Profile, Profile, float]],
+    formula: Formula,
+    steps: list[Step],
 ) -> tuple[Tensor, list[Tensor]]:
-    """The covariance, D for each of these directions, and half the derivative by each correlation parameter."""
-    features = silence(kernel.features(x, values), real)
-    covariance = dispatch.covariance(features, features, profile)
+    """The covariance, D for each of these directions, and half the derivative by each single parameter."""
+    features, numbers = kernel.features(x, values), kernel.numbers(values)
+
+    def difference(up: Tensor, down: Tensor, width: float) -> Tensor:
+        return silence(up.sub_(down).div_(width), real)
+
+    def among(own: Tensor, formula: Formula = formula) -> Tensor:
+        return dispatch.covariance(own, own, formula)
+
     derivatives = []
-    for output, _ in directions:
-        step = _STEP * eye(values.shape[-1], values)[output]
-        up, down = (
-            dispatch.covariance(silence(kernel.features(x, moved), real), features, profile)
-            for moved in (values + step, values - step)
-        )
-        derivatives.append(up.sub_(down).div_(2 * _STEP))
-    for *profiles, width in steps:
-        up, down = (dispatch.covariance(features, features, moved) for moved in profiles)
-        derivatives.append((up - down) / (2 * width))
-    return covariance, derivatives
-
-
-def shape_steps(kernel: NonstationaryKernel, like: Tensor) -> list[tuple[Profile, Profile, float]]:
-    """The correlation with each of its learnable numbers moved up and down, and the distance between the two."""
-    steps = []
-    for parameter in kernel.correlation.parameters():
-        for entry in parameter.view(-1) if parameter.requires_grad else []:
-            original, moved = entry.clone(), []
-            for step in _STEP, -_STEP:
-                entry.copy_(original + step)
-                profile = kernel.correlation.profile(like)
-                moved.append(profile.with_parameters(*(tensor.clone() for tensor in profile.parameters)))
-            entry.copy_(original)
-            steps.append((moved[0], moved[1], 2 * _STEP))
-    return steps
+    for step in _STEP * eye(values.shape[-1], values)[[direction.output for direction in directions]]:
+        up, down = (dispatch.covariance(kernel.features(x, values + own), features, formula) for own in (step, -step))
+        derivatives.append(difference(up, down, 2 * _STEP))
+    derivatives += [difference(among(features, up), among(features, down), 2 * width) for up, down, width in steps]
+    for step in _STEP * eye(len(numbers), numbers):
+        up, down = (among(kernel.features(x, values, numbers + own)) for own in (step, -step))
+        derivatives.append(difference(up, down, 4 * _STEP))
+    return silence(among(features), real), derivatives
 
 
 def local_designs(directions: Sequence[Direction], x: Tensor, count: int) -> list[tuple[Tensor, Tensor]]:

@@ -1,5 +1,6 @@
 """Realizations of a process, however they are laid out."""
 
+import dataclasses
 import functools
 import math
 from dataclasses import dataclass
@@ -9,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import ArrayLike, as_float64, as_points
+from ..checks import ArrayLike, as_float64, as_points, lexical_order
+from .covariates import Encoding
 from .exact import missing_patterns
 
 
@@ -21,6 +23,25 @@ class Panel(NamedTuple):
     values: Tensor  # members × rows
 
 
+class Points(NamedTuple):
+    """Where to predict."""
+
+    x: Tensor
+    covariates: Tensor | None = None  # of the mean
+    owners: Tensor | None = None  # the realization of each; by default every point is predicted for all
+
+    def take(self, rows: Tensor) -> "Points":
+        return Points(self.x[rows], *(None if part is None else part[rows] for part in self[1:]))
+
+    def distinct(self) -> tuple["Points", Tensor]:
+        """The distinct ones, without owners, and the number among them of each."""
+        table = self.x if self.covariates is None else torch.cat([self.x, self.covariates], 1)
+        order = lexical_order(table)
+        is_first = torch.nn.functional.pad((table[order[1:]] != table[order[:-1]]).any(1), (1, 0), value=True)
+        numbers = torch.empty_like(order).index_copy_(0, order, is_first.cumsum(0) - 1)
+        return self._replace(owners=None).take(order[is_first]), numbers
+
+
 @dataclass
 class Observations:
     """``y`` is ``r × n`` with NaN where missing or, given a realization's number for each row, ``1 × n``."""
@@ -30,6 +51,9 @@ class Observations:
     groups: Tensor | None = None
     labels: list[Any] | None = None  # the user's name for each group
     is_vector: bool = False  # whether the user gave one realization, without its dimension
+    covariates: Tensor | None = None  # of the mean, n × p
+    encoding: Encoding | None = None  # of those
+    known_noise: Tensor | None = None  # a variance for each row
 
     @classmethod
     def of(
@@ -56,6 +80,48 @@ class Observations:
             raise ValueError("With groups, y must be a vector: one value for each row of x.")
         labels, codes = np.unique(as_labels(groups, n), return_inverse=True)
         return cls(points, values[None], torch.as_tensor(codes, device=points.device), labels.tolist())
+
+    def with_columns(
+        self, covariates: ArrayLike, known_noise: ArrayLike, encoding: Encoding | None = None
+    ) -> "Observations":
+        """With what a user passed as ``mean_covariates`` and ``known_noise``. A fit's ``encoding`` asks for the first.
+
+        Realizations share a row only while they agree on both.
+        """
+        columns, needed = {}, self.observed
+        if covariates is not None or encoding is not None:
+            encoding = encoding or Encoding.of(covariates, needed.cpu().numpy())
+            columns["covariates"] = self.x.new_tensor(encoding.encode(covariates, needed.cpu().numpy()))
+        if known_noise is not None:
+            columns["known_noise"] = as_variances(known_noise, needed)
+        if not columns:
+            return self
+        columns = {name: own.expand(len(needed), *own.shape[1:]) for name, own in columns.items()}
+        first, rows = needed.to(torch.int8).argmax(0), torch.arange(len(self.x), device=self.x.device)
+        if all((own == own[first, rows])[needed].all() for own in columns.values()):
+            data, kept = self, {name: own[first, rows].nan_to_num(0.0, 0.0, 0.0) for name, own in columns.items()}
+        else:
+            data, kept = self.as_rows(), {name: own[needed] for name, own in columns.items()}
+        return dataclasses.replace(data, encoding=encoding, **kept)  # type: ignore[arg-type]
+
+    def as_rows(self) -> "Observations":
+        """With a row for each value."""
+        if len(self.y) == 1:
+            return self
+        groups, rows = self.observed.nonzero().T
+        columns = self.with_values(self.y[:1]).take(rows)
+        return dataclasses.replace(columns, y=self.y[None, groups, rows], groups=groups, labels=[*range(len(self.y))])
+
+    @property
+    def points(self) -> Points:
+        return Points(self.x, self.covariates)
+
+    @functools.cached_property
+    def counts(self) -> Tensor:
+        """The number of values of each realization."""
+        if self.groups is None:
+            return self.observed.sum(1).to(self.x)
+        return self.groups[self.observed_rows].bincount(minlength=self.num_realizations).to(self.x)
 
     @property
     def num_realizations(self) -> int:
@@ -91,11 +157,12 @@ class Observations:
         return [len(self.observed_rows)] if self.groups is None else [len(panel.rows) for panel in self.panels]
 
     def take(self, rows: Tensor) -> "Observations":
-        groups = None if self.groups is None else self.groups[rows]
-        return Observations(self.x[rows], self.y[:, rows], groups, self.labels, self.is_vector)
+        columns = {name: getattr(self, name) for name in ("x", "groups", "covariates", "known_noise")}
+        taken = {name: own[rows] for name, own in columns.items() if own is not None}
+        return dataclasses.replace(self, y=self.y[:, rows], **taken)
 
     def with_values(self, y: Tensor) -> "Observations":
-        return Observations(self.x, y, self.groups, self.labels, self.is_vector)
+        return dataclasses.replace(self, y=y)
 
     def as_matrix(self, rows: Tensor) -> Tensor:
         """``r × len(rows)``, with NaN where a realization is not observed."""
@@ -103,6 +170,24 @@ class Observations:
             return self.y[:, rows]
         realizations = torch.arange(self.num_realizations, device=rows.device)
         return self.y[:, rows].where(self.groups[rows] == realizations[:, None], torch.nan)
+
+
+def as_variances(known_noise: ArrayLike, needed: Tensor) -> Tensor:
+    """Checked variances, shaped like the mask ``r × n`` of the values that need one."""
+    variances = as_float64(known_noise, "known_noise", needed.device)
+    if variances.shape not in ((), needed.shape[1:], (1, needed.shape[1]), needed.shape):
+        raise ValueError(
+            f"known_noise has shape {tuple(variances.shape)}: give one variance for each of the {needed.shape[1]} "
+            "points, or for each value."
+        )
+    variances = variances.expand(needed.shape)
+    for bad, problem in (variances < 0, "negative"), (~variances.isfinite(), "missing or infinite"):
+        if (bad := bad & needed).any():
+            raise ValueError(
+                f"known_noise is {problem} for {int(bad.sum()):,} values, first in row {int(bad.any(0).nonzero()[0])}: "
+                "give variances, with zero for a value that has no known error."
+            )
+    return variances
 
 
 def as_labels(groups: ArrayLike, n: int) -> np.ndarray:

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from .. import settings
 from ..backends import dispatch, portable
+from ..backends.composition import Formula
 from ..backends.cpu import recursion
 from ..backends.cpu.jit import as_array
-from ..backends.profile import Profile
 from ..checks import ArrayLike, as_kernel_inputs, check_choice, check_count, check_level, require_memory
 from . import linalg, neighbors
 from .exact import require_exact_memory
@@ -61,7 +61,7 @@ class Conditional(NamedTuple):
     color: Callable[[Tensor], Tensor]  # maps white noise s × m to centred draws
 
 
-def condition_exactly(known: Tensor, new: Tensor, profile: Profile, noise: Tensor, residuals: Tensor) -> Conditional:
+def condition_exactly(known: Tensor, new: Tensor, profile: Formula, noise: Tensor, residuals: Tensor) -> Conditional:
     """Condition features ``new`` on residuals ``r × n`` at features ``known``, in chunks of new points."""
     n, m = len(known), len(new)
     require_exact_memory(n * n, known, n, 'Use method="vecchia".')
@@ -95,7 +95,7 @@ class ExactWithGaps:
     With P = Ψ⁻¹, the gaps m are normal with precision P_mm given the rest. Kriging from all points is linear in them.
     """
 
-    def __init__(self, known: Tensor, new: Tensor, profile: Profile, noise: Tensor) -> None:
+    def __init__(self, known: Tensor, new: Tensor, profile: Formula, noise: Tensor) -> None:
         self.new, self.profile = new, profile
         factor = linalg.cholesky(dispatch.covariance(known, known, profile), noise)
         self.whitened = linalg.solve_lower(factor, dispatch.covariance(new, known, profile).T)

@@ -3,13 +3,13 @@
 import copy
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from ..backends import dispatch
-from ..backends.profile import Profile
+from ..backends.composition import Formula
 from . import linalg, neighbors
 from .conditioning import Batch, Conditioning
 from .exact import exact_terms, require_exact_memory
@@ -23,7 +23,7 @@ class Prior(NamedTuple):
     """A model evaluated at the points of the observations."""
 
     features: Tensor
-    profile: Profile
+    profile: Formula
     noise: Tensor
     mean: Tensor
 
@@ -38,17 +38,29 @@ class Precision(NamedTuple):
 class NoiseFloor(NamedTuple):
     """The part of the noise variance that is not estimated."""
 
-    constant: Tensor
+    constant: Tensor  # one number, or one for each point
     nugget: float  # a share of σ²
 
     def total(self, values: Tensor) -> Tensor:
         """The noise variance, from field values that end in log σ² and the log of the noise above this floor."""
         return self.constant + self.nugget * values[..., -2].exp() + values[..., -1].exp()
 
+    def at(self, rows: Tensor) -> "NoiseFloor":
+        return self._replace(constant=self.constant[rows]) if self.constant.ndim else self
 
-class ExactSolver:
-    share = 1.0
 
+class _Solver:
+    data: Observations
+    share = 1.0  # of all the conditionals
+
+    def with_data(self, data: Observations) -> Self:
+        """For other values at the same points, with the same gaps."""
+        other = copy.copy(self)
+        other.data = data
+        return other
+
+
+class ExactSolver(_Solver):
     def __init__(self, data: Observations) -> None:
         sizes = data.exact_sizes
         require_exact_memory(sum(n * n for n in sizes), data.x, max(sizes), 'Use method="vecchia".')
@@ -95,27 +107,25 @@ class ExactSolver:
             yield precision.apply(panel.values - prior.mean[panel.rows]) * precision.diagonal.rsqrt()
 
 
-def silence(features: Tensor, real: Tensor) -> Tensor:
-    """Features whose padding has no variance."""
-    return torch.cat([features[..., :-1], features[..., -1:] * real[..., None]], -1)
+def silence(matrices: Tensor, real: Tensor) -> Tensor:
+    """Covariances whose padding has no variance."""
+    return matrices if real.all() else matrices * (real[..., None] & real[..., None, :])
 
 
-def padded_terms(features: Tensor, profile: Profile, noise: Tensor, residuals: Tensor, real: Tensor) -> Terms:
+def padded_terms(features: Tensor, profile: Formula, noise: Tensor, residuals: Tensor, real: Tensor) -> Terms:
     """Exact terms for a batch of point sets, of which only the ``real`` entries count."""
-    features = silence(features, real)
-    covariance = dispatch.covariance(features, features, profile)
+    covariance = silence(dispatch.covariance(features, features, profile), real)
     terms = exact_terms(covariance, noise.where(real, 1.0), residuals.where(real[:, None], 0.0))
     return terms._replace(num_values=real.sum(-1, keepdim=True).to(terms.quadratic).expand_as(terms.quadratic))
 
 
-class VecchiaSolver:
+class VecchiaSolver(_Solver):
     def __init__(self, data: Observations, features: Tensor, num_neighbors: int) -> None:
         patterns = [(panel.rows, panel.members) for panel in data.panels]
         self.data, self.conditioning = (
             data,
             Conditioning(neighbors.whitened_positions(features), patterns, num_neighbors),
         )
-        self.share = 1.0  # of all the conditionals
 
     def thinned(self, count: int, seed: int) -> "VecchiaSolver":
         """The likelihood of about ``count`` evenly spread points, each still given its neighbours among all."""
@@ -136,7 +146,7 @@ class VecchiaSolver:
         covariance = BlockCovariance.of(prior.profile)
         return self.conditioning.terms(covariance, prior.features, prior.noise, self.data.y - prior.mean, fuse)
 
-    def _inverse_factor(self, prior: Prior, panel: int) -> tuple[Tensor, Tensor]:
+    def inverse_factor(self, prior: Prior, panel: int) -> tuple[Tensor, Tensor]:
         """The sparse U, with a row for each block, such that UᵀU = Ψ⁻¹: its entries and their columns."""
         rows, blocks = self.data.panels[panel].rows, self.conditioning.blocks_of(panel)
         u = inverse_factor_rows(blocks, BlockCovariance.of(prior.profile), prior.features[rows], prior.noise[rows])
@@ -145,13 +155,13 @@ class VecchiaSolver:
     def errors(self, prior: Prior) -> Iterator[Tensor]:
         """For some panels, the standardised errors of predicting each value from its neighbours."""
         for k in self.data.some_panels():
-            panel, (u, places) = self.data.panels[k], self._inverse_factor(prior, k)
+            panel, (u, places) = self.data.panels[k], self.inverse_factor(prior, k)
             residuals = (panel.values - prior.mean[panel.rows]).T.contiguous()
             yield torch.nn.functional.embedding_bag(places, residuals, mode="sum", per_sample_weights=u).T
 
     def precision(self, prior: Prior, panel: int) -> Precision:
         assert self.share == 1
-        rows, (u, places) = self.data.panels[panel].rows, self._inverse_factor(prior, panel)
+        rows, (u, places) = self.data.panels[panel].rows, self.inverse_factor(prior, panel)
 
         def scatter(entries: Tensor) -> Tensor:
             return u.new_zeros(len(rows)).index_add_(0, places.flatten(), entries.flatten())

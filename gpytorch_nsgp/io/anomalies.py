@@ -62,11 +62,11 @@ class Anomalies(NamedTuple):
         """Anomalies. A cell that never varies, such as sea under ice, has none and counts as missing."""
         return (y - self.baseline(labels)) / np.where(self.scale > 0, self.scale, np.nan)
 
-    def at(self, points: np.ndarray, geometry: str) -> "Anomalies":
+    def at(self, points: np.ndarray, geometry: str, num_dims: int) -> "Anomalies":
         """Carried from the cells to other points, by inverse-distance weights on the nearest few."""
         cells, places = self.cells, points
         if geometry == "sphere":
-            cells, places = (Sphere().positions(torch.tensor(p[:, :2])).numpy() for p in (cells, places))
+            cells, places = (Sphere().positions(torch.tensor(p[:, :num_dims])).numpy() for p in (cells, places))
         spread = np.where(cells.std(0) > 0, cells.std(0), 1.0)
         distances, nearest = KDTree(cells / spread).query(places / spread, k=list(range(1, min(4, len(cells)) + 1)))
         weights = 1 / np.maximum(distances, 1e-100) ** 2

@@ -3,19 +3,21 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ..results.fitted import FittedGP
 from .anomalies import Anomalies
+from .columns import Columns
 from .labelled import LabelledGP
 from .names import find
 from .samples import Sample, extract
+
+_SPHERE_KINDS = "longitude", "latitude", "time"
 
 
 class Labelling(NamedTuple):
     sample: Sample
     anomalies: Anomalies | None
     num_dims: int
+    columns: Columns
 
     @classmethod
     def of(
@@ -27,11 +29,24 @@ class Labelling(NamedTuple):
         covariates: Sequence[str],
         detrend: bool,
         standardize: bool,
+        columns: Columns,
+        choices: dict[str, Any],
     ) -> "Labelling":
         coords = [coords] if isinstance(coords, str) else coords
         if covariates and coords is None:
             raise ValueError("With covariates, name the coords too.")
-        sample, anomalies = extract(data, value, None if coords is None else [*coords, *covariates], realization), None
+        if (detrend or standardize) and choices["transform"] is not None:
+            raise ValueError("A transform needs positive values, which detrend and standardize do not leave: drop one.")
+        if (detrend or standardize) and choices["mean"] == "field":
+            raise ValueError('detrend and standardize remove the means that mean="field" would estimate: drop one.')
+        names = None if coords is None else [*coords, *covariates]
+        sample, anomalies = extract(data, value, names, realization, columns), None
+        if choices["transform"] is not None and (bad := sample.y <= 0).any():
+            place = ", ".join(f"{a.name} = {v:g}" for a, v in zip(sample.axes, sample.x[bad.any(0)][0], strict=True))
+            raise ValueError(
+                f"transform={choices['transform']!r} needs positive values, but {bad.sum():,} of {sample.value!r} are "
+                f"zero or negative, first {sample.y.T[bad.T][0]:g} at {place}: add a constant, or mark them as missing."
+            )
         for axis, column in zip(sample.axes, sample.x.T, strict=True):
             if len(column) > 1 and column.min() == column.max():
                 raise ValueError(
@@ -43,19 +58,20 @@ class Labelling(NamedTuple):
                     "detrend and standardize need realizations that share their points: name the realization."
                 )
             anomalies = Anomalies.estimate(sample.x, sample.y, sample.labels, detrend, standardize)
-        return cls(sample, anomalies, len(sample.axes) - len(covariates))
+        return cls(sample, anomalies, len(sample.axes) - len(covariates), columns)
 
-    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        """``x``, ``y`` and ``groups``."""
-        sample = self.sample
-        y = sample.y if self.anomalies is None else self.anomalies.remove(sample.y, sample.labels)
-        return sample.x, y[0] if sample.labels is None or sample.groups is not None else y, sample.groups
+    def arguments(self) -> dict[str, Any]:
+        return self.sample.arguments(self.columns, self.anomalies)
 
     def by_position(self, choices: dict[str, Any]) -> dict[str, Any]:
         """The options for those arrays. ``vary_along`` and ``periods`` may name their columns."""
         names = [axis.name for axis in self.sample.axes]
-        if choices["geometry"] == "sphere" and (self.num_dims != 2 or self.sample.axes[0].kind == "latitude"):
-            raise ValueError(f"On the sphere coords are longitude and then latitude, not {names[: self.num_dims]}.")
+        kinds = [axis.kind for axis in self.sample.axes[: self.num_dims]]
+        in_order = all(own in ("number", kind) for own, kind in zip(kinds, _SPHERE_KINDS, strict=False))
+        if choices["geometry"] == "sphere" and not (in_order and len(kinds) in (2, 3)):
+            raise ValueError(
+                f"On the sphere coords are longitude and then latitude, and then any time, not {names[: len(kinds)]}."
+            )
 
         def position(column: Any) -> Any:
             return names.index(str(find(column, names, "coordinate"))) if isinstance(column, str) else column
@@ -70,5 +86,13 @@ class Labelling(NamedTuple):
     def label(self, fitted: FittedGP) -> LabelledGP:
         sample = self.sample
         return LabelledGP(
-            fitted, sample.value, sample.axes, sample.layout, sample.realization, sample.labels, self.anomalies
+            fitted,
+            sample.value,
+            sample.axes,
+            sample.layout,
+            sample.realization,
+            sample.labels,
+            self.anomalies,
+            self.columns,
+            sample.own_covariates(self.columns),
         )

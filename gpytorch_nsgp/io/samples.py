@@ -1,6 +1,5 @@
 """From a DataArray or a DataFrame to the arrays that ``fit`` takes."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,29 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..inference.covariates import is_missing
+from .anomalies import Anomalies
 from .axes import Axis, as_array
+from .columns import Columns, Table, by_point, read_columns
+from .decoding import decoded, without_sentinels
 from .layouts import Layout, name_of_row, with_index_columns
 from .names import find, normalize
-
-# Numbers that files use for "missing" without declaring it. They count as such only far from all other values.
-_SENTINELS = np.array(
-    [
-        -99.0,
-        -99.9,
-        -99.99,
-        -999.0,
-        -999.9,
-        -999.99,
-        -9999.0,
-        -9999.9,
-        -99999.0,
-        -32767.0,
-        -32768.0,
-        999.9,
-        9999.0,
-        99999.0,
-    ]
-)
 
 
 class Sample(NamedTuple):
@@ -44,20 +27,39 @@ class Sample(NamedTuple):
     groups: np.ndarray | None
     realization: str | None
     labels: np.ndarray | None  # of the realizations
+    table: Table  # further columns, at x
+    own_table: Table  # the same at all the points of the layout
+
+    def arguments(self, columns: Columns, anomalies: Anomalies | None) -> dict[str, Any]:
+        """Those of ``fit`` that hold data. ``anomalies`` are at x."""
+        y = self.y if anomalies is None else anomalies.remove(self.y, self.labels)
+        arrays = {
+            "x": self.x,
+            "y": y[0] if self.labels is None or self.groups is not None else y,
+            "groups": self.groups,
+        }
+        return arrays | columns.arguments(self.table, 1.0 if anomalies is None else anomalies.scale)
+
+    def own_covariates(self, columns: Columns) -> Table:
+        return {name: self.own_table[name] for name in columns.mean_covariates}
 
 
 def extract(
-    data: Any, value: str | None, names: Sequence[str] | None, realization: str | None, axes: list[Axis] | None = None
+    data: Any,
+    value: str | None,
+    names: Sequence[str] | None,
+    realization: str | None,
+    columns: Columns,
+    axes: list[Axis] | None = None,
 ) -> Sample:
     """``names`` are the coordinates and covariates. ``axes`` say how an earlier fit encoded them."""
     if names is not None and len({normalize(name) for name in [*names, value, realization or ()]}) < len(names) + 2:
         raise ValueError("value, coords, covariates and realization must all be different names.")
-    sample = (
-        _from_frame(data, value, names, realization, axes)
-        if isinstance(data, pd.DataFrame)
-        else _from_grid(data, value, names, realization, axes)
-    )
-    x, y = sample.x, _without_sentinels(sample.y, sample.value)
+    read = _from_frame if isinstance(data, pd.DataFrame) else _from_grid
+    sample = read(data, value, names, realization, columns.names, axes)
+    if normalize(sample.value) in map(normalize, columns.names):
+        raise ValueError(f"{sample.value!r} is the value to model, so it cannot be a covariate or the known noise.")
+    x, y = sample.x, without_sentinels(sample.y, sample.value)
     observed = ~np.isnan(y).all(0)
     if not observed.any():
         raise ValueError(f"{sample.value!r} has no values: all are missing.")
@@ -67,25 +69,21 @@ def extract(
                 f"{axis.name!r} is missing or infinite where {sample.value!r} has a value: "
                 "fill it in or mask those values."
             )
+    for name, column in sample.table.items():
+        if lost := int((is_missing(column) & ~np.isnan(y)).sum()):
+            raise ValueError(
+                f"{name!r} is missing or infinite for {lost:,} values of {sample.value!r}: fill it in or mask those."
+            )
     if np.isinf(y).any():
         raise ValueError(f"{sample.value!r} contains infinity: replace it, with NaN if the value is missing.")
     rows = np.flatnonzero(observed)
     rows = rows[np.lexsort(x[rows].T[::-1])]
-    return sample._replace(x=x[rows], y=y[:, rows], groups=None if sample.groups is None else sample.groups[rows])
+    groups = None if sample.groups is None else sample.groups[rows]
+    return sample._replace(x=x[rows], y=y[:, rows], groups=groups, table=_take(sample.table, rows))
 
 
-def _without_sentinels(y: np.ndarray, name: str) -> np.ndarray:
-    suspect = np.isin(y.round(2), _SENTINELS) | (np.isfinite(y) & (np.abs(y) >= 0.999e20))
-    rest = y[~suspect & np.isfinite(y)]
-    if not suspect.any() or not len(rest):
-        return y
-    far = suspect & ((y < rest.min() - 2 * np.ptp(rest)) | (y > rest.max() + 2 * np.ptp(rest)))
-    if far.any():
-        warnings.warn(
-            f"{far.sum()} values of {name!r} are {y[far][0]:g}, far from all others, and were taken as missing.",
-            stacklevel=2,
-        )
-    return np.where(far, np.nan, y)
+def _take(table: Table, rows: np.ndarray) -> Table:
+    return {name: column[:, rows] for name, column in table.items()}
 
 
 def select_variable(dataset: xr.Dataset, value: str | None) -> xr.DataArray:
@@ -94,27 +92,12 @@ def select_variable(dataset: xr.Dataset, value: str | None) -> xr.DataArray:
     return dataset[next(iter(dataset.data_vars)) if value is None else find(value, dataset.data_vars, "variable")]
 
 
-def _decoded(array: xr.DataArray) -> xr.DataArray:
-    """Apply packing and fill values, if the file was opened without doing so, and the valid range."""
-    decoded = xr.decode_cf(
-        array.to_dataset(name="value_"), decode_times=False, decode_timedelta=False, decode_coords=False
-    )["value_"]
-    packing = array.encoding | array.attrs
-    scale, offset = packing.get("scale_factor", 1), packing.get("add_offset", 0)
-    low, high = packing.get("valid_range", (packing.get("valid_min"), packing.get("valid_max")))
-    for bound, sign in (low, 1), (high, -1):
-        if bound is not None and np.asarray(bound).dtype.kind in "fiu":
-            packed = np.asarray(bound).dtype.kind != "f"  # Then the bound is in packed units, and rounding needs slack.
-            limit, sign = ((bound - sign / 2) * scale + offset, sign * np.sign(scale)) if packed else (bound, sign)
-            decoded = decoded.where(sign * (decoded - limit) >= 0)
-    return decoded
-
-
 def _from_grid(
     data: xr.Dataset | xr.DataArray,
     value: str | None,
     names: Sequence[str] | None,
     realization: str | None,
+    columns: Sequence[str],
     axes: list[Axis] | None,
 ) -> Sample:
     array = select_variable(data, value) if isinstance(data, xr.Dataset) else data
@@ -158,8 +141,9 @@ def _from_grid(
         raise ValueError(f"{name!r} must hold numbers, not {array.dtype}.")
     axes = axes or layout.axes()
     x = layout.points(axes)
-    y = _decoded(array).transpose(*along, *layout.dims).to_numpy().astype(float).reshape(-1, len(x))
-    return Sample(name, axes, layout, x, y, None, realization, labels)
+    y = decoded(array).transpose(*along, *layout.dims).to_numpy().astype(float).reshape(-1, len(x))
+    table = read_columns(data, columns, layout, along)
+    return Sample(name, axes, layout, x, y, None, realization, labels, table, table)
 
 
 def _from_frame(
@@ -167,6 +151,7 @@ def _from_frame(
     value: str | None,
     names: Sequence[str] | None,
     realization: str | None,
+    columns: Sequence[str],
     axes: list[Axis] | None,
 ) -> Sample:
     if value is None or names is None:
@@ -183,14 +168,19 @@ def _from_frame(
             raise ValueError(f"{where} has a value but no {name!r}: fill that in, or remove the row.")
     rows = np.flatnonzero(np.isfinite(x).all(1) & (codes >= 0))
     points, first, cells = np.unique(x[rows], axis=0, return_index=True, return_inverse=True)
+    table, x, y, codes = _take(read_columns(frame, columns, layout), rows), x[rows], y[rows], codes[rows]
     if labels is None:
-        return Sample(value, axes, layout.take(rows), x[rows], y[None, rows], None, None, None)
-    layout = layout.take(rows[np.sort(first)])
+        return Sample(value, axes, layout.take(rows), x, y[None], None, None, None, table, table)
+    layout, shape = layout.take(rows[np.sort(first)]), (len(labels), len(points))
+    at_points = {name: by_point(column, codes, cells, shape) for name, column in table.items()}
+    own_table = _take(at_points, first.argsort())
     # Realizations that mostly share their points can share factorisations too.
-    if len(labels) * len(points) <= 4 * len(rows) and len(np.unique(codes[rows] * len(points) + cells)) == len(rows):
-        matrix = np.full((len(labels), len(points)), np.nan)
-        matrix[codes[rows], cells] = y[rows]
-        return Sample(value, axes, layout, points, matrix, None, realization, labels)
-    kept, groups = np.unique(codes[rows][~np.isnan(y[rows])], return_inverse=True)
-    rows = rows[~np.isnan(y[rows])]
-    return Sample(value, axes, layout, x[rows], y[None, rows], groups, realization, labels[kept])
+    if len(labels) * len(points) <= 4 * len(rows) and len(np.unique(codes * len(points) + cells)) == len(rows):
+        matrix = np.full(shape, np.nan)
+        matrix[codes, cells] = y
+        return Sample(value, axes, layout, points, matrix, None, realization, labels, at_points, own_table)
+    rows = np.flatnonzero(~np.isnan(y))
+    kept, groups = np.unique(codes[rows], return_inverse=True)
+    own_table = {name: column if len(column) == 1 else column[kept] for name, column in own_table.items()}
+    table = _take(table, rows)
+    return Sample(value, axes, layout, x[rows], y[None, rows], groups, realization, labels[kept], table, own_table)

@@ -56,6 +56,11 @@ _LEAVES: dict[type[Kernel], Callable[[Any, Tensor], _Leaf]] = {
 }
 
 
+def declare_fusable(kind: type[Kernel], form: type[Form]) -> None:
+    """For a kernel whose method ``features`` gives all that a form without a correlation reads."""
+    _LEAVES[kind] = lambda kernel, x: _Leaf(form, kernel.features(x))
+
+
 def _known_class(kernel: Kernel) -> type[Kernel] | None:
     """A subclass counts as its parent unless it has a formula of its own."""
     known = *_LEAVES, ScaleKernel, AdditiveKernel, ProductKernel
@@ -93,7 +98,7 @@ def fuse(kernel: Kernel, x: Tensor, root_scale: Tensor | None = None) -> tuple[T
     if known in _LEAVES:
         form, features, profile = _LEAVES[known](kernel, x)
         if root_scale is not None:  # The weight is the last feature or, for a dot product, all of them.
-            plain = 0 if form is Linear else features.shape[-1] - 1
+            plain = 0 if issubclass(form, Linear) else features.shape[-1] - 1
             features = _side_by_side([features[..., :plain], features[..., plain:] * root_scale])
         return features, Composition.single(form, features.shape[-1], profile)
     product = known is ProductKernel

@@ -27,7 +27,7 @@ from ..fields.base import LinearField
 from ..fields.penalty import DifferencePenalty
 from ..fields.spline import Periods, SplineField, resolve_columns, resolve_periods
 from .correlations import Correlation, Matern
-from .geometry import GEOMETRIES
+from .geometry import GEOMETRIES, make_geometry
 from .operator import MatrixFreeCovariance
 from .spherical import alpha_to_matrix
 
@@ -47,7 +47,8 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
         anisotropy: A field with Q(Q + 1)/2 outputs: the spherical parameters α of A.
         log_variance: A field with one output, log σ². ``None`` means σ = 1.
         correlation: g; by default ``Matern(1.5)``. It is shared by the members of a batch.
-        geometry: ``"sphere"`` for longitude and latitude in degrees, with length scales in kilometres.
+        geometry: ``"sphere"`` for longitude and latitude in degrees, with length scales in kilometres. With
+            ``num_dims=3``, time follows them.
         kernel_kwargs: ``active_dims`` and ``batch_shape``. The package's fields are copied for each
             member of the batch; other modules are shared.
     """
@@ -68,8 +69,7 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
         check_choice(geometry, "geometry", GEOMETRIES)
         for name in kernel_kwargs:
             check_choice(name, "keyword", ["active_dims", "batch_shape"])
-        if geometry == "sphere" and num_dims != 2:
-            raise ValueError(f"On the sphere num_dims is 2, for longitude and latitude, not {num_dims}.")
+        _check_sphere(num_dims, geometry)
         if correlation is not None and not isinstance(correlation, Correlation):
             raise TypeError(f"correlation must be a Correlation, such as Matern(1.5), not {correlation!r}.")
         if not isinstance(anisotropy, nn.Module) or not isinstance(log_variance, nn.Module | None):
@@ -77,7 +77,7 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
         own_shapes = [f.batch_shape for f in (anisotropy, log_variance) if isinstance(f, LinearField)]
         batch_shape = torch.broadcast_shapes(kernel_kwargs.pop("batch_shape", None) or (), *own_shapes)
         super().__init__(batch_shape=batch_shape, **kernel_kwargs)
-        self.num_dims, self.geometry = num_dims, geometry
+        self.num_dims, self.geometry, self.space = num_dims, geometry, make_geometry(geometry)
         self.anisotropy, self.log_variance = (
             f.map_batch(batch_shape) if isinstance(f, LinearField) and f.batch_shape != batch_shape else f
             for f in (anisotropy, log_variance)
@@ -154,7 +154,10 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
             raise ValueError(f"x has {x.shape[-1]} columns: the kernel needs its {self.num_dims} coordinates.")
         if not all_finite(x):
             raise ValueError("x contains NaN or infinity: remove those points. Only y may have missing values.")
-        x = GEOMETRIES[self.geometry].field_inputs(x if x.is_floating_point() else x.to(self.dtype))
+        return self.space.read(self.evaluate_fields, x if x.is_floating_point() else x.to(self.dtype))
+
+    def evaluate_fields(self, x: Tensor) -> Tensor:
+        """What the fields give, before the geometry reads them."""
         alpha = _evaluate(self.anisotropy, "anisotropy", x, self.num_dims * (self.num_dims + 1) // 2)
         if self.log_variance is None:
             log_variance = torch.zeros_like(alpha[..., :1])
@@ -171,7 +174,7 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
             runs = zip(x.split(_RUN, -2), values.split(_RUN, -2), strict=True)
             return torch.cat([self.features(*run) for run in runs], -2)
         coordinates, sigma = x[..., : self.num_dims].to(values.dtype), (values[..., -1] / 2).exp()
-        features = GEOMETRIES[self.geometry].features(coordinates, values[..., :-1], sigma)
+        features = self.space.features(coordinates, values[..., :-1], sigma)
         # Σ₁₁ = 0 means that a decay rate overflowed, which is as fatal as an infinite Σ.
         if not all_finite(features) or (holds_data(features) and (features[..., num_coordinates(features)] == 0).any()):
             raise DivergedError(
@@ -197,6 +200,7 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
         # A whole state but for the correlation's shape is that of a fixed shape: the constructor's.
         absent = {name for name in self.state_dict(prefix=prefix) if name not in state_dict}
+        absent -= self.space.state_dict(prefix=f"{prefix}space.").keys()
         own = self.correlation.state_dict(prefix=f"{prefix}correlation.")
         if absent and absent == own.keys() and (initial := self.correlation.initial_raw_shape()) is not None:
             state_dict |= own | {f"{prefix}correlation.raw_shape": initial}
@@ -243,11 +247,17 @@ def same_points(x1: Tensor, x2: Tensor) -> bool:
     return x1.shape == x2.shape and not (x1.requires_grad or x2.requires_grad) and holds_data(x1) and x1.equal(x2)
 
 
+def _check_sphere(num_dims: int, geometry: str) -> None:
+    if geometry == "sphere" and num_dims not in (2, 3):
+        raise ValueError(f"On the sphere num_dims is 2, for longitude and latitude, or 3 with time, not {num_dims}.")
+
+
 def resolve_num_dims(num_dims: int | None, x: Tensor, geometry: str, name: str = "x") -> int:
     """How many columns of ``x`` are coordinates, after checking that they can serve as such."""
     if num_dims is None:
         num_dims = 2 if geometry == "sphere" else x.shape[1]
     check_count(num_dims, "num_dims")
+    _check_sphere(num_dims, geometry)
     if num_dims > x.shape[1]:
         raise ValueError(f"{name} has {x.shape[1]} columns, but {num_dims} coordinates are needed.")
     check_varying(x, range(num_dims), "drop it, since it has no length scale", name)

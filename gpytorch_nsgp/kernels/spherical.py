@@ -12,6 +12,16 @@ from torch import Tensor
 Entries = dict[tuple[int, int], Tensor]
 
 
+def _tilt(alpha: Tensor) -> Tensor:
+    """An angle, measured from the right angle so that α = 0 gives no interaction exactly."""
+    return math.pi / 2 * torch.tanh(alpha / 2)
+
+
+def log_planar_radius(alpha: Tensor, num_dims: int) -> Tensor:
+    """The log radius of the isotropic matrix with the determinant of A's first two rows and columns."""
+    return (alpha[..., 0] + alpha[..., 1] + _tilt(alpha[..., num_dims]).cos().log()) / 2
+
+
 def _factor(alpha: Tensor) -> tuple[int, Entries]:
     """Q and the entries of B. They are kept apart because Q is tiny and the points are many."""
     num_dims = (math.isqrt(8 * alpha.shape[-1] + 1) - 1) // 2
@@ -22,8 +32,7 @@ def _factor(alpha: Tensor) -> tuple[int, Entries]:
     for q in range(num_dims):
         radius = values[q].exp()
         for p in range(q):
-            # Measured from the right angle, so that α = 0 gives no interaction exactly.
-            tilt = math.pi / 2 * torch.tanh(next(angles) / 2)
+            tilt = _tilt(next(angles))
             factor[p, q] = -radius * tilt.sin()
             radius = radius * tilt.cos()
         factor[q, q] = radius

@@ -4,10 +4,11 @@ import math
 
 import torch
 
-from ..checks import check_varying, require_memory
+from ..checks import check_varying, distinct_rows, require_memory
 from ..inference.observations import Observations
 from ..kernels.geometry import GEOMETRIES, at_pole
 from .bases import basis_sizes
+from .means import RegressionMean
 from .options import Options
 
 
@@ -23,6 +24,34 @@ def check_amount(data: Observations, num_dims: int) -> None:
     values = data.y[data.observed]
     if values.min() == values.max():
         raise ValueError("y is constant, so there is no covariance to estimate: check that it is the right variable.")
+
+
+def check_columns(data: Observations, options: Options) -> None:
+    """That the mean and the patterns can be told from these covariates and realizations."""
+    for name, column in ("mean_covariates", data.covariates), ("known_noise", data.known_noise):
+        if column is not None:
+            options.require_full_likelihood(name)
+    count = int((data.counts > 0).sum())
+    if isinstance(options.num_patterns, int) and options.num_patterns > count * (count > 1):
+        raise ValueError(
+            f"num_patterns={options.num_patterns} needs at least {max(2, options.num_patterns)} realizations to "
+            f"find them in, not {count}."
+        )
+    if options.mean == "field" and count < 2:
+        raise ValueError('mean="field" needs several realizations: in one, it cannot be told from the process.')
+    if data.covariates is None:
+        return
+    if options.mean == "local_linear":
+        raise ValueError('mean="local_linear" has no coefficients for mean_covariates: use "constant" or "linear".')
+    if options.mean == "field" and len(data.points.distinct()[0].x) > len(distinct_rows(data.x)):
+        raise ValueError('With mean="field", the mean depends on the place alone, and so must mean_covariates.')
+
+
+def check_mean(data: Observations, options: Options) -> None:
+    kind = "constant" if options.mean == "field" else options.mean
+    if kind == "linear" or data.covariates is not None:
+        mean = RegressionMean(kind, data.x, options.num_dims, options.geometry, data.covariates)
+        mean.check_rank(data.x, data.covariates, [] if data.encoding is None else data.encoding.titles)
 
 
 def check_fields(data: Observations, options: Options) -> None:

@@ -105,10 +105,12 @@ class FieldGroup:
         log_determinant: Of the precision in the other directions, up to a constant.
     """
 
-    def __init__(self, terms: list[Term], shared_name: str, spreads: list[float], scales: dict[str, Scales]) -> None:
+    def __init__(
+        self, terms: list[Term], shared_name: str, spreads: list[float], on_sphere: bool, scales: dict[str, Scales]
+    ) -> None:
         self.terms, self.span = terms, slice(terms[0].span.start, terms[-1].span.stop)
         field = terms[0].field
-        distances = _distances(field, spreads) if isinstance(field, SplineField) else None
+        distances = _distances(field, spreads, on_sphere) if isinstance(field, SplineField) else None
         members = {term.name: [term] for term in terms} | ({shared_name: terms} if len(terms) > 1 else {})
         self.patterns = [Pattern(name, own, distances, scales.get(name)) for name, own in members.items()]
         self.refresh()
@@ -140,7 +142,7 @@ def field_groups(
     for term in terms:
         if term.size > 1 and (options.fixed_weights is None or term.name == "log noise"):
             groups.setdefault(SHARED_PATTERNS.get(_kind(term.name), term.name), []).append(term)
-    return [FieldGroup(own, name, spreads, scales) for name, own in groups.items()]
+    return [FieldGroup(own, name, spreads, options.geometry == "sphere", scales) for name, own in groups.items()]
 
 
 def column_spreads(x: Tensor, periods: dict[int, float]) -> list[float]:
@@ -152,13 +154,18 @@ def _unrolled(values: Tensor, period: float | None) -> Tensor:
     return values if period is None else (2j * math.pi / period * values).exp()
 
 
-def _distances(field: SplineField, spreads: list[float]) -> Tensor:
-    squared = field.coefficients.new_zeros(1, 1)
-    for basis, column in zip(field.bases, field.columns, strict=True):
-        centers = _unrolled(basis.centers(), float(basis.knots[-1] - basis.knots[0]) if basis.cyclic else None)
-        own = ((centers[:, None] - centers).abs() / spreads[column]).square()
-        squared = (squared[:, None, :, None] + own[None, :, None, :]).flatten(0, 1).flatten(1)
-    return squared.sqrt()
+def _distances(field: SplineField, spreads: list[float], on_sphere: bool) -> Tensor:
+    """Between the basis functions' centres. On the sphere, the circles of longitude shrink towards the poles."""
+    axes = [
+        _unrolled(basis.centers(), float(basis.knots[-1] - basis.knots[0]) if basis.cyclic else None)
+        for basis in field.bases
+    ]
+    places = torch.meshgrid([torch.arange(len(axis), device=axis.device) for axis in axes], indexing="ij")
+    centers = {column: axis[own.flatten()] for column, axis, own in zip(field.columns, axes, places, strict=True)}
+    if on_sphere and {0, 1} <= centers.keys():
+        widths = centers[1].real.deg2rad().cos().clamp(min=0)
+        centers[0] = centers[0] * widths / widths.mean().clamp(min=1e-9)
+    return torch.stack([((own[:, None] - own).abs() / spreads[k]).square() for k, own in centers.items()]).sum(0).sqrt()
 
 
 def _precision_about_levels(covariance: Tensor, terms: list[Term]) -> tuple[Tensor, float]:

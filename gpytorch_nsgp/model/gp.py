@@ -1,13 +1,16 @@
 """The GPyTorch model behind a fit."""
 
 import copy
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import gpytorch
 import torch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
+from ..backends.composition import Composition
+from ..backends.formula import Difference
+from ..backends.profile import Family, Profile
 from ..checks import thinned
 from ..fields.base import ConstantField, LinearField
 from ..fields.gp import GPField
@@ -17,6 +20,8 @@ from ..inference.process import GaussianProcess, StudentTProcess
 from ..inference.solvers import NoiseFloor, Prior
 from ..kernels.geometry import GEOMETRIES
 from ..kernels.nonstationary import NonstationaryKernel
+from ..kernels.patterns import PatternKernel, Patterns
+from ..kernels.scales import Scale, ScaleSum
 from .means import RegressionMean
 from .noise import FieldNoise, gaussian_likelihood
 from .options import Options
@@ -36,20 +41,51 @@ class Fields(NamedTuple):
 
 
 class Model(gpytorch.models.ExactGP):
-    """An ``ExactGP`` in the user's units, which also knows whether its process is Gaussian or Student-t."""
+    """An ``ExactGP`` in the user's units, which also knows whether its process is Gaussian or Student-t.
+
+    ``covar_module`` is the leading kernel. Its ``covariance`` adds any further ``scales`` and ``patterns``.
+    """
 
     def __init__(
         self, mean: RegressionMean, kernel: NonstationaryKernel, process: GaussianProcess, nugget: float = NUGGET
     ) -> None:
         super().__init__(None, None, gaussian_likelihood(kernel.geometry))
         self.mean_module, self.covar_module, self.process, self.nugget = mean, kernel, process, nugget
+        self.scales: Any = torch.nn.ModuleList()
+        self.patterns: Patterns | None = None
         self.to(mean.center)
 
-    def forward(self, x: Tensor) -> MultivariateNormal:
+    def forward(self, x: Tensor, covariates: Tensor | None = None) -> MultivariateNormal:
         if not self.training and self.train_targets is not None:
             # GPyTorch predicts realizations only as a batch of models. ``FittedGP.predict`` shares their work.
             x = x.expand(*torch.broadcast_shapes(x.shape[:-2], self.train_targets.shape[:-1]), -1, -1)
-        return MultivariateNormal(self.mean_module(x), self.covar_module(x))
+        return MultivariateNormal(self.mean_module(x, covariates), self.covariance(x))
+
+    @property
+    def scale_sum(self) -> ScaleSum:
+        return ScaleSum(self.covar_module, list(self.scales))
+
+    @property
+    def covariance(self) -> gpytorch.kernels.Kernel:
+        parts = self.scale_sum.kernels()
+        total = gpytorch.kernels.AdditiveKernel(*parts) if self.scales else parts[0]
+        return total if self.patterns is None else total + PatternKernel(self.patterns, total)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        """The data chose the number of scales and of patterns, so a whole state brings its own."""
+        if f"{prefix}covar_module.anisotropy.coefficients" in state_dict:
+            like, stored = self.noise, []
+            while (center := state_dict.get(f"{prefix}scales.{len(stored)}.center")) is not None:
+                stored.append(center.to(like))
+            del self.scales[len(stored) :]
+            for center in stored[len(self.scales) :]:
+                self.scales.append(Scale(center, center, copy.deepcopy(self.covar_module.correlation)))
+            start = f"{prefix}patterns."
+            parts = {
+                name.removeprefix(start): own.to(like) for name, own in state_dict.items() if name.startswith(start)
+            }
+            self.patterns = Patterns(**parts) if parts else None
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     @property
     def noise_model(self) -> FieldNoise:
@@ -60,9 +96,9 @@ class Model(gpytorch.models.ExactGP):
         """The typical noise variance."""
         return self.likelihood.noise[0]
 
-    @property
-    def noise_floor(self) -> NoiseFloor:
-        return NoiseFloor(self.noise_model.floor, self.nugget)
+    def noise_floor(self, known_noise: Tensor | None = None) -> NoiseFloor:
+        floor = self.noise_model.floor
+        return NoiseFloor(floor if known_noise is None else floor + known_noise, self.nugget)
 
     @property
     def basis_size(self) -> BasisSize:
@@ -81,20 +117,29 @@ class Model(gpytorch.models.ExactGP):
                 kernel.log_variance.coefficients,
                 field.coefficients + noise.raw_noise,
             )
-            return field.evaluate(GEOMETRIES[kernel.geometry].field_inputs(x), torch.cat(rows))
+            return kernel.space.read(lambda points: field.evaluate(points, torch.cat(rows)), x)
         return torch.cat([kernel.field_values(x), noise.log_excess(x)], -1)
 
-    def prior_at(self, x: Tensor, mean: Tensor | None = None) -> Prior:
-        kernel, noise = self.covar_module, self.noise_model
-        is_constant = all(isinstance(own, ConstantField) for own in (kernel.anisotropy, kernel.log_variance))
-        values = self.field_values(x[:1] if is_constant and noise.field is None else x)
-        features, mean = kernel.features(x, values[..., :-1]), self.mean_module(x) if mean is None else mean
-        return Prior(
-            features, kernel.correlation.profile(features), self.noise_floor.total(values).expand(len(x)), mean
+    def prior_at(self, x: Tensor, mean: Tensor | None = None, known_noise: Tensor | None = None) -> Prior:
+        scales, values = self.scale_sum, self.field_values(x[:1] if self.basis_size is None else x)
+        features = scales.features(x, values[..., :-1])
+        formula = scales.formula(features)
+        if self.patterns is not None:
+            centers = self.patterns.centers
+            at_centers = scales.features(centers, self.covar_module.field_values(centers))
+            own = self.patterns.features(features, at_centers, formula)
+            term = Composition.single(Difference, own.shape[-1], Profile.of(Family.SQUARED_EXPONENTIAL))
+            formula, features = Composition.of(formula, features).joined(term, False), torch.cat([features, own], -1)
+        noise = self.noise_floor(known_noise).total(values).expand(len(x))
+        return Prior(features, formula, noise, self.mean_module(x) if mean is None else mean)
+
+    def prior_of(self, data: Observations, mean: Tensor | None = None) -> Prior:
+        return self.prior_at(
+            data.x, self.mean_module(data.x, data.covariates) if mean is None else mean, data.known_noise
         )
 
     def without_data(self) -> "Model":
-        dropped = [self.train_inputs, self.train_targets, self.prediction_strategy]
+        dropped = [self.train_inputs, self.train_targets, self.prediction_strategy, self.noise_model.known]
         return copy.deepcopy(self, {id(part): None for part in dropped})
 
     def with_fields(self, fields: Fields) -> "Model":

@@ -46,12 +46,9 @@ class LocalLinearMean(RegressionMean):
     def _standardized(self, x: Tensor) -> Tensor:
         return (self._regressors(x) - self.center) / self.scale
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, covariates: Tensor | None = None) -> Tensor:
         points = self._standardized(x)
         return _smooth(points.flatten(0, -2), self.cells, float(self.bandwidth)).view(points.shape[:-1])
-
-    def regress(self, x: Tensor, y: Tensor) -> None:
-        """It has no coefficients."""
 
 
 def _summarize(points: Tensor, data: Observations) -> Tensor:

@@ -1,44 +1,92 @@
 """Parametric means."""
 
+from collections.abc import Sequence
+
 import gpytorch
 import torch
 from torch import Tensor, nn
 
+from ..checks import eye
 from ..kernels.geometry import GEOMETRIES
+
+_COLLINEAR = 1e-12  # the least eigenvalue of the mean products of the standardised columns
 
 
 class RegressionMean(gpytorch.means.Mean):
-    """``design(x) @ coefficients``: zero, a constant, or linear in the standardised columns of x.
+    """``design(x, covariates) @ coefficients``: zero, a constant, or linear in x, and linear in any covariates.
 
-    On the sphere it is linear in the three Cartesian coordinates, which has no seam.
+    The columns are standardised. On the sphere it is linear in the three Cartesian coordinates, which has no seam.
     """
 
-    def __init__(self, kind: str, x: Tensor, num_dims: int, geometry: str) -> None:
+    def __init__(self, kind: str, x: Tensor, num_dims: int, geometry: str, covariates: Tensor | None = None) -> None:
         super().__init__()
         self.kind, self.num_dims, self.geometry = kind, num_dims, geometry
-        regressors = self._regressors(x)
-        self.register_buffer("center", regressors.mean(0))
-        self.register_buffer("scale", (regressors - self.center).square().mean(0).sqrt())
-        size = {"constant": 1, "linear": 1 + regressors.shape[1]}.get(kind, 0)
-        self.coefficients = nn.Parameter(x.new_zeros(size))
+        self.has_intercept = kind in ("constant", "linear")
+        self.num_covariates = 0 if covariates is None else covariates.shape[1]
+        regressors = self._regressors(x, covariates)
+        center = regressors.mean(0) * (kind != "zero" or covariates is None)
+        self.register_buffer("center", center)
+        self.register_buffer("scale", (regressors - center).square().mean(0).sqrt())
+        self._first = 0 if kind == "linear" else len(center) - self.num_covariates  # of the regressors that it uses
+        self.coefficients = nn.Parameter(x.new_zeros(self.has_intercept + len(center) - self._first))
 
-    def _regressors(self, x: Tensor) -> Tensor:
+    def _regressors(self, x: Tensor, covariates: Tensor | None = None) -> Tensor:
         positions = GEOMETRIES[self.geometry].positions(x[..., : self.num_dims])
-        return torch.cat([positions, x[..., self.num_dims :]], -1)
+        given = [] if covariates is None else [covariates.expand(*x.shape[:-1], -1)]
+        return torch.cat([positions, x[..., self.num_dims :], *given], -1)
 
-    def design(self, x: Tensor) -> Tensor:
-        ones = x.new_ones(*x.shape[:-1], min(1, len(self.coefficients)))
-        return (
-            torch.cat([ones, (self._regressors(x) - self.center) / self.scale], -1) if self.kind == "linear" else ones
-        )
+    def _units(self) -> tuple[Tensor, Tensor]:
+        """The centre and the scale of each regressor that is used. A constant one has no scale to divide by."""
+        center, scale = self.center[self._first :], self.scale[self._first :]
+        return center, scale.where(scale > 1e-14 * center.abs(), 1 + center.abs())
 
-    def forward(self, x: Tensor) -> Tensor:
-        return self.design(x) @ self.coefficients
+    def design(self, x: Tensor, covariates: Tensor | None = None) -> Tensor:
+        ones = x.new_ones(*x.shape[:-1], int(self.has_intercept))
+        if len(self.coefficients) == self.has_intercept:
+            return ones
+        if self.num_covariates and covariates is None:
+            raise ValueError("The mean has covariates: pass them too, as in model(x, covariates).")
+        center, scale = self._units()
+        return torch.cat([ones, (self._regressors(x, covariates)[..., self._first :] - center) / scale], -1)
 
-    def regress(self, x: Tensor, y: Tensor) -> None:
-        """Start from least squares. ``y`` is ``r × n``, with NaN where missing."""
-        design, counts = self.design(x), (~y.isnan()).sum(0).to(x)
+    def forward(self, x: Tensor, covariates: Tensor | None = None) -> Tensor:
+        return self.design(x, covariates) @ self.coefficients
+
+    def __call__(self, x: Tensor, covariates: Tensor | None = None) -> Tensor:
+        return self.forward(x if x.ndim > 1 else x[:, None], covariates)
+
+    def regress(self, x: Tensor, y: Tensor, covariates: Tensor | None = None, weights: Tensor | float = 1.0) -> None:
+        """Start from least squares. ``y`` is ``r × n``, with NaN where missing, and the weights are for each point."""
+        design, counts = self.design(x, covariates), weights * (~y.isnan()).sum(0).to(x)
         gram = design.T * counts @ design
-        if len(gram) and not (gram.isfinite().all() and torch.linalg.eigvalsh(gram)[0] > 1e-12 * counts.sum()):
-            raise ValueError('mean="linear" needs columns of x that vary and are not collinear: use mean="constant".')
-        self.coefficients.data = torch.linalg.solve(gram, design.T @ y.nansum(0))
+        ridge = _COLLINEAR * 1e-3 * counts.sum() * eye(len(gram), gram)  # A part of the data may lack a category.
+        self.coefficients.data = torch.linalg.solve(gram + ridge, design.T @ (weights * y.nansum(0)))
+
+    def titles(self, covariates: Sequence[str]) -> list[str]:
+        """A name for each coefficient, given those of the covariates."""
+        axes = ["Earth's x (km)", "Earth's y (km)", "Earth's z (km)"] if self.geometry == "sphere" else []
+        count, skipped = len(self.center) - self.num_covariates - len(axes), 2 * bool(axes)
+        names = [*axes, *(f"x{skipped + k}" for k in range(count)), *covariates]
+        return ["constant"] * self.has_intercept + names[self._first :]
+
+    def to_raw_units(self) -> Tensor:
+        """The matrix that turns the coefficients into those of the columns as they were given."""
+        center, scale = self._units()
+        matrix = torch.cat([scale.new_ones(int(self.has_intercept)), 1 / scale]).diag()
+        if self.has_intercept:
+            matrix[0, 1:] = -center / scale
+        return matrix
+
+    def check_rank(self, x: Tensor, covariates: Tensor | None, names: Sequence[str]) -> None:
+        design = self.design(x, covariates)
+        values, vectors = torch.linalg.eigh(design.T @ design / len(design))
+        if not (flat := values < _COLLINEAR).any():
+            return
+        involved = (vectors[:, flat].norm(dim=1) > 1e-4).tolist()
+        culprits = [repr(title) for title, own in zip(self.titles(names), involved, strict=True) if own]
+        problem = f"{', '.join(culprits)} are collinear" if len(culprits) > 1 else f"{culprits[0]} is constant"
+        if any(involved[len(involved) - self.num_covariates :]):
+            raise ValueError(f"In the mean, {problem}: leave such columns out of mean_covariates.")
+        raise ValueError(
+            f'mean="linear" needs columns of x that vary and are not collinear, but {problem}: use mean="constant".'
+        )

@@ -9,17 +9,22 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from ..fields.base import LinearField
-from ..kernels.geometry import GEOMETRIES
+from ..kernels.geometry import make_geometry
 
 
 class FieldNoise(HomoskedasticNoise):
-    """The variance ``floor + exp(raw_noise + field(x))``. Called without x, it gives the typical variance ``noise``."""
+    """The variance ``floor + exp(raw_noise + field(x))``. Called without x, it gives the typical variance ``noise``.
+
+    Attributes:
+        known: Training points and their known variances, which are added when it is called with those points.
+    """
 
     def __init__(self, geometry: str) -> None:
         constraint = gpytorch.constraints.GreaterThan(0.0, transform=torch.exp, inv_transform=torch.log).double()
         super().__init__(noise_constraint=constraint)
         self.field: LinearField | None = None
-        self.geometry = geometry
+        self.known: tuple[Tensor, Tensor] | None = None
+        self.space = make_geometry(geometry)
 
     @property
     def floor(self) -> Tensor:
@@ -31,13 +36,15 @@ class FieldNoise(HomoskedasticNoise):
     def log_excess(self, x: Tensor) -> Tensor:
         """The log of the variance above the floor, ``... × n × 1``."""
         level = self.raw_noise.expand(*x.shape[:-1], 1)
-        return level if self.field is None else level + self.field(GEOMETRIES[self.geometry].field_inputs(x))
+        return level if self.field is None else level + self.space.read(self.field, x)
 
     def forward(self, *params: Any, shape: torch.Size | None = None, **kwargs: Any) -> DiagLinearOperator:
-        if self.field is None or not params or "noise" in kwargs:
+        if (self.field is None and self.known is None) or not params or "noise" in kwargs:
             return super().forward(*params, shape=shape, **kwargs)
         x = params[0] if isinstance(params[0], Tensor) else params[0][0]
-        return DiagLinearOperator(self.variance(x if x.ndim > 1 else x[:, None]))
+        x = x if x.ndim > 1 else x[:, None]
+        is_training = self.known is not None and x.shape[-2:] == self.known[0].shape and (x == self.known[0]).all()
+        return DiagLinearOperator(self.variance(x) + (self.known[1] if self.known and is_training else 0))
 
     @torch.no_grad()
     def center(self, x: Tensor) -> None:

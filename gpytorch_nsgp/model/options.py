@@ -1,6 +1,7 @@
 """The choices that define a fit."""
 
 import copy
+import dataclasses
 import math
 import numbers
 from collections.abc import Sequence
@@ -18,7 +19,8 @@ from ..kernels.geometry import GEOMETRIES
 from ..kernels.nonstationary import resolve_cycles, resolve_num_dims
 
 METHODS = ("auto", "exact", "vecchia", "variational", "local")
-MEANS = ("constant", "zero", "linear", "local_linear")
+MEANS = ("constant", "zero", "linear", "local_linear", "field")
+TRANSFORMS = ("log", "box_cox")
 LIKELIHOODS = ("gaussian", "student_t", "bernoulli", "poisson")
 PROCESSES = ("gaussian", "student_t")
 
@@ -50,6 +52,9 @@ class Options:
     max_evaluations: int
     seed: int
     vary_noise: bool | str
+    transform: str | None
+    num_scales: int | str
+    num_patterns: int | str
 
     @classmethod
     def of(cls, x: Tensor, choices: dict[str, Any]) -> "Options":
@@ -66,7 +71,16 @@ class Options:
         lists: dict[str, Any] = {
             name: own.tolist() for name, own in choices.items() if isinstance(own, np.ndarray | Tensor)
         }
-        return cls(**choices | lists | filled)
+        counts = {name: int(own) for name, own in choices.items() if isinstance(own, np.integer)}
+        return cls(**choices | lists | counts | filled)
+
+    def plain(self, **changes: Any) -> "Options":
+        """For a helping fit on the same coordinates: Gaussian, and with fields and scales left to their defaults."""
+        defaults = {
+            "method": "auto", "process": "gaussian", "transform": None, "num_patterns": 0, "num_scales": "auto",
+            "vary_noise": "auto", "smoothing": "auto", "num_basis": "auto",
+        }  # fmt: skip
+        return dataclasses.replace(self, **defaults | changes)
 
     def __post_init__(self) -> None:
         choices = {
@@ -90,9 +104,6 @@ class Options:
             raise ValueError(f"radius must be a positive number, not {self.radius!r}.")
         if self.likelihood != "gaussian" and self.method not in ("auto", "variational"):
             raise ValueError(f'likelihood={self.likelihood!r} needs method="variational".')
-        variational = self.method == "variational" or self.likelihood != "gaussian"
-        if self.process != "gaussian" and (variational or self.method == "local"):
-            raise ValueError('process="student_t" needs method="exact" or "vecchia", and the Gaussian likelihood.')
         if self.likelihood in ("bernoulli", "poisson") and self.mean == "local_linear":
             raise ValueError(
                 f'mean="local_linear" smooths y itself, which does not suit a {self.likelihood} likelihood.'
@@ -101,10 +112,33 @@ class Options:
             raise ValueError('method="local" estimates how the covariance varies: drop stationary=True.')
         if self.vary_noise not in (True, False, "auto"):
             raise ValueError(f'vary_noise must be True, False or "auto", not {self.vary_noise!r}.')
-        if self.vary_noise != "auto" and self.vary_noise and (variational or self.method == "local"):
-            raise ValueError('vary_noise=True needs method="exact" or "vecchia", and the Gaussian likelihood.')
         if self.field_kernel is not None and self.field != "gp":
             raise ValueError('field_kernel needs field="gp".')
+        for name, least in ("num_scales", 1), ("num_patterns", 0):
+            if getattr(self, name) != "auto":
+                check_count(getattr(self, name), f'{name}, unless it is "auto",', least)
+        if self.transform is not None:
+            check_choice(self.transform, "transform", TRANSFORMS)
+            if self.process != "gaussian":
+                raise ValueError('With process="student_t", a transformed prediction has no mean: drop one of them.')
+        plain_values = {"process": ["gaussian"], "vary_noise": ["auto", False], "transform": [None]}
+        plain_values |= {"num_scales": ["auto", 1], "num_patterns": ["auto", 0], "mean": MEANS[:-1]}  # type: ignore[dict-item]
+        for name, allowed_values in plain_values.items():
+            if getattr(self, name) not in allowed_values:  # type: ignore[operator]
+                self.require_full_likelihood(f"{name}={getattr(self, name)!r}".replace("'", '"'))
+
+    @property
+    def has_full_likelihood(self) -> bool:
+        return self.likelihood == "gaussian" and self.method not in ("variational", "local")
+
+    def require_full_likelihood(self, subject: str) -> None:
+        if not self.has_full_likelihood:
+            raise ValueError(f'{subject} needs method="exact" or "vecchia", and the Gaussian likelihood.')
+
+    @property
+    def has_free_priors(self) -> bool:
+        """Whether the fit may choose what is left at "auto". With a fixed ``smoothing`` it is the paper's model."""
+        return self.has_full_likelihood and self.smoothing == "auto"
 
     @property
     def fixed_weights(self) -> list[float] | None:
@@ -127,8 +161,7 @@ class Options:
         """Left to itself, the noise has a field wherever the other fields have their priors estimated."""
         if self.vary_noise != "auto":
             return bool(self.vary_noise)
-        plain = self.likelihood == "gaussian" and self.method not in ("variational", "local")
-        return plain and not self.stationary and self.smoothing == "auto"
+        return self.has_free_priors and not self.stationary
 
     @property
     def num_fields(self) -> int:

@@ -10,9 +10,11 @@ from ..checks import eye
 from ..inference.observations import Observations
 from ..kernels.correlations import Matern
 from ..kernels.geometry import GEOMETRIES
+from ..kernels.scales import TYPICAL_LOADING
 from .field_priors import Scales, field_groups
 from .options import Options
 from .parameters import Parameters
+from .scale_priors import Ordering
 
 
 class Normal(NamedTuple):
@@ -29,6 +31,7 @@ NOISE_DEVIATION = 0.5  # the mean of the exponential prior of the noise's standa
 LOG_NU = Normal(0.0, 0.7)
 SHAPE_SPREAD = 3.0  # of any other correlation's raw parameters, about their starting values
 LOG_EXCESS_DF = Normal(math.log(6), 3.0)  # of log(df − 2)
+LOADING = Normal(TYPICAL_LOADING, 0.5)  # of a further scale on the fields. Its levels have the priors above.
 MEAN_SPREAD = 10.0  # of the mean's coefficients, in standard deviations of y
 
 # Beside fields, the levels are held near those of the stationary fit. Free, they run to long ranges and no noise,
@@ -81,8 +84,7 @@ class Priors:
             if term.name in self.weights
         ]
         # The levels are the mean coefficient of each field, followed by the other parameters.
-        constants = [term.field.constant_coefficients()[None] for term in terms]
-        self._constants = torch.block_diag(*constants, eye(parameters.size - terms[-1].span.stop, x))
+        self._constants = parameters.constants()
         self._levels = self._constants / self._constants.sum(1, keepdim=True)
         self._center, self._level_precision = _normal_priors(parameters, data, options, reference.variance)
         self._noise, self._noise_deviation = len(terms) - 1, NOISE_DEVIATION * math.sqrt(reference.variance)
@@ -90,9 +92,13 @@ class Priors:
         self._contrasts = _anchored_contrasts(parameters, len(self._levels)) / math.sqrt(data.num_realizations)
         if reference.anchor is None:
             self._contrasts = self._contrasts[:0]
-        self._variance, self._ceiling = len(terms) - 2, math.inf
+        first = parameters.scales.start - parameters.size + len(self._levels)
+        self._ordering = Ordering(parameters, first) if parameters.model.scales else None
+        width = len(terms) + 1  # of a further scale's numbers
+        self._variances = [len(terms) - 2, *(first + width * (k + 1) - 3 for k in range(len(parameters.model.scales)))]
+        self._ceilings = x.new_full((len(self._variances),), math.inf)
         if reference.anchor is not None:
-            self._ceiling = max(reference.anchor[self._variance], math.log(reference.variance))
+            self._ceilings = self._anchor[self._variances].clamp(min=math.log(reference.variance))
 
     def deviations(self, vector: Tensor) -> Tensor:
         """The fields less their levels. A large level, as from units of metres, would cancel badly in a product."""
@@ -122,9 +128,13 @@ class Priors:
         cost += ANCHOR_BEND**2 * weakening.sum()
         level_pull += distances / weakening @ self._contrasts
 
-        above = (levels[self._variance] - self._ceiling).clamp(min=0) / CEILING_SPREAD
-        cost += above**2 / 2
-        level_pull[self._variance] += above / CEILING_SPREAD
+        above = (levels[self._variances] - self._ceilings).clamp(min=0) / CEILING_SPREAD
+        cost += above.square().sum() / 2
+        level_pull[self._variances] += above / CEILING_SPREAD
+
+        if self._ordering is not None:
+            own_cost, own_pull = self._ordering(levels)
+            cost, level_pull = cost + own_cost, level_pull + own_pull
         return -float(cost), -pull - level_pull @ self._levels
 
     def precision(self, vector: Tensor) -> Tensor:
@@ -135,8 +145,10 @@ class Priors:
         # As the noise vanishes, so do its prior's curvature and its Fisher information. The posterior's own
         # curvature is then a half, since the slope of the likelihood has to balance that of the prior.
         of_levels[self._noise, self._noise] += 0.5
-        at_ceiling = levels[self._variance] > self._ceiling - 1e-6  # Fields start on it, so rounding must not decide.
-        of_levels[self._variance, self._variance] += at_ceiling.to(levels) / CEILING_SPREAD**2
+        at_ceiling = levels[self._variances] > self._ceilings - 1e-6  # Fields start on it: rounding must not decide.
+        of_levels[self._variances, self._variances] += at_ceiling.to(levels) / CEILING_SPREAD**2
+        if self._ordering is not None:
+            of_levels += self._ordering.curvature(levels)
         total = self._levels.T @ of_levels @ self._levels
         for span, precision in self._field_precisions():
             total[span, span] += precision
@@ -144,12 +156,14 @@ class Priors:
 
 
 def _anchored_contrasts(parameters: Parameters, num_levels: int) -> Tensor:
-    """The α's, the ratio of noise to signal, and the correlation's shape, in units of the anchor's spreads.
+    """The leading scale's α's, its ratio to the noise, and its shape, in units of the anchor's spreads.
 
     They decide the kriging weights. The overall scale is left free.
     """
     rows, count = eye(num_levels, parameters.model.noise), len(parameters.terms)
-    shapes = rows[count : count + parameters.shape.stop - parameters.shape.start]
+    shapes = rows[
+        count : count + (parameters.shape.stop - parameters.shape.start) // (1 + len(parameters.model.scales))
+    ]
     ratio = (rows[count - 1] - rows[count - 2]) / NOISE_ANCHOR_SPREAD
     return torch.cat([rows[: count - 2] / ANCHOR_SPREAD, ratio[None], shapes / ANCHOR_SPREAD])
 
@@ -160,16 +174,22 @@ def _normal_priors(
     """The mean and precision of the levels. That of the noise, whose prior is not normal, has none."""
     num_dims = options.num_dims
     extents = GEOMETRIES[options.geometry].extents(data.x[:, :num_dims])
-    priors = [Normal(LOG_RADIUS.mean - log_extent, LOG_RADIUS_SPREAD) for log_extent in extents.log().tolist()]
-    priors += [ANGLE] * (len(options.free_alphas) - num_dims)
-    priors += [Normal(LOG_VARIANCE.mean + math.log(variance), LOG_VARIANCE.spread), Normal(0.0, math.inf)]
+    of_kernel = [Normal(LOG_RADIUS.mean - log_extent, LOG_RADIUS_SPREAD) for log_extent in extents.log().tolist()]
+    of_kernel += [ANGLE] * (len(options.free_alphas) - num_dims)
+    of_kernel.append(Normal(LOG_VARIANCE.mean + math.log(variance), LOG_VARIANCE.spread))
     starts = [value for p in options.correlation.parameters() if p.requires_grad for value in p.flatten().tolist()]
-    priors += [LOG_NU if type(options.correlation) is Matern else Normal(start, SHAPE_SPREAD) for start in starts]
+    of_shape = [LOG_NU if type(options.correlation) is Matern else Normal(start, SHAPE_SPREAD) for start in starts]
+    model, radii = parameters.model, [0]
+    priors = [*of_kernel, Normal(0.0, math.inf), *of_shape * (1 + len(model.scales))]
+    for _ in model.scales:
+        radii.append(len(priors))
+        priors += [*of_kernel, LOADING, LOADING]
     priors += [LOG_EXCESS_DF] * (options.process == "student_t")
-    average = float(data.y.nanmean())
+    average = float(data.y.nanmean()) * model.mean_module.has_intercept
     spread = MEAN_SPREAD * float((data.y - average).square().nanmean().sqrt())
     priors += [Normal(0.0 if k else average, spread) for k in range(parameters.size - parameters.mean.start)]
     means, spreads = data.x.new_tensor(priors).T
     precision = torch.diag(spreads**-2)
-    precision[:num_dims, :num_dims] = (LOG_RADIUS.spread**2 + LOG_RADIUS_SPREAD**2 * eye(num_dims, means)).inverse()
+    for own in (slice(start, start + num_dims) for start in radii):
+        precision[own, own] = (LOG_RADIUS.spread**2 + LOG_RADIUS_SPREAD**2 * eye(num_dims, means)).inverse()
     return means, precision

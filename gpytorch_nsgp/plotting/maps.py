@@ -157,7 +157,8 @@ def plot_velocity(kernel: NonstationaryKernel, x: ArrayLike, ax: Axes | None = N
     if kernel.num_dims != 3:
         raise ValueError("Arrows need two coordinates of space and then time. For one of space, use plot_field.")
     ax, centers = axis_or_new(ax), _scattered(x, count)
-    ax.quiver(*numbers(centers).T[:2], *numbers(propagation_velocity(kernel, centers)).T, angles="xy")
+    arrows = numbers(propagation_velocity(kernel, centers))
+    ax.quiver(*numbers(centers).T[:2], *arrows.T, angles="uv" if kernel.geometry == "sphere" else "xy")
     return ax
 
 

@@ -10,13 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..analysis.anisotropy import describe_fields, field_titles
+from ..analysis.anisotropy import describe_fields, field_titles, propagation_velocity
 from ..analysis.comparison import Comparison, compare
 from ..analysis.eigensurfaces import eigensurfaces
 from ..analysis.grids import as_grid, is_grid
 from ..analysis.nelson_aalen import expected_nelson_aalen, nelson_aalen
 from ..analysis.uncertainty import FieldUncertainty, Interval
 from ..checks import distinct_rows, import_extra, thinned
+from ..inference.neighbors import max_min_order
 from ..results.fitted import FittedGP
 from ..results.storage import replacing
 from .canvas import Axes, panels, plain
@@ -24,6 +25,7 @@ from .curves import plot_cfve, plot_interval, plot_nelson_aalen
 from .maps import plot_ellipses, plot_field
 
 _MOST_CELLS = 200_000  # in a map or a Nelson–Aalen curve
+_TIME_NAMES = "t", "time", "second", "seconds", "hour", "hours", "day", "days", "month", "year"
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
 h1 { overflow-wrap: anywhere; } h2 { margin-top: 2.2rem; border-bottom: 1px solid #d5dae1; }
@@ -46,11 +48,12 @@ def write_report(fitted: Any, path: str | os.PathLike[str], progress: bool | Non
         "The model": f"<pre>{html.escape(fitted.summary())}</pre>",
         "Held-out data": _held_out(comparison),
         "Fields": page.fields() + page.noise(),
+        "Propagation": page.propagation(),
         "Eigensurfaces": page.eigensurfaces(),
         "Nelson–Aalen curves": page.nelson_aalen(comparison),
     }
     title = html.escape(f"Covariance of {page.value}")
-    body = "\n".join(f"<h2>{heading}</h2>\n{content}" for heading, content in sections.items())
+    body = "\n".join(f"<h2>{heading}</h2>\n{content}" for heading, content in sections.items() if content)
     with replacing(path) as partial:
         partial.write_text(
             '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
@@ -71,23 +74,28 @@ def _image(figure: Any, description: str) -> str:
     return f'<img alt="{html.escape(description)}" src="data:image/png;base64,{encoded}">'
 
 
+def _table(headings: list[str], rows: list[list[Any]]) -> str:
+    """Each row is a title and then numbers."""
+    lines = ["".join(f"<th>{heading}</th>" for heading in headings)]
+    lines += [f"<th>{html.escape(title)}</th>" + "".join(f"<td>{v:.4g}</td>" for v in row) for title, *row in rows]
+    return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
+
+
 def _held_out(comparison: Comparison | None) -> str:
     if comparison is None:
         return _paragraph("The comparison needs the Gaussian likelihood.")
     headings = ["model", "log likelihood per value", "RMSE", "CRPS", "log score", "interval score", "95% coverage"]
-    rows = ["".join(f"<th>{heading}</th>" for heading in headings)]
-    for name, (model, log_likelihood, scores) in comparison.entries.items():
-        note = "" if model.converged else " (not converged)"
-        rows.append(
-            f"<th>{name}{note}</th>" + "".join(f"<td>{number:.3f}</td>" for number in (log_likelihood, *scores))
-        )
+    rows = [
+        [name + " (not converged)" * (not model.converged), log_likelihood, *scores]
+        for name, (model, log_likelihood, scores) in comparison.entries.items()
+    ]
     text = (
         f"Each model was fitted anew without {comparison.held_out}; the basis size and any anomalies are those of "
         "all the data. "
         "A higher log likelihood is better. The other scores are for predicting blocks of held-out values "
         "from the values around them, and lower is better."
     )
-    return _paragraph(text) + "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
+    return _paragraph(text) + _table(headings, rows)
 
 
 class _Page:
@@ -180,11 +188,45 @@ class _Page:
         self._name_axes(ax, columns)
         return _image(figure, "The noise variance")
 
+    def propagation(self) -> str:
+        """Where one of the coordinates is known to be time."""
+        options, kinds = self.model.options, [axis.kind for axis in getattr(self.labelled, "axes", [])]
+        is_dated = "time" in kinds[: options.num_dims]
+        is_sphere = options.geometry == "sphere" and options.num_dims == 3
+        named = [k for k, name in enumerate(self.names[: options.num_dims]) if name.casefold() in _TIME_NAMES]
+        if options.num_dims < 2 or options.diagonal or not (is_dated or is_sphere or named):
+            return ""
+        time = 2 if is_sphere else kinds.index("time") if is_dated else named[0]
+        space = [k for k in range(options.num_dims) if k != time]
+        directions = ["east (km)", "north (km)"] if is_sphere else [self.names[k] for k in space]
+        rows = []
+        for number, kernel in enumerate(self.model.scales, 1):
+            velocity = propagation_velocity(kernel, thinned(self.x, 20_000), time)
+            quantiles = velocity.quantile(velocity.new_tensor([0.05, 0.5, 0.95]), 0).T.tolist()
+            rows += [[f"scale {number}, {name}", *own] for name, own in zip(directions, quantiles, strict=True)]
+        text = (
+            f"The propagation velocity, for each {'day' if is_dated else 'unit of ' + self.names[time]}: how fast the "
+            "place that is most correlated with a point moves away from it. The table gives its range over the data's "
+            "points, and each arrow of the map its direction and size."
+        )
+        page = _paragraph(text) + _table(["velocity", "5% of points", "median", "95% of points"], rows)
+        if len(space) != 2:
+            return page
+        points, (figure, (axes,)) = self._slice(space)[0], panels(1, self.model.num_scales, 5, 3.2)
+        points = points[max_min_order(points[:, space] / points[:, space].std(0))[:150]]
+        for number, (ax, kernel) in enumerate(zip(axes, self.model.scales, strict=True), 1):
+            velocity = propagation_velocity(kernel, points, time).cpu()
+            arrows = ax.quiver(*points[:, space].cpu().T, *velocity.T, velocity.norm(dim=1), cmap="viridis")
+            figure.colorbar(arrows, ax=ax, label="speed")
+            ax.set_title(f"scale {number}")
+            self._name_axes(ax, space)
+        return page + _image(figure, "The propagation velocity")
+
     def eigensurfaces(self) -> str:
         num, columns = min(16, len(distinct_rows(self.x))), list(range(min(2, self.model.options.num_dims)))
         options: dict[str, Any] = {"method": "auto" if len(self.x) <= 10_000 else "nystrom"}
         result = (
-            eigensurfaces(self.model.kernel, self.x, num, **options)
+            eigensurfaces(self.model.covariance, self.x, num, **options)
             if self.labelled is None
             else self.labelled.eigensurfaces(num, **options).arrays
         )
@@ -208,7 +250,7 @@ class _Page:
 
     @torch.no_grad()
     def nelson_aalen(self, comparison: Comparison | None) -> str:
-        model, data = self.model, self.model.data
+        model, data = self.model, self.model.state.modelled(self.model.data)
         suitable = (
             comparison is not None
             and data.groups is None
@@ -220,7 +262,9 @@ class _Page:
                 f"These curves need Gaussian data on a grid of up to {_MOST_CELLS:,} cells, without covariates."
             )
         assert comparison is not None
-        residuals = data.y[:, data.observed_rows] - model.state.model.mean_module(self.x)
+        residuals = data.y[:, data.observed_rows] - model.state.model.mean_module(
+            *data.take(data.observed_rows).points[:2]
+        )
         axes, grids = as_grid(self.x, residuals[data.observed.any(1)][:30])
         cyclic = (
             [0]
@@ -232,7 +276,7 @@ class _Page:
         models = {name: entry.fitted for name, entry in comparison.entries.items()}
         expected = {
             name: expected_nelson_aalen(
-                own.kernel, axes, levels, noise=own.noise, mask=grids.isnan().all(0), cyclic=cyclic
+                own.covariance, axes, levels, noise=own.noise, mask=grids.isnan().all(0), cyclic=cyclic
             )
             for name, own in models.items()
         }

@@ -7,7 +7,7 @@ from pathlib import Path
 from ..estimation.state import State
 from ..inference.observations import Observations
 from ..model.options import Options
-from .storage import Record, describe
+from .storage import Record, describe, tensors_of
 
 SECONDS = 20.0  # The first checkpoint is written at once, later ones no more often than this.
 
@@ -28,10 +28,12 @@ class Checkpoint:
             return None
         record, data, options = Record.read(self.path), self.data, self.options
         stored, _, state = record.restore(data.x.device, options.correlation, options.field_kernel)
-        # Before format 3 the noise was constant and the default correlation another.
-        free = dict.fromkeys(["max_evaluations", *(["vary_noise", "correlation"] if state.reference is None else [])])
-        same = record.header["options"] | free == describe(options) | free and stored.labels == data.labels
-        pairs = [(stored.x, data.x), (stored.y, data.y)]
+        # An older format lacks some options, and before format 3 the default correlation was another.
+        free = ["max_evaluations", *(["vary_noise", "correlation"] if state.reference is None else [])]
+        ignored = dict.fromkeys(free + ["num_scales", "num_patterns"] * (record.header["version"] < 4))
+        same = record.header["options"] | ignored == describe(options) | ignored and stored.labels == data.labels
+        own, theirs = tensors_of(data), tensors_of(stored)
+        same, pairs = same and own.keys() == theirs.keys(), zip(own.values(), theirs.values(), strict=False)
         if not same or not all(a.shape == b.shape and a.isclose(b, 0, 0, equal_nan=True).all() for a, b in pairs):
             raise ValueError(
                 f"The checkpoint {self.path} is of a fit with other data or options: remove it, or name another."

@@ -1,29 +1,35 @@
 """The result of a fit."""
 
 import dataclasses
+import math
 import os
 from typing import Any
 
+import gpytorch
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..checks import ArrayLike, as_points, check_choice, check_count
 from ..estimation.penalties import register_penalties
+from ..estimation.predictive import Ensemble, Kriging
 from ..estimation.state import State
-from ..inference.observations import Observations, as_labels
+from ..inference import transforms
+from ..inference.observations import Observations, Points, as_labels, as_variances
 from ..inference.prediction import Prediction, seeded, white_noise
 from ..inference.process import StudentTProcess
 from ..inference.solvers import automatic_method
 from ..kernels.nonstationary import NonstationaryKernel
 from ..model.options import Options
 from . import storage
-from .predictive import Ensemble, Kriging
 from .self_checks import Check, run_checks
-from .summary import summarize
+from .summary import Coefficient, coefficients, summarize
 
 
 class FittedGP:
     """A fitted model with its data. Everything is in the units of the data, in float64.
+
+    With a ``transform``, the kernels, the noise and the coefficients describe the transformed values.
 
     Attributes:
         method: The method that was used.
@@ -37,21 +43,73 @@ class FittedGP:
 
     def _complete_model(self) -> None:
         """Give the GPyTorch model its data and priors, so that it can predict or train on."""
-        model, data = self.state.model, self.data
+        model, data = self.state.model, self._latent(self.data, self.state.has_other_data)
+        self._conditioned_on = data
         if data.groups is None:
-            y = data.y[:, data.observed_rows]
-            model.set_train_data(data.x[data.observed_rows], y[0] if data.is_vector else y, strict=False)
+            seen = data.take(data.observed_rows)
+            inputs = (seen.x,) if seen.covariates is None else (seen.x, seen.covariates)
+            model.set_train_data(inputs, seen.y[0] if data.is_vector else seen.y, strict=False)
+            model.noise_model.known = None if seen.known_noise is None else (seen.x, seen.known_noise)
         self._smoothing, self._shrinkage = register_penalties(self.state, self.options, data.num_realizations)
         model.eval()
 
+    def _latent(self, data: Observations, is_new: bool) -> Observations:
+        """Transformed, and less any shared mean. To new realizations, the error of that mean is further noise."""
+        transform, field = self.state.transform, self.state.mean_field
+        data = data if transform is None else transform.apply(data)
+        if field is None:
+            return data
+        mean, variance = data.x.new_zeros(2, len(data.x))
+        mean[data.observed_rows], variance[data.observed_rows] = field.at(data.points.take(data.observed_rows))
+        known = data.known_noise
+        if is_new:
+            known = variance / field.inflation + (0 if known is None else known)
+        return dataclasses.replace(data, y=data.y - mean, covariates=None, known_noise=known)
+
+    @property
+    def _inflation(self) -> float:
+        return 1.0 if self.state.mean_field is None else self.state.mean_field.inflation
+
     @property
     def model(self) -> Any:
-        """The GPyTorch model. With ``groups`` it holds no training data, since an ``ExactGP`` has no such notion."""
+        """The GPyTorch model of the transformed values, less any shared mean. Covariates are its second input.
+
+        With ``groups`` it holds no training data, since an ``ExactGP`` has no such notion.
+        """
         return self.state.model
 
     @property
     def kernel(self) -> NonstationaryKernel:
+        """The leading scale, which is the shortest."""
         return self.state.model.covar_module
+
+    @property
+    def scales(self) -> list[NonstationaryKernel]:
+        """The kernel of each scale, from the shortest to the longest."""
+        return self.state.model.scale_sum.kernels()
+
+    @property
+    def covariance(self) -> gpytorch.kernels.Kernel:
+        """The whole covariance of a realization, without the noise: all scales, and the patterns."""
+        return self.state.model.covariance
+
+    @property
+    def num_scales(self) -> int:
+        return 1 + len(self.state.model.scales)
+
+    @property
+    def num_patterns(self) -> int:
+        return len(self.state.model.patterns or ())
+
+    @property
+    def power(self) -> float | None:
+        """Of the transform: zero for the log."""
+        return None if self.state.transform is None else self.state.transform.power
+
+    @property
+    def coefficients(self) -> dict[str, Coefficient]:
+        """Those of the mean, for the columns as they were given, with their standard errors."""
+        return coefficients(self.data, self.state)
 
     @property
     def noise(self) -> Tensor:
@@ -60,7 +118,7 @@ class FittedGP:
 
     @torch.no_grad()
     def noise_variance(self, x: ArrayLike) -> Tensor:
-        """The noise variance at each of n points."""
+        """The estimated noise variance at each of n points, without any known noise."""
         return self.state.model.noise_model.variance(self._points(x, "x"))
 
     @property
@@ -108,24 +166,50 @@ class FittedGP:
         return Ensemble(self.state.model, self.options, self.state.draws if average else None)
 
     def _kriging(
-        self,
-        ensemble: Ensemble,
-        x: Tensor,
-        owners: Tensor | None,
-        method: str | None,
-        num_neighbors: int | None,
-        joint: bool = False,
+        self, new: Points, average: bool, method: str | None, num_neighbors: int | None, joint: bool = False
     ) -> Kriging:
         num_neighbors = 2 * self.options.num_neighbors if num_neighbors is None else num_neighbors
         check_count(num_neighbors, "num_neighbors")
-        return Kriging(ensemble, self.data, x, owners, self._method_for(self.data, method), num_neighbors, joint)
+        data = self._conditioned_on if new.owners is None else self._conditioned_on.as_rows()
+        new = new._replace(covariates=None) if data.covariates is None else new
+        return Kriging(self._ensemble(average), data, new, self._method_for(data, method), num_neighbors, joint)
 
-    def _num_values(self) -> Tensor:
-        """Of each realization."""
-        counts = self.data.x.new_empty(self.data.num_realizations)
-        for panel in self.data.panels:
-            counts[panel.members] = len(panel.rows)
-        return counts
+    def _new_points(
+        self, x_new: ArrayLike, groups: ArrayLike, covariates: ArrayLike, prior: bool = False
+    ) -> tuple[Points, tuple[int, ...]]:
+        """Checked points, and the shape of a prediction at them."""
+        if isinstance(x_new, Observations):
+            new = Points(x_new.x, x_new.covariates, x_new.groups)
+        else:
+            x = self._points(x_new)
+            new = Points(x, None, None if prior else self._owners(groups, x))
+        count = 1 if prior or new.owners is not None else self.data.num_realizations
+        shape = (len(new.x),) if prior or new.owners is not None or self.data.is_vector else (count, len(new.x))
+        self._check_covariates(covariates)
+        if self.data.encoding is None or new.covariates is not None:
+            return new, shape
+        table = new.x.new_tensor(self.data.encoding.encode(covariates, np.ones((count, len(new.x)), bool)))
+        if len(table) == 1:
+            return new._replace(covariates=table[0]), shape
+        owners = torch.arange(count, device=table.device).repeat_interleave(len(new.x))
+        return Points(new.x.repeat(count, 1), table.flatten(0, 1), owners), shape
+
+    def _check_covariates(self, covariates: ArrayLike) -> None:
+        if covariates is not None and self.data.encoding is None:
+            raise ValueError("mean_covariates can be given only if the model was fitted with them.")
+
+    def _new_noise(self, x_new: ArrayLike, known_noise: ArrayLike, noise: bool, latent: Tensor, size: int) -> Tensor:
+        """The known variances of new observations, near ``latent`` values whose last dimensions hold ``size``."""
+        if isinstance(x_new, Observations):
+            known_noise = x_new.known_noise
+        if known_noise is None:
+            return latent.new_zeros(())
+        if not noise:
+            raise ValueError("known_noise is that of new observations: pass noise=True with it.")
+        variances = as_variances(known_noise, latent.new_ones(size // latent.shape[-1], latent.shape[-1], dtype=bool))
+        transform = self.state.transform
+        slopes = 1.0 if transform is None else transform.slope(transform.inverse(latent)).nan_to_num(posinf=0.0)
+        return variances.squeeze(0) * slopes**2
 
     def _owners(self, groups: ArrayLike, x: Tensor) -> Tensor | None:
         if groups is None:
@@ -138,12 +222,6 @@ class FittedGP:
             raise ValueError(f"groups has the label {unknown[0]!r}, which is not in the data: see condition_on.")
         return torch.tensor([numbers[label] for label in labels], device=x.device)
 
-    def _blank(self, x: Tensor, owners: Tensor | None, *leading: int) -> Tensor:
-        return x.new_zeros(*leading, self.data.num_realizations if owners is None else 1, len(x))
-
-    def _shaped(self, values: Tensor, owners: Tensor | None) -> Tensor:
-        return values[..., 0, :] if self.data.is_vector or owners is not None else values
-
     @torch.no_grad()
     def predict(
         self,
@@ -154,6 +232,8 @@ class FittedGP:
         method: str | None = None,
         num_neighbors: int | None = None,
         average: bool = True,
+        mean_covariates: ArrayLike = None,
+        known_noise: ArrayLike = None,
     ) -> Prediction:
         """The posterior mean and variance at m points: ``m``, or ``r × m`` for r realizations.
 
@@ -163,23 +243,22 @@ class FittedGP:
             method: ``"exact"`` or ``"vecchia"``; by default that of the fit.
             num_neighbors: For Vecchia; by default twice that of the fit.
             average: Over the posterior of the parameters. Otherwise their estimates are taken as known.
+            mean_covariates: Those of the new points, if the fit had any.
+            known_noise: With ``noise``, the known variances of the new observations; by default none.
         """
-        x = self._points(x_new)
-        owners, ensemble = self._owners(groups, x), self._ensemble(average)
-        mean, variance = self._blank(x, owners), self._blank(x, owners)
-        kriging = self._kriging(ensemble, x, owners, method, num_neighbors)
-        for count, model in enumerate(ensemble.members(), 1):
-            for members, rows, process, mean_effect, own_noise, factors in kriging.pieces(model):
-                place = (members[:, None] if owners is None else members[:, None] * 0), rows
-                within = factors * (process.variance() + noise * own_noise) + mean_effect.square().sum(0)
-                change = process.mean - mean[place]  # Welford's recursion adds the variance between the members.
-                mean[place] += change / count
-                variance[place] += (within + change.square() * (count - 1) / count) / len(ensemble)
+        new, shape = self._new_points(x_new, groups, mean_covariates)
+        mean, variance = self._kriging(new, average, method, num_neighbors).moments(noise)
+        if (field := self.state.mean_field) is not None:
+            shared, error = field.at(new)
+            mean, variance = mean + shared, field.inflation * variance + error
         df = None
         if self.df is not None:
-            num_values = self._num_values()
-            df = self._shaped(self.df + (num_values[:, None] if owners is None else num_values[owners][None]), owners)
-        return Prediction(self._shaped(mean, owners), self._shaped(variance, owners), df)
+            counts = self.data.counts
+            df = self.df + (counts[:, None] if new.owners is None else counts[new.owners]).view(*shape[:-1], -1)
+        mean = mean.view(shape)
+        variance = variance.view(shape) + self._new_noise(x_new, known_noise, noise, mean, mean.numel())
+        prediction = Prediction(mean, variance, df)
+        return prediction if self.state.transform is None else self.state.transform.restore(prediction)
 
     @torch.no_grad()
     def sample(
@@ -194,50 +273,79 @@ class FittedGP:
         num_neighbors: int | None = None,
         seed: int = 0,
         average: bool = True,
+        mean_covariates: ArrayLike = None,
+        known_noise: ArrayLike = None,
     ) -> Tensor:
         """Joint draws from the posterior, with ``num_samples`` in front of the shape of :meth:`predict`.
 
         With ``prior`` they are new realizations, ``num_samples × m``, by default exact up to 3,000 points.
         """
         check_count(num_samples, "num_samples")
-        x, ensemble = self._points(x_new), self._ensemble(average)
-        generator = seeded(seed + 1, x.device)
+        (new, shape), field = self._new_points(x_new, groups, mean_covariates, prior), self.state.mean_field
+        generator = seeded(seed + 1, new.x.device)
         if prior:
-            num_neighbors = num_neighbors or self.options.num_neighbors
-            return ensemble.sample_prior(x, num_samples, noise, method or "auto", num_neighbors, generator)
-        owners = self._owners(groups, x)
-        samples = self._blank(x, owners, num_samples)
-        kriging = self._kriging(ensemble, x, owners, method, num_neighbors, joint=True)
-        for model, own in ensemble.share_out(num_samples, generator):
-            scales = model.process.sample_scale(self._num_values(), len(own), generator)
-            mean_errors = white_noise(x, (len(own), 1, ensemble.mean_root.shape[1]), generator)
-            for members, rows, process, mean_effect, own_noise, factors in kriging.pieces(model):
-                shape = len(own), len(members), len(rows)
-                draws = process.color(white_noise(x, shape, generator).flatten(0, 1)).reshape(shape)
-                draws += noise * own_noise.sqrt() * white_noise(x, shape, generator)
-                draws *= factors.sqrt() * scales[:, members, None]
-                place = own[:, None, None], (members if owners is None else members * 0)[:, None], rows
-                samples[place] = process.mean + draws + mean_errors @ mean_effect
-        return self._shaped(samples, owners)
+            ensemble, num_neighbors = self._ensemble(average), num_neighbors or self.options.num_neighbors
+            own = new if field is None else Points(new.x)
+            samples = ensemble.sample_prior(own, num_samples, noise, method or "auto", num_neighbors, generator)[
+                :, None
+            ]
+            samples *= math.sqrt(self._inflation)
+        else:
+            kriging = self._kriging(new, average, method, num_neighbors, joint=True)
+            samples = kriging.draws(num_samples, noise, generator, self._inflation)
+        if field is not None:
+            samples += field.draw(new, num_samples, generator)[:, None]
+        samples = samples.view(num_samples, *shape)
+        if (known := self._new_noise(x_new, known_noise, noise, samples, math.prod(shape))).any():
+            samples += known.sqrt() * white_noise(samples, samples.shape, generator)
+        return samples if self.state.transform is None else self.state.transform.inverse(samples)
 
-    def _observations(self, x: ArrayLike, y: ArrayLike, groups: ArrayLike) -> Observations:
-        return Observations.of(x, y, groups, self.data.x.shape[1], self.data.x.device)
+    def _observations(
+        self, x: ArrayLike, y: ArrayLike, groups: ArrayLike, covariates: ArrayLike, known_noise: ArrayLike
+    ) -> Observations:
+        if not isinstance(data := x, Observations):
+            self._check_covariates(covariates)
+            data = Observations.of(x, y, groups, self.data.x.shape[1], self.data.x.device)
+            data = data.with_columns(covariates, known_noise, self.data.encoding)
+        return data if self.options.transform is None else transforms.admit(data, self.options.transform)
 
     @torch.no_grad()
     def log_likelihood(
-        self, x: ArrayLike, y: ArrayLike, groups: ArrayLike = None, method: str | None = None, *, average: bool = True
+        self,
+        x: ArrayLike,
+        y: ArrayLike = None,
+        groups: ArrayLike = None,
+        method: str | None = None,
+        *,
+        average: bool = True,
+        mean_covariates: ArrayLike = None,
+        known_noise: ArrayLike = None,
     ) -> Tensor:
-        """The sum of the log densities of new realizations, laid out as for :func:`fit`.
+        """The sum of the log densities of new realizations, laid out as for :func:`fit`, in the units of y.
 
         With ``average``, each density is averaged over the posterior of the covariance.
         """
-        data = self._observations(x, y, groups)
-        return self._ensemble(average).log_density(data, self._method_for(data, method)).sum()
+        given, transform = self._observations(x, y, groups, mean_covariates, known_noise), self.state.transform
+        data = self._latent(given, is_new=True)
+        data = data.with_values(data.y / math.sqrt(self._inflation))
+        total = self._ensemble(average).log_density(data, self._method_for(data, method)).sum()
+        total -= data.counts.sum() * math.log(self._inflation) / 2
+        return total if transform is None else total + transform.log_jacobian(given)
 
-    def condition_on(self, x: ArrayLike, y: ArrayLike, groups: ArrayLike = None) -> "FittedGP":
+    def condition_on(
+        self,
+        x: ArrayLike,
+        y: ArrayLike = None,
+        groups: ArrayLike = None,
+        *,
+        mean_covariates: ArrayLike = None,
+        known_noise: ArrayLike = None,
+    ) -> "FittedGP":
         """The same parameters with other realizations as the data, to predict those."""
-        state = dataclasses.replace(self.state, model=self.state.model.without_data())
-        return FittedGP(self._observations(x, y, groups), self.options, self.method, state)
+        state = dataclasses.replace(self.state, model=self.state.model.without_data(), has_other_data=True)
+        return FittedGP(
+            self._observations(x, y, groups, mean_covariates, known_noise), self.options, self.method, state
+        )
 
     def record(self) -> storage.Record:
         """What a model file holds."""

@@ -1,12 +1,15 @@
 """What a fitted model can tell about its own trustworthiness."""
 
 import math
+import warnings
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..checks import thinned
+from ..checks import SelfCheckWarning, thinned
+from ..estimation.diagnostics import Statistic
 from ..estimation.state import State
 from ..inference.leave_one_out import LeaveOneOut
 from ..inference.observations import Observations
@@ -20,6 +23,8 @@ _VARIANCE_FACTOR = 2.0
 _THINNEST_ELLIPSE = 1e-3  # the least eigenvalue of A's correlation matrix: 1 − |ρ| with two coordinates
 _LONGEST_SCALE = 1000.0  # in standard deviations of the coordinate
 _WIDEST_VARIANCES = 1e6  # the ratio of the largest to the smallest
+_TRANSFORM_GAIN, _TRANSFORM_EVIDENCE = 0.1, 10.0  # nats for each value, and in all
+_SHARED_SHARE = 0.25  # of the variance, before the allowance for sampling error
 
 
 class Check(NamedTuple):
@@ -32,6 +37,17 @@ def _verdict(name: str, passed: bool, finding: str, remedy: str) -> Check:
     return Check(name, passed, f"{finding}." if passed else f"{finding}. {remedy}")
 
 
+def warn_of_failures(checks: Iterable[Check]) -> None:
+    for name, passed, message in checks:
+        if not passed:
+            warnings.warn(f"The {name} check failed: {message}", SelfCheckWarning, stacklevel=3)
+
+
+def early_checks(state: State) -> list[Check]:
+    """Those that need only the data."""
+    return [] if state.shared_share is None else [_means(state.shared_share)]
+
+
 @torch.no_grad()
 def run_checks(data: Observations, options: Options, state: State) -> list[Check]:
     """Those that the fit has the means for: leave-one-out needs a finished exact or Vecchia fit."""
@@ -42,14 +58,37 @@ def run_checks(data: Observations, options: Options, state: State) -> list[Check
             checks.append(_score(state.leave_one_out, state.stationary_score, state))
     if options.likelihood == "gaussian":
         checks.append(_variance(data, state, x))
-    return [*checks, _limits(state.model.covar_module, x, options)]
+    checks.append(_limits(state.model.covar_module, x, options))
+    if state.region_coverage is not None:
+        checks.append(_regions(state.region_coverage))
+    if state.transform_gain is not None:
+        checks.append(_transform(state.transform_gain, int(data.observed.sum())))
+    return checks + early_checks(state)
+
+
+def _regions(coverage: Statistic) -> Check:
+    finding = f"95% intervals hold {coverage.value:.1%} of the values when whole regions are left out"
+    remedy = "They are too narrow in large gaps: try one more of num_scales, a rougher correlation, or mean_covariates."
+    return _verdict("regions", coverage.value + 2 * coverage.error >= _COVERAGE[0], finding, remedy)
+
+
+def _transform(gain: float, num_values: int) -> Check:
+    finding = f"a log or a root of y {'gains' if gain >= 0 else 'loses'} {abs(gain):.2f} nats a value"
+    passed = gain < max(_TRANSFORM_GAIN, _TRANSFORM_EVIDENCE / num_values)
+    return _verdict("transform", passed, finding, 'y is skewed: try transform="box_cox" (--transform box_cox).')
+
+
+def _means(share: Statistic) -> Check:
+    finding = f"the realizations have {max(0.0, share.value):.0%} of their variance in common"
+    remedy = 'The points have means of their own, which the fields would imitate: use mean="field" (--mean field).'
+    return _verdict("means", share.value - 3 * share.error < _SHARED_SHARE, finding, remedy)
 
 
 def _coverage(loo: LeaveOneOut) -> Check:
     bound = _COVERAGE[loo.coverage > 0.95]
     slack = 2 * math.sqrt(bound * (1 - bound) / loo.num_scored)
     if loo.coverage < 0.95:
-        remedy = 'They are too narrow: if y is skewed fit its log, and for outliers try likelihood="student_t".'
+        remedy = 'They are too narrow: try transform="box_cox" for skewed y, or for outliers likelihood="student_t".'
     else:
         remedy = "They are too wide, as when a few values are extreme or many are equal: try a transform of y."
     finding = f"95% intervals hold {loo.coverage:.1%} of the values, each left out in turn"
@@ -72,11 +111,12 @@ def _variance(data: Observations, state: State, x: Tensor) -> Check:
         observed = float((data.y - model.mean_module(data.x)).square().nanmean())
     else:
         observed = state.reference.variance
-    ratio = float((model.covar_module.variance(x) + model.noise_model.variance(x)).mean()) / observed
+    ratio = float((model.covariance(x, diag=True) + model.noise_model.variance(x)).mean()) / observed
     if ratio > 1:
         remedy = (
             "Predictions among the data can still be good, but not the variance, the eigensurfaces or predictions "
-            'far from the data. A trend or several scales cause this: try mean="linear", or a rougher correlation.'
+            'far from the data. A trend or several scales cause this: try mean="linear", num_scales, or a rougher '
+            "correlation."
         )
     else:
         remedy = "It misses large-scale variation: remove each point's mean and trend, or try a rougher correlation."

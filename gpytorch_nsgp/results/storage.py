@@ -17,11 +17,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..estimation.diagnostics import Statistic
+from ..estimation.mean_field import MeanField
 from ..estimation.state import Draws, LocalEstimates, State
 from ..fields.embedding import Embedding
 from ..fields.mixture import MixtureField
+from ..inference.covariates import Encoding
 from ..inference.leave_one_out import LeaveOneOut
 from ..inference.observations import Observations
+from ..inference.transforms import BoxCox
 from ..kernels import correlations
 from ..model.field_priors import Scales
 from ..model.gp import Fields, blank_model, make_fields
@@ -30,7 +34,7 @@ from ..model.means import RegressionMean
 from ..model.options import Options
 from ..model.priors import Reference
 
-FORMAT, VERSION = "gpytorch-nsgp", 3
+FORMAT, VERSION = "gpytorch-nsgp", 4
 
 _CORRELATIONS = {
     kind.__name__: kind
@@ -55,7 +59,19 @@ _STATE_FIELDS = (
     "evaluations",
     "seconds",
     "problem",
+    "transform",
+    "has_other_data",
+    "transform_gain",
+    "shared_share",
+    "region_coverage",
 )
+_TUPLES = {
+    "reference": Reference,
+    "leave_one_out": LeaveOneOut,
+    "transform": BoxCox,
+    "shared_share": Statistic,
+    "region_coverage": Statistic,
+}
 
 
 class ModelFileError(ValueError):
@@ -84,9 +100,15 @@ def parameters_of(module: nn.Module) -> dict[str, Tensor]:
 
 
 def assign(module: nn.Module, tensors: dict[str, Tensor]) -> None:
-    if mismatch := set(parameters_of(module)) ^ set(tensors):
+    missing, unexpected = module.load_state_dict(tensors, strict=False)
+    if mismatch := [name for name in missing + unexpected if "coefficients_prior" not in name]:
         raise ModelFileError(f"The stored parameters do not match the model, for example in {min(mismatch)}.")
-    module.load_state_dict(tensors, strict=False)
+
+
+def tensors_of(data: Observations) -> dict[str, Tensor]:
+    return {
+        field.name: own for field in dataclasses.fields(data) if isinstance(own := getattr(data, field.name), Tensor)
+    }
 
 
 @dataclass
@@ -112,20 +134,26 @@ class Record:
         header = {
             "format": FORMAT, "version": VERSION, "method": method, "options": describe(options), "size": state.size,
             "state": {name: getattr(state, name) for name in _STATE_FIELDS},
-            "labels": data.labels, "is_vector": data.is_vector, "nugget": state.model.nugget,
+            "labels": data.labels, "is_vector": data.is_vector, "nugget": state.model.nugget, "encoding": data.encoding,
         }  # fmt: skip
         record = cls(header, {})
-        record.add("data", {"x": data.x, "y": data.y} | ({} if data.groups is None else {"groups": data.groups}))
+        record.add("data", tensors_of(data))
         record.add("model", parameters_of(state.model))
         record.add("local", {} if state.local is None else state.local._asdict())
         record.add("draws", {} if state.draws is None else state.draws._asdict())
+        if (field := state.mean_field) is not None:
+            inner = cls.of(field.sites, field.options, "auto", field.state)
+            header["mean_field"] = inner.header | {"num_realizations": field.num_realizations}
+            record.add("mean_field", inner.arrays | {"counts": field.counts})
         return record
 
     def restore(
         self, device: torch.device | str, correlation: correlations.Correlation | None, field_kernel: Any
     ) -> tuple[Observations, Options, State]:
         header, stored = self.header, dict(self.header["options"])
-        data = Observations(**self.tensors("data", device), labels=header["labels"], is_vector=header["is_vector"])
+        encoding = Encoding(*header["encoding"]) if header["encoding"] else None
+        layout = {"labels": header["labels"], "is_vector": header["is_vector"], "encoding": encoding}
+        data = Observations(**self.tensors("data", device) | layout)
         name, arguments = stored["correlation"]
         if arguments is None and correlation is None:
             raise ModelFileError(
@@ -141,7 +169,8 @@ class Record:
         options = Options(**stored)
 
         tensors, x = self.tensors("model", device), data.x[data.observed_rows]
-        mean = RegressionMean(options.mean, x, options.num_dims, options.geometry)
+        covariates = None if data.covariates is None or options.mean == "field" else data.covariates[data.observed_rows]
+        mean = RegressionMean(options.mean, x, options.num_dims, options.geometry, covariates)
         if options.mean == "local_linear":
             mean = LocalLinearMean(x, x[:, 0], bandwidth=1.0, geometry=options.geometry)
             mean.cells = tensors["mean_module.cells"]
@@ -167,8 +196,13 @@ class Record:
         assign(model, tensors)
         state = State(model, **header["state"])
         state.scales = {name: Scales(*own) for name, own in state.scales.items()}
-        state.reference = state.reference and Reference(*state.reference)
-        state.leave_one_out = state.leave_one_out and LeaveOneOut(*state.leave_one_out)
+        for name, kind in _TUPLES.items():
+            setattr(state, name, getattr(state, name) and kind(*getattr(state, name)))
+        if "mean_field" in header:
+            inner = Record(header["mean_field"], self.section("mean_field"))
+            counts = torch.as_tensor(inner.arrays["counts"], device=device)
+            parts = inner.restore(device, correlation, field_kernel)
+            state.mean_field = MeanField(*parts, counts, inner.header["num_realizations"])
         if local := self.tensors("local", device):
             state.local = LocalEstimates(**local)
         if draws := self.tensors("draws", device):
@@ -209,6 +243,9 @@ class Record:
         if header["version"] < 3 and isinstance(header.get("options"), dict):
             # These have constant noise above a floor, and no draws: they predict from the estimates alone.
             header["options"]["vary_noise"], header["nugget"] = False, 0.0
+        if header["version"] < 4 and isinstance(header.get("options"), dict):
+            header["options"] |= {"transform": None, "num_scales": 1, "num_patterns": 0}
+            header["encoding"] = None
         return cls(header, arrays)
 
 

@@ -1,16 +1,61 @@
 """A fit in a few lines of text."""
 
+import math
 import textwrap
+from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from ..checks import thinned
 from ..estimation.state import State
 from ..inference.observations import Observations
 from ..inference.process import StudentTProcess
+from ..kernels.nonstationary import NonstationaryKernel
 from ..model.field_priors import SHARED_PATTERNS, Scales
 from ..model.options import Options
 from .self_checks import Check
+
+
+class Coefficient(NamedTuple):
+    estimate: float
+    standard_error: float  # NaN if the fit has no posterior
+
+
+@torch.no_grad()
+def coefficients(data: Observations, state: State) -> dict[str, Coefficient]:
+    own = state if state.mean_field is None else state.mean_field.state
+    mean, root = own.model.mean_module, None if own.draws is None else own.draws.mean_root
+    matrix, titles = mean.to_raw_units(), mean.titles([] if data.encoding is None else data.encoding.titles)
+    errors = [math.nan] * len(titles) if root is None else (matrix @ root).norm(dim=1).tolist()
+    return dict(zip(titles, map(Coefficient, (matrix @ mean.coefficients).tolist(), errors), strict=True))
+
+
+def _quantities(kernel: NonstationaryKernel, x: Tensor, options: Options) -> list[tuple[str, Tensor, str]]:
+    """Each one's title, its values, and the name of its field."""
+    matrix, dims = kernel.anisotropy_matrix(x), range(options.num_dims)
+    lengths = matrix.diagonal(dim1=1, dim2=2).rsqrt()
+    units = [" (km)" * (options.geometry == "sphere" and q < 2) for q in dims]
+    pairs = [] if options.diagonal else [(p, q) for q in dims for p in range(q)]
+    return [
+        *((f"length scale {q}{units[q]}", lengths[:, q], f"log radius {q}") for q in dims),
+        *((f"rho {p},{q}", matrix[:, p, q] * lengths[:, p] * lengths[:, q], f"angle {p},{q}") for p, q in pairs),
+        ("variance", kernel.variance(x), "log variance"),
+    ]
+
+
+def _row(title: str, values: Tensor, *others: float | None) -> str:
+    numbers = [values.min(), values.median(), values.max(), *others]
+    return f"  {title:<20}" + "".join(f"{'-':>11}" if v is None else f"{v:>11.3g}" for v in numbers)
+
+
+def _mean_lines(data: Observations, state: State) -> list[str]:
+    rows = coefficients(data, state)
+    if len(rows) < 2 and data.encoding is None:
+        return []
+    width = max(20, *(len(title) + 1 for title in rows))
+    lines = ["", f"{'Mean':<{width + 2}}{'estimate':>11}{'standard error':>16}"]
+    return lines + [f"  {title:<{width}}{estimate:>11.4g}{error:>16.3g}" for title, (estimate, error) in rows.items()]
 
 
 @torch.no_grad()
@@ -30,10 +75,19 @@ def summarize(data: Observations, options: Options, method: str, state: State, c
         "correlation": repr(kernel.correlation),
         "mean": options.mean,
     }
+    if state.mean_field is not None:
+        facts["mean"] += f" at {len(state.mean_field.counts):,} sites"
+    if state.transform is not None:
+        power, unit = state.transform
+        facts["transform"] = "log" if options.transform == "log" else f"Box–Cox of y / {unit:.4g}, power {power:.2f}"
+    if model.scales:
+        facts["scales"] = str(1 + len(model.scales))
+    if model.patterns is not None:
+        facts["patterns"] = str(len(model.patterns))
     if options.likelihood != "gaussian":
         facts["likelihood"] = options.likelihood
     if options.likelihood in ("gaussian", "student_t"):
-        facts["noise variance"] = f"{model.noise:.4g}"
+        facts["noise variance"] = f"{model.noise:.4g}" + ", beside the known noise" * (data.known_noise is not None)
     if state.size is not None:
         facts["fields"] = (
             f"{type(model.noise_model.field or kernel.anisotropy).__name__}, {' × '.join(map(str, state.size))}"
@@ -49,27 +103,20 @@ def summarize(data: Observations, options: Options, method: str, state: State, c
     effort = f"{state.evaluations} evaluations, {state.seconds:.1f} s"
     facts["status"] = f"converged ({effort})" if state.problem is None else f"NOT CONVERGED: {state.problem} ({effort})"
 
-    matrix = kernel.anisotropy_matrix(x)
-    lengths = matrix.diagonal(dim1=1, dim2=2).rsqrt()
-    unit = " (km)" if options.geometry == "sphere" else ""
-    pairs = [] if options.diagonal else [(p, q) for q in range(options.num_dims) for p in range(q)]
-    quantities = [
-        *((f"length scale {q}{unit}", lengths[:, q], f"log radius {q}") for q in range(options.num_dims)),
-        *((f"rho {p},{q}", matrix[:, p, q] * lengths[:, p] * lengths[:, q], f"angle {p},{q}") for p, q in pairs),
-        ("variance", kernel.variance(x), "log variance"),
-    ]
+    quantities = _quantities(kernel, x, options)
     if model.noise_model.field is not None:
         quantities.append(("noise variance", model.noise_model.variance(x), "log noise"))
     lines = [f"{kind} {process}", *(f"  {name:<20}{text}" for name, text in facts.items()), ""]
     columns = {name: {field: own[k] for field, own in state.scales.items()} for k, name in enumerate(Scales._fields)}
     columns = (columns if state.scales else {"smoothing": state.weights}) | {"edf": state.degrees_of_freedom}
     lines.append(" " * 22 + "".join(f"{title:>11}" for title in ["min", "median", "max", *columns]))
-    for title, values, field in quantities:
-        numbers = [values.min(), values.median(), values.max(), *(column.get(field) for column in columns.values())]
-        lines.append(f"  {title:<20}" + "".join(f"{'-':>11}" if v is None else f"{v:>11.3g}" for v in numbers))
+    lines += [_row(title, own, *(column.get(field) for column in columns.values())) for title, own, field in quantities]
     for name in sorted(set(state.scales) & set(SHARED_PATTERNS.values())):
         lines.append(f"  {'shared ' + name:<53}" + "".join(f"{v:>11.3g}" for v in state.scales[name]))
-    lines += ["", "Self-checks"]
+    for number, scale in enumerate(model.scale_sum.kernels()[1:], 2):
+        lines += ["", f"Scale {number}: {scale.correlation!r}"]
+        lines += [_row(title, values) for title, values, _ in _quantities(scale, x, options)]
+    lines += [*_mean_lines(data, state), "", "Self-checks"]
     for name, passed, message in checks:
         start = f"  {name:<12}{'passed' if passed else 'FAILED':<8}"
         lines.append(textwrap.fill(message, 110, initial_indent=start, subsequent_indent=" " * len(start)))

@@ -54,12 +54,12 @@ class FittedVariationalGP(FittedGP):
     def _select(self, values: Tensor, owners: Tensor | None) -> Tensor:
         if owners is not None:
             values = values.gather(-2, owners.expand(*values.shape[:-2], 1, -1))
-        return self._shaped(values, owners)
+        return values[..., 0, :] if self.data.is_vector or owners is not None else values
 
     @torch.no_grad()
     def predict(self, x_new: ArrayLike, noise: bool = False, *, groups: ArrayLike = None, **unused: Any) -> Prediction:
         _refuse(unused | {"average": None})  # It has no draws, so that makes no difference.
-        x, scale = self._points(x_new), self._model.y_scale
+        (x, _, owners), scale = self._new_points(x_new, groups, None)[0], self._model.y_scale
         parts = [
             (part.mean * scale, part.variance * scale**2)
             for part, _ in map(self._model.marginals, x.split(4 * BATCH_SIZE))
@@ -73,7 +73,6 @@ class FittedVariationalGP(FittedGP):
             variance = mean + mean**2 * variance.expm1()
         elif noise:
             variance = variance + self.noise
-        owners = self._owners(groups, x)
         return Prediction(self._select(mean, owners), self._select(variance, owners))
 
     @torch.no_grad()
@@ -89,7 +88,7 @@ class FittedVariationalGP(FittedGP):
         **options: Any,
     ) -> Tensor:
         check_count(num_samples, "num_samples")
-        x, scale = self._points(x_new), self._model.y_scale
+        (x, _, owners), scale = self._new_points(x_new, groups, None, prior)[0], self._model.y_scale
         if prior:
             draws = super().sample(x, num_samples, prior=True, seed=seed, **options)
         else:
@@ -98,20 +97,20 @@ class FittedVariationalGP(FittedGP):
             posterior = self._model(x)
             white = white_noise(x, (*posterior.mean.shape, num_samples), seeded(seed, x.device))
             roots = torch.stack([linalg.root(matrix) for matrix in posterior.covariance_matrix])
-            draws = self._select(scale * (posterior.mean + (roots @ white).permute(2, 0, 1)), self._owners(groups, x))
+            draws = self._select(scale * (posterior.mean + (roots @ white).permute(2, 0, 1)), owners)
         if not noise:
             return draws
         with torch.random.fork_rng():
             torch.manual_seed(seed + 2)
             return scale * self._model.likelihood.forward(draws / scale).sample()
 
-    def _observations(self, x: ArrayLike, y: ArrayLike, groups: ArrayLike) -> Observations:
+    def _observations(self, *arguments: Any) -> Observations:
         if self.options.likelihood != "gaussian":
             raise ValueError(
                 f"New realizations have no closed-form density or posterior under a {self.options.likelihood} "
                 "likelihood."
             )
-        return super()._observations(x, y, groups)
+        return super()._observations(*arguments)
 
 
 def _refuse(arguments: dict[str, Any]) -> None:

@@ -12,7 +12,7 @@ from ..api import fit
 from ..kernels.correlations import Matern, SquaredExponential
 from ..plotting.canvas import panels
 from ..plotting.curves import plot_cfve, plot_nelson_aalen
-from .common import draw, save_eigensurfaces, save_table, unit_axis, unit_grid
+from .common import KERNEL_ALONE, draw, save_eigensurfaces, save_table, unit_axis, unit_grid
 
 NOISE = 0.01
 CORRELATIONS = {
@@ -44,7 +44,7 @@ def run(
     y = draw(truth, NOISE, realizations, seed)
     grids = y.view(-1, side, side)
     fits = {
-        name: fit(x, y, correlation=CORRELATIONS[name], num_basis=num_basis, mean="zero")
+        name: fit(x, y, correlation=CORRELATIONS[name], num_basis=num_basis, mean="zero", **KERNEL_ALONE)
         for name in dict.fromkeys(["Matérn 3/2", *correlations])
     }
 

@@ -15,6 +15,9 @@ from ..inference.process import GaussianProcess
 from ..plotting.canvas import panels
 from ..plotting.maps import plot_field
 
+# The studies are about the paper's model.
+KERNEL_ALONE: dict[str, Any] = {"num_scales": 1, "num_patterns": 0}
+
 
 def unit_axis(size: int, midpoints: bool = False) -> Tensor:
     steps = torch.arange(size, dtype=torch.float64)

@@ -71,7 +71,13 @@ def run(
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ConvergenceWarning)  # The table counts these.
                 fits = [
-                    refit(*simulate(side, seed + k), correlation=Matern(0.5), vary_variance=False, **MODELS[name])
+                    refit(
+                        *simulate(side, seed + k),
+                        correlation=Matern(0.5),
+                        vary_variance=False,
+                        num_scales=1,
+                        **MODELS[name],
+                    )
                     for k in range(repeats)
                 ]
             errors = zip(*(integrated_squared_errors(own.kernel) for own in fits), strict=True)

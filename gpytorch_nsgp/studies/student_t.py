@@ -17,7 +17,7 @@ from ..kernels.nonstationary import NonstationaryKernel
 from ..plotting.canvas import panels
 from ..plotting.curves import plot_cfve, plot_interval
 from ..results.fitted import FittedGP
-from .common import draw, save_eigensurfaces, save_table, unit_axis, unit_grid
+from .common import KERNEL_ALONE, draw, save_eigensurfaces, save_table, unit_axis, unit_grid
 
 NOISE, DF, SLOPE = 0.1, 6.0, -0.95
 
@@ -51,7 +51,16 @@ def run(
     rows = []
     for process, k in [("student_t", 0), ("gaussian", 0), *(("student_t", k) for k in range(1, repeats))]:
         values = draw(truth, NOISE, realizations, seed + k, StudentTProcess(DF)) if k else y
-        own = fit(x, values, correlation=gaussian, num_basis=num_basis, vary_along=[0], mean="zero", process=process)
+        own = fit(
+            x,
+            values,
+            correlation=gaussian,
+            num_basis=num_basis,
+            vary_along=[0],
+            mean="zero",
+            process=process,
+            **KERNEL_ALONE,
+        )
         fits.setdefault(process, own)
         error = describe_fields(own.kernel, line).nonseparability[:, 1, 2] - SLOPE * times
         rmse, df = float(error.square().mean().sqrt()), own.df or math.inf

@@ -66,7 +66,7 @@ def test_minibatches_of_shared_blocks_average_to_the_whole():
 def test_predictions_and_draws_for_many_patterns(method, monkeypatch):
     (x, y, fitted), new = example(), points(15, 2, 7)
     x, y = x[:50], y[:, :50].masked_fill(points(12, 50) < 0.08, torch.nan)
-    monkeypatch.delattr("gpytorch_nsgp.results.predictive.condition_exactly")  # It takes one pattern at a time.
+    monkeypatch.delattr("gpytorch_nsgp.estimation.predictive.condition_exactly")  # It takes one pattern at a time.
     given, options = fitted.condition_on(x, y), {"method": method, "num_neighbors": 70, "average": False}
     prediction, draws = given.predict(new, **options), given.sample(new, 20_000, **options)
     for k, values in enumerate(y):

@@ -7,11 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..backends.profile import Profile
-from ..estimation.state import Draws
+from ..backends.composition import Formula
 from ..inference.exact import require_exact_memory
 from ..inference.neighbors import whitened_positions
-from ..inference.observations import Observations, Panel
+from ..inference.observations import Observations, Panel, Points
 from ..inference.prediction import (
     Chain,
     Conditional,
@@ -27,6 +26,7 @@ from ..inference.vecchia import BlockCovariance
 from ..model.gp import Model
 from ..model.options import Options
 from ..model.parameters import Parameters
+from .state import Draws
 
 _SHARED_ENTRIES = 2**23  # of the kriging weights that patterns of missing values share
 
@@ -61,14 +61,15 @@ class Ensemble:
         return zip(self.members(chosen), shares, strict=True)
 
     def sample_prior(
-        self, x: Tensor, count: int, noise: bool, method: str, num_neighbors: int, generator: torch.Generator
+        self, points: Points, count: int, noise: bool, method: str, num_neighbors: int, generator: torch.Generator
     ) -> Tensor:
         """New realizations."""
-        samples, mean = x.new_empty(count, len(x)), self.model.mean_module(x)
-        mean_effect = (self.model.mean_module.design(x) @ self.mean_root).T
+        x, covariates, _ = points
+        samples, mean = x.new_empty(count, len(x)), self.model.mean_module(x, covariates)
+        mean_effect = (self.model.mean_module.design(x, covariates) @ self.mean_root).T
         for model, own in self.share_out(count, generator):
             seed = int(torch.randint(2**62, (), generator=generator, device=x.device))
-            draws = sample_prior(model.covar_module, x, len(own), method, num_neighbors, seed)
+            draws = sample_prior(model.covariance, x, len(own), method, num_neighbors, seed)
             draws += noise * model.noise_model.variance(x).sqrt() * white_noise(x, draws.shape, generator)
             draws *= model.process.sample_scale(x.new_zeros(1), len(own), generator)
             samples[own] = mean + draws + white_noise(x, (len(own), len(mean_effect)), generator) @ mean_effect
@@ -76,9 +77,9 @@ class Ensemble:
 
     def log_density(self, data: Observations, method: str) -> Tensor:
         """Of each realization."""
-        mean, features = self.model.mean_module(data.x), self.model.covar_module.features(data.x)
+        mean, features = self.model.mean_module(data.x, data.covariates), self.model.covar_module.features(data.x)
         solver = make_solver(method, data, features, self.options.num_neighbors)
-        densities = [model.process(solver.terms(model.prior_at(data.x, mean))) for model in self.members()]
+        densities = [model.process(solver.terms(model.prior_of(data, mean))) for model in self.members()]
         return torch.stack(densities).logsumexp(0) - mean.new_tensor(len(self)).log()
 
 
@@ -97,34 +98,36 @@ class Kriging:
     """Conditions any member of an ensemble on the data. What does not depend on the member is done once.
 
     Args:
-        owners: The realization of each new point; by default every point is predicted for all.
         joint: Keep the new points together, as draws need.
+        panels: Those to predict; by default all.
     """
 
     def __init__(
         self,
         ensemble: Ensemble,
         data: Observations,
-        x: Tensor,
-        owners: Tensor | None,
+        new: Points,
         method: str,
         num_neighbors: int,
         joint: bool,
+        panels: list[Panel] | None = None,
     ) -> None:
-        model, n = ensemble.model, len(data.x)
-        self.data, self.points = data, torch.cat([data.x, x])
-        self.mean, self.design = (
-            model.mean_module(self.points),
-            model.mean_module.design(self.points) @ ensemble.mean_root,
-        )
+        (x, covariates, owners), model, n = new, ensemble.model, len(data.x)
+        self.ensemble, self.data, self.new, self.points = ensemble, data, new, torch.cat([data.x, x])
+        self.panels = data.panels if panels is None else panels
+        if data.covariates is not None and covariates is not None:
+            covariates = torch.cat([data.covariates, covariates])
+        self.mean = model.mean_module(self.points, covariates)
+        self.design = model.mean_module.design(self.points, covariates) @ ensemble.mean_root
+        self.known_noise = None if data.known_noise is None else torch.nn.functional.pad(data.known_noise, (0, len(x)))
         features, everywhere = model.covar_module.features(self.points), torch.arange(len(x), device=x.device)
         self.tasks: list[tuple[Panel, Tensor, Chain | None]] = []
-        sizes, self.runs = [len(panel.rows) for panel in data.panels], []
+        sizes, self.runs = [len(panel.rows) for panel in self.panels], []
         # For each new point, a pattern costs the square of its gaps or, with covariances of its own, twice its size's.
-        if method == "exact" and 3 * n**2 + sum((n - size) ** 2 - 2 * size**2 for size in sizes) < 0:
+        if method == "exact" and owners is None and 3 * n**2 + sum((n - size) ** 2 - 2 * size**2 for size in sizes) < 0:
             require_exact_memory(n * n + joint * len(x) * (len(x) + n), x, n + joint * len(x), 'Use method="vecchia".')
             self.runs = [everywhere] if joint else list(everywhere.split(max(n, _SHARED_ENTRIES // n)))
-        for panel in [] if self.runs else data.panels:
+        for panel in [] if self.runs else self.panels:
             rows = everywhere if owners is None else everywhere[owners == panel.members]
             if len(rows) and method == "exact":
                 self.tasks.append((panel, rows, None))
@@ -135,8 +138,42 @@ class Kriging:
         if isinstance(model.process, StudentTProcess):
             self.solver = make_solver(method, data, features[:n], ensemble.options.num_neighbors)
 
+    def _blank(self, *leading: int) -> Tensor:
+        count = self.data.num_realizations if self.new.owners is None else 1
+        return self.points.new_zeros(*leading, count, len(self.new.x))
+
+    def _place(self, piece: Piece) -> tuple[Tensor, Tensor]:
+        return piece.members[:, None] * (self.new.owners is None), piece.rows
+
+    def moments(self, noise: bool) -> tuple[Tensor, Tensor]:
+        """The mean and the variance over the ensemble: ``r × m`` or, for points with owners, ``1 × m``."""
+        mean, variance = self._blank(), self._blank()
+        for count, model in enumerate(self.ensemble.members(), 1):
+            for piece in self.pieces(model):
+                (_, _, process, mean_effect, own_noise, factors), place = piece, self._place(piece)
+                within = factors * (process.variance() + noise * own_noise) + mean_effect.square().sum(0)
+                change = process.mean - mean[place]  # Welford's recursion adds the variance between the members.
+                mean[place] += change / count
+                variance[place] += (within + change.square() * (count - 1) / count) / len(self.ensemble)
+        return mean, variance
+
+    def draws(self, count: int, noise: bool, generator: torch.Generator, inflation: float = 1.0) -> Tensor:
+        """With ``count`` in front of the shape of :meth:`moments`, and their variance times ``inflation``."""
+        samples, like = self._blank(count), self.points
+        for model, own in self.ensemble.share_out(count, generator):
+            scales = model.process.sample_scale(self.data.counts, len(own), generator)
+            mean_errors = white_noise(like, (len(own), 1, self.ensemble.mean_root.shape[1]), generator)
+            for piece in self.pieces(model):
+                members, rows, process, mean_effect, own_noise, factors = piece
+                shape = len(own), len(members), len(rows)
+                draws = process.color(white_noise(like, shape, generator).flatten(0, 1)).reshape(shape)
+                draws += noise * own_noise.sqrt() * white_noise(like, shape, generator)
+                draws *= (inflation * factors).sqrt() * scales[:, members, None]
+                samples[own[:, None, None], *self._place(piece)] = process.mean + draws + mean_errors @ mean_effect
+        return samples
+
     def pieces(self, model: Model) -> Iterator[Piece]:
-        (features, profile, noise, mean), n = model.prior_at(self.points, self.mean), len(self.data.x)
+        (features, profile, noise, mean), n = model.prior_at(self.points, self.mean, self.known_noise), len(self.data.x)
         factors = mean.new_ones(self.data.num_realizations)
         if self.solver is not None:
             factors = model.process.variance_factor(
@@ -151,12 +188,12 @@ class Kriging:
             yield Piece(panel.members, rows, process, effect, noise[new], factors[panel.members, None])
 
     def _conditioners(
-        self, features: Tensor, profile: Profile, noise: Tensor
+        self, features: Tensor, profile: Formula, noise: Tensor
     ) -> Iterator[tuple[Panel, Tensor, Callable[[Tensor], Conditional]]]:
         n = len(self.data.x)
         for rows in self.runs:
             shared = ExactWithGaps(features[:n], features[n + rows], profile, noise[:n])
-            yield from ((panel, rows, partial(shared.given, panel.rows)) for panel in self.data.panels)
+            yield from ((panel, rows, partial(shared.given, panel.rows)) for panel in self.panels)
         for panel, rows, chain in self.tasks:
             known, new, own_noise = features[panel.rows], features[n + rows], noise[panel.rows]
             if chain is None:

@@ -1,0 +1,52 @@
+"""The power of the Box–Cox transform."""
+
+import math
+
+import scipy.optimize
+import torch
+
+from ..inference.observations import Observations
+from ..inference.solvers import Solver
+from ..inference.transforms import BoxCox
+from ..model.gp import Model
+from ..model.means import RegressionMean
+
+POWERS = 0.0, 2.0
+
+
+def geometric_mean(data: Observations) -> float:
+    """With this unit, the Jacobian is the same for every power."""
+    return math.exp(data.y[data.observed].log().mean())
+
+
+@torch.no_grad()
+def _deviance(model: Model, solver: Solver, data: Observations) -> tuple[float, float]:
+    """Of other values at the solver's points, at their best mean and scale; and their count."""
+    own = model.mean_module
+    mean = RegressionMean(
+        "linear" if own.kind == "linear" else "constant", data.x, own.num_dims, own.geometry, data.covariates
+    )
+    mean.regress(data.x, data.y, data.covariates)
+    terms = solver.with_data(data).terms(model.prior_of(data, mean(data.x, data.covariates)))
+    log_determinant, quadratic, count = (float(term.sum()) for term in terms)
+    return log_determinant + count * math.log(quadratic / count), count
+
+
+def best_power(model: Model, solver: Solver, data: Observations, unit: float) -> float:
+    """The one of the highest likelihood, given the correlations of a model of the transformed ``data``."""
+    result = scipy.optimize.minimize_scalar(
+        lambda power: _deviance(model, solver, BoxCox(power, unit).apply(data))[0],
+        bounds=POWERS,
+        options={"xatol": 2e-3},
+    )
+    return 0.0 if result.x < 5e-3 else float(result.x)  # The search never tries its bound.
+
+
+def gain_of_transform(model: Model, solver: Solver) -> float | None:
+    """The nats for each value that a log or a square root would gain, with a stationary model's correlations."""
+    data = solver.data
+    if data.known_noise is not None or (data.y <= 0).any():
+        return None
+    unit = geometric_mean(data)
+    (plain, count), *others = (_deviance(model, solver, BoxCox(own, unit).apply(data)) for own in (1.0, 0.5, 0.0))
+    return (plain - min(deviance for deviance, _ in others)) / (2 * count)

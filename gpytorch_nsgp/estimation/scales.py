@@ -1,0 +1,101 @@
+"""Adding a scale to a model, with the shapes of its fields held, and the evidence for it."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..inference import linalg
+from ..inference.solvers import Solver
+from ..kernels.scales import Scale
+from ..model.gp import Model
+from ..model.options import Options
+from ..model.parameters import Levels
+from ..model.priors import Priors, Reference
+from .objective import Objective
+from .scoring import Scoring
+
+STRONG_EVIDENCE = 5.0  # nats. A scale doubles the time of every pass, and of every prediction.
+_TOLERANCE = 0.3
+# The starts. One scale splits into one that is so many times shorter, and one that is so many times longer.
+_SPLITS = (1.0, 8.0), (2.0, 3.0), (6.0, 1.5)
+_FURTHER_RATIO = 4.0
+
+
+class Trial(NamedTuple):
+    model: Model
+    levels: Tensor
+    evidence: float
+
+
+class ScaleSearch:
+    """Fits the levels of the fields, and all other parameters, on one likelihood.
+
+    Args:
+        count: As for :class:`Scoring`.
+    """
+
+    def __init__(
+        self, solver: Solver, options: Options, reference: Reference, dispersion: float, count: Callable[[float], None]
+    ) -> None:
+        self.solver, self.options, self.dispersion, self._count = solver, options, dispersion, count
+        self._reference = reference._replace(anchor=None)
+
+    def with_further_scale(self, model: Model, if_evident: bool) -> Trial | None:
+        """A copy of the model with one more scale or, if the evidence has to ask for it and does not, None."""
+        if not if_evident:
+            return self._fit(self._best_start(model), -math.inf)
+        plain = self._fit(model.without_data(), -math.inf)
+        trial = self._fit(self._best_start(plain.model), plain.evidence + STRONG_EVIDENCE)
+        return trial if trial.evidence > plain.evidence + STRONG_EVIDENCE else None
+
+    def _fit(self, model: Model, needed: float) -> Trial:
+        """Gives up once the evidence that is ``needed`` is out of reach."""
+        objective = Objective(model, self.solver, self.options, Levels)
+        priors = Priors(objective.parameters, self.solver.data, self.options, self._reference, {})
+        scoring = Scoring(objective, priors, self._count, self.dispersion)
+
+        def evidence() -> float:
+            prior = float(linalg.log_determinant(linalg.cholesky(scoring.curvature.prior, 0.0)))
+            occam = (scoring.curvature.log_determinant() - prior) / 2
+            return scoring.value / self.dispersion + priors(scoring.vector)[0] - occam
+
+        try:
+            scoring.run(_TOLERANCE, lambda: evidence() + 2 * scoring.promise() < needed)
+        except FloatingPointError:  # Two smooth scales without noise can be singular from the start.
+            if needed == -math.inf:
+                raise
+            return Trial(model, scoring.vector, -math.inf)
+        return Trial(model, scoring.vector, evidence())
+
+    @torch.no_grad()
+    def _best_start(self, model: Model) -> Model:
+        data = self.solver.data
+
+        def deviance(start: Model) -> float:
+            terms = self.solver.terms(start.prior_of(data))
+            return float(terms.log_determinant.sum() + terms.quadratic.sum())
+
+        return min((self._split(model, *ratios) for ratios in (_SPLITS[:1] if model.scales else _SPLITS)), key=deviance)
+
+    def _split(self, model: Model, shorter: float, longer: float) -> Model:
+        """The shorter scale keeps most of the roughness, and the longer one takes the variance."""
+        model, num_dims = model.without_data(), self.options.num_dims
+        levels = Levels(model, self.options)
+        vector, count = levels.get(), len(levels.terms) - 1
+        level = vector[:count].clone()
+        if model.scales:
+            last = model.scales[-1]
+            level, longer = last.level + last.loadings[0] * (level - last.center), _FURTHER_RATIO
+            level[-1] = last.level[-1] - 1
+        else:
+            vector[:num_dims] += math.log(shorter)
+            vector[count - 1] -= 2 * math.log(shorter) + 1 / longer
+            levels.set(vector)
+            level[-1] -= math.log(longer) / 2
+        level[:num_dims] -= math.log(longer)
+        model.scales.append(Scale(level, vector[:count], copy.deepcopy(model.covar_module.correlation)))
+        return model

@@ -1,0 +1,73 @@
+"""Large-scale patterns, which take the place of part of a kernel's leading modes."""
+
+from typing import Any
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from ..backends import dispatch
+from ..backends.composition import Formula
+from ..backends.formula import Difference
+from .composed import declare_fusable, fuse
+from .operator import MatrixFreeCovariance
+
+_JITTER = 1e-8  # of the variance. A smooth kernel's matrix at the centres is singular without it.
+
+
+class Patterns(gpytorch.Module):
+    """The term p(x)·p(x′) − m(x)·m(x′), to be added to a kernel k.
+
+    The patterns p are interpolated by k from their values at the centres Z. The modes m(x) = k(x, Z) A L⁻ᵀ R, with
+    LLᵀ = Aᵀk(Z, Z)A, are what the weighted sums A of the process say about it. So with ‖R‖ ≤ 1 the whole stays
+    positive definite whatever k's parameters become, and the patterns do not add to its variance what k has already.
+
+    Args:
+        centers: Z, ``c × d``.
+        surfaces: p at the centres, ``c × num``.
+        sums: A, ``c × num``.
+        shares: R, ``num × num``.
+    """
+
+    centers: Tensor
+    surfaces: Tensor
+    sums: Tensor
+    shares: Tensor
+
+    def __init__(self, centers: Tensor, surfaces: Tensor, sums: Tensor, shares: Tensor) -> None:
+        super().__init__()
+        for name, tensor in {"centers": centers, "surfaces": surfaces, "sums": sums, "shares": shares}.items():
+            self.register_buffer(name, tensor.clone())
+
+    def __len__(self) -> int:
+        return len(self.shares)
+
+    def features(self, at_points: Tensor, at_centers: Tensor, formula: Formula) -> Tensor:
+        """p beside m, from the features and the formula of k."""
+        matrix = dispatch.covariance(at_centers, at_centers, formula)
+        matrix = matrix + (_JITTER * matrix.diagonal()).diag()
+        for_patterns = torch.cholesky_solve(self.surfaces, torch.linalg.cholesky(matrix))
+        factor = torch.linalg.cholesky(self.sums.T @ matrix @ self.sums)
+        for_modes = self.sums @ torch.linalg.solve_triangular(factor.T, self.shares, upper=True)
+        return MatrixFreeCovariance.of(at_points, at_centers, formula) @ torch.cat([for_patterns, for_modes], 1)
+
+
+class PatternKernel(gpytorch.kernels.Kernel):
+    """The term of :class:`Patterns` for a fusable kernel. Only its sum with that kernel is a covariance."""
+
+    def __init__(self, patterns: Patterns, base: gpytorch.kernels.Kernel) -> None:
+        super().__init__()
+        self.patterns, self.base = patterns, base
+
+    def features(self, x: Tensor) -> Tensor:
+        at_centers, composition = fuse(self.base, self.patterns.centers)
+        return self.patterns.features(fuse(self.base, x)[0], at_centers, composition)
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        first = self.features(x1)
+        patterns, modes = (first if x1 is x2 else self.features(x2)).chunk(2, -1)
+        second = torch.cat([patterns, -modes], -1)
+        return (first * second).sum(-1) if diag else first @ second.mT
+
+
+declare_fusable(PatternKernel, Difference)

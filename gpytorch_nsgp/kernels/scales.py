@@ -1,0 +1,100 @@
+"""Longer scales beside a leading kernel, whose fields they follow."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import gpytorch
+import torch
+from torch import Tensor, nn
+
+from ..backends.composition import Composition, Formula
+from .correlations import Correlation
+from .nonstationary import NonstationaryKernel
+
+TYPICAL_LOADING = 0.5
+
+
+class Scale(gpytorch.Module):
+    """A kernel whose field values are ``level + loading · (the leading kernel's − center)``.
+
+    The α's have one loading and log σ² another. With both at zero the scale is stationary, and with both at one it
+    is deformed as the leading kernel is. Long ranges are seen too few times to give them fields of their own.
+
+    Args:
+        level, center: The α's that are free, and then log σ². The other α's are zero.
+    """
+
+    center: Tensor
+
+    def __init__(self, level: Tensor, center: Tensor, correlation: Correlation) -> None:
+        super().__init__()
+        self.level, self.loadings = nn.Parameter(level.clone()), nn.Parameter(level.new_full((2,), TYPICAL_LOADING))
+        self.register_buffer("center", center.clone())
+        self.correlation = correlation
+
+    @property
+    def numbers(self) -> Tensor:
+        return torch.cat([self.level, self.loadings])
+
+    def follow(self, values: Tensor, numbers: Tensor | None = None) -> Tensor:
+        """Its field values from the leading kernel's. Other ``numbers`` may be given, even for each point."""
+        numbers, free = self.numbers if numbers is None else numbers, len(self.center) - 1
+        alpha = numbers[..., :free] + numbers[..., -2:-1] * (values[..., :free] - self.center[:-1])
+        log_variance = numbers[..., -3:-2] + numbers[..., -1:] * (values[..., -1:] - self.center[-1])
+        return torch.cat([alpha, alpha.new_zeros(*alpha.shape[:-1], values.shape[-1] - 1 - free), log_variance], -1)
+
+
+class _Following(nn.Module):
+    """Some of a scale's field values, as a field."""
+
+    def __init__(self, leading: NonstationaryKernel, scale: Scale, outputs: slice) -> None:
+        super().__init__()
+        self.leading, self.scale, self.outputs = leading, scale, outputs
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.scale.follow(self.leading.evaluate_fields(x))[..., self.outputs]
+
+
+class ScaleSum(NamedTuple):
+    """The sum of all scales, as a function of the leading kernel's field values."""
+
+    leading: NonstationaryKernel
+    further: Sequence[Scale] = ()
+
+    @property
+    def correlations(self) -> list[Correlation]:
+        return [self.leading.correlation, *(scale.correlation for scale in self.further)]
+
+    def numbers(self, like: Tensor) -> Tensor:
+        """The levels and loadings of the further scales."""
+        return torch.cat([like.new_zeros(0), *(scale.numbers for scale in self.further)])
+
+    def values(self, values: Tensor, numbers: Tensor | None = None) -> list[Tensor]:
+        """Each scale's field values."""
+        if not self.further:
+            return [values]
+        parts = (self.numbers(values) if numbers is None else numbers).chunk(len(self.further), -1)
+        return [values, *(scale.follow(values, own) for scale, own in zip(self.further, parts, strict=True))]
+
+    def features(self, x: Tensor, values: Tensor, numbers: Tensor | None = None) -> Tensor:
+        parts = [self.leading.features(x, own) for own in self.values(values, numbers)]
+        return torch.cat(parts, -1) if self.further else parts[0]
+
+    def formula(self, features: Tensor) -> Formula:
+        first, *others = (correlation.profile(features) for correlation in self.correlations)
+        one, total = features[..., : features.shape[-1] // (1 + len(others))], first
+        for profile in others:
+            total = Composition.of(total, one).joined(Composition.of(profile, one), product=False)  # type: ignore[assignment]
+        return total
+
+    def kernels(self) -> list[NonstationaryKernel]:
+        """Each scale as a kernel, which shares its parameters with this sum."""
+        leading = self.leading
+
+        def kernel(scale: Scale) -> NonstationaryKernel:
+            fields = (_Following(leading, scale, outputs) for outputs in (slice(-1), slice(-1, None)))
+            return NonstationaryKernel(
+                leading.num_dims, next(fields), next(fields), scale.correlation, leading.geometry
+            )
+
+        return [leading, *map(kernel, self.further)]
