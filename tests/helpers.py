@@ -96,6 +96,6 @@ def on_two_ranks(*program):
 def posterior(fitted, x, y, new):
     """The textbook formulas, for one realization that may have NaN."""
     with torch.no_grad():
-        x, y, kernel, mean = x[~y.isnan()], y[~y.isnan()], fitted.kernel, fitted.state.model.mean_module
+        x, y, kernel, mean = x[~y.isnan()], y[~y.isnan()], fitted.covariance, fitted.state.model.mean_module
         weights = torch.linalg.solve(kernel(x).to_dense() + fitted.noise_variance(x).diag(), kernel(x, new).to_dense())
         return mean(new) + (y - mean(x)) @ weights, kernel(new).to_dense() - kernel(new, x).to_dense() @ weights

@@ -31,7 +31,7 @@ def _resolution(coordinates: Tensor) -> Tensor:
     has that many. The others share the remaining points equally.
     """
     total, dims = len(distinct_rows(coordinates)), range(coordinates.shape[1])
-    others = [len(distinct_rows(coordinates[:, [p for p in dims if p != q]])) for q in dims]
+    others = [len(distinct_rows(coordinates[:, [p for p in dims if p != q]])) if len(dims) > 1 else 1 for q in dims]
     counts = total / coordinates.new_tensor(others)
     regular = counts > 1.5
     return counts.where(regular, (total / counts[regular].prod()).clamp(min=1) ** (1 / (~regular).sum().clamp(min=1)))

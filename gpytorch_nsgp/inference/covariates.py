@@ -113,7 +113,7 @@ def _as_array(values: ArrayLike) -> np.ndarray:
     if isinstance(values, Tensor):
         return values.detach().cpu().numpy()
     if np.ma.is_masked(values):
-        return np.where(values.mask, None, values.data)  # type: ignore[call-overload]
+        return blanked(values.data, values.mask)
     return np.asarray(values, dtype=object if isinstance(values, list | tuple) else None)
 
 
@@ -128,7 +128,7 @@ def typed(name: str, column: ArrayLike) -> np.ndarray:
     missing = np.atleast_2d(column.isna()) if hasattr(column, "isna") else is_missing(values.astype(object))
     if not is_category and all(isinstance(value, numbers.Real | np.bool_) for value in values[~missing]):
         return np.where(missing, np.nan, values).astype(float)
-    return np.where(missing, None, _as_labels(values))  # type: ignore[call-overload]
+    return blanked(_as_labels(values), missing)
 
 
 def _as_labels(values: np.ndarray) -> np.ndarray:
@@ -140,8 +140,13 @@ def _as_labels(values: np.ndarray) -> np.ndarray:
     return np.frompyfunc(label, 1, 1)(values.astype(str) if values.dtype.kind == "S" else values)
 
 
+def blanked(values: np.ndarray, missing: Any) -> np.ndarray:
+    """As objects, with None where they are missing."""
+    return np.where(missing, np.array(None), values)
+
+
 def is_missing(column: np.ndarray) -> np.ndarray:
-    return np.equal(column, None) | (column != column) if column.dtype == object else ~np.isfinite(column)  # type: ignore[call-overload]
+    return (column == np.array(None)) | (column != column) if column.dtype == object else ~np.isfinite(column)
 
 
 def _wanted(column: np.ndarray, needed: np.ndarray) -> np.ndarray:

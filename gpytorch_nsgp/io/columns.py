@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..inference.covariates import is_missing, typed
+from ..inference.covariates import blanked, is_missing, typed
 from .axes import as_array, calendar_of, to_days
 from .decoding import decoded, without_sentinels
 from .layouts import Layout, with_index_columns
@@ -84,7 +84,10 @@ def _plain(column: pd.Series | xr.DataArray) -> np.ndarray:
         return to_days(values)
     if values.dtype.kind == "m":
         return values / np.timedelta64(1, "D")
-    return np.where(pd.isna(values) | (values == ""), None, values) if values.dtype.kind in "OU" else values  # type: ignore[call-overload]
+    if values.dtype.kind not in "OSU":
+        return values
+    values = blanked(values.astype(str) if values.dtype.kind == "S" else values, pd.isna(values))
+    return blanked(values, values == "")
 
 
 def _on_grid(name: str, array: xr.DataArray, layout: Layout, along: Sequence[Any]) -> np.ndarray:

@@ -128,7 +128,7 @@ class LabelledGP:
         )
 
     def _other_data(self, data: Any) -> tuple[Sample, Anomalies | None]:
-        sample = extract(data, self.value, self.names, self.realization, self.columns, self.axes)
+        sample = extract(data, self.value, self.names, self.realization, self.axes, self.columns)
         if sample.groups is not None and self.anomalies is not None:
             raise ValueError("A detrended or standardised model needs new realizations that share their points.")
         return sample, None if self.anomalies is None else self.anomalies_at(sample.x)

@@ -22,12 +22,12 @@ class Places(NamedTuple):
 
     layout: Layout
     leading: Leading
-    index: np.ndarray  # type: ignore[assignment]  # realizations × points, into the flat array; −1 for no result
+    positions: np.ndarray  # realizations × points, into the flat array; −1 for no result
     baseline: np.ndarray
     scale: np.ndarray
 
     def label(self, values: Tensor, name: str, is_variance: bool = False) -> Labelled:
-        picked = np.append(values.cpu().numpy(), np.nan)[self.index]
+        picked = np.append(values.cpu().numpy(), np.nan)[self.positions]
         restored = self.scale**2 * picked if is_variance else self.baseline + self.scale * picked
         return self.layout.label(restored.ravel() if self.leading is None else restored, name, self.leading)
 
@@ -66,21 +66,21 @@ class _Moments(NamedTuple):
 class LabelledPrediction(_Moments):
     """It unpacks as ``mean, variance``."""
 
-    _source: tuple[Prediction, Places, str]
+    _origin: tuple[Prediction, Places, str]
 
     @classmethod
     def of(cls, prediction: Prediction, places: Places, value: str) -> "LabelledPrediction":
         mean = places.label(prediction.mean, f"{value}_mean")
         labelled = cls(mean, places.label(prediction.variance, f"{value}_variance", is_variance=True))
-        labelled._source = prediction, places, value
+        labelled._origin = prediction, places, value
         return labelled
 
     def quantile(self, q: float) -> Labelled:
-        prediction, places, value = self._source
+        prediction, places, value = self._origin
         return places.label(prediction.quantile(q), f"{value}_q{100 * q:g}")
 
     def interval(self, level: float = 0.95) -> tuple[Labelled, Labelled]:
-        prediction, places, value = self._source
+        prediction, places, value = self._origin
         lower, upper = prediction.interval(level)
         return places.label(lower, f"{value}_lower"), places.label(upper, f"{value}_upper")
 

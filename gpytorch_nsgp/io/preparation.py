@@ -40,7 +40,7 @@ class Labelling(NamedTuple):
         if (detrend or standardize) and choices["mean"] == "field":
             raise ValueError('detrend and standardize remove the means that mean="field" would estimate: drop one.')
         names = None if coords is None else [*coords, *covariates]
-        sample, anomalies = extract(data, value, names, realization, columns), None
+        sample, anomalies = extract(data, value, names, realization, columns=columns), None
         if choices["transform"] is not None and (bad := sample.y <= 0).any():
             place = ", ".join(f"{a.name} = {v:g}" for a, v in zip(sample.axes, sample.x[bad.any(0)][0], strict=True))
             raise ValueError(

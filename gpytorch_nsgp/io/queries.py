@@ -109,7 +109,7 @@ class Query:
     def for_each(self, leading: Leading) -> tuple[Observations, Places]:
         """What to ask of the fitted arrays, and where the answer goes: every point for each of these realizations."""
         wanted = self._wanted(1 if leading is None else len(leading[1]))
-        valid = wanted.any(0)
+        valid = np.asarray(wanted.any(0))
         anomalies = self.model.anomalies_at(self.points[valid[self.valid]])
         asked = self._observations(wanted, anomalies.scale)
         answered = wanted if asked.groups is not None else np.broadcast_to(valid, wanted.shape)
@@ -137,8 +137,8 @@ class Query:
         return complete_cells(self._table, np.tile(self.valid, (count, 1)), name_of)
 
     def _observations(self, wanted: np.ndarray, scale: np.ndarray) -> Observations:
-        valid, data = wanted.any(0), self.model.arrays.data
+        valid, data = np.asarray(wanted.any(0)), self.model.arrays.data
         points, blanks = self.points[valid[self.valid]], np.where(wanted[:, valid], 0.0, np.nan)
         table = {name: column[:, valid] for name, column in self._table.items()}
-        columns = self.model.columns._replace(known_noise=_KNOWN_NOISE).arguments(table, scale)
-        return Observations.of(points, blanks, device=data.x.device).with_columns(*columns.values(), data.encoding)
+        covariates, known = self.model.columns._replace(known_noise=_KNOWN_NOISE).arguments(table, scale).values()
+        return Observations.of(points, blanks, device=data.x.device).with_columns(covariates, known, data.encoding)

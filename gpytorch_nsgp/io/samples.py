@@ -49,12 +49,13 @@ def extract(
     value: str | None,
     names: Sequence[str] | None,
     realization: str | None,
-    columns: Columns,
     axes: list[Axis] | None = None,
+    columns: Columns | None = None,
 ) -> Sample:
     """``names`` are the coordinates and covariates. ``axes`` say how an earlier fit encoded them."""
     if names is not None and len({normalize(name) for name in [*names, value, realization or ()]}) < len(names) + 2:
         raise ValueError("value, coords, covariates and realization must all be different names.")
+    columns = columns or Columns()
     read = _from_frame if isinstance(data, pd.DataFrame) else _from_grid
     sample = read(data, value, names, realization, columns.names, axes)
     if normalize(sample.value) in map(normalize, columns.names):

@@ -74,7 +74,7 @@ class Model(gpytorch.models.ExactGP):
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
         """The data chose the number of scales and of patterns, so a whole state brings its own."""
         if f"{prefix}covar_module.anisotropy.coefficients" in state_dict:
-            like, stored = self.noise, []
+            like, stored = self.noise, list[Tensor]()
             while (center := state_dict.get(f"{prefix}scales.{len(stored)}.center")) is not None:
                 stored.append(center.to(like))
             del self.scales[len(stored) :]

@@ -71,12 +71,12 @@ class Options:
         lists: dict[str, Any] = {
             name: own.tolist() for name, own in choices.items() if isinstance(own, np.ndarray | Tensor)
         }
-        counts = {name: int(own) for name, own in choices.items() if isinstance(own, np.integer)}
+        counts: dict[str, Any] = {name: int(own) for name, own in choices.items() if isinstance(own, np.integer)}
         return cls(**choices | lists | counts | filled)
 
     def plain(self, **changes: Any) -> "Options":
         """For a helping fit on the same coordinates: Gaussian, and with fields and scales left to their defaults."""
-        defaults = {
+        defaults: dict[str, Any] = {
             "method": "auto", "process": "gaussian", "transform": None, "num_patterns": 0, "num_scales": "auto",
             "vary_noise": "auto", "smoothing": "auto", "num_basis": "auto",
         }  # fmt: skip
@@ -121,10 +121,12 @@ class Options:
             check_choice(self.transform, "transform", TRANSFORMS)
             if self.process != "gaussian":
                 raise ValueError('With process="student_t", a transformed prediction has no mean: drop one of them.')
-        plain_values = {"process": ["gaussian"], "vary_noise": ["auto", False], "transform": [None]}
-        plain_values |= {"num_scales": ["auto", 1], "num_patterns": ["auto", 0], "mean": MEANS[:-1]}  # type: ignore[dict-item]
+        plain_values: dict[str, Sequence[Any]] = {
+            "process": ["gaussian"], "vary_noise": ["auto", False], "transform": [None], "num_scales": ["auto", 1],
+            "num_patterns": ["auto", 0], "mean": [mean for mean in MEANS if mean != "field"],
+        }  # fmt: skip
         for name, allowed_values in plain_values.items():
-            if getattr(self, name) not in allowed_values:  # type: ignore[operator]
+            if getattr(self, name) not in allowed_values:
                 self.require_full_likelihood(f"{name}={getattr(self, name)!r}".replace("'", '"'))
 
     @property

@@ -46,8 +46,8 @@ class Parameters:
         outputs = [*options.free_alphas, options.num_alphas, options.num_alphas + 1]
         fields = [kernel.anisotropy] * len(options.free_alphas)
         fields += [kernel.log_variance, noise.field or ConstantField(1).to(noise.raw_noise)]
-        groups: list[list[tuple[Any, Any]]] = [
-            *([(kernel.anisotropy.coefficients, row)] for row in options.free_alphas),
+        groups: list[list[tuple[Any, Any]]] = [[(kernel.anisotropy.coefficients, row)] for row in options.free_alphas]
+        groups += [
             [(kernel.log_variance.coefficients, 0)],
             [(noise.raw_noise, slice(None)) if noise.field is None else (noise.field.coefficients, 0)],
             _learnable(*model.scale_sum.correlations),

@@ -17,12 +17,11 @@ from ..analysis.grids import as_grid, is_grid
 from ..analysis.nelson_aalen import expected_nelson_aalen, nelson_aalen
 from ..analysis.uncertainty import FieldUncertainty, Interval
 from ..checks import distinct_rows, import_extra, thinned
-from ..inference.neighbors import max_min_order
 from ..results.fitted import FittedGP
 from ..results.storage import replacing
 from .canvas import Axes, panels, plain
 from .curves import plot_cfve, plot_interval, plot_nelson_aalen
-from .maps import plot_ellipses, plot_field
+from .maps import plot_ellipses, plot_field, plot_velocity
 
 _MOST_CELLS = 200_000  # in a map or a Nelson–Aalen curve
 _TIME_NAMES = "t", "time", "second", "seconds", "hour", "hours", "day", "days", "month", "year"
@@ -207,18 +206,14 @@ class _Page:
         text = (
             f"The propagation velocity, for each {'day' if is_dated else 'unit of ' + self.names[time]}: how fast the "
             "place that is most correlated with a point moves away from it. The table gives its range over the data's "
-            "points, and each arrow of the map its direction and size."
+            "points."
         )
         page = _paragraph(text) + _table(["velocity", "5% of points", "median", "95% of points"], rows)
-        if len(space) != 2:
+        if space != [0, 1]:
             return page
         points, (figure, (axes,)) = self._slice(space)[0], panels(1, self.model.num_scales, 5, 3.2)
-        points = points[max_min_order(points[:, space] / points[:, space].std(0))[:150]]
         for number, (ax, kernel) in enumerate(zip(axes, self.model.scales, strict=True), 1):
-            velocity = propagation_velocity(kernel, points, time).cpu()
-            arrows = ax.quiver(*points[:, space].cpu().T, *velocity.T, velocity.norm(dim=1), cmap="viridis")
-            figure.colorbar(arrows, ax=ax, label="speed")
-            ax.set_title(f"scale {number}")
+            plot_velocity(kernel, points, ax).set_title(f"scale {number}")
             self._name_axes(ax, space)
         return page + _image(figure, "The propagation velocity")
 

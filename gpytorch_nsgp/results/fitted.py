@@ -206,7 +206,9 @@ class FittedGP:
             return latent.new_zeros(())
         if not noise:
             raise ValueError("known_noise is that of new observations: pass noise=True with it.")
-        variances = as_variances(known_noise, latent.new_ones(size // latent.shape[-1], latent.shape[-1], dtype=bool))
+        variances = as_variances(
+            known_noise, latent.new_ones(size // latent.shape[-1], latent.shape[-1], dtype=torch.bool)
+        )
         transform = self.state.transform
         slopes = 1.0 if transform is None else transform.slope(transform.inverse(latent)).nan_to_num(posinf=0.0)
         return variances.squeeze(0) * slopes**2

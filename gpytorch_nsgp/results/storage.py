@@ -152,7 +152,7 @@ class Record:
     ) -> tuple[Observations, Options, State]:
         header, stored = self.header, dict(self.header["options"])
         encoding = Encoding(*header["encoding"]) if header["encoding"] else None
-        layout = {"labels": header["labels"], "is_vector": header["is_vector"], "encoding": encoding}
+        layout: dict[str, Any] = {"labels": header["labels"], "is_vector": header["is_vector"], "encoding": encoding}
         data = Observations(**self.tensors("data", device) | layout)
         name, arguments = stored["correlation"]
         if arguments is None and correlation is None:

@@ -20,7 +20,7 @@ from ..kernels.nonstationary import NonstationaryKernel
 from ..plotting.canvas import panels
 from ..plotting.curves import plot_cfve, plot_nelson_aalen
 from ..plotting.maps import plot_field
-from .common import draw, save_eigensurfaces, save_table, unit_axis, unit_grid
+from .common import KERNEL_ALONE, draw, save_eigensurfaces, save_table, unit_axis, unit_grid
 
 NOISE = 0.01
 QUANTITIES = ("log A11", "log A22", "rho12")
@@ -75,7 +75,7 @@ def run(
                         *simulate(side, seed + k),
                         correlation=Matern(0.5),
                         vary_variance=False,
-                        num_scales=1,
+                        **KERNEL_ALONE,
                         **MODELS[name],
                     )
                     for k in range(repeats)

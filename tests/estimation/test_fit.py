@@ -222,7 +222,7 @@ def test_student_t(method):
     assert df == pytest.approx(5, abs=1.2)
 
     def density(at, values):
-        scale = (fitted.kernel(at).to_dense().detach() + fitted.noise_variance(at).diag()) * (df - 2) / df
+        scale = (fitted.covariance(at).to_dense().detach() + fitted.noise_variance(at).diag()) * (df - 2) / df
         return scipy.stats.multivariate_t(fitted.model.mean_module(at).detach(), scale, df=df).logpdf(values)
 
     given, value = fitted.condition_on(x, y[0]), torch.tensor([0.4]).double()

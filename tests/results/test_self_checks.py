@@ -31,8 +31,8 @@ def test_leave_one_out_equals_leaving_each_value_out(method):
 
 def test_a_sound_fit_passes_and_says_so():
     fitted = example()[2]
-    assert [check.name for check in fitted.checks()] == ["coverage", "score", "variance", "fields"]
-    assert not failures(fitted) and str(fitted).count("passed") == 4
+    assert [check.name for check in fitted.checks()] == ["coverage", "score", "variance", "fields", "regions", "means"]
+    assert not failures(fitted) and str(fitted).count("passed") == 6
 
 
 def test_a_trend_fails_the_variance_check():
