@@ -88,6 +88,7 @@ class Objective:
                 self._blocks[size] = Blocks.of(self.data, kernel.features(x), size)
             parts = fisher_information(tangent, self._blocks[size], None if self._is_gaussian else model.process.df)
             covariance, of_mean = (self.solver.share * part for part in parts)
+        covariance = self.parameters.with_levels_apart(covariance)
         # For log(df − 2) the information is below a half for each realization. Only its size matters here.
         tail = x.new_full((1 - self._is_gaussian,), self.data.num_realizations / 4)
         return torch.block_diag(covariance, tail.diag(), of_mean)

@@ -6,9 +6,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
+from ..backends import dispatch
+from ..checks import distinct_rows, thinned
 from ..inference import linalg
+from ..inference.neighbors import whitened_positions
+from ..inference.observations import Observations
 from ..inference.solvers import Solver
 from ..kernels.scales import Scale
 from ..model.gp import Model
@@ -47,15 +52,15 @@ class ScaleSearch:
     def with_further_scale(self, model: Model, if_evident: bool) -> Trial | None:
         """A copy of the model with one more scale or, if the evidence has to ask for it and does not, None."""
         if not if_evident:
-            return self._fit(self._best_start(model), -math.inf)
+            return self._with_leader(self._fit(self._best_start(model), -math.inf))
         plain = self._fit(model.without_data(), -math.inf)
         trial = self._fit(self._best_start(plain.model), plain.evidence + STRONG_EVIDENCE)
-        return trial if trial.evidence > plain.evidence + STRONG_EVIDENCE else None
+        return self._with_leader(trial) if trial.evidence > plain.evidence + STRONG_EVIDENCE else None
 
     def _fit(self, model: Model, needed: float) -> Trial:
         """Gives up once the evidence that is ``needed`` is out of reach."""
         objective = Objective(model, self.solver, self.options, Levels)
-        priors = Priors(objective.parameters, self.solver.data, self.options, self._reference, {})
+        priors = Priors(objective.parameters, self.solver.data, self.options, self._reference, {}, is_ordered=False)
         scoring = Scoring(objective, priors, self._count, self.dispersion)
 
         def evidence() -> float:
@@ -70,6 +75,18 @@ class ScaleSearch:
                 raise
             return Trial(model, scoring.vector, -math.inf)
         return Trial(model, scoring.vector, evidence())
+
+    @torch.no_grad()
+    def _with_leader(self, trial: Trial) -> Trial:
+        """Give the fields to the scale that varies most between neighbours, since the data say most about that one."""
+        model, levels = trial.model, Levels(trial.model, self.options)
+        variations = _variation_between_neighbors(model, self.solver.data)
+        if (best := int(variations.argmax())) > 0:
+            vector, scale, kernel = levels.get(), model.scales[best - 1], model.covar_module
+            model.scales[best - 1] = Scale(vector[: len(scale.level)], kernel.correlation)
+            vector[: len(scale.level)], kernel.correlation = scale.level, scale.correlation
+            levels.set(vector)
+        return trial._replace(levels=Levels(model, self.options).get())
 
     @torch.no_grad()
     def _best_start(self, model: Model) -> Model:
@@ -88,14 +105,27 @@ class ScaleSearch:
         vector, count = levels.get(), len(levels.terms) - 1
         level = vector[:count].clone()
         if model.scales:
-            last = model.scales[-1]
-            level, longer = last.level + last.loadings[0] * (level - last.center), _FURTHER_RATIO
-            level[-1] = last.level[-1] - 1
+            level, longer = min(level, *(own.level.data for own in model.scales), key=lambda own: own[:num_dims].sum()).clone(), _FURTHER_RATIO
+            level[-1] -= 1
         else:
             vector[:num_dims] += math.log(shorter)
             vector[count - 1] -= 2 * math.log(shorter) + 1 / longer
             levels.set(vector)
             level[-1] -= math.log(longer) / 2
         level[:num_dims] -= math.log(longer)
-        model.scales.append(Scale(level, vector[:count], copy.deepcopy(model.covar_module.correlation)))
+        model.scales.append(Scale(level, copy.deepcopy(model.covar_module.correlation)))
         return model
+
+
+def _variation_between_neighbors(model: Model, data: Observations) -> Tensor:
+    """Each scale's mean variogram between a point and those around it, in the metric of the leading one."""
+    x, scales = distinct_rows(data.x[max(data.panels, key=lambda panel: len(panel.rows)).rows]), model.scale_sum
+    positions, rows = whitened_positions(model.covar_module.features(x)).cpu(), thinned(torch.arange(len(x)), 1000)
+    ranks = list(range(1, min(len(x), 2 * model.covar_module.num_dims + 1) + 1))
+    stars = x[torch.as_tensor(KDTree(positions).query(positions[rows], ranks)[1])]
+    variations = []
+    for values, correlation in zip(scales.values(scales.leading.field_values(stars)), scales.correlations, strict=True):
+        features = scales.leading.features(stars, values)
+        matrices = dispatch.covariance(features, features, correlation.profile(features))
+        variations.append(matrices.diagonal(dim1=1, dim2=2).mean() - matrices[:, 0].mean())
+    return torch.stack(variations)

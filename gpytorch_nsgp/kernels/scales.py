@@ -1,4 +1,4 @@
-"""Longer scales beside a leading kernel, whose fields they follow."""
+"""Further scales beside a leading kernel, whose fields they follow."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,33 +15,37 @@ TYPICAL_LOADING = 0.5
 
 
 class Scale(gpytorch.Module):
-    """A kernel whose field values are ``level + loading · (the leading kernel's − center)``.
+    """A kernel whose field values are ``level + loading · (the leading kernel's − their level)``.
 
     The α's have one loading and log σ² another. With both at zero the scale is stationary, and with both at one it
-    is deformed as the leading kernel is. Long ranges are seen too few times to give them fields of their own.
+    is deformed as the leading kernel is. The data say too little about it for fields of its own.
 
     Args:
-        level, center: The α's that are free, and then log σ². The other α's are zero.
+        level: The α's that are free, and then log σ². The other α's are zero.
     """
 
-    center: Tensor
-
-    def __init__(self, level: Tensor, center: Tensor, correlation: Correlation) -> None:
+    def __init__(self, level: Tensor, correlation: Correlation) -> None:
         super().__init__()
         self.level, self.loadings = nn.Parameter(level.clone()), nn.Parameter(level.new_full((2,), TYPICAL_LOADING))
-        self.register_buffer("center", center.clone())
         self.correlation = correlation
 
     @property
     def numbers(self) -> Tensor:
         return torch.cat([self.level, self.loadings])
 
-    def follow(self, values: Tensor, numbers: Tensor | None = None) -> Tensor:
-        """Its field values from the leading kernel's. Other ``numbers`` may be given, even for each point."""
-        numbers, free = self.numbers if numbers is None else numbers, len(self.center) - 1
-        alpha = numbers[..., :free] + numbers[..., -2:-1] * (values[..., :free] - self.center[:-1])
-        log_variance = numbers[..., -3:-2] + numbers[..., -1:] * (values[..., -1:] - self.center[-1])
-        return torch.cat([alpha, alpha.new_zeros(*alpha.shape[:-1], values.shape[-1] - 1 - free), log_variance], -1)
+    def follow(self, deviations: Tensor, numbers: Tensor | None = None) -> Tensor:
+        """Its field values from the leading kernel's deviations. Other ``numbers`` may be given, even for each point."""
+        numbers, free = self.numbers if numbers is None else numbers, len(self.level) - 1
+        alpha = numbers[..., :free] + numbers[..., -2:-1] * deviations[..., :free]
+        log_variance = numbers[..., -3:-2] + numbers[..., -1:] * deviations[..., -1:]
+        fixed = alpha.new_zeros(*alpha.shape[:-1], deviations.shape[-1] - 1 - free)
+        return torch.cat([alpha, fixed, log_variance], -1)
+
+
+def level_of(kernel: NonstationaryKernel) -> Tensor:
+    """The mean coefficient of each field of a fitted kernel."""
+    pairs = [(own.coefficients, own.constant_coefficients()) for own in (kernel.anisotropy, kernel.log_variance)]
+    return torch.cat([coefficients @ constant / constant.sum() for coefficients, constant in pairs])
 
 
 class _Following(nn.Module):
@@ -52,7 +56,7 @@ class _Following(nn.Module):
         self.leading, self.scale, self.outputs = leading, scale, outputs
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.scale.follow(self.leading.evaluate_fields(x))[..., self.outputs]
+        return self.scale.follow(self.leading.evaluate_fields(x) - level_of(self.leading))[..., self.outputs]
 
 
 class ScaleSum(NamedTuple):
@@ -74,7 +78,8 @@ class ScaleSum(NamedTuple):
         if not self.further:
             return [values]
         parts = (self.numbers(values) if numbers is None else numbers).chunk(len(self.further), -1)
-        return [values, *(scale.follow(values, own) for scale, own in zip(self.further, parts, strict=True))]
+        deviations = values - level_of(self.leading)
+        return [values, *(scale.follow(deviations, own) for scale, own in zip(self.further, parts, strict=True))]
 
     def features(self, x: Tensor, values: Tensor, numbers: Tensor | None = None) -> Tensor:
         parts = [self.leading.features(x, own) for own in self.values(values, numbers)]
@@ -88,7 +93,7 @@ class ScaleSum(NamedTuple):
         return total
 
     def kernels(self) -> list[NonstationaryKernel]:
-        """Each scale as a kernel, which shares its parameters with this sum."""
+        """Each scale as a kernel that shares its parameters with this sum, from the shortest to the longest."""
         leading = self.leading
 
         def kernel(scale: Scale) -> NonstationaryKernel:
@@ -97,4 +102,9 @@ class ScaleSum(NamedTuple):
                 leading.num_dims, next(fields), next(fields), scale.correlation, leading.geometry
             )
 
-        return [leading, *map(kernel, self.further)]
+        if not self.further:
+            return [leading]
+        levels = level_of(leading), *(scale.level for scale in self.further)
+        radii = [level[: leading.num_dims].mean().item() for level in levels]
+        kernels = [leading, *map(kernel, self.further)]
+        return [kernels[k] for k in sorted(range(len(kernels)), key=lambda k: -radii[k])]

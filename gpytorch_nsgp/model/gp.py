@@ -75,11 +75,11 @@ class Model(gpytorch.models.ExactGP):
         """The data chose the number of scales and of patterns, so a whole state brings its own."""
         if f"{prefix}covar_module.anisotropy.coefficients" in state_dict:
             like, stored = self.noise, list[Tensor]()
-            while (center := state_dict.get(f"{prefix}scales.{len(stored)}.center")) is not None:
-                stored.append(center.to(like))
+            while (level := state_dict.get(f"{prefix}scales.{len(stored)}.level")) is not None:
+                stored.append(level.to(like))
             del self.scales[len(stored) :]
-            for center in stored[len(self.scales) :]:
-                self.scales.append(Scale(center, center, copy.deepcopy(self.covar_module.correlation)))
+            for level in stored[len(self.scales) :]:
+                self.scales.append(Scale(level, copy.deepcopy(self.covar_module.correlation)))
             start = f"{prefix}patterns."
             parts = {
                 name.removeprefix(start): own.to(like) for name, own in state_dict.items() if name.startswith(start)

@@ -72,6 +72,17 @@ class Parameters:
         others = eye(self.size - self.terms[-1].span.stop, self._offset)
         return torch.block_diag(*(term.field.constant_coefficients()[None] for term in self.terms), others)
 
+    def with_levels_apart(self, information: Tensor) -> Tensor:
+        """The information if further scales follow only the fields' deviations, from that if they followed all."""
+        if not self.model.scales:
+            return information
+        constants, count = self.constants()[: len(self.terms) - 1, : len(information)], len(self.terms) - 1
+        levels, kinds = constants / constants.sum(1, keepdim=True), [0] * (count - 1) + [1]
+        moves = torch.cat([-scale.loadings[kinds, None] * levels for scale in self.model.scales])
+        rows = torch.arange(self.scales.start, self.scales.stop).view(-1, count + 2)[:, :count].flatten()
+        information = information + information[:, rows] @ moves
+        return information + moves.T @ information[rows]
+
     def _gather(self, tensors: list[Tensor]) -> Tensor:
         parts = zip(tensors, self._entries, strict=True)
         return torch.cat([torch.atleast_1d(tensor)[index].flatten() for tensor, (_, index) in parts])

@@ -61,6 +61,7 @@ class Priors:
 
     Args:
         scales: Of the patterns that are named; the others have their starting values.
+        is_ordered: Whether the model's scales have to keep their order.
 
     Attributes:
         groups: The fields whose patterns have their scales estimated.
@@ -74,6 +75,7 @@ class Priors:
         options: Options,
         reference: Reference,
         scales: dict[str, Scales],
+        is_ordered: bool = True,
     ) -> None:
         x, terms = data.x, parameters.terms
         self.groups = field_groups(terms, options, reference.spreads, scales)
@@ -93,9 +95,11 @@ class Priors:
         if reference.anchor is None:
             self._contrasts = self._contrasts[:0]
         first = parameters.scales.start - parameters.size + len(self._levels)
-        self._ordering = Ordering(parameters, first) if parameters.model.scales else None
-        width = len(terms) + 1  # of a further scale's numbers
-        self._variances = [len(terms) - 2, *(first + width * (k + 1) - 3 for k in range(len(parameters.model.scales)))]
+        width, rows = len(terms) + 1, eye(len(self._levels), x)  # of a further scale's numbers
+        starts = [0, *(first + width * k for k in range(len(parameters.model.scales)))]
+        radii = torch.stack([rows[start : start + options.num_dims].mean(0) for start in starts])
+        self._ordering = Ordering(radii) if is_ordered and parameters.model.scales else None
+        self._variances = [start + len(terms) - 2 for start in starts]
         self._ceilings = x.new_full((len(self._variances),), math.inf)
         if reference.anchor is not None:
             self._ceilings = self._anchor[self._variances].clamp(min=math.log(reference.variance))

@@ -1,45 +1,33 @@
-"""The order of the scales, as a prior: each is longer than the one before."""
-
-import math
+"""A prior that keeps the scales apart, so that they cannot merge or swap."""
 
 import torch
 from torch import Tensor
 
-from .parameters import Parameters
-
-_STRENGTH = 2.0  # The density rises from a gap of zero as this power of it, and levels off.
+# Of the gaps between the scales' mean log radii. A hard wall would stall the steps along it.
+LEAST_GAP, SHORTFALL_SPREAD = 0.4, 0.05
 
 
 class Ordering:
-    """The cost −2 Σ log(1 − exp(−gap)), over the gaps between the mean log radii of successive scales.
+    """A half-normal prior on what each gap falls short by.
 
     Args:
-        start: Where the scales' numbers begin among the levels, which open with the leading log radii.
+        radii: A row for each scale, which takes its mean log radius from the levels.
     """
 
-    def __init__(self, parameters: Parameters, start: int) -> None:
-        self._num_dims, self._start = parameters.model.covar_module.num_dims, start
-        self._scales = list(parameters.model.scales)
+    def __init__(self, radii: Tensor) -> None:
+        self._radii = radii
 
-    def _gaps(self, levels: Tensor) -> tuple[Tensor, Tensor]:
-        """With their derivatives by the levels."""
-        count, start = self._num_dims, self._start
-        slopes = levels.new_zeros(1 + len(self._scales), len(levels))
-        slopes[0, :count], radii = 1 / count, [levels[:count].mean()]
-        for row, scale in zip(slopes[1:], self._scales, strict=True):
-            loading, excess = start + len(scale.level), radii[0] - scale.center[:count].mean()
-            radii.append(levels[start : start + count].mean() + levels[loading] * excess)
-            row[:count], row[start : start + count], row[loading] = levels[loading] / count, 1 / count, excess
-            start += len(scale.numbers)
-        return -torch.stack(radii).diff(), -slopes.diff(dim=0)
+    def _shortfalls(self, levels: Tensor) -> tuple[Tensor, Tensor]:
+        """Standardised, with their derivatives by the levels."""
+        gaps = self._radii[(self._radii @ levels).argsort()].diff(dim=0)
+        shortfalls = (LEAST_GAP - gaps @ levels).clamp(min=0) / SHORTFALL_SPREAD
+        return shortfalls, -gaps * (shortfalls[:, None] > 0) / SHORTFALL_SPREAD
 
     def __call__(self, levels: Tensor) -> tuple[float, Tensor]:
         """The cost and its gradient."""
-        gaps, slopes = self._gaps(levels)
-        if (gaps <= 0).any():
-            return math.inf, torch.zeros_like(levels)
-        return -_STRENGTH * float((-(-gaps).expm1()).log().sum()), -_STRENGTH / gaps.expm1() @ slopes
+        shortfalls, slopes = self._shortfalls(levels)
+        return float(shortfalls.square().sum()) / 2, shortfalls @ slopes
 
     def curvature(self, levels: Tensor) -> Tensor:
-        gaps, slopes = self._gaps(levels)
-        return slopes.T * (_STRENGTH / (2 * (gaps / 2).sinh()) ** 2) @ slopes
+        slopes = self._shortfalls(levels)[1]
+        return slopes.T @ slopes

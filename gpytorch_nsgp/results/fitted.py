@@ -80,7 +80,7 @@ class FittedGP:
 
     @property
     def kernel(self) -> NonstationaryKernel:
-        """The leading scale, which is the shortest."""
+        """The leading scale: the one that varies most between neighbouring points."""
         return self.state.model.covar_module
 
     @property

@@ -80,8 +80,8 @@ def summarize(data: Observations, options: Options, method: str, state: State, c
     if state.transform is not None:
         power, unit = state.transform
         facts["transform"] = "log" if options.transform == "log" else f"Box–Cox of y / {unit:.4g}, power {power:.2f}"
-    if model.scales:
-        facts["scales"] = str(1 + len(model.scales))
+    if len(scales := model.scale_sum.kernels()) > 1:
+        facts["scales"] = f"{len(scales)}, from short to long; scale {1 + scales.index(kernel)} leads, and comes first"
     if model.patterns is not None:
         facts["patterns"] = str(len(model.patterns))
     if options.likelihood != "gaussian":
@@ -113,9 +113,10 @@ def summarize(data: Observations, options: Options, method: str, state: State, c
     lines += [_row(title, own, *(column.get(field) for column in columns.values())) for title, own, field in quantities]
     for name in sorted(set(state.scales) & set(SHARED_PATTERNS.values())):
         lines.append(f"  {'shared ' + name:<53}" + "".join(f"{v:>11.3g}" for v in state.scales[name]))
-    for number, scale in enumerate(model.scale_sum.kernels()[1:], 2):
-        lines += ["", f"Scale {number}: {scale.correlation!r}"]
-        lines += [_row(title, values) for title, values, _ in _quantities(scale, x, options)]
+    for number, scale in enumerate(scales, 1):
+        if scale is not kernel:
+            lines += ["", f"Scale {number}: {scale.correlation!r}"]
+            lines += [_row(title, values) for title, values, _ in _quantities(scale, x, options)]
     lines += [*_mean_lines(data, state), "", "Self-checks"]
     for name, passed, message in checks:
         start = f"  {name:<12}{'passed' if passed else 'FAILED':<8}"

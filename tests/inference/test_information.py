@@ -5,23 +5,26 @@ import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.estimation import objective as objectives
 from gpytorch_nsgp.estimation.objective import Objective
 from gpytorch_nsgp.inference.solvers import ExactSolver, VecchiaSolver
+from gpytorch_nsgp.kernels.scales import Scale
 from tests.helpers import close, noisy_draws, points, trending_kernel
 
 
-@pytest.mark.parametrize("process", ["gaussian", "student_t"])
-def test_information_equals_the_trace_formula(process):
+@pytest.mark.parametrize(("process", "num_scales"), [("gaussian", 1), ("student_t", 1), ("gaussian", 2)])
+def test_information_equals_the_trace_formula(process, num_scales):
     x, y = points(25), points(3, 25)
     with pytest.warns(nsgp.ConvergenceWarning, match="max_evaluations"):
         fitted = nsgp.fit(x, y, correlation=nsgp.RationalQuadratic(learnable=True), process=process, max_evaluations=1)
     model = fitted.model.refined(x, fitted.options, [2, 3])
-    model.nugget = 0.01
+    if num_scales == 2:
+        model.scales.append(Scale(x.new_tensor([0.3, 0.1, 0.2, -2]), nsgp.Matern(1.2, learnable=True).double()))
+    model.nugget = 0.01 * (num_scales == 1)
     model.noise_model.floor.fill_(0.02)
     objective = Objective(model, ExactSolver(fitted.data), fitted.options)
-    vector, size = objective.parameters.get() + 0.2 * points(objective.parameters.size, 1)[:, 0], 31
+    vector, size = objective.parameters.get() + 0.2 * points(objective.parameters.size, 1)[:, 0], 31 + 7 * (num_scales - 1)
 
     def covariance(at):
         objective.parameters.set(at)
-        return (model.covar_module(x).to_dense() + model.prior_at(x).noise.diag()).detach()
+        return (model.covariance(x).to_dense() + model.prior_at(x).noise.diag()).detach()
 
     slopes = torch.stack(
         [
