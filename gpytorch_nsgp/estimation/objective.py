@@ -34,6 +34,9 @@ class Objective:
         # A mean without coefficients can be a smoother, which is costly to evaluate.
         with torch.no_grad():
             self._fixed_mean = None if len(model.mean_module.coefficients) else model.mean_module(self.data.x)
+            self._compact, self._compact_mean = solver.compact(), self._fixed_mean
+            if self._compact is not solver and self._fixed_mean is not None:
+                self._compact_mean = model.mean_module(self._compact.data.x)
 
     @torch.enable_grad()
     def __call__(self, vector: Tensor) -> tuple[float, Tensor]:
@@ -42,8 +45,8 @@ class Objective:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("error", NumericalWarning)
-                prior = self.model.prior_of(self.data, self._fixed_mean)
-                value = self.model.process(self.solver.terms(prior, fuse=self._is_gaussian)).sum()
+                prior = self.model.prior_of(self._compact.data, self._compact_mean)
+                value = self.model.process(self._compact.terms(prior, fuse=self._is_gaussian)).sum()
         except (FloatingPointError, NotPSDError, NumericalWarning, torch.linalg.LinAlgError):
             return -math.inf, torch.zeros_like(vector)
         gradient = self.parameters.gradient(value)

@@ -44,9 +44,9 @@ def best_power(model: Model, solver: Solver, data: Observations, unit: float) ->
 
 def gain_of_transform(model: Model, solver: Solver) -> float | None:
     """The nats for each value that a log or a square root would gain, with a stationary model's correlations."""
-    data = solver.data
-    if data.known_noise is not None or (data.y <= 0).any():
+    if solver.data.known_noise is not None or (solver.data.y <= 0).any():
         return None
-    unit = geometric_mean(data)
+    solver = solver.compact()
+    data, unit = solver.data, geometric_mean(solver.data)
     (plain, count), *others = (_deviance(model, solver, BoxCox(own, unit).apply(data)) for own in (1.0, 0.5, 0.0))
     return (plain - min(deviance for deviance, _ in others)) / (2 * count)

@@ -53,14 +53,17 @@ class ScaleSearch:
         """A copy of the model with one more scale or, if the evidence has to ask for it and does not, None."""
         if not if_evident:
             return self._with_leader(self._fit(self._best_start(model), -math.inf))
-        plain = self._fit(model.without_data(), -math.inf)
+        plain = self.refitted(model)
         trial = self._fit(self._best_start(plain.model), plain.evidence + STRONG_EVIDENCE)
         return self._with_leader(trial) if trial.evidence > plain.evidence + STRONG_EVIDENCE else None
+
+    def refitted(self, model: Model) -> Trial:
+        return self._fit(model.without_data(), -math.inf)
 
     def _fit(self, model: Model, needed: float) -> Trial:
         """Gives up once the evidence that is ``needed`` is out of reach."""
         objective = Objective(model, self.solver, self.options, Levels)
-        priors = Priors(objective.parameters, self.solver.data, self.options, self._reference, {}, is_ordered=False)
+        priors = Priors(objective.parameters, self.solver.data, self.options, self._reference, {}, is_trial=True)
         scoring = Scoring(objective, priors, self._count, self.dispersion)
 
         def evidence() -> float:
@@ -90,10 +93,10 @@ class ScaleSearch:
 
     @torch.no_grad()
     def _best_start(self, model: Model) -> Model:
-        data = self.solver.data
+        solver = self.solver.compact()
 
         def deviance(start: Model) -> float:
-            terms = self.solver.terms(start.prior_of(data))
+            terms = solver.terms(start.prior_of(solver.data))
             return float(terms.log_determinant.sum() + terms.quadratic.sum())
 
         return min((self._split(model, *ratios) for ratios in (_SPLITS[:1] if model.scales else _SPLITS)), key=deviance)

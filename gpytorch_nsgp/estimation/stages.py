@@ -21,7 +21,7 @@ from .laplace import draw_parameters
 from .objective import Objective
 from .patterns import find_patterns
 from .power import gain_of_transform
-from .scales import ScaleSearch
+from .scales import ScaleSearch, Trial
 from .scoring import TOLERANCE, Scoring
 from .start import carry_over, restart_angles, search_scales
 from .state import State
@@ -97,7 +97,9 @@ class Estimation:
             self._update_mean_field()
             # Only after the fields, since a changing range looks like two scales to a stationary model.
             may_add = options.num_scales == "auto" and options.has_free_priors and not state.model.scales
-            if may_add and self._add_scale(if_evident=True):
+            if state.model.scales and options.num_fields:
+                self._adopt(self._scale_search().refitted(state.model))  # for the loadings
+            elif may_add and self._add_scale(if_evident=True):
                 self._refine_fields()
         state.stage = "final"
         scoring, converged = self._climb(self._solver, TOLERANCE)
@@ -162,17 +164,21 @@ class Estimation:
         state.stationary_score = base.log_score if has_fields else None
         return True
 
+    def _scale_search(self) -> ScaleSearch:
+        assert self.state.reference is not None
+        return ScaleSearch(self._small_pilot(), self.options, self.state.reference, self.state.dispersion, self._count)
+
     def _add_scale(self, if_evident: bool) -> bool:
+        if (trial := self._scale_search().with_further_scale(self.state.model, if_evident)) is not None:
+            self._adopt(trial)
+        return trial is not None
+
+    def _adopt(self, trial: Trial) -> None:
         state = self.state
-        assert state.reference is not None
-        search = ScaleSearch(self._small_pilot(), self.options, state.reference, state.dispersion, self._count)
-        if (trial := search.with_further_scale(state.model, if_evident)) is None:
-            return False
         state.model = trial.model
-        if state.reference.anchor is not None:
+        if state.reference is not None and state.reference.anchor is not None:
             state.reference = state.reference._replace(anchor=trial.levels.tolist())
         self._follow_anisotropy()
-        return True
 
     @torch.no_grad()
     def _update_mean_field(self) -> None:

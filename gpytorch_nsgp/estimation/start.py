@@ -99,6 +99,7 @@ def search_scales(model: Model, solver: Solver, options: Options) -> None:
 
     The likelihood is flat far from the right length scale, where no gradient would lead to it.
     """
+    num_points, solver = len(solver.data.x), solver.compact()
     data, num_dims = solver.data, options.num_dims
     values, mean = model.covar_module.field_values(data.x[:1])[0], model.mean_module(data.x, data.covariates)
     variance = math.exp(values[-1])
@@ -109,7 +110,7 @@ def search_scales(model: Model, solver: Solver, options: Options) -> None:
         scale = quadratic / count  # The best common factor of signal and noise has a closed form.
         return log_determinant + count * math.log(scale), log_radii, scale * variance, noise_share
 
-    shortest = math.log(max(1.0, len(data.x) ** (1 / num_dims) / math.sqrt(12)))
+    shortest = math.log(max(1.0, num_points ** (1 / num_dims) / math.sqrt(12)))
     shifts = [shortest - k * (shortest + 1) / 3 for k in range(4)]
     best = min((attempt(values[:num_dims] + s, share) for s in shifts for share in (0.01, 0.5)), key=lambda a: a[0])
     _set(model, *best[1:])

@@ -96,9 +96,13 @@ class Conditioning:
             block_of = batch.rows.new_full((self.num_points,), -1)
             block_of[batch.rows[batch.blocks[:, -1]]] = torch.arange(len(batch.blocks), device=block_of.device)
             chosen = block_of[targets]
-            return batch.take(chosen[chosen >= 0]).compact()
+            return batch.take(chosen[chosen >= 0])
 
-        selected = self.map(select)
+        return self.map(select).compact()
+
+    def compact(self) -> tuple["Conditioning", Tensor]:
+        """Renumbered over the rows of x that its blocks use, and those rows. It then serves only for ``terms``."""
+        selected = self.map(Batch.compact)
         used = torch.cat([batch.rows for batch in selected.batches] or [self.patterns[0][0].new_zeros(1)]).unique()
         return selected.map(lambda batch: batch._replace(rows=torch.searchsorted(used, batch.rows))), used
 

@@ -78,6 +78,9 @@ class ExactSolver(_Solver):
         """It has no conditionals to choose from."""
         return self
 
+    def compact(self) -> "ExactSolver":
+        return self
+
     def terms(self, prior: Prior, fuse: bool = True) -> Terms:
         residuals = self.data.y - prior.mean
         if self.data.groups is None:
@@ -140,6 +143,14 @@ class VecchiaSolver(_Solver):
             )
 
         solver.conditioning, solver.share = self.conditioning.map(sample), share * self.share
+        return solver
+
+    def compact(self) -> "VecchiaSolver":
+        """For ``terms`` alone, with only the data that a thinned likelihood uses."""
+        if self.share == 1:
+            return self
+        solver, (conditioning, rows) = copy.copy(self), self.conditioning.compact()
+        solver.conditioning, solver.data = conditioning, self.data.take(rows)
         return solver
 
     def terms(self, prior: Prior, fuse: bool = True) -> Terms:

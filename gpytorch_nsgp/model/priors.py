@@ -45,6 +45,8 @@ CEILING_SPREAD = 0.1
 # variance is at least this share of the stationary fit's typical leave-one-out variance.
 NOISE_FLOOR = 1e-3
 
+# The spread of what is held. Beside free fields, a loading and their amplitude would trade off without end.
+_HELD = 1e-4
 _UNPENALISED_SPREAD = 30.0  # keeps the prior of ``smoothing=0`` proper
 
 
@@ -61,7 +63,7 @@ class Priors:
 
     Args:
         scales: Of the patterns that are named; the others have their starting values.
-        is_ordered: Whether the model's scales have to keep their order.
+        is_trial: Of further scales, with the fields held. Their order and their loadings are then free.
 
     Attributes:
         groups: The fields whose patterns have their scales estimated.
@@ -75,7 +77,7 @@ class Priors:
         options: Options,
         reference: Reference,
         scales: dict[str, Scales],
-        is_ordered: bool = True,
+        is_trial: bool = False,
     ) -> None:
         x, terms = data.x, parameters.terms
         self.groups = field_groups(terms, options, reference.spreads, scales)
@@ -98,7 +100,10 @@ class Priors:
         width, rows = len(terms) + 1, eye(len(self._levels), x)  # of a further scale's numbers
         starts = [0, *(first + width * k for k in range(len(parameters.model.scales)))]
         radii = torch.stack([rows[start : start + options.num_dims].mean(0) for start in starts])
-        self._ordering = Ordering(radii) if is_ordered and parameters.model.scales else None
+        self._ordering = Ordering(radii) if parameters.model.scales and not is_trial else None
+        for start, scale in zip(starts[1:], [] if is_trial else parameters.model.scales, strict=False):
+            loadings = [start + width - 2, start + width - 1]
+            self._center[loadings], self._level_precision[loadings, loadings] = scale.loadings.detach(), _HELD**-2
         self._variances = [start + len(terms) - 2 for start in starts]
         self._ceilings = x.new_full((len(self._variances),), math.inf)
         if reference.anchor is not None:
