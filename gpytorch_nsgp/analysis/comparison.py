@@ -46,8 +46,6 @@ def compare(fitted: FittedGP, progress: bool | None = None) -> Comparison:
         "stationary, diagonal": baseline | {"diagonal": True},
         "stationary": baseline | {"diagonal": False},
     }
-    if fitted.options.has_free_priors:
-        options["num_scales"] = fitted.num_scales
     if isinstance(options["num_patterns"], int):
         options["num_patterns"] = min(options["num_patterns"], r - r // 4)
     if not fitted.options.stationary:

@@ -10,7 +10,7 @@ from ..model.options import Options
 from ..model.parameters import Parameters
 from ..model.priors import Priors
 from .scoring import Scoring
-from .state import Draws, State
+from .state import State
 
 # Averaging changes predictions in proportion to the effective parameters for each value, and so does the number of
 # antithetic pairs of draws: with over this many values for each, there are none.
@@ -20,7 +20,8 @@ _POINT_BUDGET, _LEAST_BUDGET, _MOST_PAIRS = 4000, 4, 16
 
 
 @torch.no_grad()
-def draw_parameters(scoring: Scoring, seed: int) -> Draws:
+def draw_offsets(scoring: Scoring, seed: int) -> Tensor:
+    """From the mode, in antithetic pairs."""
     mode, size = scoring.vector, scoring.parameters.mean.start
     data = scoring.objective.data
     needed = int(_VALUES_PER_PARAMETER * scoring.freedom.sum() / data.observed.sum())
@@ -31,10 +32,19 @@ def draw_parameters(scoring: Scoring, seed: int) -> Draws:
         axes = axes.where(scoring.priors(mode)[1][:size] @ axes >= 0, -axes)
         white = white_noise(mode, (len(offsets), size), seeded(seed, mode.device))
         offsets[:, :size] = white * (variances.clamp(min=0) / white.square().mean(0)).sqrt() @ axes.T
-    return Draws(torch.cat([offsets, -offsets]), _mean_root(scoring))
+    return torch.cat([offsets, -offsets])
 
 
-def _mean_root(scoring: Scoring) -> Tensor:
+def with_scale_held(offsets: Tensor, before: Parameters, after: Parameters) -> Tensor:
+    """The same offsets for a model with one more scale, which they leave as it is."""
+    added = offsets.new_zeros(len(offsets), after.size - before.size)
+    of_shape = after.shape.stop - before.shape.stop
+    head, scales, tail = offsets.tensor_split([before.shape.stop, before.scales.stop], 1)
+    return torch.cat([head, added[:, :of_shape], scales, added[:, of_shape:], tail], 1)
+
+
+@torch.no_grad()
+def mean_root(scoring: Scoring) -> Tensor:
     """The log likelihood is quadratic in the mean's coefficients, so differences of its gradient are exact."""
     span, mode = scoring.parameters.mean, scoring.vector
     precision = scoring.priors.precision(mode)[span, span]

@@ -19,7 +19,7 @@ from ..model.parameters import Parameters
 # The information is approximate where the exact one would cost many evaluations of the likelihood.
 _BLOCK_SIZE = 256  # or as large as makes it cost about one inversion of the result
 _FEW_POINTS = 5_000  # Up to this many, blocks are cheaper than a sample of conditionals.
-_CONDITIONALS, _CONDITIONALS_PER_PARAMETER = 5_000, 16
+_CONDITIONALS, _CONDITIONALS_PER_PARAMETER = 2_000, 16
 
 
 class Objective:

@@ -27,13 +27,14 @@ STRONG_EVIDENCE = 5.0  # nats. A scale doubles the time of every pass, and of ev
 _TOLERANCE = 0.3
 # The starts. One scale splits into one that is so many times shorter, and one that is so many times longer.
 _SPLITS = (1.0, 8.0), (2.0, 3.0), (6.0, 1.5)
-_FURTHER_RATIO = 4.0
+_BROAD_RATIOS = 4.0, 16.0
 
 
 class Trial(NamedTuple):
     model: Model
     levels: Tensor
     evidence: float
+    scoring: Scoring
 
 
 class ScaleSearch:
@@ -57,13 +58,33 @@ class ScaleSearch:
         trial = self._fit(self._best_start(plain.model), plain.evidence + STRONG_EVIDENCE)
         return self._with_leader(trial) if trial.evidence > plain.evidence + STRONG_EVIDENCE else None
 
+    def with_broad_scale(self, model: Model) -> Trial | None:
+        """Likewise, for a stationary scale beyond the others, with those held. It is as smooth as the leading one."""
+        plain = self.with_new_mean(model)
+        start = self._likeliest([self._broadened(plain.model, ratio) for ratio in _BROAD_RATIOS])
+        trial = self._fit(start, plain.evidence + STRONG_EVIDENCE, free_scale=True)
+        return trial if trial.evidence > plain.evidence + STRONG_EVIDENCE else None
+
+    def with_new_mean(self, model: Model) -> Trial:
+        return self._fit(model.without_data(), -math.inf, free_scale=False)
+
     def refitted(self, model: Model) -> Trial:
         return self._fit(model.without_data(), -math.inf)
 
-    def _fit(self, model: Model, needed: float) -> Trial:
-        """Gives up once the evidence that is ``needed`` is out of reach."""
+    def _fit(self, model: Model, needed: float, free_scale: bool | None = None) -> Trial:
+        """Gives up once the evidence that is ``needed`` is out of reach.
+
+        Args:
+            free_scale: If given, the covariance is held, or all of it but the levels of the last scale.
+        """
         objective = Objective(model, self.solver, self.options, Levels)
         priors = Priors(objective.parameters, self.solver.data, self.options, self._reference, {}, is_trial=True)
+        if free_scale is not None:
+            end = objective.parameters.scales.stop - 2
+            free = range(end - len(model.scales[-1].level), end) if free_scale else range(0)
+            priors.hold(
+                [k for k in range(objective.parameters.mean.start) if k not in free], objective.parameters.get()
+            )
         scoring = Scoring(objective, priors, self._count, self.dispersion)
 
         def evidence() -> float:
@@ -76,8 +97,8 @@ class ScaleSearch:
         except FloatingPointError:  # Two smooth scales without noise can be singular from the start.
             if needed == -math.inf:
                 raise
-            return Trial(model, scoring.vector, -math.inf)
-        return Trial(model, scoring.vector, evidence())
+            return Trial(model, scoring.vector, -math.inf, scoring)
+        return Trial(model, scoring.vector, evidence(), scoring)
 
     @torch.no_grad()
     def _with_leader(self, trial: Trial) -> Trial:
@@ -91,30 +112,45 @@ class ScaleSearch:
             levels.set(vector)
         return trial._replace(levels=Levels(model, self.options).get())
 
-    @torch.no_grad()
     def _best_start(self, model: Model) -> Model:
+        if model.scales:
+            return self._broadened(model, _BROAD_RATIOS[0])
+        return self._likeliest([self._split(model, *ratios) for ratios in _SPLITS])
+
+    @torch.no_grad()
+    def _likeliest(self, models: list[Model]) -> Model:
         solver = self.solver.compact()
 
-        def deviance(start: Model) -> float:
-            terms = solver.terms(start.prior_of(solver.data))
+        def deviance(model: Model) -> float:
+            terms = solver.terms(model.prior_of(solver.data))
             return float(terms.log_determinant.sum() + terms.quadratic.sum())
 
-        return min((self._split(model, *ratios) for ratios in (_SPLITS[:1] if model.scales else _SPLITS)), key=deviance)
+        return min(models, key=deviance)
 
+    @torch.no_grad()
+    def _broadened(self, model: Model, ratio: float) -> Model:
+        """With a scale that is so many times longer than the longest, and has a third of its variance."""
+        model, num_dims = model.without_data(), self.options.num_dims
+        levels = Levels(model, self.options)
+        candidates = levels.get()[: len(levels.terms) - 1], *(scale.level for scale in model.scales)
+        level = min(candidates, key=lambda own: float(own[:num_dims].sum())).clone()
+        level[:num_dims] -= math.log(ratio)
+        level[num_dims:-1], level[-1] = 0, level[-1] - math.log(3)
+        model.scales.append(Scale(level, copy.deepcopy(model.covar_module.correlation)))
+        model.scales[-1].loadings.zero_()
+        return model
+
+    @torch.no_grad()
     def _split(self, model: Model, shorter: float, longer: float) -> Model:
         """The shorter scale keeps most of the roughness, and the longer one takes the variance."""
         model, num_dims = model.without_data(), self.options.num_dims
         levels = Levels(model, self.options)
         vector, count = levels.get(), len(levels.terms) - 1
         level = vector[:count].clone()
-        if model.scales:
-            level, longer = min(level, *(own.level.data for own in model.scales), key=lambda own: own[:num_dims].sum()).clone(), _FURTHER_RATIO
-            level[-1] -= 1
-        else:
-            vector[:num_dims] += math.log(shorter)
-            vector[count - 1] -= 2 * math.log(shorter) + 1 / longer
-            levels.set(vector)
-            level[-1] -= math.log(longer) / 2
+        vector[:num_dims] += math.log(shorter)
+        vector[count - 1] -= 2 * math.log(shorter) + 1 / longer
+        levels.set(vector)
+        level[-1] -= math.log(longer) / 2
         level[:num_dims] -= math.log(longer)
         model.scales.append(Scale(level, copy.deepcopy(model.covar_module.correlation)))
         return model

@@ -57,6 +57,7 @@ class Scoring:
         self.value, self.gradient, self.dispersion = -math.inf, torch.zeros_like(self.vector), dispersion
         self.curvature, self.freedom = Curvature(*self.vector.new_empty(2, 0, 0)), torch.zeros_like(self.vector)
         self._rounding = 0.0  # of the log likelihood, as far as it has shown
+        self._is_small = all(term.size == 1 for term in self.parameters.terms)  # Its information is then cheap.
         self._scales = ScaleScoring(priors)
         self._best: _Round | None = None
         # Steps and the changes they made to the likelihood's gradient. These outlive a change of the prior.
@@ -121,6 +122,8 @@ class Scoring:
         return float(linalg.solve_lower(self.curvature.factor, self._slope()[:, None]).square().sum()) / 2
 
     def _inform(self) -> None:
+        if self._drift() > _STALE_AFTER:  # What the old steps showed of the curvature is stale too.
+            self._history.clear()
         if self.priors.groups:
             self.dispersion = min(max(1.0, (self.objective.kurtosis() - 1) / 2), MOST_DISPERSION)
         self.curvature = Curvature(self.objective.information() / self.dispersion, self.priors.precision(self.vector))
@@ -142,6 +145,8 @@ class Scoring:
             if not self._search(direction, slope):
                 self._history.clear()
                 return False
+            if self._is_small and self._drift() > _STALE_AFTER:
+                break
         return True
 
     def _evaluate(self, vector: Tensor) -> tuple[float, Tensor]:

@@ -15,19 +15,21 @@ from ..inference.solvers import Solver, VecchiaSolver, make_solver
 from ..kernels.spherical import alpha_to_matrix
 from ..model.bases import basis_sizes
 from ..model.options import Options
+from ..model.parameters import Parameters
 from ..model.priors import NOISE_FLOOR, Priors
 from .diagnostics import region_coverage
-from .laplace import draw_parameters
+from .laplace import draw_offsets, mean_root, with_scale_held
 from .objective import Objective
 from .patterns import find_patterns
 from .power import gain_of_transform
-from .scales import ScaleSearch, Trial
+from .scales import STRONG_EVIDENCE, ScaleSearch, Trial
 from .scoring import TOLERANCE, Scoring
 from .start import carry_over, restart_angles, search_scales
-from .state import State
+from .state import Draws, State
 
 # A pilot is a cheaper likelihood with nearly the same mode. It only saves time: the last climb is on all the data.
 _STATIONARY_PILOT_POINTS, _PILOT_POINTS = 10_000, 75_000
+_SPARSE_POINTS = 4_000
 BREAK_EVEN_POINTS = 512  # where an exact and a Vecchia pass take equally long
 _PILOT_TOLERANCE = 4 * TOLERANCE
 
@@ -66,6 +68,7 @@ class Estimation:
         self._observed, self.data = data, state.modelled(data)
         self._log_jacobian = 0.0 if state.transform is None else float(state.transform.log_jacobian(data))
         self._limit = state.evaluations + options.max_evaluations
+        self._chooses_scales = options.num_scales == "auto" and options.has_free_priors
         self._scoring: Scoring | None = None
 
     def run(self, start: State | None, progress: bool | None) -> None:
@@ -96,14 +99,18 @@ class Estimation:
             self._refine_fields()
             self._update_mean_field()
             # Only after the fields, since a changing range looks like two scales to a stationary model.
-            may_add = options.num_scales == "auto" and options.has_free_priors and not state.model.scales
             if state.model.scales and options.num_fields:
-                self._adopt(self._scale_search().refitted(state.model))  # for the loadings
-            elif may_add and self._add_scale(if_evident=True):
+                self._adopt(self._scale_search(self._small_pilot()).refitted(state.model))  # for the loadings
+            elif self._chooses_scales and not state.model.scales and self._add_scale(if_evident=True):
                 self._refine_fields()
         state.stage = "final"
         scoring, converged = self._climb(self._solver, TOLERANCE)
-        state.draws, state.leave_one_out = draw_parameters(scoring, options.seed), self._leave_one_out()
+        offsets = draw_offsets(scoring, options.seed)
+        if converged and (broad := self._with_broad_scale(scoring.value)) is not None:
+            offsets = with_scale_held(offsets, scoring.parameters, Parameters(broad.model, options))
+            scoring, state.log_likelihood = broad.scoring, broad.scoring.value + self._log_jacobian
+            self._adopt(broad)
+        state.draws, state.leave_one_out = Draws(offsets, mean_root(scoring)), self._leave_one_out()
         if options.has_full_likelihood:
             state.region_coverage = region_coverage(self.data, state.model)
         state.model.patterns = find_patterns(self.data, options, self.method, state.model)
@@ -152,7 +159,7 @@ class Estimation:
     def _set_base(self) -> bool:
         """Make the stationary fit the base of the priors. False if it leaves nothing but rounding to explain."""
         state, model, has_fields = self.state, self.state.model, self.options.num_fields > 0
-        if not has_fields and (self.options.num_scales != "auto" or not self.options.has_free_priors):
+        if not has_fields and not self._chooses_scales:
             return False
         anchor, base = self._climb(self._pilot, _PILOT_TOLERANCE)[0].vector, self._leave_one_out()
         if self.options.fixed_weights is None and state.reference is not None:
@@ -164,21 +171,38 @@ class Estimation:
         state.stationary_score = base.log_score if has_fields else None
         return True
 
-    def _scale_search(self) -> ScaleSearch:
+    def _scale_search(self, solver: Solver) -> ScaleSearch:
         assert self.state.reference is not None
-        return ScaleSearch(self._small_pilot(), self.options, self.state.reference, self.state.dispersion, self._count)
+        return ScaleSearch(solver, self.options, self.state.reference, self.state.dispersion, self._count)
 
     def _add_scale(self, if_evident: bool) -> bool:
-        if (trial := self._scale_search().with_further_scale(self.state.model, if_evident)) is not None:
+        if (
+            trial := self._scale_search(self._small_pilot()).with_further_scale(self.state.model, if_evident)
+        ) is not None:
             self._adopt(trial)
+            self._follow_anisotropy()
         return trial is not None
+
+    def _with_broad_scale(self, value: float) -> Trial | None:
+        """Only the few conditionals that reach far can show one, so it is fitted to sparse points, and last.
+
+        Among all the conditionals, it would be drawn to whatever the other scales miss at short range.
+        """
+        if not self._chooses_scales or self._small_pilot().share == 1:
+            return None
+        data, model = self.data.take(thinned(self.data.observed_rows, _SPARSE_POINTS)), self.state.model
+        with torch.no_grad():
+            solver = VecchiaSolver(data, model.scale_sum.kernels()[-1].features(data.x), self.options.num_neighbors)
+        if (trial := self._scale_search(solver).with_broad_scale(model)) is None:
+            return None
+        trial = self._scale_search(self._solver).with_new_mean(trial.model)
+        return trial if trial.scoring.value > value + STRONG_EVIDENCE else None
 
     def _adopt(self, trial: Trial) -> None:
         state = self.state
         state.model = trial.model
         if state.reference is not None and state.reference.anchor is not None:
             state.reference = state.reference._replace(anchor=trial.levels.tolist())
-        self._follow_anisotropy()
 
     @torch.no_grad()
     def _update_mean_field(self) -> None:

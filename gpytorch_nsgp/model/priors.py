@@ -45,8 +45,7 @@ CEILING_SPREAD = 0.1
 # variance is at least this share of the stationary fit's typical leave-one-out variance.
 NOISE_FLOOR = 1e-3
 
-# The spread of what is held. Beside free fields, a loading and their amplitude would trade off without end.
-_HELD = 1e-4
+_HELD_SPREAD = 1e-4
 _UNPENALISED_SPREAD = 30.0  # keeps the prior of ``smoothing=0`` proper
 
 
@@ -101,13 +100,17 @@ class Priors:
         starts = [0, *(first + width * k for k in range(len(parameters.model.scales)))]
         radii = torch.stack([rows[start : start + options.num_dims].mean(0) for start in starts])
         self._ordering = Ordering(radii) if parameters.model.scales and not is_trial else None
-        for start, scale in zip(starts[1:], [] if is_trial else parameters.model.scales, strict=False):
-            loadings = [start + width - 2, start + width - 1]
-            self._center[loadings], self._level_precision[loadings, loadings] = scale.loadings.detach(), _HELD**-2
+        if not is_trial:  # Beside free fields, a loading and their amplitude would trade off without end.
+            self.hold([start + width - k for start in starts[1:] for k in (1, 2)], parameters.get())
         self._variances = [start + len(terms) - 2 for start in starts]
         self._ceilings = x.new_full((len(self._variances),), math.inf)
         if reference.anchor is not None:
             self._ceilings = self._anchor[self._variances].clamp(min=math.log(reference.variance))
+
+    def hold(self, levels: list[int], vector: Tensor) -> None:
+        """Keep these levels as they are in ``vector``."""
+        self._center[levels] = self._levels[levels] @ vector
+        self._level_precision[levels, levels] = _HELD_SPREAD**-2
 
     def deviations(self, vector: Tensor) -> Tensor:
         """The fields less their levels. A large level, as from units of metres, would cancel badly in a product."""

@@ -20,7 +20,10 @@ def test_information_equals_the_trace_formula(process, num_scales):
     model.nugget = 0.01 * (num_scales == 1)
     model.noise_model.floor.fill_(0.02)
     objective = Objective(model, ExactSolver(fitted.data), fitted.options)
-    vector, size = objective.parameters.get() + 0.2 * points(objective.parameters.size, 1)[:, 0], 31 + 7 * (num_scales - 1)
+    vector, size = (
+        objective.parameters.get() + 0.2 * points(objective.parameters.size, 1)[:, 0],
+        31 + 7 * (num_scales - 1),
+    )
 
     def covariance(at):
         objective.parameters.set(at)
