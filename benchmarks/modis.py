@@ -1,38 +1,44 @@
 """The satellite temperatures of Heaton et al. (2019): fit the training cells, and score under the cloud."""
 
+from typing import Any
+
 import torch
 import xarray as xr
 from common import once, parser, report, start
 
 import gpytorch_nsgp as nsgp
+from gpytorch_nsgp.analysis.scores import Scores
 
 EXPONENTIAL = nsgp.Matern(0.5)
 
 arguments = parser(__doc__)
 arguments.add_argument("path", help="NetCDF with the variables train and test on one grid")
+arguments.add_argument("--flip", type=int, nargs="*", default=[], help="another cloud: mirrored along these axes")
 options = start(arguments)
 data = xr.open_dataset(options.path)
 points = nsgp.grid_points([data[dim].values for dim in data.train.dims]).to(options.device)
-train, test = (torch.tensor(data[name].values.ravel()).to(points) for name in ("train", "test"))
-x, y, x_new, y_new = points[~train.isnan()], train[~train.isnan()], points[~test.isnan()], test[~test.isnan()]
+values = torch.tensor(data.train.fillna(data.test).values).to(points).ravel()
+cloud = torch.tensor(data.train.isnull().values, device=points.device).flip(options.flip).ravel()
+train, test = ~values.isnan() & ~cloud, ~values.isnan() & cloud
 
 
-def run(step: int, correlation: nsgp.Correlation | None = EXPONENTIAL, **choices: bool) -> nsgp.Prediction:
-    fitted = nsgp.fit(x[::step], y[::step], correlation=correlation, mean="linear", **choices)
-    if step == 1:
-        print(fitted)
-    return fitted.predict(x_new[::step], noise=True)
+def run(name: str, **choices: Any) -> tuple[float, Scores]:
+    def predict() -> nsgp.Prediction:
+        return nsgp.fit(points[train], values[train], mean="linear", **choices).predict(points[test], noise=True)
+
+    seconds, prediction = once(predict)
+    scores = nsgp.score(prediction, values[test])
+    print(f"{name}: {scores}, {seconds:.1f} s", flush=True)
+    return seconds, scores
 
 
-run(30)  # Compiles the loops.
-seconds, prediction = once(lambda: run(1))
-scores = nsgp.score(prediction, y_new)
-print(f"Nonstationary: {scores}, {seconds:.1f} s", flush=True)
+nsgp.fit(points[train][::30], values[train][::30]).predict(points[:9])  # Compiles the loops.
+_, scores = run("The default")
+report("RMSE", scores.rmse, most=1.53)
+report("CRPS", scores.crps, most=0.80)
+seconds, scores = run("Exponential", correlation=EXPONENTIAL)
 report("seconds", seconds, most=40)
 report("RMSE", scores.rmse, most=1.35)
 report("CRPS", scores.crps, most=0.71)
 report("coverage", scores.coverage, 0.93, 0.97)
-seconds, prediction = once(lambda: run(1, stationary=True))
-print(f"Stationary: {nsgp.score(prediction, y_new)}, {seconds:.1f} s")
-seconds, prediction = once(lambda: run(1, None))
-print(f"With ν estimated: {nsgp.score(prediction, y_new)}, {seconds:.1f} s")
+run("Exponential and stationary", correlation=EXPONENTIAL, stationary=True)

@@ -47,7 +47,7 @@ def ours(fold: Fold, device: str, **options: Any) -> Moments:
 
 
 def kriging(fold: Fold, device: str) -> Moments:
-    return ours(fold, device, stationary=True, correlation=nsgp.Matern(1.0, learnable=True))
+    return ours(fold, device, stationary=True, num_scales=1, correlation=nsgp.Matern(1.0, learnable=True))
 
 
 def gpboost(fold: Fold, device: str) -> Moments:

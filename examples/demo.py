@@ -28,11 +28,12 @@ train, held_out = y[:90], y[90:]
 
 print(f"Fitting 90 years on {len(x):,} cells. The first run also compiles the kernel.")
 print("Log likelihood per value of 30 held-out years:")
+kriging = {"stationary": True, "num_scales": 1}
 models = {
-    "diagonal stationary": {"stationary": True, "diagonal": True},
-    "stationary, ν = 3/2": {"stationary": True, "correlation": nsgp.Matern(1.5)},
-    "full stationary": {"stationary": True},
-    "nonstationary": {},
+    "diagonal stationary": kriging | {"diagonal": True},
+    "stationary, ν = 3/2": kriging | {"correlation": nsgp.Matern(1.5)},
+    "full stationary": kriging,
+    "the default": {},
 }
 for name, options in models.items():
     fitted = nsgp.fit(x, train, **options)

@@ -79,7 +79,7 @@ def fit_separable(nu: float | None) -> tuple[gpytorch.kernels.Kernel, float, flo
 def fit_nonstationary(nu: float | None, **options: object) -> tuple[gpytorch.kernels.Kernel, float, float]:
     correlation = nsgp.SquaredExponential() if nu is None else nsgp.Matern(nu)
     shared = {"mean": "zero", "method": "vecchia", "vary_variance": False, "num_basis": arguments.num_basis}
-    fitted = nsgp.fit(x, train, correlation=correlation, **shared, **options)
+    fitted = nsgp.fit(x, train, correlation=correlation, num_patterns=0, **shared, **options)
     return fitted.kernel, fitted.noise.item(), fitted.log_likelihood(x, held_out).item() / held_out.numel()
 
 

@@ -61,7 +61,7 @@ middles = anomalies.index.day_of_year.to_series(index=anomalies.index).groupby(a
 for shift, label in (1, "Dublin a day later"), (0, "the same day"), (-1, "Dublin a day earlier"):
     empirical = anomalies.VAL.groupby(anomalies.index.month).corr(anomalies.DUB.shift(-shift))
     model = [
-        nsgp.correlation_around(fitted.kernel, [[*dublin, day + shift]], [*valentia, day], fitted.noise).item()
+        nsgp.correlation_around(fitted.covariance, [[*dublin, day + shift]], [*valentia, day], fitted.noise).item()
         for day in middles
     ]
     (line,) = row[1].plot(middles, model, label=label)

@@ -174,8 +174,8 @@ def fit(
             A column of text or categories becomes indicators.
         transform: ``"log"``, or ``"box_cox"`` with an estimated power, for skewed, positive values. Predictions and
             likelihoods stay in the units of y.
-        num_scales: The covariance is a sum of this many kernels, each longer than the one before. ``"auto"`` adds
-            a second where the evidence asks for it.
+        num_scales: The covariance is a sum of this many kernels, of different lengths. Unless the correlation's
+            shape is fixed, ``"auto"`` adds a second where the evidence asks for it, and for large data a broad one.
         num_patterns: Large-scale patterns that the realizations show and the kernel misses. ``"auto"`` chooses
             their number by cross-validation, in a nonstationary fit of at least four realizations.
         num_dims: How many leading columns are coordinates; the rest are covariates for the fields.

@@ -68,7 +68,6 @@ class Estimation:
         self._observed, self.data = data, state.modelled(data)
         self._log_jacobian = 0.0 if state.transform is None else float(state.transform.log_jacobian(data))
         self._limit = state.evaluations + options.max_evaluations
-        self._chooses_scales = options.num_scales == "auto" and options.has_free_priors
         self._scoring: Scoring | None = None
 
     def run(self, start: State | None, progress: bool | None) -> None:
@@ -101,7 +100,7 @@ class Estimation:
             # Only after the fields, since a changing range looks like two scales to a stationary model.
             if state.model.scales and options.num_fields:
                 self._adopt(self._scale_search(self._small_pilot()).refitted(state.model))  # for the loadings
-            elif self._chooses_scales and not state.model.scales and self._add_scale(if_evident=True):
+            elif options.chooses_scales and not state.model.scales and self._add_scale(if_evident=True):
                 self._refine_fields()
         state.stage = "final"
         scoring, converged = self._climb(self._solver, TOLERANCE)
@@ -159,7 +158,7 @@ class Estimation:
     def _set_base(self) -> bool:
         """Make the stationary fit the base of the priors. False if it leaves nothing but rounding to explain."""
         state, model, has_fields = self.state, self.state.model, self.options.num_fields > 0
-        if not has_fields and not self._chooses_scales:
+        if not has_fields and not self.options.chooses_scales:
             return False
         anchor, base = self._climb(self._pilot, _PILOT_TOLERANCE)[0].vector, self._leave_one_out()
         if self.options.fixed_weights is None and state.reference is not None:
@@ -188,7 +187,7 @@ class Estimation:
 
         Among all the conditionals, it would be drawn to whatever the other scales miss at short range.
         """
-        if not self._chooses_scales or self._small_pilot().share == 1:
+        if not self.options.chooses_scales or self._small_pilot().share == 1:
             return None
         data, model = self.data.take(thinned(self.data.observed_rows, _SPARSE_POINTS)), self.state.model
         with torch.no_grad():

@@ -34,7 +34,7 @@ class Scale(gpytorch.Module):
         return torch.cat([self.level, self.loadings])
 
     def follow(self, deviations: Tensor, numbers: Tensor | None = None) -> Tensor:
-        """Its field values from the leading kernel's deviations. Other ``numbers`` may be given, even for each point."""
+        """Its field values from the leading kernel's deviations. ``numbers`` may be others, even for each point."""
         numbers, free = self.numbers if numbers is None else numbers, len(self.level) - 1
         alpha = numbers[..., :free] + numbers[..., -2:-1] * deviations[..., :free]
         log_variance = numbers[..., -3:-2] + numbers[..., -1:] * deviations[..., -1:]

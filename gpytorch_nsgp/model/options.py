@@ -138,6 +138,12 @@ class Options:
             raise ValueError(f'{subject} needs method="exact" or "vecchia", and the Gaussian likelihood.')
 
     @property
+    def chooses_scales(self) -> bool:
+        """Not beside a fixed shape: the evidence for a further scale could then be only that the shape is wrong."""
+        has_free_shape = any(parameter.requires_grad for parameter in self.correlation.parameters())
+        return self.num_scales == "auto" and self.has_free_priors and has_free_shape
+
+    @property
     def has_free_priors(self) -> bool:
         """Whether the fit may choose what is left at "auto". With a fixed ``smoothing`` it is the paper's model."""
         return self.has_full_likelihood and self.smoothing == "auto"

@@ -14,7 +14,7 @@ from ..kernels.scales import TYPICAL_LOADING
 from .field_priors import Scales, field_groups
 from .options import Options
 from .parameters import Parameters
-from .scale_priors import Ordering
+from .scale_priors import ScaleLimits
 
 
 class Normal(NamedTuple):
@@ -99,7 +99,8 @@ class Priors:
         width, rows = len(terms) + 1, eye(len(self._levels), x)  # of a further scale's numbers
         starts = [0, *(first + width * k for k in range(len(parameters.model.scales)))]
         radii = torch.stack([rows[start : start + options.num_dims].mean(0) for start in starts])
-        self._ordering = Ordering(radii) if parameters.model.scales and not is_trial else None
+        angles = [start + k for start in starts[1:] for k in range(options.num_dims, len(options.free_alphas))]
+        self._limits = ScaleLimits(radii[:1] if is_trial else radii, rows[angles]) if len(starts) > 1 else None
         if not is_trial:  # Beside free fields, a loading and their amplitude would trade off without end.
             self.hold([start + width - k for start in starts[1:] for k in (1, 2)], parameters.get())
         self._variances = [start + len(terms) - 2 for start in starts]
@@ -144,8 +145,8 @@ class Priors:
         cost += above.square().sum() / 2
         level_pull[self._variances] += above / CEILING_SPREAD
 
-        if self._ordering is not None:
-            own_cost, own_pull = self._ordering(levels)
+        if self._limits is not None:
+            own_cost, own_pull = self._limits(levels)
             cost, level_pull = cost + own_cost, level_pull + own_pull
         return -float(cost), -pull - level_pull @ self._levels
 
@@ -159,8 +160,8 @@ class Priors:
         of_levels[self._noise, self._noise] += 0.5
         at_ceiling = levels[self._variances] > self._ceilings - 1e-6  # Fields start on it: rounding must not decide.
         of_levels[self._variances, self._variances] += at_ceiling.to(levels) / CEILING_SPREAD**2
-        if self._ordering is not None:
-            of_levels += self._ordering.curvature(levels)
+        if self._limits is not None:
+            of_levels += self._limits.curvature(levels)
         total = self._levels.T @ of_levels @ self._levels
         for span, precision in self._field_precisions():
             total[span, span] += precision

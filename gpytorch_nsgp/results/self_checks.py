@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -58,7 +58,7 @@ def run_checks(data: Observations, options: Options, state: State) -> list[Check
             checks.append(_score(state.leave_one_out, state.stationary_score, state))
     if options.likelihood == "gaussian":
         checks.append(_variance(data, state, x))
-    checks.append(_limits(state.model.covar_module, x, options))
+    checks.append(_limits(state.model.scale_sum.kernels(), x, options))
     if state.region_coverage is not None:
         checks.append(_regions(state.region_coverage))
     if state.transform_gain is not None:
@@ -124,18 +124,22 @@ def _variance(data: Observations, state: State, x: Tensor) -> Check:
     return _verdict("variance", 1 / _VARIANCE_FACTOR <= ratio <= _VARIANCE_FACTOR, finding, remedy)
 
 
-def _limits(kernel: NonstationaryKernel, x: Tensor, options: Options) -> Check:
+def _limits(kernels: list[NonstationaryKernel], x: Tensor, options: Options) -> Check:
+    problems = dict(problem for kernel in kernels for problem in _problems(kernel, x, options))
+    return _verdict(
+        "fields", not problems, "; ".join(problems) or "none has run to a limit", " ".join(problems.values())
+    )
+
+
+def _problems(kernel: NonstationaryKernel, x: Tensor, options: Options) -> Iterator[tuple[str, str]]:
+    """Findings, with their remedies."""
     matrix, variance = kernel.anisotropy_matrix(x), kernel.variance(x)
     lengths = matrix.diagonal(dim1=1, dim2=2).rsqrt()
     extents = GEOMETRIES[options.geometry].extents(x[:, : options.num_dims])
-    problems = []
     if torch.linalg.eigvalsh(matrix * lengths[:, None] * lengths[..., None]).min() < _THINNEST_ELLIPSE:
-        remedy = "Look for an outlier, rotate the coordinates, or try diagonal=True."
-        problems.append(("an ellipse has collapsed to a line", remedy))
+        yield "an ellipse has collapsed to a line", "Look for an outlier, rotate the coordinates, or try diagonal=True."
     for column in ((lengths.amax(0) > _LONGEST_SCALE * extents) & (extents > 0)).nonzero()[:, 0].tolist():
-        problems.append((f"length scale {column} is far beyond the data", "Drop that coordinate if y ignores it."))
+        yield f"length scale {column} is far beyond the data", "Drop that coordinate if y ignores it."
     if (spread := float(variance.max() / variance.min())) > _WIDEST_VARIANCES:
         remedy = "Leave out regions where y is constant, transform y, or try vary_variance=False."
-        problems.append((f"the variance changes by a factor of {spread:.1g}", remedy))
-    findings, remedies = [finding for finding, _ in problems], [remedy for _, remedy in problems]
-    return _verdict("fields", not problems, "; ".join(findings) or "none has run to a limit", " ".join(remedies))
+        yield f"the variance changes by a factor of {spread:.1g}", remedy
