@@ -1,10 +1,11 @@
 """Large-scale patterns, from the realizations' own leading modes.
 
-With S the sample covariance and K the kernel's, each cut to its k leading modes, the covariance is
+With Sⱼ the j-th mode of the sample covariance and Kⱼ that of the kernel's, from j = 0, the covariance is
 
-    K + w (S_k − K_k),   w = r/(r + 10).
+    K + Σⱼ wⱼ Sⱼ + (1 − wⱼ) cⱼ Kⱼ − Kⱼ,   wⱼ = r/(r + 10 + j²).
 
-On those modes that is the posterior mean under an inverse Wishart prior about K. Short ranges stay the kernel's.
+Each mode is shrunk towards the kernel's as under an inverse Wishart prior, and the later, noisier ones more. A kernel
+that is fitted to short ranges can put too much variance in its leading modes: cⱼ ≤ 1 cuts that to what the data show.
 """
 
 import math
@@ -24,7 +25,8 @@ from ..model.gp import Model
 from ..model.options import Options
 from .predictive import Ensemble, Kriging
 
-PRIOR_REALIZATIONS = 10  # Set on Pacific, Atlantic, tropical, North American and global fields.
+PRIOR_REALIZATIONS = 10  # The weights were set on Pacific, Atlantic, tropical, North American and global fields.
+_LEAST_WEIGHT = 0.1
 _MOST_CENTERS, _MOST_PANELS = 1024, 256
 _SIZES = 1, 2, 3, 4, 6, 8, 12, 16, 24
 _NUM_MODES = 40  # of the kernel, which the test and the choice of the size look at
@@ -47,6 +49,17 @@ class _Sample(NamedTuple):
         hidden, axes = torch.linalg.eigh(errors.T @ errors / len(errors))
         return axes * (1 - hidden).clamp(min=0) @ axes.T
 
+    def weights(self, size: int) -> Tensor:
+        count = len(self.values)
+        return count / (count + PRIOR_REALIZATIONS + torch.arange(size).to(self.values) ** 2)
+
+    def shares(self, size: int) -> Tensor:
+        """R, where RRᵀ is what the patterns take from the covariance of the kernel's standardised scores."""
+        seen = self.seen(size)
+        observed, expected = (self.values @ self.modes[:, :size]).square().mean(0), self.variances[:size] * seen.diag()
+        kept = (1 - self.weights(size)) * (observed.cumsum(0) / expected.cumsum(0)).nan_to_num(1.0).clamp(max=1)
+        return (1 - kept).sqrt()[:, None] * linalg.root(seen)
+
 
 @torch.no_grad()
 def find_patterns(data: Observations, options: Options, method: str, model: Model) -> Patterns | None:
@@ -58,13 +71,8 @@ def find_patterns(data: Observations, options: Options, method: str, model: Mode
     size = wanted if isinstance(wanted, int) else _best_size(sample) if _kernel_misses_patterns(sample) else 0
     if not (size := min(size, len(sample.variances), len(sample.values))):
         return None
-    weight = _weight(len(sample.values))
-    surfaces = math.sqrt(weight) * _leading_root(sample.values, size)
-    return Patterns(data.x[rows], surfaces, sample.modes[:, :size], math.sqrt(weight) * linalg.root(sample.seen(size)))
-
-
-def _weight(count: int) -> float:
-    return count / (count + PRIOR_REALIZATIONS)
+    surfaces = _leading_root(sample.values, size) * sample.weights(size).sqrt()
+    return Patterns(data.x[rows], surfaces, sample.modes[:, :size], sample.shares(size))
 
 
 def _leading_root(values: Tensor, size: int) -> Tensor:
@@ -121,17 +129,23 @@ def _kernel_misses_patterns(sample: _Sample) -> bool:
 
 
 def _best_size(sample: _Sample) -> int:
-    """The one whose 1, 2, … leading eigensurfaces capture the most of held-out realizations."""
+    """By what the 1, 2, … leading eigensurfaces capture of held-out realizations.
+
+    That is noisy, and too few patterns cost more than too many. So it is the largest within two errors of the best.
+    """
     spanned = torch.cat([sample.modes, _leading_root(sample.values, 2 * _SIZES[-1])], 1)
     basis = torch.linalg.qr(spanned).Q
     values, matrix = sample.values @ basis, basis.T @ sample.matrix @ basis
     modes, folds = basis.T @ sample.modes * sample.variances.sqrt(), torch.arange(len(values)) % 15
-    sizes = [size for size in _SIZES if size <= min(int((folds > 0).sum()), modes.shape[1])]
-    removed = torch.stack([modes[:, :size] @ sample.seen(size) @ modes[:, :size].T for size in sizes])
-    captured = values.new_zeros(len(sizes))
+    weights = sample.weights(min(int((folds > 0).sum()), modes.shape[1]))
+    sizes = [size for size in _SIZES if size <= max(1, int((weights >= _LEAST_WEIGHT).sum()))]
+    removed = torch.stack([(own := modes[:, :size] @ sample.shares(size)) @ own.T for size in sizes])
+    captured = values.new_zeros(len(sizes), len(values))
     for held in (folds == fold for fold in folds.unique()):
-        root = _leading_root(values[~held], sizes[-1])
+        root = _leading_root(values[~held], sizes[-1]) * weights[: sizes[-1]].sqrt()
         added = torch.stack([root[:, :size] @ root[:, :size].T for size in sizes])
-        surfaces = torch.linalg.eigh(matrix + _weight(len(values)) * (added - removed)).eigenvectors.flip(-1)
-        captured += (values[held] @ surfaces[..., : _SIZES[-1]]).square().sum(1).cumsum(1).sum(1)
-    return sizes[int(captured.argmax())]
+        surfaces = torch.linalg.eigh(matrix + added - removed).eigenvectors.flip(-1)
+        captured[:, held] = (values[held] @ surfaces[..., : _SIZES[-1]]).square().cumsum(2).sum(2)
+    losses = captured[captured.sum(1).argmax()] - captured
+    is_close = losses.mean(1) <= 2 * losses.std(1) / math.sqrt(len(values))
+    return sizes[int(is_close.nonzero().max())]
