@@ -57,6 +57,8 @@ class Scoring:
         self.value, self.gradient, self.dispersion = -math.inf, torch.zeros_like(self.vector), dispersion
         self.curvature, self.freedom = Curvature(*self.vector.new_empty(2, 0, 0)), torch.zeros_like(self.vector)
         self._rounding = 0.0  # of the log likelihood, as far as it has shown
+        # Several scales trade off along a curved ridge, where what old steps showed of the curvature soon misleads.
+        self._is_curved = bool(objective.model.scales)
         self._is_small = all(term.size == 1 for term in self.parameters.terms)  # Its information is then cheap.
         self._scales = ScaleScoring(priors)
         self._best: _Round | None = None
@@ -122,7 +124,7 @@ class Scoring:
         return float(linalg.solve_lower(self.curvature.factor, self._slope()[:, None]).square().sum()) / 2
 
     def _inform(self) -> None:
-        if self._drift() > _STALE_AFTER:  # What the old steps showed of the curvature is stale too.
+        if self._is_curved and self._drift() > _STALE_AFTER:
             self._history.clear()
         if self.priors.groups:
             self.dispersion = min(max(1.0, (self.objective.kurtosis() - 1) / 2), MOST_DISPERSION)
@@ -145,7 +147,7 @@ class Scoring:
             if not self._search(direction, slope):
                 self._history.clear()
                 return False
-            if self._is_small and self._drift() > _STALE_AFTER:
+            if self._is_curved and self._is_small and self._drift() > _STALE_AFTER:
                 break
         return True
 
