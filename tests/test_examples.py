@@ -30,8 +30,8 @@ def run(monkeypatch, tmp_path):
 
 def test_demo(run, capsys):
     run("demo", "--stride", 4)
-    diagonal, full, nonstationary = map(float, re.findall(r"stationary +(-?[\d.]+)", capsys.readouterr().out))
-    assert nonstationary > max(diagonal, full) + 0.1
+    diagonal, full, default = map(float, re.findall(r"(?:stationary|default) +(-?[\d.]+)", capsys.readouterr().out))
+    assert default > max(diagonal, full) + 0.1
     assert len(list(Path("output/demo").glob("*.png"))) == 2
 
 

@@ -7,6 +7,7 @@ import scipy.stats
 import torch
 
 import gpytorch_nsgp as nsgp
+from gpytorch_nsgp.estimation import stages
 from gpytorch_nsgp.kernels.operator import MatrixFreeCovariance
 from tests.helpers import close, constant_kernel, example, noisy_draws, points
 
@@ -97,3 +98,31 @@ def test_a_state_dict_brings_its_own_scales_and_patterns():
     assert lengths == sorted(lengths)
     model.load_state_dict(source.model.state_dict())
     close(model.covariance(NEW).to_dense(), source.covariance(NEW).to_dense())
+
+
+def test_a_fixed_shape_gets_no_further_scale_by_default():
+    assert nsgp.fit(X, TWO_SCALES[:20], stationary=True, correlation=nsgp.Matern(2.5)).num_scales == 1
+
+
+def test_stripes_do_not_collapse_a_further_scale():
+    axis = torch.linspace(0, 1, 16, dtype=torch.float64)
+    x, diagonals = nsgp.grid_points([axis, axis]), (torch.arange(16)[:, None] + torch.arange(16)).flatten()
+    y = noisy_draws(constant_kernel([[300.0, 0], [0, 300.0]]), x, 20, 1e-4) + 0.5 * torch.randn(20, 31)[:, diagonals]
+    model = nsgp.fit(x, y, stationary=True, num_scales=2)
+    rho = max(nsgp.describe_fields(kernel, x[:1]).nonseparability[0, 0, 1] for kernel in model.scales)
+    assert model.converged and 0.98 < rho < 0.999
+
+
+def test_a_broad_scale_of_large_data_is_found_on_sparse_points(monkeypatch, tmp_path):
+    monkeypatch.setattr(stages, "_STATIONARY_PILOT_POINTS", 1000)
+    monkeypatch.setattr(stages, "_SPARSE_POINTS", 600)
+    monkeypatch.setattr(stages.Estimation, "_add_scale", lambda *_, **__: False)
+    x, broad = points(4000), constant_kernel([[16.0, 0], [0, 16.0]], nsgp.Matern(2.5))
+    y = noisy_draws(constant_kernel([[1e4, 0], [0, 1e4]], nsgp.Matern(2.5)), x, 2, 1e-4)
+    y += noisy_draws(broad, x, 2, noise=0, seed=1)
+    gap = (x - 0.5).norm(dim=1) < 0.12
+    one, both = (nsgp.fit(x[~gap], y[:, ~gap], stationary=True, num_scales=own) for own in (1, "auto"))
+    assert both.num_scales == 2 and (nsgp.describe_fields(both.scales[1], x[:1]).length_scales > 0.1).all()
+    both.save(tmp_path / "model")
+    errors = [nsgp.score(own.predict(x[gap], True), y[:, gap]).rmse for own in (one, nsgp.load(tmp_path / "model"))]
+    assert errors[1] < errors[0]
