@@ -199,6 +199,7 @@ def fit(
 
     Warns:
         ConvergenceWarning: If the posterior's mode was not reached.
+        DataWarning: For each kind of value that is left out, other than NaN.
         SelfCheckWarning: For each of ``checks()`` that fails.
     """
     arguments = locals()
@@ -261,12 +262,22 @@ def load(
     return LabelledGP.restore(fitted, record)
 
 
-def read_data(path: str | os.PathLike[str], columns: Sequence[str] | None = None, **table_options: Any) -> Any:
-    """Open a NetCDF file as a ``Dataset``, or a delimited text file as a ``DataFrame``.
+def read_data(
+    path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
+    columns: Sequence[str] | None = None,
+    **options: Any,
+) -> Any:
+    """Open NetCDF, Zarr, GRIB or GeoTIFF as a ``Dataset``, and text, a workbook or Parquet as a ``DataFrame``.
 
-    For tables, ``columns`` are those to read. ``encoding``, ``delimiter``, ``decimal``, ``date_format`` and
-    ``missing`` settle what the file leaves ambiguous.
+    Args:
+        path: A file, or several or a pattern such as ``tas_*.nc``, which are joined along time.
+        columns: The columns or variables to read, the value first.
+        options: ``encoding``, ``delimiter``, ``decimal``, ``date_format``, ``missing`` and ``sheet`` settle what the
+            file leaves ambiguous. ``valid_range=False`` ignores that attribute.
+
+    Warns:
+        DataWarning: Of whatever is left out.
     """
     from .io import files
 
-    return files.read_data(path, columns, **table_options)
+    return files.read_data(path, columns, **options)

@@ -1,9 +1,9 @@
 """Checks on input and resources, and the warnings that the package gives."""
 
-import difflib
 import importlib
 import numbers
 import os
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from types import ModuleType
@@ -15,11 +15,17 @@ from linear_operator.utils.errors import NanError
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
+from .choices import suggest
+
 ArrayLike = Any
 
 
 class ConvergenceWarning(UserWarning):
     """An iteration stopped before it met its tolerance."""
+
+
+class DataWarning(UserWarning):
+    """Some of the data were left out, or were read in a way that deserves a look."""
 
 
 class SelfCheckWarning(UserWarning):
@@ -32,6 +38,20 @@ class SlowPathWarning(UserWarning):
 
 class DivergedError(NanError, FloatingPointError):
     """Parameters overflow. As a ``NanError``, it makes BoTorch's optimisers step back."""
+
+
+def counted(count: Any, noun: str) -> str:
+    return f"{int(count):,} {noun}{'' if count == 1 else 's'}"
+
+
+def warn_of_data(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=3)
+
+
+def warn_left_out(count: Any, noun: str, reason: str) -> None:
+    """One line with how many, and why. None if there are none."""
+    if count:
+        warnings.warn(f"Left out {counted(count, noun)} {reason}", DataWarning, stacklevel=3)
 
 
 def holds_data(tensor: Tensor) -> bool:
@@ -129,15 +149,6 @@ def check_varying(
     for column in columns:
         if x[:, column].min() == x[:, column].max():
             raise ValueError(f"Column {column} of {name} is constant: {remedy}.")
-
-
-def suggest(word: object, choices: Iterable[object]) -> str:
-    """The end of an error message: the nearest valid name, and the list of them."""
-    names = [str(choice) for choice in choices]
-    by_case = {name.lower(): name for name in names}
-    nearest = difflib.get_close_matches(str(word).lower(), by_case, n=1, cutoff=0.5)
-    listed = ", ".join(map(repr, names[:20])) + (", …" if len(names) > 20 else "")
-    return (f"Did you mean {by_case[nearest[0]]!r}? " if nearest else "") + f"Choose from {listed}."
 
 
 def check_choice(value: object, name: str, choices: Iterable[str]) -> None:

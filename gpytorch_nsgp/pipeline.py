@@ -53,12 +53,14 @@ def fit_observations(
 
     problem = _gaussian_problem(data, options, method)
     saved = Checkpoint(checkpoint, *problem)
-    state = saved.read()
-    if state is not None and state.reference is None:  # A checkpoint of format 1 or 2 has no priors to resume with.
-        start, state = state, None
-    state = state or prepare(*problem[:2], progress)
+    state = _starting_state(saved.read(), *problem[:2], progress)
+    if state.reference is None:  # A checkpoint of format 1 or 2 has no priors to resume with.
+        start, state = state, prepare(*problem[:2], progress)
     warn_of_failures(early_checks(state))  # The fit may take long on such data.
-    Estimation(*problem, state, saved.write).run(start, progress)
+    if state.stage != "done":
+        Estimation(*problem, state, saved.write).run(start, progress)
+        if state.stage == "done":
+            saved.write(state)
 
     if method == "local" and not state.interrupted:
         fit_locally(data, options, state)
@@ -70,9 +72,18 @@ def fit_observations(
     return fitted
 
 
+def _starting_state(saved: State | None, data: Observations, options: Options, progress: bool | None) -> State:
+    """With a journal, the fit begins anew and retraces it. Format 3 has none, and goes on from its parameters."""
+    if saved is None:
+        return prepare(data, options, progress)
+    if saved.journal.entries:
+        return dataclasses.replace(prepare(data, options, progress), journal=saved.journal, seconds=saved.seconds)
+    return saved
+
+
 def _admit(data: Observations, choices: dict[str, Any]) -> tuple[Observations, Options, str]:
     """The rows that have values, the checked options, and the method."""
-    check_amount(data, choices["num_dims"] or data.x.shape[1])
+    check_amount(data, choices["num_dims"] or data.x.shape[1], choices["diagonal"])
     options = Options.of(data.x[data.observed_rows], choices)
     if options.geometry == "sphere":
         data = without_pole_copies(data)

@@ -1,24 +1,26 @@
 """The command line. A config's keys are the same options, so they are defined once, here."""
 
 import argparse
-from typing import Any, NoReturn
+import re
+from typing import TYPE_CHECKING, Any, NoReturn
 
-from ..checks import suggest
-from ..kernels.correlations import Correlation, Matern, PoweredExponential, RationalQuadratic, SquaredExponential
-from ..model.options import LIKELIHOODS, MEANS, METHODS, PROCESSES, TRANSFORMS
+from .. import __version__
+from ..choices import LIKELIHOODS, MEANS, METHODS, PROCESSES, TRANSFORMS, suggest
+
+if TYPE_CHECKING:
+    from ..kernels.correlations import Correlation
 
 MOST_VALUES = 20_000_000
 MOST_POINTS = {"exact": 15_000, "local": 500_000, "vecchia": 5_000_000}
 
-_CORRELATIONS: dict[str, Any] = {
-    "matern": Matern, "powered-exponential": PoweredExponential, "rational-quadratic": RationalQuadratic,
-    "exponential": lambda: Matern(0.5), "squared-exponential": SquaredExponential,
-}  # fmt: skip
+_CORRELATIONS = "matern", "powered-exponential", "rational-quadratic", "exponential", "squared-exponential"
+_FILES = "NetCDF, Zarr, GRIB or GeoTIFF; or text, a workbook or Parquet with a row for each value"
 
 
 class Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         super().__init__(allow_abbrev=False, **options)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -1e30 is no option either
 
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message} (see {self.prog} --help)")
@@ -28,17 +30,16 @@ class Parser(argparse.ArgumentParser):
         return [flag for flag in self._option_string_actions if flag.startswith("--")]
 
 
-def correlation(text: str) -> Correlation:
+def correlation(text: str) -> "Correlation":
     """From ``NAME``, ``NAME:SHAPE`` or ``NAME:learn``."""
+    from ..kernels import correlations  # It imports PyTorch, which --help does not wait for.
+
     name, _, shape = text.lower().replace("_", "-").partition(":")
     if name not in _CORRELATIONS:
         raise argparse.ArgumentTypeError(f"{name!r} is not known. {suggest(name, _CORRELATIONS)}")
+    kind: Any = getattr(correlations, name.title().replace("-", ""), lambda: correlations.Matern(0.5))
     try:
-        return (
-            _CORRELATIONS[name](learnable=True)
-            if shape == "learn"
-            else _CORRELATIONS[name](*([float(shape)] if shape else []))
-        )
+        return kind(learnable=True) if shape == "learn" else kind(*([float(shape)] if shape else []))
     except TypeError:
         raise argparse.ArgumentTypeError(f"{name} has no shape parameter") from None
     except ValueError as error:
@@ -60,26 +61,27 @@ def number_or_auto(text: str) -> float | str:
     return text if text == "auto" else float(text)
 
 
-def _add_table_options(parser: Parser) -> None:
-    group = parser.add_argument_group("reading tables", "These are found from the file unless it is ambiguous.")
+def _add_reading_options(parser: Parser) -> None:
+    group = parser.add_argument_group("reading files", "These are found from the file unless it is ambiguous.")
     group.add_argument("--encoding", help="such as utf-8 or cp1250")
     group.add_argument("--delimiter", help="one character, or tab")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help=". or ,")
     group.add_argument("--date-format", help="such as %%d/%%m/%%Y")
     group.add_argument(
-        "--missing", nargs="+", action="extend", default=[], metavar="TEXT", help="further spellings of a missing value"
+        "--missing", nargs="+", action="extend", default=[], metavar="TEXT", help="further words or numbers for a gap"
     )
+    group.add_argument("--sheet", metavar="NAME", help="of a workbook")
+    group.add_argument("--ignore-valid-range", action="store_true", help="keep values outside a stale valid_range")
 
 
 def _add_fit_options(parser: Parser) -> None:
-    parser.add_argument("data", metavar="DATA", help="NetCDF, or a table with one row for each value")
-    parser.add_argument("--value", required=True, metavar="NAME", help="the variable or column to model")
+    parser.add_argument("data", metavar="DATA", nargs="+", help=f"{_FILES}. Several are joined along time")
+    parser.add_argument("--value", metavar="NAME", help="the variable or column to model, unless there is only one")
     parser.add_argument(
         "--coords",
-        required=True,
         nargs="+",
         metavar="NAME",
-        help="the coordinates; on the sphere, longitude, latitude and any time",
+        help="the coordinates; on the sphere, longitude, latitude and any time (default by attributes and names)",
     )
     parser.add_argument(
         "--realization", metavar="NAME", help="what tells independent realizations apart, such as the year"
@@ -94,7 +96,7 @@ def _add_fit_options(parser: Parser) -> None:
         type=assignment,
         default=[],
         metavar="NAME=VALUE",
-        help="use one value of another dimension or column",
+        help="use one value or date, or a range such as time=2001:2005-06 or lon=-10:30",
     )
     data.add_argument("--covariates", nargs="+", default=[], metavar="NAME", help="further inputs of the fields")
     data.add_argument(
@@ -154,13 +156,21 @@ def _add_fit_options(parser: Parser) -> None:
     model.add_argument("--radius", type=float, help="for local, in the units of the coordinates")
     model.add_argument("--max-evaluations", type=int, metavar="N", help="of the likelihood (default 2000)")
     model.add_argument("--seed", type=int, help="for subsets and minibatches (default 0)")
-    _add_table_options(parser)
+    _add_reading_options(parser)
 
 
 def parsers() -> dict[str, Parser]:
     """The parser of each command, and under ``""`` that of the whole."""
-    top = Parser(prog="nsgp", description="Nonstationary Gaussian processes for a NetCDF file or a table.")
+    top = Parser(prog="nsgp", description="Nonstationary Gaussian processes for grids and tables.")
+    top.add_argument("--version", action="version", version=f"nsgp {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
+    info = commands.add_parser(
+        "info", help="list what a file holds", description="List what a file holds, and a command that fits it."
+    )
+    info.add_argument("data", metavar="DATA", nargs="+", help=_FILES)
+    info.add_argument("--value", metavar="NAME", help="the variable or column to make the command for")
+    _add_reading_options(info)
+
     limits = "; ".join(f"{count:,} points for {method}" for method, count in MOST_POINTS.items())
     fit = commands.add_parser(
         "fit",
@@ -178,11 +188,20 @@ def parsers() -> dict[str, Parser]:
         "points",
         metavar="POINTS",
         nargs="?",
-        help="NetCDF or a table with the coordinates; by default the data's own, gaps included",
+        help="a grid or a table with the coordinates; by default the data's own, gaps included",
     )
     predict.add_argument("--out", required=True, metavar="FILE", help="ending in .nc or .csv")
     predict.add_argument("--noise", action="store_true", help="predict observations rather than the process")
-    _add_table_options(predict)
+    predict.add_argument(
+        "--grid",
+        nargs="*",
+        metavar="N|NAME=START:STOP:STEP",
+        help="a regular grid in place of POINTS; by default 100 points across the data along each coordinate",
+    )
+    predict.add_argument("--quantiles", nargs="+", type=float, default=[], metavar="Q", help="such as 0.05 0.95")
+    predict.add_argument("--samples", type=int, default=0, metavar="N", help="joint draws from the posterior")
+    predict.add_argument("--seed", type=int, default=0, help="for those draws")
+    _add_reading_options(predict)
 
     report = commands.add_parser(
         "report", help="write the report of a saved model", description="Write one self-contained HTML page."
@@ -202,8 +221,9 @@ def parsers() -> dict[str, Parser]:
 
     for command in fit, predict, report, run:
         command.add_argument("--overwrite", action="store_true", help="replace earlier results")
+    for command in info, fit, predict, report, run:
         command.add_argument("--quiet", action="store_true", help="show no progress")
-    return {"": top, "fit": fit, "predict": predict, "report": report, "run": run}
+    return {"": top, "info": info, "fit": fit, "predict": predict, "report": report, "run": run}
 
 
 def parse(words: list[str]) -> argparse.Namespace:
@@ -215,4 +235,4 @@ def parse(words: list[str]) -> argparse.Namespace:
                 raise ValueError(f"There is no option {flag}. {suggest(flag, flags)}")
     elif words and not words[0].startswith("-"):
         raise ValueError(f"There is no command {words[0]!r}. {suggest(words[0], filter(None, known))}")
-    return known[""].parse_args(words)
+    return known[""].parse_args(words, argparse.Namespace(words=words))

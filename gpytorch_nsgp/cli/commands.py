@@ -2,16 +2,19 @@
 
 import argparse
 import dataclasses
+import shlex
+import shutil
 import sys
 from pathlib import Path
 from typing import Any
 
-from ..api import fit, load, read_data
-from ..checks import import_extra
+from ..api import fit, load
+from ..checks import check_count, import_extra, warn_left_out
 from ..model.options import Options
 from ..plotting.report import write_report
 from ..results.fitted import FittedGP
-from .arguments import MOST_POINTS, MOST_VALUES
+from ..results.storage import ModelFileError
+from .arguments import MOST_VALUES
 from .config import fit_arguments, read_config, study_of
 
 MODEL, REPORT, CHECKPOINT = "model.nsgp", "report.html", "checkpoint.nsgp"
@@ -42,47 +45,47 @@ def _protect(arguments: argparse.Namespace, *paths: Path) -> None:
             raise FileExistsError(f"{path} exists: pass --overwrite to replace it, or choose another --out.")
 
 
-def _read(arguments: argparse.Namespace, path: str, columns: list[str], optional: list[str]) -> Any:
-    _say(arguments, f"Reading {path}")
-    options = {
-        name: getattr(arguments, name) for name in ("encoding", "delimiter", "decimal", "date_format", "missing")
-    }
-    return read_data(path, columns, optional=optional, **options)
+def run_info(arguments: argparse.Namespace) -> None:
+    from . import info
 
-
-def _check_size(arguments: argparse.Namespace, data: Any) -> None:
-    """Refuse before any values are loaded, as far as the file's header can tell."""
-    from ..io.subsets import count_values
-
-    values, points = count_values(data, arguments.value, arguments.realization, MOST_VALUES)
-    method = getattr(arguments, "method", "auto")
-    if values > MOST_VALUES:
-        raise ValueError(
-            f"The data have {values:,} values, over the limit of {MOST_VALUES:,}: take a part with --select, "
-            "or coarsen the grid."
-        )
-    method = "vecchia" if method == "auto" else method
-    if points > MOST_POINTS.get(method, MOST_VALUES):
-        other = "vecchia" if points <= MOST_POINTS["vecchia"] else "variational"
-        raise ValueError(
-            f"The data have {points:,} points, over the {method} method's limit of {MOST_POINTS[method]:,}: "
-            f"use --method {other}."
-        )
+    info.run_info(arguments)
 
 
 def run_fit(arguments: argparse.Namespace) -> None:
-    from ..io.subsets import select
+    from .inputs import origin_of
 
-    out = Path(arguments.out)
-    _protect(arguments, out / MODEL, out / REPORT)
+    out, origin = Path(arguments.out), origin_of(arguments)
     if not arguments.no_report:
-        import_extra("matplotlib", "all")
-    columns = [arguments.value, *arguments.coords, *arguments.covariates, *(arguments.mean_covariates or [])]
-    columns += filter(None, [arguments.realization, arguments.known_noise])
-    data = select(
-        _read(arguments, arguments.data, columns + [name for name, _ in arguments.select], []), arguments.select
-    )
-    _check_size(arguments, data)
+        import_extra("matplotlib", "plot")
+    fitted = None if arguments.no_report or (out / REPORT).exists() else _earlier_fit(out / MODEL, origin)
+    if fitted is None:
+        _protect(arguments, out / MODEL, out / REPORT)
+        fitted = _fit(arguments, out / CHECKPOINT)
+        fitted.origin = origin
+        (out / REPORT).unlink(missing_ok=True)
+        fitted.save(out / MODEL)
+        _say(arguments, f"Wrote {out / MODEL}")
+    else:
+        _say(arguments, f"Resuming at the report: {out / MODEL} is this command's fit")
+    (out / CHECKPOINT).unlink(missing_ok=True)
+    print(fitted.summary(), flush=True)
+    if not arguments.no_report:
+        _report(arguments, fitted, out / REPORT)
+
+
+def _earlier_fit(path: Path, origin: str) -> Any:
+    try:
+        fitted = load(path)
+    except (FileNotFoundError, NotADirectoryError, ModelFileError):
+        return None
+    return fitted if getattr(fitted, "origin", None) == origin else None
+
+
+def _fit(arguments: argparse.Namespace, checkpoint: Path) -> Any:
+    from .inputs import count_missing, read_for_fit
+
+    _say(arguments, f"Reading {', '.join(arguments.data)}")
+    data = read_for_fit(arguments)
     options = {
         field.name: getattr(arguments, field.name) for field in dataclasses.fields(Options) if field.name in arguments
     }
@@ -90,26 +93,26 @@ def run_fit(arguments: argparse.Namespace) -> None:
     if "periods" in options:
         options["periods"] = {name: float(period) for name, period in options["periods"]}
 
-    out.mkdir(parents=True, exist_ok=True)
-    _say(arguments, f"Resuming from {out / CHECKPOINT}" if (out / CHECKPOINT).exists() else "Fitting")
-    fitted = fit(data, **options, checkpoint=out / CHECKPOINT, progress=_progress(arguments))
+    checkpoint.parent.mkdir(parents=True, exist_ok=True)
+    task = f"Fitting {arguments.value} over {', '.join(arguments.coords)}"
+    _say(arguments, f"Resuming from {checkpoint}" if checkpoint.exists() else task)
+    fitted = fit(data, **options, checkpoint=checkpoint, progress=_progress(arguments))
     if fitted.state.interrupted:
         if fitted.method in ("exact", "vecchia"):  # The others resume from the Gaussian fit that they began with.
-            fitted.save(out / CHECKPOINT)
-        raise KeyboardInterrupt(f"{out / CHECKPOINT} holds the progress so far, and the same command resumes from it")
-    fitted.save(out / MODEL)
-    for stale in CHECKPOINT, REPORT:
-        (out / stale).unlink(missing_ok=True)
-    print(fitted.summary(), flush=True)
-    _say(arguments, f"Wrote {out / MODEL}")
-    if not arguments.no_report:
-        _report(arguments, fitted, out / REPORT)
+            fitted.save(checkpoint)
+        raise KeyboardInterrupt(f"{checkpoint} holds the progress so far, and the same command resumes from it")
+    missing, total = count_missing(arguments, data)
+    why = "missing in the file" + ", or named by --missing" * bool(arguments.missing)
+    warn_left_out(missing, "value", f"of {arguments.value!r}, out of {total:,}: {why}.")
+    return fitted
 
 
 def _report(arguments: argparse.Namespace, fitted: Any, path: Path) -> None:
     _say(arguments, "Comparing with stationary models on held-out data")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    write_report(fitted, path, _progress(arguments))
+    progress = path.with_name(f".{path.name}.progress")
+    progress.mkdir(parents=True, exist_ok=True)
+    write_report(fitted, path, _progress(arguments), progress)
+    shutil.rmtree(progress)
     _say(arguments, f"Wrote {path}")
 
 
@@ -125,24 +128,38 @@ def run_report(arguments: argparse.Namespace) -> None:
 
 
 def run_predict(arguments: argparse.Namespace) -> None:
-    from ..io.files import check_output_path, write_data
+    from ..io.files import read_file
     from ..io.labelled import LabelledGP
+    from ..io.lattices import regular_grid
+    from ..io.products import predictions
+    from ..io.writing import check_output_path, write_data
+    from .inputs import reading_of
 
-    out = Path(arguments.out)
+    out, points = Path(arguments.out), None
     check_output_path(out)
+    check_count(arguments.samples, "--samples", least=0)
+    if arguments.points and arguments.grid is not None:
+        raise ValueError("Give either a file of points or --grid.")
     _protect(arguments, out)
     fitted = load(_model_path(arguments))
     if isinstance(fitted, FittedGP):
         fitted = LabelledGP.numbered(fitted)
-    needed, optional = (
-        [*fitted.names, *fitted.columns.mean_covariates],
-        [fitted.realization, fitted.columns.known_noise],
-    )
-    points = arguments.points and _read(arguments, arguments.points, needed, list(filter(None, optional)))
+    if arguments.grid is not None:
+        points = regular_grid(fitted, arguments.grid, MOST_VALUES)
+    elif arguments.points:
+        _say(arguments, f"Reading {arguments.points}")
+        reading = reading_of(
+            arguments,
+            columns=[*fitted.names, *fitted.columns.mean_covariates],
+            optional=list(filter(None, [fitted.realization, fitted.columns.known_noise])),
+            coordinates=[*fitted.names, *filter(None, [fitted.realization])],
+            keep_others=True,
+        )
+        points = read_file(Path(arguments.points), reading)
     _say(arguments, "Predicting")
-    prediction = fitted.predict(points, noise=arguments.noise)
+    result = predictions(fitted, points, arguments.noise, arguments.quantiles, arguments.samples, arguments.seed)
     out.parent.mkdir(parents=True, exist_ok=True)
-    write_data(prediction.combined(), out)
+    write_data(result, out, shlex.join(["nsgp", *arguments.words]))
     _say(arguments, f"Wrote {out}")
 
 
@@ -160,4 +177,4 @@ def run_config(arguments: argparse.Namespace) -> None:
     _say(arguments, f"Wrote its tables and figures to {out}")
 
 
-COMMANDS = {"fit": run_fit, "predict": run_predict, "report": run_report, "run": run_config}
+COMMANDS = {"info": run_info, "fit": run_fit, "predict": run_predict, "report": run_report, "run": run_config}

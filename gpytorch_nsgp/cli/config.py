@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from ..checks import check_choice, suggest
+from ..checks import check_choice
+from ..choices import suggest
 from ..studies import chebyshev, convergence, student_t
 from .arguments import parse, parsers
 
@@ -33,7 +34,9 @@ def read_config(arguments: argparse.Namespace) -> dict[str, Any]:
         if getattr(arguments, key) is not None:
             config[key] = getattr(arguments, key)
         elif key in config:
-            config[key] = str(path.parent / str(config[key]))
+            several = key == "data" and isinstance(config[key], list)
+            paths = [str(path.parent / str(own)) for own in (config[key] if several else [config[key]])]
+            config[key] = paths if several else paths[0]
     return config
 
 
@@ -71,8 +74,14 @@ def study_of(config: dict[str, Any]) -> tuple[Callable[..., None], dict[str, Any
 def fit_arguments(config: dict[str, Any], arguments: argparse.Namespace) -> argparse.Namespace:
     """The config as a command line, so that it gets the same checks."""
     keys = [flag[2:].replace("-", "_") for flag in parsers()["fit"].flags if flag != "--help"]
-    _check_keys(config, ["data", *keys], ["data", "value", "coords", "out"])
-    words = ["fit", config["data"], *["--overwrite"] * arguments.overwrite, *["--quiet"] * arguments.quiet]
+    _check_keys(config, ["data", *keys], ["data", "out"])
+    files = config.pop("data")
+    words = [
+        "fit",
+        *([files] if isinstance(files, str) else files),
+        *["--overwrite"] * arguments.overwrite,
+        *["--quiet"] * arguments.quiet,
+    ]
     for key, value in config.items():
         flag = "--" + key.replace("_", "-")
         if isinstance(value, dict):
@@ -81,6 +90,6 @@ def fit_arguments(config: dict[str, Any], arguments: argparse.Namespace) -> argp
             words += [flag, *map(str, value)]
         elif value is False and f"no_{key}" in keys:
             words.append(f"--no-{flag[2:]}")
-        elif key != "data" and value is not False:
+        elif value is not False:
             words.append(flag if value is True else f"{flag}={value}")
     return parse(words)

@@ -14,12 +14,12 @@ from ..inference.process import StudentTProcess
 from ..inference.solvers import ExactSolver, Solver, VecchiaSolver
 from ..model.gp import Model
 from ..model.options import Options
-from ..model.parameters import Parameters
+from ..model.parameters import Levels, Parameters
 
 # The information is approximate where the exact one would cost many evaluations of the likelihood.
 _BLOCK_SIZE = 256  # or as large as makes it cost about one inversion of the result
 _FEW_POINTS = 5_000  # Up to this many, blocks are cheaper than a sample of conditionals.
-_CONDITIONALS, _CONDITIONALS_PER_PARAMETER = 2_000, 16
+_CONDITIONALS, _CONDITIONALS_FOR_LEVELS, _CONDITIONALS_PER_PARAMETER = 5_000, 2_000, 16
 
 
 class Objective:
@@ -82,7 +82,8 @@ class Objective:
         tangent = Tangent(model.scale_sum, x, model.field_values(x), floor, directions, mean, design)
         if isinstance(self.solver, VecchiaSolver) and self._is_gaussian and len(x) > _FEW_POINTS:
             if self._conditionals is None:
-                count = max(_CONDITIONALS, _CONDITIONALS_PER_PARAMETER * self.parameters.size)
+                least = _CONDITIONALS_FOR_LEVELS if isinstance(self.parameters, Levels) else _CONDITIONALS
+                count = max(least, _CONDITIONALS_PER_PARAMETER * self.parameters.size)
                 self._conditionals = sample_conditionals(self.solver, kernel.features(x), count)
             covariance, of_mean = conditional_information(tangent, self._conditionals)
         else:

@@ -70,7 +70,7 @@ def _estimate_mean_field(data: Observations, options: Options, progress: bool | 
         encoding=data.encoding,
         known_noise=within * (1 / counts - 1 / r).clamp(min=0),
     )
-    check_amount(fitted, options.num_dims)
+    check_amount(fitted, options.num_dims, options.diagonal)
     plain = options.plain(mean="constant", stationary=options.stationary or not sites_repeat)
     state = initial_state(fitted, plain)
     _run(fitted, plain, automatic_method(fitted), state, progress)

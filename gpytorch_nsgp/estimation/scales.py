@@ -2,7 +2,6 @@
 
 import copy
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -21,7 +20,7 @@ from ..model.options import Options
 from ..model.parameters import Levels
 from ..model.priors import Priors, Reference
 from .objective import Objective
-from .scoring import Scoring
+from .scoring import Evaluator, Scoring
 
 STRONG_EVIDENCE = 5.0  # nats. A scale doubles the time of every pass, and of every prediction.
 _TOLERANCE = 0.3
@@ -41,13 +40,13 @@ class ScaleSearch:
     """Fits the levels of the fields, and all other parameters, on one likelihood.
 
     Args:
-        count: As for :class:`Scoring`.
+        evaluate: As for :class:`Scoring`.
     """
 
     def __init__(
-        self, solver: Solver, options: Options, reference: Reference, dispersion: float, count: Callable[[float], None]
+        self, solver: Solver, options: Options, reference: Reference, dispersion: float, evaluate: Evaluator
     ) -> None:
-        self.solver, self.options, self.dispersion, self._count = solver, options, dispersion, count
+        self.solver, self.options, self.dispersion, self._evaluate = solver, options, dispersion, evaluate
         self._reference = reference._replace(anchor=None)
 
     def with_further_scale(self, model: Model, if_evident: bool) -> Trial | None:
@@ -85,7 +84,7 @@ class ScaleSearch:
             priors.hold(
                 [k for k in range(objective.parameters.mean.start) if k not in free], objective.parameters.get()
             )
-        scoring = Scoring(objective, priors, self._count, self.dispersion)
+        scoring = Scoring(objective, priors, self._evaluate, self.dispersion)
 
         def evidence() -> float:
             prior = float(linalg.log_determinant(linalg.cholesky(scoring.curvature.prior, 0.0)))

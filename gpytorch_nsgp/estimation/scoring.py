@@ -28,6 +28,8 @@ _STALE_AFTER = 0.25  # The information is recomputed once a field has moved this
 _STEPS_PER_ROUND = 5
 _LEAST_LOSS = 10.0  # nats of evidence. Less can come from recomputing the information.
 
+Evaluator = Callable[[Objective, Tensor, float], tuple[float, Tensor]]
+
 
 class _Round(NamedTuple):
     vector: Tensor
@@ -41,7 +43,7 @@ class Scoring:
     """Climbs in rounds: the information if it is stale, the patterns' scales, and then a few steps.
 
     Args:
-        count: Called before each evaluation of the likelihood, with the current value. It may raise.
+        evaluate: Makes each evaluation of the likelihood, and is told the current value. It may raise.
 
     Attributes:
         value, gradient: Of the log likelihood, at ``vector``.
@@ -49,10 +51,9 @@ class Scoring:
         freedom: Each parameter's share of the effective number.
     """
 
-    def __init__(
-        self, objective: Objective, priors: Priors, count: Callable[[float], None], dispersion: float = 1.0
-    ) -> None:
-        self.objective, self.parameters, self.priors, self._count = objective, objective.parameters, priors, count
+    def __init__(self, objective: Objective, priors: Priors, evaluate: Evaluator, dispersion: float = 1.0) -> None:
+        self.objective, self.parameters, self.priors = objective, objective.parameters, priors
+        self._evaluator = evaluate
         self.vector = self._informed_at = self.parameters.get()
         self.value, self.gradient, self.dispersion = -math.inf, torch.zeros_like(self.vector), dispersion
         self.curvature, self.freedom = Curvature(*self.vector.new_empty(2, 0, 0)), torch.zeros_like(self.vector)
@@ -152,8 +153,7 @@ class Scoring:
         return True
 
     def _evaluate(self, vector: Tensor) -> tuple[float, Tensor]:
-        self._count(self.value)
-        return self.objective(vector)
+        return self._evaluator(self.objective, vector, self.value)
 
     def _direction(self, slope: Tensor, precision: Tensor, factor: Tensor) -> Tensor:
         """The two-loop recursion of L-BFGS, starting from the posterior covariance."""

@@ -18,6 +18,7 @@ from ..model.options import Options
 from ..model.parameters import Parameters
 from ..model.priors import NOISE_FLOOR, Priors
 from .diagnostics import region_coverage
+from .journal import Journal
 from .laplace import draw_offsets, mean_root, with_scale_held
 from .objective import Objective
 from .patterns import find_patterns
@@ -67,7 +68,7 @@ class Estimation:
         self.options, self.method, self.state, self._on_progress = options, method, state, on_progress
         self._observed, self.data = data, state.modelled(data)
         self._log_jacobian = 0.0 if state.transform is None else float(state.transform.log_jacobian(data))
-        self._limit = state.evaluations + options.max_evaluations
+        self._limit = state.evaluations + len(state.journal.entries) + options.max_evaluations
         self._scoring: Scoring | None = None
 
     def run(self, start: State | None, progress: bool | None) -> None:
@@ -113,7 +114,7 @@ class Estimation:
         if options.has_full_likelihood:
             state.region_coverage = region_coverage(self.data, state.model)
         state.model.patterns = find_patterns(self.data, options, self.method, state.model)
-        state.stage = "done"
+        state.stage, state.journal = "done", Journal()
         state.problem = None if converged else "no step raises the posterior density; try a rougher correlation"
         if state.problem is None and state.mean_field is not None and state.mean_field.state.problem:
             state.problem = f"for the shared mean, {state.mean_field.state.problem}"
@@ -172,7 +173,7 @@ class Estimation:
 
     def _scale_search(self, solver: Solver) -> ScaleSearch:
         assert self.state.reference is not None
-        return ScaleSearch(solver, self.options, self.state.reference, self.state.dispersion, self._count)
+        return ScaleSearch(solver, self.options, self.state.reference, self.state.dispersion, self._evaluate)
 
     def _add_scale(self, if_evident: bool) -> bool:
         if (
@@ -244,11 +245,11 @@ class Estimation:
             assert state.reference is not None
             objective = Objective(state.model, solver, self.options)
             priors = Priors(objective.parameters, self.data, self.options, state.reference, state.scales)
-            scoring = self._scoring = Scoring(objective, priors, self._count)
+            scoring = self._scoring = Scoring(objective, priors, self._evaluate)
 
         def after_round() -> bool:
             self._record(scoring)
-            if self._on_progress is not None:
+            if self._on_progress is not None and not state.journal.is_retracing:
                 self._on_progress(state)
             return abandon()
 
@@ -266,7 +267,7 @@ class Estimation:
         whole = scoring.objective.solver.share == 1 and math.isfinite(scoring.value)
         state.log_likelihood = scoring.value + self._log_jacobian if whole else None
 
-    def _count(self, value: float) -> None:
+    def _evaluate(self, objective: Objective, vector: Tensor, value: float) -> tuple[float, Tensor]:
         if self.state.evaluations >= self._limit:
             raise _OutOfEvaluations
         self.state.evaluations += 1
@@ -274,3 +275,5 @@ class Estimation:
         text = f"{basis}, log likelihood {value:,.1f}" if math.isfinite(value) else basis
         self._bar.set_postfix_str(text, refresh=False)
         self._bar.update()
+        objective.parameters.set(vector)
+        return self.state.journal.evaluate(objective, vector)

@@ -12,6 +12,7 @@ from ..model.field_priors import Scales
 from ..model.gp import BasisSize, Model
 from ..model.priors import Reference
 from .diagnostics import Statistic
+from .journal import Journal
 
 if TYPE_CHECKING:
     from .mean_field import MeanField
@@ -58,6 +59,7 @@ class State:
     transform_gain: float | None = None  # in nats for each value
     shared_share: Statistic | None = None
     region_coverage: Statistic | None = None
+    journal: Journal = field(default_factory=Journal)  # empty once it is done
 
     @property
     def size(self) -> BasisSize:

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..checks import ArrayLike, suggest
+from ..checks import ArrayLike
+from ..choices import suggest
 
 
 class Encoding(NamedTuple):

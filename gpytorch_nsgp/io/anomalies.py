@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 
+from ..checks import counted, warn_left_out
 from ..kernels.geometry import Sphere
 from .axes import calendar_of, to_days
 
@@ -19,6 +20,17 @@ def positions_of(labels: np.ndarray) -> np.ndarray:
             f"detrend needs realizations labelled by numbers or dates, not by values such as {labels[0]!r}."
         )
     return labels.astype(float)
+
+
+def cells_with_anomalies(y: np.ndarray, detrend: bool) -> np.ndarray:
+    needed, counts = 2 + detrend, (~np.isnan(y)).sum(0)
+    if (sparse := counts < needed).all():
+        raise ValueError(
+            f"All cells have under {needed} realizations, too few to detrend or standardise: turn those off."
+        )
+    reason = f"in {counted(sparse.sum(), 'cell')} with under {needed} realizations, too few for an anomaly."
+    warn_left_out(counts[sparse].sum(), "value", reason)
+    return np.flatnonzero(~sparse)
 
 
 class Anomalies(NamedTuple):
@@ -36,11 +48,6 @@ class Anomalies(NamedTuple):
     ) -> "Anomalies":
         positions = positions_of(labels) if detrend else np.zeros(len(y))
         needed, counts = 2 + detrend, (~np.isnan(y)).sum(0)
-        if counts.min() < needed:
-            raise ValueError(
-                f"{(counts < needed).sum()} cells have fewer than {needed} realizations, too few to detrend or "
-                "standardise: mask them, or turn those options off."
-            )
         t = np.where(np.isnan(y), np.nan, (positions - positions.mean())[:, None])
         centered = t - np.nanmean(t, 0)
         slope = np.nansum(centered * y, 0) / np.nansum(centered**2, 0) if detrend else np.zeros(y.shape[1])
@@ -51,6 +58,8 @@ class Anomalies(NamedTuple):
             else np.ones_like(level)
         )
         scale[scale <= 1e-12 * np.abs(level) * standardize] = 0
+        reason = f"in {counted((scale == 0).sum(), 'cell')} that never varied, and so cannot be standardised."
+        warn_left_out(counts[scale == 0].sum(), "value", reason)
         return cls(x, level, slope, scale, np.array(positions.mean()))
 
     def baseline(self, labels: np.ndarray | None) -> np.ndarray:

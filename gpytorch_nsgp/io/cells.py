@@ -6,6 +6,10 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from ..checks import import_extra, warn_of_data
+from .decoding import as_numbers
+from .names import is_time_name
+
 MISSING = {
     "", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "null", "none", "nil", "missing", "nodata", "no data",
     "#n/a", "#na", "<na>", "\\n", "-", "--", "---", "–", "—", "?", ".", "..",
@@ -17,16 +21,21 @@ _SHORT_YEAR = r"\d{1,2}[./ -](?:\d{1,2}|[A-Za-z]{3,9})[./ -]\d{2}(?:[ T].*)?"
 _COMPACT_DATE = r"(?:18|19|20|21)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
 
 
-def clean(cells: pd.Series, missing: Iterable[str] = ()) -> pd.Series:
-    """Trimmed text, with the spellings of a missing value made NaN."""
+def clean(cells: pd.Series, missing: Iterable[object] = ()) -> pd.Series:
+    """Trimmed text, with the spellings of a missing value made NaN. Those that are numbers are left for later."""
+    words = {str(word).casefold() for word in missing if not len(as_numbers([word]))}
     text = (
-        cells.astype("string")
+        cells.astype("string[python]")  # Its regular expressions are the same with and without PyArrow.
         .str.normalize("NFC")
         .str.replace("[\u00a0\u2009\u202f]", " ", regex=True)
         .str.strip()
         .str.replace("\u2212", "-")
     )
-    return text.mask(text.str.casefold().isin(MISSING | {str(word).casefold() for word in missing}))
+    return text.mask(text.str.casefold().isin(MISSING | words))
+
+
+def as_text(numbers: pd.Series) -> pd.Series:
+    return clean(numbers).str.removesuffix(".0")
 
 
 def _fail(cells: pd.Series, bad: pd.Series, problem: str) -> ValueError:
@@ -56,7 +65,7 @@ def _number_pattern(decimal: str) -> str:
 
 def find_decimal(columns: list[pd.Series], delimiter: str) -> str:
     """The decimal mark that the numbers of a file agree on."""
-    marked = [column[column.str.contains("[.,]", na=False)] for column in columns]
+    marked = [column[column.str.contains("[.,]", na=False)].iloc[:100_000] for column in columns]
     fits = {mark: [column.str.fullmatch(_number_pattern(mark)) for column in marked] for mark in ".,"}
     votes = {mark: sum(int(fit.sum()) for fit in fits[mark]) for mark in ".,"}
     if votes["."] != votes[","]:
@@ -91,9 +100,47 @@ def looks_like_dates(cells: pd.Series) -> bool:
     return bool(len(sample) and sample.str.fullmatch(pattern, case=False).mean() > 0.5)
 
 
+def written_as(columns: dict[str, pd.Series], date_format: str) -> list[str]:
+    """The names of those that hold dates in this format. Digits could be numbers too, so there the name decides."""
+
+    def parses(cells: pd.Series) -> bool:
+        sample = _padded(cells.dropna().iloc[:200], date_format)
+        return bool(len(sample)) and pd.to_datetime(sample, format=date_format, errors="coerce").notna().mean() > 0.5
+
+    found = [name for name, cells in columns.items() if parses(cells)]
+    digits = [name for name in found if looks_numeric(columns[name])]
+    certain = [name for name in found if name not in digits or is_time_name(name)]
+    if not certain and len(digits) > 1:
+        raise ValueError(f"Each of {', '.join(map(repr, digits))} could hold dates as {date_format}: name one 'date'.")
+    return certain or digits
+
+
+def _padded(cells: pd.Series, date_format: str) -> pd.Series:
+    """Dates that were kept as numbers may have lost a leading zero, or gained a decimal point."""
+    if not re.fullmatch("(%[YymdHMSj])+", date_format):
+        return cells
+    width, digits = len(pd.Timestamp(2000, 1, 1).strftime(date_format)), cells.str.replace(r"\.0*$", "", regex=True)
+    shortest = width - (not date_format.startswith("%Y"))
+    return digits.str.zfill(width).where(digits.str.len().between(shortest, width), "?" + digits)
+
+
+def _in_360_days(cells: pd.Series) -> pd.Series | None:
+    """Climate models have a 29th and 30th of February, but no 31st of any month."""
+    parts = cells.dropna().str.extract(r"^(\d{4})-(\d\d)-(\d\d)(?:[ T](\d\d):(\d\d)(?::(\d\d))?)?$")
+    if parts[0].isna().any():
+        return None
+    try:
+        kind = import_extra("cftime", "io").Datetime360Day
+        dates = [kind(*row) for row in parts.fillna("0").astype(int).to_numpy().tolist()]
+    except ValueError:
+        return None
+    warn_of_data(f"{cells.name!r} has days that February lacks, and no 31st: it was read in the 360-day calendar.")
+    return pd.Series(dates, parts.index, object, cells.name).reindex(cells.index)
+
+
 def to_dates(cells: pd.Series, date_format: str | None) -> pd.Series:
     """Dates, in UTC if they name a zone. The order of day and month is settled for the whole column."""
-    text = cells
+    text = cells if date_format is None else _padded(cells, date_format)
     if date_format is None:
         remedy = "Give date_format (--date-format), such as %d/%m/%Y."
         if (short := cells.str.fullmatch(_SHORT_YEAR)).any():
@@ -115,5 +162,7 @@ def to_dates(cells: pd.Series, date_format: str | None) -> pd.Series:
         parsed.tz_localize(None).take(codes, allow_fill=True, fill_value=pd.NaT), cells.index, name=cells.name
     )
     if (bad := cells.notna() & dates.isna()).any():
+        if (in_model_days := _in_360_days(text)) is not None:
+            return in_model_days
         raise _fail(cells, bad, "is not a valid date. Correct it, or give date_format (--date-format).")
     return dates

@@ -96,7 +96,7 @@ def _on_grid(name: str, array: xr.DataArray, layout: Layout, along: Sequence[Any
         raise ValueError(f"{name!r} also has the dimension {others[0]!r}: select one of its values.")
     sizes = {dim: array.sizes[dim] for dim in along if dim in array.dims}
     sizes |= dict(zip(layout.dims, layout.shape, strict=True))
-    values = _plain(decoded(array.reset_coords(drop=True)) if array.dtype.kind in "fiu" else array)
+    values = _plain(decoded(array) if array.dtype.kind in "fiu" else array)
     return xr.Variable(array.dims, values).set_dims(sizes).to_numpy().reshape(-1, int(np.prod(layout.shape)))
 
 

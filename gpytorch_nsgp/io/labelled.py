@@ -56,6 +56,8 @@ class LabelledGP:
     anomalies: Anomalies | None
     columns: Columns = dataclasses.field(default_factory=Columns)
     own_covariates: Table = dataclasses.field(default_factory=dict)  # of the mean, at the points of the layout
+    attributes: dict[str, str] = dataclasses.field(default_factory=dict)  # of the values, such as their units
+    origin: str | None = None  # a digest of the command that fitted it
 
     @classmethod
     def numbered(cls, fitted: FittedGP) -> "LabelledGP":
@@ -77,7 +79,7 @@ class LabelledGP:
         return [axis.name for axis in self.axes]
 
     @property
-    def _leading(self) -> Leading:
+    def leading(self) -> Leading:
         return None if self.realization is None or self.labels is None else (self.realization, self.labels)
 
     def anomalies_at(self, points: np.ndarray) -> Anomalies:
@@ -100,9 +102,7 @@ class LabelledGP:
         are values, or other names than the fit's.
         """
         query = Query(self, new).with_columns(mean_covariates, known_noise, noise)
-        asked, places = (
-            query.for_each(self._leading) if (owners := query.owners()) is None else query.row_by_row(owners)
-        )
+        asked, places = query.as_predicted()
         return LabelledPrediction.of(self.arrays.predict(asked, noise, **options), places, self.value)
 
     def sample(
@@ -118,7 +118,7 @@ class LabelledGP:
     ) -> Labelled:
         """Joint draws, along a dimension ``sample``. Prior draws lie around the middle of any trend."""
         query = Query(self, new).with_columns(mean_covariates, known_noise, noise)
-        asked, places = query.for_each(None if prior else self._leading)
+        asked, places = query.for_each(None if prior else self.leading)
         draws = self.arrays.sample(asked, num_samples, noise, prior=prior, **options)
         parts = [places.label(draw, self.value) for draw in draws]
         return (
@@ -128,7 +128,8 @@ class LabelledGP:
         )
 
     def _other_data(self, data: Any) -> tuple[Sample, Anomalies | None]:
-        sample = extract(data, self.value, self.names, self.realization, self.axes, self.columns)
+        needs_matrix = self.anomalies is not None
+        sample = extract(data, self.value, self.names, self.realization, self.axes, self.columns, False, needs_matrix)
         if sample.groups is not None and self.anomalies is not None:
             raise ValueError("A detrended or standardised model needs new realizations that share their points.")
         return sample, None if self.anomalies is None else self.anomalies_at(sample.x)
@@ -178,7 +179,8 @@ class LabelledGP:
         points = self.layout.points(self.axes)
         cells = pd.MultiIndex.from_arrays(self.arrays.data.x.cpu().numpy().T)
         observed = pd.MultiIndex.from_arrays(points.T).isin(cells)
-        weights = area_weights(self.layout, self.axes)[observed]
+        copies = pd.DataFrame(points[observed]).groupby(list(range(len(self.axes))))[0].transform("size")
+        weights = area_weights(self.layout, self.axes)[observed] / copies.to_numpy()
         result = eigensurfaces(self.arrays.covariance, points[observed], num, weights / weights.sum(), **options)
         components = "component", np.arange(1, num + 1)
         surfaces = self.layout.label(spread(result.surfaces.cpu().numpy(), observed), "eigensurface", components)
@@ -202,6 +204,7 @@ class LabelledGP:
         record.header["labelled"] = {
             "value": self.value, "axes": [dataclasses.asdict(axis) for axis in self.axes], "layout": layout,
             "realization": self.realization, "calendar": calendar, "columns": self.columns._asdict(),
+            "attributes": self.attributes, "origin": self.origin,
         }  # fmt: skip
         record.add("layout", arrays)
         record.add("realizations", {} if labels is None else {"labels": labels})
@@ -227,4 +230,6 @@ class LabelledGP:
             Anomalies(**anomalies) if anomalies else None,
             columns,
             from_stored(record.section("own_covariates"), columns.mean_covariates),
+            header.get("attributes", {}),
+            header.get("origin"),
         )

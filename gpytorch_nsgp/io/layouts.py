@@ -1,5 +1,6 @@
 """Where a user's points are, so that results can go back in the same form."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,9 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from .axes import Axis, as_array, from_plain, to_plain
+from .decoding import decoded
 from .names import find
 
 Leading = tuple[str, np.ndarray] | None  # the name and labels of a dimension in front of the points
+INDEX = {"units": "1", "long_name": "index"}  # the attributes of a dimension that has no coordinate
 
 
 class Layout:
@@ -25,12 +28,13 @@ class Layout:
         """The coordinates ``names`` of a table, a grid, or a mapping from each name to an axis of a grid."""
         if isinstance(source, pd.DataFrame):
             frame = with_index_columns(source)
-            columns = {name: ("row_", as_array(frame[find(name, frame.columns, "column")])) for name in names}
+            own = {name: find(name, frame.columns, "column") for name in names}
+            columns = {name: ("row_", as_array(frame[key]), column_attributes(frame, key)) for name, key in own.items()}
             return cls(xr.Dataset(coords=columns), names, ["row_"])
         if isinstance(source, dict):
             source = xr.Dataset(coords={name: np.atleast_1d(values) for name, values in source.items()})
         available = dict.fromkeys([*source.coords, *source.dims, *getattr(source, "data_vars", [])])
-        found = {name: source[find(name, available, "coordinate")].variable for name in names}
+        found = _without_repetition({name: _coordinate(source, find(name, available, "coordinate")) for name in names})
         used = [dim for variable in found.values() for dim in variable.dims]
         dims = [
             dim
@@ -38,7 +42,7 @@ class Layout:
             if dim in used
         ]
         labels = {dim: source[dim].variable for dim in dims if dim in source.coords}
-        variables = {name: (v.dims, v.to_numpy(), _simple(v.attrs)) for name, v in (labels | found).items()}
+        variables = {name: (v.dims, v.to_numpy(), descriptive(v.attrs)) for name, v in (labels | found).items()}
         return cls(xr.Dataset(coords=variables), names, dims)
 
     @property
@@ -54,9 +58,21 @@ class Layout:
         for axis in axes:
             variable = self.coordinates[axis.name].variable
             columns.append(
-                xr.Variable(variable.dims, axis.encode(variable.to_numpy())).set_dims(sizes).to_numpy().ravel()
+                xr.Variable(variable.dims, axis.encode(variable.to_numpy(), variable.attrs.get("units")))
+                .set_dims(sizes)
+                .to_numpy()
+                .ravel()
             )
         return np.stack(columns, 1)
+
+    def assign(self, variables: dict[str, Any]) -> "Layout":
+        return Layout(self.coordinates.assign_coords(variables), self.names, self.dims)
+
+    @property
+    def others(self) -> dict[str, np.ndarray]:
+        """A table's further columns, such as the names of its stations."""
+        names = [str(name) for name in self.coordinates.coords if self.is_table and name not in self.names]
+        return {name: self.coordinates[name].to_numpy() for name in names}
 
     def take(self, rows: np.ndarray) -> "Layout":
         return Layout(self.coordinates.isel(row_=rows), self.names, self.dims)
@@ -90,6 +106,35 @@ class Layout:
         return cls(xr.Dataset(coords=variables), header["names"], header["dims"])
 
 
+def _coordinate(source: xr.Dataset | xr.DataArray, name: Any) -> xr.Variable:
+    variable = source[name].variable.to_base_variable()
+    if name in source.dims and name not in source.coords:
+        return xr.Variable(variable.dims, variable.to_numpy(), INDEX)
+    if variable.dtype.kind not in "fiu":
+        return variable
+    array = xr.DataArray(variable, name=name)
+    array.encoding = variable.encoding
+    return decoded(array, is_coordinate=True).variable
+
+
+def _without_repetition(variables: dict[str, xr.Variable]) -> dict[str, xr.Variable]:
+    """Less any dimension along which none of them changes: WRF repeats its coordinates at each time."""
+    for dim in {dim for variable in variables.values() if variable.ndim > 1 for dim in variable.dims}:
+        first = {name: variable.isel({dim: 0}, missing_dims="ignore") for name, variable in variables.items()}
+        along = [name for name, variable in variables.items() if dim in variable.dims]
+        if all(variables[name].ndim > 1 and variables[name].broadcast_equals(first[name]) for name in along):
+            variables = first
+    return variables
+
+
+def column_attributes(frame: pd.DataFrame, name: Any) -> dict[str, str]:
+    """Its units, from a row under the header or from brackets that end its name."""
+    bracketed = re.search(r"[(\[]([^()\[\]]+)[)\]]$", str(name))
+    known = frame.attrs.get("units")
+    units = (known.get(name) if isinstance(known, dict) else None) or (bracketed and bracketed[1])
+    return {"units": units} if units else {}
+
+
 def with_index_columns(frame: pd.DataFrame) -> pd.DataFrame:
     """Named index levels can serve as columns."""
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
@@ -98,10 +143,12 @@ def with_index_columns(frame: pd.DataFrame) -> pd.DataFrame:
 
 def name_of_row(frame: pd.DataFrame, position: Any) -> str:
     """For messages. A table that was read from a file knows its lines."""
+    if frame.index.names[0] == "file" and frame.index.nlevels == 2:
+        return f"{frame.index.names[1].capitalize()} {frame.index[position][1]} of {frame.index[position][0]}"
     return f"{'Line' if frame.index.name == 'line' else 'Row'} {frame.index[position]}"
 
 
-def _simple(attributes: dict[Any, Any]) -> dict[str, str]:
+def descriptive(attributes: dict[Any, Any]) -> dict[str, str]:
     return {
         key: str(attributes[key]) for key in ("units", "standard_name", "long_name", "calendar") if key in attributes
     }

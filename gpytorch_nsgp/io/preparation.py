@@ -3,10 +3,15 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from ..checks import warn_of_data
 from ..results.fitted import FittedGP
-from .anomalies import Anomalies
+from .anomalies import Anomalies, cells_with_anomalies
+from .axes import degrees_in, is_no_angle
 from .columns import Columns
 from .labelled import LabelledGP
+from .layouts import INDEX
 from .names import find
 from .samples import Sample, extract
 
@@ -40,7 +45,10 @@ class Labelling(NamedTuple):
         if (detrend or standardize) and choices["mean"] == "field":
             raise ValueError('detrend and standardize remove the means that mean="field" would estimate: drop one.')
         names = None if coords is None else [*coords, *covariates]
-        sample, anomalies = extract(data, value, names, realization, columns=columns), None
+        are_counts, anomalies = choices["likelihood"] in ("bernoulli", "poisson"), None
+        sample = extract(data, value, names, realization, None, columns, are_counts, detrend or standardize)
+        if choices["geometry"] == "sphere":
+            _check_sphere(sample, len(sample.axes) - len(covariates))
         if choices["transform"] is not None and (bad := sample.y <= 0).any():
             place = ", ".join(f"{a.name} = {v:g}" for a, v in zip(sample.axes, sample.x[bad.any(0)][0], strict=True))
             raise ValueError(
@@ -57,6 +65,7 @@ class Labelling(NamedTuple):
                 raise ValueError(
                     "detrend and standardize need realizations that share their points: name the realization."
                 )
+            sample = sample.take(cells_with_anomalies(sample.y, detrend))
             anomalies = Anomalies.estimate(sample.x, sample.y, sample.labels, detrend, standardize)
         return cls(sample, anomalies, len(sample.axes) - len(covariates), columns)
 
@@ -66,12 +75,6 @@ class Labelling(NamedTuple):
     def by_position(self, choices: dict[str, Any]) -> dict[str, Any]:
         """The options for those arrays. ``vary_along`` and ``periods`` may name their columns."""
         names = [axis.name for axis in self.sample.axes]
-        kinds = [axis.kind for axis in self.sample.axes[: self.num_dims]]
-        in_order = all(own in ("number", kind) for own, kind in zip(kinds, _SPHERE_KINDS, strict=False))
-        if choices["geometry"] == "sphere" and not (in_order and len(kinds) in (2, 3)):
-            raise ValueError(
-                f"On the sphere coords are longitude and then latitude, and then any time, not {names[: len(kinds)]}."
-            )
 
         def position(column: Any) -> Any:
             return names.index(str(find(column, names, "coordinate"))) if isinstance(column, str) else column
@@ -95,4 +98,28 @@ class Labelling(NamedTuple):
             self.anomalies,
             self.columns,
             sample.own_covariates(self.columns),
+            sample.attributes,
         )
+
+
+def _check_sphere(sample: Sample, num_dims: int) -> None:
+    axes = sample.axes[:num_dims]
+    if num_dims not in (2, 3) or any(
+        own.kind not in ("number", kind) for own, kind in zip(axes, _SPHERE_KINDS, strict=False)
+    ):
+        names = [axis.name for axis in axes]
+        raise ValueError(f"On the sphere coords are longitude and then latitude, and then any time, not {names}.")
+    for axis in axes[:2]:
+        if sample.layout.coordinates[axis.name].attrs == INDEX:
+            raise ValueError(f"{axis.name!r} has no coordinate values, only indices, but the sphere needs degrees.")
+        if not axis.is_geographic and (is_no_angle(axis.units) or (degrees_in(axis.units) or 1) != 1):
+            raise ValueError(f"The coordinate {axis.name!r} is in {axis.units!r}, but the sphere needs degrees.")
+    if any(degrees_in(axis.units) for axis in axes[:2]):
+        return
+    subject, places = f"The coordinates {axes[0].name!r} and {axes[1].name!r} have no units and", sample.x[:, :2]
+    if np.ptp(places[:, 0]) > np.pi and (np.abs(places).max(0) < [2.001 * np.pi, 0.501 * np.pi]).all():
+        warn_of_data(
+            f"{subject} look like radians, but were taken as degrees. If they are radians, say so in their units."
+        )
+    elif all(own[0] in (0, 1) and (np.diff(own) == 1).all() for own in map(np.unique, places.T)):
+        warn_of_data(f"{subject} look like indices, but were taken as degrees.")

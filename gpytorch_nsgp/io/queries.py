@@ -77,7 +77,10 @@ class Query:
         return isinstance(self.new, pd.DataFrame | xr.Dataset | xr.DataArray)
 
     def _has(self, name: str | None) -> bool:
-        return name is not None and self._is_named and normalize(name) in map(normalize, available(self.new))
+        """Under any spelling, but not that of another of the model's names."""
+        taken = {self.model.value, *self.model.names} - {name}
+        own = [other for other in available(self.new) if other not in taken] if self._is_named else []
+        return name is not None and normalize(name) in map(normalize, own)
 
     def _read(self, names: list[str]) -> Table:
         if absent := [name for name in names if not self._has(name)]:
@@ -105,6 +108,9 @@ class Query:
                 f"{realization!r} is {wanted[owners.argmin()]} in a new row, which is not a realization of the data."
             )
         return owners
+
+    def as_predicted(self) -> tuple[Observations, Places]:
+        return self.for_each(self.model.leading) if (owners := self.owners()) is None else self.row_by_row(owners)
 
     def for_each(self, leading: Leading) -> tuple[Observations, Places]:
         """What to ask of the fitted arrays, and where the answer goes: every point for each of these realizations."""

@@ -1,5 +1,7 @@
 """From a DataArray or a DataFrame to the arrays that ``fit`` takes."""
 
+import functools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -7,13 +9,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..checks import warn_left_out
 from ..inference.covariates import is_missing
 from .anomalies import Anomalies
 from .axes import Axis, as_array
-from .columns import Columns, Table, by_point, read_columns
+from .columns import Columns, Table, available, by_point, read_columns
 from .decoding import decoded, without_sentinels
-from .layouts import Layout, name_of_row, with_index_columns
+from .layouts import Layout, column_attributes, descriptive, name_of_row, with_index_columns
 from .names import find, normalize
+from .omissions import past_full_circle, with_places, without_copies, without_fills
 
 
 class Sample(NamedTuple):
@@ -29,6 +33,7 @@ class Sample(NamedTuple):
     labels: np.ndarray | None  # of the realizations
     table: Table  # further columns, at x
     own_table: Table  # the same at all the points of the layout
+    attributes: dict[str, str]  # of the values, such as their units
 
     def arguments(self, columns: Columns, anomalies: Anomalies | None) -> dict[str, Any]:
         """Those of ``fit`` that hold data. ``anomalies`` are at x."""
@@ -39,6 +44,10 @@ class Sample(NamedTuple):
             "groups": self.groups,
         }
         return arrays | columns.arguments(self.table, 1.0 if anomalies is None else anomalies.scale)
+
+    def take(self, rows: np.ndarray) -> "Sample":
+        groups = None if self.groups is None else self.groups[rows]
+        return self._replace(x=self.x[rows], y=self.y[:, rows], groups=groups, table=_take(self.table, rows))
 
     def own_covariates(self, columns: Columns) -> Table:
         return {name: self.own_table[name] for name in columns.mean_covariates}
@@ -51,25 +60,37 @@ def extract(
     realization: str | None,
     axes: list[Axis] | None = None,
     columns: Columns | None = None,
+    are_counts: bool = False,
+    needs_matrix: bool = False,
 ) -> Sample:
-    """``names`` are the coordinates and covariates. ``axes`` say how an earlier fit encoded them."""
-    if names is not None and len({normalize(name) for name in [*names, value, realization or ()]}) < len(names) + 2:
+    """``names`` are the coordinates and covariates. ``axes`` say how an earlier fit encoded them.
+
+    Args:
+        are_counts: Whether the values are, so that equal ones at one point are no copies.
+        needs_matrix: Lay a table's realizations out on shared points, however sparse they are.
+    """
+    columns, known = columns or Columns(), available(data)
+
+    def clashes(name: str | None, others: Sequence[str | None]) -> bool:
+        """Names that differ in case alone are different only if the data have both."""
+        alike = [
+            other for other in others if name is not None and other is not None and normalize(other) == normalize(name)
+        ]
+        return any(other == name or other not in known or name not in known for other in alike)
+
+    roles = [*(names or []), value, realization]
+    if any(clashes(name, roles[:k]) for k, name in enumerate(roles)):
         raise ValueError("value, coords, covariates and realization must all be different names.")
-    columns = columns or Columns()
-    read = _from_frame if isinstance(data, pd.DataFrame) else _from_grid
-    sample = read(data, value, names, realization, columns.names, axes)
-    if normalize(sample.value) in map(normalize, columns.names):
+    if isinstance(data, pd.DataFrame):
+        sample = _from_frame(data, value, names, realization, columns.names, axes, are_counts, needs_matrix)
+    else:
+        sample = _from_grid(data, value, names, realization, columns.names, axes, are_counts)
+    if clashes(sample.value, columns.names):
         raise ValueError(f"{sample.value!r} is the value to model, so it cannot be a covariate or the known noise.")
-    x, y = sample.x, without_sentinels(sample.y, sample.value)
+    x, y = sample.x, sample.y
     observed = ~np.isnan(y).all(0)
     if not observed.any():
         raise ValueError(f"{sample.value!r} has no values: all are missing.")
-    for axis, column in zip(sample.axes, x.T, strict=True):
-        if not np.isfinite(column[observed]).all():
-            raise ValueError(
-                f"{axis.name!r} is missing or infinite where {sample.value!r} has a value: "
-                "fill it in or mask those values."
-            )
     for name, column in sample.table.items():
         if lost := int((is_missing(column) & ~np.isnan(y)).sum()):
             raise ValueError(
@@ -78,9 +99,7 @@ def extract(
     if np.isinf(y).any():
         raise ValueError(f"{sample.value!r} contains infinity: replace it, with NaN if the value is missing.")
     rows = np.flatnonzero(observed)
-    rows = rows[np.lexsort(x[rows].T[::-1])]
-    groups = None if sample.groups is None else sample.groups[rows]
-    return sample._replace(x=x[rows], y=y[:, rows], groups=groups, table=_take(sample.table, rows))
+    return sample.take(rows[np.lexsort(x[rows].T[::-1])])
 
 
 def _take(table: Table, rows: np.ndarray) -> Table:
@@ -100,6 +119,7 @@ def _from_grid(
     realization: str | None,
     columns: Sequence[str],
     axes: list[Axis] | None,
+    are_counts: bool,
 ) -> Sample:
     array = select_variable(data, value) if isinstance(data, xr.Dataset) else data
     name = str(array.name or value or "value")
@@ -108,7 +128,7 @@ def _from_grid(
         extras = {
             k: v.variable
             for k, v in data.data_vars.items()
-            if normalize(k) in wanted and set(v.dims) <= set(array.dims)
+            if normalize(k) in wanted and k != array.name and set(v.dims) <= set(array.dims)
         }
         array = array.assign_coords(extras)
     labels, along = None, []
@@ -140,11 +160,14 @@ def _from_grid(
             array = array.isel({dim: 0})
     if array.dtype.kind not in "fiub":
         raise ValueError(f"{name!r} must hold numbers, not {array.dtype}.")
+    given, layout = layout, without_fills(layout)
     axes = axes or layout.axes()
     x = layout.points(axes)
-    y = decoded(array).transpose(*along, *layout.dims).to_numpy().astype(float).reshape(-1, len(x))
+    y = decoded(array.rename(name)).transpose(*along, *layout.dims).to_numpy().astype(float).reshape(-1, len(x))
     table = read_columns(data, columns, layout, along)
-    return Sample(name, axes, layout, x, y, None, realization, labels, table, table)
+    y = with_places(without_sentinels(y, name), x, given)
+    y = without_copies(y, x, past_full_circle(x, layout, axes), list(table.values()), are_counts)
+    return Sample(name, axes, layout, x, y, None, realization, labels, table, table, descriptive(array.attrs))
 
 
 def _from_frame(
@@ -154,34 +177,60 @@ def _from_frame(
     realization: str | None,
     columns: Sequence[str],
     axes: list[Axis] | None,
+    are_counts: bool,
+    needs_matrix: bool,
 ) -> Sample:
     if value is None or names is None:
         raise ValueError(f"With a table, give value and coords, from {', '.join(map(repr, frame.columns))}.")
-    frame, layout = with_index_columns(frame), Layout.of(frame, names)
+    frame, given = with_index_columns(frame), Layout.of(frame, names)
+    layout, key = without_fills(given), find(value, frame.columns, "column")
     axes = axes or layout.axes()
-    x, y = layout.points(axes), Axis(value).encode(as_array(frame[find(value, frame.columns, "column")]))
-    codes, labels = np.zeros(len(y), int), None
+    x, y = layout.points(axes), without_sentinels(Axis(value).encode(as_array(frame[key])), value)[None]
+    y = with_places(y, x, given, functools.partial(name_of_row, frame))
+    codes, labels = np.zeros(len(x), int), None
     if realization is not None:
         codes, labels = pd.factorize(as_array(frame[find(realization, frame.columns, "column")]), sort=True)
-    for name, absent in [*zip(names, ~np.isfinite(x.T), strict=True), (realization, codes < 0)]:
-        if (lost := absent & ~np.isnan(y)).any():
-            where = name_of_row(frame, lost.argmax())
-            raise ValueError(f"{where} has a value but no {name!r}: fill that in, or remove the row.")
-    rows = np.flatnonzero(np.isfinite(x).all(1) & (codes >= 0))
-    points, first, cells = np.unique(x[rows], axis=0, return_index=True, return_inverse=True)
-    table, x, y, codes = _take(read_columns(frame, columns, layout), rows), x[rows], y[rows], codes[rows]
+        warn_left_out(
+            ((codes < 0) & ~np.isnan(y)).sum(), "value", f"without a realization: {realization!r} is missing."
+        )
+    rows, past = np.flatnonzero(np.isfinite(x).all(1) & (codes >= 0)), past_full_circle(x, layout, axes)
+    table, x, codes = _take(read_columns(frame, columns, layout), rows), x[rows], codes[rows]
+    y = without_copies(y[:, rows], np.column_stack([x, codes]), past[rows], list(table.values()), are_counts)
+    others = {name: plain_column(frame[name])[rows] for name in frame.attrs.get("others", []) if name in frame}
+    sample = Sample(value, axes, layout, x, y, None, realization, labels, table, table, column_attributes(frame, key))
     if labels is None:
-        return Sample(value, axes, layout.take(rows), x, y[None], None, None, None, table, table)
-    layout, shape = layout.take(rows[np.sort(first)]), (len(labels), len(points))
+        return sample._replace(layout=layout.take(rows).assign({name: ("row_", own) for name, own in others.items()}))
+
+    points, first, cells = np.unique(x, axis=0, return_index=True, return_inverse=True)
+    in_order, shape = np.sort(first), (len(labels), len(points))
+    of_points = {
+        name: ("row_", own[in_order])
+        for name, own in others.items()
+        if pd.Series(own).equals(pd.Series(own[first][cells]))
+    }
     at_points = {name: by_point(column, codes, cells, shape) for name, column in table.items()}
-    own_table = _take(at_points, first.argsort())
+    sample = sample._replace(
+        layout=layout.take(rows[in_order]).assign(of_points), own_table=_take(at_points, first.argsort())
+    )
+    seen = np.flatnonzero(~np.isnan(y[0]))
+    repeats = pd.Index(codes[seen] * len(points) + cells[seen]).duplicated()
+    if needs_matrix and repeats.any():
+        raise ValueError(
+            f"{name_of_row(frame, rows[seen[repeats.argmax()]])} has the coordinates and the realization of an earlier "
+            "row, but another value. detrend and standardize need one value for each: average or remove them."
+        )
     # Realizations that mostly share their points can share factorisations too.
-    if len(labels) * len(points) <= 4 * len(rows) and len(np.unique(codes * len(points) + cells)) == len(rows):
+    if not repeats.any() and (math.prod(shape) <= 4 * len(rows) or (needs_matrix and len(points) <= len(seen) / 2)):
         matrix = np.full(shape, np.nan)
-        matrix[codes, cells] = y
-        return Sample(value, axes, layout, points, matrix, None, realization, labels, at_points, own_table)
-    rows = np.flatnonzero(~np.isnan(y))
-    kept, groups = np.unique(codes[rows], return_inverse=True)
-    own_table = {name: column if len(column) == 1 else column[kept] for name, column in own_table.items()}
-    table = _take(table, rows)
-    return Sample(value, axes, layout, x[rows], y[None, rows], groups, realization, labels[kept], table, own_table)
+        matrix[codes[seen], cells[seen]] = y[0, seen]
+        return sample._replace(x=points, y=matrix, table=at_points)
+    kept, groups = np.unique(codes[seen], return_inverse=True)
+    own_table = {name: column if len(column) == 1 else column[kept] for name, column in sample.own_table.items()}
+    return sample._replace(
+        x=x[seen], y=y[:, seen], groups=groups, labels=labels[kept], table=_take(table, seen), own_table=own_table
+    )
+
+
+def plain_column(column: pd.Series) -> np.ndarray:
+    values = as_array(column)
+    return np.where(pd.isna(values), "", values).astype(str).astype(object) if values.dtype == object else values

@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from ..checks import check_varying, distinct_rows, require_memory
+from ..checks import check_varying, distinct_rows, require_memory, warn_left_out
 from ..inference.observations import Observations
 from ..kernels.geometry import GEOMETRIES, at_pole
 from .bases import basis_sizes
@@ -12,8 +12,8 @@ from .means import RegressionMean
 from .options import Options
 
 
-def check_amount(data: Observations, num_dims: int) -> None:
-    num_points, needed = len(data.observed_rows), num_dims * (num_dims + 1) // 2 + 4
+def check_amount(data: Observations, num_dims: int, diagonal: bool) -> None:
+    num_points, needed = len(data.observed_rows), (num_dims if diagonal else math.comb(num_dims + 1, 2)) + 4
     if num_points < num_dims + 2 or data.observed.sum() < needed:
         raise ValueError(
             f"x and y have too few points: {int(data.observed.sum())} values at {num_points}. "
@@ -71,4 +71,5 @@ def without_pole_copies(data: Observations) -> Observations:
     for key in keys.unique(dim=0) if len(rows) else []:
         first, *others = rows[(keys == key).all(1)].tolist()
         y[:, others] = y[:, others].masked_fill(y[:, others] == y[:, [first]], torch.nan)
+    warn_left_out(y.isnan().sum() - data.y.isnan().sum(), "value", "at a pole: they repeat one point along its row.")
     return data.with_values(y)

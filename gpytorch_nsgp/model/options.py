@@ -13,16 +13,11 @@ import numpy as np
 from torch import Tensor
 
 from ..checks import check_choice, check_count
+from ..choices import LIKELIHOODS, MEANS, METHODS, PROCESSES, TRANSFORMS
 from ..fields.spline import resolve_columns
 from ..kernels.correlations import Correlation, Matern
 from ..kernels.geometry import GEOMETRIES
 from ..kernels.nonstationary import resolve_cycles, resolve_num_dims
-
-METHODS = ("auto", "exact", "vecchia", "variational", "local")
-MEANS = ("constant", "zero", "linear", "local_linear", "field")
-TRANSFORMS = ("log", "box_cox")
-LIKELIHOODS = ("gaussian", "student_t", "bernoulli", "poisson")
-PROCESSES = ("gaussian", "student_t")
 
 
 @dataclass(frozen=True)

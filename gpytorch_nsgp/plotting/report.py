@@ -35,7 +35,7 @@ th:first-child { text-align: left; }
 """
 
 
-def write_report(fitted: Any, path: str | os.PathLike[str], progress: bool | None = None) -> None:
+def write_report(fitted: Any, path: str | os.PathLike[str], progress: bool | None = None, c=None) -> None:
     """Write the report on what :func:`fit` or :func:`load` returned.
 
     It refits the model and two stationary baselines on part of the data, so it takes about as long as the fit.

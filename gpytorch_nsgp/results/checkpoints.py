@@ -9,7 +9,7 @@ from ..inference.observations import Observations
 from ..model.options import Options
 from .storage import Record, describe, tensors_of
 
-SECONDS = 20.0  # The first checkpoint is written at once, later ones no more often than this.
+SECONDS = 20.0  # The first checkpoint and the last are written at once, the others no more often than this.
 
 
 class Checkpoint:
@@ -19,7 +19,7 @@ class Checkpoint:
         self.path, self.data, self.options, self.method, self._due = path, data, options, method, 0.0
 
     def write(self, state: State) -> None:
-        if self.path is not None and time.monotonic() >= self._due:
+        if self.path is not None and (time.monotonic() >= self._due or state.stage == "done"):
             Record.of(self.data, self.options, self.method, state).write(self.path)
             self._due = time.monotonic() + SECONDS
 

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor, nn
 
 from ..estimation.diagnostics import Statistic
+from ..estimation.journal import Journal
 from ..estimation.mean_field import MeanField
 from ..estimation.state import Draws, LocalEstimates, State
 from ..fields.embedding import Embedding
@@ -141,6 +142,7 @@ class Record:
         record.add("model", parameters_of(state.model))
         record.add("local", {} if state.local is None else state.local._asdict())
         record.add("draws", {} if state.draws is None else state.draws._asdict())
+        record.add("journal", {str(k): entry for k, entry in enumerate(state.journal.entries)})
         if (field := state.mean_field) is not None:
             inner = cls.of(field.sites, field.options, "auto", field.state)
             header["mean_field"] = inner.header | {"num_realizations": field.num_realizations}
@@ -207,6 +209,7 @@ class Record:
             state.local = LocalEstimates(**local)
         if draws := self.tensors("draws", device):
             state.draws = Draws(**draws)
+        state.journal = Journal(self.tensors("journal", device).values())
         return data, options, state
 
     def write(self, path: str | os.PathLike[str]) -> None:

@@ -239,7 +239,7 @@ def test_student_t(method):
             scipy.stats.t(
                 df,
                 fitted.model.mean_module(NEW)[0].item(),
-                (fitted.kernel.variance(NEW)[0].item() * (df - 2) / df) ** 0.5,
+                (fitted.covariance(NEW, diag=True)[0].item() * (df - 2) / df) ** 0.5,
             ).cdf,
         ).pvalue
         > 0.01

@@ -9,8 +9,8 @@ import scipy.stats
 import xarray as xr
 
 import gpytorch_nsgp as nsgp
-from gpytorch_nsgp.io.files import write_data
 from gpytorch_nsgp.io.samples import extract
+from gpytorch_nsgp.io.writing import write_data
 from tests.helpers import close, constant_kernel, noisy_draws
 
 NAMES = {"coords": ["lon", "lat"], "realization": "time"}
@@ -155,7 +155,7 @@ def test_a_table_of_sparse_realizations():
         (grid(), {"coords": ["long", "lat"]}, "Did you mean 'lon'"),
         (grid(), {"coords": ["lat", "lon"], "geometry": "sphere"}, "longitude and then latitude"),
         (grid()[:2], {"detrend": True}, "too few"),
-        (grid().to_dataframe().reset_index().replace({"lat": {38.0: np.nan}}), {}, "Row 7 has a value but no 'lat'"),
+        (grid().to_dataframe().reset_index().assign(lat=np.nan), {}, "No value has a position"),
     ],
 )
 def test_bad_input(data, options, message):

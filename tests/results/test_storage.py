@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import gpytorch_nsgp as nsgp
+from gpytorch_nsgp.estimation.objective import Objective
 from gpytorch_nsgp.results.storage import VERSION, Record
 from tests.helpers import close, example, points
 
@@ -177,7 +178,20 @@ nsgp.fit(*np.load("data.npz").values(), num_basis=4, checkpoint="checkpoint")
     assert not partial.converged and partial.num_basis == [4, 4]
     with pytest.raises(ValueError, match="other data or options"):
         nsgp.fit(x, 2 * y, num_basis=4, checkpoint=tmp_path / "checkpoint")
-    monkeypatch.delattr("gpytorch_nsgp.estimation.stages.search_scales")  # Starting anew would need it.
+    calls, evaluate = [], Objective.__call__
+    monkeypatch.setattr(Objective, "__call__", lambda *arguments: calls.append(1) or evaluate(*arguments))
     resumed = nsgp.fit(x, y, num_basis=4, checkpoint=tmp_path / "checkpoint")
-    assert resumed.converged and partial.state.evaluations < resumed.state.evaluations
-    close(resumed.predict(NEW).mean, whole.predict(NEW).mean, 0.02)
+    assert resumed.converged and len(calls) <= whole.state.evaluations - partial.state.evaluations + 1
+    close(resumed.predict(NEW).mean, whole.predict(NEW).mean, 1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::gpytorch_nsgp.ConvergenceWarning")
+@pytest.mark.parametrize("options", [{"method": "vecchia", "num_scales": 2}, {"mean": "field"}])
+def test_a_fit_that_is_broken_twice_ends_where_an_unbroken_one_does(options, tmp_path):
+    x, y = example()[0][:70], example()[1][:, :70] + example()[0][:70, 0]
+    whole = nsgp.fit(x, y, num_basis=3, **options)
+    for most in [whole.state.evaluations // 3] * 2 + [2000]:
+        resumed = nsgp.fit(x, y, num_basis=3, **options, max_evaluations=most, checkpoint=tmp_path / "checkpoint")
+        assert resumed.converged == (most == 2000)
+        resumed.save(tmp_path / "checkpoint")
+    close(resumed.predict(NEW).mean, whole.predict(NEW).mean, 1e-9)

@@ -1,0 +1,19 @@
+"""The values that options can take, and help with a wrong one. The command reads these before PyTorch is imported."""
+
+import difflib
+from collections.abc import Iterable
+
+METHODS = ("auto", "exact", "vecchia", "variational", "local")
+MEANS = ("constant", "zero", "linear", "local_linear", "field")
+TRANSFORMS = ("log", "box_cox")
+LIKELIHOODS = ("gaussian", "student_t", "bernoulli", "poisson")
+PROCESSES = ("gaussian", "student_t")
+
+
+def suggest(word: object, choices: Iterable[object]) -> str:
+    """The end of an error message: the nearest valid name, and the list of them."""
+    names = [str(choice) for choice in choices]
+    by_case = {name.lower(): name for name in names}
+    nearest = difflib.get_close_matches(str(word).lower(), by_case, n=1, cutoff=0.5)
+    listed = ", ".join(map(repr, names[:20])) + (", …" if len(names) > 20 else "")
+    return (f"Did you mean {by_case[nearest[0]]!r}? " if nearest else "") + f"Choose from {listed}."

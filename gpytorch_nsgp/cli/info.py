@@ -1,0 +1,133 @@
+"""What a file holds, and a command that fits it."""
+
+import argparse
+import shlex
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..checks import counted
+from ..io import roles
+from ..io.axes import as_array, calendar_of, to_days
+from ..io.files import expand, read_file
+from ..io.joining import join
+from ..io.layouts import Layout, column_attributes
+from ..io.names import find
+from .arguments import MOST_POINTS, MOST_VALUES
+from .inputs import survey_reading
+
+_LEAST_REALIZATIONS = 5  # for a mean and a spread in each cell
+
+
+def run_info(arguments: argparse.Namespace) -> None:
+    reading = survey_reading(arguments)
+    data = join({path: read_file(path, reading) for path in expand(arguments.data)}, reading)
+    print(*(_table_lines(data) if isinstance(data, pd.DataFrame) else _grid_lines(data)), sep="\n")
+    names = roles.candidates(data)
+    if arguments.value is not None:
+        names = [
+            str(find(arguments.value, data.columns if isinstance(data, pd.DataFrame) else data.data_vars, "variable"))
+        ]
+    if not names or not (options := _fit_options(data, names[0])):
+        raise ValueError("There is nothing to fit: that takes a variable of numbers, and a coordinate.")
+    for flag in "encoding", "delimiter", "decimal", "date_format", "sheet":
+        options += [f"--{flag.replace('_', '-')}", getattr(arguments, flag)] * (getattr(arguments, flag) is not None)
+    options += ["--missing", *arguments.missing] * bool(arguments.missing) + [
+        "--ignore-valid-range"
+    ] * arguments.ignore_valid_range
+    print(f"\nTo fit {names[0]}:\n{shlex.join(['nsgp', 'fit', *arguments.data, *options, '--out', 'result'])}")
+
+
+def _extent(values: np.ndarray) -> str:
+    known = values[~pd.isna(values)]
+    if not len(known):
+        return "empty"
+    if known.dtype.kind not in "fiumM" and not calendar_of(known):
+        return f"{counted(len(pd.unique(known)), 'label')}, such as {str(known[0])!r}"
+    return " to ".join(dict.fromkeys(_text(end) for end in (known.min(), known.max())))
+
+
+def _text(value: Any) -> str:
+    """As ``--select`` takes it."""
+    if isinstance(value, np.timedelta64):
+        return f"{value / np.timedelta64(1, 'h'):g}"
+    if isinstance(value, np.datetime64) or hasattr(value, "calendar"):
+        date = pd.Timestamp(value).round("s") if isinstance(value, np.datetime64) else value
+        return date.isoformat()[:19].removesuffix("T00:00:00")
+    return (
+        np.format_float_positional(value, 9, fractional=False, trim="-")
+        if isinstance(value, np.floating) and value % 1 and abs(value) > 1e-4
+        else str(value).removesuffix(".0")
+    )
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [("  " + "  ".join(map(str.ljust, row, widths))).rstrip() for row in rows]
+
+
+def _table_lines(frame: pd.DataFrame) -> list[str]:
+    rows = [
+        [
+            str(name),
+            _extent(as_array(own)),
+            column_attributes(frame, name).get("units", ""),
+            f"{gaps:,} missing" * (gaps > 0),
+        ]
+        for name, own in frame.items()
+        for gaps in [int(own.isna().sum())]
+    ]
+    return [f"Columns, of {counted(len(frame), 'row')}", *_aligned(rows)]
+
+
+def _grid_lines(dataset: Any) -> list[str]:
+    def row(name: Any, last: str) -> list[str]:
+        own = dataset[name]
+        sizes = " × ".join(f"{dim} {size:,}" for dim, size in own.sizes.items())
+        return [str(name), sizes, str(own.attrs.get("units", "")), last]
+
+    listed = [name for name, own in dataset.data_vars.items() if own.encoding.get("path", name) == name]
+    variables = [row(name, str(dataset[name].attrs.get("long_name", ""))) for name in listed]
+    coords = [row(name, _extent(own.to_numpy().ravel())) for name, own in dataset.coords.items()]
+    bare = [row(dim, "no values, only indices") for dim in dataset.dims if dim not in dataset.coords]
+    return ["Variables", *_aligned(variables), "Coordinates", *_aligned(coords + bare)]
+
+
+def _fit_options(data: Any, value: str) -> list[str]:
+    """Times a day or more apart are realizations if the places repeat. Otherwise time is a coordinate."""
+    is_table, coords = isinstance(data, pd.DataFrame), roles.places(data, value)
+    times = roles.times(data, value)
+    if not is_table:
+        times.sort(key=lambda name: name not in data.dims)
+    if not coords and is_table:
+        coords = [name for name in data if name in roles.candidates(data) and name != value][:2]
+    elif not coords:
+        coords = roles.other_dimensions(data, value, times[:1])[:-3:-1]
+    is_sphere = [axis.kind for axis in Layout.of(data, coords).axes()] == ["longitude", "latitude"]
+    options, selection, time = [], {}, next(iter(times), None)
+    if time is not None:
+        steps = np.unique(pd.Series(as_array(data[time])).dropna().to_numpy())
+        if is_table:
+            sites_repeat = (
+                bool(coords) and len(data) > 1.5 * len(data[coords].drop_duplicates()) and len(data) > 4 * len(steps)
+            )
+        else:
+            sites_repeat = bool(coords) and data[time].dims[0] in roles.other_dimensions(data, value, coords)
+        is_dense = bool(calendar_of(steps)) and np.median(np.diff(to_days(steps))) < 0.99
+        if sites_repeat and not is_dense:
+            options = ["--realization", time]
+            options += ["--mean", "field"] if is_table else ["--standardize"] * (len(steps) >= _LEAST_REALIZATIONS)
+        elif steps.dtype.kind in "fiu" or calendar_of(steps):
+            coords = [*coords, time]
+    if not is_table:
+        used = [*coords, *options[1:2]]
+        selection = {dim: _text(data[dim].to_numpy()[0]) for dim in roles.other_dimensions(data, value, used)}
+        size = data[value].size // int(np.prod([data.sizes[dim] for dim in selection]))
+        most = MOST_VALUES if options else MOST_POINTS["vecchia"]
+        along = time if time is not None and data[time].ndim == 1 else max(data[value].sizes, key=data[value].sizes.get)
+        if size > most:
+            labels = np.sort(data[along].to_numpy())
+            selection[along] = f"{_text(labels[0])}:{_text(labels[max(0, len(labels) * most // size - 1)])}"
+    options += ["--geometry", "sphere"] * is_sphere + ["--select", *map("=".join, selection.items())] * bool(selection)
+    return ["--value", value, "--coords", *coords, *options] if coords else []

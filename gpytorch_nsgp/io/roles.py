@@ -1,0 +1,122 @@
+"""What a file's variables are for, as far as their attributes and names tell."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from .axes import as_array, calendar_of, kind_of
+from .layouts import column_attributes
+from .names import find, is_time_name, normalize, words_of
+
+_PLANAR = [
+    ("X", "projection_x_coordinate", "grid_longitude", {"x", "east", "easting"}),
+    ("Y", "projection_y_coordinate", "grid_latitude", {"y", "north", "northing"}),
+]
+_NOT_VALUES = {"id", "code", "station", "index", "no", "fold", "realization", "elev", "elevation", "altitude", "flag"}
+
+
+def candidates(data: Any) -> list[str]:
+    """The variables or columns that could be modelled, the likeliest first."""
+    if isinstance(data, pd.DataFrame):
+        taken = [*places(data, None), *times(data, None)]
+        numeric = [
+            name for name in data if name not in taken and data[name].dtype.kind in "fiu" and data[name].nunique() > 1
+        ]
+        return sorted(
+            numeric,
+            key=lambda name: (
+                bool(_NOT_VALUES & {*words_of(name)}),
+                normalize(name) != "value",
+                not (data[name].dropna() % 1).any(),
+            ),
+        )
+    bounds = {
+        own.attrs.get(key, own.encoding.get(key))
+        for own in data.variables.values()
+        for key in ("bounds", "climatology")
+    }
+    names = [
+        str(name)
+        for name, own in data.data_vars.items()
+        if own.dtype.kind in "fiu" and own.size > 1 and name not in bounds and own.encoding.get("path", name) == name
+        and not {"bnds", "bounds"} & {*words_of(name)} and _role(name, own.attrs) is None
+    ]  # fmt: skip
+    return sorted(names, key=lambda name: (-data[name].size, "flag_meanings" in data[name].attrs))
+
+
+def _role(name: object, attributes: dict[Any, Any]) -> str | None:
+    if (kind := kind_of(name, attributes)) != "number":
+        is_declared = kind == kind_of("", attributes)
+        return kind if is_declared or len(words_of(name)) <= 3 else None
+    for axis, projected, rotated, names in _PLANAR:
+        is_named = bool(names & {*words_of(name)[:1]}) and len(words_of(name)) <= 1 + ("units" in attributes)
+        if attributes.get("axis") == axis or attributes.get("standard_name") in (projected, rotated) or is_named:
+            return axis
+    return None
+
+
+def _beside(data: Any, value: str | None) -> dict[str, Any]:
+    """The columns, or the variables that lie on the value's dimensions, its coordinates first."""
+    if isinstance(data, pd.DataFrame):
+        return {name: data[name] for name in data if name != value}
+    array = data[find(value, data.data_vars, "variable")]
+    names = dict.fromkeys([*array.encoding.get("coordinates", "").split(), *array.coords, *data.variables])
+    on_it = [
+        name for name in names if name in data.variables and name != array.name and {*data[name].dims} <= {*array.dims}
+    ]
+    return {str(name): data[name] for name in on_it if data[name].size > 1}
+
+
+def places(data: Any, value: str | None) -> list[str]:
+    """Longitude and latitude or, failing those, x and y. Empty if neither pair is there."""
+    found: dict[str | None, list[str]] = {}
+    for name, own in _beside(data, value).items():
+        attributes = own.attrs if isinstance(own, xr.DataArray) else column_attributes(data, name)
+        if own.dtype.kind in "fiu":
+            found.setdefault(_role(name, attributes), []).append(name)
+    for pair in ("longitude", "latitude"), ("X", "Y"):
+        # A table with two longitudes, as of a start and an end, does not say which is meant.
+        if all(len(found.get(role, [])) == 1 or (role in found and isinstance(data, xr.Dataset)) for role in pair):
+            return [found[role][0] for role in pair]
+    return []
+
+
+def times(data: Any, value: str | None) -> list[str]:
+    """Dates first, and then whatever is named like a time."""
+    beside = {
+        name: own for name, own in _beside(data, value).items() if own.ndim == 1 and len(pd.unique(as_array(own))) > 1
+    }
+    dims = [] if isinstance(data, pd.DataFrame) else data[find(value, data.data_vars, "variable")].sizes.items()
+    dated = [name for name, own in beside.items() if calendar_of(as_array(own[~pd.isna(as_array(own))]))]
+    named = [name for name in [*beside, *(str(dim) for dim, size in dims if size > 1)] if is_time_name(name)]
+    return list(dict.fromkeys([*dated, *named]))
+
+
+def other_dimensions(data: Any, value: str, names: Sequence[str]) -> list[str]:
+    """Those of the value along which none of the ``names`` changes."""
+    if isinstance(data, pd.DataFrame):
+        return []
+    known = dict.fromkeys([*data.variables, *data.dims])
+    own = [data[find(name, known, "coordinate")].variable for name in names]
+    used = {dim for v in own for dim in v.dims if v.ndim == 1 or not v.broadcast_equals(v.isel({dim: 0}))}
+    return [
+        str(dim)
+        for dim, size in data[find(value, data.data_vars, "variable")].sizes.items()
+        if size > 1 and dim not in used
+    ]
+
+
+def settled_coords(data: Any, value: str, realization: str | None) -> list[str]:
+    """The place, and then any time that is not the realization."""
+    found = places(data, value)
+    if not found:
+        raise ValueError(
+            f"Nothing says which are the coordinates of {value!r}: name them with --coords. See nsgp info."
+        )
+    if isinstance(data, pd.DataFrame):
+        return found + (times(data, value)[:1] if realization is None else [])
+    left = other_dimensions(data, value, [*found, *filter(None, [realization])])
+    own = [name for name in times(data, value) if data[name].dims[0] in left]
+    return found + sorted(own, key=lambda name: name not in data.dims)[:1]

@@ -1,0 +1,103 @@
+"""The public names."""
+
+from . import plotting, settings
+from .analysis.anisotropy import correlation_around, describe_fields, propagation_velocity, time_lag
+from .analysis.baselines import (
+    cfve,
+    empirical_correlation,
+    empirical_covariance,
+    empirical_fpca,
+    marginal_fpca,
+    product_fpca,
+    separable_covariance,
+)
+from .analysis.eigensurfaces import Eigensurfaces, eigensurfaces
+from .analysis.grids import as_grid, grid_points
+from .analysis.hypotheses import interaction_test, stationarity_test
+from .analysis.nelson_aalen import expected_nelson_aalen, nelson_aalen
+from .analysis.scores import cross_validate, score
+from .analysis.uncertainty import FieldUncertainty
+from .api import fit, load, read_data
+from .checks import ConvergenceWarning, DataWarning, SelfCheckWarning, SlowPathWarning
+from .fields.base import ConstantField
+from .fields.basis import BSplineBasis
+from .fields.gp import GPField
+from .fields.penalty import DifferencePenalty
+from .fields.spline import SplineField
+from .inference.likelihoods import PoissonLikelihood
+from .inference.mll import ExactLogLikelihood, VecchiaLogLikelihood
+from .inference.neighbors import max_min_order, vecchia_blocks
+from .inference.prediction import Prediction, sample_prior
+from .inference.process import StudentTProcess
+from .kernels.correlations import (
+    Correlation,
+    Matern,
+    PoweredExponential,
+    RationalQuadratic,
+    SquaredExponential,
+)
+from .kernels.nonstationary import NonstationaryKernel
+from .kernels.spherical import alpha_to_matrix, matrix_to_alpha
+from .model.local_linear import LocalLinearMean
+from .plotting.report import write_report
+from .results.fitted import FittedGP
+from .results.storage import ModelFileError
+
+__all__ = [
+    "BSplineBasis",
+    "ConstantField",
+    "ConvergenceWarning",
+    "Correlation",
+    "DataWarning",
+    "DifferencePenalty",
+    "Eigensurfaces",
+    "ExactLogLikelihood",
+    "FieldUncertainty",
+    "FittedGP",
+    "GPField",
+    "LocalLinearMean",
+    "Matern",
+    "ModelFileError",
+    "NonstationaryKernel",
+    "PoissonLikelihood",
+    "PoweredExponential",
+    "Prediction",
+    "RationalQuadratic",
+    "SelfCheckWarning",
+    "SlowPathWarning",
+    "SplineField",
+    "SquaredExponential",
+    "StudentTProcess",
+    "VecchiaLogLikelihood",
+    "alpha_to_matrix",
+    "as_grid",
+    "cfve",
+    "correlation_around",
+    "cross_validate",
+    "describe_fields",
+    "eigensurfaces",
+    "empirical_correlation",
+    "empirical_covariance",
+    "empirical_fpca",
+    "expected_nelson_aalen",
+    "fit",
+    "grid_points",
+    "interaction_test",
+    "load",
+    "marginal_fpca",
+    "matrix_to_alpha",
+    "max_min_order",
+    "nelson_aalen",
+    "plotting",
+    "product_fpca",
+    "propagation_velocity",
+    "read_data",
+    "sample_prior",
+    "score",
+    "separable_covariance",
+    "settings",
+    "stationarity_test",
+    "time_lag",
+    "vecchia_blocks",
+    "write_report",
+]
