@@ -39,11 +39,15 @@ def score(prediction: Prediction, y: ArrayLike, level: float = 0.95) -> Scores:
 
 def pooled_score(pairs: Iterable[tuple[Prediction, ArrayLike]], level: float = 0.95) -> Scores:
     """Over the values of several predictions."""
-    squared, *others = np.concatenate([_losses(*pair, level) for pair in pairs], 1).mean(1).tolist()
+    return mean_scores(np.concatenate([losses(*pair, level) for pair in pairs], 1))
+
+
+def mean_scores(table: np.ndarray) -> Scores:
+    squared, *others = table.mean(1).tolist()
     return Scores(math.sqrt(squared), *others)
 
 
-def _losses(prediction: Prediction, y: ArrayLike, level: float) -> np.ndarray:
+def losses(prediction: Prediction, y: ArrayLike, level: float = 0.95) -> np.ndarray:
     """A row for each score, and a column for each observed value."""
     values = as_float64(y, "y", prediction.mean.device)
     if values.shape != prediction.mean.shape or values.isnan().all():
@@ -129,12 +133,17 @@ def predict_part(fitted: FittedGP, part: Observations) -> tuple[Prediction, Tens
     return prediction, part.y.view_as(prediction.mean)
 
 
-def fill_gaps(fitted: FittedGP, data: Observations, seed: int = 0) -> Iterator[tuple[Prediction, Tensor]]:
-    """Predict each value of new realizations from the rest of its own, without the spatial fold that it lies in."""
+def gaps_in(data: Observations, seed: int = 0) -> Iterator[tuple[Observations, Observations]]:
+    """For each of four spatial folds, the values outside it and those inside."""
     sites, numbers = Points(data.x).distinct()
     folds = spatial_folds(sites.x, 4, seed)[numbers]
     for fold in folds[data.observed_rows].unique():
-        yield predict_part(fitted.condition_on(part_of(data, folds != fold)), part_of(data, folds == fold))
+        yield part_of(data, folds != fold), part_of(data, folds == fold)
+
+
+def fill_gaps(fitted: FittedGP, data: Observations, seed: int = 0) -> Iterator[tuple[Prediction, Tensor]]:
+    """Predict each value of new realizations from the rest of its own, without the spatial fold that it lies in."""
+    return (predict_part(fitted.condition_on(rest), gap) for rest, gap in gaps_in(data, seed))
 
 
 def cross_validate(

@@ -70,7 +70,7 @@ def run_fit(arguments: argparse.Namespace) -> None:
     (out / CHECKPOINT).unlink(missing_ok=True)
     print(fitted.summary(), flush=True)
     if not arguments.no_report:
-        _report(arguments, fitted, out / REPORT)
+        _report(arguments, fitted, out / MODEL, out / REPORT)
 
 
 def _earlier_fit(path: Path, origin: str) -> Any:
@@ -107,12 +107,13 @@ def _fit(arguments: argparse.Namespace, checkpoint: Path) -> Any:
     return fitted
 
 
-def _report(arguments: argparse.Namespace, fitted: Any, path: Path) -> None:
+def _report(arguments: argparse.Namespace, fitted: Any, model: Path, path: Path) -> None:
     _say(arguments, "Comparing with stationary models on held-out data")
-    progress = path.with_name(f".{path.name}.progress")
-    progress.mkdir(parents=True, exist_ok=True)
-    write_report(fitted, path, _progress(arguments), progress)
-    shutil.rmtree(progress)
+    # Progress on an earlier model at this path must not be resumed.
+    checkpoints = path.with_name(f".{path.name}.progress") / str(model.stat().st_mtime_ns)
+    checkpoints.mkdir(parents=True, exist_ok=True)
+    write_report(fitted, path, _progress(arguments), checkpoints)
+    shutil.rmtree(checkpoints.parent)
     _say(arguments, f"Wrote {path}")
 
 
@@ -124,7 +125,7 @@ def run_report(arguments: argparse.Namespace) -> None:
     model = _model_path(arguments)
     out = Path(arguments.out or model.with_name(REPORT))
     _protect(arguments, out)
-    _report(arguments, load(model), out)
+    _report(arguments, load(model), model, out)
 
 
 def run_predict(arguments: argparse.Namespace) -> None:

@@ -97,7 +97,7 @@ def _grid_lines(dataset: Any) -> list[str]:
 def _fit_options(data: Any, value: str) -> list[str]:
     """Times a day or more apart are realizations if the places repeat. Otherwise time is a coordinate."""
     is_table, coords = isinstance(data, pd.DataFrame), roles.places(data, value)
-    times = roles.times(data, value)
+    times = roles.times(data, value) or roles.replicates(data, value)
     if not is_table:
         times.sort(key=lambda name: name not in data.dims)
     if not coords and is_table:

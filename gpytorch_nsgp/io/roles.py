@@ -14,6 +14,7 @@ _PLANAR = [
     ("X", "projection_x_coordinate", "grid_longitude", {"x", "east", "easting"}),
     ("Y", "projection_y_coordinate", "grid_latitude", {"y", "north", "northing"}),
 ]
+_REPLICATES = "realization", "realisation", "replicate", "member", "ensemble member", "ensemble", "run"
 _NOT_VALUES = {"id", "code", "station", "index", "no", "fold", "realization", "elev", "elevation", "altitude", "flag"}
 
 
@@ -92,6 +93,12 @@ def times(data: Any, value: str | None) -> list[str]:
     dated = [name for name, own in beside.items() if calendar_of(as_array(own[~pd.isna(as_array(own))]))]
     named = [name for name in [*beside, *(str(dim) for dim, size in dims if size > 1)] if is_time_name(name)]
     return list(dict.fromkeys([*dated, *named]))
+
+
+def replicates(data: Any, value: str) -> list[str]:
+    """What is named like a label of realizations."""
+    names = [name for name, own in _beside(data, value).items() if own.ndim == 1 and len(pd.unique(as_array(own))) > 1]
+    return [name for name in names if normalize(name) in _REPLICATES]
 
 
 def other_dimensions(data: Any, value: str, names: Sequence[str]) -> list[str]:

@@ -1,5 +1,6 @@
 """Figures. Each function draws on an optional Matplotlib axis and returns it. They need the ``plot`` extra."""
 
+from .coastlines import plot_coastlines
 from .curves import plot_cfve, plot_interval, plot_nelson_aalen, plot_scores, plot_time_lag
 from .maps import (
     plot_correlation,
@@ -12,6 +13,7 @@ from .maps import (
 
 __all__ = [
     "plot_cfve",
+    "plot_coastlines",
     "plot_correlation",
     "plot_eigensurface",
     "plot_ellipses",

@@ -23,6 +23,8 @@ def plot_field(
     title: str = "",
     signed: bool = False,
     log: bool = False,
+    *,
+    units: str = "",
     **style: Any,
 ) -> Axes:
     """Values at points of one or two coordinates: a curve, an image of a grid, or coloured dots.
@@ -30,6 +32,7 @@ def plot_field(
     Args:
         signed: Use a diverging colour map centred on zero.
         log: Use a logarithmic scale.
+        units: The label of the colour bar, or of the curve's axis.
         style: Passed on to Matplotlib.
     """
     points, values = as_points(x).cpu(), numbers(values).ravel()
@@ -39,11 +42,14 @@ def plot_field(
             "give one value at each point of a 1-D or 2-D slice."
         )
     ax = axis_or_new(ax)
+    if np.nanmax(values) - np.nanmin(values) <= 1e-9 * np.nanmax(np.abs(values)):  # Rounding is no pattern.
+        values = np.where(np.isnan(values), np.nan, level := np.nanmedian(values))
+        title = f"{title}{': ' * bool(title)}constant, {level:.4g}"
     ax.set_title(plain(title), fontsize="medium")
     if points.shape[1] == 1:
         order = points[:, 0].argsort().numpy()
         ax.plot(points.numpy()[order, 0], values[order])
-        ax.set_yscale("log" if log else "linear")
+        ax.set(yscale="log" if log else "linear", ylabel=plain(units))
         return ax
     if signed:
         reach = np.nanmax(np.abs(values)) or 1.0
@@ -57,7 +63,7 @@ def plot_field(
         image = ax.scatter(
             *points.numpy().T, c=values, s=min(60, max(2, 30_000 / len(points))), linewidths=0, rasterized=True, **style
         )
-    bar = ax.figure.colorbar(image, ax=ax)
+    bar = ax.figure.colorbar(image, ax=ax, label=plain(units))
     if style.get("norm") == "log":
         ticker = import_extra("matplotlib.ticker", "plot")
         bar.set_ticks(ticker.LogLocator(subs=(1, 2, 5) if image.norm.vmax < 1000 * image.norm.vmin else (1,)))
@@ -152,13 +158,17 @@ def plot_correlation(
     return ax
 
 
-def plot_velocity(kernel: NonstationaryKernel, x: ArrayLike, ax: Axes | None = None, count: int = 144) -> Axes:
+def plot_velocity(
+    kernel: NonstationaryKernel, x: ArrayLike, ax: Axes | None = None, count: int = 144, units: str = ""
+) -> Axes:
     """Arrows of :func:`propagation_velocity`, for two coordinates of space followed by time."""
     if kernel.num_dims != 3:
         raise ValueError("Arrows need two coordinates of space and then time. For one of space, use plot_field.")
     ax, centers = axis_or_new(ax), _scattered(x, count)
     arrows = numbers(propagation_velocity(kernel, centers))
-    ax.quiver(*numbers(centers).T[:2], *arrows.T, angles="uv" if kernel.geometry == "sphere" else "xy")
+    drawn = ax.quiver(*numbers(centers).T[:2], *arrows.T, angles="uv" if kernel.geometry == "sphere" else "xy")
+    speed = float(f"{np.quantile(np.hypot(*arrows.T), 0.8):.1g}")
+    ax.quiverkey(drawn, 0.97, 1.04, speed, plain(f"{speed:g} {units}"), labelpos="W", fontproperties={"size": "small"})
     return ax
 
 

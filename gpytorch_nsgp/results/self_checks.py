@@ -17,7 +17,7 @@ from ..kernels.geometry import GEOMETRIES
 from ..kernels.nonstationary import NonstationaryKernel
 from ..model.options import Options
 
-_COVERAGE = 0.90, 0.985  # of 95% intervals, before the allowance for sampling error
+COVERAGE = 0.90, 0.985  # of 95% intervals, before the allowance for sampling error
 _SCORE_MARGIN = 0.01  # nats for each value, likewise
 _VARIANCE_FACTOR = 2.0
 _THINNEST_ELLIPSE = 1e-3  # the least eigenvalue of A's correlation matrix: 1 − |ρ| with two coordinates
@@ -69,7 +69,7 @@ def run_checks(data: Observations, options: Options, state: State) -> list[Check
 def _regions(coverage: Statistic) -> Check:
     finding = f"95% intervals hold {coverage.value:.1%} of the values when whole regions are left out"
     remedy = "They are too narrow in large gaps: try one more of num_scales, a rougher correlation, or mean_covariates."
-    return _verdict("regions", coverage.value + 2 * coverage.error >= _COVERAGE[0], finding, remedy)
+    return _verdict("regions", coverage.value + 2 * coverage.error >= COVERAGE[0], finding, remedy)
 
 
 def _transform(gain: float, num_values: int) -> Check:
@@ -85,14 +85,14 @@ def _means(share: Statistic) -> Check:
 
 
 def _coverage(loo: LeaveOneOut) -> Check:
-    bound = _COVERAGE[loo.coverage > 0.95]
+    bound = COVERAGE[loo.coverage > 0.95]
     slack = 2 * math.sqrt(bound * (1 - bound) / loo.num_scored)
     if loo.coverage < 0.95:
         remedy = 'They are too narrow: try transform="box_cox" for skewed y, or for outliers likelihood="student_t".'
     else:
         remedy = "They are too wide, as when a few values are extreme or many are equal: try a transform of y."
     finding = f"95% intervals hold {loo.coverage:.1%} of the values, each left out in turn"
-    return _verdict("coverage", _COVERAGE[0] - slack <= loo.coverage <= _COVERAGE[1] + slack, finding, remedy)
+    return _verdict("coverage", COVERAGE[0] - slack <= loo.coverage <= COVERAGE[1] + slack, finding, remedy)
 
 
 def _score(loo: LeaveOneOut, stationary_score: float, state: State) -> Check:

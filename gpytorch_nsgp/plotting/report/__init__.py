@@ -1,0 +1,46 @@
+"""One self-contained HTML page about a fit, for a scientist who has not read the paper."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from ...analysis.comparison import compare
+from ...checks import import_extra
+from ...results.storage import replacing
+from . import covariance, diagnostics, markup, predictions
+from .domain import Domain
+from .verdict import verdict
+
+
+def write_report(
+    fitted: Any,
+    path: str | os.PathLike[str],
+    progress: bool | None = None,
+    checkpoints: str | os.PathLike[str] | None = None,
+) -> None:
+    """Write the report on what :func:`fit` or :func:`load` returned.
+
+    It refits the model and two stationary baselines on part of the data, so it takes about as long as the fit.
+
+    Args:
+        checkpoints: A folder in which those fits keep their progress. The same call resumes from it.
+    """
+    import_extra("matplotlib", "plot")
+    domain, comparison = Domain(fitted), None
+    if domain.model.options.likelihood == "gaussian":
+        try:
+            comparison = compare(domain.model, progress, None if checkpoints is None else Path(checkpoints))
+        except ValueError as error:  # such as too few points, once some are held out
+            domain.why_no_comparison = f"Without the held-out values, the models could not be fitted: {error}"
+    sections = {
+        "Verdict": verdict(domain, comparison),
+        "Data, prediction and uncertainty": predictions.maps(domain),
+        "Fields: how the covariance changes": covariance.fields(domain),
+        "Propagation": covariance.propagation(domain),
+        "Eigensurfaces: the main patterns of variation": covariance.modes(domain),
+        "Held-out data": diagnostics.held_out(domain, comparison),
+        "Roughness: Nelson–Aalen curves": diagnostics.roughness(domain, comparison),
+        "The model in figures": markup.preformatted(fitted.summary()),
+    }
+    with replacing(path) as partial:
+        partial.write_text(markup.page(domain.title, domain.description, sections), encoding="utf-8")

@@ -1,0 +1,203 @@
+"""Where a report's maps lie, and what their axes and units are called."""
+
+import math
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from ...analysis.grids import as_grid, grid_points, is_grid
+from ...checks import counted, distinct_rows, import_extra, thinned
+from ...inference.observations import Points
+from ...results.fitted import FittedGP
+from ..canvas import Axes, panels, plain
+from ..coastlines import plot_coastlines
+from .markup import number, quantity
+
+MOST_CELLS = 200_000
+_LATTICE_SIDE, _CURVE_POINTS = 80, 300
+_TIME_NAMES = "t", "time", "second", "seconds", "hour", "hours", "day", "days", "month", "year"
+
+
+class Coordinate(NamedTuple):
+    name: str
+    kind: str = "number"
+    units: str = ""
+    calendar: str | None = None
+
+
+class View(NamedTuple):
+    """Points that vary in one or two ``columns``."""
+
+    columns: list[int]
+    points: Tensor
+    note: str  # on where the other columns are held
+
+    @property
+    def shown(self) -> Tensor:
+        return self.points[:, self.columns]
+
+
+class Domain:
+    def __init__(self, fitted: Any) -> None:
+        self.labelled = None if isinstance(fitted, FittedGP) else fitted
+        self.model: FittedGP = fitted if self.labelled is None else fitted.arrays
+        self.x, self.num_dims = self.model.data.x[self.model.data.observed_rows], self.model.options.num_dims
+        self.is_sphere = self.model.options.geometry == "sphere"
+        self.why_no_comparison = "The comparison on held-out values needs the Gaussian likelihood."
+        self.value, attributes = ("y", {}) if self.labelled is None else (fitted.value, fitted.attributes)
+        self.title, self.units = attributes.get("long_name", self.value), readable(attributes.get("units", ""))
+        self.coordinates = [Coordinate(f"x{k}") for k in range(self.x.shape[1])]
+        if self.labelled is not None:
+            self.coordinates = [
+                Coordinate(a.name, a.kind, readable(a.encoded_units or ""), a.calendar) for a in fitted.axes
+            ]
+        for k, kind in enumerate(("longitude", "latitude") if self.is_sphere and self.labelled is None else ()):
+            self.coordinates[k] = self.coordinates[k]._replace(kind=kind)
+        kinds, dims = [own.kind for own in self.coordinates[: self.num_dims]], range(self.num_dims)
+        named = [k for k in dims if self.coordinates[k].name.casefold() in _TIME_NAMES]
+        times = [2] if self.is_sphere and self.num_dims == 3 else [k for k in dims if kinds[k] == "time"] or named
+        self.time = times[0] if times else None
+        self.map_columns = sorted(
+            dims, key=lambda k: ({"longitude": 0, "latitude": 1}.get(kinds[k], 2), k == self.time)
+        )[:2]
+
+    @property
+    def description(self) -> str:
+        data, names = self.model.data, ", ".join(own.name for own in self.coordinates)
+        realizations = counted((data.counts > 0).sum(), "realization")
+        along = f" along {self.labelled.realization}" if getattr(self.labelled, "realization", None) else ""
+        return (
+            f"A Gaussian process for {self.value}{f' ({self.units})' * bool(self.units)} over {names}, fitted to "
+            f"{counted(data.counts.sum(), 'value')}{f' in {realizations}{along}' * (not data.is_vector)}."
+        )
+
+    @property
+    def is_standardized(self) -> bool:
+        anomalies = getattr(self.labelled, "anomalies", None)
+        return anomalies is not None and bool((anomalies.scale != 1).any())
+
+    @property
+    def modelled_units(self) -> str:
+        """Of the values that the covariance describes."""
+        if self.model.power is not None:
+            return "log units" if self.model.options.transform == "log" else "Box–Cox units"
+        return "local standard deviations" if self.is_standardized else self.units
+
+    def length_units(self, column: int) -> str:
+        own = self.coordinates[column]
+        return (
+            "km" if self.is_sphere and column < 2 else "degrees" if own.kind in ("longitude", "latitude") else own.units
+        )
+
+    def label(self, units: str, name: str | None = None) -> str:
+        """For a colour bar."""
+        return units or f"units of {name or self.value}"
+
+    def value_at(self, column: int, value: float) -> str:
+        own = self.coordinates[column]
+        if own.kind in ("longitude", "latitude"):
+            value, letters = ((value + 180) % 360 - 180, "EW") if own.kind == "longitude" else (value, "NS")
+            return f"{abs(value):.{self._decimals(column)}f}°{letters[value < 0]}"
+        if own.calendar is not None:
+            date = import_extra("cftime", "io").num2date(round(86400 * value), "seconds since 1970-01-01", own.calendar)
+            return date.strftime("%Y-%m-%d %H:%M").removesuffix(" 00:00")
+        text = f"{value:,.{self._decimals(column)}f}" if self._decimals(column) < 6 else number(value)
+        return f"{own.name} = {text} {own.units}".strip()
+
+    def _decimals(self, column: int) -> int:
+        return max(0, 1 - math.floor(math.log10(float(self.x[:, column].max() - self.x[:, column].min()) or 1)))
+
+    def place(self, point: Tensor, columns: list[int]) -> str:
+        return ", ".join(self.value_at(k, float(point[k])) for k in columns)
+
+    def view(self, columns: list[int], with_gaps: bool = False) -> View:
+        """A grid's own cells, a lattice near scattered points or, if fields read covariates, the data's points."""
+        others = [k for k in range(self.num_dims) if k not in columns]
+        middle = self.x.median(0).values
+        note = f" It shows {self.place(middle, others)}." if others else ""
+        if self.x.shape[1] > self.num_dims and max(columns) < self.num_dims:
+            sites = thinned(self.x[self.first_rows(columns)], MOST_CELLS).clone()
+            sites[:, others] = middle[others]
+            return View(columns, sites, note)
+        shown = _lattice(distinct_rows(self.x[:, columns]), with_gaps)
+        points = middle.repeat(len(shown), 1)
+        points[:, columns] = shown
+        return View(columns, points, note)
+
+    def first_rows(self, columns: list[int]) -> Tensor:
+        """One row of ``x`` for each distinct place."""
+        sites, numbers = Points(self.x[:, columns]).distinct()
+        return torch.empty_like(numbers[: len(sites.x)]).scatter_reduce_(
+            0, numbers, torch.arange(len(numbers)).to(numbers), "amin", include_self=False
+        )
+
+    def _is_map(self, columns: list[int]) -> bool:
+        return [self.coordinates[k].kind for k in columns] == ["longitude", "latitude"]
+
+    def _aspect(self, columns: list[int]) -> float | None:
+        """Of a unit of the second coordinate to one of the first, where distances should look true."""
+        low, high = (end.tolist() for end in self.x[:, columns].aminmax(dim=0))
+        if self._is_map(columns):
+            aspect = 1 / math.cos(math.radians(min(70, abs(low[1] + high[1]) / 2)))
+        elif len(columns) == 2 and self.time not in columns and len({self.coordinates[k].units for k in columns}) == 1:
+            aspect = 1.0
+        else:
+            return None
+        return aspect if 0.2 < aspect * (high[1] - low[1]) / (high[0] - low[0]) < 2.5 else None
+
+    def panels(self, count: int, columns: list[int], per_row: int = 2) -> tuple[Any, list[Axes]]:
+        extents = self.x[:, columns].amax(0) - self.x[:, columns].amin(0)
+        shape = 0.6 if (aspect := self._aspect(columns)) is None else aspect * float(extents[1] / extents[0])
+        width, per_row = 10.4 / per_row, min(count, per_row)
+        figure, axes = panels(math.ceil(count / per_row), per_row, width, min(4.4, (width - 1.6) * shape + 0.85))
+        for ax in axes.flat[count:]:
+            ax.remove()
+        return figure, list(axes.flat[:count])
+
+    def dress(self, ax: Axes, columns: list[int]) -> None:
+        """Name the axes, with their units. A map gets coastlines."""
+        for column, axis in zip(columns, (ax.xaxis, ax.yaxis), strict=False):
+            name, kind, units, calendar = self.coordinates[column]
+            units = {"longitude": "°E", "latitude": "°N"}.get(kind, units)
+            axis.set_label_text(plain(f"{name} ({units})" if units and not calendar and units not in name else name))
+            if calendar in ("standard", "proleptic_gregorian"):
+                dates = import_extra("matplotlib.dates", "plot")  # It counts days from 1970 too.
+                axis.set_major_locator(locator := dates.AutoDateLocator(maxticks=7))
+                axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+                continue
+            axis.get_major_locator().set_params(nbins=3 if calendar else 4)
+            if calendar:
+                axis.set_major_formatter(lambda days, _, k=column: self.value_at(k, days)[:10])
+        if self._is_map(columns):
+            plot_coastlines(ax)
+        if (aspect := self._aspect(columns)) is not None:
+            ax.set_aspect(aspect)
+
+    def amount(self, value: float) -> str:
+        return quantity(value, self.modelled_units)
+
+
+def readable(units: str) -> str:
+    return "" if units == "1" else re.sub(r"^deg(?:rees?)?[_ ]?([CF])$", r"°\1", units)
+
+
+def _lattice(places: Tensor, with_gaps: bool) -> Tensor:
+    low, high = places.aminmax(dim=0)
+    if places.shape[1] == 1:
+        return low + (high - low) * torch.linspace(0, 1, _CURVE_POINTS).to(places)[:, None]
+    if is_grid(places):
+        axes, filled = as_grid(places, torch.ones_like(places[:, 0]))
+        step = math.ceil(math.sqrt(filled.numel() / MOST_CELLS))
+        cells = grid_points([axis[::step] for axis in axes])
+        return cells if with_gaps else cells[~filled[::step, ::step].isnan().flatten()]
+    unit, tree = (
+        grid_points([torch.linspace(0, 1, _LATTICE_SIDE)] * 2).to(places),
+        KDTree(((places - low) / (high - low)).cpu()),
+    )
+    spacing = np.quantile(tree.query(tree.data[:: len(places) // 2000 + 1], k=2)[0][:, 1], 0.9)
+    is_near = tree.query(unit.cpu())[0] < max(0.04, 1.5 * spacing)
+    return (low + (high - low) * unit)[torch.as_tensor(is_near, device=unit.device)]

@@ -1,0 +1,76 @@
+"""The pieces of the page. All text is escaped here."""
+
+import base64
+import io
+import math
+from collections.abc import Sequence
+from html import escape
+from typing import Any
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
+h1 { overflow-wrap: anywhere; margin-bottom: 0; } h2 { margin-top: 2.2rem; border-bottom: 1px solid #d5dae1; }
+pre { background: #f4f6f8; padding: 1rem; overflow-x: auto; font-size: 0.8rem; }
+figure { margin: 1.2rem 0; } img { max-width: 100%; } figcaption { color: #46505e; font-size: 0.95rem; }
+table { border-collapse: collapse; display: block; overflow-x: auto; font-variant-numeric: tabular-nums; }
+th, td { padding: 0.3rem 0.8rem; text-align: right; border-bottom: 1px solid #d5dae1; }
+th:first-child { text-align: left; }
+.finding { border-left: 4px solid #8a94a3; padding: 0.2rem 0.9rem; margin: 0.7rem 0; }
+.good { border-color: #2b8a57; } .bad { border-color: #c2410c; } ul { margin: 0.3rem 0; }
+"""
+_DPI = 120
+
+
+def number(value: float, digits: int = 3) -> str:
+    """With its significant digits, however small or large it is."""
+    if not math.isfinite(value) or not 1e-3 <= abs(value) < 1e6:
+        return f"{value:.{digits - 1}e}" if value else "0"
+    decimals = digits - 1 - math.floor(math.log10(abs(value)))
+    return f"{round(value, decimals):,.{max(0, decimals)}f}"
+
+
+def quantity(value: float, units: str) -> str:
+    return f"{number(value)} {units}".strip()
+
+
+def page(title: str, description: str, sections: dict[str, str]) -> str:
+    body = "\n".join(f"<h2>{escape(heading)}</h2>\n{content}" for heading, content in sections.items() if content)
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>{escape(title)}</title><style>{_STYLE}</style></head>\n"
+        f"<body><h1>{escape(title)}</h1>\n{paragraph(description)}\n{body}\n</body></html>\n"
+    )
+
+
+def paragraph(text: str) -> str:
+    return f"<p>{escape(text)}</p>" if text else ""
+
+
+def preformatted(text: str) -> str:
+    return f"<pre>{escape(text)}</pre>"
+
+
+def finding(headline: str, text: str = "", is_good: bool | None = None, points: Sequence[str] = ()) -> str:
+    tone = {True: " good", False: " bad", None: ""}[is_good]
+    items = f"<ul>{''.join(f'<li>{escape(point)}</li>' for point in points)}</ul>" if points else ""
+    return f'<div class="finding{tone}"><strong>{escape(headline)}</strong> {escape(text)}{items}</div>'
+
+
+def figure(drawing: Any, title: str, how_to_read: str) -> str:
+    buffer = io.BytesIO()
+    drawing.savefig(buffer, format="png", dpi=_DPI, bbox_inches="tight", metadata={"Software": None})
+    source, width = base64.b64encode(buffer.getvalue()).decode(), round(96 * drawing.get_figwidth())
+    return (
+        f'<figure><img alt="{escape(title)}" width="{width}" src="data:image/png;base64,{source}">'
+        f"<figcaption><strong>{escape(title)}.</strong> {escape(how_to_read)}</figcaption></figure>"
+    )
+
+
+def table(headings: list[str], rows: list[list[Any]]) -> str:
+    """Each row is a title and then numbers, or their text."""
+    lines = ["".join(f"<th>{escape(heading)}</th>" for heading in headings)]
+    for title, *cells in rows:
+        texts = (escape(cell) if isinstance(cell, str) else number(cell, 4) for cell in cells)
+        lines.append(f"<th>{escape(title)}</th>" + "".join(f"<td>{text}</td>" for text in texts))
+    return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"

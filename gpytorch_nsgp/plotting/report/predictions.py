@@ -1,0 +1,92 @@
+"""The data of one realization, beside its prediction and the uncertainty of that."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...checks import thinned
+from ...inference.observations import Observations
+from ...inference.prediction import Prediction
+from ..canvas import numbers, plain
+from ..maps import plot_field
+from . import markup
+from .domain import MOST_CELLS, Domain
+
+_MOST_EXACT_POINTS = 1000  # Beyond this, a map is not worth the exact method's time.
+
+
+def maps(domain: Domain) -> str:
+    data, columns = domain.model.data, domain.map_columns
+    number = len(data.counts) - 1 - int(data.counts.flip(0).argmax())
+    owned = data.observed[number] if data.groups is None else data.observed[0] & (data.groups == number)
+    rows, y = owned.nonzero()[:, 0], data.y[number if data.groups is None else 0]
+    view, others = domain.view(columns, with_gaps=True), [k for k in range(domain.num_dims) if k not in columns]
+    in_slice = rows[(data.x[rows][:, others] == view.points[0, others]).all(1)]
+    is_sliced = len(in_slice) >= min(len(rows), len(domain.first_rows(columns))) / 4
+    rows, points, covariates = thinned(in_slice if is_sliced else rows, MOST_CELLS), view.points, None
+    note = (
+        view.note if is_sliced else f"{view.note.replace('It shows', 'The prediction is for')} The data are all shown."
+    )
+    if data.covariates is not None:
+        points, covariates = data.x[rows], data.covariates[rows]
+        note = f"{view.note * is_sliced} The mean needs covariates, so it is predicted at the data's own points."
+    prediction = _predict(domain, points, covariates, number)
+    values, mean = _restored(domain, data.x[rows], y[rows], number), _restored(domain, points, prediction.mean, number)
+    spread = _restored(domain, points, prediction.mean + prediction.stddev, number) - mean
+    title, label = f"{domain.value}{_name_of(domain, number)}", domain.label(domain.units)
+
+    if len(columns) == 1:
+        figure, (ax,) = domain.panels(1, columns, 1)
+        order = points[:, 0].argsort().cpu().numpy()
+        ends = [_restored(domain, points, end, number)[order] for end in prediction.interval(0.95)]
+        ax.fill_between(numbers(points[:, 0])[order], *ends, alpha=0.25, linewidth=0, label="95% interval")
+        ax.plot(numbers(points[:, 0])[order], mean[order], label="prediction")
+        ax.plot(numbers(data.x[rows, 0]), values, ".", color="0.2", markersize=4, label="data")
+        ax.set_ylabel(plain(f"{domain.value} ({domain.units})" if domain.units else domain.value))
+        ax.legend(frameon=False)
+        domain.dress(ax, columns)
+        text = "The line is the best estimate, and the band says where the true curve may lie. Noise scatters the dots."
+        return markup.figure(figure, title, text + note)
+
+    figure, axes = domain.panels(3, columns, 3)
+    limits = dict(zip(("vmin", "vmax"), np.quantile(values, [0.005, 0.995]), strict=True))
+    plot_field(data.x[rows][:, columns], values, axes[0], "data", units=label, **limits)
+    plot_field(points[:, columns], mean, axes[1], "prediction", units=label, **limits)
+    plot_field(points[:, columns], spread, axes[2], "uncertainty", units=label, cmap="Purples", vmin=0)
+    axes[0].set(xlim=axes[1].get_xlim(), ylim=axes[1].get_ylim())
+    for ax in axes:
+        domain.dress(ax, columns)
+    text = (
+        "The prediction fills the gaps and removes the noise, on the same colours as the data. The uncertainty is its "
+        "standard deviation: the true value should lie within twice that, and it is least where the map is pale."
+    )
+    return markup.figure(figure, title, text + note)
+
+
+def _predict(domain: Domain, points: Tensor, covariates: Tensor | None, number: int) -> Prediction:
+    model, blank = domain.model, torch.zeros_like(points[None, :, 0])
+    owners = None if model.data.is_vector else torch.full_like(blank[0], number, dtype=torch.long)
+    is_large = model.method == "exact" and model.data.counts[number] > _MOST_EXACT_POINTS
+    asked = Observations(points, blank, owners, covariates=covariates)
+    return model.predict(
+        asked, model.options.likelihood in ("bernoulli", "poisson"), method="vecchia" if is_large else None
+    )
+
+
+def _restored(domain: Domain, points: Tensor, values: Tensor, number: int) -> np.ndarray:
+    """With any trend and scale put back."""
+    if getattr(domain.labelled, "anomalies", None) is None:
+        return numbers(values)
+    assert domain.labelled is not None
+    anomalies = domain.labelled.anomalies_at(numbers(points))
+    return anomalies.baseline(domain.labelled.labels[[number]])[0] + anomalies.scale * numbers(values)
+
+
+def _name_of(domain: Domain, number: int) -> str:
+    if domain.model.data.is_vector:
+        return ""
+    if domain.labelled is None:
+        return f", realization {(domain.model.data.labels or range(number + 1))[number]}"
+    label = domain.labelled.labels[number]
+    text = np.datetime_as_string(label, "auto") if isinstance(label, np.datetime64) else str(label)
+    return f" at {domain.labelled.realization} {text.removesuffix(' 00:00:00').removesuffix('.0')}"

@@ -1,0 +1,92 @@
+"""What was found, in plain words."""
+
+from torch import Tensor
+
+from ...analysis.comparison import BASELINES, Comparison
+from ...checks import thinned
+from ...results.self_checks import COVERAGE
+from .domain import Domain
+from .markup import finding, number, quantity
+from .quantities import Quantity, quantities
+
+
+def verdict(domain: Domain, comparison: Comparison | None) -> str:
+    scores = [finding("No model was compared.", domain.why_no_comparison)]
+    if comparison is not None:
+        scores = [_accuracy(domain, comparison), _intervals(comparison)]
+    return "\n".join([*scores, _changes(domain), _checks(domain)])
+
+
+def _accuracy(domain: Domain, comparison: Comparison) -> str:
+    own, baseline = comparison.entries[comparison.own], comparison.best_baseline
+    if comparison.own in BASELINES:
+        text = (
+            f"No nonstationary model was fitted, so none is compared. On held-out values its typical error (RMSE) is "
+            f"{domain.amount(own.scores.rmse) if domain.is_standardized else quantity(own.scores.rmse, domain.units)}."
+        )
+        return finding("This model is stationary: it has the same covariance everywhere.", text)
+    (gain, error), units = own.gain_on(baseline), domain.modelled_units if domain.is_standardized else domain.units
+    subject = "The nonstationary model" if comparison.own == "nonstationary" else "The model"
+    rival = "the stationary one" if comparison.own == "nonstationary" else "plain stationary kriging"
+    is_clear = abs(gain) > max(2 * error, 0.005)
+    if is_clear:
+        headline = f"{subject} predicts {'better' if gain > 0 else 'worse'} than {rival}, by {abs(gain):.1%}."
+    else:
+        headline = f"{subject} predicts about as well as {rival}: {abs(gain):.1%} {'better' if gain > 0 else 'worse'}."
+    text = (
+        f"That is in the CRPS on held-out values, a score of both the prediction and its uncertainty, give or take "
+        f"{2 * error:.1%}. The typical error (RMSE) is {quantity(own.scores.rmse, units)}, against "
+        f"{number(baseline.scores.rmse)}."
+    )
+    remedy = " Use the simpler one: stationary=True (--stationary)." if is_clear and gain < 0 else ""
+    return finding(headline, text + remedy, gain > 0 if is_clear else None)
+
+
+def _intervals(comparison: Comparison) -> str:
+    coverage, error = comparison.entries[comparison.own].coverage
+    text = f"{coverage:.1%} of the held-out values lie inside them, give or take {2 * error:.1%}."
+    if coverage + 2 * error < COVERAGE[0]:
+        remedy = " Expect larger errors than they say. A transform, or one more scale, may help."
+        return finding("Its 95% intervals are too narrow.", text + remedy, False)
+    if coverage - 2 * error > COVERAGE[1]:
+        return finding("Its 95% intervals are too wide.", f"{text} Expect smaller errors than they say.", False)
+    if not COVERAGE[0] <= coverage <= COVERAGE[1]:
+        headline = f"Its 95% intervals may be too {'narrow' if coverage < 0.95 else 'wide'}."
+        return finding(headline, f"{text} So few values cannot settle it.")
+    return finding("Its 95% intervals hold.", text, True)
+
+
+def _changes(domain: Domain) -> str:
+    x = thinned(domain.x, 20_000)
+    found = quantities(domain, x)
+    points = [_describe(domain, own, x) for own in found if not own.is_constant]
+    steady = [f"{own.title} ({quantity(float(own.values.median()), own.units)})" for own in found if own.is_constant]
+    points += [f"Constant: {'; '.join(steady)}."] * bool(steady)
+    text = "A length scale is the distance over which values stay alike."
+    if (count := domain.model.num_scales) > 1:
+        text += (
+            f" The covariance is a sum of {count} scales, and these figures are of the one that shapes local detail."
+        )
+    is_steady = len(steady) == len(found)
+    return finding(f"The covariance {'is the same everywhere' if is_steady else 'changes'}.", text, None, points)
+
+
+def _describe(domain: Domain, own: Quantity, x: Tensor) -> str:
+    (low, lowest), (high, highest) = own.values.min(0), own.values.max(0)
+    columns = sorted(domain.model.options.vary_along, key=lambda k: (k >= domain.num_dims, k not in domain.map_columns))
+    middle = own.values.quantile(own.values.new_tensor([0.25, 0.75])).tolist()
+    return (
+        f"The {own.title} runs from {quantity(float(low), own.units)} near {domain.place(x[lowest], columns)} to "
+        f"{quantity(float(high), own.units)} near {domain.place(x[highest], columns)}; at half of the points it is "
+        f"{number(middle[0], 2)} to {number(middle[1], 2)}."
+    )
+
+
+def _checks(domain: Domain) -> str:
+    checks = domain.model.checks()
+    problems = [f"The {name} check failed: {message}" for name, passed, message in checks if not passed]
+    if not domain.model.converged:
+        problems.insert(0, f"The fit did not converge: {domain.model.state.problem}.")
+    if problems:
+        return finding("Take care.", "", False, problems)
+    return finding(f"The fit converged, and passed all {len(checks)} of its self-checks.", "", True)
