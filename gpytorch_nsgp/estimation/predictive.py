@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..backends.composition import Formula
+from ..checks import eye
 from ..inference.exact import require_exact_memory
 from ..inference.neighbors import whitened_positions
 from ..inference.observations import Observations, Panel, Points
@@ -156,6 +157,19 @@ class Kriging:
                 mean[place] += change / count
                 variance[place] += (within + change.square() * (count - 1) / count) / len(self.ensemble)
         return mean, variance
+
+    def covariance(self, noise: bool) -> Tensor:
+        """``r × m × m``, with the variances of :meth:`moments` on its diagonals."""
+        means, identity = self._blank(len(self.ensemble)), eye(len(self.new.x), self.points)
+        total = self._blank(len(identity)).transpose(0, 1)
+        for mean, model in zip(means, self.ensemble.members(), strict=True):
+            for members, _, process, mean_effect, own_noise, factors in self.pieces(model):
+                root, mean[members] = process.color(identity), process.mean
+                total[members] += (
+                    factors[..., None] * (root.T @ root + noise * own_noise.diag()) + mean_effect.T @ mean_effect
+                )
+        deviations = (means - means.mean(0)).transpose(0, 1)
+        return (total + deviations.mT @ deviations) / len(means)
 
     def draws(self, count: int, noise: bool, generator: torch.Generator, inflation: float = 1.0) -> Tensor:
         """With ``count`` in front of the shape of :meth:`moments`, and their variance times ``inflation``."""

@@ -11,6 +11,8 @@ from torch import Tensor
 
 Entries = dict[tuple[int, int], Tensor]
 
+_MOST_UNROLLED = 4  # Entry by entry takes about Q³ operations, which beyond this costs more than batched algebra.
+
 
 def _tilt(alpha: Tensor) -> Tensor:
     """An angle, measured from the right angle so that α = 0 gives no interaction exactly."""
@@ -22,11 +24,28 @@ def log_planar_radius(alpha: Tensor, num_dims: int) -> Tensor:
     return (alpha[..., 0] + alpha[..., 1] + _tilt(alpha[..., num_dims]).cos().log()) / 2
 
 
-def _factor(alpha: Tensor) -> tuple[int, Entries]:
-    """Q and the entries of B. They are kept apart because Q is tiny and the points are many."""
+def _count_dims(alpha: Tensor) -> int:
     num_dims = (math.isqrt(8 * alpha.shape[-1] + 1) - 1) // 2
     if num_dims * (num_dims + 1) // 2 != alpha.shape[-1]:
         raise ValueError(f"alpha has {alpha.shape[-1]} values per point: it needs Q(Q + 1)/2, so 1, 3, 6, …")
+    return num_dims
+
+
+def _factor_matrix(alpha: Tensor, num_dims: int) -> Tensor:
+    """B, ``... × Q × Q``."""
+    columns, rows = torch.tril_indices(num_dims, num_dims, -1, device=alpha.device)
+    tilts = alpha.new_zeros(*alpha.shape[:-1], num_dims**2).index_copy(
+        -1, rows * num_dims + columns, _tilt(alpha[..., num_dims:])
+    )
+    tilts = tilts.unflatten(-1, (num_dims, num_dims))
+    log_cosines = tilts.cos().log()
+    radii = (alpha[..., None, :num_dims] + log_cosines.cumsum(-2) - log_cosines).exp()  # what each angle is left with
+    return radii * (torch.eye(num_dims, dtype=alpha.dtype, device=alpha.device) - tilts.sin())
+
+
+def _factor(alpha: Tensor) -> tuple[int, Entries]:
+    """Q and the entries of B. They are kept apart because Q is tiny and the points are many."""
+    num_dims = _count_dims(alpha)
     values = alpha.movedim(-1, 0).contiguous().unbind(0)
     angles, factor = iter(values[num_dims:]), {}
     for q in range(num_dims):
@@ -45,6 +64,8 @@ def _sum(terms: list[Tensor]) -> Tensor:
 
 def alpha_to_matrix(alpha: Tensor) -> Tensor:
     """A, ``... × Q × Q``, from α, ``... × Q(Q + 1)/2``."""
+    if (num_dims := _count_dims(alpha)) > _MOST_UNROLLED:
+        return (factor := _factor_matrix(alpha, num_dims)).mT @ factor
     num_dims, b = _factor(alpha)
     dims = range(num_dims)
     entries = [_sum([b[k, p] * b[k, q] for k in range(min(p, q) + 1)]) for p in dims for q in dims]
@@ -70,6 +91,12 @@ def matrix_to_alpha(matrix: Tensor) -> Tensor:
 
 def alpha_to_inverse(alpha: Tensor) -> tuple[list[Tensor], Tensor]:
     """The upper triangle of Σ = A⁻¹, row by row, and |Σ|^¼."""
+    if (num_dims := _count_dims(alpha)) > _MOST_UNROLLED:
+        identity = torch.eye(num_dims, dtype=alpha.dtype, device=alpha.device)
+        inverse = torch.linalg.solve_triangular(_factor_matrix(alpha, num_dims), identity, upper=True)
+        rows, columns = torch.triu_indices(num_dims, num_dims, device=alpha.device)
+        entries = (inverse @ inverse.mT)[..., rows, columns].movedim(-1, 0).contiguous()
+        return list(entries.unbind(0)), (inverse.diagonal(dim1=-2, dim2=-1).log().sum(-1) / 2).exp()
     num_dims, b = _factor(alpha)
     c: Entries = {}  # B⁻¹, by back substitution
     for q in range(num_dims):

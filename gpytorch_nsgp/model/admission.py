@@ -13,11 +13,12 @@ from .options import Options
 
 
 def check_amount(data: Observations, num_dims: int, diagonal: bool) -> None:
-    num_points, needed = len(data.observed_rows), (num_dims if diagonal else math.comb(num_dims + 1, 2)) + 4
-    if num_points < num_dims + 2 or data.observed.sum() < needed:
+    counted_dims = min(num_dims, 3) if diagonal else num_dims  # The priors can settle further length scales alone.
+    num_points, needed = len(data.observed_rows), math.comb(counted_dims + 1, 2) + 4
+    if num_points < counted_dims + 2 or data.observed.sum() < needed:
         raise ValueError(
             f"x and y have too few points: {int(data.observed.sum())} values at {num_points}. "
-            f"With {num_dims} coordinates, give at least {needed} values at {num_dims + 2} points."
+            f"With {num_dims} coordinates, give at least {needed} values at {counted_dims + 2} points."
         )
     if data.groups is not None and max(data.exact_sizes) < 2:
         raise ValueError("Every group has a single point, which says nothing about a covariance: check groups.")

@@ -25,6 +25,7 @@ def plot_coastlines(ax: Axes | None = None, color: str = "0.15") -> Axes:
     shifts = [(360 * turn, 0) for turn in range(int((low[0] + 180) // 360), int((high[0] + 180) // 360) + 1)]
     lines = (outline + shift for shift in shifts for outline in _outlines())
     visible = [line for line in lines if (line.max(0) > low).all() and (line.min(0) < high).all()]
+    visible = [line for line in visible if (np.ptp(line, axis=0) > (high - low) / 60).any()]  # Specks would clutter it.
     collections = import_extra("matplotlib.collections", "plot")
     ax.add_collection(collections.LineCollection(visible, colors=color, linewidths=0.5), autolim=False)
     return ax

@@ -60,9 +60,8 @@ def plot_field(
         axes, grid = as_grid(points, values)
         image = ax.pcolormesh(*map(numbers, axes), numbers(grid).T, shading="nearest", rasterized=True, **style)
     else:
-        image = ax.scatter(
-            *points.numpy().T, c=values, s=min(60, max(2, 30_000 / len(points))), linewidths=0, rasterized=True, **style
-        )
+        size = np.clip(400 * ax.bbox.width / ax.figure.dpi * ax.bbox.height / ax.figure.dpi / len(points), 1, 60)
+        image = ax.scatter(*points.numpy().T, c=values, linewidths=0, rasterized=True, **{"s": size} | style)
     bar = ax.figure.colorbar(image, ax=ax, label=plain(units))
     if style.get("norm") == "log":
         ticker = import_extra("matplotlib.ticker", "plot")

@@ -263,6 +263,18 @@ class FittedGP:
         return prediction if self.state.transform is None else self.state.transform.restore(prediction)
 
     @torch.no_grad()
+    def posterior_covariance(self, x_new: ArrayLike, noise: bool = False) -> Tensor:
+        """``m × m``, or ``r × m × m``: the covariance whose diagonal :meth:`predict` gives."""
+        is_plain = self.state.transform is None and self.state.mean_field is None and self.data.encoding is None
+        if not is_plain or self.method == "variational":
+            raise ValueError(
+                "A variational fit, or one with a transform, a shared mean or mean_covariates, gives no covariance "
+                "matrix: take that of its samples."
+            )
+        covariance = self._kriging(Points(self._points(x_new)), True, None, None, joint=True).covariance(noise)
+        return covariance[0] if self.data.is_vector else covariance
+
+    @torch.no_grad()
     def sample(
         self,
         x_new: ArrayLike,

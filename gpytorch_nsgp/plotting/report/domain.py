@@ -1,12 +1,12 @@
 """Where a report's maps lie, and what their axes and units are called."""
 
+import contextlib
 import math
 import re
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
-from scipy.spatial import KDTree
+from scipy.spatial import ConvexHull, KDTree, QhullError
 from torch import Tensor
 
 from ...analysis.grids import as_grid, grid_points, is_grid
@@ -109,13 +109,13 @@ class Domain:
         return f"{own.name} = {text} {own.units}".strip()
 
     def _decimals(self, column: int) -> int:
-        return max(0, 1 - math.floor(math.log10(float(self.x[:, column].max() - self.x[:, column].min()) or 1)))
+        return max(0, 2 - math.floor(math.log10(3 * float(self.x[:, column].max() - self.x[:, column].min()) or 1)))
 
     def place(self, point: Tensor, columns: list[int]) -> str:
         return ", ".join(self.value_at(k, float(point[k])) for k in columns)
 
     def view(self, columns: list[int], with_gaps: bool = False) -> View:
-        """A grid's own cells, a lattice near scattered points or, if fields read covariates, the data's points."""
+        """A grid's own cells, a lattice among scattered points or, if fields read covariates, the data's points."""
         others = [k for k in range(self.num_dims) if k not in columns]
         middle = self.x.median(0).values
         note = f" It shows {self.place(middle, others)}." if others else ""
@@ -149,11 +149,16 @@ class Domain:
             return None
         return aspect if 0.2 < aspect * (high[1] - low[1]) / (high[0] - low[0]) < 2.5 else None
 
-    def panels(self, count: int, columns: list[int], per_row: int = 2) -> tuple[Any, list[Axes]]:
+    def shape(self, columns: list[int]) -> float:
+        """A panel's height over its width."""
         extents = self.x[:, columns].amax(0) - self.x[:, columns].amin(0)
-        shape = 0.6 if (aspect := self._aspect(columns)) is None else aspect * float(extents[1] / extents[0])
+        return 0.6 if (aspect := self._aspect(columns)) is None else aspect * float(extents[1] / extents[0])
+
+    def panels(self, count: int, columns: list[int], per_row: int = 2) -> tuple[Any, list[Axes]]:
         width, per_row = 10.4 / per_row, min(count, per_row)
-        figure, axes = panels(math.ceil(count / per_row), per_row, width, min(4.4, (width - 1.6) * shape + 0.85))
+        figure, axes = panels(
+            math.ceil(count / per_row), per_row, width, min(4.4, (width - 1.6) * self.shape(columns) + 0.85)
+        )
         for ax in axes.flat[count:]:
             ax.remove()
         return figure, list(axes.flat[:count])
@@ -198,6 +203,8 @@ def _lattice(places: Tensor, with_gaps: bool) -> Tensor:
         grid_points([torch.linspace(0, 1, _LATTICE_SIDE)] * 2).to(places),
         KDTree(((places - low) / (high - low)).cpu()),
     )
-    spacing = np.quantile(tree.query(tree.data[:: len(places) // 2000 + 1], k=2)[0][:, 1], 0.9)
-    is_near = tree.query(unit.cpu())[0] < max(0.04, 1.5 * spacing)
+    is_near = tree.query(unit.cpu())[0] < 0.04
+    with contextlib.suppress(QhullError):  # Points on a line have no inside.
+        sides = ConvexHull(tree.data).equations
+        is_near |= (unit.cpu().numpy() @ sides[:, :2].T + sides[:, 2] < 0).all(1)
     return (low + (high - low) * unit)[torch.as_tensor(is_near, device=unit.device)]

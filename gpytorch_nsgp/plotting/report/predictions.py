@@ -48,11 +48,20 @@ def maps(domain: Domain) -> str:
         text = "The line is the best estimate, and the band says where the true curve may lie. Noise scatters the dots."
         return markup.figure(figure, title, text + note)
 
-    figure, axes = domain.panels(3, columns, 3)
+    figure, axes = domain.panels(3, columns, 3 if domain.shape(columns) > 0.58 else 2)
     limits = dict(zip(("vmin", "vmax"), np.quantile(values, [0.005, 0.995]), strict=True))
     plot_field(data.x[rows][:, columns], values, axes[0], "data", units=label, **limits)
     plot_field(points[:, columns], mean, axes[1], "prediction", units=label, **limits)
-    plot_field(points[:, columns], spread, axes[2], "uncertainty", units=label, cmap="Purples", vmin=0)
+    plot_field(
+        points[:, columns],
+        spread,
+        axes[2],
+        "uncertainty",
+        units=label,
+        cmap="Purples",
+        vmin=0,
+        vmax=np.quantile(spread, 0.98),
+    )
     axes[0].set(xlim=axes[1].get_xlim(), ylim=axes[1].get_ylim())
     for ax in axes:
         domain.dress(ax, columns)
