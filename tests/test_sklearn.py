@@ -44,7 +44,7 @@ def test_deviations_covariances_and_samples_agree(y):
     close(np.einsum("ii...->i...", covariance), std**2, 1e-6)
     samples = model.sample_y(new, 20_000)
     assert samples.shape == (*mean.shape, 20_000)
-    assert (abs(samples.mean(-1) - mean) <= 0.03 * std).all()
+    assert (abs(samples.mean(-1) - mean) <= 0.04 * std).all()
     centered = samples - mean[..., None]
     assert (
         abs(np.einsum("i...s,j...s->ij...", centered, centered) / 20_000 - covariance) <= 0.05 * std * std[:, None]

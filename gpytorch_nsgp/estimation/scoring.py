@@ -24,6 +24,9 @@ TOLERANCE = 0.05
 MOST_DISPERSION = 2.0
 
 _LONGEST_STEP = 2.0  # in any parameter of the covariance
+# A step that would have to shrink by more than this is damped instead. Where a field has next to no information, as
+# the noise has below its floor, its coefficients would otherwise hold all the others still.
+_MOST_SHRINKAGE = 10.0
 _STALE_AFTER = 0.25  # The information is recomputed once a field has moved this far, in root mean square.
 _STEPS_PER_ROUND = 5
 _LEAST_LOSS = 10.0  # nats of evidence. Less can come from recomputing the information.
@@ -57,6 +60,7 @@ class Scoring:
         self.vector = self._informed_at = self.parameters.get()
         self.value, self.gradient, self.dispersion = -math.inf, torch.zeros_like(self.vector), dispersion
         self.curvature, self.freedom = Curvature(*self.vector.new_empty(2, 0, 0)), torch.zeros_like(self.vector)
+        self._damping = 1.0  # of the last step that needed any
         self._rounding = 0.0  # of the log likelihood, as far as it has shown
         # Several scales trade off along a curved ridge, where what old steps showed of the curvature soon misleads.
         self._is_curved = bool(objective.model.scales)
@@ -145,6 +149,8 @@ class Scoring:
             direction = self._direction(slope, precision, factor)
             if slope @ direction / 2 < max(negligible, 4 * self._rounding):
                 break
+            if self.priors.groups and self._length(direction) > _MOST_SHRINKAGE:
+                direction = self._damped_direction(slope)
             if not self._search(direction, slope):
                 self._history.clear()
                 return False
@@ -168,9 +174,22 @@ class Scoring:
             direction = direction + step * (share - change @ direction / (step @ change))
         return direction
 
+    def _length(self, direction: Tensor) -> float:
+        """In longest steps."""
+        return float(direction[: self.parameters.mean.start].abs().max()) / _LONGEST_STEP
+
+    def _damped_direction(self, slope: Tensor) -> Tensor:
+        """Levenberg's: with about the least ridge that makes it short enough."""
+        ridge, self._damping = (torch.arange(len(slope)) < self.parameters.mean.start).to(slope).diag(), self._damping / 16
+        while True:
+            self._damping *= 4
+            damped = Curvature(self.curvature.information, self.curvature.prior + self._damping * ridge)
+            if not self._length(direction := self._direction(slope, damped.prior, damped.factor)) > 1:
+                return direction
+
     def _search(self, direction: Tensor, slope: Tensor) -> bool:
         """Backtrack until the posterior density rises, and move there."""
-        step = direction / max(1.0, float(direction[: self.parameters.mean.start].abs().max()) / _LONGEST_STEP)
+        step = direction / max(1.0, self._length(direction))
         log_prior = self.priors(self.vector)[0]
         for _ in range(10):
             value, gradient = self._evaluate(self.vector + step)

@@ -114,6 +114,8 @@ def _names(row: list[str], sample: list[list[str]]) -> list[str]:
             row = _split(row[0]) if len(row) == 1 else _uncommented(row)
             if row:  # Its first word may be a label, as in "columns:".
                 row = row[1:] if row[0].endswith(":") else [re.sub(r"^\w+: ", "", row[0]), *row[1:]]
+    if len(row) < len(words := " ".join(row).split()) == min(map(len, sample), default=0):  # tabs mixed with spaces
+        row = words
     return [" ".join(name.split()) for name in row]
 
 
