@@ -32,6 +32,9 @@ AMPLITUDE_MEANS = {
     "log noise": 0.15,
     "scale": 0.3,
 }
+# Beyond this, the amplitudes' prior falls as the exponential of an eighth power. Large data would otherwise raise an
+# amplitude without end, to switch the noise on in some regions and off in others. Set on global temperatures.
+AMPLITUDE_CEILING = 1.5
 TYPICAL_REACH, LOG_REACH_SPREAD = 1.5, 0.7  # of its log-normal prior, in standard deviations of x
 
 # A slope in a field decorrelates the process whichever its sign. Patterns that can stand in for others in that way
@@ -85,15 +88,17 @@ class Pattern:
         return (
             math.log(amplitude)
             - amplitude / self._amplitude_mean
+            - (amplitude / AMPLITUDE_CEILING) ** 8
             - (math.log(reach / TYPICAL_REACH) / LOG_REACH_SPREAD) ** 2 / 2
         )
 
     def hyperprior(self) -> tuple[Tensor, Tensor]:
         """The gradient of the log density of ``log_scales``, and a curvature that bounds the step."""
         amplitude, reach = self.scales
-        excess = amplitude / self._amplitude_mean
-        gradient = [1 - excess, math.log(TYPICAL_REACH / reach) / LOG_REACH_SPREAD**2]
-        return self.log_scales.new_tensor(gradient), self.log_scales.new_tensor([max(1, excess), LOG_REACH_SPREAD**-2])
+        excess, wall = amplitude / self._amplitude_mean, 8 * (amplitude / AMPLITUDE_CEILING) ** 8
+        gradient = [1 - excess - wall, math.log(TYPICAL_REACH / reach) / LOG_REACH_SPREAD**2]
+        curvature = [max(1, excess) + 8 * wall, LOG_REACH_SPREAD**-2]
+        return self.log_scales.new_tensor(gradient), self.log_scales.new_tensor(curvature)
 
 
 class FieldGroup:
