@@ -83,6 +83,15 @@ def test_version_3_file_loads():
     assert [check.name for check in fitted.checks()] == ["coverage", "score", "variance", "fields"]
 
 
+@pytest.mark.parametrize("name", ["arrays", "labelled"])
+def test_version_4_files_load(name):
+    folder = VERSION_1.with_name("version4")
+    expected, fitted = json.loads((folder / "expected.json").read_text()), nsgp.load(folder / f"{name}.nsgp")
+    prediction = fitted.predict(np.array(expected["x"]), noise=True, mean_covariates=expected["covariates"])
+    close(np.ravel(prediction.mean.tolist()), expected[name][0], 1e-7)
+    close(np.ravel(prediction.variance.tolist()), expected[name][1], 1e-7)
+
+
 def test_the_state_dict_of_a_version_2_fit_loads_into_a_default_fit():
     folder, fitted = VERSION_1.with_name("version2"), example()[2].condition_on(*example()[:2])
     expected = json.loads((folder / "fit_state.json").read_text())
