@@ -180,7 +180,10 @@ class Scoring:
 
     def _damped_direction(self, slope: Tensor) -> Tensor:
         """Levenberg's: with about the least ridge that makes it short enough."""
-        ridge, self._damping = (torch.arange(len(slope)) < self.parameters.mean.start).to(slope).diag(), self._damping / 16
+        ridge, self._damping = (
+            (torch.arange(len(slope)) < self.parameters.mean.start).to(slope).diag(),
+            self._damping / 16,
+        )
         while True:
             self._damping *= 4
             damped = Curvature(self.curvature.information, self.curvature.prior + self._damping * ridge)

@@ -151,4 +151,4 @@ def is_missing(column: np.ndarray) -> np.ndarray:
 
 
 def _wanted(column: np.ndarray, needed: np.ndarray) -> np.ndarray:
-    return needed if len(column) == len(needed) else needed.any(0, keepdims=True)
+    return needed if len(column) == len(needed) else np.asarray(needed.any(0, keepdims=True))

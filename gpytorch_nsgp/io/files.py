@@ -36,7 +36,7 @@ def read_data(path: Paths, columns: Sequence[str] | None = None, **options: Any)
 def expand(paths: Paths) -> list[Path]:
     """With patterns such as ``tas_*.nc`` replaced by their files."""
     found = []
-    for path in map(os.fspath, [paths] if isinstance(paths, str | os.PathLike) else paths):
+    for path in [os.fspath(own) for own in ([paths] if isinstance(paths, str | os.PathLike) else paths)]:
         found += [path] if os.path.exists(path) else sorted(glob.glob(path)) or [path]
     if not found:
         raise ValueError("No file was named.")

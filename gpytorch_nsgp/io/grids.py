@@ -36,10 +36,11 @@ def _declare_missing(variable: xr.Variable, named: np.ndarray) -> None:
     """xarray compares ``missing_value`` with the stored numbers, so it has to be of their type."""
     packing, declared = Packing(variable), np.ravel(variable.attrs.pop("missing_value", []))
     numbers = packing.as_stored(declared)
-    is_unpacked = packing.is_integer and declared.dtype.kind == "f"
+    if packing.is_integer and declared.dtype.kind == "f":  # It may be in the values' units.
+        named, numbers = np.concatenate([named, numbers]), numbers[:0]
     with np.errstate(over="ignore"):
-        own = numbers.astype(np.int64 if packing.is_integer else float).astype(packing.dtype) if not is_unpacked else []
-    markers = np.concatenate([packing.markers(np.concatenate([named, numbers[: is_unpacked * len(numbers)]])), own])
+        stored = numbers.astype(np.int64 if packing.is_integer else float).astype(packing.dtype)
+    markers = np.concatenate([packing.markers(named), stored])
     if len(markers):
         markers = np.unique(markers.astype(packing.dtype))
         variable.attrs["missing_value"] = markers.view(f"u{markers.itemsize}") if packing.is_unsigned else markers

@@ -40,7 +40,7 @@ def columns_of(path: object, rows: Iterator[Row], reading: Reading, row_names: b
     if row_names and _has_row_names(header, sample):
         warn_of_data(f"The rows of {path} have one field more than its header. The first was taken as the row's name.")
         header = ["", *header]
-    units, num_notes = {}, 0
+    units, num_notes = dict[str, str](), 0
     while num_notes < min(3, len(body) - 1) and _is_note(body[num_notes][1], sample[num_notes + 1 :]):
         units, num_notes = units or dict(zip(header, _uncommented(body[num_notes][1]), strict=False)), num_notes + 1
     warn_left_out(num_notes, "row", f"under the header of {path}, with units or notes but no numbers.")

@@ -65,8 +65,8 @@ class Labelling(NamedTuple):
                 raise ValueError(
                     "detrend and standardize need realizations that share their points: name the realization."
                 )
-            sample = sample.take(cells_with_anomalies(sample.y, detrend))
-            anomalies = Anomalies.estimate(sample.x, sample.y, sample.labels, detrend, standardize)
+            labels, sample = sample.labels, sample.take(cells_with_anomalies(sample.y, detrend))
+            anomalies = Anomalies.estimate(sample.x, sample.y, labels, detrend, standardize)
         return cls(sample, anomalies, len(sample.axes) - len(covariates), columns)
 
     def arguments(self) -> dict[str, Any]:

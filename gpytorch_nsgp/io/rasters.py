@@ -61,6 +61,8 @@ def _pixel_centers(source: Any) -> dict[str, Any]:
     if crs is None and transform.is_identity:
         return {}
     columns, rows = np.arange(source.width) + 0.5, np.arange(source.height) + 0.5
+    names: tuple[str, ...]
+    dims: list[tuple[str, ...]]
     if transform.b or transform.d:  # a rotated grid
         names, dims, places = ("easting", "northing"), [("y", "x")] * 2, transform * tuple(np.meshgrid(columns, rows))
     else:

@@ -155,7 +155,8 @@ class Record:
         header, stored = self.header, dict(self.header["options"])
         encoding = Encoding(*header["encoding"]) if header["encoding"] else None
         layout: dict[str, Any] = {"labels": header["labels"], "is_vector": header["is_vector"], "encoding": encoding}
-        data = Observations(**self.tensors("data", device) | layout)
+        layout |= self.tensors("data", device)
+        data = Observations(**layout)
         name, arguments = stored["correlation"]
         if arguments is None and correlation is None:
             raise ModelFileError(

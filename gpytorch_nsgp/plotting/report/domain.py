@@ -43,12 +43,13 @@ class View(NamedTuple):
 
 class Domain:
     def __init__(self, fitted: Any) -> None:
-        self.labelled = None if isinstance(fitted, FittedGP) else fitted
+        self.labelled: Any = None if isinstance(fitted, FittedGP) else fitted
         self.model: FittedGP = fitted if self.labelled is None else fitted.arrays
         self.x, self.num_dims = self.model.data.x[self.model.data.observed_rows], self.model.options.num_dims
         self.is_sphere = self.model.options.geometry == "sphere"
         self.why_no_comparison = "The comparison on held-out values needs the Gaussian likelihood."
-        self.value, attributes = ("y", {}) if self.labelled is None else (fitted.value, fitted.attributes)
+        self.value: str = "y" if self.labelled is None else fitted.value
+        attributes: dict[str, str] = {} if self.labelled is None else fitted.attributes
         self.title, self.units = attributes.get("long_name", self.value), readable(attributes.get("units", ""))
         self.coordinates = [Coordinate(f"x{k}") for k in range(self.x.shape[1])]
         if self.labelled is not None:

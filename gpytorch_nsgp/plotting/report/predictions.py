@@ -86,7 +86,6 @@ def _restored(domain: Domain, points: Tensor, values: Tensor, number: int) -> np
     """With any trend and scale put back."""
     if getattr(domain.labelled, "anomalies", None) is None:
         return numbers(values)
-    assert domain.labelled is not None
     anomalies = domain.labelled.anomalies_at(numbers(points))
     return anomalies.baseline(domain.labelled.labels[[number]])[0] + anomalies.scale * numbers(values)
 
