@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any, TypedDict, Unpack, overload
 import gpytorch
 import torch
 
-from .checks import ArrayLike, ConvergenceWarning, SelfCheckWarning
+from .checks import ArrayLike, ConvergenceWarning
 from .fields.spline import Periods
 from .inference.observations import Observations
 from .kernels.correlations import Correlation
 from .model.options import Options
 from .pipeline import fit_observations, restore
 from .results.fitted import FittedGP
-from .results.self_checks import early_checks, warn_of_failures
+from .results.self_checks import early_checks, failures_are_expected, warn_of_failures
 from .results.storage import Record
 
 if TYPE_CHECKING:
@@ -229,6 +229,8 @@ def fit(
     is_part = isinstance(x, Observations)
     data = x if is_part else Observations.of(x, y, groups).with_columns(mean_covariates, known_noise)
     fitted = fit_observations(data, choices, earlier, checkpoint, progress, is_part)
+    if all(isinstance(name, str) for name in getattr(x, "columns", [None])):
+        fitted.state.column_names = list(x.columns)
     if not fitted.converged:
         warnings.warn(f"The fit did not converge: {fitted.state.problem}.", ConvergenceWarning, stacklevel=2)
     if not fitted.state.interrupted:
@@ -238,8 +240,11 @@ def fit(
 
 def refit(*arguments: Any, **options: Any) -> FittedGP:
     """:func:`fit` for a model that is only compared or tested against, and so is expected to fail self-checks."""
-    with warnings.catch_warnings(action="ignore", category=SelfCheckWarning):
+    token = failures_are_expected.set(True)
+    try:
         return fit(*arguments, **options)
+    finally:
+        failures_are_expected.reset(token)
 
 
 def load(

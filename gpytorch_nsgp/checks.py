@@ -175,13 +175,22 @@ def available_memory(device: torch.device) -> float:
     limits = [float("inf")]
     if device.type == "cpu" and hasattr(os, "sysconf"):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-        meminfo, container = Path("/proc/meminfo"), Path("/sys/fs/cgroup/memory.max")
-        if meminfo.exists():
+        if (meminfo := Path("/proc/meminfo")).exists():
             lines = meminfo.read_text().splitlines()
             limits += [1024 * int(line.split()[1]) for line in lines if line.startswith("MemAvailable")]
-        if container.exists() and (limit := container.read_text().strip()).isdigit():
-            limits.append(int(limit))
+        limits += control_group_limits(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))
     return min(limits)
+
+
+def control_group_limits(membership: Path, root: Path) -> list[int]:
+    """Those of the process's group and of all that contain it, as in a container or under SLURM, in either version."""
+    files = []
+    for line in membership.read_text().splitlines() if membership.exists() else []:
+        _, controllers, path = line.split(":", 2)
+        if not controllers or "memory" in controllers.split(","):
+            name, group = "memory.limit_in_bytes" if controllers else "memory.max", Path(path.lstrip("/"))
+            files += [root / controllers / own / name for own in (group, *group.parents)]
+    return [int(text) for file in files if os.access(file, os.R_OK) and (text := file.read_text().strip()).isdigit()]
 
 
 def require_memory(num_bytes: float, device: torch.device, task: str, remedy: str) -> None:

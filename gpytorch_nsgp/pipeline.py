@@ -95,7 +95,9 @@ def _admit(data: Observations, choices: dict[str, Any]) -> tuple[Observations, O
         method = automatic_method(data) if options.likelihood == "gaussian" else "variational"
     if method == "exact":
         sizes = data.exact_sizes
-        require_exact_memory(sum(n * n for n in sizes), data.x, max(sizes), 'Use method="vecchia".')
+        require_exact_memory(
+            sum(n * n for n in sizes), data.x, max(sizes), 'Use method="vecchia".', not data.observed.all()
+        )
     if options.num_fields:
         check_fields(data, options)
     return data, options, method

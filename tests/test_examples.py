@@ -45,6 +45,11 @@ def test_bayesian_optimization(run):
     assert result["objective"](result["candidate"]) > 0.9
 
 
+def test_nuts(run):
+    result = run("nuts")
+    assert result["left"] > 3 * result["right"]
+
+
 def test_neural_field(run):
     assert run("neural_field")["error"] < 0.2
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numba
 import torch
 from torch import Tensor
 
@@ -17,6 +18,7 @@ def on_cpu_path(tensor: Tensor) -> bool:
     """Whether compiled loops may read this tensor."""
     return (
         settings.portable_backend.off()
+        and not numba.config.DISABLE_JIT
         and tensor.device.type == "cpu"
         and tensor.dtype in (torch.float32, torch.float64)
         and tensor.numel() > 0

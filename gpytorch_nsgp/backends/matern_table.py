@@ -11,6 +11,7 @@ import math
 import torch
 from torch import Tensor
 
+from . import functional
 from .formula import horner
 
 LOWEST_OCTAVE = -100
@@ -26,7 +27,9 @@ def build(nu: Tensor) -> Tensor:
     trapezoidal rule in log u converges geometrically.
     """
     nu = nu.double()
-    step, shapes, gaussians, offsets = _quadrature(math.floor(math.log2(float(nu.detach()))), nu.device)
+    with functional.suspended():  # Under vmap, one grid has to serve every member.
+        least, most = (math.floor(math.log2(float(end))) for end in functional.members(nu).aminmax())
+        step, shapes, gaussians, offsets = _quadrature(least, most, nu.device)
     weights = torch.exp((nu * shapes).clamp(min=-300))  # Subnormal numbers are slow.
     # Below the grid the weights are a geometric series, and exp(−r²/2u) is zero.
     below, near = weights[:, :1] / torch.expm1(nu * step), -LOWEST_OCTAVE
@@ -36,13 +39,13 @@ def build(nu: Tensor) -> Tensor:
 
 @functools.lru_cache(maxsize=8)
 @torch.inference_mode(False)
-def _quadrature(level: int, device: torch.device) -> tuple[float, Tensor, Tensor, Tensor]:
-    """For any ν from 2^level to twice that: the step in log u, the log weights over ν, and the Gaussians' polynomials.
+def _quadrature(level: int, last_level: int, device: torch.device) -> tuple[float, Tensor, Tensor, Tensor]:
+    """For any ν in these octaves: the step in log u, the log weights over ν, and the Gaussians' polynomials.
 
     Near zero g − 1 is interpolated, since rounding g itself would ruin the slope. The offsets put the 1 back.
     """
     least, arange = 2.0**level, functools.partial(torch.arange, dtype=torch.float64, device=device)
-    step = min(0.25, 0.5 / math.sqrt(2 * least))
+    step = min(0.25, 0.5 / math.sqrt(2.0 ** (last_level + 1)))
     upper = math.log(1 + 50 / least + 10 / math.sqrt(least))
     lower = max(LOWEST_OCTAVE * math.log(2) - 6, -150 / least - 20 / math.sqrt(least))
     # Each octave has a grid of its own, scaled with r². Then the same Gaussians serve them all.

@@ -1,15 +1,14 @@
 """The log likelihood of a model as a function of one vector, with its gradient and Fisher information."""
 
 import math
-import warnings
 
 import torch
 from linear_operator.utils.errors import NotPSDError
-from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from ..inference.conditional import Conditionals, conditional_information, sample_conditionals
 from ..inference.fisher import Blocks, Direction, Tangent, fisher_information
+from ..inference.linalg import without_jitter
 from ..inference.process import StudentTProcess
 from ..inference.solvers import ExactSolver, Solver, VecchiaSolver
 from ..model.gp import Model
@@ -43,11 +42,10 @@ class Objective:
         """The log likelihood and its gradient. Where the covariance breaks down, the value is −∞."""
         self.parameters.set(vector)
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("error", NumericalWarning)
+            with without_jitter():
                 prior = self.model.prior_of(self._compact.data, self._compact_mean)
                 value = self.model.process(self._compact.terms(prior, fuse=self._is_gaussian)).sum()
-        except (FloatingPointError, NotPSDError, NumericalWarning, torch.linalg.LinAlgError):
+        except (FloatingPointError, NotPSDError, torch.linalg.LinAlgError):
             return -math.inf, torch.zeros_like(vector)
         gradient = self.parameters.gradient(value)
         return (value.item() if gradient.isfinite().all() else -math.inf), gradient

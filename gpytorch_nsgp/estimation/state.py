@@ -59,6 +59,7 @@ class State:
     transform_gain: float | None = None  # in nats for each value
     shared_share: Statistic | None = None
     region_coverage: Statistic | None = None
+    column_names: list[str] | None = None  # if x was a table
     journal: Journal = field(default_factory=Journal)  # empty once it is done
 
     @property

@@ -103,6 +103,8 @@ class LinearField(Geometric):
 
     def set_prior(self, prior: gpytorch.priors.Prior) -> Self:
         """Put a GPyTorch prior on the coefficients, for MAP estimation."""
+        if hasattr(prior, "attach"):
+            prior.attach(self.coefficients)
         self.register_prior("coefficients_prior", prior, _get_coefficients, _set_coefficients)
         return self
 

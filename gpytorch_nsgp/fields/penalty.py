@@ -6,7 +6,7 @@ import torch
 from gpytorch.priors import Prior
 from torch import Tensor, nn
 
-from ..checks import ArrayLike, as_float64, check_count
+from ..checks import ArrayLike, as_float64, check_count, eye
 from .spline import SplineField
 
 
@@ -14,6 +14,7 @@ class QuadraticPenalty(Prior):
     """The improper Gaussian prior −½ Σⱼ λⱼ cⱼᵀScⱼ + κⱼ |cⱼ − c̄ⱼ|² on a field's coefficients ``... × k × B``.
 
     GPyTorch adds a prior to the likelihood of each realization, so with r realizations it counts r times.
+    A draw keeps what the penalty leaves free, such as the field's level, as it is.
 
     Args:
         matrix: S, ``B × B``, or one for each of the k outputs.
@@ -23,7 +24,9 @@ class QuadraticPenalty(Prior):
 
     arg_constraints: ClassVar[dict[str, object]] = {}
     matrix: Tensor
-    support = torch.distributions.constraints.real
+    support = torch.distributions.constraints.independent(torch.distributions.constraints.real, 2)
+    has_rsample = True
+    _coefficients: tuple[Tensor, ...] = ()  # In a tuple, they are no parameter of the prior.
 
     def __init__(self, matrix: Tensor, weight: ArrayLike = 1.0, shrinkage: ArrayLike = 0.0) -> None:
         nn.Module.__init__(self)
@@ -42,6 +45,25 @@ class QuadraticPenalty(Prior):
         if stored is not None and stored.shape[-2:] == self.matrix.shape[-2:]:
             self.matrix = self.matrix.new_empty(stored.shape)
         super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def attach(self, coefficients: Tensor) -> None:
+        self._coefficients, self._event_shape = (coefficients,), coefficients.shape[-2:]
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "QuadraticPenalty":
+        """GPyTorch asks for the shape of the coefficients, which a draw has already."""
+        return self
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        if not self._coefficients:
+            raise RuntimeError("This prior has no field to draw coefficients for: pass it to field.set_prior first.")
+        now = self._coefficients[0].detach()
+        identity = eye(now.shape[-1], self.matrix).double()
+        weight, shrinkage = self.weight.double()[..., None, None], self.shrinkage.double()[..., None, None]
+        precisions, axes = torch.linalg.eigh(weight * self.matrix.double() + shrinkage * (identity - 1 / len(identity)))
+        is_free = precisions <= 1e-6 * precisions[..., -1:]  # The matrix may have been rounded to float32.
+        white = torch.randn(torch.broadcast_shapes((*sample_shape, 1, 1), now.shape), device=now.device).double()
+        scores = torch.where(is_free, (now.double()[..., None, :] @ axes)[..., 0, :], white * precisions.abs().rsqrt())
+        return (axes @ scores[..., None])[..., 0].to(now.dtype)
 
     def log_prob(self, coefficients: Tensor) -> Tensor:
         roughness = ((coefficients[..., None, :] @ self.matrix.to(coefficients))[..., 0, :] * coefficients).sum(-1)

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import cast
 
@@ -12,12 +13,14 @@ from torch import Tensor, nn
 from ..backends.cpu.jit import as_array
 from ..backends.cpu.splines import TensorSpline
 from ..backends.dispatch import on_cpu_path
-from ..checks import ArrayLike, as_points, check_count, check_varying
+from ..checks import ArrayLike, as_points, check_count, check_varying, holds_data, require_memory
 from .base import LinearField
 from .basis import BSplineBasis
 
 # By column: a mapping, or one entry for each column of x with None where it is not cyclic.
 Periods = Mapping[int, float] | Sequence[float | None] | None
+
+_FEW_POINTS = 20  # Fewer may lie outside the knots by chance.
 
 
 class SplineField(LinearField):
@@ -32,6 +35,8 @@ class SplineField(LinearField):
         batch_shape: Gives each member of a batch its own coefficients.
     """
 
+    _has_warned = False
+
     def __init__(
         self,
         num_outputs: int,
@@ -44,7 +49,9 @@ class SplineField(LinearField):
             raise ValueError(
                 f"bases has {len(bases)} entries and columns {len(columns)}: give one of each per direction."
             )
-        super().__init__(num_outputs, math.prod(basis.num_basis for basis in bases), columns, batch_shape)
+        size = math.prod(basis.num_basis for basis in bases)
+        _require_memory(32 * num_outputs * size, size)  # with a gradient and an optimiser's two moments
+        super().__init__(num_outputs, size, columns, batch_shape)
         self.bases = cast("Sequence[BSplineBasis]", nn.ModuleList(bases))
 
     @classmethod
@@ -120,7 +127,21 @@ class SplineField(LinearField):
         return all((a.degree, a.cyclic) == (b.degree, b.cyclic) and a.knots.equal(b.knots) for a, b in pairs)
 
     def forward(self, x: Tensor) -> Tensor:
+        if self.training and not self._has_warned and x.shape[-2] >= _FEW_POINTS and holds_data(x):
+            self._warn_if_outside(x)
         return self.evaluate(x, self.coefficients)
+
+    def _warn_if_outside(self, x: Tensor) -> None:
+        sample = self.select_columns(x.detach()[..., :: x.shape[-2] // 1000 + 1, :])
+        for column, basis, own in zip(self.columns, self.bases, sample.unbind(-1), strict=True):
+            if not basis.cyclic and ((own < basis.knots[0]) | (own > basis.knots[-1])).double().mean() > 0.5:
+                self._has_warned = True
+                warnings.warn(
+                    f"Most points lie outside the knots of column {column}, {basis.knots[0]:g} to {basis.knots[-1]:g}, "
+                    "where the field is constant. Make the kernel from its inputs after any transform.",
+                    stacklevel=2,
+                )
+                return
 
     def evaluate(self, x: Tensor, coefficients: Tensor) -> Tensor:
         """With other coefficients, for any number of outputs. Finding the basis takes most of the time."""
@@ -141,6 +162,7 @@ class SplineField(LinearField):
 
     def _differences(self, orders: dict[int, int]) -> Tensor:
         """S such that cᵀSc is the sum of squares after differencing each given direction to its order."""
+        _require_memory(24 * self.coefficients.shape[-1] ** 2, self.coefficients.shape[-1])
         matrices = [basis.difference_matrix(orders.get(direction, 0)) for direction, basis in enumerate(self.bases)]
         return functools.reduce(torch.kron, [matrix.T @ matrix for matrix in matrices])
 
@@ -156,6 +178,11 @@ class SplineField(LinearField):
         pairs = itertools.combinations(range(len(self.bases)), 2)
         mixed = sum(self._differences({p: 1, q: 1}) for p, q in pairs)
         return self.difference_penalty(2) + 2 * mixed + 2 * self.difference_penalty(1)
+
+
+def _require_memory(num_bytes: int, size: int) -> None:
+    remedy = "Lower num_basis, list fewer columns in vary_along, or use a GPField."
+    require_memory(num_bytes, torch.device("cpu"), f"A spline of {size:,} functions", remedy)
 
 
 def resolve_columns(vary_along: Sequence[int] | int | None, num_columns: int) -> list[int]:

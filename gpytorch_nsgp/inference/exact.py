@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import settings
+from ..backends import functional
 from ..backends.autograd import recompute_gradients
 from ..checks import holds_data, require_memory
 from . import linalg
@@ -14,10 +15,9 @@ from .neighbors import padded
 from .process import Terms
 
 
-def require_exact_memory(num_entries: int, like: Tensor, num_points: int, remedy: str) -> None:
-    require_memory(
-        3 * num_entries * like.element_size(), like.device, f"The exact method on {num_points:,} points", remedy
-    )
+def require_exact_memory(num_entries: int, like: Tensor, num_points: int, remedy: str, has_gaps: bool = False) -> None:
+    size = (5.5 if has_gaps else 3) * num_entries * like.element_size()  # in n × n arrays, as measured
+    require_memory(size, like.device, f"The exact method on {num_points:,} points", remedy)
 
 
 def missing_patterns(observed: Tensor) -> list[tuple[Tensor, Tensor]]:
@@ -31,6 +31,8 @@ def missing_patterns(observed: Tensor) -> list[tuple[Tensor, Tensor]]:
 def exact_terms(covariance: Tensor, noise: Tensor, residuals: Tensor) -> Terms:
     """Terms ``... × r`` for Ψ = ``covariance + diag(noise)`` and residuals ``... × r × n``, NaN where missing."""
     missing = residuals.isnan()
+    if functional.is_active():
+        return _traced_terms(covariance, noise, residuals)
     if not holds_data(residuals) or not missing.any():
         log_determinant, quadratic = _Complete.apply(
             covariance, noise.expand(covariance.shape[:-1]), residuals.mT, None
@@ -55,6 +57,19 @@ def exact_terms(covariance: Tensor, noise: Tensor, residuals: Tensor) -> Terms:
         quadratics.append(own[1])
     counts = (~missing).sum(-1).to(matrix)
     return Terms(_Subsets.collect(batches, log_determinants), _Subsets.collect(batches, quadratics), counts)
+
+
+def _traced_terms(covariance: Tensor, noise: Tensor, residuals: Tensor) -> Terms:
+    """By plain operations. With gaps, each realization has a matrix of its own, in which they are unit noise."""
+    with functional.suspended():
+        has_gaps = bool(functional.members(residuals).isnan().any())
+    seen = ~residuals.isnan()
+    if has_gaps:
+        matrices = covariance[..., None, :, :].where(seen[..., None] & seen[..., None, :], 0.0)
+        own = _by_autograd(matrices, noise[..., None, :].where(seen, 1.0), residuals.where(seen, 0.0)[..., None])
+        return Terms(own[0], own[1][..., 0], seen.sum(-1).to(residuals))
+    log_determinant, quadratic = _by_autograd(covariance, noise, residuals.mT)
+    return Terms(log_determinant[..., None].expand_as(quadratic), quadratic, seen.sum(-1).to(residuals))
 
 
 class _Subsets(NamedTuple):

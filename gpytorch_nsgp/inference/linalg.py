@@ -1,7 +1,9 @@
 """Cholesky factors, with any jitter reported."""
 
+import contextlib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import TypeVar
 
 import numpy as np
@@ -14,11 +16,23 @@ from ..checks import DivergedError, all_finite, eye, holds_data
 
 T = TypeVar("T")
 
+_allows_jitter = ContextVar("allows_jitter", default=True)
+
+
+@contextlib.contextmanager
+def without_jitter() -> Iterator[None]:
+    """In this thread, a singular matrix raises at once."""
+    token = _allows_jitter.set(False)
+    try:
+        yield
+    finally:
+        _allows_jitter.reset(token)
+
 
 def with_jitter(attempt: Callable[[float], T | None], dtype: torch.dtype) -> T:
     """Call ``attempt`` with growing jitter, relative to the variance, until it does not return ``None``."""
     smallest = 1e-10 if dtype == torch.float64 else 1e-6
-    for jitter in [0.0, *(smallest * 10**k for k in range(4))]:
+    for jitter in [0.0, *(smallest * 10**k for k in range(4 * _allows_jitter.get()))]:
         if (result := attempt(jitter)) is not None:
             if jitter:
                 message = f"The covariance is numerically singular: added jitter of {jitter:.0e} times its diagonal."

@@ -1,5 +1,7 @@
 """Drop-ins for ``gpytorch.mlls.ExactMarginalLogLikelihood``."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import gpytorch
@@ -9,6 +11,7 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
+from ..backends import functional
 from ..checks import all_finite, check_count, holds_data
 from ..kernels.composed import warn_once_unless_fusable
 from .conditioning import Conditioning
@@ -73,7 +76,7 @@ class ExactLogLikelihood(_LogLikelihood):
 
     def _terms(self, prior: MultivariateNormal, residuals: Tensor, *params: Any, **kwargs: Any) -> Terms:
         lazy, n = prior.lazy_covariance_matrix, residuals.shape[-1]
-        require_exact_memory(lazy.shape.numel(), residuals, n, "Use VecchiaLogLikelihood.")
+        require_exact_memory(lazy.shape.numel(), residuals, n, "Use VecchiaLogLikelihood.", not all_finite(residuals))
         if _noise_is_diagonal(self.likelihood):
             noise = _diagonal_noise(self.likelihood, prior, *params, **kwargs)
             covariance = lazy.to_dense()
@@ -158,10 +161,15 @@ class VecchiaLogLikelihood(_LogLikelihood):
 
         An ``ExactGP`` in evaluation mode would solve with all n points at once.
         """
+        with _evaluating(self.model):
+            transform = getattr(self.model, "transform_inputs", lambda x: x)  # BoTorch's
+            return self._predict(transform(x_new[:, None] if x_new.ndim == 1 else x_new), num_neighbors)
+
+    def _predict(self, x_new: Tensor, num_neighbors: int) -> Prediction:
         (x,), y = self.model.train_inputs, self.model.train_targets
         if x.ndim != 2 or y.isnan().any() or type(self.process) is not GaussianProcess:
             raise ValueError("predict needs a Gaussian process, unbatched inputs and no NaN. fit() has no such limits.")
-        prior = self.model.forward(torch.cat([x, x_new[:, None] if x_new.ndim == 1 else x_new]))
+        prior = self.model.forward(torch.cat([x, x_new]))
         lazy, n = prior.lazy_covariance_matrix, len(x)
         member = KernelMember(lazy.kernel)
         noise = _diagonal_noise(self.likelihood, self.model.forward(x), x)
@@ -172,16 +180,19 @@ class VecchiaLogLikelihood(_LogLikelihood):
         return Prediction(mean, posterior.variance().expand_as(mean))
 
     def _find_neighbors(self, members: list[KernelMember], x: Tensor, residuals: Tensor) -> None:
-        observed = (
-            residuals.new_ones(residuals.shape[:2], dtype=torch.bool) if all_finite(residuals) else ~residuals.isnan()
-        )
-        data = x.detach(), observed
-        if self._data is not None and all(map(_same_tensor, self._data, data)):
-            return
-        self._data, self._conditionings = (x.detach().clone(), observed), []
-        for member, inputs, mask in zip(members, x, observed, strict=True):
-            patterns = missing_patterns(mask.reshape(len(mask), -1).expand(-1, len(inputs)))
-            self._conditionings.append(Conditioning(member.positions(inputs), patterns, self.num_neighbors))
+        with functional.suspended():
+            values, points = functional.members(residuals), functional.members(x)[0]
+            observed = values.new_ones(values.shape[:3], dtype=torch.bool) if all_finite(values) else ~values.isnan()
+            if len(observed) > 1 and (observed != observed[0]).any():
+                raise ValueError("Under vmap, all targets must have the same gaps: pass them as realizations instead.")
+            if self._data is not None and all(map(_same_tensor, self._data, (points, observed[0]))):
+                return
+        positions = [member.positions(inputs) for member, inputs in zip(members, x, strict=True)]
+        with functional.suspended():  # All members of a vmap share the neighbours of the first.
+            self._data, self._conditionings = (points.clone(), observed[0]), []
+            for own, mask in zip(positions, observed[0], strict=True):
+                patterns = missing_patterns(mask.reshape(len(mask), -1).expand(-1, points.shape[1]))
+                self._conditionings.append(Conditioning(functional.members(own)[0], patterns, self.num_neighbors))
 
     def _member_terms(
         self,
@@ -201,6 +212,19 @@ class VecchiaLogLikelihood(_LogLikelihood):
         covariance, points = member.block_covariance(x)
         terms = conditioning.terms(covariance, points, noise.to(points), residuals.to(points), is_gaussian)
         return Terms(*(weight * term for term in terms))
+
+
+@contextlib.contextmanager
+def _evaluating(model: Any) -> Iterator[None]:
+    """In evaluation mode, after which each module has its own mode back."""
+    modes = [(module, module.training) for module in model.modules()]
+    model.eval()
+    try:
+        yield
+    finally:
+        model.train(modes[0][1])
+        for module, mode in modes:
+            module.training = mode
 
 
 def _same_tensor(a: Tensor, b: Tensor) -> bool:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import settings
-from ..backends import dispatch, portable, ranks
+from ..backends import dispatch, functional, portable, ranks
 from ..backends.autograd import recompute_gradients
 from ..backends.composition import Composition, Formula
 from ..backends.cpu import vecchia as compiled
@@ -69,6 +69,10 @@ def vecchia_terms(
     work, fuse = _Work(blocks, served, covariance), fuse and torch.is_grad_enabled()
 
     def attempt(jitter: float) -> Tensor | None:
+        if functional.is_active():
+            tile = _Tile(blocks, served, noise, residuals.T)
+            tile.evaluate(covariance.function(points[tile.index], *covariance.parameters))
+            return tile.values
         diagonal = noise + jitter * (noise.detach() + covariance.variances(points)) if jitter else noise
         values = _Vecchia.apply(work, fuse, points, diagonal, residuals.T, *covariance.parameters)
         return values if all_finite(values) else None
@@ -101,6 +105,8 @@ def inverse_factor_rows(blocks: Tensor, covariance: BlockCovariance, points: Ten
 def isolate_padding(real: Tensor, matrices: Tensor, noise: Tensor) -> Tensor:
     """Add the noise to blocks ``... × m × m``, and make their padding independent unit noise."""
     isolated = matrices.where(real[..., None] & real[..., None, :], 0.0)
+    if functional.is_active():  # The noise may have a batch that the matrices lack.
+        return isolated + torch.diag_embed(noise.where(real, 1.0))
     isolated.diagonal(dim1=-2, dim2=-1).add_(noise.where(real, 1.0))
     return isolated
 

@@ -24,7 +24,9 @@ from ..checks import (
     holds_data,
 )
 from ..fields.base import LinearField
-from ..fields.penalty import DifferencePenalty
+from ..fields.basis import BSplineBasis
+from ..fields.gp import GPField
+from ..fields.penalty import DifferencePenalty, QuadraticPenalty
 from ..fields.spline import Periods, SplineField, resolve_columns, resolve_periods
 from .correlations import Correlation, Matern
 from .geometry import GEOMETRIES, make_geometry
@@ -32,6 +34,7 @@ from .operator import MatrixFreeCovariance
 from .spherical import alpha_to_matrix
 
 _FIELD_NAMES = ("anisotropy", "log_variance")
+_MOST_SPLINE_DIRECTIONS, _NUM_INDUCING, _GP_PRECISION = 4, 16, 10.0  # A GP field then deviates by about 0.3.
 _RUN = 2**17  # points whose features are made at once. Larger temporaries would each take fresh pages of memory.
 
 
@@ -88,7 +91,7 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
     def from_data(
         cls,
         train_x: ArrayLike,
-        num_basis: int | Sequence[int] = 5,
+        num_basis: int | Sequence[int] | None = None,
         vary_along: Sequence[int] | None = None,
         periods: Periods = None,
         correlation: Correlation | None = None,
@@ -105,7 +108,8 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
 
         Args:
             train_x: ``... × n × d``. A tensor also gives the dtype and device.
-            num_basis: Functions in each direction: one number, or one for each of ``vary_along``.
+            num_basis: Functions in each direction: one number, or one for each of ``vary_along``. By default 5
+                or, beyond four directions, a :class:`GPField` in place of each spline.
             vary_along: The columns that the fields depend on, counted after ``active_dims``; by default all.
             periods: The period of each cyclic column, as in ``{0: 360.0}``.
             num_dims: How many leading columns are coordinates; by default all.
@@ -123,13 +127,17 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
         columns = resolve_columns(vary_along, x.shape[1])
         cycles = resolve_cycles(periods, columns, x.shape[1], geometry)
 
-        def spline(num_outputs: int) -> SplineField:
-            field = SplineField.from_data(x, num_outputs, num_basis, columns, cycles)
-            return field if smoothing is None else field.set_prior(DifferencePenalty(field, smoothing))
+        def field(num_outputs: int) -> LinearField:
+            if num_basis is None and len(columns) > _MOST_SPLINE_DIRECTIONS:
+                own = GPField.from_data(x, num_outputs, _NUM_INDUCING, columns, cycles)
+                own.kernel.requires_grad_(False)
+                return own.set_prior(QuadraticPenalty(own.roughness_matrix(), _GP_PRECISION * (smoothing or 1.0)))
+            spline = SplineField.from_data(x, num_outputs, 5 if num_basis is None else num_basis, columns, cycles)
+            return spline if smoothing is None else spline.set_prior(DifferencePenalty(spline, smoothing))
 
         log_radii = math.log(2) - GEOMETRIES[geometry].extents(x[:, :num_dims]).log()
         alpha = torch.cat([log_radii, x.new_zeros(num_dims * (num_dims - 1) // 2)])
-        fields = spline(len(alpha)).set_constant(alpha), spline(1) if vary_variance else None
+        fields = field(len(alpha)).set_constant(alpha), field(1) if vary_variance else None
         kernel = cls(num_dims, *fields, correlation, geometry, **kernel_kwargs)
         is_float = isinstance(train_x, Tensor) and train_x.is_floating_point()
         return kernel.to(x.device, train_x.dtype if is_float else torch.get_default_dtype())
@@ -198,6 +206,11 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
         return dispatch.covariance(first, second, profile)
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        for name in _FIELD_NAMES:  # ``from_data`` once made splines over any number of directions.
+            field, start = getattr(self, name), f"{prefix}{name}."
+            if isinstance(field, GPField) and f"{start}bases.0.knots" in state_dict:
+                stored = {key.removeprefix(start): own for key, own in state_dict.items() if key.startswith(start)}
+                setattr(self, name, _spline_for(stored, field))
         # A whole state but for the correlation's shape is that of a fixed shape: the constructor's.
         absent = {name for name in self.state_dict(prefix=prefix) if name not in state_dict}
         absent -= self.space.state_dict(prefix=f"{prefix}space.").keys()
@@ -224,6 +237,16 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
             if isinstance(field := getattr(self, name), LinearField):
                 setattr(kernel, name, field.map_batch(batch_shape, index))
         return kernel
+
+
+def _spline_for(state: dict[str, Tensor], like: GPField) -> SplineField:
+    """One with the shapes of this state, and five functions in each direction."""
+    pairs = [(state[f"bases.{k}.knots"], state[f"bases.{k}.pieces"].shape[-1] - 1) for k in range(len(like.columns))]
+    bases = [BSplineBasis(knots, degree, cyclic=len(knots) - 1 + degree > 5) for knots, degree in pairs]
+    spline = SplineField(like.coefficients.shape[-2], bases, like.columns, like.batch_shape).to(like.coefficients)
+    if "coefficients_prior.matrix" in state:
+        spline.set_prior(QuadraticPenalty(state["coefficients_prior.matrix"], state["coefficients_prior.weight"]))
+    return spline
 
 
 def _evaluate(field: nn.Module, name: str, x: Tensor, num_outputs: int) -> Tensor:

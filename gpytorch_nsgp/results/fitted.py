@@ -151,8 +151,17 @@ class FittedGP:
         """The self-checks. Each has a ``name``, ``passed``, and a ``message`` that says what to try after a failure."""
         return run_checks(self.data, self.options, self.state)
 
+    def _in_order(self, x: ArrayLike) -> ArrayLike:
+        """After a fit to a table, the columns of another are matched by name."""
+        names, given = self.state.column_names, list(getattr(x, "columns", []))
+        if names is None or given == names or not any(isinstance(name, str) for name in given):
+            return x
+        if absent := [name for name in names if name not in given]:
+            raise ValueError(f"The table has the columns {given}, but the model needs {absent[0]!r}, among {names}.")
+        return x[names]
+
     def _points(self, x: ArrayLike, name: str = "x_new") -> Tensor:
-        points = as_points(x, name, self.data.x.shape[1], self.data.x.device)
+        points = as_points(self._in_order(x), name, self.data.x.shape[1], self.data.x.device)
         if not len(points):
             raise ValueError(f"{name} has no points.")
         return points
@@ -319,7 +328,7 @@ class FittedGP:
     ) -> Observations:
         if not isinstance(data := x, Observations):
             self._check_covariates(covariates)
-            data = Observations.of(x, y, groups, self.data.x.shape[1], self.data.x.device)
+            data = Observations.of(self._in_order(x), y, groups, self.data.x.shape[1], self.data.x.device)
             data = data.with_columns(covariates, known_noise, self.data.encoding)
         return data if self.options.transform is None else transforms.admit(data, self.options.transform)
 

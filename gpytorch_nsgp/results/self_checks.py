@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
 from typing import NamedTuple
 
 import torch
@@ -26,6 +27,9 @@ _WIDEST_VARIANCES = 1e6  # the ratio of the largest to the smallest
 _TRANSFORM_GAIN, _TRANSFORM_EVIDENCE = 0.1, 10.0  # nats for each value, and in all
 _SHARED_SHARE = 0.25  # of the variance, before the allowance for sampling error
 
+# A warning filter would be shared by all threads.
+failures_are_expected = ContextVar("failures_are_expected", default=False)
+
 
 class Check(NamedTuple):
     name: str
@@ -39,7 +43,7 @@ def _verdict(name: str, passed: bool, finding: str, remedy: str) -> Check:
 
 def warn_of_failures(checks: Iterable[Check]) -> None:
     for name, passed, message in checks:
-        if not passed:
+        if not passed and not failures_are_expected.get():
             warnings.warn(f"The {name} check failed: {message}", SelfCheckWarning, stacklevel=3)
 
 

@@ -65,6 +65,7 @@ _STATE_FIELDS = (
     "transform_gain",
     "shared_share",
     "region_coverage",
+    "column_names",
 )
 _TUPLES = {
     "reference": Reference,

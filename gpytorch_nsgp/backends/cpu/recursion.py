@@ -4,6 +4,7 @@ Row i of ``blocks`` ends in point ``first + i``, and its row u of the factor say
 Σ_k u_k f[block_k] is standard normal and independent of all earlier points.
 """
 
+import numba
 import numpy as np
 from numba.cpython.unsafe.numbers import leading_zeros
 
@@ -12,6 +13,7 @@ from .threads import count_workers, in_parallel
 
 # A path is dropped once it could carry no more than this fraction of the standard deviation.
 _NEGLIGIBLE = 1e-5
+_leading_zeros = (lambda word: 64 - int(word).bit_length()) if numba.config.DISABLE_JIT else leading_zeros
 
 
 @compiled
@@ -79,4 +81,4 @@ def _variances(worker: int, count: int, parents: Array, weights: Array, own: Arr
 
 @compiled
 def _highest_bit(word: int) -> int:
-    return 63 - leading_zeros(word)
+    return 63 - _leading_zeros(word)

@@ -7,6 +7,8 @@ share, since a parallel region that linked the loops in would take longer to com
 
 import ctypes
 import functools
+import importlib
+import os
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -19,11 +21,53 @@ from .lanes import call
 
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_int64)
 _POOL_LOCK = threading.RLock()  # Numba's fallback pool aborts the process if two threads enter it at once.
+_has_pool = _inherits_pool = False
+
+
+def _after_fork() -> None:
+    """A pool's threads do not survive a fork, and Numba ends a child that calls on them."""
+    global _POOL_LOCK, _inherits_pool
+    _POOL_LOCK, _inherits_pool = threading.RLock(), _has_pool
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 def count_workers(most: int) -> int:
     """As many as PyTorch uses."""
-    return max(1, min(torch.get_num_threads(), most, numba.config.NUMBA_NUM_THREADS))
+    return 1 if _inherits_pool else max(1, min(torch.get_num_threads(), most, numba.config.NUMBA_NUM_THREADS))
+
+
+def start_pool() -> None:
+    """Numba turns nested OpenMP on as it starts, and resets the number of threads. Other libraries share both."""
+    global _has_pool
+    with _POOL_LOCK:
+        if _has_pool:
+            return
+        wanted, settings = torch.get_num_threads(), _openmp_settings()
+        numba.get_num_threads()
+        if torch.get_num_threads() != wanted:
+            torch.set_num_threads(wanted)
+        for setter, value in settings:
+            setter(value)
+        _has_pool = True
+
+
+def _openmp_settings() -> list[tuple[Callable[[int], Any], int]]:
+    """Each with its setter, in the runtime that Numba links to and in the process's first, which may be another."""
+    try:
+        omppool = importlib.import_module("numba.np.ufunc.omppool")
+    except ImportError:
+        return []
+    names = {"max_active_levels": "max_active_levels", "max_threads": "num_threads"}
+    return [
+        (getattr(runtime, f"omp_set_{setter}"), getattr(runtime, f"omp_get_{getter}")())
+        for runtime in map(ctypes.CDLL, [omppool.__file__, None] if os.name == "posix" else [])
+        if hasattr(runtime, "omp_set_max_active_levels")
+        # Older GNU runtimes have a switch beside the levels. LLVM's would print that it is deprecated.
+        for getter, setter in (({} if hasattr(runtime, "kmp_set_defaults") else {"nested": "nested"}) | names).items()
+    ]
 
 
 def share_of(worker: int, count: int, size: int) -> slice:
@@ -51,11 +95,10 @@ def in_parallel(count: int, task: Callable[[int], Any]) -> None:
         except BaseException as error:
             errors[worker] = error
 
-    callback, wanted = _Task(run), torch.get_num_threads()
+    callback = _Task(run)
     with _POOL_LOCK:
+        start_pool()
         previous = numba.get_num_threads()
-        if torch.get_num_threads() != wanted:  # Starting Numba's pool resets a shared OpenMP runtime.
-            torch.set_num_threads(wanted)
         numba.set_num_threads(count)
         try:
             # ``ctypes.cast`` would make a reference cycle, and so keep the task's arrays until the next collection.

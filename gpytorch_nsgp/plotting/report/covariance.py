@@ -20,7 +20,8 @@ _HOW_TO_READ = {
     "its surroundings. Where it is short, the field is patchy.",
     "nonseparability": "It says which way patches lean. Below zero they stretch along the diagonal on which both "
     "coordinates rise, above zero along the other, and at zero along the axes.",
-    "variance": "It says how far values typically stray from their mean.",
+    "variance": "It says how far values typically stray from their mean. Where a length scale is long too, a large "
+    "one may only say that the field is very smooth.",
     "noise": "The standard deviation of what no neighbour can predict: errors of measurement, and the finest detail.",
 }
 

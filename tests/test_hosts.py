@@ -1,0 +1,158 @@
+"""Inside other people's programs: their processes, threads, transforms and samplers."""
+
+import os
+import subprocess
+import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import pandas as pd
+import pytest
+import torch
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize
+from botorch.optim.utils import sample_all_priors
+
+import gpytorch_nsgp as nsgp
+from gpytorch_nsgp.checks import control_group_limits
+from tests.helpers import Model, close, example, points, random_kernel
+
+X = points(40)
+Y = torch.sin(6 * X).T
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it forks, and reads GNU OpenMP's settings")
+def test_openmp_is_left_alone_and_forked_workers_work():
+    code = """
+import ctypes, multiprocessing, torch, gpytorch_nsgp as nsgp
+torch.set_num_threads(2)
+openmp, x = ctypes.CDLL("libgomp.so.1"), torch.rand(600, 2).double()
+settings = lambda: (openmp.omp_get_max_active_levels(), openmp.omp_get_max_threads(), torch.get_num_threads())
+before, kernel = settings(), nsgp.NonstationaryKernel.from_data(x)
+def total(_):
+    return round(kernel(x).to_dense().sum().item(), 5)
+expected = total(0)
+assert settings() == before
+with multiprocessing.get_context("fork").Pool(2, torch.set_num_threads, (1,)) as pool:
+    assert pool.map_async(total, range(2)).get(60) == [expected] * 2
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_without_numbas_compiler():
+    code = """
+import torch, gpytorch_nsgp as nsgp
+x = torch.linspace(0, 1, 60)
+fitted = nsgp.fit(x, torch.sin(9 * x) + 0.1 * torch.cos(300 * x), num_basis=2, method="vecchia", num_neighbors=8)
+print(fitted.predict([0.5]).mean.item())
+"""
+    output = subprocess.check_output([sys.executable, "-c", code], env=os.environ | {"NUMBA_DISABLE_JIT": "1"})
+    assert float(output) == pytest.approx(-0.98, abs=0.1)
+
+
+def test_fits_in_several_threads_agree_and_leave_the_warning_filters_alone():
+    def mean(_):
+        return nsgp.fit(X, example()[1][:, :40], stationary=True).predict(X).mean
+
+    expected, filters = mean(0), list(warnings.filters)
+    with ThreadPoolExecutor(3) as pool:
+        for own in pool.map(mean, range(3)):
+            close(own, expected, 1e-6)
+    assert warnings.filters == filters
+
+
+class Loss(torch.nn.Module):
+    def __init__(self, kind):
+        super().__init__()
+        self.model = Model(X, Y[0], random_kernel(X, correlation=nsgp.Matern(1.2, learnable=True), smoothing=1.0))
+        self.mll = [kind(self.model.likelihood, self.model)]
+
+    def forward(self, y):
+        return self.mll[0](self.model(X), y)
+
+
+@pytest.mark.parametrize("kind", [nsgp.ExactLogLikelihood, nsgp.VecchiaLogLikelihood])
+@pytest.mark.parametrize("y", [Y, Y.where(X.T > 0.1, torch.nan)], ids=["complete", "gaps"])
+def test_the_transforms_of_torch_func_equal_autograd(kind, y):
+    loss = Loss(kind)
+    parameters = dict(loss.named_parameters())
+
+    def call(values, y=y):
+        return torch.func.functional_call(loss, values, (y,))
+
+    gradient, jacobian = torch.func.grad(lambda own: call(own).sum())(parameters), torch.func.jacrev(call)(parameters)
+    rows = [torch.autograd.grad(own, list(parameters.values()), retain_graph=True) for own in loss(y)]
+    for name, *expected in zip(parameters, *rows, strict=True):
+        close(gradient[name], sum(expected), 1e-7)
+        close(jacobian[name], torch.stack(expected), 1e-7)
+    moved = {name: own.detach() + 0.1 for name, own in parameters.items()}
+    both = {name: torch.stack([own.detach(), moved[name]]) for name, own in parameters.items()}
+    close(torch.func.vmap(call)(both), torch.stack([loss(y), call(moved)]), 1e-7)
+    close(torch.func.vmap(call, (None, 0))(parameters, torch.stack([y, 2 * y]))[1], loss(2 * y), 1e-7)
+
+
+def test_draws_from_a_penalty_have_its_covariance_and_keep_the_level():
+    field = nsgp.NonstationaryKernel.from_data(X, 3, smoothing=2.0).anisotropy
+    draws = field.coefficients_prior.sample((20_000,))
+    close(draws[0].mean(-1), field.coefficients.mean(-1))
+    close(draws[:, 1].T.cov(), torch.linalg.pinv(2 * field.roughness_matrix(), rtol=1e-9), 3e-3)
+
+
+def test_botorch_restarts_from_the_priors():
+    kernel = nsgp.NonstationaryKernel.from_data(X, smoothing=1.0, batch_shape=(2,))
+    sample_all_priors(SingleTaskGP(X, Y.T, covar_module=kernel))
+    assert kernel.anisotropy.coefficients.diff(dim=0).all()
+
+
+def test_an_input_transform():
+    raw = 100 + 50 * X
+
+    def model(inputs):
+        kernel = random_kernel(inputs)
+        return SingleTaskGP(raw, Y[:1].T, covar_module=kernel, input_transform=Normalize(2), outcome_transform=None)
+
+    with pytest.warns(UserWarning, match="outside the knots"):
+        model(raw)(raw).covariance_matrix  # noqa: B018
+    own = model(X)
+    predicted = nsgp.VecchiaLogLikelihood(own.likelihood, own).predict(raw[:5] + 1).mean
+    assert own.training and own.train_inputs[0].equal(raw)
+    close(predicted, own.posterior(raw[:5] + 1).mean[:, 0], 1e-5)
+
+
+def test_vecchia_prediction_leaves_a_network_alone():
+    network = torch.nn.Sequential(torch.nn.BatchNorm1d(2), torch.nn.Linear(2, 3)).double()
+    model = Model(X, Y[0], nsgp.NonstationaryKernel(2, network))
+    nsgp.VecchiaLogLikelihood(model.likelihood, model).predict(X[:5] + 0.01)
+    assert network.training and not network[0].running_mean.any()
+
+
+@pytest.mark.parametrize("options", [{}, {"periods": {1: 2.0}}])
+def test_many_inputs_get_fields_that_scale_and_still_load_splines(options):
+    x = points(30, 5)
+    kernel, splines = nsgp.NonstationaryKernel.from_data(x, **options), random_kernel(x, num_basis=5, **options)
+    assert sum(own.numel() for own in kernel.parameters()) < 300
+    kernel.load_state_dict(splines.state_dict())
+    close(kernel(x).to_dense(), splines(x).to_dense())
+    with pytest.raises(MemoryError, match="num_basis"):
+        nsgp.NonstationaryKernel.from_data(points(30, 12), 9)
+
+
+def test_columns_of_a_table_are_matched_by_name(tmp_path):
+    frame = pd.DataFrame(X.numpy(), columns=["east", "north"])
+    nsgp.fit(frame, pd.Series(example()[1][0, :40].numpy()), stationary=True).save(tmp_path / "model")
+    fitted = nsgp.load(tmp_path / "model")
+    close(fitted.predict(frame[["north", "east"]]).mean, fitted.predict(X).mean)
+    with pytest.raises(ValueError, match="needs 'north'"):
+        fitted.predict(frame.rename(columns={"north": "up"}))
+
+
+@pytest.mark.parametrize(
+    ("line", "file"),
+    [("0::/slurm/job/step", "slurm/job/memory.max"), ("4:memory:/a/b", "memory/a/memory.limit_in_bytes")],
+)
+def test_the_limit_of_an_enclosing_control_group(line, file, tmp_path):
+    (tmp_path / "cgroup").write_text(f"3:cpu:/other\n{line}\n")
+    (tmp_path / file).parent.mkdir(parents=True)
+    (tmp_path / file).write_text("1000\n")
+    (tmp_path / "memory.max").write_text("max\n")
+    assert control_group_limits(tmp_path / "cgroup", tmp_path) == [1000]
