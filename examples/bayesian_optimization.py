@@ -1,27 +1,58 @@
-"""The kernel in BoTorch: fit a SingleTaskGP, and take one acquisition step."""
+"""Bayesian optimisation in BoTorch, with this kernel and with BoTorch's own: evaluations to reach the optimum."""
+
+import argparse
+import statistics
+from collections.abc import Callable
 
 import torch
 from botorch.acquisition import LogExpectedImprovement
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from botorch.optim import optimize_acqf
+from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 import gpytorch_nsgp as nsgp
 
-torch.manual_seed(0)
+BOUNDS = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
+NUM_INITIAL, CLOSE_ENOUGH = 10, 0.99
 
 
-def objective(x: Tensor) -> Tensor:
-    """Flat, but for one peak at (0.7, 0.3)."""
-    return torch.exp(-25 * (x - torch.tensor([0.7, 0.3])).square().sum(-1, keepdim=True))
+def log_peak(x: Tensor) -> Tensor:
+    """A peak of 1 at (0.1, 0.15), on log scales: it is steep towards zero, as is the effect of a learning rate."""
+    distances = ((x + 0.01) / x.new_tensor([0.11, 0.16])).log()
+    return torch.exp(-distances.square().sum(-1, keepdim=True) / 2)
 
 
-x = torch.rand(50, 2, dtype=torch.float64)
-y = objective(x)
-model = SingleTaskGP(x, y, covar_module=nsgp.NonstationaryKernel.from_data(x, num_basis=4, smoothing=2.0))
-fit_gpytorch_mll(nsgp.ExactLogLikelihood(model.likelihood, model))
+def waves(x: Tensor) -> Tensor:
+    """As smooth everywhere, with a peak of 1 at (0.7, 0.3)."""
+    offsets = x - x.new_tensor([0.7, 0.3])
+    return (torch.cos(9 * offsets) / 2 - offsets**2).sum(-1, keepdim=True)
 
-bounds = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
-candidate, _ = optimize_acqf(LogExpectedImprovement(model, y.max()), bounds, q=1, num_restarts=5, raw_samples=128)
-print(f"Best so far {y.max():.3f}; the next point {candidate[0].tolist()} gives {objective(candidate).item():.3f}")
+
+def evaluations(objective: Callable[[Tensor], Tensor], seed: int, nonstationary: bool, budget: int) -> int:
+    """Until a value is close enough to the peak. One more than the budget means never."""
+    torch.manual_seed(seed)
+    x = torch.rand(NUM_INITIAL, 2, dtype=torch.float64)
+    while (y := objective(x)).max() < CLOSE_ENOUGH:
+        if len(x) == budget:
+            return budget + 1
+        # Knots that span the bounds stay the same from one step to the next.
+        kernel = nsgp.NonstationaryKernel.from_data(BOUNDS, correlation=nsgp.Matern(2.5)) if nonstationary else None
+        model = SingleTaskGP(x, y, covar_module=kernel)
+        mll = ExactMarginalLogLikelihood(model.likelihood, model)
+        fit_gpytorch_mll(mll, optimizer_kwargs={"options": {"maxiter": 60}})
+        acquisition = LogExpectedImprovement(model, y.max())
+        candidate, _ = optimize_acqf(acquisition, BOUNDS, q=1, num_restarts=4, raw_samples=256)
+        x = torch.cat([x, candidate])
+    return len(x)
+
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--seeds", type=int, nargs="+", default=range(100, 110))
+parser.add_argument("--budget", type=int, default=40)
+options = parser.parse_args()
+for objective in log_peak, waves:
+    for name, nonstationary in ("BoTorch's default", False), ("nonstationary", True):
+        counts = [evaluations(objective, seed, nonstationary, options.budget) for seed in options.seeds]
+        print(f"{objective.__name__:<9} {name:<18} median {statistics.median(counts):g} of {counts}", flush=True)

@@ -6,7 +6,7 @@ import gpytorch_nsgp as nsgp
 
 torch.distributed.init_process_group("gloo")
 
-# Every rank holds the same data and takes the same steps.
+# Every rank holds the same data and makes the same call.
 torch.manual_seed(0)
 x = torch.rand(2000, 2, dtype=torch.float64)
 y = torch.sin(20 * x[:, 0] ** 2 + 3 * x[:, 1]) + 0.1 * torch.randn(len(x))

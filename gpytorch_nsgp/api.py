@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypedDict, Unpack, overload
 import gpytorch
 import torch
 
-from .checks import ArrayLike, ConvergenceWarning
+from .checks import ArrayLike, ConvergenceWarning, as_device
 from .fields.spline import Periods
 from .inference.observations import Observations
 from .kernels.correlations import Correlation
@@ -44,6 +44,7 @@ class _Keywords(TypedDict, total=False):
     max_evaluations: int
     checkpoint: str | os.PathLike[str] | None
     progress: bool | None
+    device: torch.device | str | None
 
 
 class _LabelledKeywords(_Keywords, total=False):
@@ -133,6 +134,7 @@ def fit(
     max_evaluations: int = 2000,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    device: torch.device | str | None = None,
     value: str | None = None,
     coords: Sequence[str] | None = None,
     realization: str | None = None,
@@ -140,7 +142,7 @@ def fit(
     detrend: bool = False,
     standardize: bool = False,
 ) -> "FittedGP | LabelledGP":
-    """Fit a nonstationary Gaussian process, in float64, on the device of ``x``.
+    """Fit a nonstationary Gaussian process, in float64.
 
     Arrays give a ``FittedGP``. Labelled data give a ``LabelledGP``: pass an xarray ``DataArray`` or ``Dataset``
     or a pandas ``DataFrame`` as ``x``, without ``y``. ``vary_along`` and ``periods`` may then use names.
@@ -190,6 +192,7 @@ def fit(
         max_evaluations: Of the likelihood. A fit that runs out warns, and ``converged`` is false.
         checkpoint: A model file that is rewritten as the fit goes on. The same call resumes from it.
         progress: Show a progress bar; by default if standard error is a terminal.
+        device: Where the model is fitted and predicts; by default where ``x`` is.
         value: For labelled data, like the rest: the variable or column to model.
         coords: The names of the coordinates. For a grid, by default its other dimensions.
         realization: The dimension or column that tells independent realizations apart.
@@ -204,7 +207,7 @@ def fit(
     """
     arguments = locals()
     choices = {option.name: arguments[option.name] for option in dataclasses.fields(Options)}
-    labelling = None
+    labelling, device = None, None if device is None else as_device(device)
     is_labelled = any(kind.__module__.split(".")[0] in ("pandas", "xarray") for kind in type(x).__mro__)
     if is_labelled and (y is None or isinstance(y, str)):
         if groups is not None or num_dims is not None:
@@ -227,7 +230,7 @@ def fit(
         )
     earlier = None if start is None else start.state
     is_part = isinstance(x, Observations)
-    data = x if is_part else Observations.of(x, y, groups).with_columns(mean_covariates, known_noise)
+    data = x if is_part else Observations.of(x, y, groups, device=device).with_columns(mean_covariates, known_noise)
     fitted = fit_observations(data, choices, earlier, checkpoint, progress, is_part)
     if all(isinstance(name, str) for name in getattr(x, "columns", [None])):
         fitted.state.column_names = list(x.columns)
@@ -258,7 +261,7 @@ def load(
     Args:
         correlation, field_kernel: If the fit had a class of your own, an instance for its parameters to go into.
     """
-    record = Record.read(path)
+    device, record = as_device(device), Record.read(path)
     fitted = restore(record, device, correlation, field_kernel)
     if "labelled" not in record.header:
         return fitted

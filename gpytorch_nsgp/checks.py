@@ -40,6 +40,10 @@ class DivergedError(NanError, FloatingPointError):
     """Parameters overflow. As a ``NanError``, it makes BoTorch's optimisers step back."""
 
 
+class RankError(RuntimeError):
+    """The ranks of ``torch.distributed`` disagree, or one of them is lost."""
+
+
 def counted(count: Any, noun: str) -> str:
     return f"{int(count):,} {noun}{'' if count == 1 else 's'}"
 
@@ -165,6 +169,17 @@ def check_count(value: object, name: str, least: int = 1) -> None:
 def check_level(level: float, name: str = "level") -> None:
     if not 0 < level < 1:
         raise ValueError(f"{name} must lie between 0 and 1, as in 0.95, not {level!r}.")
+
+
+def as_device(name: torch.device | str) -> torch.device:
+    """One that this machine has, and that a fitted model can live on."""
+    try:
+        return torch.zeros(1, dtype=torch.float64, device=name).device
+    except (RuntimeError, TypeError, AssertionError, ImportError) as error:  # Each kind of device has its own.
+        reason = "a fit needs float64, which MPS lacks" if str(name).startswith("mps") else str(error).splitlines()[0]
+        raise ValueError(
+            f"The device {str(name)!r} cannot be used: {reason.rstrip('.')}. Take 'cpu' instead."
+        ) from None
 
 
 def available_memory(device: torch.device) -> float:

@@ -5,8 +5,10 @@ import os
 import time
 from typing import Any
 
+import numpy as np
 import torch
 
+from .backends import ranks
 from .checks import thinned
 from .estimation.local import fit_locally
 from .estimation.preliminaries import prepare
@@ -23,7 +25,7 @@ from .model.options import Options
 from .results.checkpoints import Checkpoint
 from .results.fitted import FittedGP
 from .results.self_checks import early_checks, warn_of_failures
-from .results.storage import ModelFileError, Record
+from .results.storage import ModelFileError, Record, tensors_of
 from .results.variational import FittedVariationalGP
 
 _VARIATIONAL_PILOT_POINTS = 10_000
@@ -42,6 +44,17 @@ def fit_observations(
     Args:
         is_part: Of data that were admitted. It may lack a category, whose coefficient then keeps its prior.
     """
+    if ranks.are_peers():
+        ranks.require_same(_terms_of_agreement(data, choices))
+
+        def lead() -> tuple[Record, bool]:
+            fitted = fit_observations(data, choices, start, checkpoint, progress, is_part)
+            return fitted.record(), fitted.state.interrupted
+
+        record, interrupted = ranks.on_first_rank(lead)
+        shared = restore(record, data.x.device, choices["correlation"], choices["field_kernel"])
+        shared.state.interrupted = interrupted
+        return shared
     began = time.perf_counter()
     data, options, method = _admit(data, choices)
     if not is_part:
@@ -70,6 +83,18 @@ def fit_observations(
         fitted = FittedGP(data, options, method, state)
     state.seconds += time.perf_counter() - began
     return fitted
+
+
+def _terms_of_agreement(data: Observations, choices: dict[str, Any]) -> dict[str, Any]:
+    """What all ranks must have in common. It raises nothing, which would leave the others waiting."""
+    arrays = {name: own.flatten() if name == "y" else own for name, own in tensors_of(data).items()}
+    modules = {
+        name: (type(own).__name__, getattr(own, "arguments", None))
+        for name, own in choices.items()
+        if isinstance(own, torch.nn.Module)
+    }
+    plain = {name: np.asarray(own, dtype=object).tolist() for name, own in choices.items() if name not in modules}
+    return arrays | modules | plain
 
 
 def _starting_state(saved: State | None, data: Observations, options: Options, progress: bool | None) -> State:
@@ -123,5 +148,7 @@ def restore(record: Record, device: torch.device | str, correlation: Correlation
         if record.section("variational"):
             return FittedVariationalGP.restore(data, options, state, record)
         return FittedGP(data, options, record.header["method"], state)
+    except torch.OutOfMemoryError:
+        raise
     except (KeyError, TypeError, IndexError, RuntimeError) as error:
         raise ModelFileError(f"The model file is damaged: its contents do not fit together ({error!r}).") from error

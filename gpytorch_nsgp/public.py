@@ -18,7 +18,8 @@ from .analysis.nelson_aalen import expected_nelson_aalen, nelson_aalen
 from .analysis.scores import cross_validate, score
 from .analysis.uncertainty import FieldUncertainty
 from .api import fit, load, read_data
-from .checks import ConvergenceWarning, DataWarning, SelfCheckWarning, SlowPathWarning
+from .backends.ranks import on_first_rank
+from .checks import ConvergenceWarning, DataWarning, RankError, SelfCheckWarning, SlowPathWarning
 from .fields.base import ConstantField
 from .fields.basis import BSplineBasis
 from .fields.gp import GPField
@@ -62,6 +63,7 @@ __all__ = [
     "PoissonLikelihood",
     "PoweredExponential",
     "Prediction",
+    "RankError",
     "RationalQuadratic",
     "SelfCheckWarning",
     "SlowPathWarning",
@@ -88,6 +90,7 @@ __all__ = [
     "matrix_to_alpha",
     "max_min_order",
     "nelson_aalen",
+    "on_first_rank",
     "plotting",
     "product_fpca",
     "propagation_velocity",

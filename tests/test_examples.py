@@ -41,8 +41,8 @@ def test_training_loop(run):
 
 
 def test_bayesian_optimization(run):
-    result = run("bayesian_optimization")
-    assert result["objective"](result["candidate"]) > 0.9
+    result = run("bayesian_optimization", "--seeds", 3, "--budget", 11)
+    assert result["evaluations"](result["log_peak"], 3, True, 20) <= 20  # One random point in 1,400 is close enough.
 
 
 def test_nuts(run):

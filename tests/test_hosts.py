@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pandas as pd
 import pytest
 import torch
+from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
 from botorch.optim.utils import sample_all_priors
@@ -102,6 +103,19 @@ def test_botorch_restarts_from_the_priors():
     kernel = nsgp.NonstationaryKernel.from_data(X, smoothing=1.0, batch_shape=(2,))
     sample_all_priors(SingleTaskGP(X, Y.T, covar_module=kernel))
     assert kernel.anisotropy.coefficients.diff(dim=0).all()
+
+
+def test_the_default_kernel_does_not_interpolate_a_few_points_with_its_fields():
+    def error(kernel):
+        model = SingleTaskGP(x, torch.sin(4 * x).sum(1, keepdim=True), covar_module=kernel)
+        mll = nsgp.ExactLogLikelihood(model.likelihood, model)
+        fit_gpytorch_mll(mll, optimizer_kwargs={"options": {"maxiter": 150}})
+        return (model.posterior(new).mean[:, 0] - torch.sin(4 * new).sum(1)).square().mean()
+
+    x, new = X[:20], points(200, seed=1)
+    default, free = (nsgp.NonstationaryKernel.from_data(x, **options) for options in ({}, {"smoothing": None}))
+    default.load_state_dict(free.state_dict())
+    assert error(default) < error(free) / 2
 
 
 def test_an_input_transform():

@@ -8,6 +8,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from .. import settings
+from ..backends import ranks
 from ..checks import ArrayLike, all_finite, as_float64, as_kernel_inputs, check_choice, check_count, standardized
 from ..inference.exact import require_exact_memory
 from ..inference.neighbors import padded, partition
@@ -199,7 +200,10 @@ def _solve(
     width = num + (max(32, num) if n > settings.max_dense_size.value() else 8)
     if method == "lanczos" and n >= 4 * width:
         multiply, start = _multiplier(kernel, x, x), white_noise(x, (n, width), generator)
-        return leading_eigenpairs(lambda v: root * multiply(root * v), start, num, tolerance, max_iterations)
+        ranks.require_same({"x": x, "weights": root, "num": num})
+        return ranks.on_first_rank(
+            lambda: leading_eigenpairs(lambda v: root * multiply(root * v), start, num, tolerance, max_iterations)
+        )
     require_exact_memory(2 * n * n, x, n, 'Use method="lanczos", or fewer eigensurfaces.')
     matrix = root * kernel(x).to_dense() * root.T
     values, vectors = (part[..., -num:].flip(-1) for part in torch.linalg.eigh(matrix))

@@ -48,6 +48,6 @@ def leading_eigenpairs(
             f"The eigensurfaces' residual is {residuals.max():.1e} after {max_iterations} iterations, above the "
             f"tolerance of {tolerance:.1e}: raise max_iterations or tolerance.",
             ConvergenceWarning,
-            stacklevel=4,
+            stacklevel=6,
         )
     return values[:num], vectors[:num].T, residuals

@@ -13,31 +13,42 @@ from .autograd import recompute_gradients
 from .composition import Formula
 
 
-def _tiles(first: Tensor, second: Tensor, symmetric: bool) -> Iterator[tuple[slice, slice, bool]]:
+def _tiles(share: ranks.Share, first: Tensor, second: Tensor, symmetric: bool) -> Iterator[tuple[slice, slice, bool]]:
     """This rank's tiles, and whether each also stands for its mirror image."""
     size = max(1, settings.tile_size.value() // math.isqrt(max(1, first.shape[:-2].numel())))
-    for top in ranks.own_share(range(0, first.shape[-2], size)):
+    for top in share.tasks(range(0, first.shape[-2], size)):
         for left in range(top if symmetric else 0, second.shape[-2], size):
             yield slice(top, top + size), slice(left, left + size), symmetric and left != top
 
 
 def matmul(first: Tensor, second: Tensor, profile: Formula, symmetric: bool, rhs: Tensor) -> Tensor:
     """K @ rhs, for ``rhs`` of shape ``... × m × c``."""
+    return ranks.total(_matmul, first, second, profile, symmetric, rhs)[0]
+
+
+def _matmul(
+    share: ranks.Share, first: Tensor, second: Tensor, profile: Formula, symmetric: bool, rhs: Tensor
+) -> list[Tensor]:
     batch_shape = torch.broadcast_shapes(first.shape[:-2], rhs.shape[:-2])
     out = rhs.new_zeros(*batch_shape, first.shape[-2], rhs.shape[-1])
-    for rows, columns, mirrored in _tiles(first, second, symmetric):
+    for rows, columns, mirrored in _tiles(share, first, second, symmetric):
         tile = dispatch.covariance(first[..., rows, :], second[..., columns, :], profile)
         out[..., rows, :] += tile @ rhs[..., columns, :]
         if mirrored:
             out[..., columns, :] += (rhs[..., rows, :].mT @ tile).mT
-    return ranks.sum_over_ranks([out])[0]
+    return [out]
 
 
 def bilinear_gradient(
     first: Tensor, second: Tensor, profile: Formula, symmetric: bool, left: Tensor, right: Tensor
 ) -> tuple[Tensor | None, ...]:
     """The gradient of Σ_c left_cᵀ K right_c for the features (one array if symmetric) and the profile's tensors."""
+    return tuple(ranks.total(_bilinear_gradient, first, second, profile, symmetric, left, right))
 
+
+def _bilinear_gradient(
+    share: ranks.Share, first: Tensor, second: Tensor, profile: Formula, symmetric: bool, left: Tensor, right: Tensor
+) -> list[Tensor]:
     def matrix(first: Tensor, second: Tensor, *parameters: Tensor) -> Tensor:
         return dispatch.covariance(first, second, profile.with_parameters(*parameters))
 
@@ -46,7 +57,7 @@ def bilinear_gradient(
     sums = [torch.zeros_like(tensor) for tensor in inputs]
     if symmetric:
         sums[1] = sums[0]
-    for rows, columns, mirrored in _tiles(first, second, symmetric):
+    for rows, columns, mirrored in _tiles(share, first, second, symmetric):
         cotangent = left[..., rows, :] @ right[..., columns, :].mT
         if mirrored:
             cotangent = cotangent + right[..., rows, :] @ left[..., columns, :].mT
@@ -57,4 +68,4 @@ def bilinear_gradient(
         for total, place, gradient in zip(sums, places, gradients, strict=True):
             if gradient is not None:
                 total[place] += gradient
-    return tuple(ranks.sum_over_ranks(sums[1:] if symmetric else sums))
+    return sums[1:] if symmetric else sums

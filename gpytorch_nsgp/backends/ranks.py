@@ -1,47 +1,152 @@
-"""Sharing work among the processes of ``torch.distributed``."""
+"""Sharing work among the processes of ``torch.distributed``.
 
-from collections.abc import Sequence
-from typing import TypeVar
+Ranks round differently if their threads or processors differ. Were each to run an algorithm that branches, they
+would sooner or later ask for different sums, and hang. So rank 0 runs it alone, and the others do as it says.
+"""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from contextvars import ContextVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from .. import settings
+from ..checks import RankError, SlowPathWarning
+from . import messages
 
 T = TypeVar("T")
 
-
-def _rank_and_size() -> tuple[int, int]:
-    if settings.distributed.off():
-        return 0, 1
-    if not torch.distributed.is_initialized():
-        raise RuntimeError("settings.distributed is on: call torch.distributed.init_process_group first.")
-    return torch.distributed.get_rank(), torch.distributed.get_world_size()
+_ROUNDING = 1e-5  # of a column's standard deviation. Data may have been computed on each rank, and in float32.
+_followers: ContextVar[messages.Channel | None] = ContextVar("followers", default=None)
 
 
-def is_shared() -> bool:
-    return _rank_and_size()[1] > 1
+class Share(NamedTuple):
+    """One rank's part of some work."""
+
+    rank: int = 0
+    size: int = 1
+
+    @classmethod
+    def own(cls) -> "Share":
+        if settings.distributed.off():
+            return cls()
+        if not torch.distributed.is_initialized():
+            raise RuntimeError("settings.distributed is on: call torch.distributed.init_process_group first.")
+        return cls(torch.distributed.get_rank(), torch.distributed.get_world_size())
+
+    def tasks(self, tasks: Sequence[T]) -> Sequence[T]:
+        """Every so-many-th task, which balances tasks whose cost changes steadily."""
+        return tasks[self.rank :: self.size]
+
+    def rows(self, rows: Tensor) -> Tensor:
+        """A run of consecutive rows, which keeps neighbours together."""
+        return rows.tensor_split(self.size)[self.rank]
 
 
-def own_share(tasks: Sequence[T]) -> Sequence[T]:
-    """Every so-many-th task, which balances tasks whose cost changes steadily."""
-    rank, size = _rank_and_size()
-    return tasks[rank::size]
+class _Task(NamedTuple):
+    function: Callable[..., Sequence[Tensor]]
+    arguments: tuple[Any, ...]
+    has_grad: bool
+
+    def total(self) -> list[Tensor]:
+        """A failure on one rank is raised on all, so that none is left waiting."""
+        share, parts, outcome = Share.own(), [], None
+        try:
+            with settings.distributed(False), torch.set_grad_enabled(self.has_grad):
+                parts = list(self.function(share, *self.arguments))
+            if any(part.requires_grad for part in parts):
+                raise RuntimeError("Second derivatives are not available while settings.distributed is on.")
+        except Exception as error:
+            outcome = error
+        outcomes = messages.gather(outcome or (self.function.__name__, [part.shape for part in parts]))
+        for own in outcome, *outcomes:
+            if isinstance(own, Exception):
+                raise own
+        if any(own != outcomes[0] for own in outcomes):
+            raise RankError("The ranks made different calls. Give them the same data, and see on_first_rank.")
+        return messages.add_up(parts)
 
 
-def own_rows(rows: Tensor) -> Tensor:
-    """A run of consecutive rows, which keeps neighbours together."""
-    rank, size = _rank_and_size()
-    return rows.tensor_split(size)[rank]
+def total(function: Callable[..., Sequence[Tensor]], *arguments: Any) -> list[Tensor]:
+    """The tensors of ``function(share, *arguments)``, each summed over the ranks."""
+    if Share.own().size == 1:
+        return list(function(Share(), *arguments))
+    task = _Task(function, arguments, torch.is_grad_enabled())
+    if (followers := _followers.get()) is not None:
+        try:
+            followers.send(task)
+        except messages.UnsendableError as error:
+            message = f"{error} Rank 0 works alone: define your own classes at the top of a module."
+            warnings.warn(message, SlowPathWarning, stacklevel=1)
+            with settings.distributed(False):
+                return total(function, *arguments)
+    return task.total()
 
 
-def sum_over_ranks(tensors: Sequence[Tensor]) -> list[Tensor]:
-    """Each tensor summed over the ranks, in one message."""
-    if not is_shared():
-        return list(tensors)
-    if any(tensor.requires_grad for tensor in tensors):
-        raise RuntimeError("Second derivatives are not available while settings.distributed is on.")
-    flat = torch.cat([tensor.reshape(-1) for tensor in tensors])
-    torch.distributed.all_reduce(flat)
-    parts = flat.split([tensor.numel() for tensor in tensors])
-    return [part.view(tensor.shape).to(tensor.dtype) for part, tensor in zip(parts, tensors, strict=True)]
+def are_peers() -> bool:
+    """Whether other ranks are running this very code."""
+    return Share.own().size > 1 and _followers.get() is None
+
+
+def on_first_rank(function: Callable[[], T]) -> T:
+    """Call ``function`` on rank 0 alone, while the others share its Vecchia passes and matrix-free products.
+
+    Every rank gets its result, or its exception. Outside ``settings.distributed`` it is a plain call.
+    """
+    if not are_peers():
+        return function()
+    channel = messages.Channel()
+    if Share.own().rank:
+        return _follow(channel)
+    token = _followers.set(channel)
+    try:
+        result = function()
+        channel.send((result, None))
+        return result
+    except RankError:
+        raise
+    except Exception as error:
+        channel.send((None, error))
+        raise
+    finally:
+        _followers.reset(token)
+
+
+def _follow(channel: messages.Channel) -> Any:
+    while isinstance(order := channel.receive(), _Task):
+        try:
+            order.total()
+        except RankError:
+            raise
+        except Exception:  # Rank 0 has it too, and decides what follows.
+            continue
+    result, error = order
+    if error is not None:
+        raise error
+    return result
+
+
+def require_same(values: Mapping[str, Any]) -> None:
+    """Raise on every rank unless all have these named values, up to rounding."""
+    if not are_peers():
+        return
+    first = on_first_rank(lambda: dict(values))
+    differing = [name for name in {**first, **values} if not _are_alike(first.get(name), values.get(name))]
+    for rank, names in enumerate(messages.gather(differing)):
+        if names:
+            raise RankError(
+                f"Rank {rank} differs from rank 0 in {', '.join(names)}. Inside settings.distributed, every rank "
+                "needs all the data and the same options. Turn it off to give each rank work of its own."
+            )
+
+
+def _are_alike(a: Any, b: Any) -> bool:
+    if not isinstance(a, Tensor) or not isinstance(b, Tensor):
+        return isinstance(a, Tensor) == isinstance(b, Tensor) and a == b
+    if a.shape != b.shape:
+        return False
+    a, b = a.detach().to(b.device, torch.float64), b.detach().double()
+    spread = (a - a.nanmean(0)).square().nanmean(0).sqrt()
+    return bool((a.isclose(b, 1e-12, 0, equal_nan=True) | ((a - b).abs() <= _ROUNDING * spread)).all())

@@ -221,6 +221,7 @@ def parsers() -> dict[str, Parser]:
 
     for command in fit, predict, report, run:
         command.add_argument("--overwrite", action="store_true", help="replace earlier results")
+        command.add_argument("--device", help="such as cuda or cuda:1 (default cpu)")
     for command in info, fit, predict, report, run:
         command.add_argument("--quiet", action="store_true", help="show no progress")
     return {"": top, "info": info, "fit": fit, "predict": predict, "report": report, "run": run}

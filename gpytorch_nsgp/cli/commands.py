@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ..api import fit, load
-from ..checks import check_count, import_extra, warn_left_out
+from ..checks import as_device, check_count, import_extra, warn_left_out
 from ..model.options import Options
 from ..plotting.report import write_report
 from ..results.fitted import FittedGP
@@ -39,6 +39,10 @@ def _progress(arguments: argparse.Namespace) -> bool | None:
     return False if arguments.quiet else None
 
 
+def _load(arguments: argparse.Namespace, path: Path) -> Any:
+    return load(path, arguments.device or "cpu")
+
+
 def _protect(arguments: argparse.Namespace, *paths: Path) -> None:
     for path in paths:
         if path.exists() and not arguments.overwrite:
@@ -55,9 +59,10 @@ def run_fit(arguments: argparse.Namespace) -> None:
     from .inputs import origin_of
 
     out, origin = Path(arguments.out), origin_of(arguments)
+    as_device(arguments.device or "cpu")  # before a long read
     if not arguments.no_report:
         import_extra("matplotlib", "plot")
-    fitted = None if arguments.no_report or (out / REPORT).exists() else _earlier_fit(out / MODEL, origin)
+    fitted = None if arguments.no_report or (out / REPORT).exists() else _earlier_fit(arguments, out / MODEL, origin)
     if fitted is None:
         _protect(arguments, out / MODEL, out / REPORT)
         fitted = _fit(arguments, out / CHECKPOINT)
@@ -73,9 +78,9 @@ def run_fit(arguments: argparse.Namespace) -> None:
         _report(arguments, fitted, out / MODEL, out / REPORT)
 
 
-def _earlier_fit(path: Path, origin: str) -> Any:
+def _earlier_fit(arguments: argparse.Namespace, path: Path, origin: str) -> Any:
     try:
-        fitted = load(path)
+        fitted = _load(arguments, path)
     except (FileNotFoundError, NotADirectoryError, ModelFileError):
         return None
     return fitted if getattr(fitted, "origin", None) == origin else None
@@ -96,7 +101,7 @@ def _fit(arguments: argparse.Namespace, checkpoint: Path) -> Any:
     checkpoint.parent.mkdir(parents=True, exist_ok=True)
     task = f"Fitting {arguments.value} over {', '.join(arguments.coords)}"
     _say(arguments, f"Resuming from {checkpoint}" if checkpoint.exists() else task)
-    fitted = fit(data, **options, checkpoint=checkpoint, progress=_progress(arguments))
+    fitted = fit(data, **options, checkpoint=checkpoint, progress=_progress(arguments), device=arguments.device)
     if fitted.state.interrupted:
         if fitted.method in ("exact", "vecchia"):  # The others resume from the Gaussian fit that they began with.
             fitted.save(checkpoint)
@@ -125,7 +130,7 @@ def run_report(arguments: argparse.Namespace) -> None:
     model = _model_path(arguments)
     out = Path(arguments.out or model.with_name(REPORT))
     _protect(arguments, out)
-    _report(arguments, load(model), model, out)
+    _report(arguments, _load(arguments, model), model, out)
 
 
 def run_predict(arguments: argparse.Namespace) -> None:
@@ -142,7 +147,7 @@ def run_predict(arguments: argparse.Namespace) -> None:
     if arguments.points and arguments.grid is not None:
         raise ValueError("Give either a file of points or --grid.")
     _protect(arguments, out)
-    fitted = load(_model_path(arguments))
+    fitted = _load(arguments, _model_path(arguments))
     if isinstance(fitted, FittedGP):
         fitted = LabelledGP.numbered(fitted)
     if arguments.grid is not None:
@@ -169,6 +174,8 @@ def run_config(arguments: argparse.Namespace) -> None:
     if "study" not in config:
         run_fit(fit_arguments(config, arguments))
         return
+    if arguments.device not in (None, "cpu"):
+        raise ValueError("The simulation studies run on the CPU: leave out --device.")
     (study, settings), out = study_of(config), Path(config["out"])
     _protect(arguments, *out.glob("*.csv"), *out.glob("*.png"))
     import_extra("matplotlib", "plot")

@@ -76,6 +76,8 @@ def fit_arguments(config: dict[str, Any], arguments: argparse.Namespace) -> argp
     keys = [flag[2:].replace("-", "_") for flag in parsers()["fit"].flags if flag != "--help"]
     _check_keys(config, ["data", *keys], ["data", "out"])
     files = config.pop("data")
+    if arguments.device is not None:
+        config["device"] = arguments.device
     words = [
         "fit",
         *([files] if isinstance(files, str) else files),

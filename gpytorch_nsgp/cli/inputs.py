@@ -22,7 +22,7 @@ from ..io.samples import select_variable
 from ..io.selection import NoMatch, select
 from .arguments import MOST_POINTS, MOST_VALUES
 
-_NOT_OF_THE_MODEL = "words", "command", "data", "out", "quiet", "overwrite", "no_report"
+_NOT_OF_THE_MODEL = "words", "command", "data", "out", "quiet", "overwrite", "no_report", "device"
 
 
 def reading_of(arguments: argparse.Namespace, **more: Any) -> Reading:

@@ -1,6 +1,7 @@
 """B-spline bases in one direction."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,20 +11,26 @@ from torch import Tensor
 from ..checks import ArrayLike, as_float64, check_choice, check_count, eye
 from .base import Geometric
 
+_MARGIN = 0.25  # Any more, and fields would carry their slopes far beyond the data.
+
 
 class BSplineBasis(Geometric):
-    """B-splines of any degree, constant beyond the outer knots or cyclic between them.
+    """B-splines of any degree, constant beyond the outer knots and their margins, or cyclic between them.
 
     Args:
         knots: Non-decreasing, with each end given once. Repeating an inner knot removes one
             continuous derivative there.
         degree: 3 for cubic splines.
         cyclic: Join the two ends, so that the period is the knots' range.
+        margin: As a share of the outer span. Past an end, the position slows steadily and stops within it, so that
+            slopes do not jump there.
     """
 
-    def __init__(self, knots: ArrayLike, degree: int = 3, cyclic: bool = False) -> None:
+    def __init__(self, knots: ArrayLike, degree: int = 3, cyclic: bool = False, margin: float = 0.0) -> None:
         super().__init__()
         check_count(degree, "degree", least=0)
+        if not 0 <= margin <= 1:
+            raise ValueError(f"margin must lie between 0 and 1, not {margin!r}.")
         breaks = as_float64(knots, "knots").cpu().numpy()
         if breaks.ndim != 1 or len(breaks) < 2 or not np.isfinite(breaks).all() or (np.diff(breaks) < 0).any():
             raise ValueError("knots must be two or more finite numbers in increasing order.")
@@ -35,6 +42,7 @@ class BSplineBasis(Geometric):
         self.num_basis = len(breaks) - 1 + (0 if cyclic else degree)
         self.register_buffer("knots", torch.tensor(breaks))
         self.register_buffer("pieces", torch.tensor(_polynomial_pieces(breaks, degree, cyclic)))
+        self.register_buffer("margin", torch.tensor(margin, dtype=torch.float64))
 
     @classmethod
     def from_data(
@@ -46,6 +54,8 @@ class BSplineBasis(Geometric):
         period: float | None = None,
     ) -> "BSplineBasis":
         """``num_basis`` functions over ``values``, of lower degree if they are too few for ``degree``.
+
+        They level off smoothly past the ends.
 
         Args:
             placement: ``"quantile"`` of the distinct values, or ``"even"``.
@@ -66,7 +76,7 @@ class BSplineBasis(Geometric):
             phases = np.unique(np.round((distinct - distinct[0]) / period, 12) % 1.0)
             distinct, num_spans = distinct[0] + period * np.append(phases, 1.0), num_basis
         anchors = distinct if placement == "quantile" else distinct[[0, -1]]
-        return cls(np.quantile(anchors, np.linspace(0, 1, num_spans + 1)), degree, period is not None)
+        return cls(np.quantile(anchors, np.linspace(0, 1, num_spans + 1)), degree, period is not None, _MARGIN)
 
     def local(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The indices and values, each ``... × (degree + 1)``, of the functions that are not zero at ``x``."""
@@ -76,7 +86,9 @@ class BSplineBasis(Geometric):
             x = knots[0] + (x - knots[0]) % (knots[-1] - knots[0])
         span = torch.searchsorted(knots[1:-1], x.detach().contiguous(), right=True)
         t = (x - knots[span]) / (knots[span + 1] - knots[span])
-        t = torch.where(t < 0, 0.0, torch.where(t > 1, 1.0, t))
+        inside = torch.where(t < 0, 0.0, torch.where(t > 1, 1.0, t))
+        beyond = (t - inside).clamp(-self.margin, self.margin)
+        t = inside + beyond * (1 - beyond.abs() / (2 * self.margin).clamp(min=1e-300))
         *lower, values = self.pieces[span].unbind(-1)
         for coefficient in reversed(lower):
             values = values * t[..., None] + coefficient
@@ -100,6 +112,11 @@ class BSplineBasis(Geometric):
         for _ in range(order):
             matrix = matrix.roll(-1, 0) - matrix if self.cyclic else matrix[1:] - matrix[:-1]
         return matrix
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        if f"{prefix}knots" in state_dict:  # A state without a margin is that of splines that stop at their ends.
+            state_dict.setdefault(f"{prefix}margin", torch.zeros_like(self.margin))
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def extra_repr(self) -> str:
         return f"num_basis={self.num_basis}, degree={self.degree}, cyclic={self.cyclic}"

@@ -7,6 +7,7 @@ from gpytorch.priors import Prior
 from torch import Tensor, nn
 
 from ..checks import ArrayLike, as_float64, check_count, eye
+from .base import LinearField
 from .spline import SplineField
 
 
@@ -84,3 +85,22 @@ class DifferencePenalty(QuadraticPenalty):
         if order is not None:
             check_count(order, "order")
         super().__init__(field.roughness_matrix() if order is None else field.difference_penalty(order), weight)
+
+
+class WeakPrior(QuadraticPenalty):
+    """Enough to give few points a mode: without any prior, the fields would go on to interpolate them.
+
+    The outputs after the first ``num_dims`` are angles, whose levels it also draws towards no interaction. It follows
+    from the field, and so is not part of the ``state_dict``. The weights were tried on Branin's, Ackley's and
+    Hartmann's functions.
+    """
+
+    def __init__(self, field: LinearField, num_dims: int) -> None:
+        weights = (1.0, 1.0) if isinstance(field, SplineField) else (5.0 * num_dims, 0.0)
+        matrix, level = field.penalty_matrix(*weights), field.constant_coefficients().double()
+        if (num_outputs := field.coefficients.shape[-2]) > num_dims:
+            matrix = matrix.repeat(num_outputs, 1, 1)
+            matrix[num_dims:] += 2 * num_dims * level.outer(level) / level.sum() ** 2
+        super().__init__(matrix)
+        for name in "matrix", "weight":
+            self.register_buffer(name, getattr(self, name), persistent=False)

@@ -124,7 +124,10 @@ class SplineField(LinearField):
         if type(other) is not type(self) or not isinstance(other, SplineField) or other.columns != self.columns:
             return False
         pairs = zip(self.bases, other.bases, strict=True)
-        return all((a.degree, a.cyclic) == (b.degree, b.cyclic) and a.knots.equal(b.knots) for a, b in pairs)
+        return all(
+            (a.degree, a.cyclic, a.margin) == (b.degree, b.cyclic, b.margin) and a.knots.equal(b.knots)
+            for a, b in pairs
+        )
 
     def forward(self, x: Tensor) -> Tensor:
         if self.training and not self._has_warned and x.shape[-2] >= _FEW_POINTS and holds_data(x):
@@ -138,7 +141,7 @@ class SplineField(LinearField):
                 self._has_warned = True
                 warnings.warn(
                     f"Most points lie outside the knots of column {column}, {basis.knots[0]:g} to {basis.knots[-1]:g}, "
-                    "where the field is constant. Make the kernel from its inputs after any transform.",
+                    "where the field levels off. Make the kernel from its inputs after any transform.",
                     stacklevel=2,
                 )
                 return
@@ -152,6 +155,7 @@ class SplineField(LinearField):
                 tuple(as_array(basis.pieces) for basis in self.bases),
                 tuple(basis.num_basis for basis in self.bases),
                 tuple(int(basis.cyclic) for basis in self.bases),
+                tuple(float(basis.margin) for basis in self.bases),
             )
             points = as_array(self.select_columns(x)).reshape(-1, len(self.bases))
             return TensorSpline.apply(table, points, bases, False).reshape(*x.shape[:-1], -1)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import settings
+from ..backends import ranks
 from ..backends.composition import Formula
 from ..kernels.scales import ScaleSum
 from . import neighbors
@@ -61,11 +61,15 @@ def sample_conditionals(solver: VecchiaSolver, features: Tensor, count: int) -> 
 
 @torch.no_grad()
 def conditional_information(tangent: Tangent, conditionals: list[Conditionals]) -> Information:
+    return Information(*ranks.total(_information, tangent, conditionals))
+
+
+def _information(share: ranks.Share, tangent: Tangent, conditionals: list[Conditionals]) -> Information:
     kernel, x, values, floor, directions, mean, mean_design = tangent
     profile, steps = tangent.formulas()
     *offsets, size = tangent.offsets(len(steps))
     information, mean_information = x.new_zeros(size, size), x.new_zeros(mean_design.shape[1], mean_design.shape[1])
-    for rows, weights, observed in conditionals:
+    for rows, weights, observed in share.tasks(conditionals):
         real, rows, roots = rows >= 0, rows.where(rows >= 0, rows[:, -1:]), weights.sqrt()[:, None]
         u, by_field, by_shape = _slopes(
             kernel, x[rows], values[rows], floor.at(rows.flatten()), observed - mean[rows], real, profile, steps
@@ -121,7 +125,7 @@ def _slopes(
     unit[:, -1] += (1 - (u * residuals).sum(1)) / u[:, -1]
     gradients: list[Tensor] = []
     for probe, factor in (unit, -1 / 2), (torch.zeros_like(unit), 1 / math.sqrt(2)):
-        with torch.enable_grad(), settings.distributed(False):
+        with torch.enable_grad():
             terms = vecchia_terms(blocks, covariance, features, noise, probe.view(1, -1))
             total = factor * (terms.log_determinant + terms.quadratic).sum()
             gradients += torch.autograd.grad(total, inputs, retain_graph=True)

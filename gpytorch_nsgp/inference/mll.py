@@ -1,6 +1,7 @@
 """Drop-ins for ``gpytorch.mlls.ExactMarginalLogLikelihood``."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,7 +12,7 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from ..backends import functional
+from ..backends import functional, ranks
 from ..checks import all_finite, check_count, holds_data
 from ..kernels.composed import warn_once_unless_fusable
 from .conditioning import Conditioning
@@ -189,10 +190,14 @@ class VecchiaLogLikelihood(_LogLikelihood):
                 return
         positions = [member.positions(inputs) for member, inputs in zip(members, x, strict=True)]
         with functional.suspended():  # All members of a vmap share the neighbours of the first.
+            ranks.require_same(
+                {"x": points.flatten(0, 1), "the residuals": values.flatten(), "num_neighbors": self.num_neighbors}
+            )
             self._data, self._conditionings = (points.clone(), observed[0]), []
             for own, mask in zip(positions, observed[0], strict=True):
                 patterns = missing_patterns(mask.reshape(len(mask), -1).expand(-1, points.shape[1]))
-                self._conditionings.append(Conditioning(functional.members(own)[0], patterns, self.num_neighbors))
+                search = functools.partial(Conditioning, functional.members(own)[0], patterns, self.num_neighbors)
+                self._conditionings.append(ranks.on_first_rank(search))
 
     def _member_terms(
         self,

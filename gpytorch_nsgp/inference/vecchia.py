@@ -26,10 +26,7 @@ class BlockCovariance(NamedTuple):
 
     @classmethod
     def of(cls, formula: Formula) -> "BlockCovariance":
-        def function(features: Tensor, *parameters: Tensor) -> Tensor:
-            return dispatch.covariance(features, features, formula.with_parameters(*parameters))
-
-        return cls(function, formula.parameters, formula)
+        return cls(functools.partial(_block_matrices, formula), formula.parameters, formula)
 
     def compiled(self, points: Tensor) -> Composition | None:
         """What the CPU's loops need, if they apply."""
@@ -42,6 +39,10 @@ class BlockCovariance(NamedTuple):
         if self.formula is not None:
             return portable.pairs(points, points, self.formula)
         return self.function(points[:, None], *self.parameters)[:, 0, 0]
+
+
+def _block_matrices(formula: Formula, features: Tensor, *parameters: Tensor) -> Tensor:
+    return dispatch.covariance(features, features, formula.with_parameters(*parameters))
 
 
 class _Work(NamedTuple):
@@ -184,15 +185,15 @@ def _portable_pass(
     return [values, *gradients]
 
 
-def _pass(work: _Work, inputs: tuple[Tensor, ...], cotangent: Tensor | None, needed: tuple[bool, ...]) -> list[Tensor]:
-    """Values and, given a cotangent, gradients: this rank's share, summed over all ranks."""
-    blocks, served = ranks.own_rows(work.blocks), None if work.served is None else ranks.own_rows(work.served)
+def _pass(
+    share: ranks.Share, work: _Work, inputs: tuple[Tensor, ...], cotangent: Tensor | None, needed: tuple[bool, ...]
+) -> list[Tensor]:
+    """Values and, given a cotangent, gradients."""
+    blocks, served = share.rows(work.blocks), None if work.served is None else share.rows(work.served)
     (points, noise, residuals), composition = inputs[:3], work.covariance.compiled(inputs[0])
     if composition is None or torch.is_grad_enabled():
-        return ranks.sum_over_ranks(_portable_pass(_Work(blocks, served, work.covariance), inputs, cotangent, needed))
-    return ranks.sum_over_ranks(
-        compiled.log_density_terms(blocks, served, points, noise, residuals, composition, cotangent, any(needed[3:]))
-    )
+        return _portable_pass(_Work(blocks, served, work.covariance), inputs, cotangent, needed)
+    return compiled.log_density_terms(blocks, served, points, noise, residuals, composition, cotangent, any(needed[3:]))
 
 
 class _Vecchia(torch.autograd.Function):
@@ -203,7 +204,7 @@ class _Vecchia(torch.autograd.Function):
         ctx.work, needed = work, ctx.needs_input_grad[2:]
         ctx.save_for_backward(*inputs)
         ones = inputs[0].new_ones(2 * inputs[2].shape[1]) if fuse and any(needed) and holds_data(inputs[0]) else None
-        values, *ctx.gradients = _pass(work, inputs, ones, needed)
+        values, *ctx.gradients = ranks.total(_pass, work, inputs, ones, needed)
         return values.clone()
 
     @staticmethod
@@ -213,5 +214,5 @@ class _Vecchia(torch.autograd.Function):
         reusable = ctx.gradients and not torch.is_grad_enabled()
         if reusable and torch.allclose(cotangent, scale, rtol=tolerance, atol=0):
             return None, None, *(g * scale if need else None for g, need in zip(ctx.gradients, needed, strict=True))
-        gradients = _pass(ctx.work, ctx.saved_tensors, cotangent, needed)[1:]
+        gradients = ranks.total(_pass, ctx.work, ctx.saved_tensors, cotangent, needed)[1:]
         return None, None, *(g if need else None for g, need in zip(gradients, needed, strict=True))

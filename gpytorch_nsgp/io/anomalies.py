@@ -75,7 +75,9 @@ class Anomalies(NamedTuple):
         """Carried from the cells to other points, by inverse-distance weights on the nearest few."""
         cells, places = self.cells, points
         if geometry == "sphere":
-            cells, places = (Sphere().positions(torch.tensor(p[:, :num_dims])).numpy() for p in (cells, places))
+            cells, places = (
+                Sphere().positions(torch.tensor(p[:, :num_dims], device="cpu")).numpy() for p in (cells, places)
+            )
         spread = np.where(cells.std(0) > 0, cells.std(0), 1.0)
         distances, nearest = KDTree(cells / spread).query(places / spread, k=list(range(1, min(4, len(cells)) + 1)))
         weights = 1 / np.maximum(distances, 1e-100) ** 2

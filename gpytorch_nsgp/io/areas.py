@@ -19,7 +19,11 @@ def area_weights(layout: Layout, axes: Sequence[Axis]) -> np.ndarray:
         return np.ones(len(points))
     place = points[:, [kinds.index("longitude"), kinds.index("latitude")]]
     (lon, columns), (lat, rows) = (np.unique(values, return_inverse=True) for values in place.T)
-    if np.isfinite(place).all() and min(len(lon), len(lat)) > 1 and is_grid(distinct_rows(torch.tensor(place))):
+    if (
+        np.isfinite(place).all()
+        and min(len(lon), len(lat)) > 1
+        and is_grid(distinct_rows(torch.tensor(place, device="cpu")))
+    ):
         bands = np.diff(np.sin(np.deg2rad(_edges(lat).clip(-90, 90))))
         return np.diff(_edges(lon))[columns] * bands[rows]
     variables = [layout.coordinates[axes[kinds.index(kind)].name] for kind in ("longitude", "latitude")]
@@ -29,7 +33,7 @@ def area_weights(layout: Layout, axes: Sequence[Axis]) -> np.ndarray:
     if len(directions) != 2:
         return np.ones(len(points))
     # On a curvilinear grid, the area spanned by one step in each of its two directions.
-    positions = GEOMETRIES["sphere"].positions(torch.tensor(place)).numpy().reshape(*layout.shape, 3)
+    positions = GEOMETRIES["sphere"].positions(torch.tensor(place, device="cpu")).numpy().reshape(*layout.shape, 3)
     areas = np.linalg.norm(np.cross(*np.gradient(positions, axis=directions)), axis=-1).ravel()
     return np.nan_to_num(areas, nan=np.nanmedian(areas))
 

@@ -68,7 +68,7 @@ class Query:
         if isinstance(known_noise, str):
             self._table[_KNOWN_NOISE] = self._read([known_noise])[known_noise]
         elif known_noise is not None:
-            needed = torch.as_tensor(self.valid).expand(shape[0] if np.ndim(known_noise) == 2 else 1, -1)
+            needed = torch.as_tensor(self.valid, device="cpu").expand(shape[0] if np.ndim(known_noise) == 2 else 1, -1)
             self._table[_KNOWN_NOISE] = as_variances(known_noise, needed).numpy()
         return self
 

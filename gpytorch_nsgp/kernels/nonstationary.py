@@ -26,7 +26,7 @@ from ..checks import (
 from ..fields.base import LinearField
 from ..fields.basis import BSplineBasis
 from ..fields.gp import GPField
-from ..fields.penalty import DifferencePenalty, QuadraticPenalty
+from ..fields.penalty import DifferencePenalty, QuadraticPenalty, WeakPrior
 from ..fields.spline import Periods, SplineField, resolve_columns, resolve_periods
 from .correlations import Correlation, Matern
 from .geometry import GEOMETRIES, make_geometry
@@ -34,7 +34,7 @@ from .operator import MatrixFreeCovariance
 from .spherical import alpha_to_matrix
 
 _FIELD_NAMES = ("anisotropy", "log_variance")
-_MOST_SPLINE_DIRECTIONS, _NUM_INDUCING, _GP_PRECISION = 4, 16, 10.0  # A GP field then deviates by about 0.3.
+_MOST_SPLINE_DIRECTIONS, _NUM_INDUCING = 4, 16
 _RUN = 2**17  # points whose features are made at once. Larger temporaries would each take fresh pages of memory.
 
 
@@ -98,7 +98,7 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
         *,
         num_dims: int | None = None,
         vary_variance: bool = True,
-        smoothing: float | None = None,
+        smoothing: float | str | None = "auto",
         geometry: str = "euclidean",
         **kernel_kwargs: Any,
     ) -> Self:
@@ -114,7 +114,8 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
             periods: The period of each cyclic column, as in ``{0: 360.0}``.
             num_dims: How many leading columns are coordinates; by default all.
             vary_variance: Give σ² a field. Otherwise σ = 1, as inside a ``ScaleKernel``.
-            smoothing: The weight of a :class:`DifferencePenalty` on both fields; by default none.
+            smoothing: The weight of a :class:`DifferencePenalty` on both fields, or ``None`` for no prior.
+                ``"auto"`` is a weak prior, unless ``num_basis`` is given.
         """
         check_choice(geometry, "geometry", GEOMETRIES)
         batched = getattr(train_x, "ndim", 0) > 2
@@ -127,13 +128,22 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
         columns = resolve_columns(vary_along, x.shape[1])
         cycles = resolve_cycles(periods, columns, x.shape[1], geometry)
 
+        if isinstance(smoothing, str):
+            check_choice(smoothing, "smoothing", ["auto"])
+
         def field(num_outputs: int) -> LinearField:
             if num_basis is None and len(columns) > _MOST_SPLINE_DIRECTIONS:
-                own = GPField.from_data(x, num_outputs, _NUM_INDUCING, columns, cycles)
+                own: LinearField = GPField.from_data(x, num_outputs, _NUM_INDUCING, columns, cycles)
                 own.kernel.requires_grad_(False)
-                return own.set_prior(QuadraticPenalty(own.roughness_matrix(), _GP_PRECISION * (smoothing or 1.0)))
-            spline = SplineField.from_data(x, num_outputs, 5 if num_basis is None else num_basis, columns, cycles)
-            return spline if smoothing is None else spline.set_prior(DifferencePenalty(spline, smoothing))
+            else:
+                own = SplineField.from_data(x, num_outputs, 5 if num_basis is None else num_basis, columns, cycles)
+            if isinstance(smoothing, str):
+                return own.set_prior(WeakPrior(own, num_dims)) if num_basis is None else own
+            if smoothing is None:
+                return own
+            if isinstance(own, SplineField):
+                return own.set_prior(DifferencePenalty(own, smoothing))
+            return own.set_prior(QuadraticPenalty(own.roughness_matrix(), smoothing))
 
         log_radii = math.log(2) - GEOMETRIES[geometry].extents(x[:, :num_dims]).log()
         alpha = torch.cat([log_radii, x.new_zeros(num_dims * (num_dims - 1) // 2)])
@@ -213,6 +223,7 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
                 setattr(self, name, _spline_for(stored, field))
         # A whole state but for the correlation's shape is that of a fixed shape: the constructor's.
         absent = {name for name in self.state_dict(prefix=prefix) if name not in state_dict}
+        absent = {name for name in absent if not name.endswith(".margin")}
         absent -= self.space.state_dict(prefix=f"{prefix}space.").keys()
         own = self.correlation.state_dict(prefix=f"{prefix}correlation.")
         if absent and absent == own.keys() and (initial := self.correlation.initial_raw_shape()) is not None:

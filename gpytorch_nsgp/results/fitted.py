@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..backends import ranks
 from ..checks import ArrayLike, as_points, check_choice, check_count
 from ..estimation.penalties import register_penalties
 from ..estimation.predictive import Ensemble, Kriging
@@ -351,7 +352,9 @@ class FittedGP:
         given, transform = self._observations(x, y, groups, mean_covariates, known_noise), self.state.transform
         data = self._latent(given, is_new=True)
         data = data.with_values(data.y / math.sqrt(self._inflation))
-        total = self._ensemble(average).log_density(data, self._method_for(data, method)).sum()
+        ensemble, method = self._ensemble(average), self._method_for(data, method)
+        ranks.require_same({"x": data.x, "y": data.y.flatten(), "method": method})
+        total = ranks.on_first_rank(lambda: ensemble.log_density(data, method).sum())
         total -= data.counts.sum() * math.log(self._inflation) / 2
         return total if transform is None else total + transform.log_jacobian(given)
 

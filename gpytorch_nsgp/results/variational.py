@@ -100,9 +100,7 @@ class FittedVariationalGP(FittedGP):
             draws = self._select(scale * (posterior.mean + (roots @ white).permute(2, 0, 1)), owners)
         if not noise:
             return draws
-        with torch.random.fork_rng():
-            torch.manual_seed(seed + 2)
-            return scale * self._model.likelihood.forward(draws / scale).sample()
+        return scale * _draw(self._model.likelihood.forward(draws / scale), seeded(seed + 2, x.device))
 
     def _observations(self, *arguments: Any) -> Observations:
         if self.options.likelihood != "gaussian":
@@ -111,6 +109,19 @@ class FittedVariationalGP(FittedGP):
                 "likelihood."
             )
         return super()._observations(*arguments)
+
+
+def _draw(observation: Any, generator: torch.Generator) -> Tensor:
+    """Its own ``sample`` would need the global generators of the user's program to be seeded."""
+    if isinstance(observation, torch.distributions.Bernoulli):
+        return torch.bernoulli(observation.probs, generator=generator)
+    if isinstance(observation, torch.distributions.Poisson):
+        return torch.poisson(observation.rate, generator)
+    errors = white_noise(observation.loc, observation.loc.shape, generator)
+    if isinstance(observation, torch.distributions.StudentT):
+        half = (observation.df / 2).contiguous()
+        errors *= (half / torch._standard_gamma(half, generator)).sqrt()
+    return observation.loc + observation.scale * errors
 
 
 def _refuse(arguments: dict[str, Any]) -> None:

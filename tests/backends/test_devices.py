@@ -1,12 +1,18 @@
 import copy
 
+import numpy as np
 import pytest
 import torch
+import xarray as xr
 
 import gpytorch_nsgp as nsgp
+from gpytorch_nsgp.cli.main import main
 from gpytorch_nsgp.inference.exact import exact_terms
 from gpytorch_nsgp.inference.vecchia import BlockCovariance, inverse_factor_rows, vecchia_terms
-from tests.helpers import Model, close, example, on_two_ranks, points, random_kernel, value_and_gradient
+from gpytorch_nsgp.io.anomalies import Anomalies
+from gpytorch_nsgp.io.areas import area_weights
+from gpytorch_nsgp.io.layouts import Layout
+from tests.helpers import Model, close, example, points, random_kernel, value_and_gradient
 
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
 
@@ -64,5 +70,37 @@ def test_fit_on_cuda(method):
     close(lazy.eigenvalues, nsgp.eigensurfaces(fitted.kernel, x, 3).eigenvalues)
 
 
-def test_two_ranks_equal_one():
-    assert on_two_ranks("-m", "tests.backends.two_ranks").count("agreed") == 2
+def test_labelled_results_do_not_follow_the_default_device():
+    """Their NumPy side must stay on the CPU where a program has made the GPU its default."""
+    lon, lat = np.meshgrid(np.arange(4.0), np.arange(3.0))
+    coords = {"lon": (("j", "i"), lon + lat / 3), "lat": (("j", "i"), lat)}
+    layout = Layout.of(xr.DataArray(lon, coords, ("j", "i")), ["lon", "lat"])
+    cells = layout.points(layout.axes())
+    anomalies = Anomalies.estimate(cells, points(5, 12).numpy(), np.arange(5), True, True)
+    expected = area_weights(layout, layout.axes()), anomalies.at(cells + 0.1, "sphere", 2).level
+    with torch.device("meta"):
+        found = area_weights(layout, layout.axes()), anomalies.at(cells + 0.1, "sphere", 2).level
+    assert np.array_equal(found, expected) and np.ptp(expected[0]) > 0
+
+
+@pytest.mark.parametrize(("device", "reason"), [("mps", "float64"), ("cuda:99", "cannot be used"), ("gpu", "one of")])
+def test_a_device_that_cannot_serve_is_named(device, reason, tmp_path, capsys):
+    x, y, _ = example()
+    nsgp.fit(x, y, stationary=True, device="cpu").save(tmp_path / "model")
+    for call in lambda: nsgp.load(tmp_path / "model", device), lambda: nsgp.fit(x, y, device=device):
+        with pytest.raises(ValueError, match=reason):
+            call()
+    assert main(["predict", str(tmp_path / "model"), "--out", str(tmp_path / "new.csv"), "--device", device])
+    assert reason in capsys.readouterr().err
+
+
+@cuda
+def test_a_fit_starts_from_one_on_another_device():
+    x, y, earlier = example()
+    later = nsgp.fit(x, y, num_basis=4, start=earlier, device="cuda")
+    close(later.noise.cpu(), earlier.noise, 0.05)
+
+
+def test_a_nan_distance_gives_nan_in_the_matern_table():
+    values = nsgp.Matern(1.2)(torch.tensor([0.0, torch.nan, 1.0], dtype=torch.float64))
+    assert values.isnan().tolist() == [False, True, False]

@@ -1,28 +1,111 @@
-"""Run by test_devices.py under torchrun."""
+"""Run by test_ranks.py, as each of two ranks. They have unequal threads, and rank 1 rounds its own way."""
+
+import os
+import signal
+import sys
+import warnings
 
 import gpytorch
+import pytest
 import torch
 
 import gpytorch_nsgp as nsgp
-from gpytorch_nsgp.backends import ranks
+from gpytorch_nsgp.backends.cpu import vecchia
+from gpytorch_nsgp.estimation import objective, scoring
+from gpytorch_nsgp.inference import conditional
 from tests.helpers import Model, close, points, random_kernel, value_and_gradient
 
+X = points(400)
+Y = torch.sin(12 * X[:, 0] ** 2 + 3 * X[:, 1]) + 0.3 * points(400, 3)[:, 2]
+OPTIONS = {"method": "vecchia", "num_basis": 4, "num_neighbors": 10}
 
-def results():
+
+def spy(module, name):
+    """The first argument of each call from now on."""
+    function, seen = getattr(module, name), []
+    setattr(module, name, lambda *arguments: seen.append(arguments[0]) or function(*arguments))
+    return seen
+
+
+def both_ways(results, tolerance):
+    alone = results()
+    with nsgp.settings.distributed():
+        for shared, expected in zip(results(), alone, strict=True):
+            close(shared, expected, tolerance)
+
+
+def passes_and_products():
     x, y = points(301), points(3, 301, 1)
     kernel = random_kernel(x, correlation=nsgp.PoweredExponential(1.2, learnable=True))
     models = Model(x, y, kernel), Model(x, y, kernel + gpytorch.kernels.RBFKernel())
     found = [value_and_gradient(nsgp.VecchiaLogLikelihood(model.likelihood, model, 10)) for model in models]
     with nsgp.settings.max_dense_size(10), nsgp.settings.tile_size(64):
         product = kernel(x) @ y.T
-        return [*found, product, *torch.autograd.grad(product.square().mean(), list(kernel.parameters()))]
+        found += [product, *torch.autograd.grad(product.square().mean(), list(kernel.parameters()))]
+        return [*found, nsgp.eigensurfaces(kernel, x, 2, method="lanczos").eigenvalues]
 
 
-torch.distributed.init_process_group("gloo")
-alone = results()
-with nsgp.settings.distributed():
-    assert len(ranks.own_rows(torch.arange(10))) == 5
-    for shared, expected in zip(results(), alone, strict=True):
-        close(shared, expected, 1e-10)
-print("agreed")
+def a_fit():
+    if rank and nsgp.settings.distributed.on():
+        scoring._STEPS_PER_ROUND = 2  # Whatever this rank decided would differ.
+    fitted = nsgp.fit(X, Y * (1 + 1e-15 * rank), **OPTIONS)
+    return fitted.predict(X[:9] + 0.01).mean, fitted.log_likelihood(X, Y)
+
+
+def own_training():
+    model = Model(X, Y, random_kernel(X))
+    mll = nsgp.VecchiaLogLikelihood(model.likelihood, model, 10)
+    optimizer = torch.optim.LBFGS(model.parameters(), max_iter=4, line_search_fn="strong_wolfe")
+
+    def closure():
+        optimizer.zero_grad()
+        (loss := -mll(model(X), Y)).backward()
+        return loss
+
+    model.load_state_dict(nsgp.on_first_rank(lambda: (optimizer.step(closure), model.state_dict())[1]))
+    return list(model.parameters())
+
+
+def agree():
+    both_ways(passes_and_products, 1e-8)
+    both_ways(own_training, 1e-6)
+    objective._FEW_POINTS, conditional._CHUNK = 0, 100
+    both_ways(a_fit, 1e-4)
+
+    class Local(nsgp.Correlation):
+        def forward(self, r):
+            return 1 / (1 + r**2)
+
+    with nsgp.settings.distributed():
+        blocks, chunks = spy(vecchia, "log_density_terms"), spy(conditional, "_slopes")
+        nsgp.fit(X, Y, stationary=True, **OPTIONS | {"num_basis": "auto"})
+        assert chunks and max(map(len, blocks)) == len(X) / 2
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            assert nsgp.fit(X[:60], Y[:60], correlation=Local(), stationary=True, method="vecchia").converged
+        assert rank or any("works alone" in str(own.message) for own in caught)
+
+        with pytest.raises(nsgp.RankError, match="Rank 1 differs from rank 0 in y, num_neighbors"):
+            nsgp.fit(X, Y + rank * (X[:, 0] == X[0, 0]), num_neighbors=10 + rank)
+        model = Model(X[rank:], Y[rank:], random_kernel(X))
+        with pytest.raises(nsgp.RankError, match="in x, the residuals"):
+            value_and_gradient(nsgp.VecchiaLogLikelihood(model.likelihood, model))
+        with pytest.raises(nsgp.RankError, match="different calls"), nsgp.settings.max_dense_size(10):
+            random_kernel(X)(X[rank:]) @ X[rank:]
+        with pytest.raises(ValueError, match="y is constant"):
+            nsgp.fit(X, 0 * Y)
+    print("agreed")
+
+
+def die(victim):
+    if rank == int(victim):
+        vecchia.log_density_terms = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
+    with nsgp.settings.distributed():
+        nsgp.fit(X, Y, **OPTIONS)
+
+
+store, rank, scenario, *rest = sys.argv[1], int(sys.argv[2]), *sys.argv[3:]
+torch.set_num_threads(1 + rank)
+torch.distributed.init_process_group("gloo", f"file://{store}", world_size=2, rank=rank)
+globals()[scenario](*rest)
 torch.distributed.destroy_process_group()

@@ -97,3 +97,20 @@ def test_gp_field_has_the_covariance_of_its_kernel():
 def test_bad_knots(knots):
     with pytest.raises(ValueError, match="knots"):
         nsgp.BSplineBasis(knots)
+
+
+@pytest.mark.parametrize("end", [0, -1])
+def test_a_field_levels_off_without_a_kink_unless_it_was_stored_with_one(end):
+    field = nsgp.SplineField.from_data(points(50, 1), 1)
+    field.coefficients.data = points(1, 5)
+    knots, outward = field.bases[0].knots, 1 if end else -1
+    x = (knots[end] + outward * torch.tensor([-1e-8, 1e-8, 0.05, 0.5, 5], dtype=torch.float64))[:, None]
+    values = field(x.requires_grad_())
+    inside, outside, slowing, far, _ = torch.autograd.grad(values.sum(), x)[0][:, 0]
+    close(outside, inside, 1e-5)
+    assert inside.abs() > 0.1 and slowing != 0 and far == 0 and values[3] == values[4]
+    close(field(x.detach()), values)  # The compiled loop serves points without a gradient.
+
+    field.load_state_dict({name: own for name, own in field.state_dict().items() if "margin" not in name})
+    for inputs in x, x.detach():
+        close(field(inputs)[1:, 0], field.coefficients[0, end].expand(4))

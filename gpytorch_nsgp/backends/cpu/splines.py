@@ -13,8 +13,8 @@ from .threads import count_workers, in_parallel, share_of
 
 _PRODUCTS_PER_WORKER = 32_768
 
-# For each direction: its breakpoints, its polynomial pieces, its number of functions, and 1 if it is cyclic.
-Bases = tuple[tuple[Array, ...], tuple[Array, ...], tuple[int, ...], tuple[int, ...]]
+# For each direction: its breakpoints, its polynomial pieces, its number of functions, 1 if it is cyclic, its margin.
+Bases = tuple[tuple[Array, ...], tuple[Array, ...], tuple[int, ...], tuple[int, ...], tuple[float, ...]]
 
 
 class TensorSpline(torch.autograd.Function):
@@ -26,7 +26,7 @@ class TensorSpline(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, operand: Tensor, x: Array, bases: Bases, adjoint: bool) -> Tensor:
         ctx.arguments = x, bases, not adjoint
-        source, (_, pieces, sizes, _) = as_array(operand), bases
+        source, (_, pieces, sizes, *_) = as_array(operand), bases
         k, reach = source.shape[1], math.prod(own.shape[1] for own in pieces)
         count = count_workers(len(x) * reach // _PRODUCTS_PER_WORKER)
         # The outputs lie in lanes. Each worker has sums of its own.
@@ -52,7 +52,7 @@ class TensorSpline(torch.autograd.Function):
 @inlined
 def _find_functions(x: Array, point: int, bases: Bases, first: int, stop: int, indices: Array, weights: Array) -> Any:
     """The numbers and values of the functions of some directions that are not zero at a point, and their count."""
-    all_breaks, all_pieces, sizes, cyclic = bases
+    all_breaks, all_pieces, sizes, cyclic, margins = bases
     indices[0], weights[0], count = 0, 1.0, np.uint64(1)
     for d in range(first, stop):
         breaks, pieces, position = all_breaks[d], all_pieces[d], x[point, d]
@@ -61,7 +61,11 @@ def _find_functions(x: Array, point: int, bases: Bases, first: int, stop: int, i
         span = 0
         for k in range(1, len(breaks) - 1):  # Bisection would mispredict its branches.
             span += breaks[k] <= position
-        t = min(max((position - breaks[span]) / (breaks[span + 1] - breaks[span]), 0.0), 1.0)
+        t = (position - breaks[span]) / (breaks[span + 1] - breaks[span])
+        if t < 0 or t > 1:
+            end, margin = min(max(t, 0.0), 1.0), margins[d]
+            beyond = min(max(t - end, -margin), margin)
+            t = end + beyond * (1 - abs(beyond) / max(2 * margin, 1e-300))
         order, size = pieces.shape[1], sizes[d]
         for j in range(order - 1, -1, -1):  # Downwards, since j = 0 overwrites what the others read.
             value = 0.0

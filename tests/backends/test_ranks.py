@@ -1,0 +1,33 @@
+"""Two processes on loopback. They are started by hand, since torchrun would itself end a survivor."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+
+def run(folder, *scenario):
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+    command = [sys.executable, "-m", "tests.backends.two_ranks", folder / "store"]
+    ranks = [
+        subprocess.Popen(
+            [*command, rank, *scenario], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, env=environment
+        )
+        for rank in "01"
+    ]
+    try:
+        return [rank.communicate(timeout=300)[0] for rank in ranks]
+    finally:
+        for rank in ranks:
+            rank.kill()
+
+
+def test_unequal_ranks_equal_one_and_refuse_to_differ(tmp_path):
+    outputs = run(tmp_path, "agree")
+    assert all(output.endswith("agreed\n") for output in outputs), "\n".join(outputs)
+
+
+@pytest.mark.parametrize("victim", [0, 1])
+def test_a_killed_rank_ends_the_other(victim, tmp_path):
+    assert f"Rank {1 - victim} lost contact" in run(tmp_path, "die", str(victim))[1 - victim].splitlines()[-1]
