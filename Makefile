@@ -12,7 +12,7 @@ test: .venv/test.installed
 # With each dependency at its lower bound in pyproject.toml. Those have wheels for Python 3.11 and 3.12.
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
-	grep -o '"[A-Za-z0-9_-]*>=[0-9.]*' pyproject.toml | sed 's/"//; s/>=/==/; /^setuptools/d' > .venv-oldest/bounds.txt
+	grep -o '"[A-Za-z][A-Za-z0-9_-]*>=[0-9.]*' pyproject.toml | sed 's/"//; s/>=/==/; /^setuptools/d' > .venv-oldest/bounds.txt
 	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/bounds.txt --editable ".[test]"
 	.venv-oldest/bin/python -m pytest -q --numprocesses 2 --dist worksteal
 

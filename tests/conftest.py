@@ -1,5 +1,6 @@
 import os
 
+import gpytorch
 import hypothesis
 import matplotlib
 import pytest
@@ -20,6 +21,18 @@ def _seeded_float32_default():
     torch.manual_seed(0)
     yield
     torch.set_default_dtype(torch.float32)
+
+
+@pytest.fixture(autouse=True)
+def _gpytorch_defaults():
+    """Importing BoTorch changes these for the whole process."""
+    settings = gpytorch.settings
+    with (
+        settings.fast_computations(True, True, True),
+        settings.max_cholesky_size(800),
+        settings.max_eager_kernel_size(512),
+    ):
+        yield
 
 
 @pytest.fixture

@@ -97,7 +97,7 @@ class Parameters:
 
     def gradient(self, value: Tensor) -> Tensor:
         tensors = [parameter for parameter, _ in self._entries]
-        return self._gather(list(torch.autograd.grad(value, tensors, materialize_grads=True)))
+        return self._gather(list(torch.autograd.grad(value, tensors, materialize_grads=True))).detach()
 
 
 class Levels(Parameters):
