@@ -63,7 +63,7 @@ def race(functions: dict[str, Callable[[], Any]], repeats: int) -> dict[str, flo
 
 
 def own_process() -> ProcessPoolExecutor:
-    """Numba's thread pool turns nested OpenMP on for its whole process, which would slow a peer there."""
+    """In one process, a rival's thread pools and settings could slow another."""
     return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), torch.set_default_dtype, (torch.float64,))
 
 

@@ -106,7 +106,8 @@ def _krige(data: Observations, options: Options, method: str, model: Model, rows
     kriging = Kriging(ensemble, data, centers, own_method, 2 * options.num_neighbors, joint=True, panels=panels)
     for piece in kriging.pieces(model):
         values.append(piece.process.mean - prior.mean)
-        draws = piece.process.color(white_noise(matrix, (num_draws * len(piece.members), count), generator))
+        shape = num_draws * len(piece.members), piece.process.num_innovations
+        draws = piece.process.color(white_noise(matrix, shape, generator))
         errors.append((draws @ modes * variances.rsqrt()).unflatten(0, (num_draws, -1)))
     return _Sample(torch.cat(values), matrix, variances, modes, torch.cat(errors, 1))
 

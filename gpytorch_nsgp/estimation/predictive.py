@@ -10,12 +10,12 @@ from torch import Tensor
 from ..backends.composition import Formula
 from ..checks import eye
 from ..inference.exact import require_exact_memory
+from ..inference.gaps import ChainsWithGaps, ExactWithGaps, VecchiaWithGaps
 from ..inference.neighbors import whitened_positions
 from ..inference.observations import Observations, Panel, Points
 from ..inference.prediction import (
     Chain,
     Conditional,
-    ExactWithGaps,
     condition_by_vecchia,
     condition_exactly,
     sample_prior,
@@ -121,23 +121,36 @@ class Kriging:
         self.mean = model.mean_module(self.points, covariates)
         self.design = model.mean_module.design(self.points, covariates) @ ensemble.mean_root
         self.known_noise = None if data.known_noise is None else torch.nn.functional.pad(data.known_noise, (0, len(x)))
-        features, everywhere = model.covar_module.features(self.points), torch.arange(len(x), device=x.device)
-        self.tasks: list[tuple[Panel, Tensor, Chain | None]] = []
-        sizes, self.runs = [len(panel.rows) for panel in self.panels], []
-        # For each new point, a pattern costs the square of its gaps or, with covariances of its own, twice its size's.
-        if method == "exact" and owners is None and 3 * n**2 + sum((n - size) ** 2 - 2 * size**2 for size in sizes) < 0:
-            require_exact_memory(n * n + joint * len(x) * (len(x) + n), x, n + joint * len(x), 'Use method="vecchia".')
-            self.runs = [everywhere] if joint else list(everywhere.split(max(n, _SHARED_ENTRIES // n)))
-        for panel in [] if self.runs else self.panels:
-            rows = everywhere if owners is None else everywhere[owners == panel.members]
-            if len(rows) and method == "exact":
-                self.tasks.append((panel, rows, None))
-            elif len(rows):
-                positions = whitened_positions(features[torch.cat([panel.rows, n + rows])])
-                self.tasks.append((panel, rows, Chain.of(positions, len(panel.rows), num_neighbors)))
+        features = model.covar_module.features(self.points)
+        self._tasks: list[tuple[Panel, Tensor, Chain | None]] = []  # for patterns that are taken one at a time
+        self._runs: list[Tensor] = []  # of new points, for those that share an exact factorisation
+        self._chains: ChainsWithGaps | None = None
+        self._plan(features, method, num_neighbors, joint)
         self.solver = None
         if isinstance(model.process, StudentTProcess):
             self.solver = make_solver(method, data, features[:n], ensemble.options.num_neighbors)
+
+    def _plan(self, features: Tensor, method: str, num_neighbors: int, joint: bool) -> None:
+        """Let the patterns of gaps share the work, where that is less."""
+        (x, _, owners), n, known = self.new, len(self.data.x), self.data.observed_rows
+        m, sizes, everywhere = len(x), [len(panel.rows) for panel in self.panels], torch.arange(len(x), device=x.device)
+        # For each new point, a pattern costs the square of its gaps or, with covariances of its own, twice its size's.
+        if method == "exact" and owners is None and 3 * n**2 + sum((n - size) ** 2 - 2 * size**2 for size in sizes) < 0:
+            require_exact_memory(n * n + joint * m * (m + n), x, n + joint * m, 'Use method="vecchia".')
+            self._runs = [everywhere] if joint else list(everywhere.split(max(n, _SHARED_ENTRIES // n)))
+        # Under Vecchia, a gap takes about as long as two new points.
+        elif method != "exact" and owners is None and m + 2 * sum(len(known) - size for size in sizes) < m * len(sizes):
+            observed = torch.stack([panel.rows.bincount(minlength=n)[known] > 0 for panel in self.panels])
+            positions = whitened_positions(features[torch.cat([known, n + everywhere])])
+            self._chains = ChainsWithGaps.of(positions, observed, num_neighbors)
+        else:
+            for panel in self.panels:
+                rows = everywhere if owners is None else everywhere[owners == panel.members]
+                if len(rows) and method == "exact":
+                    self._tasks.append((panel, rows, None))
+                elif len(rows):
+                    positions = whitened_positions(features[torch.cat([panel.rows, n + rows])])
+                    self._tasks.append((panel, rows, Chain.of(positions, len(panel.rows), num_neighbors)))
 
     def _blank(self, *leading: int) -> Tensor:
         count = self.data.num_realizations if self.new.owners is None else 1
@@ -160,11 +173,10 @@ class Kriging:
 
     def covariance(self, noise: bool) -> Tensor:
         """``r × m × m``, with the variances of :meth:`moments` on its diagonals."""
-        means, identity = self._blank(len(self.ensemble)), eye(len(self.new.x), self.points)
-        total = self._blank(len(identity)).transpose(0, 1)
+        means, total = self._blank(len(self.ensemble)), self._blank(len(self.new.x)).transpose(0, 1)
         for mean, model in zip(means, self.ensemble.members(), strict=True):
             for members, _, process, mean_effect, own_noise, factors in self.pieces(model):
-                root, mean[members] = process.color(identity), process.mean
+                root, mean[members] = process.color(eye(process.num_innovations, mean)), process.mean
                 total[members] += (
                     factors[..., None] * (root.T @ root + noise * own_noise.diag()) + mean_effect.T @ mean_effect
                 )
@@ -180,7 +192,8 @@ class Kriging:
             for piece in self.pieces(model):
                 members, rows, process, mean_effect, own_noise, factors = piece
                 shape = len(own), len(members), len(rows)
-                draws = process.color(white_noise(like, shape, generator).flatten(0, 1)).reshape(shape)
+                white = white_noise(like, (len(own) * len(members), process.num_innovations), generator)
+                draws = process.color(white).reshape(shape)
                 draws += noise * own_noise.sqrt() * white_noise(like, shape, generator)
                 draws *= (inflation * factors).sqrt() * scales[:, members, None]
                 samples[own[:, None, None], *self._place(piece)] = process.mean + draws + mean_errors @ mean_effect
@@ -205,10 +218,16 @@ class Kriging:
         self, features: Tensor, profile: Formula, noise: Tensor
     ) -> Iterator[tuple[Panel, Tensor, Callable[[Tensor], Conditional]]]:
         n = len(self.data.x)
-        for rows in self.runs:
+        for rows in self._runs:
             shared = ExactWithGaps(features[:n], features[n + rows], profile, noise[:n])
             yield from ((panel, rows, partial(shared.given, panel.rows)) for panel in self.panels)
-        for panel, rows, chain in self.tasks:
+        if self._chains is not None:
+            known, rows = self.data.observed_rows, torch.arange(len(self.new.x), device=features.device)
+            points = torch.cat([features[known], features[n:]])
+            along = VecchiaWithGaps(BlockCovariance.of(profile), points, self._chains.shared, noise[known])
+            for panel, gaps in zip(self.panels, self._chains.gaps, strict=True):
+                yield panel, rows, partial(along.given, gaps)
+        for panel, rows, chain in self._tasks:
             known, new, own_noise = features[panel.rows], features[n + rows], noise[panel.rows]
             if chain is None:
                 yield panel, rows, partial(condition_exactly, known, new, profile, own_noise)

@@ -85,6 +85,12 @@ class Ordering(NamedTuple):
         ranks = np.where(observed.cpu().numpy()[order], self.ranks, len(order))  # The others come last.
         return self._search(ranks, np.flatnonzero(np.isin(order, targets.cpu().numpy())), num_neighbors)
 
+    def blocks_after(self, observed: Tensor, num_neighbors: int) -> Tensor:
+        """For the points outside a mask, which follow all those in it. The blocks come in their targets' order."""
+        is_late = ~observed.cpu().numpy()[self.tree.order]
+        blocks = self._search(self.ranks + len(is_late) * is_late, np.flatnonzero(is_late), num_neighbors)
+        return blocks[torch.from_numpy(self.ranks[is_late].argsort()).to(self.device)]
+
     def _search(self, ranks: np.ndarray, targets: np.ndarray, num_neighbors: int) -> Tensor:
         count = max(1, min(num_neighbors, len(ranks) - 1))
         return torch.from_numpy(kdtree.nearest_earlier(self.tree, ranks, targets, count)).to(self.device)

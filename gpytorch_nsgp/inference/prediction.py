@@ -58,7 +58,8 @@ class Conditional(NamedTuple):
 
     mean: Tensor  # r × m
     variance: Callable[[], Tensor]  # m
-    color: Callable[[Tensor], Tensor]  # maps white noise s × m to centred draws
+    color: Callable[[Tensor], Tensor]  # maps white noise s × num_innovations to centred draws s × m
+    num_innovations: int
 
 
 def condition_exactly(known: Tensor, new: Tensor, profile: Formula, noise: Tensor, residuals: Tensor) -> Conditional:
@@ -86,37 +87,7 @@ def condition_exactly(known: Tensor, new: Tensor, profile: Formula, noise: Tenso
         return white @ linalg.root(dispatch.covariance(new, new, profile) - whitened.T @ whitened).T
 
     mean = torch.cat([cross(chunk) @ weights for chunk in chunks]).T
-    return Conditional(mean, variance, color)
-
-
-class ExactWithGaps:
-    """Conditions many patterns of missing values exactly, with one factorisation of all the known points.
-
-    With P = Ψ⁻¹, the gaps m are normal with precision P_mm given the rest. Kriging from all points is linear in them.
-    """
-
-    def __init__(self, known: Tensor, new: Tensor, profile: Formula, noise: Tensor) -> None:
-        self.new, self.profile = new, profile
-        factor = linalg.cholesky(dispatch.covariance(known, known, profile), noise)
-        self.whitened = linalg.solve_lower(factor, dispatch.covariance(new, known, profile).T)
-        self.weights = linalg.solve_upper(factor, self.whitened).contiguous()
-        self.least_variance = (portable.pairs(new, new, profile) - self.whitened.square().sum(0)).clamp(min=0)
-        self.precision = linalg.invert_in_place(factor).T
-
-    def given(self, rows: Tensor, residuals: Tensor) -> Conditional:
-        """For residuals at some rows of the known points."""
-        filled = residuals.new_zeros(len(residuals), len(self.precision)).index_copy_(1, rows, residuals)
-        gaps = (rows.bincount(minlength=len(self.precision)) == 0).nonzero()[:, 0]
-        of_gaps = self.precision[gaps]
-        factor = linalg.cholesky(of_gaps[:, gaps], 0.0) if len(gaps) else of_gaps[:, gaps]
-        spread = linalg.solve_lower(factor, self.weights[gaps])
-
-        def color(white: Tensor) -> Tensor:
-            prior = dispatch.covariance(self.new, self.new, self.profile)
-            return white @ linalg.root(prior - self.whitened.T @ self.whitened + spread.T @ spread).T
-
-        mean = filled @ self.weights - linalg.solve_lower(factor, of_gaps @ filled.T).T @ spread
-        return Conditional(mean, lambda: self.least_variance + spread.square().sum(0), color)
+    return Conditional(mean, variance, color, m)
 
 
 class Chain(NamedTuple):
@@ -141,21 +112,31 @@ def condition_by_vecchia(
     covariance: BlockCovariance, points: Tensor, chain: Chain, noise: Tensor, residuals: Tensor
 ) -> Conditional:
     """Condition along the chain. ``points`` lists the n known points and then the new."""
-    (order, blocks), n = chain, residuals.shape[1]
-    undo, points = order.argsort(), torch.cat([points[:n], points[n:][order]])
-    nugget = _LATENT_NUGGET[points.dtype] * covariance.variances(points[n:])
-    rows = inverse_factor_rows(blocks, covariance, points, torch.cat([noise.expand(n), nugget]))
-    graph = blocks.cpu().numpy(), as_array(rows)
+    rows = chain_factor(covariance, points, chain, noise.expand(residuals.shape[1]))
+    return condition_along(chain.blocks, rows, chain.order.argsort(), residuals)
+
+
+def chain_factor(covariance: BlockCovariance, points: Tensor, chain: Chain, noise: Tensor) -> Tensor:
+    """The rows of the sparse inverse factor for the chain's blocks. ``noise`` is that of the known points."""
+    known, new = points[: len(noise)], points[len(noise) :][chain.order]
+    nugget = _LATENT_NUGGET[points.dtype] * covariance.variances(new)
+    return inverse_factor_rows(chain.blocks, covariance, torch.cat([known, new]), torch.cat([noise, nugget]))
+
+
+def condition_along(blocks: Tensor, rows: Tensor, wanted: Tensor, residuals: Tensor) -> Conditional:
+    """At the targets of the ``wanted`` blocks. The targets are numbered in order, after the residuals' points."""
+    graph, n = (blocks.cpu().numpy(), as_array(rows)), residuals.shape[1]
 
     def propagate(given: Tensor, innovations: Tensor) -> Tensor:
         values = as_array(torch.cat([given, innovations], 1).T)
         recursion.substitute(*graph, values)
-        return torch.from_numpy(values[n:]).to(points)[undo].T
+        return torch.from_numpy(values[n:]).to(rows)[wanted].T
 
     return Conditional(
-        propagate(residuals, residuals.new_zeros(len(residuals), len(order))),
-        lambda: torch.from_numpy(recursion.variances(*graph, n)).to(points)[undo],
+        propagate(residuals, residuals.new_zeros(len(residuals), len(blocks))),
+        lambda: torch.from_numpy(recursion.variances(*graph, n)).to(rows)[wanted],
         lambda white: propagate(white.new_zeros(len(white), n), white),
+        len(blocks),
     )
 
 

@@ -113,7 +113,8 @@ def test_cross_validation_prefers_the_true_correlation(layout):
 def test_standard_errors_match_the_spread_of_repeated_fits():
     x, estimates, errors = points(60), [], []
     for seed in range(40):
-        fitted = nsgp.fit(x, noisy_draws(constant_kernel([[20, -8], [-8, 15]]), x, 15, 0.05, seed), stationary=True)
+        y = noisy_draws(constant_kernel([[20, -8], [-8, 15]]), x, 15, 0.05, seed)
+        fitted = nsgp.fit(x, y, stationary=True, num_scales=1)
         uncertainty = nsgp.FieldUncertainty(fitted, num_probes=2)
         intervals = [
             *uncertainty.fields(x[:1]).values(),

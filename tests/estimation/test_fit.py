@@ -1,3 +1,5 @@
+import warnings
+
 import gpytorch
 import numpy as np
 import pytest
@@ -81,6 +83,9 @@ def test_units_and_origin_do_not_matter(method):
         torch.tensor([6e6, -5]).double(),
     )
     options = {"method": method, "num_basis": 4, "mean": "linear", "num_inducing": 30}
+    if method == "variational":
+        options["max_evaluations"] = 60  # Each step has to be the same, so a few will do.
+        warnings.filterwarnings("ignore", ".*max_evaluations=60")
     first, second = nsgp.fit(x, y, **options), nsgp.fit(x * scale + shift, 1e-6 * y + 1e-3, **options)
     a, b = first.predict(NEW), second.predict(NEW * scale + shift)
     tolerance = 0.05 if method == "variational" else 1e-4  # Adam magnifies rounding.
@@ -131,7 +136,7 @@ def test_every_method_takes_duplicates_gaps_and_groups(method, layout):
     seen = points(8, 160, 3) > 0.25
     labels, rows = seen.nonzero().T
     data = (x, y.where(seen, torch.nan)) if layout == "missing" else (x[rows], y[seen], labels)
-    fitted = nsgp.fit(*data, method=method, num_basis=4, num_inducing=64)
+    fitted = nsgp.fit(*data, method=method, num_basis=4, num_inducing=64, correlation=nsgp.Matern(1.5))
     scores = nsgp.score(fitted.predict(x, noise=True), y.where(~seen, torch.nan))
     assert scores.rmse < 0.45 and 0.88 < scores.coverage <= 1
     assert field_error(fitted) < 0.4
@@ -293,7 +298,9 @@ def test_sphere(method):
     )
     y = noisy_draws(truth, x, 15)
     y[:, x[:, 1] == 90] = y[:, 9:10]
-    fitted = nsgp.fit(x, y, geometry="sphere", method=method, num_basis=4, num_inducing=128)
+    fitted = nsgp.fit(
+        x, y, geometry="sphere", method=method, num_basis=4, num_inducing=128, correlation=truth.correlation
+    )
     close(nsgp.describe_fields(fitted.kernel, x).length_scales.median(0).values / torch.tensor([6000, 3000]), 1.0, 0.12)
 
 

@@ -62,11 +62,17 @@ def test_minibatches_of_shared_blocks_average_to_the_whole():
     close(sum(parts) / 3, value_and_gradient(mll))
 
 
+@pytest.fixture
+def only_shared(monkeypatch):
+    example()
+    for name in "condition_exactly", "condition_by_vecchia":  # These take one pattern at a time.
+        monkeypatch.delattr(f"gpytorch_nsgp.estimation.predictive.{name}")
+
+
 @pytest.mark.parametrize("method", ["exact", "vecchia"])
-def test_predictions_and_draws_for_many_patterns(method, monkeypatch):
+def test_predictions_and_draws_for_many_patterns(method, only_shared):
     (x, y, fitted), new = example(), points(15, 2, 7)
     x, y = x[:50], y[:, :50].masked_fill(points(12, 50) < 0.08, torch.nan)
-    monkeypatch.delattr("gpytorch_nsgp.estimation.predictive.condition_exactly")  # It takes one pattern at a time.
     given, options = fitted.condition_on(x, y), {"method": method, "num_neighbors": 70, "average": False}
     prediction, draws = given.predict(new, **options), given.sample(new, 20_000, **options)
     for k, values in enumerate(y):
@@ -75,3 +81,16 @@ def test_predictions_and_draws_for_many_patterns(method, monkeypatch):
         close(prediction.variance[k], covariance.diagonal(), 1e-5)
         close(draws[:, k].mean(0), mean, 0.02)
         close(draws[:, k].T.cov(), covariance, 0.02)
+
+
+def test_shared_vecchia_predictions_from_few_neighbors(only_shared, backend):
+    x, fitted = points(500), example()[2]
+    y = noisy_draws(fitted.kernel, x, 6, 0.05).masked_fill(points(6, 500) < 0.03, torch.nan)
+    y[0], y[1, x[:, 0] < 0.3], y[-1] = y[0].nan_to_num(), torch.nan, torch.nan
+    y[:, :20] = torch.nan  # Nothing is known here, and the first realization has no other gap.
+    prediction = fitted.condition_on(x, y).predict(x, method="vecchia", average=False)
+    for k, values in enumerate(y[:-1]):
+        mean, covariance = posterior(fitted, x, values, x)
+        assert ((prediction.mean[k] - mean).square() / covariance.diagonal()).mean().sqrt() < 0.1
+        close(prediction.variance[k] / covariance.diagonal(), 1.0, 0.05)
+    close(prediction.variance[-1] / fitted.covariance(x, diag=True), 1.0, 0.05)

@@ -1,0 +1,80 @@
+"""Predictions for many patterns of missing values, which share the work on all the known points."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..backends import dispatch, portable
+from ..backends.composition import Formula
+from . import linalg, neighbors
+from .prediction import Chain, Conditional, chain_factor, condition_along
+from .vecchia import BlockCovariance, inverse_factor_rows
+
+
+class ExactWithGaps:
+    """Conditions many patterns of missing values exactly, with one factorisation of all the known points.
+
+    With P = Ψ⁻¹, the gaps m are normal with precision P_mm given the rest. Kriging from all points is linear in them.
+    """
+
+    def __init__(self, known: Tensor, new: Tensor, profile: Formula, noise: Tensor) -> None:
+        self.new, self.profile = new, profile
+        factor = linalg.cholesky(dispatch.covariance(known, known, profile), noise)
+        self.whitened = linalg.solve_lower(factor, dispatch.covariance(new, known, profile).T)
+        self.weights = linalg.solve_upper(factor, self.whitened).contiguous()
+        self.least_variance = (portable.pairs(new, new, profile) - self.whitened.square().sum(0)).clamp(min=0)
+        self.precision = linalg.invert_in_place(factor).T
+
+    def given(self, rows: Tensor, residuals: Tensor) -> Conditional:
+        """For residuals at some rows of the known points."""
+        filled = residuals.new_zeros(len(residuals), len(self.precision)).index_copy_(1, rows, residuals)
+        gaps = (rows.bincount(minlength=len(self.precision)) == 0).nonzero()[:, 0]
+        of_gaps = self.precision[gaps]
+        factor = linalg.cholesky(of_gaps[:, gaps], 0.0) if len(gaps) else of_gaps[:, gaps]
+        spread = linalg.solve_lower(factor, self.weights[gaps])
+
+        def color(white: Tensor) -> Tensor:
+            prior = dispatch.covariance(self.new, self.new, self.profile)
+            return white @ linalg.root(prior - self.whitened.T @ self.whitened + spread.T @ spread).T
+
+        mean = filled @ self.weights - linalg.solve_lower(factor, of_gaps @ filled.T).T @ spread
+        return Conditional(mean, lambda: self.least_variance + spread.square().sum(0), color, len(self.new))
+
+
+class ChainsWithGaps(NamedTuple):
+    """One chain of new points, given all the known ones, and for each pattern a short one through its gaps."""
+
+    shared: Chain
+    gaps: list[Tensor]  # blocks of known points, in the order of their targets
+
+    @classmethod
+    def of(cls, positions: Tensor, observed: Tensor, num_neighbors: int) -> "ChainsWithGaps":
+        """``positions`` lists the n known points and then the new, and ``observed`` is ``patterns × n``."""
+        shared = Chain.of(positions, observed.shape[1], num_neighbors)
+        ordering = neighbors.Ordering.of(positions[: observed.shape[1]])
+        return cls(shared, [ordering.blocks_after(own, num_neighbors) for own in observed])
+
+
+class VecchiaWithGaps:
+    """Takes a pattern's gaps as unknowns that come before the new points, whose blocks are then the same for all."""
+
+    def __init__(self, covariance: BlockCovariance, points: Tensor, chain: Chain, noise: Tensor) -> None:
+        self.covariance, self.known, self.chain, self.noise = covariance, points[: len(noise)], chain, noise
+        self.rows, self.undo = chain_factor(covariance, points, chain, noise), chain.order.argsort()
+
+    def given(self, gaps: Tensor, residuals: Tensor) -> Conditional:
+        """For the blocks of a pattern's gaps, and its residuals at the other known points."""
+        # The observed points come first. The last entry keeps the padding at −1.
+        count = len(self.known) + len(self.undo)
+        numbers, is_observed = gaps.new_full((count + 1,), -1), gaps.new_ones(count + 1, dtype=torch.bool)
+        is_observed[gaps[:, -1]] = is_observed[len(self.known) :] = False
+        order = torch.cat([is_observed.nonzero()[:, 0], gaps[:, -1], self.chain.blocks[:, -1]])
+        numbers[order] = torch.arange(count, dtype=gaps.dtype, device=gaps.device)
+        blocks, rows = self.chain.blocks, self.rows
+        if len(gaps):
+            padding = blocks.shape[1] - gaps.shape[1], 0
+            own = inverse_factor_rows(gaps, self.covariance, self.known, self.noise)
+            blocks = torch.cat([torch.nn.functional.pad(gaps, padding, value=-1), blocks])
+            rows = torch.cat([torch.nn.functional.pad(own, padding), rows])
+        return condition_along(numbers[blocks], rows, len(gaps) + self.undo, residuals)
