@@ -118,6 +118,21 @@ def test_the_default_kernel_does_not_interpolate_a_few_points_with_its_fields():
     assert error(default) < error(free) / 2
 
 
+@pytest.mark.parametrize("dims", [2, 6])
+def test_the_default_prior_holds_back_long_length_scales_alone(dims):
+    x = points(30, dims)
+    field = nsgp.NonstationaryKernel.from_data(x).anisotropy
+    ((*_, prior, _, _),) = field.named_priors()
+
+    def log_prior(length):
+        field.set_constant(torch.nn.functional.pad(-(length * x.std(0)).log(), (0, dims * (dims - 1) // 2)))
+        return prior.log_prob(field.coefficients)
+
+    close(log_prior(0.01), log_prior(1.0), 1e-6)
+    half_normal = torch.distributions.HalfNormal(0.5).log_prob(torch.tensor([0.0, 2.0]))
+    close(log_prior(7.389 * dims**0.5) - log_prior(1.0), dims * half_normal.diff()[0], 0.05)
+
+
 def test_an_input_transform():
     raw = 100 + 50 * X
 

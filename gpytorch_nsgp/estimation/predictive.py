@@ -113,7 +113,7 @@ class Kriging:
         joint: bool,
         panels: list[Panel] | None = None,
     ) -> None:
-        (x, covariates, owners), model, n = new, ensemble.model, len(data.x)
+        (x, covariates, _), model, n = new, ensemble.model, len(data.x)
         self.ensemble, self.data, self.new, self.points = ensemble, data, new, torch.cat([data.x, x])
         self.panels = data.panels if panels is None else panels
         if data.covariates is not None and covariates is not None:

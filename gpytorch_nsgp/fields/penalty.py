@@ -90,17 +90,34 @@ class DifferencePenalty(QuadraticPenalty):
 class WeakPrior(QuadraticPenalty):
     """Enough to give few points a mode: without any prior, the fields would go on to interpolate them.
 
-    The outputs after the first ``num_dims`` are angles, whose levels it also draws towards no interaction. It follows
-    from the field, and so is not part of the ``state_dict``. The weights were tried on Branin's, Ackley's and
-    Hartmann's functions.
+    It follows from the field, and so is not part of the ``state_dict``. The weights were tried on the functions of
+    Ackley, Branin, Hartmann and Rosenbrock.
+
+    Args:
+        extents: Of the coordinates, if the field is α. The angles' levels are then drawn towards no interaction, and
+            length scales back from beyond the data: there the process is nearly constant, and a ripple in a field
+            imitates y.
     """
 
-    def __init__(self, field: LinearField, num_dims: int) -> None:
-        weights = (1.0, 1.0) if isinstance(field, SplineField) else (5.0 * num_dims, 0.0)
+    _LENGTH_SPREAD = 0.5  # the standard deviation of a half-normal prior on a log length's excess
+
+    level: Tensor
+    least_log_radii: Tensor
+
+    def __init__(self, field: LinearField, num_dims: int, extents: Tensor | None = None) -> None:
+        weights = (5.0, 5.0) if isinstance(field, SplineField) else (25.0 * num_dims, 0.0)
         matrix, level = field.penalty_matrix(*weights), field.constant_coefficients().double()
-        if (num_outputs := field.coefficients.shape[-2]) > num_dims:
-            matrix = matrix.repeat(num_outputs, 1, 1)
-            matrix[num_dims:] += 2 * num_dims * level.outer(level) / level.sum() ** 2
+        level, least = level / level.sum(), matrix.new_empty(0)
+        if extents is not None:
+            matrix = matrix.repeat(field.coefficients.shape[-2], 1, 1)
+            matrix[num_dims:] += 10 * num_dims * level.outer(level)
+            least = -(extents * num_dims**0.5).log()  # Distances grow with the root of the dimension.
         super().__init__(matrix)
-        for name in "matrix", "weight":
-            self.register_buffer(name, getattr(self, name), persistent=False)
+        buffers = {"matrix": self.matrix, "weight": self.weight, "level": level, "least_log_radii": least}
+        for name, buffer in buffers.items():
+            self.register_buffer(name, buffer, persistent=False)
+
+    def log_prob(self, coefficients: Tensor) -> Tensor:
+        least = self.least_log_radii.to(coefficients)
+        excess = (least - coefficients[..., : len(least), :] @ self.level.to(coefficients)).relu()
+        return super().log_prob(coefficients) - 0.5 * (excess / self._LENGTH_SPREAD).square().sum(-1)

@@ -131,23 +131,23 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
         if isinstance(smoothing, str):
             check_choice(smoothing, "smoothing", ["auto"])
 
-        def field(num_outputs: int) -> LinearField:
+        def field(num_outputs: int, extents: Tensor | None = None) -> LinearField:
             if num_basis is None and len(columns) > _MOST_SPLINE_DIRECTIONS:
                 own: LinearField = GPField.from_data(x, num_outputs, _NUM_INDUCING, columns, cycles)
                 own.kernel.requires_grad_(False)
             else:
                 own = SplineField.from_data(x, num_outputs, 5 if num_basis is None else num_basis, columns, cycles)
             if isinstance(smoothing, str):
-                return own.set_prior(WeakPrior(own, num_dims)) if num_basis is None else own
+                return own.set_prior(WeakPrior(own, num_dims, extents)) if num_basis is None else own
             if smoothing is None:
                 return own
             if isinstance(own, SplineField):
                 return own.set_prior(DifferencePenalty(own, smoothing))
             return own.set_prior(QuadraticPenalty(own.roughness_matrix(), smoothing))
 
-        log_radii = math.log(2) - GEOMETRIES[geometry].extents(x[:, :num_dims]).log()
-        alpha = torch.cat([log_radii, x.new_zeros(num_dims * (num_dims - 1) // 2)])
-        fields = field(len(alpha)).set_constant(alpha), field(1) if vary_variance else None
+        extents = GEOMETRIES[geometry].extents(x[:, :num_dims])
+        alpha = torch.cat([math.log(2) - extents.log(), x.new_zeros(num_dims * (num_dims - 1) // 2)])
+        fields = field(len(alpha), extents).set_constant(alpha), field(1) if vary_variance else None
         kernel = cls(num_dims, *fields, correlation, geometry, **kernel_kwargs)
         is_float = isinstance(train_x, Tensor) and train_x.is_floating_point()
         return kernel.to(x.device, train_x.dtype if is_float else torch.get_default_dtype())
