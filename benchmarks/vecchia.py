@@ -60,4 +60,4 @@ if __name__ == "__main__":
     smooth = nsgp.sample_prior(steps["alone"], x[:500], 30) + 0.1 * y[:, :500]
     fitted, new = nsgp.fit(x[:500], smooth, stationary=True, num_scales=1), torch.rand_like(x[:10_000])
     given = {name: fitted.condition_on(x, own) for name, own in gappy.items()}
-    race({name: lambda own=own: own.predict(new, average=False) for name, own in given.items()}, 3)
+    race({name: lambda own=own: own.predict(new, method="vecchia", average=False) for name, own in given.items()}, 3)

@@ -137,7 +137,9 @@ class SplineField(LinearField):
     def _warn_if_outside(self, x: Tensor) -> None:
         sample = self.select_columns(x.detach()[..., :: x.shape[-2] // 1000 + 1, :])
         for column, basis, own in zip(self.columns, self.bases, sample.unbind(-1), strict=True):
-            if not basis.cyclic and ((own < basis.knots[0]) | (own > basis.knots[-1])).double().mean() > 0.5:
+            share = ((own < basis.knots[0]) | (own > basis.knots[-1])).double().mean()
+            # A few distinct values are no data but probes, such as the poles at which a sphere reads its fields.
+            if not basis.cyclic and share > 0.5 and len(own.unique()) > 3:
                 self._has_warned = True
                 warnings.warn(
                     f"Most points lie outside the knots of column {column}, {basis.knots[0]:g} to {basis.knots[-1]:g}, "

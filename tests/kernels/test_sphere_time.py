@@ -39,6 +39,7 @@ def test_nearby_it_is_the_kernel_of_the_tangent_plane():
 
 @pytest.mark.parametrize("num_dims", [2, 3])
 @torch.no_grad()
+@pytest.mark.filterwarnings("error:Most points lie outside")
 def test_it_is_a_continuous_covariance_across_the_seam_and_the_poles(num_dims, backend):
     x = globe(150)[:, :num_dims]
     kernel = random_kernel(x, geometry="sphere", num_dims=num_dims)
