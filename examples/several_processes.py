@@ -8,7 +8,7 @@ torch.distributed.init_process_group("gloo")
 
 # Every rank holds the same data and makes the same call.
 torch.manual_seed(0)
-x = torch.rand(2000, 2, dtype=torch.float64)
+x = torch.rand(1200, 2, dtype=torch.float64)
 y = torch.sin(20 * x[:, 0] ** 2 + 3 * x[:, 1]) + 0.1 * torch.randn(len(x))
 with nsgp.settings.distributed():
     fitted = nsgp.fit(x, y, method="vecchia", num_basis=4, progress=False)

@@ -28,8 +28,8 @@ def label(x: Tensor) -> Tensor:
 x, x_new = torch.rand(800, 2), torch.rand(500, 2)
 model, likelihood = Classifier(x, 48), gpytorch.likelihoods.BernoulliLikelihood()
 elbo = gpytorch.mlls.VariationalELBO(likelihood, model, num_data=len(x))
-optimizer = torch.optim.Adam(model.parameters(), lr=0.03)
-for _ in range(200):
+optimizer = torch.optim.Adam(model.parameters(), lr=0.05)
+for _ in range(100):
     optimizer.zero_grad()
     (-elbo(model(x), label(x))).backward()
     optimizer.step()

@@ -44,7 +44,8 @@ def test_without_numbas_compiler():
     code = """
 import torch, gpytorch_nsgp as nsgp
 x = torch.linspace(0, 1, 60)
-fitted = nsgp.fit(x, torch.sin(9 * x) + 0.1 * torch.cos(300 * x), num_basis=2, method="vecchia", num_neighbors=8)
+y = torch.sin(9 * x) + 0.1 * torch.cos(300 * x)
+fitted = nsgp.fit(x, y, num_basis=2, num_scales=1, method="vecchia", num_neighbors=8)
 print(fitted.predict([0.5]).mean.item())
 """
     output = subprocess.check_output([sys.executable, "-c", code], env=os.environ | {"NUMBA_DISABLE_JIT": "1"})

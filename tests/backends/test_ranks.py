@@ -9,7 +9,6 @@ import pytest
 
 def run(folder, *scenario):
     environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
-    environment["OMP_WAIT_POLICY"] = "passive"  # There are more threads than cores.
     command = [sys.executable, "-m", "tests.backends.two_ranks", folder / "store"]
     ranks = [
         subprocess.Popen(
