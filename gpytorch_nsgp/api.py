@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any, TypedDict, Unpack, overload
 import gpytorch
 import torch
 
-from .checks import ArrayLike, ConvergenceWarning, as_device
 from .fields.spline import Periods
 from .inference.observations import Observations
 from .kernels.correlations import Correlation
@@ -18,6 +17,8 @@ from .pipeline import fit_observations, restore
 from .results.fitted import FittedGP
 from .results.self_checks import early_checks, failures_are_expected, warn_of_failures
 from .results.storage import Record
+from .support.errors import ConvergenceWarning
+from .support.inputs import ArrayLike, as_device
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 
 from .backends import ranks
-from .checks import thinned
 from .estimation.local import fit_locally
 from .estimation.preliminaries import prepare
 from .estimation.stages import Estimation
@@ -27,6 +26,7 @@ from .results.fitted import FittedGP
 from .results.self_checks import early_checks, warn_of_failures
 from .results.storage import ModelFileError, Record, tensors_of
 from .results.variational import FittedVariationalGP
+from .support.tensors import thinned
 
 _VARIATIONAL_PILOT_POINTS = 10_000
 

@@ -19,7 +19,6 @@ from .analysis.scores import cross_validate, score
 from .analysis.uncertainty import FieldUncertainty
 from .api import fit, load, read_data
 from .backends.ranks import on_first_rank
-from .checks import ConvergenceWarning, DataWarning, RankError, SelfCheckWarning, SlowPathWarning
 from .fields.base import ConstantField
 from .fields.basis import BSplineBasis
 from .fields.gp import GPField
@@ -43,6 +42,7 @@ from .model.local_linear import LocalLinearMean
 from .plotting.report import write_report
 from .results.fitted import FittedGP
 from .results.storage import ModelFileError
+from .support.errors import ConvergenceWarning, DataWarning, RankError, SelfCheckWarning, SlowPathWarning
 
 __all__ = [
     "BSplineBasis",

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from .api import fit
-from .checks import import_extra
 from .kernels.correlations import Correlation
+from .support.extras import import_extra
 
 import_extra("sklearn", "sklearn")
 

@@ -15,7 +15,7 @@ from botorch.models.transforms import Normalize
 from botorch.optim.utils import sample_all_priors
 
 import gpytorch_nsgp as nsgp
-from gpytorch_nsgp.checks import control_group_limits
+from gpytorch_nsgp.support.memory import control_group_limits
 from tests.helpers import Model, close, example, points, random_kernel
 
 X = points(40)

@@ -7,9 +7,10 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..checks import ArrayLike, as_kernel_inputs, as_points, check_choice
 from ..kernels.nonstationary import NonstationaryKernel
 from ..kernels.spherical import alpha_to_matrix
+from ..support.arguments import check_choice
+from ..support.inputs import ArrayLike, as_kernel_inputs, as_points
 
 
 class Fields(NamedTuple):

@@ -11,7 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..checks import ArrayLike, all_finite, as_float64, check_count, require_memory
+from ..support.arguments import check_count
+from ..support.inputs import ArrayLike, as_float64
+from ..support.memory import require_memory
+from ..support.tensors import all_finite
 from .eigensurfaces import as_weights
 from .grids import as_grid
 

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from ..api import refit
-from ..checks import standardized
 from ..estimation.diagnostics import Statistic
 from ..inference.neighbors import partition
 from ..inference.observations import Observations, Points
 from ..results.fitted import FittedGP
+from ..support.tensors import standardized
 from .scores import Scores, gaps_in, held_realizations, losses, mean_scores, part_of, predict_part, spatial_folds
 
 BASELINES = "stationary, diagonal", "stationary"

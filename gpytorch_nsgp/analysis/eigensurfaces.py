@@ -9,13 +9,15 @@ from torch import Tensor
 
 from .. import settings
 from ..backends import ranks
-from ..checks import ArrayLike, all_finite, as_float64, as_kernel_inputs, check_choice, check_count, standardized
 from ..inference.exact import require_exact_memory
 from ..inference.neighbors import padded, partition
 from ..inference.observations import Observations
 from ..inference.prediction import seeded, white_noise
 from ..kernels.composed import is_fusable, leaves
 from ..kernels.nonstationary import NonstationaryKernel
+from ..support.arguments import check_choice, check_count
+from ..support.inputs import ArrayLike, as_float64, as_kernel_inputs
+from ..support.tensors import all_finite, standardized
 from .lanczos import leading_eigenpairs, relative_residuals
 
 _DENSE_POINTS = 500

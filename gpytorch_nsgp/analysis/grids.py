@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..checks import ArrayLike, as_float64, as_points, distinct_rows
+from ..support.inputs import ArrayLike, as_float64, as_points
+from ..support.tensors import distinct_rows
 
 
 def as_axes(axes: Sequence[ArrayLike]) -> list[Tensor]:

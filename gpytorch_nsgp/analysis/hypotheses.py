@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from ..api import refit
-from ..checks import ArrayLike, eye, thinned
 from ..estimation.laplace import prior_derivatives
 from ..estimation.objective import Objective
 from ..fields.base import LinearField
@@ -23,6 +22,8 @@ from ..kernels.geometry import GEOMETRIES
 from ..model.gp import Model, make_fields
 from ..model.parameters import Parameters
 from ..results.fitted import FittedGP
+from ..support.inputs import ArrayLike
+from ..support.tensors import eye, thinned
 from .uncertainty import EXACT_INFORMATION_POINTS
 
 

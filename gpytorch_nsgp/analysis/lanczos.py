@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..checks import ConvergenceWarning
+from ..support.errors import ConvergenceWarning
 
 _MOST_BLOCKS = 8  # The basis restarts at this size, which bounds the memory.
 

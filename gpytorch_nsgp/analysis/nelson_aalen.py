@@ -14,8 +14,10 @@ from scipy.interpolate import CubicSpline
 from scipy.stats import qmc
 from torch import Tensor
 
-from ..checks import ArrayLike, all_finite, as_float64, as_kernel_inputs, check_count
 from ..inference.members import KernelMember
+from ..support.arguments import check_count
+from ..support.inputs import ArrayLike, as_float64, as_kernel_inputs
+from ..support.tensors import all_finite
 from .grids import as_axes, grid_points
 
 _SPAN, _STEP = (

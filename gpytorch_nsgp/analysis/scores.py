@@ -12,12 +12,14 @@ import torch
 from torch import Tensor
 
 from ..api import refit
-from ..checks import ArrayLike, as_float64, check_count, standardized
 from ..inference.neighbors import partition
 from ..inference.observations import Observations, Points
 from ..inference.prediction import Prediction
 from ..inference.transforms import BoxCox, TransformedPrediction
 from ..results.fitted import FittedGP
+from ..support.arguments import check_count
+from ..support.inputs import ArrayLike, as_float64
+from ..support.tensors import standardized
 
 _NUM_NODES = 48  # on each side of a value, for the CRPS of a transformed prediction
 

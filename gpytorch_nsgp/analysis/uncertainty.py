@@ -9,7 +9,6 @@ import scipy.stats
 import torch
 from torch import Tensor
 
-from ..checks import ArrayLike, as_points, check_choice, check_count, check_level
 from ..estimation.curvature import Curvature
 from ..estimation.laplace import prior_derivatives
 from ..estimation.objective import Objective
@@ -20,6 +19,8 @@ from ..inference.solvers import make_solver
 from ..kernels.geometry import GEOMETRIES
 from ..kernels.spherical import alpha_to_matrix
 from ..results.fitted import FittedGP
+from ..support.arguments import check_choice, check_count, check_level
+from ..support.inputs import ArrayLike, as_points
 from .anisotropy import closed_form_lag, displaced, fields_of, offsets_between, split_time, velocity_of
 
 EXACT_INFORMATION_POINTS = 2_500  # Beyond this, the information is approximate.

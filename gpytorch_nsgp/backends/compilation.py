@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from .. import settings
-from ..checks import SlowPathWarning, holds_data
+from ..support.errors import SlowPathWarning
+from ..support.tensors import holds_data
 from .composition import Composition
 
 _broken_devices: set[str] = set()  # the kinds on which compilation has failed

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import settings
-from ..checks import holds_data
+from ..support.tensors import holds_data
 from . import portable
 from .autograd import recompute_gradients
 from .composition import Composition, Formula

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, distributed, nn
 from torch.utils.weak import WeakTensorKeyDictionary
 
-from ..checks import RankError
+from ..support.errors import RankError
 
 
 class UnsendableError(TypeError):

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .. import settings
-from ..checks import RankError, SlowPathWarning
+from ..support.errors import RankError, SlowPathWarning
 from . import messages
 
 T = TypeVar("T")

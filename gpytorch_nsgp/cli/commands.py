@@ -9,11 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from ..api import fit, load
-from ..checks import as_device, check_count, import_extra, warn_left_out
 from ..model.options import Options
 from ..plotting.report import write_report
 from ..results.fitted import FittedGP
 from ..results.storage import ModelFileError
+from ..support.arguments import check_count
+from ..support.errors import warn_left_out
+from ..support.extras import import_extra
+from ..support.inputs import as_device
 from .arguments import MOST_VALUES
 from .config import fit_arguments, read_config, study_of
 

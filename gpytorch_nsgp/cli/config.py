@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from ..checks import check_choice
 from ..choices import suggest
 from ..studies import chebyshev, convergence, student_t
+from ..support.arguments import check_choice
 from .arguments import parse, parsers
 
 STUDIES: dict[str, Callable[..., None]] = {

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks import counted
 from ..io import roles
 from ..io.axes import as_array, calendar_of, to_days
 from ..io.files import expand, read_file
 from ..io.joining import join
 from ..io.layouts import Layout, column_attributes
 from ..io.names import find
+from ..support.errors import counted
 from .arguments import MOST_POINTS, MOST_VALUES
 from .inputs import survey_reading
 

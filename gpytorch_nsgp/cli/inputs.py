@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..checks import DataWarning
 from ..io import roles
 from ..io.files import expand, read_file
 from ..io.joining import join
@@ -20,6 +19,7 @@ from ..io.names import find
 from ..io.reading import Reading
 from ..io.samples import select_variable
 from ..io.selection import NoMatch, select
+from ..support.errors import DataWarning
 from .arguments import MOST_POINTS, MOST_VALUES
 
 _NOT_OF_THE_MODEL = "words", "command", "data", "out", "quiet", "overwrite", "no_report", "device"

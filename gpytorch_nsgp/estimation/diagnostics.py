@@ -8,10 +8,10 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from ..backends import dispatch
-from ..checks import standardized, thinned
 from ..inference import linalg, neighbors
 from ..inference.observations import Observations
 from ..model.gp import Model
+from ..support.tensors import standardized, thinned
 
 _MOST_SITES, _REGION_POINTS, _NUM_REGIONS = 2_000, 640, 32
 

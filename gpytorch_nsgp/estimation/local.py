@@ -9,7 +9,6 @@ from torch import Tensor
 
 from .. import settings
 from ..backends import dispatch
-from ..checks import eye
 from ..fields.embedding import Embedding, spread_out
 from ..fields.mixture import MixtureField
 from ..inference import linalg, neighbors
@@ -19,6 +18,7 @@ from ..kernels.geometry import GEOMETRIES
 from ..model.bases import basis_sizes
 from ..model.gp import Fields, Model, make_fields, regress_fields
 from ..model.options import Options
+from ..support.tensors import eye
 from .state import LocalEstimates, State
 
 _BLOCK_SIZE = 128  # A larger neighbourhood is a sum over independent blocks of this size.

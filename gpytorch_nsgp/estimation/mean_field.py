@@ -22,12 +22,12 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from ..checks import ConvergenceWarning
 from ..inference.observations import Observations, Points
 from ..inference.prediction import white_noise
 from ..inference.solvers import Precision, Prior, VecchiaSolver, automatic_method, make_solver
 from ..kernels.geometry import GEOMETRIES
 from ..model.options import Options
+from ..support.errors import ConvergenceWarning
 from .predictive import Ensemble, Kriging
 from .state import State
 

@@ -16,13 +16,13 @@ import torch
 from torch import Tensor
 
 from ..backends import dispatch
-from ..checks import eye, thinned
 from ..inference import linalg, neighbors
 from ..inference.observations import Observations
 from ..inference.prediction import seeded, white_noise
 from ..kernels.patterns import Patterns
 from ..model.gp import Model
 from ..model.options import Options
+from ..support.tensors import eye, thinned
 from .predictive import Ensemble, Kriging
 
 PRIOR_REALIZATIONS = 10  # The weights were set on Pacific, Atlantic, tropical, North American and global fields.

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ..backends.composition import Formula
-from ..checks import eye
 from ..inference.exact import require_exact_memory
 from ..inference.gaps import ChainsWithGaps, ExactWithGaps, VecchiaWithGaps
 from ..inference.neighbors import whitened_positions
@@ -27,6 +26,7 @@ from ..inference.vecchia import BlockCovariance
 from ..model.gp import Model
 from ..model.options import Options
 from ..model.parameters import Parameters
+from ..support.tensors import eye
 from .state import Draws
 
 _SHARED_ENTRIES = 2**23  # of the kriging weights that patterns of missing values share

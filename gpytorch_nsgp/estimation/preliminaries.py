@@ -5,12 +5,12 @@ import math
 
 import torch
 
-from ..checks import thinned
 from ..inference.observations import Observations
 from ..inference.solvers import automatic_method, make_solver
 from ..inference.transforms import BoxCox
 from ..model.admission import check_amount
 from ..model.options import Options
+from ..support.tensors import thinned
 from .mean_field import MeanField
 from .power import best_power, geometric_mean
 from .stages import BREAK_EVEN_POINTS, Estimation

@@ -9,7 +9,6 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from ..backends import dispatch
-from ..checks import distinct_rows, thinned
 from ..inference import linalg
 from ..inference.neighbors import whitened_positions
 from ..inference.observations import Observations
@@ -19,6 +18,7 @@ from ..model.gp import Model
 from ..model.options import Options
 from ..model.parameters import Levels
 from ..model.priors import Priors, Reference
+from ..support.tensors import distinct_rows, thinned
 from .objective import Objective
 from .scoring import Evaluator, Scoring
 

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from ..checks import thinned
 from ..inference.leave_one_out import LeaveOneOut, leave_one_out
 from ..inference.observations import Observations
 from ..inference.solvers import Solver, VecchiaSolver, make_solver
@@ -17,6 +16,7 @@ from ..model.bases import basis_sizes
 from ..model.options import Options
 from ..model.parameters import Parameters
 from ..model.priors import NOISE_FLOOR, Priors
+from ..support.tensors import thinned
 from .diagnostics import region_coverage
 from .journal import Journal
 from .laplace import draw_offsets, mean_root, with_scale_held

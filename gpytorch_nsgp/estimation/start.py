@@ -6,7 +6,6 @@ import math
 import torch
 from torch import Tensor
 
-from ..checks import distinct_rows, thinned
 from ..inference.observations import Observations
 from ..inference.solvers import Solver
 from ..inference.transforms import BoxCox
@@ -19,6 +18,7 @@ from ..model.means import RegressionMean
 from ..model.options import Options
 from ..model.parameters import Levels, Parameters
 from ..model.priors import Reference
+from ..support.tensors import distinct_rows, thinned
 from .diagnostics import shared_share
 from .mean_field import MeanField
 from .state import State, modelled

@@ -5,13 +5,13 @@ import math
 import gpytorch
 import torch
 
-from ..checks import thinned
 from ..fields.embedding import spread_out
 from ..inference import neighbors
 from ..inference.observations import Observations
 from ..inference.prediction import seeded
 from ..model.options import Options
 from ..model.variational import VariationalModel
+from ..support.tensors import thinned
 from .penalties import register_penalties
 from .stages import progress_bar
 from .state import State

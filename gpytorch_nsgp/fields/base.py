@@ -8,7 +8,9 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
-from ..checks import ArrayLike, check_count, eye
+from ..support.arguments import check_count
+from ..support.inputs import ArrayLike
+from ..support.tensors import eye
 
 
 class Geometric(gpytorch.Module):

@@ -8,7 +8,9 @@ import torch
 from scipy.interpolate import BSpline
 from torch import Tensor
 
-from ..checks import ArrayLike, as_float64, check_choice, check_count, eye
+from ..support.arguments import check_choice, check_count
+from ..support.inputs import ArrayLike, as_float64
+from ..support.tensors import eye
 from .base import Geometric
 
 _MARGIN = 0.25  # Any more, and fields would carry their slopes far beyond the data.

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from ..checks import check_varying
+from ..support.arguments import check_varying
 from .base import Geometric
 
 

@@ -6,7 +6,9 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
-from ..checks import ArrayLike, as_points, check_count, eye
+from ..support.arguments import check_count
+from ..support.inputs import ArrayLike, as_points
+from ..support.tensors import eye
 from .base import LinearField
 from .embedding import Embedding, spread_out
 from .penalty import QuadraticPenalty

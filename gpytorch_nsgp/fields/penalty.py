@@ -6,7 +6,9 @@ import torch
 from gpytorch.priors import Prior
 from torch import Tensor, nn
 
-from ..checks import ArrayLike, as_float64, check_count, eye
+from ..support.arguments import check_count
+from ..support.inputs import ArrayLike, as_float64
+from ..support.tensors import eye
 from .base import LinearField
 from .spline import SplineField
 

@@ -13,7 +13,10 @@ from torch import Tensor, nn
 from ..backends.cpu.jit import as_array
 from ..backends.cpu.splines import TensorSpline
 from ..backends.dispatch import on_cpu_path
-from ..checks import ArrayLike, as_points, check_count, check_varying, holds_data, require_memory
+from ..support.arguments import check_count, check_varying
+from ..support.inputs import ArrayLike, as_points
+from ..support.memory import require_memory
+from ..support.tensors import holds_data
 from .base import LinearField
 from .basis import BSplineBasis
 

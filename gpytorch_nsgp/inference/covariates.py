@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..checks import ArrayLike
 from ..choices import suggest
+from ..support.inputs import ArrayLike
 
 
 class Encoding(NamedTuple):

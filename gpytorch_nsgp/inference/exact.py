@@ -9,7 +9,8 @@ from torch import Tensor
 from .. import settings
 from ..backends import functional
 from ..backends.autograd import recompute_gradients
-from ..checks import holds_data, require_memory
+from ..support.memory import require_memory
+from ..support.tensors import holds_data
 from . import linalg
 from .neighbors import padded
 from .process import Terms

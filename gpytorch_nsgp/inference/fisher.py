@@ -15,9 +15,9 @@ from torch import Tensor
 from .. import settings
 from ..backends import dispatch
 from ..backends.composition import Formula
-from ..checks import eye
 from ..fields.base import LinearField
 from ..kernels.scales import ScaleSum
+from ..support.tensors import eye
 from . import linalg, neighbors
 from .observations import Observations
 from .solvers import NoiseFloor, silence

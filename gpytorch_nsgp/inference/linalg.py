@@ -12,7 +12,8 @@ from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from ..checks import DivergedError, all_finite, eye, holds_data
+from ..support.errors import DivergedError
+from ..support.tensors import all_finite, eye, holds_data
 
 T = TypeVar("T")
 

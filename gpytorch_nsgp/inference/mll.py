@@ -13,8 +13,9 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from ..backends import functional, ranks
-from ..checks import all_finite, check_count, holds_data
 from ..kernels.composed import warn_once_unless_fusable
+from ..support.arguments import check_count
+from ..support.tensors import all_finite, holds_data
 from .conditioning import Conditioning
 from .exact import exact_terms, missing_patterns, require_exact_memory
 from .members import KernelMember

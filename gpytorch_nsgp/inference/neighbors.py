@@ -10,7 +10,8 @@ from torch import Tensor
 from ..backends.cpu import kdtree
 from ..backends.cpu.jit import as_array
 from ..backends.profile import num_coordinates
-from ..checks import ArrayLike, as_points, check_count
+from ..support.arguments import check_count
+from ..support.inputs import ArrayLike, as_points
 
 
 def whitened_positions(features: Tensor) -> Tensor:

@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import ArrayLike, as_float64, as_points, lexical_order
+from ..support.inputs import ArrayLike, as_float64, as_points
+from ..support.tensors import lexical_order
 from .covariates import Encoding
 from .exact import missing_patterns
 

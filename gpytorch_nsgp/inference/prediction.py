@@ -15,7 +15,9 @@ from ..backends import dispatch, portable
 from ..backends.composition import Formula
 from ..backends.cpu import recursion
 from ..backends.cpu.jit import as_array
-from ..checks import ArrayLike, as_kernel_inputs, check_choice, check_count, check_level, require_memory
+from ..support.arguments import check_choice, check_count, check_level
+from ..support.inputs import ArrayLike, as_kernel_inputs
+from ..support.memory import require_memory
 from . import linalg, neighbors
 from .exact import require_exact_memory
 from .members import KernelMember

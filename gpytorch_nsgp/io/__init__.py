@@ -1,6 +1,6 @@
 """Tables and grids, in and out. These modules need the ``io`` extra."""
 
-from ..checks import import_extra
+from ..support.extras import import_extra
 
 for _module in ("pandas", "xarray"):
     import_extra(_module, "io")

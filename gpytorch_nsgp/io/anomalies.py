@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 
-from ..checks import counted, warn_left_out
 from ..kernels.geometry import Sphere
+from ..support.errors import counted, warn_left_out
 from .axes import calendar_of, to_days
 
 

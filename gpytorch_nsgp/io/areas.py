@@ -6,8 +6,8 @@ import numpy as np
 import torch
 
 from ..analysis.grids import is_grid
-from ..checks import distinct_rows
 from ..kernels.geometry import GEOMETRIES
+from ..support.tensors import distinct_rows
 from .axes import Axis
 from .layouts import Layout
 

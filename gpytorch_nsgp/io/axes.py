@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..checks import import_extra
+from ..support.extras import import_extra
 from .decoding import SENTINELS
 from .names import normalize, words_of
 

@@ -6,7 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from ..checks import import_extra, warn_of_data
+from ..support.errors import warn_of_data
+from ..support.extras import import_extra
 from .decoding import as_numbers
 from .names import is_time_name
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..checks import warn_left_out
+from ..support.errors import warn_left_out
 
 # Numbers that files use for "missing" without declaring it. They count as such only far from all other values.
 SENTINELS = np.array([

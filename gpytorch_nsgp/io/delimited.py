@@ -16,7 +16,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..checks import warn_of_data
+from ..support.errors import warn_of_data
 from .headers import SEARCH_ROWS, Row, columns_of
 from .reading import Reading
 from .tables import as_frame

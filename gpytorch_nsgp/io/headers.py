@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from ..checks import warn_left_out, warn_of_data
+from ..support.errors import warn_left_out, warn_of_data
 from .cells import MISSING
 from .names import find, normalize
 from .reading import Reading

@@ -7,7 +7,7 @@ from typing import BinaryIO
 
 import xarray as xr
 
-from ..checks import import_extra
+from ..support.extras import import_extra
 
 _TYPE_SIZES = 0, 1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8  # by the format's number for each type
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..checks import warn_left_out
+from ..support.errors import warn_left_out
 from .axes import Axis, degrees_in
 from .decoding import far_sentinels
 from .layouts import Layout

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..checks import warn_of_data
 from ..results.fitted import FittedGP
+from ..support.errors import warn_of_data
 from .anomalies import Anomalies, cells_with_anomalies
 from .axes import degrees_in, is_no_angle
 from .columns import Columns

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..checks import check_level
+from ..support.arguments import check_level
 from .axes import Axis
 from .labelled import LabelledGP
 from .layouts import Layout

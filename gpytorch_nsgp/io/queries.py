@@ -10,8 +10,8 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from ..checks import as_points
 from ..inference.observations import Observations, as_variances
+from ..support.inputs import as_points
 from .axes import as_array, calendar_of
 from .columns import Table, as_names, available, read_columns
 from .layouts import Layout, Leading, name_of_row, with_index_columns

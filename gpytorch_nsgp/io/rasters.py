@@ -8,7 +8,8 @@ import numpy as np
 import torch
 import xarray as xr
 
-from ..checks import import_extra, require_memory
+from ..support.extras import import_extra
+from ..support.memory import require_memory
 
 
 def open_zarr(path: Path) -> dict[str, xr.Dataset]:

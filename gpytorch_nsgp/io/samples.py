@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..checks import warn_left_out
 from ..inference.covariates import is_missing
+from ..support.errors import warn_left_out
 from .anomalies import Anomalies
 from .axes import Axis, as_array
 from .columns import Columns, Table, available, by_point, read_columns

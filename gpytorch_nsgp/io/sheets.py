@@ -8,7 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from ..checks import import_extra, warn_of_data
+from ..support.errors import warn_of_data
+from ..support.extras import import_extra
 from .headers import SEARCH_ROWS, Row, columns_of, count_matches, wanted_names
 from .layouts import with_index_columns
 from .names import find

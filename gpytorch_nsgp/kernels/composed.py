@@ -15,7 +15,7 @@ from torch import Tensor
 from ..backends.composition import Composition
 from ..backends.formula import Form, Linear, Nonstationary, Stationary
 from ..backends.profile import Family, Profile
-from ..checks import SlowPathWarning
+from ..support.errors import SlowPathWarning
 from .correlations import Matern
 from .nonstationary import NonstationaryKernel, exceeds_dense_size, same_points
 from .operator import MatrixFreeCovariance

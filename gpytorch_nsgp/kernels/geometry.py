@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..checks import holds_data
+from ..support.tensors import holds_data
 from .spherical import alpha_to_inverse, log_planar_radius
 
 EARTH_RADIUS_KM = 6371.0

@@ -13,21 +13,15 @@ from torch import Tensor, nn
 from .. import settings
 from ..backends import dispatch, portable
 from ..backends.profile import num_coordinates
-from ..checks import (
-    ArrayLike,
-    DivergedError,
-    all_finite,
-    as_points,
-    check_choice,
-    check_count,
-    check_varying,
-    holds_data,
-)
 from ..fields.base import LinearField
 from ..fields.basis import BSplineBasis
 from ..fields.gp import GPField
 from ..fields.penalty import DifferencePenalty, QuadraticPenalty, WeakPrior
 from ..fields.spline import Periods, SplineField, resolve_columns, resolve_periods
+from ..support.arguments import check_choice, check_count, check_varying
+from ..support.errors import DivergedError
+from ..support.inputs import ArrayLike, as_points
+from ..support.tensors import all_finite, holds_data
 from .correlations import Correlation, Matern
 from .geometry import GEOMETRIES, make_geometry
 from .operator import MatrixFreeCovariance

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..backends import dispatch, portable, products
 from ..backends.composition import Formula
-from ..checks import require_memory
+from ..support.memory import require_memory
 
 
 class MatrixFreeCovariance(LinearOperator):

@@ -4,9 +4,12 @@ import math
 
 import torch
 
-from ..checks import check_varying, distinct_rows, require_memory, warn_left_out
 from ..inference.observations import Observations
 from ..kernels.geometry import GEOMETRIES, at_pole
+from ..support.arguments import check_varying
+from ..support.errors import warn_left_out
+from ..support.memory import require_memory
+from ..support.tensors import distinct_rows
 from .bases import basis_sizes
 from .means import RegressionMean
 from .options import Options

@@ -2,9 +2,9 @@
 
 import math
 
-from ..checks import distinct_rows
 from ..fields.spline import resolve_sizes
 from ..inference.observations import Observations
+from ..support.tensors import distinct_rows
 from .options import Options
 
 MOST_COEFFICIENTS = 2000  # in all fields together. Estimating the scales costs the cube of this.

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..checks import eye
 from ..fields.spline import SplineField
 from ..inference import linalg
+from ..support.tensors import eye
 from .options import Options
 from .parameters import Term
 

@@ -11,7 +11,6 @@ from torch import Tensor
 from ..backends.composition import Composition
 from ..backends.formula import Difference
 from ..backends.profile import Family, Profile
-from ..checks import thinned
 from ..fields.base import ConstantField, LinearField
 from ..fields.gp import GPField
 from ..fields.spline import SplineField
@@ -22,6 +21,7 @@ from ..kernels.geometry import GEOMETRIES
 from ..kernels.nonstationary import NonstationaryKernel
 from ..kernels.patterns import PatternKernel, Patterns
 from ..kernels.scales import Scale, ScaleSum
+from ..support.tensors import thinned
 from .means import RegressionMean
 from .noise import FieldNoise, gaussian_likelihood
 from .options import Options

@@ -5,9 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from ..checks import ArrayLike, eye
 from ..inference.neighbors import partition
 from ..inference.observations import Observations
+from ..support.inputs import ArrayLike
+from ..support.tensors import eye
 from .means import RegressionMean
 
 _MOST_CELLS = 2048  # More points than this are averaged over cells, which leaves linear functions unchanged.

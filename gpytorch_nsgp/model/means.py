@@ -6,8 +6,8 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
-from ..checks import eye
 from ..kernels.geometry import GEOMETRIES
+from ..support.tensors import eye
 
 _COLLINEAR = 1e-12  # the least eigenvalue of the mean products of the standardised columns
 

@@ -12,12 +12,12 @@ import gpytorch
 import numpy as np
 from torch import Tensor
 
-from ..checks import check_choice, check_count
 from ..choices import LIKELIHOODS, MEANS, METHODS, PROCESSES, TRANSFORMS
 from ..fields.spline import resolve_columns
 from ..kernels.correlations import Correlation, Matern
 from ..kernels.geometry import GEOMETRIES
 from ..kernels.nonstationary import resolve_cycles, resolve_num_dims
+from ..support.arguments import check_choice, check_count
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..checks import eye
 from ..fields.base import ConstantField, LinearField
+from ..support.tensors import eye
 from .gp import Model
 from .options import Options
 

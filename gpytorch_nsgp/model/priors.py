@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..checks import eye
 from ..inference.observations import Observations
 from ..kernels.correlations import Matern
 from ..kernels.geometry import GEOMETRIES
 from ..kernels.scales import TYPICAL_LOADING
+from ..support.tensors import eye
 from .field_priors import Scales, field_groups
 from .options import Options
 from .parameters import Parameters

@@ -9,10 +9,10 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from ..backends import dispatch, portable
-from ..checks import eye, thinned
 from ..inference import linalg
 from ..inference.likelihoods import PoissonLikelihood
 from ..inference.observations import Observations
+from ..support.tensors import eye, thinned
 from .gp import Model
 from .options import Options
 

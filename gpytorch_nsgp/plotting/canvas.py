@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import ArrayLike, as_float64, import_extra
+from ..support.extras import import_extra
+from ..support.inputs import ArrayLike, as_float64
 
 Axes = Any  # Matplotlib is imported only when a figure is drawn.
 

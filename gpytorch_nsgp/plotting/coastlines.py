@@ -5,7 +5,7 @@ from importlib import resources
 
 import numpy as np
 
-from ..checks import import_extra
+from ..support.extras import import_extra
 from .canvas import Axes, axis_or_new
 
 

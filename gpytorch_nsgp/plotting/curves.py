@@ -6,7 +6,8 @@ import numpy as np
 
 from ..analysis.scores import Scores
 from ..analysis.uncertainty import Interval
-from ..checks import ArrayLike, check_choice
+from ..support.arguments import check_choice
+from ..support.inputs import ArrayLike
 from .canvas import Axes, axis_or_new, numbers, plain
 
 

@@ -9,10 +9,11 @@ from ..analysis.anisotropy import correlation_around, propagation_velocity
 from ..analysis.baselines import empirical_correlation
 from ..analysis.eigensurfaces import Eigensurfaces
 from ..analysis.grids import as_grid, is_grid
-from ..checks import ArrayLike, as_points, import_extra
 from ..kernels.geometry import EARTH_RADIUS_KM
 from ..kernels.nonstationary import NonstationaryKernel
 from ..results.fitted import FittedGP
+from ..support.extras import import_extra
+from ..support.inputs import ArrayLike, as_points
 from .canvas import Axes, axis_or_new, numbers, plain
 
 

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from ..backends import ranks
-from ..checks import ArrayLike, as_points, check_choice, check_count
 from ..estimation.penalties import register_penalties
 from ..estimation.predictive import Ensemble, Kriging
 from ..estimation.state import State
@@ -22,6 +21,8 @@ from ..inference.process import StudentTProcess
 from ..inference.solvers import automatic_method
 from ..kernels.nonstationary import NonstationaryKernel
 from ..model.options import Options
+from ..support.arguments import check_choice, check_count
+from ..support.inputs import ArrayLike, as_points
 from . import storage
 from .self_checks import Check, run_checks
 from .summary import Coefficient, coefficients, summarize

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..checks import SelfCheckWarning, thinned
 from ..estimation.diagnostics import Statistic
 from ..estimation.state import State
 from ..inference.leave_one_out import LeaveOneOut
@@ -17,6 +16,8 @@ from ..inference.observations import Observations
 from ..kernels.geometry import GEOMETRIES
 from ..kernels.nonstationary import NonstationaryKernel
 from ..model.options import Options
+from ..support.errors import SelfCheckWarning
+from ..support.tensors import thinned
 
 COVERAGE = 0.90, 0.985  # of 95% intervals, before the allowance for sampling error
 _SCORE_MARGIN = 0.01  # nats for each value, likewise

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..checks import thinned
 from ..estimation.state import State
 from ..inference.observations import Observations
 from ..inference.process import StudentTProcess
 from ..kernels.nonstationary import NonstationaryKernel
 from ..model.field_priors import SHARED_PATTERNS, Scales
 from ..model.options import Options
+from ..support.tensors import thinned
 from .self_checks import Check
 
 

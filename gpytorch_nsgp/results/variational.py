@@ -5,7 +5,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import ArrayLike, check_count
 from ..estimation.state import State
 from ..estimation.variational import BATCH_SIZE
 from ..inference import linalg
@@ -14,6 +13,8 @@ from ..inference.observations import Observations
 from ..inference.prediction import Prediction, seeded, white_noise
 from ..model.options import Options
 from ..model.variational import VariationalModel
+from ..support.arguments import check_count
+from ..support.inputs import ArrayLike
 from . import storage
 from .fitted import FittedGP
 

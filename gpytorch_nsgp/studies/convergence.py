@@ -14,12 +14,12 @@ from ..analysis.baselines import cfve
 from ..analysis.eigensurfaces import eigensurfaces
 from ..analysis.nelson_aalen import expected_nelson_aalen
 from ..api import refit
-from ..checks import ConvergenceWarning
 from ..kernels.correlations import Matern
 from ..kernels.nonstationary import NonstationaryKernel
 from ..plotting.canvas import panels
 from ..plotting.curves import plot_cfve, plot_nelson_aalen
 from ..plotting.maps import plot_field
+from ..support.errors import ConvergenceWarning
 from .common import KERNEL_ALONE, draw, save_eigensurfaces, save_table, unit_axis, unit_grid
 
 NOISE = 0.01

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from ...analysis.comparison import compare
-from ...checks import import_extra
 from ...results.storage import replacing
+from ...support.extras import import_extra
 from . import covariance, diagnostics, markup, predictions
 from .domain import Domain
 from .verdict import verdict

@@ -7,7 +7,7 @@ import numpy as np
 from ...analysis.anisotropy import propagation_velocity
 from ...analysis.eigensurfaces import eigensurfaces
 from ...analysis.uncertainty import FieldUncertainty, Interval
-from ...checks import distinct_rows, thinned
+from ...support.tensors import distinct_rows, thinned
 from ..canvas import panels, plain
 from ..curves import plot_cfve, plot_interval
 from ..maps import plot_ellipses, plot_field, plot_velocity

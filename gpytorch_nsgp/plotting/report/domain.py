@@ -10,9 +10,11 @@ from scipy.spatial import ConvexHull, KDTree, QhullError
 from torch import Tensor
 
 from ...analysis.grids import as_grid, grid_points, is_grid
-from ...checks import counted, distinct_rows, import_extra, thinned
 from ...inference.observations import Points
 from ...results.fitted import FittedGP
+from ...support.errors import counted
+from ...support.extras import import_extra
+from ...support.tensors import distinct_rows, thinned
 from ..canvas import Axes, panels, plain
 from ..coastlines import plot_coastlines
 from .markup import number, quantity

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...checks import thinned
 from ...inference.observations import Observations
 from ...inference.prediction import Prediction
+from ...support.tensors import thinned
 from ..canvas import numbers, plain
 from ..maps import plot_field
 from . import markup

@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from ...analysis.comparison import BASELINES, Comparison
-from ...checks import thinned
 from ...results.self_checks import COVERAGE
+from ...support.tensors import thinned
 from .domain import Domain
 from .markup import finding, number, quantity
 from .quantities import Quantity, quantities

@@ -1,0 +1,1 @@
+"""What every other folder uses: checks, conversions and errors."""

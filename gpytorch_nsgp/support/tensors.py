@@ -1,0 +1,47 @@
+"""Small operations on tensors that PyTorch lacks."""
+
+import torch
+from torch import Tensor
+from torch._subclasses.fake_tensor import is_fake
+
+
+def holds_data(tensor: Tensor) -> bool:
+    """False for tensors whose values cannot be read: meta, fake, or inside a ``torch.func`` transform."""
+    return not (tensor.is_meta or is_fake(tensor) or torch._C._are_functorch_transforms_active())
+
+
+def all_finite(tensor: Tensor) -> bool:
+    if tensor.numel() == 0 or not holds_data(tensor):
+        return True
+    # A sum is finite only if its terms are, and is much quicker than testing each.
+    tensor = tensor.detach()
+    return bool(tensor.sum().isfinite()) or bool(tensor.isfinite().all())
+
+
+def eye(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def lexical_order(points: Tensor) -> Tensor:
+    order = points[:, -1].argsort(stable=True)
+    for column in reversed(range(points.shape[1] - 1)):
+        order = order[points[order, column].argsort(stable=True)]
+    return order
+
+
+def distinct_rows(points: Tensor) -> Tensor:
+    """In lexical order. On the CPU, ``Tensor.unique(dim=0)`` is far slower."""
+    points = points[lexical_order(points)]
+    return torch.cat([points[:1], points[1:][(points[1:] != points[:-1]).any(1)]])
+
+
+def thinned(x: Tensor, most: int) -> Tensor:
+    """At most ``most`` rows. A fixed stride could fall in step with the rows of a grid."""
+    if len(x) <= most:
+        return x
+    return x[torch.randperm(len(x), generator=torch.Generator().manual_seed(0), device="cpu")[:most].to(x.device)]
+
+
+def standardized(points: Tensor) -> Tensor:
+    """Columns of mean 0 and standard deviation 1. A constant one becomes zero."""
+    return (points - points.mean(0)) / points.std(0).nan_to_num(1.0).clamp(min=torch.finfo(points.dtype).tiny)
