@@ -99,6 +99,7 @@ def fit(
     num_dims: int | None = ...,
     **options: Unpack[_Keywords],
 ) -> FittedGP: ...
+@torch.inference_mode(False)
 def fit(
     x: ArrayLike,
     y: ArrayLike = None,
@@ -125,7 +126,7 @@ def fit(
     num_patterns: int | str = "auto",
     num_dims: int | None = None,
     likelihood: str = "gaussian",
-    field: str = "spline",
+    field: str = "auto",
     field_kernel: gpytorch.kernels.Kernel | None = None,
     num_neighbors: int = 30,
     num_inducing: int = 256,
@@ -153,7 +154,7 @@ def fit(
         y: ``n``, or ``r × n`` for r independent realizations. NaN is a missing value.
         groups: A realization's label for each row, where each realization has its own points.
         correlation: By default a Matérn whose ν is estimated. It is copied; a learnable shape is estimated.
-        num_basis: Spline functions in each direction (with ``field="gp"``, inducing points), or
+        num_basis: Spline functions in each direction (or additive terms for each, or inducing points), or
             ``"auto"`` to refine until the prior, not the basis, limits the detail.
         smoothing: ``"auto"`` estimates the fields' priors. A number, or one for each of the kernel's fields, is
             the weight of a roughness penalty that takes their place.
@@ -183,7 +184,8 @@ def fit(
             their number by cross-validation, in a nonstationary fit of at least four realizations.
         num_dims: How many leading columns are coordinates; the rest are covariates for the fields.
         likelihood: ``"student_t"``, ``"bernoulli"`` or ``"poisson"``, for the variational method.
-        field: ``"spline"``, or ``"gp"`` for fields over many columns.
+        field: ``"spline"``; ``"additive"``, a sum over the columns, with constant axes beyond three coordinates; or
+            ``"gp"``. ``"auto"`` is additive beyond three columns, unless ``num_basis`` or ``smoothing`` is given.
         field_kernel: The kernel of GP fields, on standardised columns. Its parameters are kept.
         num_neighbors: For the Vecchia method.
         num_inducing: For the variational method.
@@ -229,16 +231,16 @@ def fit(
         raise TypeError(
             "value, coords, realization, covariates, detrend and standardize need a DataArray or DataFrame, without y."
         )
-    earlier = None if start is None else start.state
+    earlier = None if start is None else start.state.model
     is_part = isinstance(x, Observations)
     data = x if is_part else Observations.of(x, y, groups, device=device).with_columns(mean_covariates, known_noise)
     fitted = fit_observations(data, choices, earlier, checkpoint, progress, is_part)
     if all(isinstance(name, str) for name in getattr(x, "columns", [None])):
-        fitted.state.column_names = list(x.columns)
+        fitted.column_names = list(x.columns)
     if not fitted.converged:
         warnings.warn(f"The fit did not converge: {fitted.state.problem}.", ConvergenceWarning, stacklevel=2)
     if not fitted.state.interrupted:
-        warn_of_failures(check for check in fitted.checks() if check not in early_checks(fitted.state))
+        warn_of_failures(check for check in fitted.checks() if check not in early_checks(fitted.state.diagnostics))
     return fitted if labelling is None else labelling.label(fitted)
 
 
@@ -251,6 +253,7 @@ def refit(*arguments: Any, **options: Any) -> FittedGP:
         failures_are_expected.reset(token)
 
 
+@torch.inference_mode(False)
 def load(
     path: str | os.PathLike[str],
     device: torch.device | str = "cpu",

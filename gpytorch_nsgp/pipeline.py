@@ -9,10 +9,10 @@ import numpy as np
 import torch
 
 from .backends import ranks
+from .estimation.estimate import Estimate
 from .estimation.local import fit_locally
 from .estimation.preliminaries import prepare
-from .estimation.stages import Estimation
-from .estimation.state import State
+from .estimation.stages import estimate
 from .estimation.variational import fit_variationally, working_response
 from .inference import transforms
 from .inference.exact import require_exact_memory
@@ -20,6 +20,7 @@ from .inference.observations import Observations
 from .inference.solvers import automatic_method
 from .kernels.correlations import Correlation
 from .model.admission import check_amount, check_columns, check_fields, check_mean, without_pole_copies
+from .model.gp import Model
 from .model.options import Options
 from .results.checkpoints import Checkpoint
 from .results.fitted import FittedGP
@@ -34,7 +35,7 @@ _VARIATIONAL_PILOT_POINTS = 10_000
 def fit_observations(
     data: Observations,
     choices: dict[str, Any],
-    start: State | None,
+    start: Model | None,
     checkpoint: str | os.PathLike[str] | None,
     progress: bool | None,
     is_part: bool = False,
@@ -53,36 +54,53 @@ def fit_observations(
 
         record, interrupted = ranks.on_first_rank(lead)
         shared = restore(record, data.x.device, choices["correlation"], choices["field_kernel"])
-        shared.state.interrupted = interrupted
+        shared.state = dataclasses.replace(shared.state, interrupted=interrupted)
         return shared
     began = time.perf_counter()
     data, options, method = _admit(data, choices)
     if not is_part:
         check_mean(data, options)
-    if start is not None:
-        kernel = start.model.covar_module
-        if (kernel.num_dims, kernel.geometry) != (options.num_dims, options.geometry):
-            raise ValueError("start has other coordinates or another geometry than this fit.")
+    if start is not None and (start.covar_module.num_dims, start.covar_module.geometry) != (
+        options.num_dims,
+        options.geometry,
+    ):
+        raise ValueError("start has other coordinates or another geometry than this fit.")
 
-    problem = _gaussian_problem(data, options, method)
-    saved = Checkpoint(checkpoint, *problem)
-    state = _starting_state(saved.read(), *problem[:2], progress)
-    if state.reference is None:  # A checkpoint of format 1 or 2 has no priors to resume with.
-        start, state = state, prepare(*problem[:2], progress)
-    warn_of_failures(early_checks(state))  # The fit may take long on such data.
-    if state.stage != "done":
-        Estimation(*problem, state, saved.write).run(start, progress)
-        if state.stage == "done":
-            saved.write(state)
-
-    if method == "local" and not state.interrupted:
-        fit_locally(data, options, state)
+    result = _estimate_or_resume(*_gaussian_problem(data, options, method), start, checkpoint, progress)
+    earlier_seconds, variational = result.seconds, None
+    if method == "local" and not result.interrupted:
+        result = fit_locally(data, options, result)
     if method == "variational":
-        fitted: FittedGP = FittedVariationalGP(data, options, state, fit_variationally(data, options, state, progress))
-    else:
-        fitted = FittedGP(data, options, method, state)
-    state.seconds += time.perf_counter() - began
-    return fitted
+        result, variational = fit_variationally(data, options, result, progress)
+    result = dataclasses.replace(result, seconds=earlier_seconds + time.perf_counter() - began)
+    if variational is not None:
+        return FittedVariationalGP(data, options, result, variational)
+    return FittedGP(data, options, method, result)
+
+
+def _estimate_or_resume(
+    data: Observations,
+    options: Options,
+    method: str,
+    earlier: Model | None,
+    path: str | os.PathLike[str] | None,
+    progress: bool | None,
+) -> Estimate:
+    checkpoint = Checkpoint(path, data, options, method)
+    saved = checkpoint.read()
+    is_finished = saved is not None and saved.draws is not None
+    start = saved if saved is not None and is_finished else prepare(data, options, progress)
+    warn_of_failures(early_checks(start.diagnostics))  # The fit may take long on such data.
+    if is_finished:
+        return start
+    if saved is not None and saved.journal:  # The fit begins anew, and retraces it.
+        start = dataclasses.replace(start, journal=saved.journal, seconds=saved.seconds)
+    elif saved is not None:  # Before format 4 there was none.
+        earlier = saved.model
+    result = estimate(data, options, method, start, earlier, progress, checkpoint.write_if_due)
+    if result.draws is not None:
+        checkpoint.write(result)
+    return result
 
 
 def _terms_of_agreement(data: Observations, choices: dict[str, Any]) -> dict[str, Any]:
@@ -97,18 +115,9 @@ def _terms_of_agreement(data: Observations, choices: dict[str, Any]) -> dict[str
     return arrays | modules | plain
 
 
-def _starting_state(saved: State | None, data: Observations, options: Options, progress: bool | None) -> State:
-    """With a journal, the fit begins anew and retraces it. Format 3 has none, and goes on from its parameters."""
-    if saved is None:
-        return prepare(data, options, progress)
-    if saved.journal.entries:
-        return dataclasses.replace(prepare(data, options, progress), journal=saved.journal, seconds=saved.seconds)
-    return saved
-
-
 def _admit(data: Observations, choices: dict[str, Any]) -> tuple[Observations, Options, str]:
     """The rows that have values, the checked options, and the method."""
-    check_amount(data, choices["num_dims"] or data.x.shape[1], choices["diagonal"])
+    check_amount(data, choices["num_dims"] or data.x.shape[1])
     options = Options.of(data.x[data.observed_rows], choices)
     if options.geometry == "sphere":
         data = without_pole_copies(data)
@@ -123,7 +132,7 @@ def _admit(data: Observations, choices: dict[str, Any]) -> tuple[Observations, O
         require_exact_memory(
             sum(n * n for n in sizes), data.x, max(sizes), 'Use method="vecchia".', not data.observed.all()
         )
-    if options.num_fields:
+    if options.layout.varying:
         check_fields(data, options)
     return data, options, method
 
@@ -146,8 +155,11 @@ def restore(record: Record, device: torch.device | str, correlation: Correlation
     try:
         data, options, state = record.restore(device, correlation, field_kernel)
         if record.section("variational"):
-            return FittedVariationalGP.restore(data, options, state, record)
-        return FittedGP(data, options, record.header["method"], state)
+            fitted: FittedGP = FittedVariationalGP.restore(data, options, state, record)
+        else:
+            fitted = FittedGP(data, options, record.header["method"], state, record.header["has_other_data"])
+        fitted.column_names = record.header["column_names"]
+        return fitted
     except torch.OutOfMemoryError:
         raise
     except (KeyError, TypeError, IndexError, RuntimeError) as error:

@@ -29,6 +29,7 @@ from .inference.mll import ExactLogLikelihood, VecchiaLogLikelihood
 from .inference.neighbors import max_min_order, vecchia_blocks
 from .inference.prediction import Prediction, sample_prior
 from .inference.process import StudentTProcess
+from .kernels.adaptive import AdaptiveKernel
 from .kernels.correlations import (
     Correlation,
     Matern,
@@ -38,13 +39,17 @@ from .kernels.correlations import (
 )
 from .kernels.nonstationary import NonstationaryKernel
 from .kernels.spherical import alpha_to_matrix, matrix_to_alpha
+from .model.likelihood import AdaptiveLikelihood
 from .model.local_linear import LocalLinearMean
 from .plotting.report import write_report
 from .results.fitted import FittedGP
 from .results.storage import ModelFileError
 from .support.errors import ConvergenceWarning, DataWarning, RankError, SelfCheckWarning, SlowPathWarning
+from .training.fitting import fit_mll
 
 __all__ = [
+    "AdaptiveKernel",
+    "AdaptiveLikelihood",
     "BSplineBasis",
     "ConstantField",
     "ConvergenceWarning",
@@ -83,6 +88,7 @@ __all__ = [
     "empirical_fpca",
     "expected_nelson_aalen",
     "fit",
+    "fit_mll",
     "grid_points",
     "interaction_test",
     "load",

@@ -6,6 +6,7 @@ import numpy as np
 
 from .api import fit
 from .kernels.correlations import Correlation
+from .kernels.layout import MOST_FULL_DIMS
 from .support.extras import import_extra
 
 import_extra("sklearn", "sklearn")
@@ -14,20 +15,19 @@ from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin  # noqa
 from sklearn.utils import check_random_state  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
-_MOST_FULL_FEATURES = 3  # A full A has Q(Q + 1)/2 fields, and splines multiply with each direction.
-
 
 class NonstationaryGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """:func:`gpytorch_nsgp.fit` in the place of ``GaussianProcessRegressor``. It needs no kernel and no scaling.
 
-    Constant features are ignored. Several targets are standardised, and share one covariance. The columns of a
+    Constant features are ignored, other than longitude and latitude on the sphere.
+    Several targets are standardised, and share one covariance. The columns of a
     DataFrame are matched by name, in any order.
 
     Args:
         correlation, stationary, mean, transform_y, num_scales, num_basis, method, geometry: As in ``fit``, where
             ``transform_y`` is ``transform``.
-        diagonal: ``"auto"`` allows interactions between up to three features.
-        field: ``"auto"`` takes splines for up to three features, and GP fields for more.
+        diagonal: ``"auto"`` is true only for splines or GP fields over more than three features.
+        field: ``"auto"`` takes splines for up to three features, and additive fields for more.
         noise: Whether standard deviations and samples are of new observations, as with a ``WhiteKernel``, or of the
             function without noise.
         random_state: For the draws from the posterior that predictions average over.
@@ -64,6 +64,7 @@ class NonstationaryGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self._level, self._spread = targets.mean(1), targets.std(1) * self._targets
         if not self._features.any():
             raise ValueError("Every feature of X is constant, so there is nothing to predict from.")
+        self._features[:2] |= self.geometry == "sphere"  # A place needs both, even along a meridian or a parallel.
         if len(targets) == 1 or self.transform_y is not None:
             self._level[self._targets], self._spread[self._targets] = 0.0, 1.0
         self.gp_ = self.kernel_ = None
@@ -75,10 +76,15 @@ class NonstationaryGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _options(self) -> dict[str, Any]:
         names = "correlation", "stationary", "mean", "num_scales", "num_basis", "method", "geometry"
-        is_wide = (count := int(self._features.sum())) > _MOST_FULL_FEATURES
+        is_wide = (count := int(self._features.sum())) > MOST_FULL_DIMS
+        field = (
+            "gp"
+            if is_wide and self.field == "auto" and (self.num_basis != "auto" or self.method == "local")
+            else self.field
+        )
         return {name: getattr(self, name) for name in names} | {
-            "diagonal": is_wide if self.diagonal == "auto" else self.diagonal,
-            "field": ("gp" if is_wide else "spline") if self.field == "auto" else self.field,
+            "diagonal": is_wide and field in ("spline", "gp") if self.diagonal == "auto" else self.diagonal,
+            "field": field,
             "transform": self.transform_y,
             "seed": _seed(self.random_state),
             "num_dims": count,

@@ -8,7 +8,6 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..kernels.nonstationary import NonstationaryKernel
-from ..kernels.spherical import alpha_to_matrix
 from ..support.arguments import check_choice
 from ..support.inputs import ArrayLike, as_kernel_inputs, as_points
 
@@ -24,9 +23,9 @@ class Fields(NamedTuple):
     variance: Tensor  # n
 
 
-def fields_of(values: Tensor) -> Fields:
+def fields_of(kernel: NonstationaryKernel, values: Tensor) -> Fields:
     """From the kernel's field values, differentiably."""
-    matrix = alpha_to_matrix(values[..., :-1])
+    matrix = kernel.space.matrix(values[..., :-1])
     decay = matrix.diagonal(dim1=-2, dim2=-1)
     lengths = decay.rsqrt()
     eigenvalues, eigenvectors = torch.linalg.eigh(matrix)
@@ -55,7 +54,7 @@ def _check_kernel(kernel: Kernel) -> None:
 def describe_fields(kernel: NonstationaryKernel, x: ArrayLike) -> Fields:
     """Decay parameters, length scales, nonseparability, principal axes and variance at the points ``x``."""
     _check_kernel(kernel)
-    return fields_of(kernel.field_values(kernel.active_inputs(as_kernel_inputs(kernel, x))))
+    return fields_of(kernel, kernel.field_values(kernel.active_inputs(as_kernel_inputs(kernel, x))))
 
 
 def split_time(kernel: NonstationaryKernel, time_dim: int) -> tuple[list[int], int]:
@@ -107,7 +106,7 @@ def time_lag(
     check_choice(method, "method", ["closed_form", "numerical"])
     space, time = split_time(kernel, time_dim)
     reference, moved = displaced(kernel, x, places, space)
-    matrix, other = (alpha_to_matrix(kernel.field_values(points)[:, :-1]) for points in (reference, moved))
+    matrix, other = (kernel.space.matrix(kernel.field_values(points)[:, :-1]) for points in (reference, moved))
     lag = closed_form_lag(matrix, offsets_between(kernel, reference, moved), time)
     if method == "closed_form":
         return lag

@@ -14,13 +14,12 @@ from torch import Tensor
 
 from ..api import refit
 from ..estimation.laplace import prior_derivatives
-from ..estimation.objective import Objective
+from ..estimation.objective import ModelObjective, Objective
 from ..fields.base import LinearField
 from ..inference.observations import Observations
 from ..inference.solvers import ExactSolver
 from ..kernels.geometry import GEOMETRIES
-from ..model.gp import Model, make_fields
-from ..model.parameters import Parameters
+from ..model.gp import Model
 from ..results.fitted import FittedGP
 from ..support.inputs import ArrayLike
 from ..support.tensors import eye, thinned
@@ -34,6 +33,7 @@ class ScoreTest(NamedTuple):
     null: FittedGP  # fitted to the points that the test used
 
 
+@torch.inference_mode(False)
 def stationarity_test(
     x: ArrayLike, y: ArrayLike, groups: ArrayLike = None, *, resolution: int = 3, **options: Any
 ) -> ScoreTest:
@@ -43,9 +43,8 @@ def stationarity_test(
     random subset of that size.
     """
     null = _fit_null(x, y, groups, options | {"stationary": True, "vary_noise": False})
-    varying = dataclasses.replace(null.options, stationary=False)
-    objective = Objective(
-        null.state.model.refined(null.data.x, varying, _size(null, resolution)), _solver(null), varying
+    objective = ModelObjective(
+        _freed(null, stationary=False).refined(null.data.x, _size(null, resolution)), _solver(null)
     )
     nuisance, tested = [], []
     for term in objective.parameters.terms:
@@ -55,6 +54,7 @@ def stationarity_test(
     return _score_test(null, objective, nuisance, tested, *_likelihood_derivatives(objective))
 
 
+@torch.inference_mode(False)
 def interaction_test(
     x: ArrayLike, y: ArrayLike, groups: ArrayLike = None, *, resolution: int = 2, **options: Any
 ) -> ScoreTest:
@@ -66,9 +66,8 @@ def interaction_test(
     null = _fit_null(x, y, groups, options | {"diagonal": True})
     if null.options.num_dims < 2:
         raise ValueError("An interaction needs at least two coordinates.")
-    model: Model = null.state.model
-    objective = Objective(model, _solver(null), dataclasses.replace(null.options, diagonal=False))
-    coarse = make_fields(null.data.x, null.options, None if null.options.stationary else _size(null, resolution))[0]
+    objective = ModelObjective(_freed(null, diagonal=False), _solver(null))
+    coarse = null.options.layout.fields(null.data.x, None if null.options.stationary else _size(null, resolution))[0]
     inputs, nuisance, tested = GEOMETRIES[null.options.geometry].field_inputs(null.data.x), [], []
     for term in objective.parameters.terms:
         identity = eye(term.size, inputs)
@@ -78,10 +77,17 @@ def interaction_test(
     shared = torch.ones_like(score, dtype=torch.bool)  # The null model has all parameters but the angles.
     for term in objective.parameters.terms:
         shared[term.span] = not term.is_angle
-    gradient, precision = prior_derivatives(Parameters(model, null.options), objective.data, null.options, null.state)
+    gradient, precision = prior_derivatives(null.state.model)
     score[shared] += gradient
     information[shared[:, None] & shared] += precision.flatten()
     return _score_test(null, objective, nuisance, tested, score, information)
+
+
+def _freed(null: FittedGP, **changes: Any) -> Model:
+    """A copy of the null model with the alternative's parameters."""
+    model = null.state.model.without_data()
+    model.covar_module.layout = dataclasses.replace(model.covar_module.layout, **changes)
+    return model
 
 
 def _likelihood_derivatives(objective: Objective) -> tuple[Tensor, Tensor]:
@@ -98,7 +104,7 @@ def _fit_null(x: ArrayLike, y: ArrayLike, groups: ArrayLike, options: dict[str, 
     data = Observations.of(x, y, groups).with_columns(*columns)
     rows = data.observed_rows
     data = data.take(thinned(rows, len(rows) * EXACT_INFORMATION_POINTS // max(data.exact_sizes)))
-    return refit(data, **dict[str, Any]({"num_scales": 1} | options, method="exact", num_patterns=0))
+    return refit(data, **dict[str, Any]({"num_scales": 1, "field": "spline"} | options, method="exact", num_patterns=0))
 
 
 def _size(null: FittedGP, resolution: int) -> list[int]:

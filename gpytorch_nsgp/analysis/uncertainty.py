@@ -11,14 +11,14 @@ from torch import Tensor
 
 from ..estimation.curvature import Curvature
 from ..estimation.laplace import prior_derivatives
-from ..estimation.objective import Objective
+from ..estimation.objective import ModelObjective, Objective
 from ..fields.base import LinearField
-from ..inference import linalg
 from ..inference.prediction import seeded, white_noise
 from ..inference.solvers import make_solver
 from ..kernels.geometry import GEOMETRIES
 from ..kernels.spherical import alpha_to_matrix
 from ..results.fitted import FittedGP
+from ..support import linalg
 from ..support.arguments import check_choice, check_count, check_level
 from ..support.inputs import ArrayLike, as_points
 from .anisotropy import closed_form_lag, displaced, fields_of, offsets_between, split_time, velocity_of
@@ -49,6 +49,7 @@ class FieldUncertainty:
             beyond 2,500 points. With 0, intervals are symmetric about the estimate.
     """
 
+    @torch.inference_mode(False)
     def __init__(self, fitted: FittedGP, num_probes: int | None = None) -> None:
         if fitted.method not in ("exact", "vecchia"):
             raise ValueError(f'Standard errors need a fit by method="exact" or "vecchia", not "{fitted.method}".')
@@ -57,13 +58,16 @@ class FieldUncertainty:
         check_count(num_probes, "num_probes", least=0)
         data, options, dispersion = fitted.state.modelled(fitted.data), fitted.options, fitted.state.dispersion
         model.patterns = None  # The fields were estimated without them.
-        solver = make_solver(fitted.method, data, model.covar_module.features(data.x), options.num_neighbors)
-        objective = Objective(model, solver, options)
+        solver = make_solver(fitted.method, data, model.covar_module, options.num_neighbors)
+        objective = ModelObjective(model, solver)
         information = objective.information(n if n <= EXACT_INFORMATION_POINTS else None) / dispersion
-        factor = Curvature(information, prior_derivatives(objective.parameters, data, options, fitted.state)[1]).factor
+        factor = Curvature(information, prior_derivatives(model)[1]).factor
         self.kernel, self._terms, self._x = fitted.kernel, objective.parameters.terms[:-1], data.x
         self.covariance = torch.cholesky_inverse(factor)
         self._shift = _mean_less_mode(objective, factor, num_probes) / dispersion
+
+    def _matrix(self, values: Tensor) -> Tensor:
+        return self.kernel.space.matrix(values[:, :-1])
 
     def _points(self, x: ArrayLike) -> Tensor:
         return as_points(x, "x", self._x.shape[1], self._x.device)
@@ -104,7 +108,7 @@ class FieldUncertainty:
         check_level(level)
         check_choice(link, "link", ["identity", "log", "atanh"])
         covariance = self.field_covariance(x)
-        with torch.enable_grad():
+        with torch.inference_mode(False), torch.enable_grad():
             values = self.kernel.field_values(self._points(x)).detach().requires_grad_()
             estimate = function(values)
             columns = estimate.reshape(len(values), -1).unbind(1)
@@ -137,7 +141,7 @@ class FieldUncertainty:
         }
 
         def interval(name: str) -> Interval:
-            return self.interval(lambda values: getattr(fields_of(values), name), x, level, links[name])
+            return self.interval(lambda values: getattr(fields_of(self.kernel, values), name), x, level, links[name])
 
         intervals = {name: interval(name) for name in links}
         if self.kernel.num_dims == 2:
@@ -149,7 +153,7 @@ class FieldUncertainty:
         space, time = split_time(self.kernel, time_dim)
         reference, moved = displaced(self.kernel, x, places, space)
         offsets = offsets_between(self.kernel, reference, moved)
-        return self.interval(lambda v: closed_form_lag(alpha_to_matrix(v[:, :-1]), offsets, time), reference, level)
+        return self.interval(lambda v: closed_form_lag(self._matrix(v), offsets, time), reference, level)
 
     def propagation_velocity(
         self, x: ArrayLike, time_dim: int = -1, kind: str = "drift", level: float = 0.95
@@ -157,7 +161,7 @@ class FieldUncertainty:
         """For :func:`propagation_velocity`."""
         check_choice(kind, "kind", ["drift", "front"])
         space, time = split_time(self.kernel, time_dim)
-        return self.interval(lambda v: velocity_of(alpha_to_matrix(v[:, :-1]), space, time, kind), x, level)
+        return self.interval(lambda v: velocity_of(self._matrix(v), space, time, kind), x, level)
 
 
 def _mean_less_mode(objective: Objective, factor: Tensor, num_probes: int) -> Tensor:

@@ -89,6 +89,40 @@ class Nonstationary(Form):
         return [*for_h, *for_sigma, for_weight], [*(-entry for entry in for_h), *for_sigma, for_weights * a[-1]]
 
 
+class Diagonal(Form):
+    """:class:`Nonstationary` for a diagonal Σ, in O(Q).
+
+    A point is its Q coordinates, the root r of each length scale, and σ. Each direction then has a factor of its own
+    in c, which is at most one, so that many directions cannot overflow.
+    """
+
+    @staticmethod
+    def geometry(a: Point, b: Point) -> Geometry:
+        size = len(a) // 2
+        pivots = [(_fourth_power(a[q]) + _fourth_power(b[q])).rsqrt() for q in range(size, 2 * size)]
+        factors = [math.sqrt(2) * a[q] * b[q] * pivot for q, pivot in enumerate(pivots, size)]
+        scaled = [h * pivot for h, pivot in zip(_differences(a, b, size), pivots, strict=True)]
+        return Geometry(multiply([a[-1], b[-1], *factors]), 2.0 * add_up(entry * entry for entry in scaled), pivots)
+
+    @staticmethod
+    def num_pivots(num_features: int) -> int:
+        return num_features // 2
+
+    @staticmethod
+    def pull_back(a: Point, b: Point, pivots: list[Number], for_c: Number, for_s: Number) -> tuple[Point, Point]:
+        """With T = r⁴ + r′⁴: ∂s/∂h = 4h/T, r ∂s/∂r = −8h²r⁴/T² and r ∂c/∂r = c (r′⁴ − r⁴)/T."""
+        size = len(pivots)
+        for_weights = multiply([for_c, *(math.sqrt(2) * a[q] * b[q] * pivot for q, pivot in enumerate(pivots, size))])
+        by_volume, for_h, for_a, for_b = for_weights * a[-1] * b[-1], [], [], []
+        for q, (h, pivot) in enumerate(zip(_differences(a, b, size), pivots, strict=True), size):
+            share_a, share_b = (_fourth_power(point[q]) * pivot * pivot for point in (a, b))
+            for_h.append(4.0 * for_s * h * pivot * pivot)
+            imbalance, stretch = by_volume * (share_b - share_a), 2.0 * for_h[-1] * h
+            for_a.append((imbalance - stretch * share_a) / a[q])
+            for_b.append((-imbalance - stretch * share_b) / b[q])
+        return [*for_h, *for_a, for_weights * b[-1]], [*(-entry for entry in for_h), *for_b, for_weights * a[-1]]
+
+
 class Stationary(Form):
     """A point is its coordinates t in length scales, and a weight: c = w w′ and s = |t − t′|²."""
 
@@ -126,6 +160,11 @@ class Difference(Linear):
     @staticmethod
     def pull_back(a: Point, b: Point, pivots: list[Number], for_c: Number, for_s: Number) -> tuple[Point, Point]:
         return Linear.pull_back(_with_signs(a), _with_signs(b), pivots, for_c, for_s)
+
+
+def _fourth_power(number: Number) -> Number:
+    square = number * number
+    return square * square
 
 
 def _with_signs(point: Point) -> Point:

@@ -11,6 +11,8 @@ import math
 import torch
 from torch import Tensor
 
+from ..support.errors import DivergedError
+from ..support.tensors import holds_data
 from . import functional
 from .formula import horner
 
@@ -18,6 +20,33 @@ LOWEST_OCTAVE = -100
 HIGHEST_OCTAVE = 32
 PIECES = 8  # in each octave
 TERMS = 8  # in each polynomial
+
+# For a ν that is being learned, tables are interpolated in log ν, over these octaves and on so many spans of each.
+_NU_OCTAVES, _NU_SPANS, _NU_NODES = range(-4, 6), 8, 12
+_LARGEST_NU = 2.0**20  # The quadrature's grid grows with √ν.
+
+
+def learned(nu: Tensor) -> Tensor:
+    """:func:`build`, to rounding, in a fraction of its time. That would be a third of a small training step."""
+    if not holds_data(nu):
+        return build(nu)
+    if not 0 < (value := nu.item()) < _LARGEST_NU:
+        raise DivergedError(f"ν has run to {value:g}. If training diverged, lower the learning rate.")
+    span = math.floor(_NU_SPANS * math.log2(value))
+    if span // _NU_SPANS not in _NU_OCTAVES:
+        return build(nu)
+    powers, coefficients = _polynomial_in_nu(span, nu.device)
+    return ((nu.double().log2() * (2 * _NU_SPANS) - (2 * span + 1)) ** powers @ coefficients).view(-1, TERMS)
+
+
+@functools.lru_cache(maxsize=64)
+@torch.inference_mode(False)
+def _polynomial_in_nu(span: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The powers of the position in this span, from −1 to 1, and the table's coefficients for each."""
+    powers = torch.arange(_NU_NODES, dtype=torch.float64, device="cpu")
+    nodes = torch.cos(math.pi * (powers + 0.5) / _NU_NODES)
+    tables = torch.stack([build(nu).flatten() for nu in 2 ** ((span + (nodes + 1) / 2) / _NU_SPANS)])
+    return powers.to(device), torch.linalg.solve(torch.linalg.vander(nodes), tables).contiguous().to(device)
 
 
 def build(nu: Tensor) -> Tensor:

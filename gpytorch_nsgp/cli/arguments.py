@@ -5,7 +5,7 @@ import re
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from .. import __version__
-from ..choices import LIKELIHOODS, MEANS, METHODS, PROCESSES, TRANSFORMS, suggest
+from ..choices import FIELDS, LIKELIHOODS, MEANS, METHODS, PROCESSES, TRANSFORMS, suggest
 
 if TYPE_CHECKING:
     from ..kernels.correlations import Correlation
@@ -126,7 +126,7 @@ def _add_fit_options(parser: Parser) -> None:
     )
     model.add_argument("--process", choices=PROCESSES, help="student_t gives each realization a random scale")
     model.add_argument("--likelihood", choices=LIKELIHOODS, help="other than gaussian, the method is variational")
-    model.add_argument("--field", choices=["spline", "gp"], help="gp suits fields over many inputs")
+    model.add_argument("--field", choices=FIELDS, help="default spline, or additive beyond three inputs")
     model.add_argument(
         "--num-basis", type=count_or_auto, metavar="N", help="spline functions in each direction (default auto)"
     )

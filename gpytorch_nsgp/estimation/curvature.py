@@ -5,7 +5,7 @@ import functools
 import torch
 from torch import Tensor
 
-from ..inference import linalg
+from ..support import linalg
 
 
 class Curvature:

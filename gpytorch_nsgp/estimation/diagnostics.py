@@ -8,9 +8,11 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from ..backends import dispatch
-from ..inference import linalg, neighbors
+from ..inference import neighbors
+from ..inference.leave_one_out import LeaveOneOut
 from ..inference.observations import Observations
 from ..model.gp import Model
+from ..support import linalg
 from ..support.tensors import standardized, thinned
 
 _MOST_SITES, _REGION_POINTS, _NUM_REGIONS = 2_000, 640, 32
@@ -19,6 +21,16 @@ _MOST_SITES, _REGION_POINTS, _NUM_REGIONS = 2_000, 640, 32
 class Statistic(NamedTuple):
     value: float
     error: float  # its standard error
+
+
+class Diagnostics(NamedTuple):
+    """Each is None where the fit has not got that far, or has no use for it."""
+
+    shared_share: Statistic | None = None
+    transform_gain: float | None = None  # in nats for each value
+    stationary_score: float | None = None  # the leave-one-out log score of the stationary model
+    leave_one_out: LeaveOneOut | None = None
+    region_coverage: Statistic | None = None
 
 
 @torch.no_grad()
@@ -67,7 +79,7 @@ def region_coverage(data: Observations, model: Model) -> Statistic | None:
     pulls = residuals @ precision
     quadratic = (pulls * residuals).sum(1, keepdim=True)
     factors = model.process.variance_factor(quadratic, torch.full_like(quadratic, len(chosen)))
-    positions, shares = neighbors.whitened_positions(model.covar_module.features(sample.x)), []
+    positions, shares = model.covar_module.positions(sample.x), []
     for region in neighbors.partition(positions, math.ceil(len(chosen) / _NUM_REGIONS)):
         given_rest = torch.linalg.inv(precision[region[:, None], region])
         squares = (pulls[:, region] @ given_rest).square() / (factors * given_rest.diagonal())

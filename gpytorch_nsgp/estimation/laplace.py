@@ -3,14 +3,13 @@
 import torch
 from torch import Tensor
 
-from ..inference import linalg
-from ..inference.observations import Observations
 from ..inference.prediction import seeded, white_noise
-from ..model.options import Options
+from ..model.gp import Model
 from ..model.parameters import Parameters
-from ..model.priors import Priors
+from ..priors.levels import Penalty
+from ..support import linalg
+from .joint_prior import JointPrior
 from .scoring import Scoring
-from .state import State
 
 # Averaging changes predictions in proportion to the effective parameters for each value, and so does the number of
 # antithetic pairs of draws: with over this many values for each, there are none.
@@ -61,18 +60,16 @@ def mean_root(scoring: Scoring) -> Tensor:
     return linalg.root(((precision + precision.T) / 2).inverse())
 
 
-def prior_derivatives(
-    parameters: Parameters, data: Observations, options: Options, state: State
-) -> tuple[Tensor, Tensor]:
+def prior_derivatives(model: Model) -> tuple[Tensor, Tensor]:
     """The gradient and the precision of a finished fit's log prior, at its parameters."""
+    parameters, prior = Parameters.of(model), model.covar_module.prior
     vector = parameters.get()
-    if state.reference is not None:
-        priors = Priors(parameters, data, options, state.reference, state.scales)
+    if prior.is_whole:
+        priors = JointPrior.of(model, parameters)
         return priors(vector)[1], priors.precision(vector)
-    # Models of formats 1 and 2 have a penalty on each field, and a ridge in place of the other priors.
     precision = vector.new_zeros(parameters.size, parameters.size)
     for name, _, field, span in parameters.terms:
-        precision[span, span] = field.penalty_matrix(state.weights.get(name, 0.0), state.shrinkage.get(name, 0.0))
+        precision[span, span] = field.penalty_matrix(*prior.penalties.get(name, Penalty(0.0)))
     gradient = -precision @ vector
     precision.diagonal()[: parameters.mean.start] += 1e-4
     return gradient, precision

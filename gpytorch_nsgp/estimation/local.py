@@ -11,15 +11,16 @@ from .. import settings
 from ..backends import dispatch
 from ..fields.embedding import Embedding, spread_out
 from ..fields.mixture import MixtureField
-from ..inference import linalg, neighbors
+from ..inference import neighbors
 from ..inference.observations import Observations
 from ..inference.solvers import silence
 from ..kernels.geometry import GEOMETRIES
-from ..model.bases import basis_sizes
-from ..model.gp import Fields, Model, make_fields, regress_fields
+from ..kernels.layout import Fields
+from ..model.gp import Model
 from ..model.options import Options
+from ..support import linalg
 from ..support.tensors import eye
-from .state import LocalEstimates, State
+from .estimate import Estimate, LocalEstimates
 
 _BLOCK_SIZE = 128  # A larger neighbourhood is a sum over independent blocks of this size.
 _POINTS_PER_CENTER, _MOST_CENTERS = 25, 400
@@ -28,9 +29,9 @@ _PRIOR_SPREAD = 2.0  # of local values about the stationary ones; it only holds 
 _STEP = 1e-6
 
 
-def fit_locally(data: Observations, options: Options, state: State) -> None:
-    """Turn the stationary model of ``state`` into one whose fields join local estimates."""
-    stationary, x = state.model, data.x
+def fit_locally(data: Observations, options: Options, start: Estimate) -> Estimate:
+    """From a stationary fit, one whose fields join local estimates."""
+    stationary, x, layout = start.model, data.x, options.layout
     inputs = GEOMETRIES[options.geometry].field_inputs(x)[:, options.vary_along]
     embedding = Embedding(x, options.vary_along, options.periods)
     num_values = int(data.observed.sum())
@@ -58,11 +59,11 @@ def fit_locally(data: Observations, options: Options, state: State) -> None:
                 "see fitted.state.local, or raise radius.",
                 stacklevel=4,
             )
-        estimates, settled, state.evaluations = local.maximize(state.evaluations)
+        estimates, settled, evaluations = local.maximize(start.evaluations)
         values = local.field_values(estimates)
 
     if options.join == "mixture":
-        fields = list(make_fields(x, options, None)[:2])
+        fields = list(layout.fields(x, None)[:2])
         for k, own in enumerate([values[fitted, :-1], values[fitted, -1:]]):
             if k == 0 or options.vary_variance:
                 fields[k] = MixtureField(
@@ -71,18 +72,19 @@ def fit_locally(data: Observations, options: Options, state: State) -> None:
                 fields[k].coefficients.data = own.T.clone()
             else:
                 fields[k].set_constant(own[0])
-        state.model = stationary.with_fields(Fields(*fields))
+        model = stationary.with_fields(Fields(*fields))
     else:
-        sizes = basis_sizes(data, options)
+        sizes = options.basis_sizes(data)
         size = max((s for s in sizes if math.prod(s) <= int(fitted.sum())), default=sizes[0])
-        state.model = stationary.with_fields(
-            regress_fields(make_fields(x, options, size), centers[fitted], values[fitted], options, 0.02)
-        )
-    state.model.likelihood.raw_noise.data.fill_(estimates[fitted, -1].median())
-    state.local = LocalEstimates(centers, local.num_points, fitted, values[fitted])
+        model = stationary.with_fields(layout.regress(layout.fields(x, size), centers[fitted], values[fitted], 0.02))
+    model.likelihood.raw_noise.data.fill_(estimates[fitted, -1].median())
     unsettled = int((fitted & ~settled).sum())
-    state.log_likelihood = state.draws = state.leave_one_out = None
-    state.problem = f"{unsettled} local fits were still moving" if unsettled > fitted.sum() / 10 else None
+    return Estimate(
+        model,
+        local=LocalEstimates(centers, local.num_points, fitted, values[fitted]),
+        problem=f"{unsettled} local fits were still moving" if unsettled > fitted.sum() / 10 else None,
+        evaluations=evaluations,
+    )
 
 
 def _distances(x: Tensor, centers: Tensor, embedding: Embedding, options: Options) -> Iterator[Tensor]:
@@ -111,13 +113,13 @@ class _LocalFits:
         prior = model.prior_at(data.x)
         self.profile, self.nugget = prior.profile, model.nugget
         self.base = self.kernel.field_values(data.x[:1])[0]
-        self.free = [*options.free_alphas, *([options.num_alphas] if options.vary_variance else [])]
+        self.free = [*options.layout.free_alphas, *([options.layout.num_alphas] if options.vary_variance else [])]
         # A stationary fit often finds no noise, and there the likelihood has no slope to climb back on.
         self.start = torch.cat([self.base[self.free], model.noise.maximum(1e-3 * self.base[-1].exp()).log()[None]])
         self.num_points = (inside & data.observed.any(0)).sum(1)
         self.num_values = inside.to(data.x) @ data.observed.sum(0).to(data.x)
 
-        positions, blocks = neighbors.whitened_positions(prior.features), []
+        positions, blocks = self.kernel.positions(data.x), []
         for center, mask in enumerate(inside):
             for panel in data.panels:
                 own = mask[panel.rows].nonzero()[:, 0]

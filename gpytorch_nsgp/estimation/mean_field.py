@@ -25,11 +25,12 @@ from torch import Tensor
 from ..inference.observations import Observations, Points
 from ..inference.prediction import white_noise
 from ..inference.solvers import Precision, Prior, VecchiaSolver, automatic_method, make_solver
+from ..inference.transforms import BoxCox
 from ..kernels.geometry import GEOMETRIES
+from ..model.gp import Model
 from ..model.options import Options
 from ..support.errors import ConvergenceWarning
-from .predictive import Ensemble, Kriging
-from .state import State
+from .predictive import Draws, Ensemble, Kriging
 
 _TOLERANCE = 0.02  # of the equation, in root mean square standard errors of the sites' means
 _MOST_ITERATIONS = 200
@@ -38,11 +39,13 @@ _SAME_SITE = 1e-9  # in standard deviations of each coordinate
 
 @dataclass
 class MeanField:
-    """``state`` is a fit of one realization to ``sites``, whose noise is the sites' own effects."""
+    """``model`` is a fit of one realization to ``sites``, whose noise is the sites' own effects."""
 
     sites: Observations
     options: Options
-    state: State
+    model: Model
+    draws: Draws | None
+    problem: str | None  # of that fit
     counts: Tensor  # of the values at each site
     num_realizations: int
 
@@ -60,9 +63,9 @@ class MeanField:
     @torch.no_grad()
     def _precision(self) -> tuple[Tensor, Precision]:
         """The prior mean and the precision of the working values."""
-        sites, model = self.sites, self.state.model
-        features, prior = model.covar_module.features(sites.x), model.prior_of(sites)
-        solver = make_solver(automatic_method(sites), sites, features, self.options.num_neighbors)
+        sites, model = self.sites, self.model
+        prior = model.prior_of(sites)
+        solver = make_solver(automatic_method(sites), sites, model.covar_module, self.options.num_neighbors)
         return prior.mean, solver.precision(prior, 0)
 
     @functools.cached_property
@@ -98,7 +101,7 @@ class MeanField:
         return (self.sites.y[0] - self._noise * self._pulls)[numbers], (self._noise * self._leverages * unseen)[numbers]
 
     def _kriging(self, points: Points, joint: bool) -> Kriging:
-        ensemble = Ensemble(self.state.model, self.options, self.state.draws)
+        ensemble = Ensemble(self.model, self.options, self.draws)
         return Kriging(
             ensemble, self.sites, points, automatic_method(self.sites), 2 * self.options.num_neighbors, joint
         )
@@ -149,6 +152,14 @@ class MeanField:
         result = dataclasses.replace(trial, sites=trial.sites.with_values(z[None]))
         result._precision = trial._precision
         return result
+
+
+def modelled(data: Observations, transform: BoxCox | None, mean_field: MeanField | None) -> Observations:
+    """The transformed values, less any shared mean, and with the variance that fitting that mean took from them."""
+    data = data if transform is None else transform.apply(data)
+    if mean_field is None:
+        return data
+    return dataclasses.replace(data, y=(data.y - mean_field.at(data.points)[0]) / mean_field.shrinkage, covariates=None)
 
 
 def _solve(

@@ -16,12 +16,13 @@ import torch
 from torch import Tensor
 
 from ..backends import dispatch
-from ..inference import linalg, neighbors
+from ..inference import neighbors
 from ..inference.observations import Observations
 from ..inference.prediction import seeded, white_noise
 from ..kernels.patterns import Patterns
 from ..model.gp import Model
 from ..model.options import Options
+from ..support import linalg
 from ..support.tensors import eye, thinned
 from .predictive import Ensemble, Kriging
 
@@ -84,7 +85,7 @@ def _leading_root(values: Tensor, size: int) -> Tensor:
 def _center_rows(data: Observations, model: Model) -> Tensor:
     """Spread evenly over the points, and not many more than a realization has."""
     rows = thinned(data.observed_rows, 20 * _MOST_CENTERS)
-    order = neighbors.max_min_order(neighbors.whitened_positions(model.covar_module.features(data.x[rows])))
+    order = neighbors.max_min_order(model.covar_module.positions(data.x[rows]))
     distinct = len(data.points.take(rows)._replace(covariates=None).distinct()[0].x)
     return rows[order[: min(_MOST_CENTERS, distinct, max(4 * _NUM_MODES, 4 * int(data.counts.max())))]]
 

@@ -10,7 +10,6 @@ from torch import Tensor
 from ..backends.composition import Formula
 from ..inference.exact import require_exact_memory
 from ..inference.gaps import ChainsWithGaps, ExactWithGaps, VecchiaWithGaps
-from ..inference.neighbors import whitened_positions
 from ..inference.observations import Observations, Panel, Points
 from ..inference.prediction import (
     Chain,
@@ -27,9 +26,15 @@ from ..model.gp import Model
 from ..model.options import Options
 from ..model.parameters import Parameters
 from ..support.tensors import eye
-from .state import Draws
 
 _SHARED_ENTRIES = 2**23  # of the kriging weights that patterns of missing values share
+
+
+class Draws(NamedTuple):
+    """What stands for the posterior of the parameters in predictions."""
+
+    offsets: Tensor  # draws × parameters, from the mode; the mean's coefficients stay
+    mean_root: Tensor  # R, where RRᵀ is the covariance of the mean's coefficients
 
 
 class Ensemble:
@@ -49,11 +54,12 @@ class Ensemble:
         if self._offsets is None:
             yield self.model
             return
-        parameters = Parameters(self.model.without_data(), self.options)
+        member = self.model.without_data()
+        parameters = Parameters.of(member)
         mode = parameters.get()
         for offset in self._offsets if numbers is None else self._offsets[numbers]:
             parameters.set(mode + offset)
-            yield parameters.model
+            yield member
 
     def share_out(self, count: int, generator: torch.Generator) -> Iterator[tuple[Model, Tensor]]:
         """Members in random order, each with an equal share of ``range(count)``."""
@@ -78,8 +84,8 @@ class Ensemble:
 
     def log_density(self, data: Observations, method: str) -> Tensor:
         """Of each realization."""
-        mean, features = self.model.mean_module(data.x, data.covariates), self.model.covar_module.features(data.x)
-        solver = make_solver(method, data, features, self.options.num_neighbors)
+        mean = self.model.mean_module(data.x, data.covariates)
+        solver = make_solver(method, data, self.model.covar_module, self.options.num_neighbors)
         densities = [model.process(solver.terms(model.prior_of(data, mean))) for model in self.members()]
         return torch.stack(densities).logsumexp(0) - mean.new_tensor(len(self)).log()
 
@@ -113,7 +119,7 @@ class Kriging:
         joint: bool,
         panels: list[Panel] | None = None,
     ) -> None:
-        (x, covariates, _), model, n = new, ensemble.model, len(data.x)
+        (x, covariates, _), model = new, ensemble.model
         self.ensemble, self.data, self.new, self.points = ensemble, data, new, torch.cat([data.x, x])
         self.panels = data.panels if panels is None else panels
         if data.covariates is not None and covariates is not None:
@@ -128,10 +134,11 @@ class Kriging:
         self._plan(features, method, num_neighbors, joint)
         self.solver = None
         if isinstance(model.process, StudentTProcess):
-            self.solver = make_solver(method, data, features[:n], ensemble.options.num_neighbors)
+            self.solver = make_solver(method, data, model.covar_module, ensemble.options.num_neighbors)
 
     def _plan(self, features: Tensor, method: str, num_neighbors: int, joint: bool) -> None:
         """Let the patterns of gaps share the work, where that is less."""
+        whitened = self.ensemble.model.covar_module.space.whitened
         (x, _, owners), n, known = self.new, len(self.data.x), self.data.observed_rows
         m, sizes, everywhere = len(x), [len(panel.rows) for panel in self.panels], torch.arange(len(x), device=x.device)
         # For each new point, a pattern costs the square of its gaps or, with covariances of its own, twice its size's.
@@ -141,7 +148,7 @@ class Kriging:
         # Under Vecchia, a gap takes about as long as two new points.
         elif method != "exact" and owners is None and m + 2 * sum(len(known) - size for size in sizes) < m * len(sizes):
             observed = torch.stack([panel.rows.bincount(minlength=n)[known] > 0 for panel in self.panels])
-            positions = whitened_positions(features[torch.cat([known, n + everywhere])])
+            positions = whitened(features[torch.cat([known, n + everywhere])])
             self._chains = ChainsWithGaps.of(positions, observed, num_neighbors)
         else:
             for panel in self.panels:
@@ -149,7 +156,7 @@ class Kriging:
                 if len(rows) and method == "exact":
                     self._tasks.append((panel, rows, None))
                 elif len(rows):
-                    positions = whitened_positions(features[torch.cat([panel.rows, n + rows])])
+                    positions = whitened(features[torch.cat([panel.rows, n + rows])])
                     self._tasks.append((panel, rows, Chain.of(positions, len(panel.rows), num_neighbors)))
 
     def _blank(self, *leading: int) -> Tensor:

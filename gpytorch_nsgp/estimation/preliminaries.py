@@ -11,30 +11,34 @@ from ..inference.transforms import BoxCox
 from ..model.admission import check_amount
 from ..model.options import Options
 from ..support.tensors import thinned
+from .estimate import Estimate
 from .mean_field import MeanField
 from .power import best_power, geometric_mean
-from .stages import BREAK_EVEN_POINTS, Estimation
-from .start import initial_state
-from .state import State
+from .problem import BREAK_EVEN_POINTS
+from .stages import estimate
+from .start import starting_estimate
 
 _POWER_POINTS = 5_000  # They give the power to about 0.02, which is also how far it may move in its last round.
 
 
-def prepare(data: Observations, options: Options, progress: bool | None) -> State:
-    """The state that an estimation starts from."""
+def prepare(data: Observations, options: Options, progress: bool | None) -> Estimate:
+    """What an estimation starts from."""
     transform = None if options.transform is None else BoxCox()
     if options.transform == "box_cox":
         transform = _estimate_transform(data, options)
     mean_field = None
     if options.mean == "field":
         mean_field = _estimate_mean_field(data if transform is None else transform.apply(data), options, progress)
-    return initial_state(data, options, transform, mean_field)
+    return starting_estimate(data, options, transform, mean_field)
 
 
-def _run(data: Observations, options: Options, method: str, state: State, progress: bool | None = False) -> None:
-    Estimation(data, options, method, state).run(None, progress)
-    if state.interrupted:  # There is no model of the data to return yet.
+def _fit(
+    data: Observations, options: Options, method: str, transform: BoxCox | None, progress: bool | None
+) -> Estimate:
+    result = estimate(data, options, method, starting_estimate(data, options, transform), progress=progress)
+    if result.interrupted:  # There is no model of the data to return yet.
         raise KeyboardInterrupt
+    return result
 
 
 def _estimate_transform(data: Observations, options: Options) -> BoxCox:
@@ -43,11 +47,9 @@ def _estimate_transform(data: Observations, options: Options) -> BoxCox:
     plain = options.plain(mean="linear" if options.mean == "linear" else "constant", stationary=True, num_scales=1)
     method, transform = automatic_method(data, BREAK_EVEN_POINTS), BoxCox(0.5, unit)
     for _ in range(5):
-        state = initial_state(data, plain, transform)
-        _run(data, plain, method, state)
-        with torch.no_grad():
-            solver = make_solver(method, data, state.model.covar_module.features(data.x), options.num_neighbors)
-        before, transform = transform, BoxCox(best_power(state.model, solver, data, unit), unit)
+        model = _fit(data, plain, method, transform, progress=False).model
+        solver = make_solver(method, data, model.covar_module, options.num_neighbors)
+        before, transform = transform, BoxCox(best_power(model, solver, data, unit), unit)
         if abs(transform.power - before.power) < 0.02:
             break
     return transform
@@ -70,11 +72,10 @@ def _estimate_mean_field(data: Observations, options: Options, progress: bool | 
         encoding=data.encoding,
         known_noise=within * (1 / counts - 1 / r).clamp(min=0),
     )
-    check_amount(fitted, options.num_dims, options.diagonal)
+    check_amount(fitted, options.num_dims)
     plain = options.plain(mean="constant", stationary=options.stationary or not sites_repeat)
-    state = initial_state(fitted, plain)
-    _run(fitted, plain, automatic_method(fitted), state, progress)
+    result = _fit(fitted, plain, automatic_method(fitted), None, progress)
     if not sites_repeat:
-        fitted = dataclasses.replace(fitted, known_noise=state.model.noise.detach().expand_as(counts).clone())
-        state.model.likelihood.raw_noise.data.fill_(math.log(1e-12 * float(averages.var())))
-    return MeanField(fitted, plain, state, counts, r)
+        fitted = dataclasses.replace(fitted, known_noise=result.model.noise.detach().expand_as(counts).clone())
+        result.model.likelihood.raw_noise.data.fill_(math.log(1e-12 * float(averages.var())))
+    return MeanField(fitted, plain, result.model, result.draws, result.problem, counts, r)

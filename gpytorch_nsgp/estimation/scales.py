@@ -9,17 +9,16 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from ..backends import dispatch
-from ..inference import linalg
-from ..inference.neighbors import whitened_positions
 from ..inference.observations import Observations
 from ..inference.solvers import Solver
 from ..kernels.scales import Scale
 from ..model.gp import Model
-from ..model.options import Options
-from ..model.parameters import Levels
-from ..model.priors import Priors, Reference
+from ..model.parameters import Levels, learnable
+from ..priors.beliefs import Belief, held
+from ..support import linalg
 from ..support.tensors import distinct_rows, thinned
-from .objective import Objective
+from .joint_prior import JointPrior
+from .objective import ModelObjective
 from .scoring import Evaluator, Scoring
 
 STRONG_EVIDENCE = 5.0  # nats. A scale doubles the time of every pass, and of every prediction.
@@ -31,59 +30,63 @@ _BROAD_RATIOS = 4.0, 16.0
 
 class Trial(NamedTuple):
     model: Model
-    levels: Tensor
     evidence: float
     scoring: Scoring
 
 
 class ScaleSearch:
-    """Fits the levels of the fields, and all other parameters, on one likelihood.
+    """Fits the levels of the fields, and all other parameters, on one likelihood. Each result is a new model.
 
     Args:
         evaluate: As for :class:`Scoring`.
     """
 
-    def __init__(
-        self, solver: Solver, options: Options, reference: Reference, dispersion: float, evaluate: Evaluator
-    ) -> None:
-        self.solver, self.options, self.dispersion, self._evaluate = solver, options, dispersion, evaluate
-        self._reference = reference._replace(anchor=None)
+    def __init__(self, solver: Solver, dispersion: float, evaluate: Evaluator) -> None:
+        self.solver, self.dispersion, self._evaluate = solver, dispersion, evaluate
 
-    def with_further_scale(self, model: Model, if_evident: bool) -> Trial | None:
-        """A copy of the model with one more scale or, if the evidence has to ask for it and does not, None."""
-        if not if_evident:
-            return self._with_leader(self._fit(self._best_start(model), -math.inf))
-        plain = self.refitted(model)
+    def with_further_scale(self, model: Model) -> Model:
+        return self._with_leader(self._fit(self._best_start(model)).model)
+
+    def with_evident_scale(self, model: Model) -> Model | None:
+        """Likewise, or None unless the evidence asks for it."""
+        plain = self._fit(model.without_data())
         trial = self._fit(self._best_start(plain.model), plain.evidence + STRONG_EVIDENCE)
-        return self._with_leader(trial) if trial.evidence > plain.evidence + STRONG_EVIDENCE else None
+        return self._with_leader(trial.model) if trial.evidence > plain.evidence + STRONG_EVIDENCE else None
 
-    def with_broad_scale(self, model: Model) -> Trial | None:
+    def with_broad_scale(self, model: Model) -> Model | None:
         """Likewise, for a stationary scale beyond the others, with those held. It is as smooth as the leading one."""
         plain = self.with_new_mean(model)
         start = self._likeliest([self._broadened(plain.model, ratio) for ratio in _BROAD_RATIOS])
-        trial = self._fit(start, plain.evidence + STRONG_EVIDENCE, free_scale=True)
-        return trial if trial.evidence > plain.evidence + STRONG_EVIDENCE else None
+        trial = self._fit(start, plain.evidence + STRONG_EVIDENCE, only=[start.scales[-1].level])
+        return trial.model if trial.evidence > plain.evidence + STRONG_EVIDENCE else None
 
     def with_new_mean(self, model: Model) -> Trial:
-        return self._fit(model.without_data(), -math.inf, free_scale=False)
+        return self._fit(model.without_data(), only=[])
 
-    def refitted(self, model: Model) -> Trial:
-        return self._fit(model.without_data(), -math.inf)
+    def with_new_loadings(self, model: Model) -> Model:
+        model = self._fit(model.without_data()).model
+        model.move_anchor()
+        return model
 
-    def _fit(self, model: Model, needed: float, free_scale: bool | None = None) -> Trial:
-        """Gives up once the evidence that is ``needed`` is out of reach.
+    def _fit(self, model: Model, needed: float = -math.inf, only: list[Tensor] | None = None) -> Trial:
+        """In place, and free of the model's restraints. Gives up once the evidence that is ``needed`` is out of reach.
 
         Args:
-            free_scale: If given, the covariance is held, or all of it but the levels of the last scale.
+            only: If given, the covariance is held but for these parameters of its further scales.
         """
-        objective = Objective(model, self.solver, self.options, Levels)
-        priors = Priors(objective.parameters, self.solver.data, self.options, self._reference, {}, is_trial=True)
-        if free_scale is not None:
-            end = objective.parameters.scales.stop - 2
-            free = range(end - len(model.scales[-1].level), end) if free_scale else range(0)
-            priors.hold(
-                [k for k in range(objective.parameters.mean.start) if k not in free], objective.parameters.get()
-            )
+
+        def beliefs() -> list[Belief]:
+            if only is None:
+                return model.beliefs()
+            others = [p for p in learnable(model.scales, model.process) if all(p is not own for own in only)]
+            kernel = model.covar_module
+            return [
+                *model.beliefs(),
+                *map(held, [kernel.levels(), kernel.raw_shapes(), model.noise_model.level(), *others]),
+            ]
+
+        objective = ModelObjective(model, self.solver, Levels)
+        priors = JointPrior(objective.parameters, beliefs)
         scoring = Scoring(objective, priors, self._evaluate, self.dispersion)
 
         def evidence() -> float:
@@ -96,20 +99,20 @@ class ScaleSearch:
         except FloatingPointError:  # Two smooth scales without noise can be singular from the start.
             if needed == -math.inf:
                 raise
-            return Trial(model, scoring.vector, -math.inf, scoring)
-        return Trial(model, scoring.vector, evidence(), scoring)
+            return Trial(model, -math.inf, scoring)
+        return Trial(model, evidence(), scoring)
 
     @torch.no_grad()
-    def _with_leader(self, trial: Trial) -> Trial:
+    def _with_leader(self, model: Model) -> Model:
         """Give the fields to the scale that varies most between neighbours, since the data say most about that one."""
-        model, levels = trial.model, Levels(trial.model, self.options)
-        variations = _variation_between_neighbors(model, self.solver.data)
+        levels, variations = Levels.of(model), _variation_between_neighbors(model, self.solver.data)
         if (best := int(variations.argmax())) > 0:
             vector, scale, kernel = levels.get(), model.scales[best - 1], model.covar_module
             model.scales[best - 1] = Scale(vector[: len(scale.level)], kernel.correlation)
             vector[: len(scale.level)], kernel.correlation = scale.level, scale.correlation
             levels.set(vector)
-        return trial._replace(levels=Levels(model, self.options).get())
+        model.move_anchor()
+        return model
 
     def _best_start(self, model: Model) -> Model:
         if model.scales:
@@ -129,9 +132,8 @@ class ScaleSearch:
     @torch.no_grad()
     def _broadened(self, model: Model, ratio: float) -> Model:
         """With a scale that is so many times longer than the longest, and has a third of its variance."""
-        model, num_dims = model.without_data(), self.options.num_dims
-        levels = Levels(model, self.options)
-        candidates = levels.get()[: len(levels.terms) - 1], *(scale.level for scale in model.scales)
+        model, num_dims = model.without_data(), model.covar_module.num_dims
+        candidates = model.covar_module.levels(), *(scale.level for scale in model.scales)
         level = min(candidates, key=lambda own: float(own[:num_dims].sum())).clone()
         level[:num_dims] -= math.log(ratio)
         level[num_dims:-1], level[-1] = 0, level[-1] - math.log(3)
@@ -142,8 +144,8 @@ class ScaleSearch:
     @torch.no_grad()
     def _split(self, model: Model, shorter: float, longer: float) -> Model:
         """The shorter scale keeps most of the roughness, and the longer one takes the variance."""
-        model, num_dims = model.without_data(), self.options.num_dims
-        levels = Levels(model, self.options)
+        model, num_dims = model.without_data(), model.covar_module.num_dims
+        levels = Levels.of(model)
         vector, count = levels.get(), len(levels.terms) - 1
         level = vector[:count].clone()
         vector[:num_dims] += math.log(shorter)
@@ -158,12 +160,12 @@ class ScaleSearch:
 def _variation_between_neighbors(model: Model, data: Observations) -> Tensor:
     """Each scale's mean variogram between a point and those around it, in the metric of the leading one."""
     x, scales = distinct_rows(data.x[max(data.panels, key=lambda panel: len(panel.rows)).rows]), model.scale_sum
-    positions, rows = whitened_positions(model.covar_module.features(x)).cpu(), thinned(torch.arange(len(x)), 1000)
+    positions, rows = model.covar_module.positions(x).cpu(), thinned(torch.arange(len(x)), 1000)
     ranks = list(range(1, min(len(x), 2 * model.covar_module.num_dims + 1) + 1))
     stars = x[torch.as_tensor(KDTree(positions).query(positions[rows], ranks)[1])]
     variations = []
     for values, correlation in zip(scales.values(scales.leading.field_values(stars)), scales.correlations, strict=True):
         features = scales.leading.features(stars, values)
-        matrices = dispatch.covariance(features, features, correlation.profile(features))
+        matrices = dispatch.covariance(features, features, scales.leading.formula(features, correlation))
         variations.append(matrices.diagonal(dim1=1, dim2=2).mean() - matrices[:, 0].mean())
     return torch.stack(variations)

@@ -8,15 +8,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..inference import linalg
-from ..model.priors import Priors
+from ..support import linalg
 from .curvature import Curvature
-from .evidence import ScaleScoring
+from .evidence import PatternScoring
+from .joint_prior import JointPrior
 from .objective import Objective
 
 # The mode is reached when the next step is shorter than this many standard errors for each effective parameter,
 # in root mean square, or promises no more than the rounding error of the likelihood.
 TOLERANCE = 0.05
+PILOT_TOLERANCE = 4 * TOLERANCE  # for a climb that another will follow
 
 # Errors of kurtosis κ make the score (κ − 1)/2 times as variable as the information says, so outliers would pass
 # for structure. The log likelihood is divided by that, as in quasi-likelihood. Beyond this limit, the kurtosis
@@ -34,16 +35,20 @@ _LEAST_LOSS = 10.0  # nats of evidence. Less can come from recomputing the infor
 Evaluator = Callable[[Objective, Tensor, float], tuple[float, Tensor]]
 
 
+class OutOfEvaluations(Exception):
+    """What an evaluator raises to end the climb."""
+
+
 class _Round(NamedTuple):
     vector: Tensor
     value: float
     gradient: Tensor
-    log_scales: list[Tensor]
+    logs: Tensor  # of the patterns' amplitudes and reaches
     rest: float  # the log evidence, less the log likelihood
 
 
 class Scoring:
-    """Climbs in rounds: the information if it is stale, the patterns' scales, and then a few steps.
+    """Climbs in rounds: the information if it is stale, the patterns' amplitudes and reaches, and then a few steps.
 
     Args:
         evaluate: Makes each evaluation of the likelihood, and is told the current value. It may raise.
@@ -51,30 +56,33 @@ class Scoring:
     Attributes:
         value, gradient: Of the log likelihood, at ``vector``.
         curvature: With the information divided by ``dispersion``.
+        converged: Whether the last run ended at the mode.
         freedom: Each parameter's share of the effective number.
     """
 
-    def __init__(self, objective: Objective, priors: Priors, evaluate: Evaluator, dispersion: float = 1.0) -> None:
+    def __init__(self, objective: Objective, priors: JointPrior, evaluate: Evaluator, dispersion: float = 1.0) -> None:
         self.objective, self.parameters, self.priors = objective, objective.parameters, priors
         self._evaluator = evaluate
         self.vector = self._informed_at = self.parameters.get()
         self.value, self.gradient, self.dispersion = -math.inf, torch.zeros_like(self.vector), dispersion
         self.curvature, self.freedom = Curvature(*self.vector.new_empty(2, 0, 0)), torch.zeros_like(self.vector)
+        self.converged = False
         self._damping = 1.0  # of the last step that needed any
         self._rounding = 0.0  # of the log likelihood, as far as it has shown
         # Several scales trade off along a curved ridge, where what old steps showed of the curvature soon misleads.
-        self._is_curved = bool(objective.model.scales)
+        self._is_curved = bool(self.parameters.further)
         self._is_small = all(term.size == 1 for term in self.parameters.terms)  # Its information is then cheap.
-        self._scales = ScaleScoring(priors)
+        self._patterns = PatternScoring(priors)
         self._best: _Round | None = None
         # Steps and the changes they made to the likelihood's gradient. These outlive a change of the prior.
         self._history: deque[tuple[Tensor, Tensor]] = deque(maxlen=20)
 
-    def run(self, tolerance: float, after_round: Callable[[], bool]) -> bool:
-        """True at the mode; False if no step can be found, or ``after_round`` returns true.
+    def run(self, tolerance: float, after_round: Callable[[], bool] = bool) -> None:
+        """Until the mode is reached, no step can be found, or ``after_round`` returns true.
 
         However it ends, the model is left at the best parameters so far.
         """
+        self.converged = False
         try:
             if self.value == -math.inf:
                 self.value, self.gradient = self._evaluate(self.vector)
@@ -87,36 +95,34 @@ class Scoring:
                 else:
                     self.curvature.set_prior(self.priors.precision(self.vector))
                 negligible = tolerance**2 / 2 * max(1.0, float(self.freedom.sum()))  # d standard errors are d²/2 nats
-                if self._scales.is_free and self._return_if_lost():
+                if self._patterns.is_free and self._return_if_lost():
                     self._inform()
                 gradient, before = self.gradient / self.dispersion, self.vector
-                rescaled = self._scales.improve(self.vector, gradient, self.curvature, negligible)
+                rescaled = self._patterns.improve(self.vector, gradient, self.curvature, negligible)
                 if rescaled:
                     self.freedom = self.curvature.freedom()
                 failures = 0 if self._take_steps(negligible) else failures + 1
                 self.parameters.set(self.vector)
-                if self.vector is before and not (rescaled or failures):
-                    return True
-                if after_round():
+                self.converged = self.vector is before and not (rescaled or failures)
+                if self.converged or after_round():
                     break
-            return False
         finally:
             self.parameters.set(self.vector)
 
     def _return_if_lost(self) -> bool:
-        """Go back to the round with the most evidence, and hold its scales, if much of that has been lost since.
+        """Go back to the round with the most evidence, and hold its patterns, if much of that has been lost since.
 
-        The scales' steps take the information as fixed. Where it grows as the fields shrink, they never end.
+        The patterns' steps take the information as fixed. Where it grows as the fields shrink, they never end.
         """
-        rest = self.priors(self.vector)[0] + self._scales.log_density() - self.curvature.log_determinant() / 2
-        best, now = self._best, _Round(self.vector, self.value, self.gradient, self._scales.get(), rest)
+        rest = self.priors(self.vector)[0] + self._patterns.log_density() - self.curvature.log_determinant() / 2
+        best, now = self._best, _Round(self.vector, self.value, self.gradient, self._patterns.get(), rest)
         gain = math.inf if best is None else (now.value - best.value) / self.dispersion + now.rest - best.rest
         if best is None or gain > 0:
             self._best = now
         elif -gain - self.promise() > max(_LEAST_LOSS, float(self.freedom.sum()) / 2):
             self.vector, self.value, self.gradient = best.vector, best.value, best.gradient
             self.parameters.set(self.vector)
-            self._scales.hold(best.log_scales)
+            self._patterns.hold(best.logs)
             self._history.clear()
             return True
         return False

@@ -10,18 +10,15 @@ from ..inference.observations import Observations
 from ..inference.solvers import Solver
 from ..inference.transforms import BoxCox
 from ..kernels.geometry import GEOMETRIES
-from ..model.bases import basis_sizes
-from ..model.field_priors import Scales, column_spreads
-from ..model.gp import Model, blank_model, make_fields, regress_fields
+from ..model.gp import Model
 from ..model.local_linear import LocalLinearMean
 from ..model.means import RegressionMean
 from ..model.options import Options
-from ..model.parameters import Levels, Parameters
-from ..model.priors import Reference
+from ..model.parameters import Parameters
 from ..support.tensors import distinct_rows, thinned
-from .diagnostics import shared_share
-from .mean_field import MeanField
-from .state import State, modelled
+from .diagnostics import Diagnostics, shared_share
+from .estimate import Estimate
+from .mean_field import MeanField, modelled
 
 
 def _resolution(coordinates: Tensor) -> Tensor:
@@ -60,9 +57,9 @@ def _starting_mean(data: Observations, options: Options) -> tuple[RegressionMean
 
 
 @torch.no_grad()
-def initial_state(
+def starting_estimate(
     data: Observations, options: Options, transform: BoxCox | None = None, mean_field: MeanField | None = None
-) -> State:
+) -> Estimate:
     """A stationary model with the least-squares mean, the variance about it, and little noise.
 
     Its length scales are of the size of the domain, and in the proportions of the points' spacing.
@@ -77,13 +74,11 @@ def initial_state(
     if options.geometry == "sphere":
         log_counts[:2] = log_counts[:2].mean()
     log_radii += log_counts - log_counts.mean()
-    model = blank_model(data, options, mean)
+    model = Model(data, options, mean, variance)
     _set(model, log_radii, variance, 0.02)
-    reference = Reference(variance, column_spreads(data.x, options.periods))
-    state = State(model, reference, transform=transform, mean_field=mean_field)
-    if options.has_full_likelihood and mean_field is None:
-        state.shared_share = shared_share(data, mean(data.x, data.covariates))
-    return state
+    may_share = options.has_full_likelihood and mean_field is None
+    diagnostics = Diagnostics(shared_share(data, mean(data.x, data.covariates)) if may_share else None)
+    return Estimate(model, transform, mean_field, diagnostics=diagnostics)
 
 
 def _set(model: Model, log_radii: Tensor, variance: float, noise_share: float) -> None:
@@ -93,14 +88,20 @@ def _set(model: Model, log_radii: Tensor, variance: float, noise_share: float) -
     model.likelihood.raw_noise.fill_(math.log(noise_share * variance))
 
 
-@torch.no_grad()
-def search_scales(model: Model, solver: Solver, options: Options) -> None:
-    """Try length scales from the points' spacing to the domain's size, with little noise and with much.
+def trial_shifts(num_points: int, num_dims: int) -> list[float]:
+    """Log radii, in standard deviations of x, for length scales from the points' spacing to the domain's size.
 
     The likelihood is flat far from the right length scale, where no gradient would lead to it.
     """
+    shortest = math.log(max(1.0, num_points ** (1 / num_dims) / math.sqrt(12)))
+    return [shortest - k * (shortest + 1) / 3 for k in range(4)]
+
+
+@torch.no_grad()
+def search_scales(model: Model, solver: Solver) -> None:
+    """Try several length scales, with little noise and with much, and keep the best."""
     num_points, solver = len(solver.data.x), solver.compact()
-    data, num_dims = solver.data, options.num_dims
+    data, num_dims = solver.data, model.covar_module.num_dims
     values, mean = model.covar_module.field_values(data.x[:1])[0], model.mean_module(data.x, data.covariates)
     variance = math.exp(values[-1])
 
@@ -110,46 +111,48 @@ def search_scales(model: Model, solver: Solver, options: Options) -> None:
         scale = quadratic / count  # The best common factor of signal and noise has a closed form.
         return log_determinant + count * math.log(scale), log_radii, scale * variance, noise_share
 
-    shortest = math.log(max(1.0, num_points ** (1 / num_dims) / math.sqrt(12)))
-    shifts = [shortest - k * (shortest + 1) / 3 for k in range(4)]
+    shifts = trial_shifts(num_points, num_dims)
     best = min((attempt(values[:num_dims] + s, share) for s in shifts for share in (0.01, 0.5)), key=lambda a: a[0])
     _set(model, *best[1:])
 
 
 @torch.no_grad()
-def restart_angles(state: State, options: Options) -> None:
+def restart_angles(model: Model) -> None:
     """Flatten the angles, which imitate what the radii lacked on a coarser basis, often with the wrong sign."""
-    for term in Parameters(state.model, options).terms:
-        if term.is_angle and state.scales.pop(term.name, None) is not None:
-            coefficients, constant = term.field.coefficients[term.output], term.field.constant_coefficients()
-            coefficients.copy_(constant * (coefficients @ constant) / constant.sum())
+    for term in Parameters.of(model).terms:
+        if term.is_angle and (pattern := model.field_patterns.get(term.name)) is not None:
+            pattern.restart()
+            term.field.coefficients[term.output] = term.field.levels()[term.output] * term.field.constant_coefficients()
 
 
 @torch.no_grad()
-def carry_over(start: State, state: State, data: Observations, options: Options) -> None:
-    """Give the stationary model of ``state`` the covariance of an earlier fit, on a basis that these options allow."""
-    earlier, x, size = start.model, data.x, None
-    if options.num_fields:
-        sizes, wanted = basis_sizes(data, options), math.prod(earlier.basis_size or [])
+def carried_over(earlier: Model, stationary: Model, data: Observations, options: Options) -> Model:
+    """A copy of the stationary model with the covariance of an earlier fit, on a basis that these options allow."""
+    x, layout, size = data.x, options.layout, None
+    if layout.varying:
+        sizes, wanted = options.basis_sizes(data), math.prod(earlier.basis_size or [])
         size = max((s for s in sizes if math.prod(s) <= wanted), default=sizes[0])
     sample = thinned(x, 20_000)
     values = earlier.field_values(sample.to(earlier.noise.device)).to(x)
-    values[:, len(options.free_alphas) : -2] = 0
+    has_other_angles = earlier.covar_module.layout.is_rotated != layout.is_rotated
+    values[:, options.num_dims if has_other_angles else len(layout.free_alphas) : -2] = 0
     level = values[:, -1].mean()
     values[:, -1] -= level
-    model = state.model = state.model.with_fields(
-        regress_fields(make_fields(x, options, size), sample, values, options)
-    )
+    model = stationary.with_fields(layout.regress(layout.fields(x, size), sample, values))
     model.likelihood.raw_noise.fill_(level)
     shape, own = earlier.covar_module.correlation, model.covar_module.correlation
     if type(shape) is type(own) and shape.state_dict().keys() == own.state_dict().keys():
         own.load_state_dict(shape.state_dict())
         room = 2 if isinstance(options.num_scales, str) else options.num_scales
-        if 0 < len(earlier.scales) < room and len(earlier.scales[0].level) == len(options.free_alphas) + 1:
+        fits = 0 < len(earlier.scales) < room and len(earlier.scales[0].level) == len(layout.free_alphas) + 1
+        if fits and not has_other_angles:
             model.scales = copy.deepcopy(earlier.scales).to(x)
-            if state.reference is not None and state.reference.anchor is not None:
-                state.reference = state.reference._replace(anchor=Levels(model, options).get().tolist())
-    # Under the default amplitudes, the first step would flatten the fields of a start that has no scales.
-    spreads = dict(zip(options.field_names, values.std(0).tolist(), strict=True))
-    own_scales = {name: Scales(spread) for name, spread in spreads.items() if spread > 0.1}
-    state.scales = dict(start.scales or own_scales) if options.num_fields and options.fixed_weights is None else {}
+            model.move_anchor()
+    # Under the default amplitudes, the first step would flatten the fields of a start that has no patterns.
+    spreads, known = dict(zip(layout.names, values.std(0).tolist(), strict=True)), earlier.field_patterns
+    for name, pattern in model.field_patterns.items():
+        if name in known:
+            pattern.amplitude, pattern.reach = known[name].amplitude, known[name].reach
+        elif not known and spreads.get(name, 0.0) > 0.1:
+            pattern.amplitude = spreads[name]
+    return model

@@ -1,20 +1,20 @@
 """Sparse variational fits, for Gaussian, Student-t, Bernoulli and Poisson observations."""
 
 import math
+import statistics
 
 import gpytorch
 import torch
 
 from ..fields.embedding import spread_out
-from ..inference import neighbors
 from ..inference.observations import Observations
 from ..inference.prediction import seeded
 from ..model.options import Options
 from ..model.variational import VariationalModel
 from ..support.tensors import thinned
+from .climber import progress_bar
+from .estimate import Estimate
 from .penalties import register_penalties
-from .stages import progress_bar
-from .state import State
 
 BATCH_SIZE = 1024
 _WINDOW = 25  # steps over which the lower bound is averaged
@@ -36,40 +36,54 @@ def working_response(data: Observations, likelihood: str) -> Observations:
     return data.with_values(y)
 
 
-def fit_variationally(data: Observations, options: Options, state: State, progress: bool | None) -> VariationalModel:
-    """Train from the Gaussian fit in ``state``: natural gradients for the distributions, Adam for the rest."""
-    prior, x = state.model, thinned(data.x, 20_000)
-    with torch.no_grad():
-        chosen, _ = spread_out(neighbors.whitened_positions(prior.covar_module.features(x)), options.num_inducing)
-    register_penalties(state, options, data.num_realizations)
+def fit_variationally(
+    data: Observations, options: Options, start: Estimate, progress: bool | None
+) -> tuple[Estimate, VariationalModel]:
+    """Train on from a Gaussian fit: natural gradients for the distributions, Adam for the rest."""
+    prior = start.model
+    x = thinned(data.x, 20_000)
+    chosen, _ = spread_out(prior.covar_module.positions(x), options.num_inducing)
+    register_penalties(start, data.num_realizations)
     model = VariationalModel(prior, data, options, x[chosen])
     noise = model.start_from(working_response(data, options.likelihood), prior.noise)
     if hasattr(model.likelihood, "noise"):
         model.likelihood.noise = noise.clamp(min=1e-5)
+    bounds: list[float] = []
+    interrupted = start.interrupted
     try:
-        if state.interrupted:
-            raise KeyboardInterrupt
-        state.problem = _train(model, data, options, state, progress)
+        is_settled = not interrupted and _train(model, data, options, bounds, progress)
     except KeyboardInterrupt:
-        state.problem, state.interrupted = "it was interrupted, and holds the latest parameters", True
+        is_settled, interrupted = False, True
     model.eval()
     if hasattr(model.likelihood, "noise"):
         prior.noise_model.floor.zero_()
         prior.likelihood.raw_noise.data.fill_(model.noise_variance().detach().log())
-    state.degrees_of_freedom, state.draws, state.leave_one_out = {}, None, None
-    return model
+    problem = f"it used all max_evaluations={options.max_evaluations}; raise that"
+    return Estimate(
+        prior,
+        log_likelihood=statistics.fmean(bounds[-_WINDOW:]) if bounds else start.log_likelihood,
+        dispersion=start.dispersion,
+        problem="it was interrupted, and holds the latest parameters"
+        if interrupted
+        else None
+        if is_settled
+        else problem,
+        interrupted=interrupted,
+        evaluations=start.evaluations + len(bounds),
+    ), model
 
 
 @torch.enable_grad()
 def _train(
-    model: VariationalModel, data: Observations, options: Options, state: State, progress: bool | None
-) -> str | None:
+    model: VariationalModel, data: Observations, options: Options, bounds: list[float], progress: bool | None
+) -> bool:
+    """Whether the lower bound has settled. Its value at each step is added to ``bounds``."""
     rows, num_values = data.observed_rows, int(data.observed.sum())
     mean = list(model.mean_module.parameters())
     others = [p for p in model.hyperparameters() if p.requires_grad and all(p is not q for q in mean)]
     adam = torch.optim.Adam([{"params": others}, {"params": mean, "lr": 0.02 * model.y_scale.item()}], lr=0.02)
     natural = gpytorch.optim.NGD(model.variational_parameters(), num_data=num_values, lr=0.1)
-    generator, bounds, best, plateaus = seeded(options.seed, rows.device), [], -math.inf, 0
+    generator, best, plateaus = seeded(options.seed, rows.device), -math.inf, 0
     model.train()
     with progress_bar("variational fit", progress) as bar:
         for step in range(1, options.max_evaluations + 1):
@@ -89,18 +103,19 @@ def _train(
             (-(bound + data.num_realizations * log_prior) / num_values).backward()
             if options.diagonal:
                 model.covar_module.anisotropy.coefficients.grad[options.num_dims :] = 0
+            if options.layout.is_rotated:
+                model.covar_module.anisotropy.coefficients.grad[options.num_dims :, 1:] = 0
             natural.step()
             adam.step()
             bounds.append(bound.item() - num_values * model.y_scale.log().item())
-            state.evaluations += 1
             bar.update()
             if step % _WINDOW:
                 continue
-            state.log_likelihood = sum(bounds[-_WINDOW:]) / _WINDOW
-            if state.log_likelihood < best + 2e-3 * num_values:
+            recent = statistics.fmean(bounds[-_WINDOW:])
+            if recent < best + 2e-3 * num_values:
                 if (plateaus := plateaus + 1) == 3:
-                    return None
+                    return True
                 for group in [*adam.param_groups, *natural.param_groups]:
                     group["lr"] *= 0.3
-            best = max(best, state.log_likelihood)
-    return f"it used all max_evaluations={options.max_evaluations}; raise that"
+            best = max(best, recent)
+    return False

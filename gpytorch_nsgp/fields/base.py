@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ..support.arguments import check_count
 from ..support.inputs import ArrayLike
-from ..support.tensors import eye
+from ..support.tensors import eye, take_members
 
 
 class Geometric(gpytorch.Module):
@@ -36,7 +36,13 @@ class LinearField(Geometric):
         num_coefficients: B.
         columns: The input columns that the field reads.
         batch_shape: Gives each member of a batch its own coefficients.
+
+    Attributes:
+        frames: ``... × 2 × len(columns)``, if members of a batch have points of their own: the factor and the shift
+            that lay each member's columns onto the basis.
     """
+
+    frames: Tensor | None
 
     def __init__(
         self, num_outputs: int, num_coefficients: int, columns: Sequence[int], batch_shape: Sequence[int] = ()
@@ -45,6 +51,7 @@ class LinearField(Geometric):
         check_count(num_outputs, "num_outputs")
         self.columns = [int(column) for column in columns]
         self.coefficients = nn.Parameter(torch.zeros(*batch_shape, num_outputs, num_coefficients))
+        self.register_buffer("frames", None)
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -71,6 +78,11 @@ class LinearField(Geometric):
         """The B coefficients of the function that is one everywhere."""
         return self.coefficients.new_ones(self.coefficients.shape[-1])
 
+    def levels(self) -> Tensor:
+        """Each output's mean coefficient, among those that make up a constant."""
+        constant = self.constant_coefficients()
+        return self.coefficients @ constant / constant.sum()
+
     def roughness_matrix(self) -> Tensor:
         """S, ``B × B``, such that cᵀSc measures roughness and vanishes for constants."""
         size = self.coefficients.shape[-1]
@@ -84,8 +96,12 @@ class LinearField(Geometric):
         )
 
     def forward(self, x: Tensor) -> Tensor:
-        dtype = torch.promote_types(x.dtype, self.coefficients.dtype)
-        return self.design(x).to(dtype) @ self.coefficients.to(dtype).mT
+        return self.evaluate(x, self.coefficients)
+
+    def evaluate(self, x: Tensor, coefficients: Tensor) -> Tensor:
+        """With other coefficients, for any number of outputs. Finding the basis takes most of the time."""
+        dtype = torch.promote_types(x.dtype, coefficients.dtype)
+        return self.design(x).to(dtype) @ coefficients.to(dtype).mT
 
     def set_constant(self, values: ArrayLike) -> Self:
         """Make the field equal to ``values`` (``... × k``) everywhere."""
@@ -112,11 +128,19 @@ class LinearField(Geometric):
 
     def map_batch(self, batch_shape: torch.Size, index: Any = ...) -> Self:
         """A copy whose coefficients are expanded to ``batch_shape`` and then indexed in it."""
-        index = index if isinstance(index, tuple) else (index,)
-        expanded = self.coefficients.detach().expand(*batch_shape, -1, -1)
         field = copy.deepcopy(self)
-        field.coefficients.data = expanded[(*index, slice(None), slice(None))].clone()
+        field.coefficients.data = take_members(self.coefficients, 2, batch_shape, index)
+        if self.frames is not None:
+            field.frames = take_members(self.frames, 2, batch_shape, index)
+            if hasattr(prior := getattr(field, "coefficients_prior", None), "take_members"):
+                prior.take_members(batch_shape, index)  # type: ignore[union-attr]
         return field
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        if f"{prefix}coefficients" in state_dict:  # Only the state tells whether its members had points of their own.
+            stored = state_dict.get(f"{prefix}frames")
+            self.frames = None if stored is None else stored.to(self.coefficients.device, copy=True)
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def select_columns(self, x: Tensor) -> Tensor:
         if max(self.columns) >= x.shape[-1]:
@@ -124,7 +148,8 @@ class LinearField(Geometric):
                 f"{type(self).__name__} reads column {max(self.columns)} of x, which has only {x.shape[-1]}: "
                 "pass the coordinates followed by the covariates."
             )
-        return x[..., self.columns].double()
+        selected = (x if self.columns == [*range(x.shape[-1])] else x[..., self.columns]).double()
+        return selected if self.frames is None else selected * self.frames[..., :1, :] + self.frames[..., 1:, :]
 
 
 # Named functions, since a module that holds a lambda cannot be pickled.

@@ -94,11 +94,10 @@ class GPField(LinearField):
         whitened = torch.linalg.solve_triangular(factor.mT, cross, upper=True, left=False)
         return torch.cat([torch.ones_like(whitened[..., :1]), whitened], -1)
 
-    def forward(self, x: Tensor) -> Tensor:
-        cross, factor = self._covariances(x)
-        coefficients = self.coefficients.mT.double()
-        weights = torch.linalg.solve_triangular(factor.mT, coefficients[..., 1:, :], upper=True)
-        return (coefficients[..., :1, :] + cross @ weights).to(torch.promote_types(x.dtype, self.coefficients.dtype))
+    def evaluate(self, x: Tensor, coefficients: Tensor) -> Tensor:
+        (cross, factor), table = self._covariances(x), coefficients.mT.double()
+        weights = torch.linalg.solve_triangular(factor.mT, table[..., 1:, :], upper=True)
+        return (table[..., :1, :] + cross @ weights).to(torch.promote_types(x.dtype, coefficients.dtype))
 
     def constant_coefficients(self) -> Tensor:
         return eye(self.coefficients.shape[-1], self.coefficients)[0]

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ..support.arguments import check_count
 from ..support.inputs import ArrayLike, as_float64
-from ..support.tensors import eye
+from ..support.tensors import eye, take_members
 from .base import LinearField
 from .spline import SplineField
 
@@ -119,7 +119,11 @@ class WeakPrior(QuadraticPenalty):
         for name, buffer in buffers.items():
             self.register_buffer(name, buffer, persistent=False)
 
+    def take_members(self, batch_shape: torch.Size, index: Any) -> None:
+        if self.least_log_radii.ndim > 1:
+            self.least_log_radii = take_members(self.least_log_radii, 1, batch_shape, index)
+
     def log_prob(self, coefficients: Tensor) -> Tensor:
         least = self.least_log_radii.to(coefficients)
-        excess = (least - coefficients[..., : len(least), :] @ self.level.to(coefficients)).relu()
+        excess = (least - coefficients[..., : least.shape[-1], :] @ self.level.to(coefficients)).relu()
         return super().log_prob(coefficients) - 0.5 * (excess / self._LENGTH_SPREAD).square().sum(-1)

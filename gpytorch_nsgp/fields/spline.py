@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ..backends.cpu.jit import as_array
-from ..backends.cpu.splines import TensorSpline
+from ..backends.cpu.splines import MovingPoints, TensorSpline
 from ..backends.dispatch import on_cpu_path
 from ..support.arguments import check_count, check_varying
 from ..support.inputs import ArrayLike, as_points
@@ -39,6 +39,7 @@ class SplineField(LinearField):
     """
 
     _has_warned = False
+    _seen_shapes: tuple[torch.Size, ...] = ()
 
     def __init__(
         self,
@@ -87,9 +88,9 @@ class SplineField(LinearField):
         field = cls(num_outputs, bases, columns)
         return field.to(x) if isinstance(x, Tensor) and x.is_floating_point() else field
 
-    def _local(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The indices and values of the tensor-product functions that are not zero at each point."""
-        positions = self.select_columns(x).unbind(-1)
+    def _local(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The indices and values of the tensor-product functions that are not zero at points of its columns."""
+        positions = points.unbind(-1)
         indices, weights = self.bases[0].local(positions[0])
         for basis, position in zip(self.bases[1:], positions[1:], strict=True):
             index, weight = basis.local(position)
@@ -98,11 +99,11 @@ class SplineField(LinearField):
         return indices, weights
 
     def design(self, x: Tensor) -> Tensor:
-        indices, weights = self._local(x)
-        return weights.new_zeros(*x.shape[:-1], self.coefficients.shape[-1]).scatter_add(-1, indices, weights)
+        indices, weights = self._local(self.select_columns(x))
+        return weights.new_zeros(*weights.shape[:-1], self.coefficients.shape[-1]).scatter_add(-1, indices, weights)
 
     def local_design(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        indices, weights = self._local(x)
+        indices, weights = self._local(self.select_columns(x))
         used = indices.flatten().bincount() > 0
         places = (used.cumsum(0) - 1)[indices]
         return used.nonzero()[:, 0], weights.new_zeros(*x.shape[:-1], int(used.sum())).scatter_add_(-1, places, weights)
@@ -132,11 +133,6 @@ class SplineField(LinearField):
             for a, b in pairs
         )
 
-    def forward(self, x: Tensor) -> Tensor:
-        if self.training and not self._has_warned and x.shape[-2] >= _FEW_POINTS and holds_data(x):
-            self._warn_if_outside(x)
-        return self.evaluate(x, self.coefficients)
-
     def _warn_if_outside(self, x: Tensor) -> None:
         sample = self.select_columns(x.detach()[..., :: x.shape[-2] // 1000 + 1, :])
         for column, basis, own in zip(self.columns, self.bases, sample.unbind(-1), strict=True):
@@ -152,21 +148,29 @@ class SplineField(LinearField):
                 return
 
     def evaluate(self, x: Tensor, coefficients: Tensor) -> Tensor:
-        """With other coefficients, for any number of outputs. Finding the basis takes most of the time."""
-        table = coefficients.mT.to(torch.promote_types(x.dtype, coefficients.dtype))
-        if not self.batch_shape and on_cpu_path(x) and on_cpu_path(table) and not x.requires_grad:
-            bases = (
-                tuple(as_array(basis.knots) for basis in self.bases),
-                tuple(as_array(basis.pieces) for basis in self.bases),
-                tuple(basis.num_basis for basis in self.bases),
-                tuple(int(basis.cyclic) for basis in self.bases),
-                tuple(float(basis.margin) for basis in self.bases),
-            )
-            points = as_array(self.select_columns(x)).reshape(-1, len(self.bases))
-            return TensorSpline.apply(table, points, bases, False).reshape(*x.shape[:-1], -1)
-        indices, weights = self._local(x)
-        offsets = torch.arange(self.batch_shape.numel(), device=x.device) * table.shape[-2]
-        rows = nn.functional.embedding(indices + offsets.view(*self.batch_shape, 1, 1), table.flatten(0, -2))
+        # Training repeats inputs of one shape, and looking at them takes as long as evaluating the field.
+        is_new = self.training and not self._has_warned and x.shape not in self._seen_shapes
+        if is_new and x.shape[-2] >= _FEW_POINTS and holds_data(x):
+            self._seen_shapes = (*self._seen_shapes[-7:], x.shape)
+            self._warn_if_outside(x)
+        table, points = coefficients.mT.to(torch.promote_types(x.dtype, coefficients.dtype)), self.select_columns(x)
+        if table.ndim > 2 or not (on_cpu_path(x) and on_cpu_path(table)):
+            return self._evaluate_on_tensors(points, table)
+        parts = [
+            (as_array(own.knots), as_array(own.pieces), own.num_basis, int(own.cyclic), float(own.margin))
+            for own in self.bases
+        ]
+        bases, rows = (*zip(*parts, strict=True), -1), points.flatten(0, -2)
+        if rows.requires_grad:
+            values = MovingPoints.apply(self._evaluate_on_tensors, bases, rows, table)
+        else:
+            values = TensorSpline.apply(table, as_array(rows), bases, False)
+        return values if points.ndim == 2 else values.unflatten(0, points.shape[:-1])
+
+    def _evaluate_on_tensors(self, points: Tensor, table: Tensor) -> Tensor:
+        (indices, weights), batch_shape = self._local(points), table.shape[:-2]
+        offsets = torch.arange(batch_shape.numel(), device=points.device) * table.shape[-2]
+        rows = nn.functional.embedding(indices + offsets.view(*batch_shape, 1, 1), table.flatten(0, -2))
         return (weights.to(table.dtype)[..., None] * rows).sum(-2)
 
     def _differences(self, orders: dict[int, int]) -> Tensor:

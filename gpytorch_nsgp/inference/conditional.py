@@ -14,9 +14,8 @@ from torch import Tensor
 
 from ..backends import ranks
 from ..backends.composition import Formula
-from ..kernels.scales import ScaleSum
 from . import neighbors
-from .fisher import Information, Step, Tangent
+from .fisher import FieldCovariance, Information, Step, Tangent
 from .solvers import NoiseFloor, VecchiaSolver, systematic_sample
 from .vecchia import BlockCovariance, inverse_factor_rows, vecchia_terms
 
@@ -32,12 +31,12 @@ class Conditionals(NamedTuple):
     values: Tensor  # those of one realization, like rows
 
 
-def sample_conditionals(solver: VecchiaSolver, features: Tensor, count: int) -> list[Conditionals]:
+def sample_conditionals(solver: VecchiaSolver, positions: Tensor, count: int) -> list[Conditionals]:
     """About ``count`` of them, in chunks of like width and place, which reach few basis functions between them.
 
     The few wide blocks say most about long distances, so they are favoured.
     """
-    positions, total = neighbors.whitened_positions(features), solver.share * int(solver.data.observed.sum())
+    total = solver.share * int(solver.data.observed.sum())
     generator, parts = torch.Generator().manual_seed(0), []
     panels = [(p, solver.conditioning.blocks_of(k)) for k, p in enumerate(solver.data.panels) if len(p.rows)]
     width = max(blocks.shape[1] for _, blocks in panels)
@@ -74,7 +73,7 @@ def _information(share: ranks.Share, tangent: Tangent, conditionals: list[Condit
         u, by_field, by_shape = _slopes(
             kernel, x[rows], values[rows], floor.at(rows.flatten()), observed - mean[rows], real, profile, steps
         )
-        inputs, parts, columns = kernel.leading.space.field_inputs(x[rows]), [], []
+        inputs, parts, columns = kernel.field_inputs(x[rows]), [], []
         for field, group in itertools.groupby(enumerate(directions), key=lambda entry: entry[1].field):
             numbers, outputs = zip(*((number, own.output) for number, own in group), strict=True)
             used, part = field.weighted_design(inputs, (roots[..., None, None] * by_field[:, :, outputs]).flatten(1, 2))
@@ -98,7 +97,7 @@ def _gram(matrix: Tensor, width: int = 192) -> Tensor:
 
 
 def _slopes(
-    kernel: ScaleSum,
+    kernel: FieldCovariance,
     x: Tensor,
     values: Tensor,
     floor: NoiseFloor,

@@ -9,9 +9,9 @@ from torch import Tensor
 from .. import settings
 from ..backends import functional
 from ..backends.autograd import recompute_gradients
+from ..support import linalg
 from ..support.memory import require_memory
 from ..support.tensors import holds_data
-from . import linalg
 from .neighbors import padded
 from .process import Terms
 

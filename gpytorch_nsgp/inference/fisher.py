@@ -7,7 +7,7 @@ the fields' bases carry it over to their coefficients. One block of all points g
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -16,9 +16,10 @@ from .. import settings
 from ..backends import dispatch
 from ..backends.composition import Formula
 from ..fields.base import LinearField
-from ..kernels.scales import ScaleSum
+from ..kernels.correlations import Correlation
+from ..support import linalg
 from ..support.tensors import eye
-from . import linalg, neighbors
+from . import neighbors
 from .observations import Observations
 from .solvers import NoiseFloor, silence
 
@@ -26,6 +27,27 @@ from .solvers import NoiseFloor, silence
 _STEP = 1e-4
 _MOST_POINTS = 200_000  # Past this many, evenly spread blocks stand for the rest.
 _MOST_PASSES = 6  # Past this many times n points in all, panels are sampled.
+
+
+class FieldCovariance(Protocol):
+    """A covariance as a function of one kernel's field values, and of some further single ``numbers``."""
+
+    @property
+    def correlations(self) -> list[Correlation]: ...
+
+    @property
+    def is_single(self) -> bool:
+        """Whether that kernel is all of it."""
+
+    def numbers(self, like: Tensor) -> Tensor: ...
+
+    def field_inputs(self, x: Tensor) -> Tensor: ...
+
+    def positions(self, x: Tensor) -> Tensor: ...
+
+    def features(self, x: Tensor, values: Tensor, numbers: Tensor | None = None) -> Tensor: ...
+
+    def formula(self, features: Tensor) -> Formula: ...
 
 
 class Direction(NamedTuple):
@@ -38,7 +60,7 @@ class Direction(NamedTuple):
 class Tangent(NamedTuple):
     """A model at its points, and the directions in which its parameters move it."""
 
-    kernel: ScaleSum
+    kernel: FieldCovariance
     x: Tensor
     values: Tensor  # α, log σ² and the log noise variance
     floor: NoiseFloor
@@ -83,15 +105,14 @@ class Blocks(NamedTuple):
     stride: int  # the number of blocks that each stands for
 
     @classmethod
-    def of(cls, data: Observations, features: Tensor, size: int) -> "Blocks":
-        positions = neighbors.whitened_positions(features)
+    def of(cls, data: Observations, positions: Tensor, size: int) -> "Blocks":
         panels = [panel for panel in data.panels if len(panel.rows)]
         total = int(data.observed.sum())
         stride = -(-sum(len(panel.rows) for panel in panels) // (_MOST_PASSES * len(data.x)))
         panels = sorted(panels, key=lambda panel: -panel.values.numel())[::stride]
         sets = [[p.rows[part] for part in neighbors.partition(positions[p.rows], size)] for p in panels]
-        owners = torch.tensor([k for k, parts in enumerate(sets) for _ in parts], device=features.device)
-        repeats, sizes = features.new_tensor([panel.values.shape for panel in panels]).T
+        owners = torch.tensor([k for k, parts in enumerate(sets) for _ in parts], device=positions.device)
+        repeats, sizes = positions.new_tensor([panel.values.shape for panel in panels]).T
         rows = neighbors.padded([part for parts in sets for part in parts])
         stride = -(-int(sizes.max()) // _MOST_POINTS) | 1  # An even stride would follow one side of each split.
         return cls(rows[::stride], owners[::stride], repeats * total / (repeats @ sizes), sizes, stride)
@@ -112,7 +133,7 @@ def fisher_information(tangent: Tangent, blocks: Blocks, df: Tensor | None = Non
     mean_information = x.new_zeros(mean_design.shape[1], mean_design.shape[1])
     repeats = blocks.repeats if df is None else blocks.repeats * (df + blocks.sizes) / (df + blocks.sizes + 2)
     of_noise = len(directions) - 1
-    of_variance = None if kernel.further else of_noise - 1
+    of_variance = of_noise - 1 if kernel.is_single else None
     differenced = directions[: of_noise if of_variance is None else of_variance]
 
     count = max(1, settings.tile_size.value() ** 2 // 4 // blocks.rows.shape[1] ** 2)
@@ -129,7 +150,7 @@ def fisher_information(tangent: Tangent, blocks: Blocks, df: Tensor | None = Non
         if of_variance is not None:
             products.insert(of_variance, torch.diag_embed(real / 2).to(x) - noise[..., None] / 2 * precision)
             derivatives.insert(of_variance, covariance.div_(2))
-        designs = local_designs(directions, kernel.leading.space.field_inputs(inputs), len(offsets))
+        designs = local_designs(directions, kernel.field_inputs(inputs), len(offsets))
         columns = [offset + used for offset, (used, _) in zip(offsets, designs, strict=True)]
         for j, (_, left) in enumerate(designs):
             trace = 2 * blocks.stride * products[j].diagonal(dim1=-2, dim2=-1)[:, None] @ left
@@ -159,7 +180,7 @@ def fisher_information(tangent: Tangent, blocks: Blocks, df: Tensor | None = Non
 
 
 def _derivatives(
-    kernel: ScaleSum,
+    kernel: FieldCovariance,
     x: Tensor,
     values: Tensor,
     real: Tensor,

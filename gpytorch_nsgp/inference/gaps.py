@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ..backends import dispatch, portable
 from ..backends.composition import Formula
-from . import linalg, neighbors
+from ..support import linalg
+from . import neighbors
 from .prediction import Chain, Conditional, chain_factor, condition_along
 from .vecchia import BlockCovariance, inverse_factor_rows
 

@@ -1,13 +1,12 @@
 """Any GPyTorch kernel as a source of Vecchia blocks."""
 
 import torch
-from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from ..backends.profile import Family
-from ..kernels.composed import fuse, is_fusable
+from ..kernels.composed import fuse, is_fusable, with_inputs
 from ..kernels.nonstationary import NonstationaryKernel
-from .neighbors import whitened_positions
 from .vecchia import BlockCovariance
 
 
@@ -47,13 +46,9 @@ class KernelMember(nn.Module):
     @torch.no_grad()
     def positions(self, x: Tensor) -> Tensor:
         """Points in the metric of the first nonstationary part or, failing that, of the length scales."""
-        parts = [(self.kernel, x)]
-        for kernel, inputs in parts:  # The list grows as sums, products and wrappers are opened.
+        parts = list(with_inputs(self.kernel, x))
+        for kernel, inputs in parts:
             if isinstance(kernel, NonstationaryKernel):
-                return whitened_positions(self._select(kernel.features(inputs), 2))
-            if isinstance(kernel, ScaleKernel):
-                parts.append((kernel.base_kernel, inputs))
-            for part in getattr(kernel, "kernels", []):
-                parts.append((part, inputs if part.active_dims is None else inputs[:, part.active_dims]))
+                return kernel.space.whitened(self._select(kernel.features(inputs), 2).double())
         scaled = [inputs / self._select(kernel.lengthscale, 2) for kernel, inputs in parts if kernel.has_lengthscale]
         return torch.cat(scaled, -1) if scaled else x / x.std(0).clamp(min=torch.finfo(x.dtype).tiny)

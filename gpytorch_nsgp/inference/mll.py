@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import gpytorch
+import numpy as np
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.lazy import LazyEvaluatedKernelTensor
@@ -21,6 +22,8 @@ from .exact import exact_terms, missing_patterns, require_exact_memory
 from .members import KernelMember
 from .prediction import Chain, Prediction, condition_by_vecchia
 from .process import GaussianProcess, Terms
+
+_QUADRATURE_NODES = 40
 
 
 class _LogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
@@ -53,6 +56,28 @@ class _LogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         log_density = self.process(self._terms(function_dist, residuals, *params, **kwargs))
         return self._add_other_terms(log_density, params) / event_shape.numel()
 
+    def _add_other_terms(self, res: Tensor, params: tuple[Any, ...]) -> Tensor:
+        """GPyTorch would take a prior's leading dimensions for those of the result, which has realizations in front."""
+        for term in self.model.added_loss_terms():
+            res = res + term.loss(*params)
+        batch_shapes = dict(_batch_shapes(self.model))
+        for _, module, prior, closure, _ in self.model.named_priors():
+            term, shape = prior.log_prob(closure(module)), batch_shapes[module]
+            res = res + (term.reshape(*shape, -1).sum(-1) if term.shape[: len(shape)] == shape else term.sum())
+        return res
+
+
+def _batch_shapes(
+    module: torch.nn.Module, outer: tuple[int, ...] = ()
+) -> Iterator[tuple[torch.nn.Module, tuple[int, ...]]]:
+    """Each module with the shape of its batch. One that states none is taken to have that of its owner."""
+    is_noise = isinstance(getattr(module, "raw_noise", None), Tensor)
+    shape = module.raw_noise.shape[:-1] if is_noise else getattr(module, "batch_shape", outer)  # type: ignore[union-attr]
+    yield module, tuple(shape)
+    for child in module.children():
+        if not isinstance(child, gpytorch.priors.Prior):
+            yield from _batch_shapes(child, shape)
+
 
 def _by_covariance(residuals: Tensor, batch_shape: torch.Size) -> tuple[Tensor, Tensor]:
     """Residuals as ``batch × r × n``, gathering all that share a covariance, and the order to undo that."""
@@ -80,7 +105,7 @@ class ExactLogLikelihood(_LogLikelihood):
         lazy, n = prior.lazy_covariance_matrix, residuals.shape[-1]
         require_exact_memory(lazy.shape.numel(), residuals, n, "Use VecchiaLogLikelihood.", not all_finite(residuals))
         if _noise_is_diagonal(self.likelihood):
-            noise = _diagonal_noise(self.likelihood, prior, *params, **kwargs)
+            noise = diagonal_noise(self.likelihood, prior, *params, **kwargs)
             covariance = lazy.to_dense()
         else:
             covariance = self.likelihood(prior, *params, **kwargs).lazy_covariance_matrix.to_dense()
@@ -99,8 +124,10 @@ def _noise_is_diagonal(likelihood: Any) -> bool:
     )
 
 
-def _diagonal_noise(likelihood: Any, prior: MultivariateNormal, *params: Any, **kwargs: Any) -> Tensor:
+def diagonal_noise(likelihood: Any, prior: MultivariateNormal, *params: Any, **kwargs: Any) -> Tensor:
     # Asking for the mean's batch shape would give each realization a covariance of its own.
+    if hasattr(likelihood, "points_in"):  # An AdaptiveLikelihood finds them there if they were not passed.
+        kwargs["points"] = likelihood.points_in(prior)
     noise = likelihood._shaped_noise_covar(prior.event_shape, *params, **kwargs)
     if not isinstance(noise, DiagLinearOperator):
         raise ValueError(f"The likelihood's noise does not match the {prior.event_shape[0]} points.")
@@ -145,7 +172,7 @@ class VecchiaLogLikelihood(_LogLikelihood):
                 "VecchiaLogLikelihood needs a model in training mode whose covariance is kernel(x), "
                 "with one value for each row of x and with lazily_evaluate_kernels on."
             )
-        noise = _diagonal_noise(self.likelihood, prior, *params, **kwargs)
+        noise = diagonal_noise(self.likelihood, prior, *params, **kwargs)
         batch_shape = torch.broadcast_shapes(lazy.batch_shape, noise.shape[:-1])
         grouped, order = _by_covariance(residuals, batch_shape)
         noise = noise.expand(*batch_shape, -1).reshape(len(grouped), -1)
@@ -161,11 +188,13 @@ class VecchiaLogLikelihood(_LogLikelihood):
     def predict(self, x_new: Tensor, num_neighbors: int = 60) -> Prediction:
         """The Gaussian posterior of the process at ``x_new``, given the training data of the model.
 
-        An ``ExactGP`` in evaluation mode would solve with all n points at once.
+        An ``ExactGP`` in evaluation mode would solve with all n points at once. For a BoTorch model, the inputs and
+        the moments are in the user's units.
         """
         with _evaluating(self.model):
             transform = getattr(self.model, "transform_inputs", lambda x: x)  # BoTorch's
-            return self._predict(transform(x_new[:, None] if x_new.ndim == 1 else x_new), num_neighbors)
+            prediction = self._predict(transform(x_new[:, None] if x_new.ndim == 1 else x_new), num_neighbors)
+            return _in_units_of_y(prediction, getattr(self.model, "outcome_transform", None), x_new)
 
     def _predict(self, x_new: Tensor, num_neighbors: int) -> Prediction:
         (x,), y = self.model.train_inputs, self.model.train_targets
@@ -174,7 +203,7 @@ class VecchiaLogLikelihood(_LogLikelihood):
         prior = self.model.forward(torch.cat([x, x_new]))
         lazy, n = prior.lazy_covariance_matrix, len(x)
         member = KernelMember(lazy.kernel)
-        noise = _diagonal_noise(self.likelihood, self.model.forward(x), x)
+        noise = diagonal_noise(self.likelihood, self.model.forward(x), x)
         residuals = (y - prior.mean[..., :n]).reshape(-1, n)
         chain = Chain.of(member.positions(lazy.x1), n, num_neighbors)
         posterior = condition_by_vecchia(*member.block_covariance(lazy.x1), chain, noise, residuals)
@@ -218,6 +247,20 @@ class VecchiaLogLikelihood(_LogLikelihood):
         covariance, points = member.block_covariance(x)
         terms = conditioning.terms(covariance, points, noise.to(points), residuals.to(points), is_gaussian)
         return Terms(*(weight * term for term in terms))
+
+
+def _in_units_of_y(prediction: Prediction, transform: Any, x: Tensor) -> Prediction:
+    """The moments of what the model's own ``posterior`` gives, through any of BoTorch's outcome transforms."""
+    if transform is None:
+        return prediction
+    mean, variance = prediction.mean[..., None], prediction.variance[..., None]
+    if transform._is_linear:
+        mean, variance = transform.untransform(mean, variance, X=x)
+        return Prediction(mean[..., 0], variance[..., 0])
+    nodes, weights = (mean.new_tensor(own) for own in np.polynomial.hermite_e.hermegauss(_QUADRATURE_NODES))
+    values = torch.cat([transform.untransform(mean + node * variance.sqrt(), X=x)[0] for node in nodes], -1)
+    weights = weights / weights.sum()
+    return Prediction(values @ weights, (values - (values @ weights)[..., None]).square() @ weights)
 
 
 @contextlib.contextmanager

@@ -9,33 +9,8 @@ from torch import Tensor
 
 from ..backends.cpu import kdtree
 from ..backends.cpu.jit import as_array
-from ..backends.profile import num_coordinates
 from ..support.arguments import check_count
 from ..support.inputs import ArrayLike, as_points
-
-
-def whitened_positions(features: Tensor) -> Tensor:
-    """The points in a metric where the kernel is isotropic on average."""
-    features, num_dims = features.detach().double(), num_coordinates(features)
-    rows, columns = torch.triu_indices(num_dims, num_dims, device=features.device)
-    upper = features[:, num_dims:-1]
-    # Scaled to a common size first, so that a few very long length scales do not decide the shape.
-    mean = (upper / (upper[:, rows == columns].log().mean(1, keepdim=True)).exp()).mean(0)
-    sigma = mean.new_zeros(num_dims, num_dims)
-    sigma[rows, columns] = sigma[columns, rows] = mean
-    positions = features[:, :num_dims] - features[:, :num_dims].mean(0)
-    spread = positions.square().mean(0).sqrt()
-    spread = torch.where(
-        spread > 1e-9 * sigma.diagonal().sqrt() * (spread / sigma.diagonal().sqrt()).max(), spread, 1.0
-    )
-    metric = torch.linalg.inv(torch.linalg.cholesky(sigma / spread / spread[:, None])).T
-    # Grids are full of ties. Rounding settles them the same way in whatever units the points come.
-    return _rounded(positions / spread, 26) @ _rounded(metric / metric.abs().max(), 7, relative=True)
-
-
-def _rounded(values: Tensor, bits: int, relative: bool = False) -> Tensor:
-    unit = torch.exp2(values.abs().amax(1, keepdim=True).log2().ceil() - bits) if relative else 2.0**-bits
-    return (values / unit).round() * unit
 
 
 def _max_min_ranks(tree: kdtree.Tree, given: np.ndarray | None) -> np.ndarray:

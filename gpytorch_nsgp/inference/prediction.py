@@ -15,10 +15,11 @@ from ..backends import dispatch, portable
 from ..backends.composition import Formula
 from ..backends.cpu import recursion
 from ..backends.cpu.jit import as_array
+from ..support import linalg
 from ..support.arguments import check_choice, check_count, check_level
 from ..support.inputs import ArrayLike, as_kernel_inputs
 from ..support.memory import require_memory
-from . import linalg, neighbors
+from . import neighbors
 from .exact import require_exact_memory
 from .members import KernelMember
 from .vecchia import BlockCovariance, inverse_factor_rows

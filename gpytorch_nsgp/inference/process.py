@@ -7,6 +7,10 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
+from ..priors.beliefs import Belief, Normal
+
+LOG_EXCESS_DF = Normal(math.log(6), 3.0)  # the prior of log(df − 2)
+
 
 class Terms(NamedTuple):
     """For each realization: log|Ψ|, yᵀΨ⁻¹y and the number of values, over its observed points."""
@@ -28,6 +32,9 @@ class GaussianProcess(gpytorch.Module):
     def forward(self, terms: Terms) -> Tensor:
         """The log density of each realization."""
         return -0.5 * (terms.log_determinant + terms.quadratic + terms.num_values * math.log(2 * math.pi))
+
+    def beliefs(self) -> list[Belief]:
+        return []
 
     def variance_factor(self, quadratic: Tensor, num_values: Tensor) -> Tensor:
         """What the data of each realization multiply its Gaussian predictive variance by."""
@@ -58,6 +65,9 @@ class StudentTProcess(GaussianProcess):
     @property
     def df(self) -> Tensor:
         return 2 + self.raw_df.exp()
+
+    def beliefs(self) -> list[Belief]:
+        return [LOG_EXCESS_DF.about(self.raw_df)]
 
     def forward(self, terms: Terms) -> Tensor:
         df, n = self.df, terms.num_values

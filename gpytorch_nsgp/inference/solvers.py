@@ -3,14 +3,15 @@
 import copy
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, Self
+from typing import NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
 
 from ..backends import dispatch
 from ..backends.composition import Formula
-from . import linalg, neighbors
+from ..support import linalg
+from . import neighbors
 from .conditioning import Batch, Conditioning
 from .exact import exact_terms, require_exact_memory
 from .observations import Observations
@@ -26,6 +27,12 @@ class Prior(NamedTuple):
     profile: Formula
     noise: Tensor
     mean: Tensor
+
+
+class Metric(Protocol):
+    """A kernel, as far as it decides which points are neighbours."""
+
+    def positions(self, x: Tensor) -> Tensor: ...
 
 
 class Precision(NamedTuple):
@@ -123,12 +130,9 @@ def padded_terms(features: Tensor, profile: Formula, noise: Tensor, residuals: T
 
 
 class VecchiaSolver(_Solver):
-    def __init__(self, data: Observations, features: Tensor, num_neighbors: int) -> None:
+    def __init__(self, data: Observations, kernel: Metric, num_neighbors: int) -> None:
         patterns = [(panel.rows, panel.members) for panel in data.panels]
-        self.data, self.conditioning = (
-            data,
-            Conditioning(neighbors.whitened_positions(features), patterns, num_neighbors),
-        )
+        self.data, self.conditioning = data, Conditioning(kernel.positions(data.x), patterns, num_neighbors)
 
     def thinned(self, count: int, seed: int) -> "VecchiaSolver":
         """The likelihood of about ``count`` evenly spread points, each still given its neighbours among all."""
@@ -197,8 +201,8 @@ def systematic_sample(expected: Tensor, generator: torch.Generator) -> Tensor:
 Solver = ExactSolver | VecchiaSolver
 
 
-def make_solver(method: str, data: Observations, features: Tensor, num_neighbors: int) -> Solver:
-    return ExactSolver(data) if method == "exact" else VecchiaSolver(data, features, num_neighbors)
+def make_solver(method: str, data: Observations, kernel: Metric, num_neighbors: int) -> Solver:
+    return ExactSolver(data) if method == "exact" else VecchiaSolver(data, kernel, num_neighbors)
 
 
 def automatic_method(data: Observations, most: int = EXACT_POINTS) -> str:

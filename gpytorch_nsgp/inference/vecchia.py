@@ -12,8 +12,8 @@ from ..backends import dispatch, functional, portable, ranks
 from ..backends.autograd import recompute_gradients
 from ..backends.composition import Composition, Formula
 from ..backends.cpu import vecchia as compiled
+from ..support import linalg
 from ..support.tensors import all_finite, holds_data
-from . import linalg
 from .process import Terms
 
 

@@ -4,16 +4,17 @@ import functools
 import math
 import warnings
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import torch
 from gpytorch import kernels
 from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
+from linear_operator import LinearOperator
 from torch import Tensor
 
 from ..backends.composition import Composition
-from ..backends.formula import Form, Linear, Nonstationary, Stationary
+from ..backends.formula import Form, Linear, Stationary
 from ..backends.profile import Family, Profile
 from ..support.errors import SlowPathWarning
 from .correlations import Matern
@@ -34,9 +35,9 @@ def _stationary(coordinates: Tensor, profile: Profile = _SQUARED_EXPONENTIAL) ->
     return _Leaf(Stationary, torch.cat([coordinates, torch.ones_like(coordinates[..., :1])], -1), profile)
 
 
-def _nonstationary(kernel: NonstationaryKernel, x: Tensor) -> _Leaf:
-    features = kernel.features(x)
-    return _Leaf(Nonstationary, features, kernel.correlation.profile(features))
+def _nonstationary(kernel: NonstationaryKernel, x: Tensor, values: Tensor | None = None) -> _Leaf:
+    features = kernel.features(x, values)
+    return _Leaf(kernel.space.form, features, kernel.correlation.profile(features))
 
 
 def _periodic(kernel: Any, x: Tensor) -> _Leaf:
@@ -63,8 +64,10 @@ def declare_fusable(kind: type[Kernel], form: type[Form]) -> None:
 
 def _known_class(kernel: Kernel) -> type[Kernel] | None:
     """A subclass counts as its parent unless it has a formula of its own."""
-    known = *_LEAVES, ScaleKernel, AdditiveKernel, ProductKernel
-    return next((own for own in known if isinstance(kernel, own) and type(kernel).forward is own.forward), None)
+    for known in *_LEAVES, ScaleKernel, AdditiveKernel, ProductKernel:
+        if isinstance(kernel, known) and type(kernel).forward in (known.forward, _FUSED.get(known, known).forward):
+            return known
+    return None
 
 
 def leaves(kernel: Kernel) -> Iterator[Kernel]:
@@ -74,6 +77,20 @@ def leaves(kernel: Kernel) -> Iterator[Kernel]:
     else:
         for part in [kernel.base_kernel] if known is ScaleKernel else kernel.kernels:
             yield from leaves(part)
+
+
+def with_inputs(kernel: Kernel, x: Tensor) -> Iterator[tuple[Kernel, Tensor]]:
+    """A kernel and the parts of its sums, products and scalings, each with the columns of ``x`` that it sees.
+
+    ``x`` has the outer kernel's active columns. The outer parts come first.
+    """
+    parts = [(kernel, x)]
+    for part, inputs in parts:  # The list grows as they are opened.
+        yield part, inputs
+        if isinstance(part, ScaleKernel):
+            parts.append((part.base_kernel, inputs))
+        for inner in getattr(part, "kernels", []):
+            parts.append((inner, inputs if inner.active_dims is None else inputs[..., inner.active_dims]))
 
 
 def is_fusable(kernel: Kernel) -> bool:
@@ -89,14 +106,21 @@ def warn_once_unless_fusable(kernel: Kernel, consequence: str) -> None:
         warnings.warn(message, SlowPathWarning, stacklevel=2)
 
 
-def fuse(kernel: Kernel, x: Tensor, root_scale: Tensor | None = None) -> tuple[Tensor, Composition]:
-    """The features ``... × n × F`` and the composition of a fusable kernel, for inputs of its active columns."""
+def fuse(
+    kernel: Kernel, x: Tensor, given: Mapping[Kernel, Tensor] | None = None, root_scale: Tensor | None = None
+) -> tuple[Tensor, Composition]:
+    """The features ``... × n × F`` and the composition of a fusable kernel, for inputs of its active columns.
+
+    Args:
+        given: Field values that stand in for those of some nonstationary parts.
+    """
     known = _known_class(kernel)
     if known is ScaleKernel:
         own = kernel.outputscale[..., None, None].sqrt()
-        return fuse(kernel.base_kernel, x, own if root_scale is None else own * root_scale)
+        return fuse(kernel.base_kernel, x, given, own if root_scale is None else own * root_scale)
     if known in _LEAVES:
-        form, features, profile = _LEAVES[known](kernel, x)
+        leaf = _nonstationary(kernel, x, given[kernel]) if given and kernel in given else _LEAVES[known](kernel, x)
+        form, features, profile = leaf
         if root_scale is not None:  # The weight is the last feature or, for a dot product, all of them.
             plain = 0 if issubclass(form, Linear) else features.shape[-1] - 1
             features = _side_by_side([features[..., :plain], features[..., plain:] * root_scale])
@@ -105,7 +129,7 @@ def fuse(kernel: Kernel, x: Tensor, root_scale: Tensor | None = None) -> tuple[T
     parts: list[tuple[Tensor, Composition]] = []
     for part in kernel.kernels:
         inputs = x if part.active_dims is None else x.index_select(-1, part.active_dims)
-        parts.append(fuse(part, inputs, None if product and parts else root_scale))
+        parts.append(fuse(part, inputs, given, None if product and parts else root_scale))
     composition = functools.reduce(lambda left, right: left.joined(right, product), [own for _, own in parts])
     return _side_by_side([features for features, _ in parts]), composition
 
@@ -115,23 +139,47 @@ def _side_by_side(parts: list[Tensor]) -> Tensor:
     return torch.cat([part.expand(*shape, -1) for part in parts], -1)
 
 
-def _matrix_free(forward: Callable[..., Any]) -> Callable[..., Any]:
-    @functools.wraps(forward)
-    def matrix_free_forward(self: Kernel, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Any:
-        is_large = not diag and exceeds_dense_size(x1, x2) and not params.get("last_dim_is_batch")
-        if is_large and any(isinstance(leaf, NonstationaryKernel) for leaf in leaves(self)):
-            warn_once_unless_fusable(self, "its matrix is formed, and so is any product with it")
-            # The members of a batch share the back ends' shape parameters.
-            shapes = [leaf.alpha.numel() for leaf in leaves(self) if isinstance(leaf, kernels.RQKernel)]
-            if is_fusable(self) and max(shapes, default=1) == 1:
-                first, composition = fuse(self, x1)
-                return MatrixFreeCovariance.of(first, first if same_points(x1, x2) else fuse(self, x2)[0], composition)
-        return forward(self, x1, x2, diag=diag, **params)
-
-    return matrix_free_forward
+def _matrix_free(kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool, params: dict[str, Any]) -> LinearOperator | None:
+    """The matrix of a sum or a product, if it is large and need not be formed."""
+    if diag or not exceeds_dense_size(x1, x2) or params.get("last_dim_is_batch"):
+        return None
+    warn_once_unless_fusable(kernel, "its matrix is formed, and so is any product with it")
+    # The members of a batch share the back ends' shape parameters.
+    shapes = [leaf.alpha.numel() for leaf in leaves(kernel) if isinstance(leaf, kernels.RQKernel)]
+    if not is_fusable(kernel) or max(shapes, default=1) > 1:
+        return None
+    first, composition = fuse(kernel, x1)
+    return MatrixFreeCovariance.of(first, first if same_points(x1, x2) else fuse(kernel, x2)[0], composition)
 
 
-# GPyTorch's sum and product form their parts' matrices, and offer a part no way to object: in ScaleKernel(a) + b,
-# nothing of a's class is asked. So they are wrapped. Only a large matrix with one of this package's kernels notices.
-for _composite in AdditiveKernel, ProductKernel:
-    _composite.forward = _matrix_free(_composite.forward)
+class FusedSum(AdditiveKernel):
+    """A sum with one of this package's kernels in it. Its large matrices are matrix-free."""
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor | LinearOperator:
+        operator = _matrix_free(self, x1, x2, diag, params)
+        return super().forward(x1, x2, diag=diag, **params) if operator is None else operator
+
+
+class FusedProduct(ProductKernel):
+    """Likewise for a product."""
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor | LinearOperator:
+        operator = _matrix_free(self, x1, x2, diag, params)
+        return super().forward(x1, x2, diag=diag, **params) if operator is None else operator
+
+
+_FUSED = {AdditiveKernel: FusedSum, ProductKernel: FusedProduct}
+
+
+def _adopt_composite(module: torch.nn.Module, name: str, parts: torch.nn.Module | None) -> None:
+    """GPyTorch's sum and product form their parts' matrices, and in ``ScaleKernel(a) + b`` nothing of a is asked.
+
+    So PyTorch reports each new one, and one that holds a kernel of this package becomes a subclass. All others stay
+    as they are, and a pickle names the subclass, which brings this module with it.
+    """
+    if type(module) in _FUSED and isinstance(parts, torch.nn.ModuleList):  # noqa: SIM102
+        if any(isinstance(part, NonstationaryKernel) for part in parts.modules()):
+            module.__class__ = _FUSED[type(module)]
+
+
+torch.nn.modules.module.register_module_module_registration_hook(_adopt_composite)

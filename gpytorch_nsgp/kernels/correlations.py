@@ -12,6 +12,10 @@ from torch import Tensor, nn
 
 from ..backends import matern_table
 from ..backends.profile import Family, Profile, of_distance
+from ..priors.beliefs import Normal
+
+LOG_NU = Normal(0.0, 0.7)
+SHAPE_SPREAD = 3.0  # of any other correlation's raw parameters, about their starting values
 
 
 class Correlation(gpytorch.Module):
@@ -28,6 +32,15 @@ class Correlation(gpytorch.Module):
         """This correlation in the form that the back ends take, for features such as ``like``."""
         named = dict(self.named_parameters())
         return Profile(functools.partial(_call_with, self, tuple(named)), tuple(named.values()))
+
+    def raw_shapes(self, like: Tensor) -> Tensor:
+        """The parameters that are being learned, as one vector."""
+        return torch.cat([like.new_zeros(0), *(own.flatten() for own in self.parameters() if own.requires_grad)])
+
+    def shape_priors(self) -> list[Normal]:
+        """For each of :meth:`raw_shapes`, about its present value."""
+        learned = [own for own in self.parameters() if own.requires_grad]
+        return [Normal(value, SHAPE_SPREAD) for own in learned for value in own.flatten().tolist()]
 
     def initial_raw_shape(self) -> Tensor | None:
         """For a built-in correlation with a learnable shape, the raw parameter that the constructor's value has."""
@@ -120,10 +133,13 @@ class Matern(_Shaped):
     def __init__(self, nu: float = 1.5, learnable: bool = False) -> None:
         super().__init__(nu, learnable)
 
+    def shape_priors(self) -> list[Normal]:
+        return [LOG_NU for _ in super().shape_priors()]
+
     def _built_in_profile(self, like: Tensor) -> Profile:
         nu = self.shape
         if isinstance(nu, Tensor):
-            return Profile.of(Family.MATERN_TABLE, matern_table.build(nu).to(like))
+            return Profile.of(Family.MATERN_TABLE, matern_table.learned(nu).to(like))
         if nu in self._CLOSED_FORMS:
             return Profile.of(self._CLOSED_FORMS[nu])
         return Profile.of(Family.MATERN_TABLE, matern_table.fixed(nu).to(like))

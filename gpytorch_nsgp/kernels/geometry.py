@@ -1,20 +1,30 @@
 """Geometries turn coordinates and field values into the features that the back ends read."""
 
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from ..support.tensors import holds_data
-from .spherical import alpha_to_inverse, log_planar_radius
+from ..backends.cpu.features import EuclideanFeatures
+from ..backends.dispatch import on_cpu_path
+from ..backends.formula import Diagonal, Form, Nonstationary
+from ..backends.profile import num_coordinates
+from ..fields.base import Geometric
+from ..support.tensors import eye, holds_data
+from .spherical import alpha_to_inverse, alpha_to_matrix, log_planar_radius
 
 EARTH_RADIUS_KM = 6371.0
 POLAR_CAP_DEGREES = 5.0
+_LEANING = 0.3
 
 
 class Euclidean(nn.Module):
     """The coordinates as they are."""
+
+    form: ClassVar[type[Form]] = Nonstationary  # what the back ends make of its features
+    angle_spread = 1.0  # of the prior on an angle's α
 
     def field_inputs(self, x: Tensor) -> Tensor:
         """Where a field's basis stands for the points."""
@@ -36,9 +46,80 @@ class Euclidean(nn.Module):
         """From each origin to its point, along the directions of A there and in the same units."""
         return coordinates - origins
 
-    def features(self, coordinates: Tensor, alpha: Tensor, sigma: Tensor) -> Tensor:
-        upper, root = alpha_to_inverse(alpha)
-        return _pack([*coordinates.unbind(-1), *upper, sigma * root])
+    def matrix(self, alpha: Tensor) -> Tensor:
+        """A."""
+        return alpha_to_matrix(alpha)
+
+    def features(self, coordinates: Tensor, values: Tensor) -> Tensor:
+        """From the field values: α, and then log σ²."""
+        if coordinates.shape[:-1] == values.shape[:-1] and on_cpu_path(values):
+            return EuclideanFeatures.apply(_euclidean_features, coordinates, values)
+        return _euclidean_features(coordinates, values)
+
+    def whitened(self, features: Tensor) -> Tensor:
+        """The points ``n × F`` in a metric where the kernel is isotropic on average."""
+        num_dims = num_coordinates(features)
+        rows, columns = torch.triu_indices(num_dims, num_dims, device=features.device)
+        upper = features[:, num_dims:-1]
+        # Scaled to a common size first, so that a few very long length scales do not decide the shape.
+        mean = (upper / (upper[:, rows == columns].log().mean(1, keepdim=True)).exp()).mean(0)
+        sigma = mean.new_zeros(num_dims, num_dims)
+        sigma[rows, columns] = sigma[columns, rows] = mean
+        return _whitened(features[:, :num_dims], sigma)
+
+
+def _euclidean_features(coordinates: Tensor, values: Tensor) -> Tensor:
+    upper, root = alpha_to_inverse(values[..., :-1])
+    return _pack([*coordinates.unbind(-1), *upper, (values[..., -1] / 2).exp() * root])
+
+
+class Rotated(Geometric, Euclidean):
+    """For many coordinates: length scales that vary along axes that do not. A pair then costs O(Q), not O(Q³).
+
+    With the standardised coordinates u = (t − centre)/extent, the axes are z = (I + S) u, where S is skew and holds
+    the angles' α. That is a rotation to first order, it is never singular, and it favours no order of the columns.
+    Along z_q the length scale is exp(−α_q)/extent_q. Without angles, this is the Euclidean kernel with a diagonal A.
+
+    Args:
+        coordinates: Points that give the centre and the extents.
+    """
+
+    form = Diagonal
+    center: Tensor
+    extent: Tensor
+
+    def __init__(self, coordinates: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("center", coordinates.double().mean(0))
+        self.register_buffer("extent", coordinates.double().std(0))
+        # An axis then leans on all the others together by this much.
+        self.angle_spread = _LEANING / math.sqrt(coordinates.shape[1])
+
+    def _axes(self, alpha: Tensor) -> Tensor:
+        """I + S."""
+        size = len(self.extent)
+        rows, columns = torch.tril_indices(size, size, -1, device=alpha.device)
+        lower = alpha.new_zeros(*alpha.shape[:-1], size**2).index_copy(-1, rows * size + columns, alpha[..., size:])
+        lower = lower.unflatten(-1, (size, size))
+        return eye(size, alpha) + lower - lower.mT
+
+    def matrix(self, alpha: Tensor) -> Tensor:
+        extent = self.extent.to(alpha.dtype)
+        root = (alpha[..., : len(extent)].exp() * extent)[..., None] * self._axes(alpha) / extent
+        return root.mT @ root
+
+    def features(self, coordinates: Tensor, values: Tensor) -> Tensor:
+        size, standardized = len(self.extent), ((coordinates - self.center) / self.extent).to(values.dtype)
+        rows, columns = torch.tril_indices(size, size, -1, device=values.device)
+        log_radii, angles, log_variance = values.split([size, len(rows), 1], -1)
+        z = standardized.expand(*values.shape[:-1], -1).index_add(-1, rows, angles * standardized[..., columns])
+        z = z.index_add(-1, columns, angles * standardized[..., rows], alpha=-1)
+        logs = torch.cat([-log_radii - self.extent.log().to(values.dtype), log_variance], -1)
+        return torch.cat([z, (logs / 2).exp()], -1)
+
+    def whitened(self, features: Tensor) -> Tensor:
+        z, roots = features[:, :-1].chunk(2, 1)
+        return _whitened(z, (4 * roots.log().mean(0)).exp().diag())
 
 
 class Sphere(Euclidean):
@@ -101,8 +182,8 @@ class Sphere(Euclidean):
         planar = [(torch.stack(axis, -1) * chords[..., :3]).sum(-1, keepdim=True) for axis in self._frame(origins)[:2]]
         return torch.cat([*planar, chords[..., 3:]], -1)
 
-    def features(self, coordinates: Tensor, alpha: Tensor, sigma: Tensor) -> Tensor:
-        num_dims = coordinates.shape[-1]
+    def features(self, coordinates: Tensor, values: Tensor) -> Tensor:
+        num_dims, alpha, sigma = coordinates.shape[-1], values[..., :-1], (values[..., -1] / 2).exp()
         if (fading := self._fading(coordinates)) is not None:
             radius = log_planar_radius(alpha, num_dims)[..., None]
             isotropic = torch.cat([radius, radius, alpha[..., 2:num_dims], 0 * alpha[..., num_dims:]], -1)
@@ -123,6 +204,22 @@ class Sphere(Euclidean):
 
 def at_pole(x: Tensor) -> Tensor:
     return x[..., 1].abs() >= 90 - 1e-9
+
+
+def _whitened(coordinates: Tensor, sigma: Tensor) -> Tensor:
+    positions = coordinates - coordinates.mean(0)
+    spread = positions.square().mean(0).sqrt()
+    spread = torch.where(
+        spread > 1e-9 * sigma.diagonal().sqrt() * (spread / sigma.diagonal().sqrt()).max(), spread, 1.0
+    )
+    metric = torch.linalg.inv(torch.linalg.cholesky(sigma / spread / spread[:, None])).T
+    # Grids are full of ties. Rounding settles them the same way in whatever units the points come.
+    return _rounded(positions / spread, 26) @ _rounded(metric / metric.abs().max(), 7, relative=True)
+
+
+def _rounded(values: Tensor, bits: int, relative: bool = False) -> Tensor:
+    unit = torch.exp2(values.abs().amax(1, keepdim=True).log2().ceil() - bits) if relative else 2.0**-bits
+    return (values / unit).round() * unit
 
 
 def _pack(columns: list[Tensor]) -> Tensor:

@@ -6,26 +6,29 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import gpytorch
+import numpy as np
 import torch
+from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import LinearOperator
 from torch import Tensor, nn
 
 from .. import settings
 from ..backends import dispatch, portable
-from ..backends.profile import num_coordinates
+from ..backends.composition import Composition, Formula
 from ..fields.base import LinearField
 from ..fields.basis import BSplineBasis
 from ..fields.gp import GPField
 from ..fields.penalty import DifferencePenalty, QuadraticPenalty, WeakPrior
-from ..fields.spline import Periods, SplineField, resolve_columns, resolve_periods
-from ..support.arguments import check_choice, check_count, check_varying
+from ..fields.spline import Periods, SplineField
+from ..support.arguments import check_choice, check_count
 from ..support.errors import DivergedError
 from ..support.inputs import ArrayLike, as_points
 from ..support.tensors import all_finite, holds_data
 from .correlations import Correlation, Matern
 from .geometry import GEOMETRIES, make_geometry
+from .lazy import LazyCovariance
 from .operator import MatrixFreeCovariance
-from .spherical import alpha_to_matrix
+from .points import TrainingPoints, check_sphere
 
 _FIELD_NAMES = ("anisotropy", "log_variance")
 _MOST_SPLINE_DIRECTIONS, _NUM_INDUCING = 4, 16
@@ -66,12 +69,14 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
         check_choice(geometry, "geometry", GEOMETRIES)
         for name in kernel_kwargs:
             check_choice(name, "keyword", ["active_dims", "batch_shape"])
-        _check_sphere(num_dims, geometry)
+        check_sphere(num_dims, geometry)
         if correlation is not None and not isinstance(correlation, Correlation):
             raise TypeError(f"correlation must be a Correlation, such as Matern(1.5), not {correlation!r}.")
         if not isinstance(anisotropy, nn.Module) or not isinstance(log_variance, nn.Module | None):
             raise TypeError("anisotropy and log_variance must be modules, such as ConstantField or SplineField.")
         own_shapes = [f.batch_shape for f in (anisotropy, log_variance) if isinstance(f, LinearField)]
+        modules = [module for f in (anisotropy, log_variance) if f is not None for module in f.modules()]
+        own_shapes += [module.batch_shape for module in modules if isinstance(module, gpytorch.kernels.Kernel)]
         batch_shape = torch.broadcast_shapes(kernel_kwargs.pop("batch_shape", None) or (), *own_shapes)
         super().__init__(batch_shape=batch_shape, **kernel_kwargs)
         self.num_dims, self.geometry, self.space = num_dims, geometry, make_geometry(geometry)
@@ -101,7 +106,8 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
         It starts at σ = 1, with length scales of half the standard deviation of each coordinate.
 
         Args:
-            train_x: ``... × n × d``. A tensor also gives the dtype and device.
+            train_x: ``... × n × d``. A tensor also gives the dtype and device. With a ``batch_shape``, each member
+                has knots over its own points.
             num_basis: Functions in each direction: one number, or one for each of ``vary_along``. By default 5
                 or, beyond four directions, a :class:`GPField` in place of each spline.
             vary_along: The columns that the fields depend on, counted after ``active_dims``; by default all.
@@ -111,17 +117,8 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
             smoothing: The weight of a :class:`DifferencePenalty` on both fields, or ``None`` for no prior.
                 ``"auto"`` is a weak prior, unless ``num_basis`` is given.
         """
-        check_choice(geometry, "geometry", GEOMETRIES)
-        batched = getattr(train_x, "ndim", 0) > 2
-        x = as_points(train_x.reshape(-1, train_x.shape[-1]) if batched else train_x, "train_x")
-        if len(x) < 2:
-            raise ValueError(f"train_x has {len(x)} points: at least 2 are needed to set scales and knots.")
-        if kernel_kwargs.get("active_dims") is not None:
-            x = x[:, torch.as_tensor(kernel_kwargs["active_dims"])]
-        num_dims = resolve_num_dims(num_dims, x, geometry, "train_x")
-        columns = resolve_columns(vary_along, x.shape[1])
-        cycles = resolve_cycles(periods, columns, x.shape[1], geometry)
-
+        points = TrainingPoints.of(train_x, num_dims, vary_along, periods, geometry, kernel_kwargs)
+        x, num_dims, columns, cycles = points.x, points.num_dims, points.columns, points.cycles
         if isinstance(smoothing, str):
             check_choice(smoothing, "smoothing", ["auto"])
 
@@ -139,16 +136,24 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
                 return own.set_prior(DifferencePenalty(own, smoothing))
             return own.set_prior(QuadraticPenalty(own.roughness_matrix(), smoothing))
 
-        extents = GEOMETRIES[geometry].extents(x[:, :num_dims])
-        alpha = torch.cat([math.log(2) - extents.log(), x.new_zeros(num_dims * (num_dims - 1) // 2)])
-        fields = field(len(alpha), extents).set_constant(alpha), field(1) if vary_variance else None
-        kernel = cls(num_dims, *fields, correlation, geometry, **kernel_kwargs)
-        is_float = isinstance(train_x, Tensor) and train_x.is_floating_point()
-        return kernel.to(x.device, train_x.dtype if is_float else torch.get_default_dtype())
+        alpha = nn.functional.pad(math.log(2) - points.extents.log(), (0, math.comb(num_dims, 2)))
+        anisotropy = points.for_members(field(alpha.shape[-1], points.extents)).set_constant(alpha)
+        log_variance = points.for_members(field(1)) if vary_variance else None
+        kernel = cls(num_dims, anisotropy, log_variance, correlation, geometry, **kernel_kwargs)
+        return kernel.to(x.device, points.dtype)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        # GPyTorch would search all modules for kernels, several times in each step.
+        return self._batch_shape
+
+    @batch_shape.setter
+    def batch_shape(self, shape: torch.Size) -> None:
+        self._batch_shape = shape
 
     def anisotropy_matrix(self, x: ArrayLike) -> Tensor:
         """A, ``... × n × Q × Q``, in the units of ``x``."""
-        return alpha_to_matrix(self.field_values(self.active_inputs(x))[..., :-1])
+        return self.space.matrix(self.field_values(self.active_inputs(x))[..., :-1])
 
     def variance(self, x: ArrayLike) -> Tensor:
         """σ², ``... × n``."""
@@ -175,7 +180,7 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
             log_variance = torch.zeros_like(alpha[..., :1])
         else:
             log_variance = _evaluate(self.log_variance, "log_variance", x, 1)
-        shape = torch.broadcast_shapes(self.batch_shape, *(t.shape[:-2] for t in (x, alpha, log_variance)))
+        shape = np.broadcast_shapes(self.batch_shape, *(t.shape[:-2] for t in (x, alpha, log_variance)))
         values = torch.cat([field.expand(*shape, -1, -1) for field in (alpha, log_variance)], -1)
         return values.to(torch.promote_types(values.dtype, x.dtype))
 
@@ -185,15 +190,31 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
         if values.shape[-2] > _RUN:
             runs = zip(x.split(_RUN, -2), values.split(_RUN, -2), strict=True)
             return torch.cat([self.features(*run) for run in runs], -2)
-        coordinates, sigma = x[..., : self.num_dims].to(values.dtype), (values[..., -1] / 2).exp()
-        features = self.space.features(coordinates, values[..., :-1], sigma)
+        features = self.space.features(x[..., : self.num_dims].to(values.dtype), values)
         # Σ₁₁ = 0 means that a decay rate overflowed, which is as fatal as an infinite Σ.
-        if not all_finite(features) or (holds_data(features) and (features[..., num_coordinates(features)] == 0).any()):
+        first_length = self.num_dims + (self.geometry == "sphere")
+        if not all_finite(features) or (holds_data(features) and not features.detach()[..., first_length].all()):
             raise DivergedError(
                 "The anisotropy or log_variance field is NaN or overflows. If training diverged, "
                 "lower the learning rate or put a prior on the coefficients."
             )
         return features
+
+    def formula(self, features: Tensor, correlation: Correlation | None = None) -> Composition:
+        """How the back ends make covariances of these features, with the kernel's own correlation or another."""
+        profile = (correlation or self.correlation).profile(features)
+        return Composition.single(self.space.form, features.shape[-1], profile)
+
+    @torch.no_grad()
+    def positions(self, x: Tensor) -> Tensor:
+        """Points ``n × d`` in a metric where the kernel is isotropic on average, for finding their neighbours."""
+        return self.space.whitened(self.features(x).double())
+
+    @staticmethod
+    def matrix(first: Tensor, second: Tensor, formula: Formula) -> Tensor | LinearOperator:
+        if exceeds_dense_size(first, second):
+            return MatrixFreeCovariance.of(first, second, formula)
+        return dispatch.covariance(first, second, formula)
 
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
@@ -202,12 +223,14 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
             raise ValueError("last_dim_is_batch is not supported: sum one kernel for each column, with active_dims.")
         first = self.features(x1)
         second = first if same_points(x1, x2) else self.features(x2)
-        profile = self.correlation.profile(first)
-        if diag:
-            return portable.pairs(first, second, profile)
-        if exceeds_dense_size(x1, x2):
-            return MatrixFreeCovariance.of(first, second, profile)
-        return dispatch.covariance(first, second, profile)
+        return (portable.pairs if diag else self.matrix)(first, second, self.formula(first))
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Tensor | LinearOperator:
+        result = super().__call__(*args, **kwargs)
+        is_plain = type(result) is LazyEvaluatedKernelTensor and not result.last_dim_is_batch
+        if is_plain and type(self).forward is NonstationaryKernel.forward:
+            result.__class__ = LazyCovariance  # Building one anew would repeat GPyTorch's slow checks of shapes.
+        return result
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
         for name in _FIELD_NAMES:  # ``from_data`` once made splines over any number of directions.
@@ -273,26 +296,3 @@ def same_points(x1: Tensor, x2: Tensor) -> bool:
     if x1 is x2:
         return True
     return x1.shape == x2.shape and not (x1.requires_grad or x2.requires_grad) and holds_data(x1) and x1.equal(x2)
-
-
-def _check_sphere(num_dims: int, geometry: str) -> None:
-    if geometry == "sphere" and num_dims not in (2, 3):
-        raise ValueError(f"On the sphere num_dims is 2, for longitude and latitude, or 3 with time, not {num_dims}.")
-
-
-def resolve_num_dims(num_dims: int | None, x: Tensor, geometry: str, name: str = "x") -> int:
-    """How many columns of ``x`` are coordinates, after checking that they can serve as such."""
-    if num_dims is None:
-        num_dims = 2 if geometry == "sphere" else x.shape[1]
-    check_count(num_dims, "num_dims")
-    _check_sphere(num_dims, geometry)
-    if num_dims > x.shape[1]:
-        raise ValueError(f"{name} has {x.shape[1]} columns, but {num_dims} coordinates are needed.")
-    check_varying(x, range(num_dims), "drop it, since it has no length scale", name)
-    return num_dims
-
-
-def resolve_cycles(periods: Periods, columns: Sequence[int], num_columns: int, geometry: str) -> dict[int, float]:
-    """The period of each cyclic column. On the sphere, longitude is one."""
-    longitude = {0: 360.0} if geometry == "sphere" and 0 in columns else {}
-    return longitude | resolve_periods(periods, columns, num_columns)

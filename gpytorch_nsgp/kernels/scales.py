@@ -1,5 +1,7 @@
 """Further scales beside a leading kernel, whose fields they follow."""
 
+import functools
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,11 +9,18 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
-from ..backends.composition import Composition, Formula
+from ..backends.composition import Composition
+from ..priors.beliefs import Belief, Normal, apart, held, soft_limit
+from ..priors.levels import KernelPrior
 from .correlations import Correlation
+from .geometry import Rotated
 from .nonstationary import NonstationaryKernel
 
-TYPICAL_LOADING = 0.5
+LOADING = Normal(0.5, 0.5)
+# |α| of a further scale's angles, where |ρ| = 0.996. Stripes in the data, as from a scanner, draw it to a line.
+WIDEST_ANGLE = 3.5
+LEAST_GAP = 0.4  # between the scales' mean log radii
+LIMIT_SPREAD = 0.05  # of the half-normal prior on what either limit is passed by
 
 
 class Scale(gpytorch.Module):
@@ -26,12 +35,21 @@ class Scale(gpytorch.Module):
 
     def __init__(self, level: Tensor, correlation: Correlation) -> None:
         super().__init__()
-        self.level, self.loadings = nn.Parameter(level.clone()), nn.Parameter(level.new_full((2,), TYPICAL_LOADING))
+        self.level, self.loadings = nn.Parameter(level.clone()), nn.Parameter(level.new_full((2,), LOADING.mean))
         self.correlation = correlation
 
     @property
     def numbers(self) -> Tensor:
         return torch.cat([self.level, self.loadings])
+
+    def beliefs(self, prior: KernelPrior) -> list[Belief]:
+        """Its levels have the leading kernel's prior."""
+        angles = self.level[len(prior.log_extents) : -1]
+        return [
+            *prior.about_scale(self.level, self.correlation.raw_shapes(self.level)),
+            LOADING.about(self.loadings),
+            Belief((torch.cat([angles, -angles]) - WIDEST_ANGLE) / LIMIT_SPREAD, soft_limit),
+        ]
 
     def follow(self, deviations: Tensor, numbers: Tensor | None = None) -> Tensor:
         """Its field values from the leading kernel's deviations. ``numbers`` may be others, even for each point."""
@@ -44,8 +62,7 @@ class Scale(gpytorch.Module):
 
 def level_of(kernel: NonstationaryKernel) -> Tensor:
     """The mean coefficient of each field of a fitted kernel."""
-    pairs = [(own.coefficients, own.constant_coefficients()) for own in (kernel.anisotropy, kernel.log_variance)]
-    return torch.cat([coefficients @ constant / constant.sum() for coefficients, constant in pairs])
+    return torch.cat([kernel.anisotropy.levels(), kernel.log_variance.levels()])
 
 
 class _Following(nn.Module):
@@ -69,6 +86,24 @@ class ScaleSum(NamedTuple):
     def correlations(self) -> list[Correlation]:
         return [self.leading.correlation, *(scale.correlation for scale in self.further)]
 
+    def separation(self) -> list[Belief]:
+        """What keeps the scales from merging or swapping, and from trading their loadings against the amplitudes."""
+        levels = level_of(self.leading), *(scale.level for scale in self.further)
+        radii = [level[: self.leading.num_dims].mean() for level in levels]
+        density = functools.partial(apart, least=LEAST_GAP / LIMIT_SPREAD)
+        gaps = [Belief((one - other) / LIMIT_SPREAD, density) for one, other in itertools.combinations(radii, 2)]
+        return gaps + [held(scale.loadings) for scale in self.further]
+
+    def field_inputs(self, x: Tensor) -> Tensor:
+        return self.leading.space.field_inputs(x)
+
+    def positions(self, x: Tensor) -> Tensor:
+        return self.leading.positions(x)
+
+    @property
+    def is_single(self) -> bool:
+        return not self.further
+
     def numbers(self, like: Tensor) -> Tensor:
         """The levels and loadings of the further scales."""
         return torch.cat([like.new_zeros(0), *(scale.numbers for scale in self.further)])
@@ -85,12 +120,10 @@ class ScaleSum(NamedTuple):
         parts = [self.leading.features(x, own) for own in self.values(values, numbers)]
         return torch.cat(parts, -1) if self.further else parts[0]
 
-    def formula(self, features: Tensor) -> Formula:
-        first, *others = (correlation.profile(features) for correlation in self.correlations)
-        one, total = features[..., : features.shape[-1] // (1 + len(others))], first
-        for profile in others:
-            total = Composition.of(total, one).joined(Composition.of(profile, one), product=False)  # type: ignore[assignment]
-        return total
+    def formula(self, features: Tensor) -> Composition:
+        one = features[..., : features.shape[-1] // len(self.correlations)]
+        parts = [self.leading.formula(one, correlation) for correlation in self.correlations]
+        return functools.reduce(lambda left, right: left.joined(right, product=False), parts)
 
     def kernels(self) -> list[NonstationaryKernel]:
         """Each scale as a kernel that shares its parameters with this sum, from the shortest to the longest."""
@@ -98,9 +131,10 @@ class ScaleSum(NamedTuple):
 
         def kernel(scale: Scale) -> NonstationaryKernel:
             fields = (_Following(leading, scale, outputs) for outputs in (slice(-1), slice(-1, None)))
-            return NonstationaryKernel(
-                leading.num_dims, next(fields), next(fields), scale.correlation, leading.geometry
-            )
+            own = NonstationaryKernel(leading.num_dims, next(fields), next(fields), scale.correlation, leading.geometry)
+            if isinstance(leading.space, Rotated):
+                own.space = leading.space
+            return own
 
         if not self.further:
             return [leading]

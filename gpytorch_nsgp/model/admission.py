@@ -6,17 +6,17 @@ import torch
 
 from ..inference.observations import Observations
 from ..kernels.geometry import GEOMETRIES, at_pole
+from ..kernels.layout import MOST_FULL_DIMS
 from ..support.arguments import check_varying
 from ..support.errors import warn_left_out
 from ..support.memory import require_memory
 from ..support.tensors import distinct_rows
-from .bases import basis_sizes
 from .means import RegressionMean
 from .options import Options
 
 
-def check_amount(data: Observations, num_dims: int, diagonal: bool) -> None:
-    counted_dims = min(num_dims, 3) if diagonal else num_dims  # The priors can settle further length scales alone.
+def check_amount(data: Observations, num_dims: int) -> None:
+    counted_dims = min(num_dims, MOST_FULL_DIMS)  # The priors can settle further length scales and angles alone.
     num_points, needed = len(data.observed_rows), math.comb(counted_dims + 1, 2) + 4
     if num_points < counted_dims + 2 or data.observed.sum() < needed:
         raise ValueError(
@@ -60,8 +60,7 @@ def check_mean(data: Observations, options: Options) -> None:
 
 def check_fields(data: Observations, options: Options) -> None:
     check_varying(data.x, options.vary_along)
-    size = basis_sizes(data, options)[0]
-    count = math.prod(size) * options.num_fields
+    count = options.layout.num_functions(options.basis_sizes(data)[0]) * len(options.layout.varying)
     require_memory(
         48 * count**2, data.x.device, f"num_basis={options.num_basis}, with {count:,} coefficients,", "Lower it."
     )

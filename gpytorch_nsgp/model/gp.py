@@ -1,7 +1,7 @@
 """The GPyTorch model behind a fit."""
 
 import copy
-from typing import Any, NamedTuple
+from typing import Any
 
 import gpytorch
 import torch
@@ -11,49 +11,55 @@ from torch import Tensor
 from ..backends.composition import Composition
 from ..backends.formula import Difference
 from ..backends.profile import Family, Profile
-from ..fields.base import ConstantField, LinearField
+from ..fields.additive import AdditiveField
+from ..fields.base import ConstantField
 from ..fields.gp import GPField
 from ..fields.spline import SplineField
 from ..inference.observations import Observations
 from ..inference.process import GaussianProcess, StudentTProcess
 from ..inference.solvers import NoiseFloor, Prior
-from ..kernels.geometry import GEOMETRIES
-from ..kernels.nonstationary import NonstationaryKernel
+from ..kernels.adaptive import AdaptiveKernel
+from ..kernels.layout import BasisSize, Fields
 from ..kernels.patterns import PatternKernel, Patterns
 from ..kernels.scales import Scale, ScaleSum
+from ..priors.beliefs import Belief
+from ..priors.levels import Anchor, Penalty
+from ..priors.patterns import Pattern, patterns_for
 from ..support.tensors import thinned
+from .likelihood import AdaptiveLikelihood, FieldNoise
 from .means import RegressionMean
-from .noise import FieldNoise, gaussian_likelihood
 from .options import Options
-
-# The number of spline functions in each direction or, alone, of inducing points. None is a constant field.
-BasisSize = list[int] | None
 
 # A share of σ² is added to the noise, so that rounding cannot make the covariance of exact data singular. It limits
 # how well such data are predicted, so it is less where there are few points to add to the rounding error.
 NUGGET, _NUGGET_PER_POINT = 1e-11, 1e-14
 
 
-class Fields(NamedTuple):
-    anisotropy: LinearField
-    log_variance: LinearField
-    log_noise: LinearField | None = None  # about the typical noise variance
-
-
 class Model(gpytorch.models.ExactGP):
-    """An ``ExactGP`` in the user's units, which also knows whether its process is Gaussian or Student-t.
+    """y = mean + process + noise, in the user's units.
 
-    ``covar_module`` is the leading kernel. Its ``covariance`` adds any further ``scales`` and ``patterns``.
+    The process is Gaussian or Student-t. Its ``covariance`` is the adaptive kernel ``covar_module``, plus any further
+    ``scales`` that follow its fields and any large-scale ``patterns``. The noise has a field too. A new model is
+    stationary, and its covariance parameters are yet to be set.
+
+    Args:
+        variance: Of y about the mean, which the priors are stated relative to.
     """
 
-    def __init__(
-        self, mean: RegressionMean, kernel: NonstationaryKernel, process: GaussianProcess, nugget: float = NUGGET
-    ) -> None:
-        super().__init__(None, None, gaussian_likelihood(kernel.geometry))
-        self.mean_module, self.covar_module, self.process, self.nugget = mean, kernel, process, nugget
+    def __init__(self, data: Observations, options: Options, mean: RegressionMean, variance: float) -> None:
+        kernel = AdaptiveKernel(data.x, correlation=copy.deepcopy(options.correlation), layout=options.layout)
+        kernel.to(data.x).prior.variance = variance
+        if weights := options.weights_by_field():  # A fixed smoothing takes the place of the kernel's patterns.
+            kernel.prior.penalties = {name: Penalty(weight) for name, weight in weights.items()}
+            kernel.prior.patterns = patterns_for(["log noise"] * options.layout.vary_noise)
+        super().__init__(None, None, AdaptiveLikelihood(kernel))
+        mean.set_prior_from(data.y)
+        self.mean_module, self.covar_module = mean, kernel
+        self.process = StudentTProcess() if options.process == "student_t" else GaussianProcess()
         self.scales: Any = torch.nn.ModuleList()
         self.patterns: Patterns | None = None
-        self.to(mean.center)
+        self.nugget = min(NUGGET, _NUGGET_PER_POINT * len(data.x))
+        self.to(data.x)
 
     def forward(self, x: Tensor, covariates: Tensor | None = None) -> MultivariateNormal:
         if not self.training and self.train_targets is not None:
@@ -70,6 +76,36 @@ class Model(gpytorch.models.ExactGP):
         parts = self.scale_sum.kernels()
         total = gpytorch.kernels.AdditiveKernel(*parts) if self.scales else parts[0]
         return total if self.patterns is None else total + PatternKernel(self.patterns, total)
+
+    def beliefs(self) -> list[Belief]:
+        """The priors of all but the fields' patterns, as each part states them."""
+        of_scales = [belief for scale in self.scales for belief in scale.beliefs(self.covar_module.prior)]
+        parts = self.covar_module, self.likelihood, self.process, self.mean_module
+        return of_scales + [belief for part in parts for belief in part.beliefs()]
+
+    def restraints(self) -> list[Belief]:
+        """What keeps free fields and further scales from imitating the data, or each other."""
+        kernel = self.covar_module
+        levels = [kernel.levels(), *(scale.level for scale in self.scales)]
+        return (
+            kernel.prior.anchoring(levels, kernel.raw_shapes(), self.noise_model.level()) + self.scale_sum.separation()
+        )
+
+    def set_anchor(self, num_realizations: int) -> None:
+        """From now on, the levels are held near their present values."""
+        kernel = self.covar_module
+        levels = [kernel.levels(), *(scale.level for scale in self.scales)]
+        kernel.prior.anchor = Anchor.at(levels, kernel.raw_shapes(), self.noise_model.level(), num_realizations)
+
+    def move_anchor(self) -> None:
+        """To the present values, if there is one. A change of the scales calls for it."""
+        if (anchor := self.covar_module.prior.anchor) is not None:
+            self.set_anchor(anchor.num_realizations)
+
+    @property
+    def field_patterns(self) -> dict[str, Pattern]:
+        """Those of the fields, by name. There are none while the fields are constant."""
+        return {} if self.basis_size is None else {own.name: own for own in self.covar_module.prior.patterns}
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
         """The data chose the number of scales and of patterns, so a whole state brings its own."""
@@ -105,6 +141,8 @@ class Model(gpytorch.models.ExactGP):
         field = self.noise_model.field or self.covar_module.anisotropy
         if isinstance(field, SplineField):
             return [basis.num_basis for basis in field.bases]
+        if isinstance(field, AdditiveField):
+            return [field.num_terms]
         return None if isinstance(field, ConstantField) else [field.coefficients.shape[-1] - isinstance(field, GPField)]
 
     def field_values(self, x: Tensor) -> Tensor:
@@ -147,60 +185,10 @@ class Model(gpytorch.models.ExactGP):
         model.covar_module.anisotropy, model.covar_module.log_variance, model.noise_model.field = fields
         return model
 
-    def refined(self, x: Tensor, options: Options, size: BasisSize) -> "Model":
+    def refined(self, x: Tensor, size: BasisSize) -> "Model":
         """A copy with fields on another basis, as near as they can be to these."""
-        sample = thinned(x, 20_000)
+        sample, layout = thinned(x, 20_000), self.covar_module.layout
         with torch.no_grad():
             values = self.field_values(sample)
             values[:, -1] -= self.noise_model.raw_noise
-        return self.with_fields(regress_fields(make_fields(x, options, size), sample, values, options))
-
-
-def make_fields(x: Tensor, options: Options, size: BasisSize) -> Fields:
-    """Fields of zero."""
-    if options.geometry == "sphere":  # The knots are then the same in either convention of longitude.
-        x = torch.cat([x[:, :1] % 360, x[:, 1:]], 1)
-
-    def field(num_outputs: int, varies: bool) -> LinearField:
-        if size is None or not varies:
-            return ConstantField(num_outputs).to(x)
-        if options.field == "spline":
-            return SplineField.from_data(
-                _with_margin(x, options), num_outputs, size, options.vary_along, options.periods
-            )
-        kernel = copy.deepcopy(options.field_kernel)
-        gp = GPField.from_data(x, num_outputs, size[0], options.vary_along, options.periods, kernel)
-        gp.kernel.requires_grad_(False)
-        return gp
-
-    return Fields(
-        field(options.num_alphas, not options.stationary),
-        field(1, options.vary_variance and not options.stationary),
-        field(1, True) if size is not None and options.noise_varies else None,
-    )
-
-
-def _with_margin(x: Tensor, options: Options) -> Tensor:
-    """Two more points, beyond the others. A spline has a kink at its outer knots, which new points should not meet."""
-    low, high = x.aminmax(dim=0)
-    margin = min(0.1, 6 / len(x)) * (high - low)  # The gaps between n random values are an nth of their range.
-    margin[list(options.periods)] = 0
-    return torch.cat([x, torch.stack([low - margin, high + margin])])
-
-
-def regress_fields(fields: Fields, x: Tensor, values: Tensor, options: Options, smoothing: float = 1e-4) -> Fields:
-    """Fit the fields to the columns of ``values``, in their order."""
-    inputs, count = GEOMETRIES[options.geometry].field_inputs(x), options.num_alphas
-    for field, own in zip(fields, values.tensor_split([count, count + 1], dim=1), strict=True):
-        if field is not None:
-            field.regress(inputs, own, smoothing)
-    return fields
-
-
-def blank_model(data: Observations, options: Options, mean: RegressionMean) -> Model:
-    """A stationary model whose covariance parameters are yet to be set."""
-    anisotropy, log_variance, _ = make_fields(data.x, options, None)
-    correlation = copy.deepcopy(options.correlation)
-    kernel = NonstationaryKernel(options.num_dims, anisotropy, log_variance, correlation, options.geometry)
-    process = StudentTProcess() if options.process == "student_t" else GaussianProcess()
-    return Model(mean, kernel, process, min(NUGGET, _NUGGET_PER_POINT * len(data.x)))
+        return self.with_fields(layout.regress(layout.fields(x, size), sample, values))

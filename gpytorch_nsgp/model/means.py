@@ -7,8 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from ..kernels.geometry import GEOMETRIES
+from ..priors.beliefs import Belief, Normal
 from ..support.tensors import eye
 
+MEAN_SPREAD = 10.0  # of the coefficients' prior, in standard deviations of y
 _COLLINEAR = 1e-12  # the least eigenvalue of the mean products of the standardised columns
 
 
@@ -17,6 +19,8 @@ class RegressionMean(gpytorch.means.Mean):
 
     The columns are standardised. On the sphere it is linear in the three Cartesian coordinates, which has no seam.
     """
+
+    prior = Normal(0.0, 1.0)
 
     def __init__(self, kind: str, x: Tensor, num_dims: int, geometry: str, covariates: Tensor | None = None) -> None:
         super().__init__()
@@ -61,6 +65,14 @@ class RegressionMean(gpytorch.means.Mean):
         gram = design.T * counts @ design
         ridge = _COLLINEAR * 1e-3 * counts.sum() * eye(len(gram), gram)  # A part of the data may lack a category.
         self.coefficients.data = torch.linalg.solve(gram + ridge, design.T @ (weights * y.nansum(0)))
+
+    def set_prior_from(self, y: Tensor) -> None:
+        """A wide one about the average, which only keeps the coefficients finite."""
+        average = float(y.nanmean()) * self.has_intercept
+        self.prior = Normal(average, MEAN_SPREAD * float((y - average).square().nanmean().sqrt()))
+
+    def beliefs(self) -> list[Belief]:
+        return [self.prior.about(self.coefficients[:1]), Normal(0.0, self.prior.spread).about(self.coefficients[1:])]
 
     def titles(self, covariates: Sequence[str]) -> list[str]:
         """A name for each coefficient, given those of the covariates."""

@@ -12,12 +12,15 @@ import gpytorch
 import numpy as np
 from torch import Tensor
 
-from ..choices import LIKELIHOODS, MEANS, METHODS, PROCESSES, TRANSFORMS
-from ..fields.spline import resolve_columns
+from ..choices import FIELDS, LIKELIHOODS, MEANS, METHODS, PROCESSES, TRANSFORMS
+from ..inference.observations import Observations
 from ..kernels.correlations import Correlation, Matern
 from ..kernels.geometry import GEOMETRIES
-from ..kernels.nonstationary import resolve_cycles, resolve_num_dims
+from ..kernels.layout import MOST_COEFFICIENTS, Layout
+from ..kernels.points import resolve_cycles, resolve_num_dims, resolve_vary_along
 from ..support.arguments import check_choice, check_count
+
+_VALUES_PER_UNPENALISED_COEFFICIENT = 20
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,7 @@ class Options:
         geometry, correlation = choices["geometry"], choices["correlation"]
         check_choice(geometry, "geometry", GEOMETRIES)
         num_dims = resolve_num_dims(choices["num_dims"], x, geometry)
-        columns = resolve_columns(choices["vary_along"], x.shape[1])
+        columns = resolve_vary_along(choices["vary_along"], x, geometry)
         filled: dict[str, Any] = {
             "num_dims": num_dims,
             "vary_along": columns,
@@ -67,6 +70,10 @@ class Options:
             name: own.tolist() for name, own in choices.items() if isinstance(own, np.ndarray | Tensor)
         }
         counts: dict[str, Any] = {name: int(own) for name, own in choices.items() if isinstance(own, np.integer)}
+        if choices["field"] == "auto":  # A size of basis, a fixed smoothing and local fits are about the paper's model.
+            is_free = all(isinstance(choices[name], str) for name in ("num_basis", "smoothing"))
+            is_free = is_free and choices["method"] != "local"
+            filled["field"] = Layout.automatic_field(num_dims, columns) if is_free else "spline"
         return cls(**choices | lists | counts | filled)
 
     def plain(self, **changes: Any) -> "Options":
@@ -80,7 +87,7 @@ class Options:
     def __post_init__(self) -> None:
         choices = {
             "mean": MEANS, "method": METHODS, "process": PROCESSES, "geometry": tuple(GEOMETRIES),
-            "likelihood": LIKELIHOODS, "field": ("spline", "gp"), "join": ("spline", "mixture"),
+            "likelihood": LIKELIHOODS, "field": FIELDS, "join": ("spline", "mixture"),
         }  # fmt: skip
         for name, allowed in choices.items():
             check_choice(getattr(self, name), name, allowed)
@@ -105,6 +112,8 @@ class Options:
             )
         if self.method == "local" and self.stationary:
             raise ValueError('method="local" estimates how the covariance varies: drop stationary=True.')
+        if self.method == "local" and self.field == "additive":
+            raise ValueError('method="local" estimates a full A at each place: use field="spline" or "gp".')
         if self.vary_noise not in (True, False, "auto"):
             raise ValueError(f'vary_noise must be True, False or "auto", not {self.vary_noise!r}.')
         if self.field_kernel is not None and self.field != "gp":
@@ -150,9 +159,9 @@ class Options:
             return None
         return list(weights) if isinstance(weights, Sequence) else [weights]
 
-    def weights_by_field(self, names: list[str]) -> dict[str, float]:
+    def weights_by_field(self) -> dict[str, float]:
         """The fixed weights, if any, of the kernel's fields that vary."""
-        weights = self.fixed_weights
+        weights, names = self.fixed_weights, [name for name in self.layout.varying if name != "log noise"]
         if weights is None or not names:
             return {}
         if len(weights) not in (1, len(names)):
@@ -160,29 +169,13 @@ class Options:
         return dict(zip(names, map(float, weights * len(names)), strict=False))
 
     @property
-    def noise_varies(self) -> bool:
-        """Left to itself, the noise has a field wherever the other fields have their priors estimated."""
-        if self.vary_noise != "auto":
-            return bool(self.vary_noise)
-        return self.has_free_priors and not self.stationary
+    def layout(self) -> Layout:
+        chosen = {field.name: getattr(self, field.name) for field in dataclasses.fields(Layout)}
+        if self.vary_noise == "auto":  # It then has a field wherever the others have their priors estimated.
+            chosen["vary_noise"] = self.has_free_priors and not self.stationary
+        return Layout(**chosen)
 
-    @property
-    def num_fields(self) -> int:
-        """How many vary."""
-        return (0 if self.stationary else len(self.free_alphas) + self.vary_variance) + self.noise_varies
-
-    @property
-    def num_alphas(self) -> int:
-        return self.num_dims * (self.num_dims + 1) // 2
-
-    @property
-    def free_alphas(self) -> range:
-        """A diagonal A keeps its angles at zero."""
-        return range(self.num_dims if self.diagonal else self.num_alphas)
-
-    @property
-    def field_names(self) -> list[str]:
-        """A name for each of the model's field values."""
-        dims = range(self.num_dims)
-        angles = [f"angle {p},{q}" for q in dims for p in range(q)]
-        return [*(f"log radius {q}" for q in dims), *angles, "log variance", "log noise"]
+    def basis_sizes(self, data: Observations) -> list[list[int]]:
+        num_values = int(data.observed.sum())
+        most = MOST_COEFFICIENTS if self.fixed_weights is None else num_values // _VALUES_PER_UNPENALISED_COEFFICIENT
+        return self.layout.sizes(data.x, self.num_basis, num_values, min(most, MOST_COEFFICIENTS))

@@ -9,9 +9,9 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from ..backends import dispatch, portable
-from ..inference import linalg
 from ..inference.likelihoods import PoissonLikelihood
 from ..inference.observations import Observations
+from ..support import linalg
 from ..support.tensors import eye, thinned
 from .gp import Model
 from .options import Options
@@ -64,7 +64,7 @@ class VariationalModel(gpytorch.models.ApproximateGP):
         """The regression of the process at ``x`` on the whitened inducing values, and the variance left over."""
         strategy, kernel = self.variational_strategy, self.covar_module
         inner, outer = kernel.features(self._unstandardized(strategy.inducing_points)), kernel.features(x)
-        profile, unit = kernel.correlation.profile(inner), self.y_scale**2
+        profile, unit = kernel.formula(inner), self.y_scale**2
         covariance = dispatch.covariance(inner, inner, profile) / unit + strategy.jitter_val * eye(len(inner), inner)
 
         def attempt(jitter: float) -> Tensor | None:

@@ -4,7 +4,7 @@ import os
 import time
 from pathlib import Path
 
-from ..estimation.state import State
+from ..estimation.estimate import Estimate
 from ..inference.observations import Observations
 from ..model.options import Options
 from .storage import Record, describe, tensors_of
@@ -18,18 +18,22 @@ class Checkpoint:
     def __init__(self, path: str | os.PathLike[str] | None, data: Observations, options: Options, method: str) -> None:
         self.path, self.data, self.options, self.method, self._due = path, data, options, method, 0.0
 
-    def write(self, state: State) -> None:
-        if self.path is not None and (time.monotonic() >= self._due or state.stage == "done"):
+    def write_if_due(self, state: Estimate) -> None:
+        if time.monotonic() >= self._due:
+            self.write(state)
+
+    def write(self, state: Estimate) -> None:
+        if self.path is not None:
             Record.of(self.data, self.options, self.method, state).write(self.path)
             self._due = time.monotonic() + SECONDS
 
-    def read(self) -> State | None:
+    def read(self) -> Estimate | None:
         if self.path is None or not Path(self.path).exists():
             return None
         record, data, options = Record.read(self.path), self.data, self.options
         stored, _, state = record.restore(data.x.device, options.correlation, options.field_kernel)
         # An older format lacks some options, and before format 3 the default correlation was another.
-        free = ["max_evaluations", *(["vary_noise", "correlation"] if state.reference is None else [])]
+        free = ["max_evaluations", *(["vary_noise", "correlation"] if record.header["version"] < 3 else [])]
         ignored = dict.fromkeys(free + ["num_scales", "num_patterns"] * (record.header["version"] < 4))
         same = record.header["options"] | ignored == describe(options) | ignored and stored.labels == data.labels
         own, theirs = tensors_of(data), tensors_of(stored)

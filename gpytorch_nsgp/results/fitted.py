@@ -11,14 +11,15 @@ import torch
 from torch import Tensor
 
 from ..backends import ranks
+from ..estimation.estimate import Estimate
 from ..estimation.penalties import register_penalties
 from ..estimation.predictive import Ensemble, Kriging
-from ..estimation.state import State
 from ..inference import transforms
 from ..inference.observations import Observations, Points, as_labels, as_variances
 from ..inference.prediction import Prediction, seeded, white_noise
 from ..inference.process import StudentTProcess
 from ..inference.solvers import automatic_method
+from ..kernels.adaptive import AdaptiveKernel
 from ..kernels.nonstationary import NonstationaryKernel
 from ..model.options import Options
 from ..support.arguments import check_choice, check_count
@@ -37,22 +38,28 @@ class FittedGP:
         method: The method that was used.
         options: The arguments of :func:`fit`.
         data: The observations that predictions are conditioned on.
+        has_other_data: Than those that it was fitted to.
+        column_names: If x was a table.
     """
 
-    def __init__(self, data: Observations, options: Options, method: str, state: State) -> None:
+    def __init__(
+        self, data: Observations, options: Options, method: str, state: Estimate, has_other_data: bool = False
+    ) -> None:
         self.data, self.options, self.method, self.state = data, options, method, state
+        self.has_other_data = has_other_data
+        self.column_names: list[str] | None = None
         self._complete_model()
 
     def _complete_model(self) -> None:
         """Give the GPyTorch model its data and priors, so that it can predict or train on."""
-        model, data = self.state.model, self._latent(self.data, self.state.has_other_data)
+        model, data = self.state.model, self._latent(self.data, self.has_other_data)
         self._conditioned_on = data
         if data.groups is None:
             seen = data.take(data.observed_rows)
             inputs = (seen.x,) if seen.covariates is None else (seen.x, seen.covariates)
             model.set_train_data(inputs, seen.y[0] if data.is_vector else seen.y, strict=False)
             model.noise_model.known = None if seen.known_noise is None else (seen.x, seen.known_noise)
-        self._smoothing, self._shrinkage = register_penalties(self.state, self.options, data.num_realizations)
+        self._penalties = register_penalties(self.state, data.num_realizations)
         model.eval()
 
     def _latent(self, data: Observations, is_new: bool) -> Observations:
@@ -81,7 +88,7 @@ class FittedGP:
         return self.state.model
 
     @property
-    def kernel(self) -> NonstationaryKernel:
+    def kernel(self) -> AdaptiveKernel:
         """The leading scale: the one that varies most between neighbouring points."""
         return self.state.model.covar_module
 
@@ -136,18 +143,18 @@ class FittedGP:
 
     @property
     def num_basis(self) -> list[int] | None:
-        """The number of spline functions in each direction, or of inducing points; ``None`` if stationary."""
-        return self.state.size
+        """The number of spline functions in each direction, of terms or of inducing points; ``None`` if stationary."""
+        return self.state.model.basis_size
 
     @property
     def smoothing(self) -> dict[str, float]:
         """The weight of each of the kernel's fields' roughness penalty: as given, or to match its estimated prior."""
-        return self._smoothing
+        return {name: own.weight for name, own in self._penalties.items()}
 
     @property
     def shrinkage(self) -> dict[str, float]:
         """The weight that draws each such field to its level: one over its prior variance. Empty if not estimated."""
-        return self._shrinkage
+        return {name: own.shrinkage for name, own in self._penalties.items() if own.shrinkage}
 
     def checks(self) -> list[Check]:
         """The self-checks. Each has a ``name``, ``passed``, and a ``message`` that says what to try after a failure."""
@@ -155,7 +162,7 @@ class FittedGP:
 
     def _in_order(self, x: ArrayLike) -> ArrayLike:
         """After a fit to a table, the columns of another are matched by name."""
-        names, given = self.state.column_names, list(getattr(x, "columns", []))
+        names, given = self.column_names, list(getattr(x, "columns", []))
         if names is None or given == names or not any(isinstance(name, str) for name in given):
             return x
         if absent := [name for name in names if name not in given]:
@@ -369,14 +376,17 @@ class FittedGP:
         known_noise: ArrayLike = None,
     ) -> "FittedGP":
         """The same parameters with other realizations as the data, to predict those."""
-        state = dataclasses.replace(self.state, model=self.state.model.without_data(), has_other_data=True)
-        return FittedGP(
-            self._observations(x, y, groups, mean_covariates, known_noise), self.options, self.method, state
-        )
+        state = dataclasses.replace(self.state, model=self.state.model.without_data())
+        data = self._observations(x, y, groups, mean_covariates, known_noise)
+        conditioned = FittedGP(data, self.options, self.method, state, has_other_data=True)
+        conditioned.column_names = self.column_names
+        return conditioned
 
     def record(self) -> storage.Record:
         """What a model file holds."""
-        return storage.Record.of(self.data, self.options, self.method, self.state)
+        record = storage.Record.of(self.data, self.options, self.method, self.state)
+        record.header |= {"has_other_data": self.has_other_data, "column_names": self.column_names}
+        return record
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model and its data to one file, which :func:`load` reads."""

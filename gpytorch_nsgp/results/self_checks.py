@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..estimation.diagnostics import Statistic
-from ..estimation.state import State
+from ..estimation.diagnostics import Diagnostics, Statistic
+from ..estimation.estimate import Estimate
 from ..inference.leave_one_out import LeaveOneOut
 from ..inference.observations import Observations
 from ..kernels.geometry import GEOMETRIES
@@ -48,27 +48,27 @@ def warn_of_failures(checks: Iterable[Check]) -> None:
             warnings.warn(f"The {name} check failed: {message}", SelfCheckWarning, stacklevel=3)
 
 
-def early_checks(state: State) -> list[Check]:
+def early_checks(found: Diagnostics) -> list[Check]:
     """Those that need only the data."""
-    return [] if state.shared_share is None else [_means(state.shared_share)]
+    return [] if found.shared_share is None else [_means(found.shared_share)]
 
 
 @torch.no_grad()
-def run_checks(data: Observations, options: Options, state: State) -> list[Check]:
+def run_checks(data: Observations, options: Options, state: Estimate) -> list[Check]:
     """Those that the fit has the means for: leave-one-out needs a finished exact or Vecchia fit."""
-    checks, x = [], thinned(data.x[data.observed_rows], 20_000)
-    if state.leave_one_out is not None:
-        checks.append(_coverage(state.leave_one_out))
-        if state.stationary_score is not None:
-            checks.append(_score(state.leave_one_out, state.stationary_score, state))
+    checks, found, x = [], state.diagnostics, thinned(data.x[data.observed_rows], 20_000)
+    if found.leave_one_out is not None:
+        checks.append(_coverage(found.leave_one_out))
+        if found.stationary_score is not None:
+            checks.append(_score(found.leave_one_out, found.stationary_score, state))
     if options.likelihood == "gaussian":
         checks.append(_variance(data, state, x))
     checks.append(_limits(state.model.scale_sum.kernels(), x, options))
-    if state.region_coverage is not None:
-        checks.append(_regions(state.region_coverage))
-    if state.transform_gain is not None:
-        checks.append(_transform(state.transform_gain, int(data.observed.sum())))
-    return checks + early_checks(state)
+    if found.region_coverage is not None:
+        checks.append(_regions(found.region_coverage))
+    if found.transform_gain is not None:
+        checks.append(_transform(found.transform_gain, int(data.observed.sum())))
+    return checks + early_checks(found)
 
 
 def _regions(coverage: Statistic) -> Check:
@@ -100,7 +100,7 @@ def _coverage(loo: LeaveOneOut) -> Check:
     return _verdict("coverage", COVERAGE[0] - slack <= loo.coverage <= COVERAGE[1] + slack, finding, remedy)
 
 
-def _score(loo: LeaveOneOut, stationary_score: float, state: State) -> Check:
+def _score(loo: LeaveOneOut, stationary_score: float, state: Estimate) -> Check:
     # The fields have seen the value that is left out, which is worth about a nat for each effective parameter.
     freedom = sum(max(0.0, own - 1) for own in state.degrees_of_freedom.values())
     gain = stationary_score - loo.log_score - freedom / loo.num_values
@@ -110,12 +110,10 @@ def _score(loo: LeaveOneOut, stationary_score: float, state: State) -> Check:
     return _verdict("score", gain > -slack, finding, "The fields do not pay: try stationary=True, or fewer vary_along.")
 
 
-def _variance(data: Observations, state: State, x: Tensor) -> Check:
+def _variance(data: Observations, state: Estimate, x: Tensor) -> Check:
     model = state.model
-    if state.reference is None:
-        observed = float((data.y - model.mean_module(data.x)).square().nanmean())
-    else:
-        observed = state.reference.variance
+    prior = model.covar_module.prior
+    observed = prior.variance if prior.is_whole else float((data.y - model.mean_module(data.x)).square().nanmean())
     ratio = float((model.covariance(x, diag=True) + model.noise_model.variance(x)).mean()) / observed
     if ratio > 1:
         remedy = (

@@ -17,10 +17,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..estimation.diagnostics import Statistic
-from ..estimation.journal import Journal
+from ..estimation.diagnostics import Diagnostics, Statistic
+from ..estimation.estimate import Estimate, LocalEstimates
 from ..estimation.mean_field import MeanField
-from ..estimation.state import Draws, LocalEstimates, State
+from ..estimation.predictive import Draws
 from ..fields.embedding import Embedding
 from ..fields.mixture import MixtureField
 from ..inference.covariates import Encoding
@@ -28,14 +28,16 @@ from ..inference.leave_one_out import LeaveOneOut
 from ..inference.observations import Observations
 from ..inference.transforms import BoxCox
 from ..kernels import correlations
-from ..model.field_priors import Scales
-from ..model.gp import Fields, blank_model, make_fields
+from ..kernels.layout import Fields
+from ..model.gp import Model
 from ..model.local_linear import LocalLinearMean
 from ..model.means import RegressionMean
 from ..model.options import Options
-from ..model.priors import Reference
+from ..priors.beliefs import Normal
+from ..priors.levels import Anchor, Penalty
+from .migrations import upgraded
 
-FORMAT, VERSION = "gpytorch-nsgp", 4
+FORMAT, VERSION = "gpytorch-nsgp", 5
 
 _CORRELATIONS = {
     kind.__name__: kind
@@ -46,34 +48,8 @@ _CORRELATIONS = {
         correlations.SquaredExponential,
     )
 }
-_STATE_FIELDS = (
-    "reference",
-    "stage",
-    "scales",
-    "dispersion",
-    "weights",
-    "shrinkage",
-    "degrees_of_freedom",
-    "log_likelihood",
-    "stationary_score",
-    "leave_one_out",
-    "evaluations",
-    "seconds",
-    "problem",
-    "transform",
-    "has_other_data",
-    "transform_gain",
-    "shared_share",
-    "region_coverage",
-    "column_names",
-)
-_TUPLES = {
-    "reference": Reference,
-    "leave_one_out": LeaveOneOut,
-    "transform": BoxCox,
-    "shared_share": Statistic,
-    "region_coverage": Statistic,
-}
+_PLAIN_FIELDS = "transform", "log_likelihood", "dispersion", "degrees_of_freedom", "problem", "evaluations", "seconds"
+_DIAGNOSTICS = {"shared_share": Statistic, "leave_one_out": LeaveOneOut, "region_coverage": Statistic}
 
 
 class ModelFileError(ValueError):
@@ -132,27 +108,32 @@ class Record:
         return {name: torch.as_tensor(array, device=device) for name, array in self.section(section).items()}
 
     @classmethod
-    def of(cls, data: Observations, options: Options, method: str, state: State) -> "Record":
+    def of(cls, data: Observations, options: Options, method: str, state: Estimate) -> "Record":
+        model = state.model
         header = {
-            "format": FORMAT, "version": VERSION, "method": method, "options": describe(options), "size": state.size,
-            "state": {name: getattr(state, name) for name in _STATE_FIELDS},
-            "labels": data.labels, "is_vector": data.is_vector, "nugget": state.model.nugget, "encoding": data.encoding,
+            "format": FORMAT, "version": VERSION, "method": method, "options": describe(options),
+            "size": model.basis_size, "nugget": model.nugget, "prior": _describe_prior(model),
+            "state": {name: getattr(state, name) for name in _PLAIN_FIELDS}, "diagnostics": state.diagnostics._asdict(),
+            "labels": data.labels, "is_vector": data.is_vector, "encoding": data.encoding,
+            "has_other_data": False, "column_names": None,
         }  # fmt: skip
         record = cls(header, {})
         record.add("data", tensors_of(data))
-        record.add("model", parameters_of(state.model))
+        record.add("model", parameters_of(model))
         record.add("local", {} if state.local is None else state.local._asdict())
         record.add("draws", {} if state.draws is None else state.draws._asdict())
-        record.add("journal", {str(k): entry for k, entry in enumerate(state.journal.entries)})
+        record.add("journal", {str(k): entry for k, entry in enumerate(state.journal)})
         if (field := state.mean_field) is not None:
-            inner = cls.of(field.sites, field.options, "auto", field.state)
+            inner = cls.of(
+                field.sites, field.options, "auto", Estimate(field.model, draws=field.draws, problem=field.problem)
+            )
             header["mean_field"] = inner.header | {"num_realizations": field.num_realizations}
             record.add("mean_field", inner.arrays | {"counts": field.counts})
         return record
 
     def restore(
         self, device: torch.device | str, correlation: correlations.Correlation | None, field_kernel: Any
-    ) -> tuple[Observations, Options, State]:
+    ) -> tuple[Observations, Options, Estimate]:
         header, stored = self.header, dict(self.header["options"])
         encoding = Encoding(*header["encoding"]) if header["encoding"] else None
         layout: dict[str, Any] = {"labels": header["labels"], "is_vector": header["is_vector"], "encoding": encoding}
@@ -172,47 +153,52 @@ class Record:
         stored["periods"] = dict(stored["periods"])
         options = Options(**stored)
 
-        tensors, x = self.tensors("model", device), data.x[data.observed_rows]
-        covariates = None if data.covariates is None or options.mean == "field" else data.covariates[data.observed_rows]
+        mean_field = None
+        if "mean_field" in header:
+            inner = Record(header["mean_field"], self.section("mean_field"))
+            sites, own_options, own = inner.restore(device, correlation, field_kernel)
+            counts = torch.as_tensor(inner.arrays["counts"], device=device)
+            mean_field = MeanField(
+                sites, own_options, own.model, own.draws, own.problem, counts, inner.header["num_realizations"]
+            )
+        plain, found = dict(header["state"]), dict(header["diagnostics"])
+        plain["transform"] = plain["transform"] and BoxCox(*plain["transform"])
+        found |= {name: found[name] and kind(*found[name]) for name, kind in _DIAGNOSTICS.items()}
+        local, draws = self.tensors("local", device), self.tensors("draws", device)
+        state = Estimate(
+            self._restore_model(data, options),
+            mean_field=mean_field,
+            draws=Draws(**draws) if draws else None,
+            diagnostics=Diagnostics(**found),
+            local=LocalEstimates(**local) if local else None,
+            journal=tuple(self.tensors("journal", device).values()),
+            **plain,
+        )
+        return data, options, state
+
+    def _restore_model(self, data: Observations, options: Options) -> Model:
+        data, tensors, layout = data.take(data.observed_rows), self.tensors("model", data.x.device), options.layout
+        x, covariates = data.x, None if options.mean == "field" else data.covariates
         mean = RegressionMean(options.mean, x, options.num_dims, options.geometry, covariates)
         if options.mean == "local_linear":
             mean = LocalLinearMean(x, x[:, 0], bandwidth=1.0, geometry=options.geometry)
             mean.cells = tensors["mean_module.cells"]
-        model = blank_model(data, options, mean)
-        model.nugget = header["nugget"]
-        if "covar_module.anisotropy.centers" in tensors:
-            centers, embedding = (
-                tensors["covar_module.anisotropy.centers"],
-                Embedding(x, options.vary_along, options.periods),
-            )
+        if (centers := tensors.get("covar_module.anisotropy.centers")) is not None:
+            embedding = Embedding(x, options.vary_along, options.periods)
             mixtures = [
-                MixtureField(k, centers, 1.0, options.vary_along, embedding).to(x) for k in (options.num_alphas, 1)
+                MixtureField(k, centers, 1.0, options.vary_along, embedding).to(x) for k in (layout.num_alphas, 1)
             ]
-            model = model.with_fields(
-                Fields(mixtures[0], mixtures[1] if options.vary_variance else model.covar_module.log_variance)
-            )
+            fields = Fields(mixtures[0], mixtures[1] if options.vary_variance else layout.fields(x, None).log_variance)
         else:
             # Only the shapes matter: knots and inducing points are among the stored tensors.
-            distinct = torch.linspace(0, 1, max(2, *(header["size"] or [0]))).to(x)[:, None].expand(-1, x.shape[1])
-            model = model.with_fields(
-                make_fields(distinct / 2 * min(options.periods.values(), default=1), options, header["size"])
-            )
+            size = self.header["size"]
+            distinct = torch.linspace(0, 1, max(2, *(size or [0]))).to(x)[:, None].expand(-1, x.shape[1])
+            fields = layout.fields(distinct / 2 * min(options.periods.values(), default=1), size)
+        model = Model(data, options, mean, 1.0).with_fields(fields)
+        model.nugget = self.header["nugget"]
         assign(model, tensors)
-        state = State(model, **header["state"])
-        state.scales = {name: Scales(*own) for name, own in state.scales.items()}
-        for name, kind in _TUPLES.items():
-            setattr(state, name, getattr(state, name) and kind(*getattr(state, name)))
-        if "mean_field" in header:
-            inner = Record(header["mean_field"], self.section("mean_field"))
-            counts = torch.as_tensor(inner.arrays["counts"], device=device)
-            parts = inner.restore(device, correlation, field_kernel)
-            state.mean_field = MeanField(*parts, counts, inner.header["num_realizations"])
-        if local := self.tensors("local", device):
-            state.local = LocalEstimates(**local)
-        if draws := self.tensors("draws", device):
-            state.draws = Draws(**draws)
-        state.journal = Journal(self.tensors("journal", device).values())
-        return data, options, state
+        _restore_prior(model, self.header["prior"])
+        return model
 
     def write(self, path: str | os.PathLike[str]) -> None:
         header = np.frombuffer(json.dumps(self.header).encode(), np.uint8)
@@ -245,13 +231,31 @@ class Record:
                 f"{path} has format version {header['version']}, and this release reads up to {VERSION}: "
                 "upgrade gpytorch-nsgp."
             )
-        if header["version"] < 3 and isinstance(header.get("options"), dict):
-            # These have constant noise above a floor, and no draws: they predict from the estimates alone.
-            header["options"]["vary_noise"], header["nugget"] = False, 0.0
-        if header["version"] < 4 and isinstance(header.get("options"), dict):
-            header["options"] |= {"transform": None, "num_scales": 1, "num_patterns": 0}
-            header["encoding"] = None
-        return cls(header, arrays)
+        try:
+            return cls(upgraded(header, arrays), arrays)
+        except (KeyError, TypeError, IndexError, ValueError) as error:
+            raise ModelFileError(f"{path} is damaged: its header is incomplete ({error!r}).") from error
+
+
+def _describe_prior(model: Model) -> dict[str, Any]:
+    """As far as it does not follow from the options."""
+    prior = model.covar_module.prior
+    stored = {name: getattr(prior, name) for name in ("variance", "spreads", "penalties", "anchor", "is_whole")}
+    patterns = {pattern.name: [pattern.amplitude, pattern.reach] for pattern in prior.patterns}
+    return stored | {"patterns": patterns, "mean": model.mean_module.prior}
+
+
+def _restore_prior(model: Model, stored: dict[str, Any]) -> None:
+    prior = model.covar_module.prior
+    prior.variance, prior.is_whole = stored["variance"], stored["is_whole"]
+    prior.spreads = stored["spreads"] or prior.spreads
+    prior.penalties = {name: Penalty(*own) for name, own in stored["penalties"].items()}
+    prior.anchor = stored["anchor"] and Anchor(*stored["anchor"])
+    prior.patterns = [pattern for pattern in prior.patterns if pattern.name in stored["patterns"]]
+    for pattern in prior.patterns:
+        pattern.amplitude, pattern.reach = stored["patterns"][pattern.name]
+    if stored["mean"] is not None:
+        model.mean_module.prior = Normal(*stored["mean"])
 
 
 def describe(options: Options) -> dict[str, Any]:

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..estimation.state import State
+from ..estimation.estimate import Estimate
 from ..inference.observations import Observations
 from ..inference.process import StudentTProcess
 from ..kernels.nonstationary import NonstationaryKernel
-from ..model.field_priors import SHARED_PATTERNS, Scales
 from ..model.options import Options
+from ..priors.patterns import SHARED_PATTERNS
 from ..support.tensors import thinned
 from .self_checks import Check
 
@@ -23,8 +23,8 @@ class Coefficient(NamedTuple):
 
 
 @torch.no_grad()
-def coefficients(data: Observations, state: State) -> dict[str, Coefficient]:
-    own = state if state.mean_field is None else state.mean_field.state
+def coefficients(data: Observations, state: Estimate) -> dict[str, Coefficient]:
+    own = state if state.mean_field is None else state.mean_field
     mean, root = own.model.mean_module, None if own.draws is None else own.draws.mean_root
     matrix, titles = mean.to_raw_units(), mean.titles([] if data.encoding is None else data.encoding.titles)
     errors = [math.nan] * len(titles) if root is None else (matrix @ root).norm(dim=1).tolist()
@@ -36,7 +36,7 @@ def _quantities(kernel: NonstationaryKernel, x: Tensor, options: Options) -> lis
     matrix, dims = kernel.anisotropy_matrix(x), range(options.num_dims)
     lengths = matrix.diagonal(dim1=1, dim2=2).rsqrt()
     units = [" (km)" * (options.geometry == "sphere" and q < 2) for q in dims]
-    pairs = [] if options.diagonal else [(p, q) for q in dims for p in range(q)]
+    pairs = [] if options.diagonal or options.layout.is_rotated else [(p, q) for q in dims for p in range(q)]
     return [
         *((f"length scale {q}{units[q]}", lengths[:, q], f"log radius {q}") for q in dims),
         *((f"rho {p},{q}", matrix[:, p, q] * lengths[:, p] * lengths[:, q], f"angle {p},{q}") for p, q in pairs),
@@ -49,7 +49,7 @@ def _row(title: str, values: Tensor, *others: float | None) -> str:
     return f"  {title:<20}" + "".join(f"{'-':>11}" if v is None else f"{v:>11.3g}" for v in numbers)
 
 
-def _mean_lines(data: Observations, state: State) -> list[str]:
+def _mean_lines(data: Observations, state: Estimate) -> list[str]:
     rows = coefficients(data, state)
     if len(rows) < 2 and data.encoding is None:
         return []
@@ -59,9 +59,9 @@ def _mean_lines(data: Observations, state: State) -> list[str]:
 
 
 @torch.no_grad()
-def summarize(data: Observations, options: Options, method: str, state: State, checks: list[Check]) -> str:
+def summarize(data: Observations, options: Options, method: str, state: Estimate, checks: list[Check]) -> str:
     model, kernel, x = state.model, state.model.covar_module, thinned(data.x[data.observed_rows], 20_000)
-    kind = "Stationary" if options.stationary or state.size is None else "Nonstationary"
+    kind = "Stationary" if options.stationary or model.basis_size is None else "Nonstationary"
     kind += ", diagonal" * options.diagonal
     process = (
         f"Student-t process (df {model.process.df:.3g})"
@@ -88,9 +88,9 @@ def summarize(data: Observations, options: Options, method: str, state: State, c
         facts["likelihood"] = options.likelihood
     if options.likelihood in ("gaussian", "student_t"):
         facts["noise variance"] = f"{model.noise:.4g}" + ", beside the known noise" * (data.known_noise is not None)
-    if state.size is not None:
+    if model.basis_size is not None:
         facts["fields"] = (
-            f"{type(model.noise_model.field or kernel.anisotropy).__name__}, {' × '.join(map(str, state.size))}"
+            f"{type(model.noise_model.field or kernel.anisotropy).__name__}, {' × '.join(map(str, model.basis_size))}"
         )
     if state.log_likelihood is not None:
         facts["lower bound" if method == "variational" else "log likelihood"] = f"{state.log_likelihood:,.2f}"
@@ -107,12 +107,14 @@ def summarize(data: Observations, options: Options, method: str, state: State, c
     if model.noise_model.field is not None:
         quantities.append(("noise variance", model.noise_model.variance(x), "log noise"))
     lines = [f"{kind} {process}", *(f"  {name:<20}{text}" for name, text in facts.items()), ""]
-    columns = {name: {field: own[k] for field, own in state.scales.items()} for k, name in enumerate(Scales._fields)}
-    columns = (columns if state.scales else {"smoothing": state.weights}) | {"edf": state.degrees_of_freedom}
+    patterns, penalties = model.field_patterns, kernel.prior.penalties if model.basis_size else {}
+    columns = {title: {name: getattr(own, title) for name, own in patterns.items()} for title in ("amplitude", "reach")}
+    columns = columns if patterns else {"smoothing": {name: own.weight for name, own in penalties.items()}}
+    columns["edf"] = state.degrees_of_freedom
     lines.append(" " * 22 + "".join(f"{title:>11}" for title in ["min", "median", "max", *columns]))
     lines += [_row(title, own, *(column.get(field) for column in columns.values())) for title, own, field in quantities]
-    for name in sorted(set(state.scales) & set(SHARED_PATTERNS.values())):
-        lines.append(f"  {'shared ' + name:<53}" + "".join(f"{v:>11.3g}" for v in state.scales[name]))
+    for name in sorted(set(patterns) & set(SHARED_PATTERNS.values())):
+        lines.append(f"  {'shared ' + name:<53}" + f"{patterns[name].amplitude:>11.3g}{patterns[name].reach:>11.3g}")
     for number, scale in enumerate(scales, 1):
         if scale is not kernel:
             lines += ["", f"Scale {number}: {scale.correlation!r}"]

@@ -5,14 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..estimation.state import State
+from ..estimation.estimate import Estimate
 from ..estimation.variational import BATCH_SIZE
-from ..inference import linalg
 from ..inference.exact import require_exact_memory
 from ..inference.observations import Observations
 from ..inference.prediction import Prediction, seeded, white_noise
 from ..model.options import Options
 from ..model.variational import VariationalModel
+from ..support import linalg
 from ..support.arguments import check_count
 from ..support.inputs import ArrayLike
 from . import storage
@@ -22,13 +22,13 @@ from .fitted import FittedGP
 class FittedVariationalGP(FittedGP):
     """A variational fit. ``predict`` gives the latent process or, with ``noise``, the moments of an observation."""
 
-    def __init__(self, data: Observations, options: Options, state: State, model: VariationalModel) -> None:
+    def __init__(self, data: Observations, options: Options, state: Estimate, model: VariationalModel) -> None:
         super().__init__(data, options, "variational", state)
         self._model = model.eval()
 
     @classmethod
     def restore(
-        cls, data: Observations, options: Options, state: State, record: storage.Record
+        cls, data: Observations, options: Options, state: Estimate, record: storage.Record
     ) -> "FittedVariationalGP":
         tensors = record.tensors("variational", data.x.device)
         model = VariationalModel(state.model, data, options, tensors["variational_strategy.inducing_points"])

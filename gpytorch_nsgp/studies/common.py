@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from ..analysis.grids import grid_points
-from ..inference import linalg
 from ..inference.prediction import seeded, white_noise
 from ..inference.process import GaussianProcess
 from ..plotting.canvas import panels
 from ..plotting.maps import plot_field
+from ..support import linalg
 
 # The studies are about the paper's model.
 KERNEL_ALONE: dict[str, Any] = {"num_scales": 1, "num_patterns": 0}

@@ -16,7 +16,8 @@ def as_float64(values: ArrayLike, name: str, device: torch.device | None = None)
     if isinstance(values, Tensor):
         if values.is_complex():
             raise ValueError(f"{name} is complex: pass real numbers.")
-        return values.detach().to(device=device, dtype=torch.float64)
+        # Autograd refuses tensors that were made in inference mode, but not their copies.
+        return values.detach().to(device=device, dtype=torch.float64, copy=values.is_inference())
     try:
         array: np.ndarray = np.ma.asarray(values)
         if array.dtype.kind in "cmM":

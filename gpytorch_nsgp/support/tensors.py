@@ -1,5 +1,8 @@
 """Small operations on tensors that PyTorch lacks."""
 
+import math
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
@@ -15,7 +18,7 @@ def all_finite(tensor: Tensor) -> bool:
         return True
     # A sum is finite only if its terms are, and is much quicker than testing each.
     tensor = tensor.detach()
-    return bool(tensor.sum().isfinite()) or bool(tensor.isfinite().all())
+    return math.isfinite(tensor.sum()) or bool(tensor.isfinite().all())
 
 
 def eye(size: int, like: Tensor) -> Tensor:
@@ -45,3 +48,9 @@ def thinned(x: Tensor, most: int) -> Tensor:
 def standardized(points: Tensor) -> Tensor:
     """Columns of mean 0 and standard deviation 1. A constant one becomes zero."""
     return (points - points.mean(0)) / points.std(0).nan_to_num(1.0).clamp(min=torch.finfo(points.dtype).tiny)
+
+
+def take_members(tensor: Tensor, member_ndim: int, batch_shape: torch.Size, index: Any) -> Tensor:
+    """A copy that is expanded to ``batch_shape`` in front of its last dimensions, and then indexed in that."""
+    index, whole = index if isinstance(index, tuple) else (index,), [slice(None)] * member_ndim
+    return tensor.detach().expand(*batch_shape, *[-1] * member_ndim)[*index, *whole].clone()

@@ -9,7 +9,6 @@ from typing import Any
 
 import numba
 import numpy as np
-import torch
 from torch import Tensor
 
 Array = np.ndarray
@@ -46,7 +45,7 @@ def compiled(function: Callable[..., Any], parallel: bool = False) -> Any:
 
 
 def as_array(tensor: Tensor) -> Array:
-    return tensor.detach().to("cpu", torch.float64).contiguous().numpy()
+    return np.asarray(tensor.numpy(force=True), np.float64, order="C")
 
 
 @compiled

@@ -1,12 +1,14 @@
 """Tensor-product splines as a linear map from coefficients to values, and its adjoint."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..autograd import recompute_gradients
 from .jit import Array, aligned_zeros, as_array, compiled, helper, inlined
 from .lanes import WIDTH, load, splat, store
 from .threads import count_workers, in_parallel, share_of
@@ -14,7 +16,8 @@ from .threads import count_workers, in_parallel, share_of
 _PRODUCTS_PER_WORKER = 32_768
 
 # For each direction: its breakpoints, its polynomial pieces, its number of functions, 1 if it is cyclic, its margin.
-Bases = tuple[tuple[Array, ...], tuple[Array, ...], tuple[int, ...], tuple[int, ...], tuple[float, ...]]
+# Last comes the direction along which the spline is differentiated, or −1.
+Bases = tuple[tuple[Array, ...], tuple[Array, ...], tuple[int, ...], tuple[int, ...], tuple[float, ...], int]
 
 
 class TensorSpline(torch.autograd.Function):
@@ -49,10 +52,33 @@ class TensorSpline(torch.autograd.Function):
         return TensorSpline.apply(cotangent, *ctx.arguments), None, None, None
 
 
+class MovingPoints(torch.autograd.Function):
+    """A spline's values at points ``n × d`` that need a gradient too, as learned inducing points do.
+
+    ``on_tensors`` maps the points and the coefficients to the values, for higher derivatives.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, on_tensors: Callable[..., Tensor], bases: Bases, x: Tensor, table: Tensor) -> Tensor:
+        ctx.on_tensors, ctx.bases = on_tensors, bases
+        ctx.save_for_backward(x, table)
+        return TensorSpline.apply(table, as_array(x), bases, False)
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
+        (x, table), bases = ctx.saved_tensors, ctx.bases
+        if torch.is_grad_enabled() or torch._C._functorch.is_legacy_batchedtensor(cotangent):
+            return None, None, *recompute_gradients(ctx.on_tensors, (x, table), ctx.needs_input_grad[2:], cotangent)
+        points = as_array(x)
+        slopes = [TensorSpline.apply(table, points, (*bases[:-1], d), False) for d in range(x.shape[1])]
+        for_x = (torch.stack(slopes, 1) * cotangent[:, None]).sum(2).to(x.dtype)
+        return None, None, for_x, TensorSpline.apply(cotangent, points, bases, True)
+
+
 @inlined
 def _find_functions(x: Array, point: int, bases: Bases, first: int, stop: int, indices: Array, weights: Array) -> Any:
     """The numbers and values of the functions of some directions that are not zero at a point, and their count."""
-    all_breaks, all_pieces, sizes, cyclic, margins = bases
+    all_breaks, all_pieces, sizes, cyclic, margins, differentiated = bases
     indices[0], weights[0], count = 0, 1.0, np.uint64(1)
     for d in range(first, stop):
         breaks, pieces, position = all_breaks[d], all_pieces[d], x[point, d]
@@ -61,16 +87,20 @@ def _find_functions(x: Array, point: int, bases: Bases, first: int, stop: int, i
         span = 0
         for k in range(1, len(breaks) - 1):  # Bisection would mispredict its branches.
             span += breaks[k] <= position
-        t = (position - breaks[span]) / (breaks[span + 1] - breaks[span])
+        width = breaks[span + 1] - breaks[span]
+        t, speed = (position - breaks[span]) / width, 1.0
         if t < 0 or t > 1:
             end, margin = min(max(t, 0.0), 1.0), margins[d]
             beyond = min(max(t - end, -margin), margin)
             t = end + beyond * (1 - abs(beyond) / max(2 * margin, 1e-300))
+            speed = (margin - abs(beyond)) / max(margin, 1e-300)
         order, size = pieces.shape[1], sizes[d]
         for j in range(order - 1, -1, -1):  # Downwards, since j = 0 overwrites what the others read.
-            value = 0.0
+            value = slope = 0.0
             for power in range(order - 1, -1, -1):
-                value = value * t + pieces[np.uint64(span), np.uint64(j), np.uint64(power)]
+                value, slope = value * t + pieces[np.uint64(span), np.uint64(j), np.uint64(power)], slope * t + value
+            if d == differentiated:
+                value = slope * speed / width
             index, start = span + j - size * (span + j >= size), np.uint64(j) * count
             for i in range(count):
                 indices[start + i], weights[start + i] = indices[i] * size + index, weights[i] * value

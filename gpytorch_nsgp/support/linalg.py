@@ -12,8 +12,8 @@ from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from ..support.errors import DivergedError
-from ..support.tensors import all_finite, eye, holds_data
+from .errors import DivergedError
+from .tensors import all_finite, eye, holds_data
 
 T = TypeVar("T")
 

@@ -1,0 +1,51 @@
+"""What an estimation gives."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..inference.observations import Observations
+from ..inference.transforms import BoxCox
+from ..model.gp import Model
+from .diagnostics import Diagnostics
+from .mean_field import MeanField, modelled
+from .predictive import Draws
+
+
+class LocalEstimates(NamedTuple):
+    """The neighbourhoods of a local fit."""
+
+    centers: Tensor
+    num_points: Tensor
+    fitted: Tensor  # false where there were too few points
+    values: Tensor  # α and log σ² at the centres that were fitted
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A model of the data after any ``transform``, and less any shared ``mean_field``.
+
+    One that is unfinished can predict too. Its ``journal`` lets the same fit resume.
+    """
+
+    model: Model
+    transform: BoxCox | None = None
+    mean_field: MeanField | None = None
+
+    log_likelihood: float | None = None
+    dispersion: float = 1.0
+    degrees_of_freedom: dict[str, float] = field(default_factory=dict)
+    draws: Draws | None = None
+    diagnostics: Diagnostics = field(default_factory=Diagnostics)
+    local: LocalEstimates | None = None
+
+    problem: str | None = "it has not finished"  # None once it has converged
+    interrupted: bool = False
+    evaluations: int = 0
+    seconds: float = 0.0
+    journal: tuple[Tensor, ...] = ()
+
+    def modelled(self, data: Observations) -> Observations:
+        """What the covariance is estimated from."""
+        return modelled(data, self.transform, self.mean_field)

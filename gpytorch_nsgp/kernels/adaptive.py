@@ -1,0 +1,164 @@
+"""The nonstationary kernel with its priors: the covariance of the model that ``fit`` estimates."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from ..fields.spline import Periods
+from ..priors.beliefs import Belief
+from ..priors.levels import KernelPrior
+from ..priors.patterns import column_spreads, patterns_for
+from ..support.inputs import ArrayLike
+from .correlations import Correlation, Matern
+from .geometry import Rotated
+from .layout import Fields, Layout
+from .nonstationary import NonstationaryKernel
+from .points import TrainingPoints
+from .scales import level_of
+from .white import Rows, WhiteFields, WhitePrior
+
+
+class AdaptiveKernel(NonstationaryKernel):
+    """A :class:`NonstationaryKernel` that varies as far as the data ask, with no option and no scaling of x.
+
+    Each field is a level plus smooth patterns. Their amplitudes are learned, under priors that draw them towards the
+    stationary model, and so is the Matérn's ν. The parameters are white, so that any optimiser does well on them.
+    Like GPyTorch's own defaults it expects y of about unit variance, unless :func:`fit_mll` fits it.
+
+    Args:
+        train_x: ``... × n × d``: the training inputs, as the kernel will see them. A tensor also gives the dtype and
+            device. With a ``batch_shape``, each member has fields over its own points.
+        num_basis: Spline functions in each direction or, beyond three columns, terms for each.
+        vary_along, periods, num_dims, geometry: As in :meth:`from_data`.
+        correlation: By default a Matérn whose ν is learned. It is shared by the members of a batch.
+        vary_variance: Give σ² a field; otherwise it is one learned number.
+        layout: What ``fit`` passes in the place of these options. The fields then start constant, and their parameters
+            are their coefficients, which Fisher scoring needs.
+        kernel_kwargs: ``active_dims`` and ``batch_shape``.
+
+    Attributes:
+        white: The fields' white parameters, or None while their coefficients are the parameters.
+    """
+
+    white: Any
+
+    def __init__(
+        self,
+        train_x: ArrayLike,
+        num_basis: int | Sequence[int] | None = None,
+        vary_along: Sequence[int] | None = None,
+        periods: Periods = None,
+        correlation: Correlation | None = None,
+        *,
+        num_dims: int | None = None,
+        vary_variance: bool = True,
+        geometry: str = "euclidean",
+        layout: Layout | None = None,
+        **kernel_kwargs: Any,
+    ) -> None:
+        x, points = train_x, None
+        if layout is None:
+            points = TrainingPoints.of(train_x, num_dims, vary_along, periods, geometry, kernel_kwargs)
+            x, field = points.x, Layout.automatic_field(points.num_dims, points.columns)
+            layout = Layout(
+                points.num_dims, points.columns, points.cycles, geometry, field, vary_variance=vary_variance
+            )
+        correlation = Matern(1.5, learnable=True) if correlation is None else correlation
+        super().__init__(layout.num_dims, *layout.fields(x, None)[:2], correlation, layout.geometry, **kernel_kwargs)
+        if layout.is_rotated:
+            self.space = Rotated(x[:, : self.num_dims])
+        self.layout, self.white = layout, None
+        self.prior = KernelPrior(
+            self.space.extents(x[:, : self.num_dims]).log().tolist(),
+            column_spreads(x, layout.periods),
+            self.space.angle_spread,
+            correlation.shape_priors(),
+            patterns_for(layout.varying),
+            layout.geometry == "sphere",
+        )
+        if points is not None:
+            self._whiten(points, num_basis)
+            self.to(x.device, points.dtype)
+
+    @classmethod
+    def from_data(cls, *args: Any, **kwargs: Any) -> Self:
+        """The same as the constructor."""
+        return cls(*args, **kwargs)
+
+    def _whiten(self, points: TrainingPoints, num_basis: int | Sequence[int] | None) -> None:
+        x, layout = points.x, self.layout
+        size = layout.sizes(x, "auto" if num_basis is None else num_basis, points.count)[0]
+        white = WhiteFields(layout.basis(x, size, 1), layout, self.prior, self.space.field_inputs(x), points.count)
+        white = white.map_batch(self.batch_shape)
+        if points.frames is not None:
+            white.basis.frames = points.frames[..., white.basis.columns]
+            white.mean_levels[..., : self.num_dims] += x.new_tensor(self.prior.log_extents) - points.extents.log()
+        self._use(white)
+
+    def _use(self, white: WhiteFields) -> None:
+        self.white, self.anisotropy, self.log_variance = white, Rows(white, slice(-2)), Rows(white, slice(-2, -1))
+        prior = WhitePrior(white, self.num_dims, _get_white(self).shape[-1])
+        self.register_prior("white_prior", prior, _get_white, _set_white)
+
+    def evaluate_fields(self, x: Tensor) -> Tensor:
+        return super().evaluate_fields(x) if self.white is None else self.white(x, slice(-1))
+
+    def _map_batch(self, batch_shape: torch.Size, index: Any) -> Self:
+        kernel = super()._map_batch(batch_shape, index)
+        if self.white is not None:
+            kernel._use(self.white.map_batch(batch_shape, index))
+        return kernel
+
+    @torch.no_grad()
+    def restart(self, variance: float) -> None:
+        """Become stationary, with priors for y of this variance."""
+        self.prior.variance, self.white.mean_levels[..., -2] = variance, math.log(variance)
+        self.white.weights.zero_()
+        self.white.raw_amplitudes.zero_()
+        for pattern in self.prior.patterns:
+            pattern.restart()
+
+    # What Fisher scoring needs. All of it is for an unbatched kernel whose coefficients are its parameters.
+
+    def levels(self) -> Tensor:
+        """Of the free α's and of log σ²."""
+        return level_of(self)[[*self.layout.free_alphas, -1]]
+
+    def raw_shapes(self) -> Tensor:
+        return self.correlation.raw_shapes(self.log_variance.coefficients)
+
+    def beliefs(self) -> list[Belief]:
+        return self.prior.about_scale(self.levels(), self.raw_shapes())
+
+    @contextlib.contextmanager
+    def with_coefficients(self) -> Iterator[Fields]:
+        """Within it, the parameters are the coefficients of the fields that it yields, and no prior is registered."""
+        white, registered = self.white, self._priors.pop("white_prior")
+        views, fields = (self.anisotropy, self.log_variance), white.as_coefficients(self.layout)
+        self.white, self.anisotropy, self.log_variance = None, fields.anisotropy, fields.log_variance
+        try:
+            yield fields
+        finally:
+            self.white, self._priors["white_prior"], (self.anisotropy, self.log_variance) = white, registered, views
+
+
+# Named functions, since a module that holds a lambda cannot be pickled.
+def _get_white(kernel: AdaptiveKernel) -> Tensor:
+    white = kernel.white
+    shapes = [
+        prior.about(raw).statistics.expand(*white.raw_levels.shape[:-1], 1)
+        for prior, raw in zip(kernel.prior.shapes, kernel.correlation.raw_shapes(white.raw_levels), strict=False)
+    ]
+    return torch.cat([white.raw_amplitudes, white.raw_levels, white.weights.flatten(-2), *shapes], -1)
+
+
+def _set_white(kernel: AdaptiveKernel, vector: Tensor) -> None:
+    """The correlation stays, since the members of a batch share it."""
+    white = kernel.white
+    sizes = [white.raw_amplitudes.shape[-1], white.raw_levels.shape[-1], white.weights.shape[-2:].numel()]
+    amplitudes, levels, weights = vector[..., : sum(sizes)].split(sizes, -1)
+    white.initialize(raw_amplitudes=amplitudes, raw_levels=levels, weights=weights.unflatten(-1, (sizes[0], -1)))

@@ -1,0 +1,202 @@
+"""Gaussian noise, whose variance follows a field."""
+
+import contextlib
+import math
+import warnings
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import gpytorch
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from gpytorch.likelihoods.noise_models import HomoskedasticNoise
+from linear_operator import LinearOperator
+from linear_operator.operators import DiagLinearOperator, SumLinearOperator
+from torch import Tensor, nn
+
+from ..fields.base import LinearField
+from ..kernels.adaptive import AdaptiveKernel
+from ..kernels.composed import with_inputs
+from ..kernels.geometry import make_geometry
+from ..kernels.white import Rows
+from ..priors.beliefs import Belief
+from ..priors.levels import NOISE_DEVIATION
+
+LEAST_NOISE = 1e-4  # as in GPyTorch's GaussianLikelihood
+_FIRST_NOISE = 0.1
+
+
+class AdaptiveLikelihood(gpytorch.likelihoods.GaussianLikelihood):
+    """Gaussian noise whose variance changes as far as the data ask.
+
+    The noise field shares a pattern with the kernel's variance, so the kernel holds it, and this holds its level:
+    ``noise``, the typical variance. It needs the points, as in ``likelihood(model(x), x)``, unless the distribution
+    still has them, as it does in training.
+
+    Args:
+        kernel: The model's. It is referred to, not owned: its parameters are not among this module's.
+    """
+
+    noise_covar: "FieldNoise"
+
+    def __init__(self, kernel: AdaptiveKernel) -> None:
+        if not isinstance(kernel, AdaptiveKernel):
+            raise TypeError(
+                f"kernel must be an AdaptiveKernel, not a {type(kernel).__name__}. In a sum, pass that part."
+            )
+        super().__init__()
+        self._kernel, self.noise_covar = (kernel,), FieldNoise(kernel.geometry, kernel.batch_shape)
+        if kernel.white is not None:
+            self.noise_covar.field = Rows(kernel.white, slice(-1, None))
+            self.noise_covar.register_prior("level_prior", _NoisePrior(), _get_level, _set_level)
+            self.restart(1.0)
+        self.to(kernel.device, kernel.dtype)
+
+    @property
+    def kernel(self) -> AdaptiveKernel:
+        return self._kernel[0]
+
+    def noise_variance(self, x: Tensor) -> Tensor:
+        """At each of the points, ``... × n``."""
+        return self.noise_covar.variance(self.kernel.active_inputs(x))
+
+    def _shaped_noise_covar(self, base_shape: torch.Size, *params: Any, **kwargs: Any) -> LinearOperator:
+        if params and "noise" not in kwargs:  # An ExactGP passes its inputs as a list.
+            x = params[0] if isinstance(params[0], Tensor) else params[0][0]
+            return self.noise_covar(self.kernel.active_inputs(x), shape=base_shape)
+        if "x" in kwargs:  # GPyTorch's variational objectives pass on keywords alone.
+            return self._shaped_noise_covar(base_shape, kwargs.pop("x"), **kwargs)
+        if (points := kwargs.pop("points", None)) is not None and "noise" not in kwargs:
+            return self.noise_covar(points, shape=base_shape)
+        if self.kernel.white is not None and "noise" not in kwargs:
+            warnings.warn(
+                "Without the points, AdaptiveLikelihood adds only the typical noise: call likelihood(model(x), x).",
+                stacklevel=4,
+            )
+        return self.noise_covar(shape=base_shape, **kwargs)
+
+    def points_in(self, distribution: MultivariateNormal) -> Tensor | None:
+        """The kernel's inputs, if the covariance is a sum with its matrix that has not been evaluated."""
+        operators = [distribution.lazy_covariance_matrix] if self.kernel.white is not None else []
+        for operator in operators:  # The list grows as sums are opened.
+            if isinstance(operator, SumLinearOperator):
+                operators += operator.linear_ops
+            elif isinstance(operator, LazyEvaluatedKernelTensor) and operator.x1.shape[-2] == operator.shape[-1]:
+                for part, inputs in with_inputs(operator.kernel, operator.x1):
+                    if part is self.kernel:
+                        return inputs
+        return None
+
+    def marginal(self, function_dist: MultivariateNormal, *args: Any, **kwargs: Any) -> MultivariateNormal:
+        return super().marginal(function_dist, *args, **{"points": self.points_in(function_dist)} | kwargs)
+
+    def expected_log_prob(self, target: Tensor, input: MultivariateNormal, *args: Any, **kwargs: Any) -> Tensor:
+        return super().expected_log_prob(target, input, *args, **{"points": self.points_in(input)} | kwargs)
+
+    @torch.no_grad()
+    def restart(self, variance: float, least: float = LEAST_NOISE) -> None:
+        """For y of this variance, with a floor of the share ``least`` of that."""
+        self.noise_covar.floor.fill_(least * variance)
+        self.noise_covar.raw_noise.fill_(math.log(_FIRST_NOISE * variance))
+        self.noise_covar.level_prior.deviation.fill_(NOISE_DEVIATION * math.sqrt(variance))
+
+    def beliefs(self) -> list[Belief]:
+        return [self.kernel.prior.about_noise(self.noise_covar.level())]
+
+    @contextlib.contextmanager
+    def with_field(self, field: LinearField) -> Iterator["FieldNoise"]:
+        """For as long as the kernel's coefficients are its parameters."""
+        view, self.noise_covar.field = self.noise_covar.field, field
+        try:
+            yield self.noise_covar
+        finally:
+            self.noise_covar.field = view
+
+
+class FieldNoise(HomoskedasticNoise):
+    """The variance ``floor + exp(raw_noise + field(x))``. Called without x, it gives the typical variance ``noise``.
+
+    Attributes:
+        known: Training points and their known variances, which are added when it is called with those points.
+    """
+
+    def __init__(self, geometry: str, batch_shape: torch.Size) -> None:
+        constraint = gpytorch.constraints.GreaterThan(0.0, transform=torch.exp, inv_transform=torch.log).double()
+        super().__init__(noise_constraint=constraint, batch_shape=batch_shape)
+        self.field: Any = None
+        self.known: tuple[Tensor, Tensor] | None = None
+        self.space = make_geometry(geometry)
+
+    @property
+    def floor(self) -> Tensor:
+        return self.raw_noise_constraint.lower_bound
+
+    def level(self) -> Tensor:
+        """Of the log variance above the floor, while the field's coefficients are its parameters."""
+        return self.raw_noise if self.field is None else self.raw_noise.detach() + self.field.levels()
+
+    def variance(self, x: Tensor) -> Tensor:
+        return self.floor + self.log_excess(x).squeeze(-1).exp()
+
+    def log_excess(self, x: Tensor) -> Tensor:
+        """The log of the variance above the floor, ``... × n × 1``."""
+        deviations = x.new_zeros(*x.shape[:-1], 1) if self.field is None else self.space.read(self.field, x)
+        return self.raw_noise.unsqueeze(-2) + deviations
+
+    def forward(self, *params: Any, shape: torch.Size | None = None, **kwargs: Any) -> DiagLinearOperator:
+        if (self.field is None and self.known is None) or not params:
+            return super().forward(*params, shape=shape, **kwargs)
+        x, variance = params[0], self.variance(params[0])
+        if self.known is not None and x.shape[-2:] == self.known[0].shape and (x == self.known[0]).all():
+            variance = variance + self.known[1]
+        return DiagLinearOperator(variance)
+
+    @torch.no_grad()
+    def center(self, x: Tensor) -> None:
+        """Make ``noise`` typical of ``x``, without changing the variance anywhere."""
+        if self.field is not None:
+            shift = self.log_excess(x).mean() - self.raw_noise
+            self.raw_noise += shift
+            self.field.coefficients.sub_(shift * self.field.constant_coefficients())
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        # A state without a field is one of constant noise.
+        has_field = any(name.startswith(f"{prefix}field.") for name in state_dict)
+        if isinstance(self.field, LinearField) and f"{prefix}raw_noise" in state_dict and not has_field:
+            state_dict |= self.field.state_dict(prefix=f"{prefix}field.")
+            state_dict[f"{prefix}field.coefficients"] = torch.zeros_like(self.field.coefficients)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+class _NoisePrior(gpytorch.priors.Prior):
+    """Of the log noise variance, whose standard deviation is exponential with the mean ``deviation``."""
+
+    arg_constraints: ClassVar[dict[str, object]] = {}
+    support = torch.distributions.constraints.real
+    has_rsample = True
+    deviation: Tensor
+
+    def __init__(self) -> None:
+        nn.Module.__init__(self)
+        torch.distributions.Distribution.__init__(self, validate_args=False)
+        self.register_buffer("deviation", torch.tensor(NOISE_DEVIATION))
+        self._transform = None
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "_NoisePrior":
+        return self
+
+    def log_prob(self, level: Tensor) -> Tensor:
+        half = level / 2
+        return half - half.exp() / self.deviation
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        return 2 * (self.deviation * self.deviation.new_empty(sample_shape).exponential_()).log()
+
+
+def _get_level(noise: FieldNoise) -> Tensor:
+    return noise.raw_noise
+
+
+def _set_level(noise: FieldNoise, level: Tensor) -> None:
+    noise.initialize(raw_noise=level)

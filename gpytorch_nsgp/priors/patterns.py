@@ -1,0 +1,204 @@
+"""The prior of the fields about their levels.
+
+Each field is a sum of patterns: its own and, for some, one that it shares. A pattern has the coefficients
+
+    N(0, amplitude² · Matérn 5/2 (distance between the basis functions' centres / reach)).
+
+The exponential prior of an amplitude draws it towards zero, which is the stationary model, and has a tail that
+strong evidence overcomes: a penalised complexity prior (Simpson, Rue, Riebler, Martins and Sørbye, 2017).
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..backends.formula import Number
+from ..fields.base import LinearField
+from ..fields.spline import SplineField
+from ..support import linalg
+from ..support.tensors import eye
+
+# Real data mostly vary in overall scale, which leaves the ratio of signal to noise alone.
+SHARED_PATTERNS = {"log radius": "range", "log variance": "scale", "log noise": "scale"}
+
+# Set on the prediction problems of benchmarks/prediction.py and on fifteen others from R's spatial packages.
+AMPLITUDE_MEANS = {
+    "log radius": 0.1,
+    "range": 0.15,
+    "angle": 0.15,
+    "log variance": 0.2,
+    "log noise": 0.15,
+    "scale": 0.3,
+}
+# Beyond this, the amplitudes' prior falls as the exponential of an eighth power. Large data would otherwise raise an
+# amplitude without end, to switch the noise on in some regions and off in others. Set on global temperatures.
+AMPLITUDE_CEILING = 1.5
+TYPICAL_REACH, LOG_REACH_SPREAD = 1.5, 0.7  # of its log-normal prior, in standard deviations of x
+
+# A slope in a field decorrelates the process whichever its sign. Patterns that can stand in for others in that way
+# start small, so that they grow last and with the right sign.
+_LATE_AMPLITUDES = {"angle": 0.002, "range": 0.015}
+_JITTER = 1e-6  # With less, the rounding errors of the precision outweigh its least eigenvalues.
+
+
+def kind_of(name: str) -> str:
+    return name.rstrip("0123456789, ")
+
+
+@dataclass
+class Pattern:
+    """A Gaussian field that is added to each of the named ``fields``."""
+
+    name: str
+    fields: tuple[str, ...]
+    amplitude: float = math.nan
+    reach: float = TYPICAL_REACH  # its own correlation length
+
+    def __post_init__(self) -> None:
+        self.restart()
+
+    def restart(self) -> None:
+        self.amplitude, self.reach = _LATE_AMPLITUDES.get(kind_of(self.name), self.mean_amplitude), TYPICAL_REACH
+
+    @property
+    def mean_amplitude(self) -> float:
+        return AMPLITUDE_MEANS[kind_of(self.name)]
+
+    def log_hyperprior(self) -> float:
+        """The log density of the logs of the amplitude and the reach, up to a constant."""
+        of_reach = (math.log(self.reach / TYPICAL_REACH) / LOG_REACH_SPREAD) ** 2 / 2
+        return math.log(self.amplitude) - amplitude_cost(self.amplitude, self.mean_amplitude) - of_reach
+
+    def hyperprior(self) -> tuple[list[float], list[float]]:
+        """The gradient of that, and a curvature that bounds the step."""
+        excess, wall = self.amplitude / self.mean_amplitude, 8 * (self.amplitude / AMPLITUDE_CEILING) ** 8
+        gradient = [1 - excess - wall, math.log(TYPICAL_REACH / self.reach) / LOG_REACH_SPREAD**2]
+        return gradient, [max(1, excess) + 8 * wall, LOG_REACH_SPREAD**-2]
+
+
+def amplitude_cost(amplitude: Number, mean: Number) -> Number:
+    """Minus its log density, up to a constant."""
+    return amplitude / mean + (amplitude / AMPLITUDE_CEILING) ** 8
+
+
+def patterns_for(names: list[str]) -> list[Pattern]:
+    """For these fields: each one's own, followed by any that it shares with others of them."""
+    families: dict[str, list[str]] = {}
+    for name in names:
+        families.setdefault(SHARED_PATTERNS.get(kind_of(name), name), []).append(name)
+    patterns = []
+    for shared, members in families.items():
+        patterns += [Pattern(name, (name,)) for name in members] + [Pattern(shared, tuple(members))] * (
+            len(members) > 1
+        )
+    return patterns
+
+
+class FieldGroup:
+    """Fields on one basis that share a pattern, or a field alone, with their coefficients one after the other.
+
+    Attributes:
+        slopes: For each pattern, the derivatives of its covariance by the logs of its amplitude and its reach.
+        precision: Of the fields' coefficients. It does not see their levels.
+        log_determinant: Of the precision in the other directions, up to a constant.
+    """
+
+    def __init__(self, names: list[str], basis: LinearField, patterns: list[Pattern], distances: Tensor | None) -> None:
+        self.names, self.patterns, self._distances = names, patterns, distances
+        self._constant = basis.constant_coefficients().double()
+        self._members = [[k for k, name in enumerate(names) if name in pattern.fields] for pattern in patterns]
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Follow a change in the patterns' amplitudes or reaches."""
+        count, size, self.slopes = len(self.names), len(self._constant), []
+        blocks = self._constant.new_zeros(count, size, count, size)
+        for pattern, members in zip(self.patterns, self._members, strict=True):
+            correlation, by_reach = pattern_correlation(self._distances, pattern.reach, self._constant)
+            self.slopes.append(pattern.amplitude**2 * torch.stack([2 * correlation, by_reach]))
+            span = slice(members[0], members[-1] + 1)
+            blocks[span, :, span] += pattern.amplitude**2 * correlation[:, None]
+        self._blocks = blocks
+        self.precision, self.log_determinant = _precision_about_levels(blocks.view(count * size, -1), self._constant)
+
+    def marginal(self, name: str) -> tuple[Tensor, Tensor]:
+        """The covariance and the precision of one field, whatever the others are."""
+        covariance = self._blocks[self.names.index(name), :, self.names.index(name)]
+        return covariance, _precision_about_levels(covariance, self._constant)[0]
+
+    def onto(self, number: int, matrix: Tensor) -> Tensor:
+        """Sum the last dimension from this group's coefficients onto those of one of its patterns."""
+        members = self._members[number]
+        return matrix.unflatten(-1, (len(self.names), -1))[..., members[0] : members[-1] + 1, :].sum(-2)
+
+    def out_of(self, number: int, matrix: Tensor) -> Tensor:
+        """The adjoint of :meth:`onto`."""
+        parts = [matrix * (k in self._members[number]) for k in range(len(self.names))]
+        return torch.cat(parts, -1)
+
+
+def groups_of(
+    fields: dict[str, LinearField], patterns: list[Pattern], spreads: list[float], on_sphere: bool
+) -> list[FieldGroup]:
+    families: dict[str, list[str]] = {}
+    for name in fields:
+        if any(name in pattern.fields for pattern in patterns):
+            families.setdefault(SHARED_PATTERNS.get(kind_of(name), name), []).append(name)
+    groups = []
+    for names in families.values():
+        basis, own = fields[names[0]], [pattern for pattern in patterns if set(pattern.fields) & set(names)]
+        groups.append(FieldGroup(names, basis, own, basis_distances(basis, spreads, on_sphere)))
+    return groups
+
+
+def pattern_correlation(distances: Tensor | None, reach: float, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Of a pattern's coefficients, and its derivative by the log of the reach. Without distances they are white."""
+    identity = eye(len(like), like)
+    if distances is None:
+        return identity, 0 * identity
+    z = (math.sqrt(5) * distances / reach).clamp(max=50)  # Subnormal numbers would stall the products.
+    decay = (-z).exp()
+    return (1 + z + z**2 / 3) * decay + _JITTER * identity, z**2 * (1 + z) / 3 * decay
+
+
+def column_spreads(x: Tensor, periods: dict[int, float]) -> list[float]:
+    return [float(_unrolled(column, periods.get(k)).std()) for k, column in enumerate(x.T)]
+
+
+def _unrolled(values: Tensor, period: float | None) -> Tensor:
+    """A cyclic column as points on a circle in the complex plane."""
+    return values if period is None else (2j * math.pi / period * values).exp()
+
+
+def basis_distances(field: LinearField, spreads: list[float], on_sphere: bool) -> Tensor | None:
+    """Between a spline's centres. On the sphere, the circles of longitude shrink towards the poles."""
+    if not isinstance(field, SplineField):
+        return None
+    axes = [
+        _unrolled(basis.centers(), float(basis.knots[-1] - basis.knots[0]) if basis.cyclic else None)
+        for basis in field.bases
+    ]
+    places = torch.meshgrid([torch.arange(len(axis), device=axis.device) for axis in axes], indexing="ij")
+    centers = {column: axis[own.flatten()] for column, axis, own in zip(field.columns, axes, places, strict=True)}
+    if on_sphere and {0, 1} <= centers.keys():
+        widths = centers[1].real.deg2rad().cos().clamp(min=0)
+        centers[0] = centers[0] * widths / widths.mean().clamp(min=1e-9)
+    return torch.stack([((own[:, None] - own).abs() / spreads[k]).square() for k, own in centers.items()]).sum(0).sqrt()
+
+
+def _precision_about_levels(covariance: Tensor, constant: Tensor) -> tuple[Tensor, float]:
+    """The inverse of the covariance after any constant is added to each field, and its log determinant."""
+    factor = torch.linalg.cholesky(covariance)
+    constants = torch.block_diag(*[constant[:, None]] * (len(covariance) // len(constant)))
+    directions, sizes = torch.linalg.qr(linalg.solve_lower(factor, constants))
+    pulls = linalg.solve_upper(factor, directions)
+    log_determinant = -float(linalg.log_determinant(factor) + linalg.log_determinant(sizes.abs()))
+    precision, units = (
+        linalg.invert_in_place(factor).addmm_(pulls, pulls.T, alpha=-1),
+        constants / constants.norm(dim=0),
+    )
+    for _ in range(2):  # Rounding leaves a trace along the constants, on either side, to rival the levels' own prior.
+        precision = precision.addmm_(precision @ units, units.T, alpha=-1).T
+    return (precision + precision.T) / 2, log_determinant

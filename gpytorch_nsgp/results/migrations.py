@@ -1,0 +1,65 @@
+"""The headers of older model files, in today's format."""
+
+from typing import Any
+
+import numpy as np
+
+Header = dict[str, Any]
+
+_DIAGNOSTICS = "shared_share", "transform_gain", "stationary_score", "leave_one_out", "region_coverage"
+# What formats 1 to 4 kept under "state", with the value that its absence stands for.
+_OLD_STATE: Header = dict.fromkeys(_DIAGNOSTICS) | {
+    "reference": None, "stage": None, "scales": {}, "weights": {}, "shrinkage": {}, "dispersion": 1.0,
+    "transform": None, "has_other_data": False, "column_names": None,
+}  # fmt: skip
+
+
+def upgraded(header: Header, arrays: dict[str, np.ndarray]) -> Header:
+    """Its ``version`` stays, to tell where it came from."""
+    version = header["version"]
+    if version < 3:  # These have constant noise above a floor, and no draws: they predict from the estimates alone.
+        header["options"]["vary_noise"], header["nugget"] = False, 0.0
+    if version < 4:
+        header["options"] |= {"transform": None, "num_scales": 1, "num_patterns": 0}
+        header["encoding"] = None
+    if version < 5:
+        _split_state(header, arrays)
+    if "mean_field" in header:
+        inner = {
+            name.removeprefix("mean_field/"): own for name, own in arrays.items() if name.startswith("mean_field/")
+        }
+        upgraded(header["mean_field"], inner)
+    return header
+
+
+def _split_state(header: Header, arrays: dict[str, np.ndarray]) -> None:
+    """Format 5 keeps the priors and the diagnostics apart from the rest of the estimate."""
+    state = header["state"] = _OLD_STATE | header["state"]
+    del state["stage"]
+    header["has_other_data"], header["column_names"] = state.pop("has_other_data"), state.pop("column_names")
+    header["diagnostics"] = {name: state.pop(name) for name in _DIAGNOSTICS}
+    reference, weights, shrinkage = state.pop("reference"), state.pop("weights"), state.pop("shrinkage")
+    variance, spreads, levels = reference or (1.0, None, None)
+    header["prior"] = {
+        "variance": variance,
+        "spreads": spreads,
+        "penalties": {name: [weight, shrinkage.get(name, 0.0)] for name, weight in weights.items()},
+        "anchor": levels and _anchor(levels, header, arrays),
+        "is_whole": reference is not None,
+        "patterns": state.pop("scales"),
+        "mean": None,
+    }
+
+
+def _anchor(levels: list[float], header: Header, arrays: dict[str, np.ndarray]) -> list[Any]:
+    """From one list: the free α's, log σ², the noise, all shapes, each further scale's numbers, df and the mean."""
+    options = header["options"]
+    num_alphas = options["num_dims"] if options["diagonal"] else options["num_dims"] * (options["num_dims"] + 1) // 2
+    num_further = sum(name.startswith("model/scales.") and name.endswith(".level") for name in arrays)
+    stop = len(levels) - (options["process"] == "student_t") - len(arrays["model/mean_module.coefficients"])
+    width, first_shape = num_alphas + 3, num_alphas + 2  # A further scale has its levels and two loadings.
+    first_scale = stop - num_further * width
+    shapes = levels[first_shape : first_shape + (first_scale - first_shape) // (1 + num_further)]
+    log_variances = [levels[start + num_alphas] for start in [0, *range(first_scale, stop, width)]]
+    num_realizations = len(header["labels"] or arrays["data/y"])
+    return [levels[:num_alphas], shapes, levels[num_alphas + 1] - levels[num_alphas], log_variances, num_realizations]

@@ -1,0 +1,1 @@
+"""Fitting a GPyTorch model that a user has built."""

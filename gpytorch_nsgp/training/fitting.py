@@ -1,0 +1,143 @@
+"""``fit_mll``: the stationary model by a general optimiser, and then the fields as ``fit`` finds them."""
+
+import math
+import warnings
+from typing import Any, TypeVar
+
+import gpytorch
+import torch
+from gpytorch.variational.natural_variational_distribution import _NaturalVariationalDistribution
+from linear_operator.utils.errors import NotPSDError
+from linear_operator.utils.warnings import NumericalWarning
+from torch import Tensor
+
+from ..estimation.scoring import OutOfEvaluations
+from ..estimation.start import trial_shifts
+from ..inference.mll import VecchiaLogLikelihood
+from ..kernels.adaptive import AdaptiveKernel
+from ..model.likelihood import LEAST_NOISE, AdaptiveLikelihood
+from ..model.parameters import learnable
+from ..support.arguments import check_count
+from ..support.errors import ConvergenceWarning
+from .free import FreeVector, maximize
+from .hosted import Composite, fit_fields
+from .posterior import LogPosterior
+
+Mll = TypeVar("Mll", bound=gpytorch.mlls.MarginalLogLikelihood)
+
+
+@torch.inference_mode(False)
+@torch.enable_grad()
+def fit_mll(
+    mll: Mll, x: Tensor | tuple[Tensor, ...] | None = None, y: Tensor | None = None, *, max_evaluations: int = 5000
+) -> Mll:
+    """Fit any GPyTorch model in place, and leave it in evaluation mode. Neither x nor y needs scaling.
+
+    An :class:`AdaptiveKernel` in an exact model gets the estimator of :func:`fit`, if the model has no batch and its
+    covariance is fusable. Everything else is fitted by L-BFGS. Parameters that do not require a gradient stay.
+
+    Args:
+        mll: Any marginal log likelihood, of GPyTorch's or of this package's.
+        x, y: For a model that does not hold its training data, such as an ``ApproximateGP``. All are used in each step.
+        max_evaluations: Of ``mll``.
+
+    Warns:
+        ConvergenceWarning: If the mode was not reached. The model then has the best parameters so far.
+    """
+    if not isinstance(mll, gpytorch.mlls.MarginalLogLikelihood):
+        raise TypeError(
+            f"mll must be a marginal log likelihood, such as ExactMarginalLogLikelihood(likelihood, model), "
+            f"not a {type(mll).__name__}."
+        )
+    check_count(max_evaluations, "max_evaluations")
+    if isinstance(mll, gpytorch.mlls.SumMarginalLogLikelihood):
+        for own in mll.mlls:
+            fit_mll(own, x, y, max_evaluations=max_evaluations)
+        return mll.eval()
+    _check_parameters(mll)
+    posterior, problem = LogPosterior(mll.train(), x, y, max_evaluations), None
+    least_noise = min(LEAST_NOISE, math.sqrt(torch.finfo(next(mll.parameters()).dtype).eps))
+    try:
+        with warnings.catch_warnings(), posterior.in_float64() as is_precise:
+            warnings.simplefilter("ignore", NumericalWarning)  # of steps that are then taken back
+            if not _fit(posterior, is_precise, least_noise):
+                problem = "no step raises the posterior density; try a rougher correlation"
+    except OutOfEvaluations:
+        problem = f"it used all max_evaluations={max_evaluations}; raise that"
+    if problem is not None:
+        warnings.warn(f"The fit did not converge: {problem}.", ConvergenceWarning, stacklevel=4)
+    return mll.eval()
+
+
+def _check_parameters(mll: Any) -> None:
+    if any(parameter.is_inference() for parameter in mll.parameters()):
+        raise ValueError("The model was made under torch.inference_mode(), where it cannot learn: make it outside.")
+    if any(isinstance(module, _NaturalVariationalDistribution) for module in mll.modules()):
+        raise ValueError(
+            "A natural variational distribution hides the gradient that a line search needs: "
+            "use CholeskyVariationalDistribution, or gpytorch.optim.NGD in a loop of your own."
+        )
+
+
+def _fit(posterior: LogPosterior, is_precise: bool, least_noise: float) -> bool:
+    kernels = [own for own in posterior.mll.modules() if isinstance(own, AdaptiveKernel) and own.white is not None]
+    kernels = [own for own in kernels if all(parameter.requires_grad for parameter in own.white.parameters())]
+    unit = _start(posterior, kernels, least_noise)
+    of_patterns = {parameter for own in kernels for parameter in (own.white.weights, own.white.raw_amplitudes)}
+    stationary = [parameter for parameter in learnable(posterior.mll) if parameter not in of_patterns]
+    maximize(posterior, FreeVector(posterior, stationary, unit))
+    if isinstance(posterior.mll, VecchiaLogLikelihood):
+        posterior.mll.update_neighbors()
+        maximize(posterior, FreeVector(posterior, stationary, unit))
+    composites = [own for kernel in kernels if is_precise and (own := Composite.around(kernel, posterior))]
+    if len(composites) < len(kernels):
+        maximize(posterior, FreeVector(posterior, learnable(posterior.mll), unit))
+        return True
+    return all([fit_fields(posterior, own, stationary, unit) for own in composites])
+
+
+@torch.no_grad()
+def _start(posterior: LogPosterior, kernels: list[AdaptiveKernel], least_noise: float) -> float:
+    """Tell the means and the adaptive parts of y's level and size, and return its standard deviation."""
+    y, likelihood = posterior.targets, posterior.likelihood
+    if not isinstance(
+        likelihood, gpytorch.likelihoods._GaussianLikelihoodBase | gpytorch.likelihoods.StudentTLikelihood
+    ):
+        return 1.0
+    for mean in posterior.mll.modules():
+        if (
+            isinstance(mean, gpytorch.means.ConstantMean)
+            and mean.raw_constant.requires_grad
+            and not mean.constant.any()
+        ):
+            is_own = mean.constant.shape == y.shape[:-1] and y.ndim > 1
+            mean.constant = y.nanmean(-1) if is_own else y.nanmean().expand_as(mean.constant)
+    variance = float((y - y.nanmean(-1, keepdim=True)).square().nanmean()) or 1.0
+    for kernel in kernels:
+        kernel.restart(variance)
+    has_field = (
+        isinstance(likelihood, AdaptiveLikelihood)
+        and likelihood.kernel in kernels
+        and likelihood.raw_noise.requires_grad
+    )
+    if has_field:
+        likelihood.restart(variance, least_noise)
+
+    def attempt(kernel: AdaptiveKernel, shift: float, noise_share: float) -> float:
+        levels = kernel.white.mean_levels[..., :-1].clone()
+        levels[..., : kernel.num_dims] += shift - math.log(2)
+        kernel.white.set_levels(levels)
+        if has_field:
+            likelihood.raw_noise.fill_(math.log(noise_share * variance))
+        try:
+            return posterior().nan_to_num(-math.inf).item()
+        except (FloatingPointError, NotPSDError):
+            return -math.inf
+
+    for kernel in kernels if not posterior.is_variational else []:
+        shifts, shares = trial_shifts(kernel.white.count, kernel.num_dims), (0.01, 0.5) if has_field else (0.0,)
+        attempt(
+            kernel,
+            *max(((shift, share) for shift in shifts for share in shares), key=lambda own: attempt(kernel, *own)),
+        )
+    return math.sqrt(variance)
