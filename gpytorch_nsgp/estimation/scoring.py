@@ -144,7 +144,8 @@ class Scoring:
 
     def _drift(self) -> float:
         moved = self.vector - self._informed_at
-        spans = [*(term.span for term in self.parameters.terms), self.parameters.shape, self.parameters.scales]
+        parameters = self.parameters
+        spans = [*(term.span for term in parameters.terms), parameters.shape, parameters.scales, parameters.others]
         return max(float(moved[span].square().mean().nan_to_num().sqrt()) for span in spans)
 
     def _take_steps(self, negligible: float) -> bool:

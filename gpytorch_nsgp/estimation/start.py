@@ -88,18 +88,12 @@ def _set(model: Model, log_radii: Tensor, variance: float, noise_share: float) -
     model.likelihood.raw_noise.fill_(math.log(noise_share * variance))
 
 
-def trial_shifts(num_points: int, num_dims: int) -> list[float]:
-    """Log radii, in standard deviations of x, for length scales from the points' spacing to the domain's size.
+@torch.no_grad()
+def search_scales(model: Model, solver: Solver) -> None:
+    """Try length scales from the points' spacing to the domain's size, with little noise and with much.
 
     The likelihood is flat far from the right length scale, where no gradient would lead to it.
     """
-    shortest = math.log(max(1.0, num_points ** (1 / num_dims) / math.sqrt(12)))
-    return [shortest - k * (shortest + 1) / 3 for k in range(4)]
-
-
-@torch.no_grad()
-def search_scales(model: Model, solver: Solver) -> None:
-    """Try several length scales, with little noise and with much, and keep the best."""
     num_points, solver = len(solver.data.x), solver.compact()
     data, num_dims = solver.data, model.covar_module.num_dims
     values, mean = model.covar_module.field_values(data.x[:1])[0], model.mean_module(data.x, data.covariates)
@@ -111,7 +105,8 @@ def search_scales(model: Model, solver: Solver) -> None:
         scale = quadratic / count  # The best common factor of signal and noise has a closed form.
         return log_determinant + count * math.log(scale), log_radii, scale * variance, noise_share
 
-    shifts = trial_shifts(num_points, num_dims)
+    shortest = math.log(max(1.0, num_points ** (1 / num_dims) / math.sqrt(12)))
+    shifts = [shortest - k * (shortest + 1) / 3 for k in range(4)]
     best = min((attempt(values[:num_dims] + s, share) for s in shifts for share in (0.01, 0.5)), key=lambda a: a[0])
     _set(model, *best[1:])
 

@@ -117,10 +117,7 @@ class AdaptiveKernel(NonstationaryKernel):
     def restart(self, variance: float) -> None:
         """Become stationary, with priors for y of this variance."""
         self.prior.variance, self.white.mean_levels[..., -2] = variance, math.log(variance)
-        self.white.weights.zero_()
-        self.white.raw_amplitudes.zero_()
-        for pattern in self.prior.patterns:
-            pattern.restart()
+        self.white.restart(self.prior)
 
     # What Fisher scoring needs. All of it is for an unbatched kernel whose coefficients are its parameters.
 
@@ -139,6 +136,10 @@ class AdaptiveKernel(NonstationaryKernel):
         """Within it, the parameters are the coefficients of the fields that it yields, and no prior is registered."""
         white, registered = self.white, self._priors.pop("white_prior")
         views, fields = (self.anisotropy, self.log_variance), white.as_coefficients(self.layout)
+        for pattern, amplitude, reach in zip(
+            self.prior.patterns, white.amplitudes.tolist(), white.reaches.tolist(), strict=True
+        ):
+            pattern.amplitude, pattern.reach = amplitude, reach
         self.white, self.anisotropy, self.log_variance = None, fields.anisotropy, fields.log_variance
         try:
             yield fields

@@ -21,7 +21,7 @@ from torch import Tensor, nn
 
 from ..fields.base import ConstantField, LinearField
 from ..priors.levels import KernelPrior
-from ..priors.patterns import FieldGroup, amplitude_cost, basis_distances, kind_of, pattern_correlation
+from ..priors.patterns import amplitude_cost, basis_distances, kind_of, pattern_correlation
 from ..support.tensors import take_members, thinned
 from .layout import Fields, Layout
 
@@ -54,6 +54,9 @@ class WhiteFields(gpytorch.Module):
         count: Of the points that a member of the batch is trained on.
     """
 
+    average: Tensor  # of the basis functions over the data
+    gram: Tensor  # their products about that, summed over the data
+    reaches: Tensor
     mean_levels: Tensor
     level_root: Tensor
     mean_amplitudes: Tensor
@@ -64,13 +67,18 @@ class WhiteFields(gpytorch.Module):
 
     def __init__(self, basis: LinearField, layout: Layout, prior: KernelPrior, x: Tensor, count: int) -> None:
         super().__init__()
-        self.names, self.count, self.basis = layout.names, count, basis
+        self.names, self.basis = layout.names, basis
         coefficients = basis.coefficients.detach()
         del basis.coefficients
         basis.register_buffer("coefficients", coefficients)
         mean, root = (nn.functional.pad(own, (0, 1)) for own in prior.level_distribution(math.comb(layout.num_dims, 2)))
         patterns, size = prior.patterns, coefficients.shape[-1]
+        design = basis.design(thinned(x, _SAMPLE))
+        centered = design - design.mean(0)
         buffers = {
+            "average": design.mean(0),
+            "gram": centered.T @ centered * (count / len(design)),
+            "reaches": torch.zeros(len(patterns)),
             "mean_levels": mean,
             "level_root": root,
             "mean_amplitudes": [pattern.mean_amplitude for pattern in patterns],
@@ -84,13 +92,19 @@ class WhiteFields(gpytorch.Module):
         self.raw_levels = nn.Parameter(coefficients.new_zeros(len(root)))
         self.raw_amplitudes = nn.Parameter(coefficients.new_zeros(len(patterns)))
         self.weights = nn.Parameter(coefficients.new_zeros(len(patterns), size))
-        self._set_modes(prior, x, [C["reach"]] * len(patterns))
+        self.restart(prior)
 
     @torch.no_grad()
-    def _set_modes(self, prior: KernelPrior, x: Tensor, reaches: list[float]) -> None:
-        design, constant = self.basis.design(thinned(x, _SAMPLE)), self.constant.double()
-        average, distances = design.mean(0), basis_distances(self.basis, prior.spreads, prior.on_sphere)
-        gram, found = (design - average).T @ (design - average) * (self.count / len(design)), {}
+    def restart(self, prior: KernelPrior) -> None:
+        """Constant fields, at the means of the priors."""
+        for parameter in self.parameters():
+            parameter.zero_()
+        self._set_modes(prior, [C["reach"]] * len(prior.patterns))
+
+    def _set_modes(self, prior: KernelPrior, reaches: list[float]) -> None:
+        constant, average, gram = self.constant.double(), self.average.double(), self.gram.double()
+        distances, found = basis_distances(self.basis, prior.spreads, prior.on_sphere), {}
+        self.reaches.copy_(constant.new_tensor(reaches))
         for reach in set(reaches):
             root = torch.linalg.cholesky(pattern_correlation(distances, reach, constant)[0])
             squares, axes = torch.linalg.eigh(root.T @ gram @ root)
@@ -156,20 +170,20 @@ class WhiteFields(gpytorch.Module):
         return Fields(*map(field, rows, [True, layout.vary_variance, True]))
 
     @torch.no_grad()
-    def adopt(self, fields: Fields, groups: list[FieldGroup], prior: KernelPrior, x: Tensor) -> float:
+    def adopt(self, fields: Fields, prior: KernelPrior) -> float:
         """Become these fields, with the amplitudes and reaches of their prior, and the likeliest weights.
 
         Returns:
             The level of the noise field, which these fields do not hold.
         """
-        self._set_modes(prior, x, [pattern.reach for pattern in prior.patterns])
+        self._set_modes(prior, [pattern.reach for pattern in prior.patterns])
         amplitudes = self.mean_amplitudes.new_tensor([pattern.amplitude for pattern in prior.patterns])
         self.raw_amplitudes.copy_((amplitudes / self.mean_amplitudes).log())
         constant = self.constant.double()
         parts = [constant[None] * 0 if own is None else own.coefficients.double() for own in fields]
         target = torch.cat([own if own.shape[1] == len(constant) else own * constant for own in parts])
         pulls = torch.zeros_like(target)
-        for group in groups:
+        for group in prior.groups(dict.fromkeys(self.names if fields.log_noise else self.names[:-1], self.basis)):
             rows = [self.names.index(name) for name in group.names]
             deviations = target[rows] - (target[rows] @ constant / constant.sum())[:, None] * constant
             pulls[rows] = (group.precision @ deviations.flatten()).view(len(rows), -1)

@@ -6,21 +6,20 @@ from typing import Any, TypeVar
 
 import gpytorch
 import torch
+from gpytorch.likelihoods import StudentTLikelihood, _GaussianLikelihoodBase
+from gpytorch.means import ConstantMean
 from gpytorch.variational.natural_variational_distribution import _NaturalVariationalDistribution
-from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from ..estimation.scoring import OutOfEvaluations
-from ..estimation.start import trial_shifts
-from ..inference.mll import VecchiaLogLikelihood
 from ..kernels.adaptive import AdaptiveKernel
 from ..model.likelihood import LEAST_NOISE, AdaptiveLikelihood
 from ..model.parameters import learnable
 from ..support.arguments import check_count
 from ..support.errors import ConvergenceWarning
 from .free import FreeVector, maximize
-from .hosted import Composite, fit_fields
+from .hosted import Composite, refine
 from .posterior import LogPosterior
 
 Mll = TypeVar("Mll", bound=gpytorch.mlls.MarginalLogLikelihood)
@@ -80,64 +79,36 @@ def _check_parameters(mll: Any) -> None:
 
 
 def _fit(posterior: LogPosterior, is_precise: bool, least_noise: float) -> bool:
+    """False if no step could be found."""
     kernels = [own for own in posterior.mll.modules() if isinstance(own, AdaptiveKernel) and own.white is not None]
     kernels = [own for own in kernels if all(parameter.requires_grad for parameter in own.white.parameters())]
     unit = _start(posterior, kernels, least_noise)
+    maximize(posterior, FreeVector(posterior, learnable(posterior.mll), unit))
     of_patterns = {parameter for own in kernels for parameter in (own.white.weights, own.white.raw_amplitudes)}
-    stationary = [parameter for parameter in learnable(posterior.mll) if parameter not in of_patterns]
-    maximize(posterior, FreeVector(posterior, stationary, unit))
-    if isinstance(posterior.mll, VecchiaLogLikelihood):
-        posterior.mll.update_neighbors()
-        maximize(posterior, FreeVector(posterior, stationary, unit))
+    others = [parameter for parameter in learnable(posterior.mll) if parameter not in of_patterns]
     composites = [own for kernel in kernels if is_precise and (own := Composite.around(kernel, posterior))]
-    if len(composites) < len(kernels):
-        maximize(posterior, FreeVector(posterior, learnable(posterior.mll), unit))
-        return True
-    return all([fit_fields(posterior, own, stationary, unit) for own in composites])
+    at_mode = [refine(posterior, own, others, unit) for own in composites]
+    return all(at_mode)
 
 
 @torch.no_grad()
 def _start(posterior: LogPosterior, kernels: list[AdaptiveKernel], least_noise: float) -> float:
     """Tell the means and the adaptive parts of y's level and size, and return its standard deviation."""
     y, likelihood = posterior.targets, posterior.likelihood
-    if not isinstance(
-        likelihood, gpytorch.likelihoods._GaussianLikelihoodBase | gpytorch.likelihoods.StudentTLikelihood
-    ):
+    if not isinstance(likelihood, _GaussianLikelihoodBase | StudentTLikelihood):
         return 1.0
     for mean in posterior.mll.modules():
-        if (
-            isinstance(mean, gpytorch.means.ConstantMean)
-            and mean.raw_constant.requires_grad
-            and not mean.constant.any()
-        ):
-            is_own = mean.constant.shape == y.shape[:-1] and y.ndim > 1
-            mean.constant = y.nanmean(-1) if is_own else y.nanmean().expand_as(mean.constant)
+        if isinstance(mean, ConstantMean) and mean.raw_constant.requires_grad and not mean.constant.any():
+            mean.constant = (
+                y.nanmean(-1) if mean.constant.shape == y.shape[:-1] else y.nanmean().expand_as(mean.constant)
+            )
     variance = float((y - y.nanmean(-1, keepdim=True)).square().nanmean()) or 1.0
     for kernel in kernels:
         kernel.restart(variance)
-    has_field = (
+    if (
         isinstance(likelihood, AdaptiveLikelihood)
         and likelihood.kernel in kernels
         and likelihood.raw_noise.requires_grad
-    )
-    if has_field:
+    ):
         likelihood.restart(variance, least_noise)
-
-    def attempt(kernel: AdaptiveKernel, shift: float, noise_share: float) -> float:
-        levels = kernel.white.mean_levels[..., :-1].clone()
-        levels[..., : kernel.num_dims] += shift - math.log(2)
-        kernel.white.set_levels(levels)
-        if has_field:
-            likelihood.raw_noise.fill_(math.log(noise_share * variance))
-        try:
-            return posterior().nan_to_num(-math.inf).item()
-        except (FloatingPointError, NotPSDError):
-            return -math.inf
-
-    for kernel in kernels if not posterior.is_variational else []:
-        shifts, shares = trial_shifts(kernel.white.count, kernel.num_dims), (0.01, 0.5) if has_field else (0.0,)
-        attempt(
-            kernel,
-            *max(((shift, share) for shift in shifts for share in shares), key=lambda own: attempt(kernel, *own)),
-        )
     return math.sqrt(variance)

@@ -1,6 +1,7 @@
 """The fields of an adaptive kernel inside a user's exact model, estimated as ``fit`` estimates them."""
 
 import contextlib
+import math
 from typing import NamedTuple
 
 import torch
@@ -18,7 +19,7 @@ from ..inference.leave_one_out import leave_one_out
 from ..inference.mll import VecchiaLogLikelihood, diagonal_noise
 from ..inference.observations import Observations
 from ..inference.process import GaussianProcess
-from ..inference.solvers import NoiseFloor, Prior, make_solver
+from ..inference.solvers import ExactSolver, NoiseFloor, Prior, VecchiaSolver
 from ..kernels.adaptive import AdaptiveKernel
 from ..kernels.composed import fuse, is_fusable, with_inputs
 from ..kernels.correlations import Correlation
@@ -30,8 +31,8 @@ from ..support.tensors import eye
 from .free import FreeVector
 from .posterior import LogPosterior
 
-_MOST_OTHERS = 24  # The curvature of each takes an evaluation. More stay as the stationary fit left them.
-_OTHERS_SPREAD = 10.0  # only keeps the prior proper
+_MOST_OTHERS = 24  # The curvature of each takes an evaluation. More stay as L-BFGS left them.
+_OTHERS_SPREAD = 30.0  # only keeps the prior proper
 _STEP = 1e-4
 
 
@@ -41,7 +42,7 @@ class Composite(NamedTuple):
     whole: Kernel
     part: AdaptiveKernel
     columns: list[int]
-    like: Tensor  # any points
+    x: Tensor  # the training points, with the whole kernel's active columns
 
     @classmethod
     def around(cls, part: AdaptiveKernel, posterior: LogPosterior) -> "Composite | None":
@@ -51,13 +52,8 @@ class Composite(NamedTuple):
         ):
             return None
         output = posterior.output()
-        lazy, is_free = output.lazy_covariance_matrix, all(own.requires_grad for own in part.white.parameters())
-        if (
-            not isinstance(lazy, LazyEvaluatedKernelTensor)
-            or output.batch_shape
-            or not is_free
-            or not is_fusable(lazy.kernel)
-        ):
+        lazy = output.lazy_covariance_matrix
+        if not isinstance(lazy, LazyEvaluatedKernelTensor) or output.batch_shape or not is_fusable(lazy.kernel):
             return None
         places = [own for kernel, own in with_inputs(lazy.kernel, torch.arange(lazy.x1.shape[-1])) if kernel is part]
         return cls(lazy.kernel, part, places[0].tolist(), lazy.x1.detach()) if len(places) == 1 else None
@@ -83,7 +79,7 @@ class Composite(NamedTuple):
         return fuse(self.whole, x, {self.part: values})[0]
 
     def formula(self, features: Tensor) -> Formula:
-        return fuse(self.whole, self.like[:1])[1]
+        return fuse(self.whole, self.x[:1])[1]
 
 
 class _HostedParameters(Parameters):
@@ -107,18 +103,42 @@ class HostedObjective(Objective):
     """The value is that of the user's marginal log likelihood, and the information that of the fused covariance.
 
     Args:
-        noise: The model's field or, if its likelihood has none, a stand-in that adds nothing.
+        noise: That of the likelihood, if it follows this kernel's noise field.
     """
 
-    def __init__(self, posterior: LogPosterior, composite: Composite, noise: FieldNoise, free: FreeVector) -> None:
-        self.posterior, self.composite, self.noise = posterior, composite, noise
-        data = Observations(composite.like, posterior.targets.reshape(-1, len(composite.like)))
-        is_vecchia = isinstance(posterior.mll, VecchiaLogLikelihood)
-        solver = make_solver(
-            "vecchia" if is_vecchia else "exact", data, composite, getattr(posterior.mll, "num_neighbors", 0)
-        )
-        process = getattr(posterior.mll, "process", GaussianProcess())
-        super().__init__(_HostedParameters(composite.part, noise, free), solver, process)
+    def __init__(
+        self,
+        posterior: LogPosterior,
+        composite: Composite,
+        noise: FieldNoise | None,
+        free: FreeVector,
+    ) -> None:
+        self.posterior, self.composite, self.free, self.has_field = posterior, composite, free, noise is not None
+        if noise is None:  # The vector and the information both end in a noise, so one that adds nothing stands in.
+            noise = FieldNoise(composite.part.geometry, torch.Size()).to(composite.x)
+            noise.raw_noise.data.fill_(-100.0)
+        self.noise, mll = noise, posterior.mll
+        data = Observations(composite.x, posterior.targets.reshape(-1, len(composite.x)))
+        is_vecchia = isinstance(mll, VecchiaLogLikelihood)
+        solver = VecchiaSolver(data, composite, mll.num_neighbors) if is_vecchia else ExactSolver(data)
+        parameters = _HostedParameters(composite.part, noise, free)
+        super().__init__(parameters, solver, getattr(mll, "process", GaussianProcess()))
+
+    def beliefs(self) -> list[Belief]:
+        """Those of ``fit``. The user's own lengths and variances are anchored like the noise."""
+        kernel, log_noise, moves = self.composite.part, self.noise.level(), self.free.vector - self.free.vector.detach()
+        beliefs = [*kernel.beliefs(), kernel.prior.about_noise(log_noise) if self.has_field else held(log_noise)]
+        beliefs += kernel.prior.anchoring([kernel.levels()], kernel.raw_shapes(), log_noise if self.has_field else None)
+        spread = NOISE_ANCHOR_SPREAD * math.sqrt(self.data.num_realizations)
+        return [*beliefs, Belief(moves[self.free.is_bounded] / spread, anchored), Belief(moves / _OTHERS_SPREAD)]
+
+    @torch.no_grad()
+    def set_anchor(self) -> None:
+        """Make the present model the base of the priors."""
+        kernel, count = self.composite.part, self.data.num_realizations
+        kernel.prior.anchor = Anchor.at([kernel.levels()], kernel.raw_shapes(), self.noise.level(), count)
+        if self.has_field:
+            self.noise.floor.clamp_(min=NOISE_FLOOR * leave_one_out(self.solver, self.prior(), self.process).variance)
 
     def log_likelihood(self) -> Tensor:
         return self.posterior()
@@ -127,7 +147,7 @@ class HostedObjective(Objective):
         """The field values with the log noise, the noise beside that, and the mean."""
         posterior, x, output = self.posterior, self.data.x[:, self.composite.columns], self.posterior.output()
         floor = self.noise.floor
-        if self.noise.field is None:
+        if not self.has_field:
             floor = diagonal_noise(posterior.likelihood, output, *posterior.likelihood_inputs)
         return (
             torch.cat([self.composite.part.field_values(x), self.noise.log_excess(x)], -1),
@@ -164,11 +184,11 @@ class HostedObjective(Objective):
         return torch.block_diag(of_kernel, axes * values.abs() @ axes.T)
 
 
-def fit_fields(posterior: LogPosterior, composite: Composite, others: list[nn.Parameter], unit: float) -> bool:
-    """From a stationary fit, and leave the result in the kernel's white parameters. False if no step could be found.
+def refine(posterior: LogPosterior, composite: Composite, others: list[nn.Parameter], unit: float) -> bool:
+    """From near the mode, with the result in the kernel's white parameters. False if no step could be found.
 
     Args:
-        others: The parameters that are to move with the kernel's, if they are few.
+        others: The rest of the model's parameters.
     """
     kernel, likelihood, white = composite.part, posterior.likelihood, composite.part.white
     has_field = isinstance(likelihood, AdaptiveLikelihood) and likelihood.kernel is kernel
@@ -176,40 +196,14 @@ def fit_fields(posterior: LogPosterior, composite: Composite, others: list[nn.Pa
     others = [parameter for parameter in others if parameter not in own]
     free = FreeVector(posterior, others if sum(map(torch.numel, others)) <= _MOST_OTHERS else [], unit)
     with kernel.with_coefficients() as fields, contextlib.ExitStack() as stack:
-        if has_field:
-            noise = stack.enter_context(likelihood.with_field(fields.log_noise))
-        else:
-            noise, fields = (
-                FieldNoise(kernel.geometry, torch.Size()).to(composite.like),
-                fields._replace(log_noise=None),
-            )
-            noise.raw_noise.data.fill_(-100.0)
+        noise = stack.enter_context(likelihood.with_field(fields.log_noise)) if has_field else None
         objective = HostedObjective(posterior, composite, noise, free)
-        if has_field:
-            with torch.no_grad():
-                noise.floor.clamp_(
-                    min=NOISE_FLOOR * leave_one_out(objective.solver, objective.prior(), objective.process).variance
-                )
-        priors = JointPrior(
-            objective.parameters, lambda: _beliefs(kernel, noise, free, objective.data.num_realizations)
-        )
+        objective.set_anchor()
+        priors = JointPrior(objective.parameters, objective.beliefs)
         scoring = Scoring(objective, priors, lambda objective, vector, _: objective(vector))
         try:
             scoring.run(TOLERANCE)
         finally:
-            groups, x = [group for _, group in priors.groups], composite.field_inputs(composite.like)
-            noise.raw_noise.data += white.adopt(fields, groups, kernel.prior, x)
+            fields = fields if has_field else fields._replace(log_noise=None)
+            objective.noise.raw_noise.data += white.adopt(fields, kernel.prior)
     return scoring.converged
-
-
-def _beliefs(kernel: AdaptiveKernel, noise: FieldNoise, free: FreeVector, num_realizations: int) -> list[Belief]:
-    """Those of ``fit``, anchored where the model now is. The user's own scales and variances are anchored too."""
-    prior, levels, shapes, log_noise = kernel.prior, [kernel.levels()], kernel.raw_shapes(), noise.level()
-    prior.anchor = Anchor.at(levels, shapes, log_noise, num_realizations)
-    if noise.field is None:
-        beliefs = [held(log_noise), *prior.anchoring(levels, shapes, None)]
-    else:
-        beliefs = [prior.about_noise(log_noise), *prior.anchoring(levels, shapes, log_noise)]
-    moves = free.vector - free.vector.detach()
-    of_bounded = Belief(moves[free.is_bounded] / (NOISE_ANCHOR_SPREAD * num_realizations**0.5), anchored)
-    return [*kernel.beliefs(), *beliefs, of_bounded, Belief(moves / _OTHERS_SPREAD)]
