@@ -2,39 +2,14 @@
 
 from typing import Any
 
-import numba
 import torch
 from torch import Tensor
 
-from .. import settings
-from ..support.tensors import holds_data
 from . import portable
 from .autograd import recompute_gradients
 from .composition import Composition, Formula
 from .cpu import dense
-
-
-def on_cpu_path(tensor: Tensor) -> bool:
-    """Whether compiled loops may read this tensor."""
-    return (
-        settings.portable_backend.off()
-        and not numba.config.DISABLE_JIT
-        and tensor.device.type == "cpu"
-        and tensor.dtype in (torch.float32, torch.float64)
-        and tensor.numel() > 0
-        and not _is_traced()
-        and holds_data(tensor)
-    )
-
-
-def _is_traced() -> bool:
-    """Whether a compiler or a transform has to see every operation."""
-    return (
-        torch.compiler.is_compiling()
-        or torch.jit.is_tracing()
-        or torch._C._are_functorch_transforms_active()
-        or torch.autograd.forward_ad._current_level >= 0
-    )
+from .eligibility import is_traced, on_cpu_path
 
 
 def is_compiled(features: Tensor, formula: Formula) -> bool:
@@ -44,7 +19,7 @@ def is_compiled(features: Tensor, formula: Formula) -> bool:
 
 def covariance(first: Tensor, second: Tensor, formula: Formula) -> Tensor:
     """The ``... × n × m`` covariance matrix. Passing one tensor twice halves the work on the CPU."""
-    if _is_traced():
+    if is_traced():
         return portable.differentiable_covariance(first, second, formula)
     backend = dense if is_compiled(first, formula) and on_cpu_path(second) else portable
     symmetric, composition = first is second, Composition.of(formula, first)

@@ -7,14 +7,16 @@ below 1e-11 for r ≥ 1e-15.
 
 import functools
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..support.errors import DivergedError
 from ..support.tensors import holds_data
-from . import functional
+from . import functional, small
 from .formula import horner
+from .small import Array
 
 LOWEST_OCTAVE = -100
 HIGHEST_OCTAVE = 32
@@ -35,8 +37,17 @@ def learned(nu: Tensor) -> Tensor:
     span = math.floor(_NU_SPANS * math.log2(value))
     if span // _NU_SPANS not in _NU_OCTAVES:
         return build(nu)
-    powers, coefficients = _polynomial_in_nu(span, nu.device)
-    return ((nu.double().log2() * (2 * _NU_SPANS) - (2 * span + 1)) ** powers @ coefficients).view(-1, TERMS)
+    return small.evaluate(functools.partial(_interpolate, span), [nu.double()], _polynomial_in_nu(span, nu.device))
+
+
+def _interpolate(span: int, xp: Any, nu: Array, powers: Array, coefficients: Array) -> tuple[Array, Any]:
+    t = 2 * (_NU_SPANS * xp.log2(nu) - span) - 1
+
+    def pull_back(cotangent: Array) -> list[Array]:
+        slopes = powers[1:] * t ** powers[:-1] * (2 * _NU_SPANS / math.log(2) / nu)
+        return [(slopes * xp.einsum("krt,rt->k", coefficients[1:], cotangent)).sum()]
+
+    return xp.einsum("k,krt->rt", t**powers, coefficients), pull_back  # A product would wake NumPy's own threads.
 
 
 @functools.lru_cache(maxsize=64)
@@ -46,7 +57,9 @@ def _polynomial_in_nu(span: int, device: torch.device) -> tuple[Tensor, Tensor]:
     powers = torch.arange(_NU_NODES, dtype=torch.float64, device="cpu")
     nodes = torch.cos(math.pi * (powers + 0.5) / _NU_NODES)
     tables = torch.stack([build(nu).flatten() for nu in 2 ** ((span + (nodes + 1) / 2) / _NU_SPANS)])
-    return powers.to(device), torch.linalg.solve(torch.linalg.vander(nodes), tables).contiguous().to(device)
+    return powers.to(device), torch.linalg.solve(torch.linalg.vander(nodes), tables).contiguous().view(
+        _NU_NODES, -1, TERMS
+    ).to(device)
 
 
 def build(nu: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from ..backends.cpu.jit import as_array
 from ..backends.cpu.splines import MovingPoints, TensorSpline
-from ..backends.dispatch import on_cpu_path
+from ..backends.eligibility import on_cpu_path
 from ..support.arguments import check_count, check_varying
 from ..support.inputs import ArrayLike, as_points
 from ..support.memory import require_memory

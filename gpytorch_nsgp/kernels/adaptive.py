@@ -12,6 +12,7 @@ from ..fields.spline import Periods
 from ..priors.beliefs import Belief
 from ..priors.levels import KernelPrior
 from ..priors.patterns import column_spreads, patterns_for
+from ..priors.white import WhitePrior
 from ..support.inputs import ArrayLike
 from .correlations import Correlation, Matern
 from .geometry import Rotated
@@ -19,7 +20,7 @@ from .layout import Fields, Layout
 from .nonstationary import NonstationaryKernel
 from .points import TrainingPoints
 from .scales import level_of
-from .white import Rows, WhiteFields, WhitePrior
+from .white import Rows, WhiteFields
 
 
 class AdaptiveKernel(NonstationaryKernel):
@@ -101,11 +102,11 @@ class AdaptiveKernel(NonstationaryKernel):
 
     def _use(self, white: WhiteFields) -> None:
         self.white, self.anisotropy, self.log_variance = white, Rows(white, slice(-2)), Rows(white, slice(-2, -1))
-        prior = WhitePrior(white, self.num_dims, _get_white(self).shape[-1])
+        prior = WhitePrior(white, self.num_dims, self.prior.shapes)
         self.register_prior("white_prior", prior, _get_white, _set_white)
 
     def evaluate_fields(self, x: Tensor) -> Tensor:
-        return super().evaluate_fields(x) if self.white is None else self.white(x, slice(-1))
+        return super().evaluate_fields(x) if self.white is None else self.white.forward(x, slice(-1))
 
     def _map_batch(self, batch_shape: torch.Size, index: Any) -> Self:
         kernel = super()._map_batch(batch_shape, index)
@@ -149,11 +150,9 @@ class AdaptiveKernel(NonstationaryKernel):
 
 # Named functions, since a module that holds a lambda cannot be pickled.
 def _get_white(kernel: AdaptiveKernel) -> Tensor:
-    white = kernel.white
-    shapes = [
-        prior.about(raw).statistics.expand(*white.raw_levels.shape[:-1], 1)
-        for prior, raw in zip(kernel.prior.shapes, kernel.correlation.raw_shapes(white.raw_levels), strict=False)
-    ]
+    white, batch_shape = kernel.white, kernel.batch_shape
+    shapes = [own.flatten() for own in kernel.correlation.learned_parameters()]
+    shapes = [own.expand(*batch_shape, -1) for own in shapes] if batch_shape else shapes
     return torch.cat([white.raw_amplitudes, white.raw_levels, white.weights.flatten(-2), *shapes], -1)
 
 

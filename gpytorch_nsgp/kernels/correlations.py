@@ -33,14 +33,16 @@ class Correlation(gpytorch.Module):
         named = dict(self.named_parameters())
         return Profile(functools.partial(_call_with, self, tuple(named)), tuple(named.values()))
 
+    def learned_parameters(self) -> list[Tensor]:
+        return [parameter for parameter in self.parameters() if parameter.requires_grad]
+
     def raw_shapes(self, like: Tensor) -> Tensor:
         """The parameters that are being learned, as one vector."""
-        return torch.cat([like.new_zeros(0), *(own.flatten() for own in self.parameters() if own.requires_grad)])
+        return torch.cat([like.new_zeros(0), *(own.flatten() for own in self.learned_parameters())])
 
     def shape_priors(self) -> list[Normal]:
         """For each of :meth:`raw_shapes`, about its present value."""
-        learned = [own for own in self.parameters() if own.requires_grad]
-        return [Normal(value, SHAPE_SPREAD) for own in learned for value in own.flatten().tolist()]
+        return [Normal(value, SHAPE_SPREAD) for own in self.learned_parameters() for value in own.flatten().tolist()]
 
     def initial_raw_shape(self) -> Tensor | None:
         """For a built-in correlation with a learnable shape, the raw parameter that the constructor's value has."""

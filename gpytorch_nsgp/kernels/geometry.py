@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..backends.cpu.features import EuclideanFeatures
-from ..backends.dispatch import on_cpu_path
+from ..backends.eligibility import on_cpu_path
 from ..backends.formula import Diagonal, Form, Nonstationary
 from ..backends.profile import num_coordinates
 from ..fields.base import Geometric

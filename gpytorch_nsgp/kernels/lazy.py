@@ -40,13 +40,15 @@ class LazyCovariance(LazyEvaluatedKernelTensor):
         return block
 
     def evaluate_kernel(self) -> LinearOperator:
-        return super().evaluate_kernel() if self._place is None else self._evaluate_block(*self._place)
+        if self._place is not None:
+            return self._evaluate_block(*self._place)
+        return self._evaluate_block(self, slice(None), slice(None)) if self.x1 is self.x2 else super().evaluate_kernel()
 
     @cached(name="block", ignore_args=True)
     @recall_grad_state
     def _evaluate_block(self, whole: "LazyCovariance", rows: slice, columns: slice) -> LinearOperator:
         _, features, formula = whole._evaluation
-        first = features[..., rows, :]
+        first = features if whole is self else features[..., rows, :]
         second = first if rows == columns else features[..., columns, :]
         return to_linear_operator(self.kernel.matrix(first, second, formula))
 

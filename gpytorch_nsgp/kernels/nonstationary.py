@@ -193,7 +193,7 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
         features = self.space.features(x[..., : self.num_dims].to(values.dtype), values)
         # Σ₁₁ = 0 means that a decay rate overflowed, which is as fatal as an infinite Σ.
         first_length = self.num_dims + (self.geometry == "sphere")
-        if not all_finite(features) or (holds_data(features) and not features.detach()[..., first_length].all()):
+        if holds_data(features) and not (all_finite(features) and features.detach()[..., first_length].all()):
             raise DivergedError(
                 "The anisotropy or log_variance field is NaN or overflows. If training diverged, "
                 "lower the learning rate or put a prior on the coefficients."

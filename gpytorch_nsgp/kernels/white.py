@@ -3,46 +3,29 @@
     field = level + Σ amplitude · (weights @ modes),   weights ~ N(0, I),
 
 over the patterns that the field has. The modes are those of a pattern's prior, and are orthogonal over the data.
-
-The joint mode of weights and amplitudes would overfit. So the amplitudes pay an *Occam term*, which stands for the
-determinant in the Laplace approximation of their evidence: ½ Σⱼ log(1 + amplitude² κ ‖modeⱼ‖²), where κ is the
-information in one point. It needs no pass over the data, and the loss stays deterministic.
 """
 
 import copy
+import functools
 import math
-import os
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any
 
 import gpytorch
 import torch
-from gpytorch.priors import Prior
 from torch import Tensor, nn
 
+from ..backends import small
+from ..backends.small import Array
 from ..fields.base import ConstantField, LinearField
 from ..priors.levels import KernelPrior
-from ..priors.patterns import amplitude_cost, basis_distances, kind_of, pattern_correlation
-from ..support.tensors import take_members, thinned
+from ..priors.patterns import basis_distances, pattern_correlation
+from ..priors.white import C, point_information
+from ..support.tensors import holds_data, take_members, thinned
 from .layout import Fields, Layout
 
-C = dict(
-    reach=1.0,
-    ka=8.0,
-    kv=1.0,
-    kn=0.5,
-    ks=0.5,
-    wall=0.5,
-    wall0=0.0,
-    ceil=0.5,
-    top=1.0,
-    noise0=0.1,
-    l0=0.0,
-    kr=1.0,
-    gain=1.0,
-    a0=0.0,
-) | eval(f"dict({os.environ.get('C', '')})")
-
 _SAMPLE = 4096  # points, which the modes are orthogonal over
+_MOST_REMEMBERED = 512  # training points, at which the basis is evaluated once and for all
 
 
 class WhiteFields(gpytorch.Module):
@@ -50,48 +33,51 @@ class WhiteFields(gpytorch.Module):
 
     Args:
         basis: Its own coefficients are not used.
-        x: Points of the data, as the basis sees them.
+        x: The training points, as the basis sees them.
         count: Of the points that a member of the batch is trained on.
     """
 
     average: Tensor  # of the basis functions over the data
     gram: Tensor  # their products about that, summed over the data
-    reaches: Tensor
+    constant: Tensor  # the coefficients of one
     mean_levels: Tensor
     level_root: Tensor
     mean_amplitudes: Tensor
-    modes: Tensor
-    information: Tensor
-    loadings: Tensor
-    constant: Tensor
+    reaches: Tensor
+    loadings: Tensor  # fields × patterns: which has which
+    modes: Tensor  # patterns × B × B
+    information: Tensor  # about each mode's weight, at an amplitude of one
+    points: Tensor | None
+    design: Tensor | None
 
     def __init__(self, basis: LinearField, layout: Layout, prior: KernelPrior, x: Tensor, count: int) -> None:
         super().__init__()
-        self.names, self.basis = layout.names, basis
-        coefficients = basis.coefficients.detach()
+        self.names, self.basis, like = layout.names, basis, basis.coefficients.detach()
         del basis.coefficients
-        basis.register_buffer("coefficients", coefficients)
+        basis.register_buffer("coefficients", like)
         mean, root = (nn.functional.pad(own, (0, 1)) for own in prior.level_distribution(math.comb(layout.num_dims, 2)))
-        patterns, size = prior.patterns, coefficients.shape[-1]
-        design = basis.design(thinned(x, _SAMPLE))
-        centered = design - design.mean(0)
+        design, patterns = basis.design(thinned(x, _SAMPLE)), prior.patterns
+        centered, shape = design - design.mean(0), (len(patterns), design.shape[1])
         buffers = {
             "average": design.mean(0),
             "gram": centered.T @ centered * (count / len(design)),
-            "reaches": torch.zeros(len(patterns)),
+            "constant": basis.constant_coefficients(),
             "mean_levels": mean,
             "level_root": root,
-            "mean_amplitudes": [pattern.mean_amplitude for pattern in patterns],
-            "loadings": [[name in pattern.fields for pattern in patterns] for name in self.names],
-            "constant": basis.constant_coefficients(),
-            "modes": torch.zeros(len(patterns), size, size),
-            "information": torch.zeros(len(patterns), size),
+            "mean_amplitudes": like.new_tensor([pattern.mean_amplitude for pattern in patterns]),
+            "reaches": torch.zeros(len(patterns)),
+            "loadings": torch.tensor([[name in pattern.fields for pattern in patterns] for name in self.names]),
+            "modes": torch.zeros(*shape, shape[1]),
+            "information": torch.zeros(shape),
         }
         for name, values in buffers.items():
-            self.register_buffer(name, torch.as_tensor(values).to(coefficients))
-        self.raw_levels = nn.Parameter(coefficients.new_zeros(len(root)))
-        self.raw_amplitudes = nn.Parameter(coefficients.new_zeros(len(patterns)))
-        self.weights = nn.Parameter(coefficients.new_zeros(len(patterns), size))
+            self.register_buffer(name, values.to(like))
+        is_small = len(x) == count <= _MOST_REMEMBERED
+        self.register_buffer("points", x.clone() if is_small else None, persistent=False)
+        self.register_buffer("design", design if is_small else None, persistent=False)
+        self.raw_levels = nn.Parameter(like.new_zeros(len(root)))
+        self.raw_amplitudes = nn.Parameter(like.new_zeros(len(patterns)))
+        self.weights = nn.Parameter(like.new_zeros(shape))
         self.restart(prior)
 
     @torch.no_grad()
@@ -104,41 +90,37 @@ class WhiteFields(gpytorch.Module):
     def _set_modes(self, prior: KernelPrior, reaches: list[float]) -> None:
         constant, average, gram = self.constant.double(), self.average.double(), self.gram.double()
         distances, found = basis_distances(self.basis, prior.spreads, prior.on_sphere), {}
-        self.reaches.copy_(constant.new_tensor(reaches))
         for reach in set(reaches):
             root = torch.linalg.cholesky(pattern_correlation(distances, reach, constant)[0])
             squares, axes = torch.linalg.eigh(root.T @ gram @ root)
             modes = (root @ axes).T
             found[reach] = modes - (modes @ average)[:, None] * constant, squares.clamp(min=0)
+        self.reaches.copy_(constant.new_tensor(reaches))
         for number, (pattern, reach) in enumerate(zip(prior.patterns, reaches, strict=True)):
-            modes, squares = found[reach]
-            per_point = {
-                "log radius": C["ka"],
-                "angle": C["ka"],
-                "range": C["kr"] * C["ka"] * len(pattern.fields),
-                "log variance": C["kv"],
-                "log noise": C["kn"],
-                "scale": C["ks"],
-            }
-            self.modes[number], self.information[number] = modes, per_point[kind_of(pattern.name)] * squares
+            self.modes[number], self.information[number] = found[reach][0], point_information(pattern) * found[reach][1]
 
     @property
     def amplitudes(self) -> Tensor:
         return self.mean_amplitudes * self.raw_amplitudes.exp()
 
-    def levels(self) -> Tensor:
-        return self.mean_levels + self.raw_levels @ self.level_root
-
-    def _deviations(self) -> Tensor:
-        patterns = (self.weights.unsqueeze(-2) @ self.modes).squeeze(-2)
-        return self.loadings * self.amplitudes.unsqueeze(-2) @ patterns
-
-    def coefficients(self) -> Tensor:
+    def coefficients(self, rows: slice = slice(None)) -> Tensor:
         """``... × fields × B``."""
-        return torch.addcmul(self._deviations(), self.levels().unsqueeze(-1), self.constant)
+        return self._through(functools.partial(_coefficients, rows))
 
     def forward(self, x: Tensor, rows: slice) -> Tensor:
-        return self.basis.evaluate(x, self.coefficients()[..., rows, :])
+        points = self.points
+        is_like = points is not None and (x.shape, x.dtype, x.device) == (points.shape, points.dtype, points.device)
+        if is_like and not x.requires_grad and holds_data(x) and x.equal(points):
+            return self._through(functools.partial(_values, rows), self.design)
+        return self.basis.evaluate(x, self.coefficients(rows))
+
+    def _through(self, formula: small.SmallFormula, *last: Any) -> Tensor:
+        constants = self.mean_levels, self.level_root, self.loadings, self.mean_amplitudes, self.modes, self.constant
+        return small.evaluate(formula, (self.raw_levels, self.raw_amplitudes, self.weights), constants + last)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        self.points = self.design = None  # The state may bring another basis.
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def map_batch(self, batch_shape: torch.Size, index: Any = ...) -> "WhiteFields":
         """A copy whose members are expanded to ``batch_shape`` and then indexed in it."""
@@ -150,18 +132,12 @@ class WhiteFields(gpytorch.Module):
         return fields
 
     @torch.no_grad()
-    def set_levels(self, levels: Tensor) -> None:
-        """To these of the α's and log σ², with the shortest raw parameters."""
-        inverse = torch.linalg.pinv(self.level_root[:, :-1].double())
-        self.raw_levels.copy_((levels - self.mean_levels[..., :-1]).double() @ inverse)
-
-    @torch.no_grad()
     def as_coefficients(self, layout: Layout) -> Fields:
         """The same fields, with their coefficients as the parameters."""
 
         def field(coefficients: Tensor, varies: bool) -> LinearField:
             if not varies:
-                return ConstantField(1, self.levels()[-2:-1])
+                return ConstantField(1, coefficients[:, 0])
             own = copy.deepcopy(self.basis)
             own.coefficients = nn.Parameter(coefficients.clone())
             return own
@@ -171,27 +147,47 @@ class WhiteFields(gpytorch.Module):
 
     @torch.no_grad()
     def adopt(self, fields: Fields, prior: KernelPrior) -> float:
-        """Become these fields, with the amplitudes and reaches of their prior, and the likeliest weights.
+        """Become these fields, with the amplitudes and reaches of their prior, and the likeliest raw parameters.
 
         Returns:
-            The level of the noise field, which these fields do not hold.
+            The level of the noise field, which is the likelihood's to hold.
         """
         self._set_modes(prior, [pattern.reach for pattern in prior.patterns])
-        amplitudes = self.mean_amplitudes.new_tensor([pattern.amplitude for pattern in prior.patterns])
+        amplitudes, constant = self.reaches.new_tensor([pattern.amplitude for pattern in prior.patterns]), self.constant
         self.raw_amplitudes.copy_((amplitudes / self.mean_amplitudes).log())
-        constant = self.constant.double()
-        parts = [constant[None] * 0 if own is None else own.coefficients.double() for own in fields]
+        parts = [0 * constant[None] if own is None else own.coefficients for own in fields]
         target = torch.cat([own if own.shape[1] == len(constant) else own * constant for own in parts])
-        pulls = torch.zeros_like(target)
+        deviations, pulls = target - (target @ constant / constant.sum())[:, None] * constant, torch.zeros_like(target)
         for group in prior.groups(dict.fromkeys(self.names if fields.log_noise else self.names[:-1], self.basis)):
             rows = [self.names.index(name) for name in group.names]
-            deviations = target[rows] - (target[rows] @ constant / constant.sum())[:, None] * constant
-            pulls[rows] = (group.precision @ deviations.flatten()).view(len(rows), -1)
-        by_pattern = amplitudes[:, None] * (self.loadings.double().T @ pulls)
-        self.weights.copy_((self.modes.double() @ by_pattern[..., None])[..., 0])
-        levels = (target - self._deviations()) @ constant / constant.sum()
-        self.set_levels(levels[:-1])
-        return float(levels[-1])
+            pulls[rows] = (group.precision @ deviations[rows].flatten()).view(len(rows), -1)
+        self.weights.copy_(amplitudes[:, None] * torch.einsum("pjb,fp,fb->pj", self.modes, self.loadings, pulls))
+        self.raw_levels.zero_()
+        shortfalls = (target - self.coefficients()) @ constant / constant.sum()
+        self.raw_levels.copy_(shortfalls[:-1] @ torch.linalg.pinv(self.level_root[:, :-1]))
+        return float(shortfalls[-1])
+
+
+def _coefficients(
+    rows: slice, xp: Any, raw_levels: Array, raw_amplitudes: Array, weights: Array, mean_levels: Array, level_root: Array,
+    loadings: Array, mean_amplitudes: Array, modes: Array, constant: Array,
+) -> tuple[Array, Callable[[Array], tuple[Array, ...]]]:  # fmt: skip
+    mean_levels, level_root, loadings = mean_levels[..., rows], level_root[:, rows], loadings[rows]
+    amplitudes = (mean_amplitudes * xp.exp(raw_amplitudes))[..., None]
+    patterns = amplitudes * (weights[..., None, :] @ modes)[..., 0, :]
+
+    def pull_back(cotangent: Array) -> tuple[Array, ...]:
+        for_patterns = loadings.T @ cotangent
+        for_weights = amplitudes * (modes @ for_patterns[..., None])[..., 0]
+        return cotangent @ constant @ level_root.T, (for_patterns * patterns).sum(-1), for_weights
+
+    return loadings @ patterns + (mean_levels + raw_levels @ level_root)[..., None] * constant, pull_back
+
+
+def _values(rows: slice, xp: Any, *arrays: Array) -> tuple[Array, Callable[[Array], tuple[Array, ...]]]:
+    """The arguments of :func:`_coefficients` are followed by the design."""
+    (coefficients, pull_back), design = _coefficients(rows, xp, *arrays[:-1]), arrays[-1]
+    return design @ coefficients.swapaxes(-1, -2), lambda cotangent: pull_back(cotangent.swapaxes(-1, -2) @ design)
 
 
 class Rows(nn.Module):
@@ -203,47 +199,7 @@ class Rows(nn.Module):
 
     @property
     def coefficients(self) -> Tensor:
-        return self._source[0].coefficients()[..., self.rows, :]
+        return self._source[0].coefficients(self.rows)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._source[0](x, self.rows)
-
-
-class WhitePrior(Prior):
-    """Of a vector that has the raw amplitudes of :class:`WhiteFields`, its raw levels, and other white numbers."""
-
-    arg_constraints: ClassVar[dict[str, object]] = {}
-    support = torch.distributions.constraints.real_vector
-    has_rsample = True
-
-    def __init__(self, fields: WhiteFields, num_dims: int, size: int) -> None:
-        nn.Module.__init__(self)
-        torch.distributions.Distribution.__init__(self, event_shape=torch.Size([size]), validate_args=False)
-        self._source, self._transform = (fields,), None
-        root = fields.level_root
-        limits = torch.stack([-root[:, :num_dims].mean(1) / C["wall"], root[:, -2] / C["ceil"]], 1)
-        offsets = root.new_tensor([(-math.log(2) - math.log(num_dims) / 2 - C["wall0"]) / C["wall"], 0.0])
-        self.register_buffer("limits", limits, persistent=False)
-        self.register_buffer("offsets", offsets, persistent=False)
-
-    def expand(self, batch_shape: Any, _instance: Any = None) -> "WhitePrior":
-        """GPyTorch asks for the shape of the vector, which a draw has already."""
-        return self
-
-    def log_prob(self, vector: Tensor) -> Tensor:
-        (fields,) = self._source
-        count = len(fields.mean_amplitudes)
-        raw_amplitudes, white = vector.split([count, vector.shape[-1] - count], -1)
-        amplitudes = fields.mean_amplitudes * raw_amplitudes.exp()
-        excess = (white[..., : len(self.limits)] @ self.limits + self.offsets).relu()
-        occam = (amplitudes.square().unsqueeze(-1) * fields.information).log1p().flatten(-2)
-        of_amplitudes = (raw_amplitudes - amplitude_cost(amplitudes / C["top"], fields.mean_amplitudes / C["top"])).sum(
-            -1
-        )
-        return of_amplitudes - torch.cat([white.square(), excess.square(), occam], -1).sum(-1) / 2
-
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
-        (fields,) = self._source
-        count, draws = len(fields.mean_amplitudes), fields.weights.new_empty(*sample_shape, *self.event_shape).normal_()
-        draws[..., :count] = draws[..., :count].exponential_().log()
-        return draws
+        return self._source[0].forward(x, self.rows)

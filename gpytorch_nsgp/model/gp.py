@@ -156,7 +156,7 @@ class Model(gpytorch.models.ExactGP):
                 field.coefficients + noise.raw_noise,
             )
             return kernel.space.read(lambda points: field.evaluate(points, torch.cat(rows)), x)
-        return torch.cat([kernel.field_values(x), noise.log_excess(x)], -1)
+        return torch.cat([kernel.field_values(x), noise.log_excess(x)[..., None]], -1)
 
     def prior_at(self, x: Tensor, mean: Tensor | None = None, known_noise: Tensor | None = None) -> Prior:
         scales, values = self.scale_sum, self.field_values(x[:1] if self.basis_size is None else x)

@@ -4,7 +4,7 @@ import contextlib
 import math
 import warnings
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any
 
 import gpytorch
 import torch
@@ -13,15 +13,17 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from linear_operator import LinearOperator
 from linear_operator.operators import DiagLinearOperator, SumLinearOperator
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..fields.base import LinearField
+from ..inference.normal import NoisyNormal
 from ..kernels.adaptive import AdaptiveKernel
-from ..kernels.composed import with_inputs
+from ..kernels.composed import is_fusable, with_inputs
 from ..kernels.geometry import make_geometry
 from ..kernels.white import Rows
 from ..priors.beliefs import Belief
 from ..priors.levels import NOISE_DEVIATION
+from ..priors.white import NoisePrior
 
 LEAST_NOISE = 1e-4  # as in GPyTorch's GaussianLikelihood
 _FIRST_NOISE = 0.1
@@ -49,7 +51,7 @@ class AdaptiveLikelihood(gpytorch.likelihoods.GaussianLikelihood):
         self._kernel, self.noise_covar = (kernel,), FieldNoise(kernel.geometry, kernel.batch_shape)
         if kernel.white is not None:
             self.noise_covar.field = Rows(kernel.white, slice(-1, None))
-            self.noise_covar.register_prior("level_prior", _NoisePrior(), _get_level, _set_level)
+            self.noise_covar.register_prior("level_prior", NoisePrior(), _get_level, _set_level)
             self.restart(1.0)
         self.to(kernel.device, kernel.dtype)
 
@@ -89,7 +91,14 @@ class AdaptiveLikelihood(gpytorch.likelihoods.GaussianLikelihood):
         return None
 
     def marginal(self, function_dist: MultivariateNormal, *args: Any, **kwargs: Any) -> MultivariateNormal:
-        return super().marginal(function_dist, *args, **{"points": self.points_in(function_dist)} | kwargs)
+        kwargs["points"], covariance = (
+            None if args else self.points_in(function_dist),
+            function_dist.lazy_covariance_matrix,
+        )
+        is_plain = isinstance(covariance, LazyEvaluatedKernelTensor) and is_fusable(covariance.kernel)
+        if not is_plain:
+            return super().marginal(function_dist, *args, **kwargs)  # It may have a structure to make use of.
+        return NoisyNormal.of(function_dist, self._shaped_noise_covar(function_dist.mean.shape, *args, **kwargs))
 
     def expected_log_prob(self, target: Tensor, input: MultivariateNormal, *args: Any, **kwargs: Any) -> Tensor:
         return super().expected_log_prob(target, input, *args, **{"points": self.points_in(input)} | kwargs)
@@ -137,12 +146,12 @@ class FieldNoise(HomoskedasticNoise):
         return self.raw_noise if self.field is None else self.raw_noise.detach() + self.field.levels()
 
     def variance(self, x: Tensor) -> Tensor:
-        return self.floor + self.log_excess(x).squeeze(-1).exp()
+        return self.floor + self.log_excess(x).exp()
 
     def log_excess(self, x: Tensor) -> Tensor:
-        """The log of the variance above the floor, ``... × n × 1``."""
-        deviations = x.new_zeros(*x.shape[:-1], 1) if self.field is None else self.space.read(self.field, x)
-        return self.raw_noise.unsqueeze(-2) + deviations
+        """The log of the variance above the floor, ``... × n``."""
+        deviations = x.new_zeros(x.shape[:-1]) if self.field is None else self.space.read(self.field, x).squeeze(-1)
+        return self.raw_noise + deviations
 
     def forward(self, *params: Any, shape: torch.Size | None = None, **kwargs: Any) -> DiagLinearOperator:
         if (self.field is None and self.known is None) or not params:
@@ -167,31 +176,6 @@ class FieldNoise(HomoskedasticNoise):
             state_dict |= self.field.state_dict(prefix=f"{prefix}field.")
             state_dict[f"{prefix}field.coefficients"] = torch.zeros_like(self.field.coefficients)
         super()._load_from_state_dict(state_dict, prefix, *args)
-
-
-class _NoisePrior(gpytorch.priors.Prior):
-    """Of the log noise variance, whose standard deviation is exponential with the mean ``deviation``."""
-
-    arg_constraints: ClassVar[dict[str, object]] = {}
-    support = torch.distributions.constraints.real
-    has_rsample = True
-    deviation: Tensor
-
-    def __init__(self) -> None:
-        nn.Module.__init__(self)
-        torch.distributions.Distribution.__init__(self, validate_args=False)
-        self.register_buffer("deviation", torch.tensor(NOISE_DEVIATION))
-        self._transform = None
-
-    def expand(self, batch_shape: Any, _instance: Any = None) -> "_NoisePrior":
-        return self
-
-    def log_prob(self, level: Tensor) -> Tensor:
-        half = level / 2
-        return half - half.exp() / self.deviation
-
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
-        return 2 * (self.deviation * self.deviation.new_empty(sample_shape).exponential_()).log()
 
 
 def _get_level(noise: FieldNoise) -> Tensor:

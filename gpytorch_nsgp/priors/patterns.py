@@ -83,6 +83,11 @@ def amplitude_cost(amplitude: Number, mean: Number) -> Number:
     return amplitude / mean + (amplitude / AMPLITUDE_CEILING) ** 8
 
 
+def amplitude_slope(amplitude: Number, mean: Number) -> Number:
+    """Of that cost, by the log of the amplitude."""
+    return amplitude / mean + 8 * (amplitude / AMPLITUDE_CEILING) ** 8
+
+
 def patterns_for(names: list[str]) -> list[Pattern]:
     """For these fields: each one's own, followed by any that it shares with others of them."""
     families: dict[str, list[str]] = {}

@@ -17,6 +17,8 @@ from .tensors import all_finite, eye, holds_data
 
 T = TypeVar("T")
 
+_SMALL = 128  # Up to this size, the overhead of several operations outweighs their speed.
+
 _allows_jitter = ContextVar("allows_jitter", default=True)
 
 
@@ -76,6 +78,8 @@ def invert_in_place(factor: Tensor) -> Tensor:
     Block by block from the last, P₂₁ = −P₂₂W and P₁₁ = (L₁₁L₁₁ᵀ)⁻¹ − WᵀP₂₁, with W = L₂₁L₁₁⁻¹. That
     takes the operations of LAPACK's ``potri``, but nearly all in large products, which run much faster.
     """
+    if factor.shape[-1] <= _SMALL:
+        return factor.copy_(torch.cholesky_inverse(factor))
     block = 16 * min(max(3, factor.shape[-1] // 160), 16)
     for start in reversed(range(0, factor.shape[-1], block)):
         own, rest = slice(start, start + block), slice(start + block, None)

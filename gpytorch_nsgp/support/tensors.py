@@ -10,7 +10,8 @@ from torch._subclasses.fake_tensor import is_fake
 
 def holds_data(tensor: Tensor) -> bool:
     """False for tensors whose values cannot be read: meta, fake, or inside a ``torch.func`` transform."""
-    return not (tensor.is_meta or is_fake(tensor) or torch._C._are_functorch_transforms_active())
+    may_be_fake = type(tensor) not in (Tensor, torch.nn.Parameter) or torch.compiler.is_compiling()  # Asking is slow.
+    return not (tensor.is_meta or (may_be_fake and is_fake(tensor)) or torch._C._are_functorch_transforms_active())
 
 
 def all_finite(tensor: Tensor) -> bool:

@@ -150,7 +150,7 @@ class HostedObjective(Objective):
         if not self.has_field:
             floor = diagonal_noise(posterior.likelihood, output, *posterior.likelihood_inputs)
         return (
-            torch.cat([self.composite.part.field_values(x), self.noise.log_excess(x)], -1),
+            torch.cat([self.composite.part.field_values(x), self.noise.log_excess(x)[..., None]], -1),
             NoiseFloor(floor, 0.0),
             output.mean,
         )

@@ -35,7 +35,7 @@ def covariance(first: Tensor, second: Tensor, composition: Composition, symmetri
 
 def gradient(
     first: Tensor, second: Tensor, composition: Composition, symmetric: bool, cotangent: Tensor, learn_shape: bool
-) -> list[Tensor]:
+) -> list[Tensor | None]:
     """``⟨cotangent, ∂K⟩`` with respect to both feature arrays and, with ``learn_shape``, the parameters."""
     rows = _in_lanes(first)
     columns, program = rows if symmetric else _in_lanes(second), Program.of(composition, True, learn_shape)
@@ -45,10 +45,13 @@ def gradient(
     shape_sums = program.blank_gradients(count, learn_shape)
     arguments = count, rows, columns, symmetric, program, _as_matrices(cotangent)
     in_parallel(count, lambda worker: _visit(worker, *arguments, sums[0][worker], sums[1][worker], shape_sums[worker]))
-    gradients = [
-        torch.from_numpy(part.sum(0)).mT.flatten(1, 2)[:, : like.shape[-2]].reshape(like.shape).to(like.dtype)
-        for part, like in zip(sums, (first, second), strict=True)
-    ]
+    by_rows, by_columns = (part.sum(0) for part in sums)
+    # In a symmetric matrix, a point's gradient as a column is summed with that as a row.
+    gradients = (
+        [_from_lanes(by_rows + by_columns, first), None]
+        if symmetric
+        else [_from_lanes(by_rows, first), _from_lanes(by_columns, second)]
+    )
     return [*gradients, *program.gradients(composition, shape_sums)]
 
 
@@ -68,6 +71,11 @@ def _in_lanes(features: Tensor) -> Array:
     strips = aligned_zeros(*padded.shape[:2], size, WIDTH)
     strips[:] = padded.swapaxes(2, 3)
     return strips
+
+
+def _from_lanes(strips: Array, like: Tensor) -> Tensor:
+    points = strips.swapaxes(2, 3).reshape(len(strips), -1, like.shape[-1])[:, : like.shape[-2]]
+    return torch.from_numpy(points.reshape(like.shape)).to(like.dtype)
 
 
 @inlined

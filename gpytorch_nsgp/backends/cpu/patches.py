@@ -3,6 +3,7 @@
 The traced routines are handed in as addresses, so Numba compiles these loops once for all kernels.
 """
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,9 +63,10 @@ class Program(NamedTuple):
         """For each of the composition's parameters, from the workers' rows."""
         if not sums.size:
             return [torch.zeros_like(parameter) for parameter in composition.parameters]
-        pieces = torch.from_numpy(sums.sum(0)).split(np.diff(self.factors[:, _PARAMETER]).tolist())
+        total, starts = sums.sum(0), self.factors[:, _PARAMETER]
+        pieces = [total[start:stop] for start, stop in itertools.pairwise(starts)]
         return [
-            (piece if parameter.numel() > 1 else piece.sum()).view(parameter.shape).to(parameter.dtype)
+            torch.from_numpy(piece.reshape(-1, parameter.numel()).sum(0).reshape(parameter.shape)).to(parameter.dtype)
             for piece, (_, _, profile) in zip(pieces, composition.parts(), strict=True)
             for parameter in profile.parameters
         ]
