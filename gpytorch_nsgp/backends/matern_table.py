@@ -40,7 +40,7 @@ def learned(nu: Tensor) -> Tensor:
     return small.evaluate(functools.partial(_interpolate, span), [nu.double()], _polynomial_in_nu(span, nu.device))
 
 
-def _interpolate(span: int, xp: Any, nu: Array, powers: Array, coefficients: Array) -> tuple[Array, Any]:
+def _interpolate(span: int, xp: Any, nu: Array, powers: Array, coefficients: Array) -> tuple[Array, small.PullBack]:
     t = 2 * (_NU_SPANS * xp.log2(nu) - span) - 1
 
     def pull_back(cotangent: Array) -> list[Array]:

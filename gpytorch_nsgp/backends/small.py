@@ -11,9 +11,10 @@ from .autograd import recompute_gradients
 from .eligibility import on_cpu_path
 
 Array = Any
+PullBack = Callable[[Array], Sequence[Array]]
 # ``formula(xp, *arrays)`` uses only what NumPy and PyTorch, as ``xp``, have in common. It returns its value, and the
 # map from the cotangent of that to the gradients of its leading arguments.
-SmallFormula = Callable[..., tuple[Array, Callable[[Array], Sequence[Array]]]]
+SmallFormula = Callable[..., tuple[Array, PullBack]]
 
 
 def evaluate(formula: SmallFormula, variables: Sequence[Tensor], constants: Sequence[Tensor]) -> Tensor:

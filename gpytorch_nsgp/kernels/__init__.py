@@ -1,3 +1,4 @@
 """The kernel and its parts."""
 
-from . import composed  # noqa: F401 (Whoever has one of these kernels needs its sums and products fused.)
+# Each watches for models that are given one of these kernels, so they come with any of them, even through a pickle.
+from . import botorch, composed  # noqa: F401

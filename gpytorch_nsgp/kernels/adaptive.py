@@ -102,7 +102,7 @@ class AdaptiveKernel(NonstationaryKernel):
 
     def _use(self, white: WhiteFields) -> None:
         self.white, self.anisotropy, self.log_variance = white, Rows(white, slice(-2)), Rows(white, slice(-2, -1))
-        prior = WhitePrior(white, self.num_dims, self.prior.shapes)
+        prior = WhitePrior(white, self.prior.shapes)
         self.register_prior("white_prior", prior, _get_white, _set_white)
 
     def evaluate_fields(self, x: Tensor) -> Tensor:

@@ -12,12 +12,14 @@ from ..backends.eligibility import on_cpu_path
 from ..backends.formula import Diagonal, Form, Nonstationary
 from ..backends.profile import num_coordinates
 from ..fields.base import Geometric
-from ..support.tensors import eye, holds_data
+from ..support.tensors import holds_data
 from .spherical import alpha_to_inverse, alpha_to_matrix, log_planar_radius
 
 EARTH_RADIUS_KM = 6371.0
 POLAR_CAP_DEGREES = 5.0
-_LEANING = 0.3
+import os
+
+_LEANING = float(os.environ.get("LEAN", 0.3))  # of an axis on all the others together, under the prior
 
 
 class Euclidean(nn.Module):
@@ -87,35 +89,36 @@ class Rotated(Geometric, Euclidean):
     form = Diagonal
     center: Tensor
     extent: Tensor
+    places: Tensor  # of the entries of I + S among the angles, their negatives and one
 
     def __init__(self, coordinates: Tensor) -> None:
         super().__init__()
         self.register_buffer("center", coordinates.double().mean(0))
         self.register_buffer("extent", coordinates.double().std(0))
-        # An axis then leans on all the others together by this much.
-        self.angle_spread = _LEANING / math.sqrt(coordinates.shape[1])
+        size = coordinates.shape[1]
+        rows, columns = torch.tril_indices(size, size, -1, device=coordinates.device)
+        places, numbers = rows.new_full((size, size), 2 * len(rows)), torch.arange(len(rows), device=rows.device)
+        places[rows, columns], places[columns, rows] = numbers, len(rows) + numbers
+        self.register_buffer("places", places.flatten(), persistent=False)
+        self.angle_spread = _LEANING / math.sqrt(size)
 
-    def _axes(self, alpha: Tensor) -> Tensor:
+    def _axes(self, angles: Tensor) -> Tensor:
         """I + S."""
         size = len(self.extent)
-        rows, columns = torch.tril_indices(size, size, -1, device=alpha.device)
-        lower = alpha.new_zeros(*alpha.shape[:-1], size**2).index_copy(-1, rows * size + columns, alpha[..., size:])
-        lower = lower.unflatten(-1, (size, size))
-        return eye(size, alpha) + lower - lower.mT
+        entries = torch.cat([angles, -angles, torch.ones_like(angles[..., :1])], -1)
+        return entries.index_select(-1, self.places).unflatten(-1, (size, size))
 
     def matrix(self, alpha: Tensor) -> Tensor:
-        extent = self.extent.to(alpha.dtype)
-        root = (alpha[..., : len(extent)].exp() * extent)[..., None] * self._axes(alpha) / extent
+        extent, size = self.extent.to(alpha.dtype), len(self.extent)
+        root = (alpha[..., :size].exp() * extent)[..., None] * self._axes(alpha[..., size:]) / extent
         return root.mT @ root
 
     def features(self, coordinates: Tensor, values: Tensor) -> Tensor:
         size, standardized = len(self.extent), ((coordinates - self.center) / self.extent).to(values.dtype)
-        rows, columns = torch.tril_indices(size, size, -1, device=values.device)
-        log_radii, angles, log_variance = values.split([size, len(rows), 1], -1)
-        z = standardized.expand(*values.shape[:-1], -1).index_add(-1, rows, angles * standardized[..., columns])
-        z = z.index_add(-1, columns, angles * standardized[..., rows], alpha=-1)
-        logs = torch.cat([-log_radii - self.extent.log().to(values.dtype), log_variance], -1)
-        return torch.cat([z, (logs / 2).exp()], -1)
+        log_radii, angles, log_variance = values.split([size, values.shape[-1] - size - 1, 1], -1)
+        z = (self._axes(angles) * standardized.unsqueeze(-2)).sum(-1)
+        logs = torch.cat([-self.extent.log().to(values.dtype) - log_radii, log_variance], -1)
+        return torch.cat([z, (logs / 2).exp().expand(*z.shape[:-1], -1)], -1)
 
     def whitened(self, features: Tensor) -> Tensor:
         z, roots = features[:, :-1].chunk(2, 1)

@@ -25,7 +25,7 @@ MOST_COEFFICIENTS = 2000  # in all fields together. Estimating the amplitudes co
 MOST_FULL_DIMS = 3  # A full A has Q(Q + 1)/2 fields and costs Q³ for a pair, and splines multiply with each direction.
 _FIRST_SPLINES = 80  # A coarser basis would blur what a few hundred points can show.
 _ADDITIVE_TERMS, _MOST_TERMS_PER_COLUMN = 32, 4
-_VALUES_PER_FUNCTION = 8  # in a refined basis. With fewer, the fields follow single values.
+VALUES_PER_FUNCTION = 8  # With fewer, the fields follow single values.
 
 
 class Fields(NamedTuple):
@@ -108,7 +108,7 @@ class Layout:
         # The first is the nearest to the wanted size, as a ratio.
         first = min(sizes, key=lambda size: abs(math.log(math.prod(size) / _FIRST_SPLINES))) if is_spline else sizes[0]
         finer = sizes[sizes.index(first) + 1 :]
-        return [first, *(size for size in finer if math.prod(size) <= num_values // _VALUES_PER_FUNCTION)]
+        return [first, *(size for size in finer if math.prod(size) <= num_values // VALUES_PER_FUNCTION)]
 
     def num_functions(self, size: BasisSize) -> int:
         return math.prod(size or []) * (len(self.vary_along) if size and self.field == "additive" else 1)

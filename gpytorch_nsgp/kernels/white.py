@@ -8,7 +8,6 @@ over the patterns that the field has. The modes are those of a pattern's prior, 
 import copy
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import gpytorch
@@ -20,10 +19,13 @@ from ..backends.small import Array
 from ..fields.base import ConstantField, LinearField
 from ..priors.levels import KernelPrior
 from ..priors.patterns import basis_distances, pattern_correlation
-from ..priors.white import C, point_information
+from ..priors.white import point_information
 from ..support.tensors import holds_data, take_members, thinned
-from .layout import Fields, Layout
+from .layout import VALUES_PER_FUNCTION, Fields, Layout
 
+# Of every pattern, until ``fit_mll`` estimates it: the Occam term is too crude to. ``fit`` finds about 1.5 for weak
+# patterns and 0.4 to 1 for strong ones.
+_REACH = 1.0
 _SAMPLE = 4096  # points, which the modes are orthogonal over
 _MOST_REMEMBERED = 512  # training points, at which the basis is evaluated once and for all
 
@@ -52,7 +54,7 @@ class WhiteFields(gpytorch.Module):
 
     def __init__(self, basis: LinearField, layout: Layout, prior: KernelPrior, x: Tensor, count: int) -> None:
         super().__init__()
-        self.names, self.basis, like = layout.names, basis, basis.coefficients.detach()
+        self.names, self.count, self.basis, like = layout.names, count, basis, basis.coefficients.detach()
         del basis.coefficients
         basis.register_buffer("coefficients", like)
         mean, root = (nn.functional.pad(own, (0, 1)) for own in prior.level_distribution(math.comb(layout.num_dims, 2)))
@@ -82,12 +84,15 @@ class WhiteFields(gpytorch.Module):
 
     @torch.no_grad()
     def restart(self, prior: KernelPrior) -> None:
-        """Constant fields, at the means of the priors."""
+        """Constant fields, at the means of the priors, with no more modes than the points can tell apart."""
         for parameter in self.parameters():
             parameter.zero_()
-        self._set_modes(prior, [C["reach"]] * len(prior.patterns))
+        self._set_modes(prior, [_REACH] * len(prior.patterns))
+        unused = slice(-max(1, self.count // VALUES_PER_FUNCTION))
+        self.modes[:, unused], self.information[:, unused] = 0, 0
 
     def _set_modes(self, prior: KernelPrior, reaches: list[float]) -> None:
+        """The strongest come last."""
         constant, average, gram = self.constant.double(), self.average.double(), self.gram.double()
         distances, found = basis_distances(self.basis, prior.spreads, prior.on_sphere), {}
         for reach in set(reaches):
@@ -97,7 +102,8 @@ class WhiteFields(gpytorch.Module):
             found[reach] = modes - (modes @ average)[:, None] * constant, squares.clamp(min=0)
         self.reaches.copy_(constant.new_tensor(reaches))
         for number, (pattern, reach) in enumerate(zip(prior.patterns, reaches, strict=True)):
-            self.modes[number], self.information[number] = found[reach][0], point_information(pattern) * found[reach][1]
+            self.modes[number], squares = found[reach]
+            self.information[number] = point_information(pattern, is_additive=distances is None) * squares
 
     @property
     def amplitudes(self) -> Tensor:
@@ -171,7 +177,7 @@ class WhiteFields(gpytorch.Module):
 def _coefficients(
     rows: slice, xp: Any, raw_levels: Array, raw_amplitudes: Array, weights: Array, mean_levels: Array, level_root: Array,
     loadings: Array, mean_amplitudes: Array, modes: Array, constant: Array,
-) -> tuple[Array, Callable[[Array], tuple[Array, ...]]]:  # fmt: skip
+) -> tuple[Array, small.PullBack]:  # fmt: skip
     mean_levels, level_root, loadings = mean_levels[..., rows], level_root[:, rows], loadings[rows]
     amplitudes = (mean_amplitudes * xp.exp(raw_amplitudes))[..., None]
     patterns = amplitudes * (weights[..., None, :] @ modes)[..., 0, :]
@@ -184,7 +190,7 @@ def _coefficients(
     return loadings @ patterns + (mean_levels + raw_levels @ level_root)[..., None] * constant, pull_back
 
 
-def _values(rows: slice, xp: Any, *arrays: Array) -> tuple[Array, Callable[[Array], tuple[Array, ...]]]:
+def _values(rows: slice, xp: Any, *arrays: Array) -> tuple[Array, small.PullBack]:
     """The arguments of :func:`_coefficients` are followed by the design."""
     (coefficients, pull_back), design = _coefficients(rows, xp, *arrays[:-1]), arrays[-1]
     return design @ coefficients.swapaxes(-1, -2), lambda cotangent: pull_back(cotangent.swapaxes(-1, -2) @ design)

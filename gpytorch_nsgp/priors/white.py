@@ -5,9 +5,7 @@ stands for the determinant in the Laplace approximation of its evidence: ½ Σ�
 is the information in one point. It needs no pass over the data, so the loss stays cheap and deterministic.
 """
 
-import math
-import os
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import torch
@@ -16,25 +14,37 @@ from torch import Tensor, nn
 
 from ..backends import small
 from ..backends.small import Array
-from .levels import LOG_RADIUS, NOISE_DEVIATION
+from .beliefs import Normal
+from .levels import NOISE_DEVIATION
 from .patterns import Pattern, amplitude_cost, amplitude_slope, kind_of
 
-C = dict(reach=1.0, ka=8.0, kv=1.0, kn=0.5, ks=0.5, wall=0.5, wall0=0.0, ceil=0.5, kr=1.0) | eval(
-    f"dict({os.environ.get('C', '')})"
-)
+# κ. The Fisher information in one point is about 0.5 for a log variance and 4 for an α, but only while the process is
+# rough or noisy. Where it is smooth, a field can imitate it, and the information grows without bound. These allow for
+# that. They were set on fifteen spatial data sets and on twelve of BoTorch's test functions.
+_POINT_INFORMATION = {
+    "log radius": 30.0,
+    "range": 30.0,
+    "angle": 30.0,
+    "log variance": 10.0,
+    "scale": 5.0,
+    "log noise": 0.5,
+}
+# Many data are nearly additive in their columns, so additive fields imitate them far more easily still.
+_ADDITIVE_FACTOR = {
+    "log radius": 30.0,
+    "range": 30.0,
+    "angle": 30.0,
+    "log variance": 1000.0,
+    "scale": 1000.0,
+    "log noise": 1.0,
+}
 
 
-def point_information(pattern: Pattern) -> float:
+def point_information(pattern: Pattern, is_additive: bool) -> float:
     """κ."""
-    per_point = {
-        "log radius": C["ka"],
-        "angle": C["ka"],
-        "range": C["kr"] * C["ka"] * len(pattern.fields),
-        "log variance": C["kv"],
-        "log noise": C["kn"],
-        "scale": C["ks"],
-    }
-    return per_point[kind_of(pattern.name)]
+    kind = kind_of(pattern.name)
+    count = len(pattern.fields) if kind == "range" else 1  # The scale leaves the ratio of signal to noise alone.
+    return count * _POINT_INFORMATION[kind] * (_ADDITIVE_FACTOR[kind] if is_additive else 1.0)
 
 
 class _PlainPrior(Prior):
@@ -54,31 +64,22 @@ class _PlainPrior(Prior):
 
 
 class WhitePrior(_PlainPrior):
-    """Of a vector with the raw amplitudes of some ``WhiteFields``, their raw levels, their weights, and raw shapes.
-
-    A user's loop has no stationary fit to anchor the levels at. Soft limits take the anchor's place: on the mean length
-    scale, at the typical distance between two points, and on the variance, at that of y.
-    """
+    """Of a vector with the raw amplitudes of some ``WhiteFields``, their raw levels and weights, and raw shapes."""
 
     support = torch.distributions.constraints.real_vector
-    limits: Tensor
     centers: Tensor
     spreads: Tensor
 
-    def __init__(self, fields: Any, num_dims: int, shapes: list[tuple[float, float]]) -> None:
-        root, count = fields.level_root, len(fields.level_root) + fields.information.numel()
-        super().__init__((len(fields.reaches) + count + len(shapes),))
+    def __init__(self, fields: Any, shapes: Sequence[Normal]) -> None:
+        normals = [Normal(0.0, 1.0)] * (len(fields.level_root) + fields.information.numel()) + list(shapes)
+        super().__init__((len(fields.mean_amplitudes) + len(normals),))
         self._source = (fields,)  # In a tuple, they are no part of the prior's state.
-        longest = LOG_RADIUS.mean + math.log(num_dims) / 2 + C["wall0"]
-        slopes = torch.stack([-root[:, :num_dims].mean(1), root[:, -2]], 1)
-        limits = torch.cat([slopes, root.new_tensor([[-longest, 0.0]])]) / root.new_tensor([C["wall"], C["ceil"]])
-        centers, spreads = root.new_tensor([(0.0, 1.0)] * count + shapes).T
-        for name, buffer in {"limits": limits, "centers": centers, "spreads": spreads}.items():
-            self.register_buffer(name, buffer.clone(), persistent=False)
+        for name, buffer in zip(["centers", "spreads"], fields.level_root.new_tensor(normals).T, strict=True):
+            self.register_buffer(name, buffer.contiguous(), persistent=False)
 
     def log_prob(self, vector: Tensor) -> Tensor:
         (fields,) = self._source
-        constants = fields.mean_amplitudes, fields.information, self.limits, self.centers, self.spreads
+        constants = fields.mean_amplitudes, fields.information, self.centers, self.spreads
         return small.evaluate(_white_log_density, [vector], constants)
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
@@ -88,24 +89,19 @@ class WhitePrior(_PlainPrior):
 
 
 def _white_log_density(
-    xp: Any, vector: Array, mean_amplitudes: Array, information: Array, limits: Array, centers: Array, spreads: Array
-) -> tuple[Array, Callable[[Array], list[Array]]]:
-    count, num_levels = len(mean_amplitudes), len(limits) - 1
+    xp: Any, vector: Array, mean_amplitudes: Array, information: Array, centers: Array, spreads: Array
+) -> tuple[Array, small.PullBack]:
+    count = len(mean_amplitudes)
     raw_amplitudes, white = vector[..., :count], (vector[..., count:] - centers) / spreads
-    amplitudes, excess = (
-        mean_amplitudes * xp.exp(raw_amplitudes),
-        (white[..., :num_levels] @ limits[:-1] + limits[-1]).clip(0),
-    )
+    amplitudes = mean_amplitudes * xp.exp(raw_amplitudes)
     gains = amplitudes[..., None] ** 2 * information
     of_amplitudes = raw_amplitudes - amplitude_cost(amplitudes, mean_amplitudes) - xp.log1p(gains).sum(-1) / 2
 
     def pull_back(cotangent: Array) -> list[Array]:
-        for_white = -white / spreads
-        for_white[..., :num_levels] -= excess @ limits[:-1].T
         for_amplitudes = 1 - amplitude_slope(amplitudes, mean_amplitudes) - (gains / (1 + gains)).sum(-1)
-        return [cotangent[..., None] * xp.concatenate([for_amplitudes, for_white], axis=-1)]
+        return [cotangent[..., None] * xp.concatenate([for_amplitudes, -white / spreads], axis=-1)]
 
-    return of_amplitudes.sum(-1) - ((white**2).sum(-1) + (excess**2).sum(-1)) / 2, pull_back
+    return of_amplitudes.sum(-1) - (white**2).sum(-1) / 2, pull_back
 
 
 class NoisePrior(_PlainPrior):
@@ -125,6 +121,6 @@ class NoisePrior(_PlainPrior):
         return 2 * (self.deviation * self.deviation.new_empty(sample_shape).exponential_()).log()
 
 
-def _noise_log_density(xp: Any, level: Array, deviation: Array) -> tuple[Array, Callable[[Array], list[Array]]]:
+def _noise_log_density(xp: Any, level: Array, deviation: Array) -> tuple[Array, small.PullBack]:
     ratio = xp.exp(level / 2) / deviation
     return level / 2 - ratio, lambda cotangent: [cotangent * (1 - ratio) / 2]
