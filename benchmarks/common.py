@@ -105,8 +105,8 @@ def peak_gigabytes() -> float:
 
 
 class Model(gpytorch.models.ExactGP):
-    def __init__(self, x: Tensor, y: Tensor, kernel: gpytorch.kernels.Kernel) -> None:
-        super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood())
+    def __init__(self, x: Tensor, y: Tensor, kernel: gpytorch.kernels.Kernel, likelihood: Any = None) -> None:
+        super().__init__(x, y, likelihood or gpytorch.likelihoods.GaussianLikelihood())
         self.mean_module, self.covar_module = gpytorch.means.ConstantMean(), kernel
         self.to(x.device)
 
@@ -119,6 +119,10 @@ def training_step(kind: Any, x: Tensor, y: Tensor, kernel: gpytorch.kernels.Kern
     model = Model(x, y, kernel)
     mll = kind(model.likelihood, model)
     return lambda: mll(model(x), y).sum().backward()
+
+
+def stock_kernel(x: Tensor) -> gpytorch.kernels.Kernel:
+    return gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel(1.5, ard_num_dims=x.shape[1]))
 
 
 def varying_kernel(x: Tensor, nu: float = 1.5, **options: Any) -> nsgp.NonstationaryKernel:

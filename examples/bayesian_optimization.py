@@ -37,11 +37,8 @@ def evaluations(objective: Callable[[Tensor], Tensor], seed: int, nonstationary:
     while (y := objective(x)).max() < CLOSE_ENOUGH:
         if len(x) == budget:
             return budget + 1
-        # Knots that span the bounds stay the same from one step to the next.
-        kernel = nsgp.NonstationaryKernel.from_data(BOUNDS, correlation=nsgp.Matern(2.5)) if nonstationary else None
-        model = SingleTaskGP(x, y, covar_module=kernel)
-        mll = ExactMarginalLogLikelihood(model.likelihood, model)
-        fit_gpytorch_mll(mll, optimizer_kwargs={"options": {"maxiter": 60}})
+        model = SingleTaskGP(x, y, covar_module=nsgp.AdaptiveKernel(x) if nonstationary else None)
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
         acquisition = LogExpectedImprovement(model, y.max())
         candidate, _ = optimize_acqf(acquisition, BOUNDS, q=1, num_restarts=4, raw_samples=256)
         x = torch.cat([x, candidate])

@@ -19,8 +19,7 @@ class Model(gpytorch.models.ExactGP):
     def __init__(self, x: Tensor, y: Tensor) -> None:
         super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood())
         self.mean_module = gpytorch.means.ConstantMean()
-        nonstationary = nsgp.NonstationaryKernel.from_data(x, smoothing=1.0)
-        self.covar_module = nonstationary + gpytorch.kernels.LinearKernel()
+        self.covar_module = nsgp.AdaptiveKernel(x) + gpytorch.kernels.LinearKernel()
 
     def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
         return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))

@@ -14,7 +14,7 @@ class Classifier(gpytorch.models.ApproximateGP):
         distribution = gpytorch.variational.CholeskyVariationalDistribution(num_inducing)
         inducing_points = x[nsgp.max_min_order(x)[:num_inducing]]
         super().__init__(gpytorch.variational.VariationalStrategy(self, inducing_points, distribution))
-        self.covar_module = nsgp.NonstationaryKernel.from_data(x, num_basis=4, smoothing=1.0)
+        self.covar_module = nsgp.AdaptiveKernel(x)
 
     def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
         return gpytorch.distributions.MultivariateNormal(x.new_zeros(x.shape[:-1]), self.covar_module(x))

@@ -99,7 +99,6 @@ def fit(
     num_dims: int | None = ...,
     **options: Unpack[_Keywords],
 ) -> FittedGP: ...
-@torch.inference_mode(False)
 def fit(
     x: ArrayLike,
     y: ArrayLike = None,
@@ -233,8 +232,9 @@ def fit(
         )
     earlier = None if start is None else start.state.model
     is_part = isinstance(x, Observations)
-    data = x if is_part else Observations.of(x, y, groups, device=device).with_columns(mean_covariates, known_noise)
-    fitted = fit_observations(data, choices, earlier, checkpoint, progress, is_part)
+    with torch.inference_mode(False):  # A fit needs gradients, wherever it is called from.
+        data = x if is_part else Observations.of(x, y, groups, device=device).with_columns(mean_covariates, known_noise)
+        fitted = fit_observations(data, choices, earlier, checkpoint, progress, is_part)
     if all(isinstance(name, str) for name in getattr(x, "columns", [None])):
         fitted.column_names = list(x.columns)
     if not fitted.converged:

@@ -57,6 +57,43 @@ class Model(gpytorch.models.ExactGP):
         return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
 
 
+class Variational(gpytorch.models.ApproximateGP):
+    def __init__(self, inducing_points, kernel):
+        distribution = gpytorch.variational.CholeskyVariationalDistribution(len(inducing_points))
+        super().__init__(gpytorch.variational.VariationalStrategy(self, inducing_points, distribution))
+        self.mean_module, self.covar_module = gpytorch.means.ConstantMean(), kernel
+        self.to(inducing_points.dtype)
+
+    forward = Model.forward
+
+
+def adaptive_model(x, y):
+    kernel = nsgp.AdaptiveKernel(x)
+    return Model(x, y, kernel, nsgp.AdaptiveLikelihood(kernel))
+
+
+def stirred(module, seed=0, spread=0.5):
+    generator = torch.Generator().manual_seed(seed)
+    for parameter in module.parameters():
+        parameter.data += spread * torch.randn(parameter.shape, generator=generator, dtype=parameter.dtype)
+    return module
+
+
+def train(model, steps=100):
+    """The loop of GPyTorch's tutorials."""
+    mll, adam = gpytorch.ExactMarginalLogLikelihood(model.likelihood, model), torch.optim.Adam(model.parameters(), 0.1)
+    for _ in range(steps):
+        adam.zero_grad()
+        (-mll(model(*model.train_inputs), model.train_targets).sum()).backward()
+        adam.step()
+    return model
+
+
+def rough_corner(n, seed):
+    x = points(n, 2, seed)
+    return x, torch.sin(14 * x[:, 0] ** 3 + 3 * x[:, 1]) + 0.1 * torch.randn(n, dtype=torch.float64)
+
+
 def value_and_gradient(mll, weights=1.0, **options):
     model = mll.model
     value = mll(model(*model.train_inputs), model.train_targets, **options)

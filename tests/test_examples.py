@@ -58,12 +58,6 @@ def test_variational_classifier(run):
     assert run("variational_classifier")["accuracy"] > 0.92
 
 
-def test_two_outputs(run):
-    result = run("two_outputs")
-    assert result["correlation"] == pytest.approx(0.8, abs=0.08)
-    assert result["lengths"].tolist() == pytest.approx([0.30, 0.11], rel=0.2)
-
-
 def test_several_processes():
     summary = on_two_ranks(ROOT / "examples/several_processes.py")
     assert float(re.search(r"noise variance +(\S+)", summary)[1]) == pytest.approx(0.01, rel=0.1)

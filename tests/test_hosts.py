@@ -6,17 +6,18 @@ import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
+import gpytorch
 import pandas as pd
 import pytest
 import torch
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
-from botorch.models.transforms import Normalize
+from botorch.models.transforms import ChainedOutcomeTransform, Log, Normalize, Standardize
 from botorch.optim.utils import sample_all_priors
 
 import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.support.memory import control_group_limits
-from tests.helpers import Model, close, example, points, random_kernel
+from tests.helpers import Model, close, example, points, random_kernel, rough_corner, stirred
 
 X = points(40)
 Y = torch.sin(6 * X).T
@@ -186,3 +187,73 @@ def test_the_limit_of_an_enclosing_control_group(line, file, tmp_path):
     (tmp_path / file).write_text("1000\n")
     (tmp_path / "memory.max").write_text("max\n")
     assert control_group_limits(tmp_path / "cgroup", tmp_path) == [1000]
+
+
+def test_botorch_fits_the_adaptive_kernel_in_few_steps_with_its_noise_unchanged():
+    x, y = rough_corner(60, 0)
+    kernels = nsgp.AdaptiveKernel(x), gpytorch.kernels.ScaleKernel(nsgp.AdaptiveKernel(x)), None
+    ours, scaled, theirs = (SingleTaskGP(x, y[:, None], covar_module=own) for own in kernels)
+    assert scaled.likelihood.noise_covar.raw_noise_constraint.enforced
+    assert not theirs.likelihood.noise_covar.raw_noise_constraint.enforced
+    close(ours.likelihood.noise, theirs.likelihood.noise)
+    steps, (new, truth) = [], rough_corner(300, 1)
+    ours.mean_module.raw_constant.register_hook(steps.append)
+    for model in ours, theirs:
+        fit_gpytorch_mll(gpytorch.ExactMarginalLogLikelihood(model.likelihood, model))
+    errors = [(model.posterior(new).mean[:, 0] - truth).norm() for model in (ours, theirs)]
+    assert len(steps) < 300 and errors[0] < errors[1]
+    before = ours.covar_module.field_values(x)
+    sample_all_priors(ours)
+    assert (ours.covar_module.field_values(x) != before).all() and ours.likelihood.noise > 1e-4
+
+
+@pytest.mark.parametrize("transform", [Standardize(1), ChainedOutcomeTransform(log=Log(), rest=Standardize(1))])
+def test_vecchia_predicts_in_the_units_of_a_botorch_models_outcome(transform):
+    model = SingleTaskGP(X, 100 + 10 * Y[:1].T, covar_module=random_kernel(X), outcome_transform=transform)
+    new = points(4, 2, 1)
+    found, draws = nsgp.VecchiaLogLikelihood(model.likelihood, model).predict(new), model.posterior(new).rsample(torch.Size([100_000]))
+    close((found.mean - draws.mean(0)[:, 0]) / found.stddev, 0.0, 0.02)
+    close(found.variance / draws.var(0)[:, 0], 1.0, 0.03)
+
+
+@pytest.mark.parametrize("batch_shape", [(), (3,)])
+@pytest.mark.parametrize("count", [3, 4])
+def test_elementwise_priors_count_once_for_each_realization(batch_shape, count):
+    normal, shape = gpytorch.priors.NormalPrior(0.0, 1.0), torch.Size(batch_shape)
+    kernel = stirred(nsgp.NonstationaryKernel.from_data(X, 4, batch_shape=shape))
+    kernel.anisotropy.set_prior(normal)
+    stock = stirred(gpytorch.kernels.RBFKernel(ard_num_dims=2, lengthscale_prior=normal, batch_shape=shape))
+    noise = stirred(gpytorch.likelihoods.GaussianLikelihood(normal, batch_shape=shape))
+    model, y = Model(X, Y[0], kernel + stock, noise), torch.randn(count, *shape, len(X)).double()
+    alone = [gpytorch.ExactMarginalLogLikelihood(noise, model)(model(X), own) for own in y]
+    close(nsgp.ExactLogLikelihood(noise, model)(model(X), y), torch.stack(alone))
+
+
+def test_a_sum_that_is_loaded_in_a_new_process_stays_matrix_free_and_gpytorch_is_not_patched(tmp_path):
+    torch.save(gpytorch.kernels.RBFKernel() + gpytorch.kernels.ScaleKernel(random_kernel(X)), tmp_path / "kernel")
+    code = """
+import sys, torch, gpytorch
+before = gpytorch.kernels.AdditiveKernel.forward, gpytorch.kernels.ProductKernel.forward
+kernel, stock = torch.load(sys.argv[1], weights_only=False).double(), gpytorch.kernels.RBFKernel()
+assert before == (gpytorch.kernels.AdditiveKernel.forward, gpytorch.kernels.ProductKernel.forward)
+assert type(stock + stock) is gpytorch.kernels.AdditiveKernel
+with sys.modules["gpytorch_nsgp.settings"].max_dense_size(10):
+    for own in kernel, stock.double() * kernel:
+        assert max(part.numel() for part in own(torch.rand(200, 2).double()).representation()) < 200**2
+"""
+    subprocess.run([sys.executable, "-c", code, tmp_path / "kernel"], check=True)
+
+
+def test_fits_and_their_analyses_under_inference_mode(tmp_path):
+    def results():
+        x, y = X.clone(), example()[1][:, :40].clone()
+        nsgp.fit(x, y, correlation=nsgp.Matern(learnable=True), num_basis=2).save(tmp_path / "model")
+        fitted = nsgp.load(tmp_path / "model")
+        errors = nsgp.FieldUncertainty(fitted, 1).fields(x)["variance"].standard_error
+        lag = nsgp.time_lag(fitted.kernel, x[:2], [[0.5]], method="numerical")
+        statistic = x.new_tensor([nsgp.stationarity_test(x, y).statistic])
+        return torch.cat([fitted.predict(x).mean[0], errors, lag, statistic])
+
+    with torch.inference_mode():
+        found = results()
+    close(found, results())

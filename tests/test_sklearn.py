@@ -57,3 +57,11 @@ def test_columns_are_matched_by_name():
     close(model.predict(frame[["north", "east"]]), model.predict(frame))
     with pytest.raises(ValueError, match="north"):
         model.predict(frame.rename(columns={"north": "up"}))
+
+
+@pytest.mark.parametrize("column", [0, 1], ids=["meridian", "parallel"])
+def test_a_transect_on_the_sphere(column):
+    x = np.full((90, 2), 20.0)
+    x[:, 1 - column] = np.random.default_rng(0).uniform(-60, 60, 90)
+    y = np.sin(x.sum(1) / 9) + 0.05 * np.random.default_rng(1).normal(size=90)
+    assert NonstationaryGPRegressor(geometry="sphere").fit(x[:60], y[:60]).score(x[60:], y[60:]) > 0.97

@@ -99,7 +99,7 @@ def _candidates(fitted: FittedGP, num_realizations: int) -> dict[str, dict[str, 
         options["num_patterns"] = min(options["num_patterns"], num_realizations)
     if not fitted.options.stationary:
         candidates["nonstationary"] = options
-    elif fitted.num_scales > 1 or fitted.num_patterns or fitted.options.noise_varies:
+    elif fitted.num_scales > 1 or fitted.num_patterns or fitted.options.layout.vary_noise:
         candidates["stationary, as fitted"] = options
     return candidates
 

@@ -7,7 +7,7 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from ..fields.base import LinearField
-from ..inference.conditional import Conditionals, conditional_information, sample_conditionals
+from ..inference.conditional import Conditionals, conditional_information, sample_conditionals, with_simulated_values
 from ..inference.fisher import Blocks, Direction, Information, Tangent, fisher_information
 from ..inference.process import GaussianProcess, StudentTProcess
 from ..inference.solvers import ExactSolver, Prior, Solver, VecchiaSolver
@@ -91,7 +91,9 @@ class Objective:
                 if not isinstance(solver, VecchiaSolver):
                     solver = VecchiaSolver(self.data, tangent.kernel, _NEIGHBORS)
                 self._conditionals = sample_conditionals(solver, tangent.kernel.positions(x), count)
-            return conditional_information(tangent, self._conditionals)
+            if is_large or len(x) > _FEW_POINTS or os.environ.get("REAL"):
+                return conditional_information(tangent, self._conditionals)
+            return conditional_information(tangent, with_simulated_values(self._conditionals, self.prior(), int(os.environ.get("PER", 4)) * self.parameters.size))
         size = block_size or self._block_size()
         if size not in self._blocks:
             self._blocks[size] = Blocks.of(self.data, tangent.kernel.positions(x), size)

@@ -12,11 +12,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..backends import ranks
+from ..backends import dispatch, ranks
 from ..backends.composition import Formula
 from . import neighbors
 from .fisher import FieldCovariance, Information, Step, Tangent
-from .solvers import NoiseFloor, VecchiaSolver, systematic_sample
+from ..support import linalg
+from .prediction import seeded, white_noise
+from .solvers import NoiseFloor, Prior, VecchiaSolver, systematic_sample
 from .vecchia import BlockCovariance, inverse_factor_rows, vecchia_terms
 
 _CHUNK = 1024
@@ -56,6 +58,24 @@ def sample_conditionals(solver: VecchiaSolver, positions: Tensor, count: int) ->
     kinds = [own.nonzero()[:, 0] for own in (is_wide, ~is_wide) if own.any()]
     chunks = [own[part] for own in kinds for part in neighbors.partition(positions[sample[0][own, -1]], _CHUNK)]
     return [Conditionals(*(column[chunk] for column in sample)) for chunk in chunks]
+
+
+@torch.no_grad()
+def with_simulated_values(conditionals: list[Conditionals], prior: Prior, least: int) -> list[Conditionals]:
+    """Each also with the values of some draws from the model, so that there are at ``least`` so many in all.
+
+    A conditional informs in two directions only. With too few for the parameters, the sum would miss the others.
+    """
+    copies = math.ceil(least / sum(len(own.rows) for own in conditionals))
+    if copies == 1:
+        return conditionals
+    covariance = dispatch.covariance(prior.features, prior.features, prior.profile)
+    root = linalg.cholesky(covariance, prior.noise + 1e-10 * covariance.diagonal())
+    draws = prior.mean + white_noise(root, (copies - 1, len(root)), seeded(0, root.device)) @ root.T
+    return [
+        Conditionals(rows.repeat(copies, 1), weights.repeat(copies) / copies, torch.cat([values, *draws[:, rows]]))
+        for rows, weights, values in conditionals
+    ]
 
 
 @torch.no_grad()

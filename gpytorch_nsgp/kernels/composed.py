@@ -46,6 +46,12 @@ def _periodic(kernel: Any, x: Tensor) -> _Leaf:
     return _stationary(torch.cat([radii * angles.cos(), radii * angles.sin()], -1))
 
 
+def _indexed(kernel: Any, x: Tensor) -> _Leaf:
+    """Each point takes its row of a root of the covariance among the tasks."""
+    root = _side_by_side([kernel.covar_factor, torch.diag_embed(kernel.var.sqrt())])
+    return _Leaf(Linear, torch.nn.functional.one_hot(x[..., 0].long(), root.shape[-2]).to(root) @ root)
+
+
 _LEAVES: dict[type[Kernel], Callable[[Any, Tensor], _Leaf]] = {
     NonstationaryKernel: _nonstationary,
     kernels.MaternKernel: lambda k, x: _stationary(x / k.lengthscale, Matern(k.nu).profile(x)),
@@ -53,6 +59,7 @@ _LEAVES: dict[type[Kernel], Callable[[Any, Tensor], _Leaf]] = {
     kernels.RQKernel: lambda k, x: _stationary(x / k.lengthscale, Profile.of(Family.RATIONAL_QUADRATIC, k.alpha)),
     kernels.PeriodicKernel: _periodic,
     kernels.LinearKernel: lambda k, x: _Leaf(Linear, x * k.variance.sqrt()),
+    kernels.IndexKernel: _indexed,
     kernels.ConstantKernel: lambda k, x: _Leaf(Linear, torch.ones_like(x[..., :1]) * k.constant[..., None].sqrt()),
 }
 

@@ -177,7 +177,7 @@ def plot_local_estimates(fitted: FittedGP, output: int = 0, ax: Axes | None = No
     if (local := fitted.state.local) is None:
         raise ValueError('fitted has no local estimates: fit with method="local".')
     centers = local.centers[:, fitted.options.vary_along[:2]]
-    ax = plot_field(centers[local.fitted], local.values[:, output], ax, fitted.options.field_names[output])
+    ax = plot_field(centers[local.fitted], local.values[:, output], ax, fitted.options.layout.names[output])
     skipped = numbers(centers[~local.fitted]).T
     ax.plot(*[*skipped, np.zeros_like(skipped[0])][:2], "x", color="crimson")
     return ax

@@ -13,6 +13,8 @@ from torch import Tensor
 
 from .. import settings
 from ..estimation.scoring import OutOfEvaluations
+from ..inference.mll import ExactLogLikelihood, VecchiaLogLikelihood
+from ..support.tensors import all_finite
 from ..model.likelihood import AdaptiveLikelihood
 
 
@@ -32,6 +34,8 @@ class LogPosterior:
         targets = getattr(self.model, "train_targets", None) if y is None else y
         if inputs is None or targets is None:
             raise ValueError("The model holds no training data: pass them, as in fit_mll(mll, x, y).")
+        if not (all_finite(targets) or isinstance(mll, ExactLogLikelihood | VecchiaLogLikelihood) or gpytorch.settings.observation_nan_policy.value() != "ignore"):
+            raise ValueError("y contains NaN or infinity. ExactLogLikelihood takes NaN as a missing value.")
         # Autograd refuses tensors that were made in inference mode, but not their copies.
         *self.inputs, self.targets = (own.clone() if own.is_inference() else own for own in (*inputs, targets))
 
@@ -56,7 +60,7 @@ class LogPosterior:
 
     @contextlib.contextmanager
     def _deterministic(self) -> Iterator[None]:
-        """A line search needs that: Cholesky in the place of CG while it fits, and the same random numbers each time."""
+        """For the line search: Cholesky in the place of CG while it fits, and the same random numbers each time."""
         size, device = (
             max(gpytorch.settings.max_cholesky_size.value(), settings.max_dense_size.value()),
             self.targets.device,

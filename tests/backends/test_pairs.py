@@ -221,3 +221,16 @@ def test_traced_functions_equal_numpys(has_avx512, monkeypatch):
         expected = reference(x)
         ctypes.CFUNCTYPE(None, ctypes.c_int64)(address)(x.ctypes.data)
         close(x / expected, 1.0, 1e-13)
+
+
+@pytest.mark.parametrize("nu", [0.07, 0.5, 1.0, 1.37, 6.0, 100.0])
+def test_a_learned_matern_and_its_slope_in_nu_equal_scipys(nu):
+    def expected(nu):
+        z = np.sqrt(2 * nu) * r
+        return np.exp((1 - nu) * np.log(2) - scipy.special.gammaln(nu) + nu * np.log(z) - z) * scipy.special.kve(nu, z)
+
+    r, correlation = np.logspace(-2 if nu > 10 else -8, 1, 500), nsgp.Matern(nu, learnable=True).double()
+    values, nu = correlation(torch.tensor(r)), correlation.nu.item()
+    close(values, expected(nu), 1e-10)
+    slope = (expected(nu * (1 + 1e-4)) - expected(nu * (1 - 1e-4))).sum() / 2e-4
+    close(torch.autograd.grad(values.sum(), correlation.raw_shape)[0], slope, 1e-5)

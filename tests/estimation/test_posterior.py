@@ -1,5 +1,7 @@
 """The priors, the mode and the averaging, against SciPy and brute force."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -9,12 +11,12 @@ import torch
 
 import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.estimation.curvature import Curvature
-from gpytorch_nsgp.estimation.evidence import ScaleScoring
-from gpytorch_nsgp.estimation.objective import Objective
+from gpytorch_nsgp.estimation.evidence import PatternScoring
+from gpytorch_nsgp.estimation.joint_prior import JointPrior
+from gpytorch_nsgp.estimation.objective import ModelObjective
 from gpytorch_nsgp.inference.solvers import ExactSolver
-from gpytorch_nsgp.model import field_priors
-from gpytorch_nsgp.model.priors import Priors
-from tests.helpers import close, constant_kernel, example, noisy_draws, points
+from gpytorch_nsgp.priors.patterns import AMPLITUDE_MEANS
+from tests.helpers import close, constant_kernel, example, noisy_draws, points, rough_corner
 
 pytestmark = pytest.mark.filterwarnings("error::gpytorch_nsgp.ConvergenceWarning")
 NEW = points(40, 2, 7)
@@ -53,6 +55,10 @@ def stationary_case(n):
     return StationaryPosterior(x, y), nsgp.fit(x, y, correlation=nsgp.Matern(1.5), stationary=True, diagonal=True)
 
 
+def change_draws(fitted, **changes):
+    fitted.state = dataclasses.replace(fitted.state, draws=fitted.state.draws._replace(**changes))
+
+
 def mode_of(fitted):
     values = fitted.kernel.field_values(NEW[:1])[0].tolist()
     return np.array([-values[0], -values[1], values[3], fitted.noise.log(), fitted.model.mean_module(NEW)[0].item()])
@@ -87,7 +93,7 @@ def test_the_mean_is_integrated_out_as_in_universal_kriging(method):
     x, far = points(30), 3 * NEW
     y = 4 * x[:, 0] + noisy_draws(constant_kernel([[60, 0], [0, 60]]), x, 1)[0]
     fitted = nsgp.fit(x, y, mean="linear", stationary=True, method=method)
-    fitted.state.draws = fitted.state.draws._replace(offsets=fitted.state.draws.offsets[:0])
+    change_draws(fitted, offsets=fitted.state.draws.offsets[:0])
     both = torch.cat([x, far])
     design = fitted.model.mean_module.design(both)
     joint = fitted.kernel(both).to_dense() + 100 * y.var(correction=0) * design @ design.T
@@ -108,7 +114,7 @@ def test_samples_and_densities_average_like_predictions(method):
 
     # The density of one value has the moments of prior draws.
     values, quiet = torch.linspace(-8, 8, 41).double(), fitted.condition_on(x, fitted.data.y)
-    quiet.state.draws = quiet.state.draws._replace(mean_root=0 * quiet.state.draws.mean_root)
+    change_draws(quiet, mean_root=0 * quiet.state.draws.mean_root)
     density = torch.stack([quiet.log_likelihood(NEW[:1], value[None]) for value in values]).exp()
     variance = (density * values**2).sum() / density.sum() - ((density * values).sum() / density.sum()) ** 2
     close(0.4 * density.sum(), 1.0, 0.01)
@@ -117,9 +123,11 @@ def test_samples_and_densities_average_like_predictions(method):
 
 def parts_of_example():
     fitted = example()[2]
-    objective = Objective(fitted.model.without_data(), ExactSolver(fitted.data), fitted.options)
-    scales = {name: field_priors.Scales(0.3, 1.0 + k / 10) for k, name in enumerate(fitted.state.scales)}
-    return objective, Priors(objective.parameters, fitted.data, fitted.options, fitted.state.reference, scales)
+    model = fitted.model.without_data()
+    for k, pattern in enumerate(model.field_patterns.values()):
+        pattern.amplitude, pattern.reach = 0.3, 1.0 + k / 10
+    objective = ModelObjective(model, ExactSolver(fitted.data))
+    return objective, JointPrior.of(model, objective.parameters)
 
 
 def test_the_priors_gradient_is_that_of_its_density():
@@ -133,32 +141,27 @@ def test_the_scales_follow_the_gradient_of_the_marginal_likelihood():
     objective, priors = parts_of_example()
     vector, information = objective.parameters.get(), objective.information()
     gradient = objective(vector)[1]
-    patterns = [pattern for group in priors.groups for pattern in group.patterns]
+    patterns = [pattern for _, group in priors.groups for pattern in group.patterns]
 
     def log_evidence(log_scales):
         """The Gaussian integral of the quadratic likelihood times the prior."""
         total = 0.0
         for pattern, own in zip(patterns, log_scales.view(-1, 2), strict=True):
-            pattern.set(own)
-            mean = field_priors.AMPLITUDE_MEANS[pattern.name.rstrip("01, ")]
+            pattern.amplitude, pattern.reach = own.exp().tolist()
+            mean = AMPLITUDE_MEANS[pattern.name.rstrip("01, ")]
             total += scipy.stats.expon(scale=mean).logpdf(own[0].exp()) + own[0].item()
             total += scipy.stats.norm(np.log(1.5), 0.7).logpdf(own[1])
-        for group in priors.groups:
+        for _, group in priors.groups:
             group.refresh()
-            total += torch.linalg.eigvalsh(group.precision)[len(group.terms) :].log().sum() / 2
+            total += torch.linalg.eigvalsh(group.precision)[len(group.names) :].log().sum() / 2
         (value, slope), precision = priors(vector), information + priors.precision(vector)
         slope = slope + gradient
         return total + value + (slope @ torch.linalg.solve(precision, slope) - precision.logdet()) / 2
 
-    start = torch.cat([pattern.log_scales for pattern in patterns])
-    slope = ScaleScoring(priors).derivatives(vector, gradient, (information + priors.precision(vector)).inverse())[0]
+    start = PatternScoring(priors).get().flatten()
+    slope = PatternScoring(priors).derivatives(vector, gradient, (information + priors.precision(vector)).inverse())[0]
     steps = 1e-4 * torch.eye(len(start)).double()
     close(slope, [(log_evidence(start + e) - log_evidence(start - e)) / 2e-4 for e in steps], 1e-3)
-
-
-def rough_corner(n, seed):
-    x = points(n, 2, seed)
-    return x, torch.sin(14 * x[:, 0] ** 3 + 3 * x[:, 1]) + 0.1 * torch.randn(n, dtype=torch.float64)
 
 
 def test_the_order_of_rows_and_columns_does_not_matter():

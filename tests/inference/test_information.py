@@ -3,7 +3,7 @@ import torch
 
 import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.estimation import objective as objectives
-from gpytorch_nsgp.estimation.objective import Objective
+from gpytorch_nsgp.estimation.objective import ModelObjective
 from gpytorch_nsgp.inference.solvers import ExactSolver, VecchiaSolver
 from gpytorch_nsgp.kernels.scales import Scale
 from tests.helpers import close, noisy_draws, points, trending_kernel
@@ -14,12 +14,12 @@ def test_information_equals_the_trace_formula(process, num_scales):
     x, y = points(25), points(3, 25)
     with pytest.warns(nsgp.ConvergenceWarning, match="max_evaluations"):
         fitted = nsgp.fit(x, y, correlation=nsgp.RationalQuadratic(learnable=True), process=process, max_evaluations=1)
-    model = fitted.model.refined(x, fitted.options, [2, 3])
+    model = fitted.model.refined(x, [2, 3])
     if num_scales == 2:
         model.scales.append(Scale(x.new_tensor([0.3, 0.1, 0.2, -2]), nsgp.Matern(1.2, learnable=True).double()))
     model.nugget = 0.01 * (num_scales == 1)
     model.noise_model.floor.fill_(0.02)
-    objective = Objective(model, ExactSolver(fitted.data), fitted.options)
+    objective = ModelObjective(model, ExactSolver(fitted.data))
     vector, size = (
         objective.parameters.get() + 0.2 * points(objective.parameters.size, 1)[:, 0],
         31 + 7 * (num_scales - 1),
@@ -46,11 +46,11 @@ def test_information_equals_the_trace_formula(process, num_scales):
 def vecchia_objective(x, y, size, num_neighbors, share=1.0, **options):
     with pytest.warns(nsgp.ConvergenceWarning, match="max_evaluations"):
         fitted = nsgp.fit(x, y, method="vecchia", max_evaluations=1, **options)
-    model = fitted.model.refined(x, fitted.options, size)
+    model = fitted.model.refined(x, size)
     model.nugget = 0.01
     model.noise_model.floor.fill_(0.02)
-    solver = VecchiaSolver(fitted.data, model.covar_module.features(x), num_neighbors)
-    objective = Objective(model, solver if share == 1 else solver.thinned(int(share * len(x)), 0), fitted.options)
+    solver = VecchiaSolver(fitted.data, model.covar_module, num_neighbors)
+    objective = ModelObjective(model, solver if share == 1 else solver.thinned(int(share * len(x)), 0))
     objective.parameters.set(objective.parameters.get() + 0.2 * points(objective.parameters.size, 1)[:, 0])
     return objective
 

@@ -33,7 +33,7 @@ def test_the_covariance_is_that_of_the_anomalies(method):
 @torch.no_grad()
 def test_predictions_match_the_joint_posterior():
     model = fitted("exact")
-    shared = model.state.mean_field.state.model
+    shared = model.state.mean_field.model
     common = shared.covariance(X).to_dense() + shared.noise_model.variance(X).diag() + 1e4
     own = model.covariance(X).to_dense() + model.noise_variance(X).diag()
     joint = torch.kron(torch.ones(20, 20).double(), common) + torch.kron(torch.eye(20).double(), own)

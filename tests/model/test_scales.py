@@ -7,7 +7,7 @@ import scipy.stats
 import torch
 
 import gpytorch_nsgp as nsgp
-from gpytorch_nsgp.estimation import stages
+from gpytorch_nsgp.estimation import problem, scales, stages
 from gpytorch_nsgp.kernels.operator import MatrixFreeCovariance
 from tests.helpers import close, constant_kernel, example, noisy_draws, points
 
@@ -114,9 +114,9 @@ def test_stripes_do_not_collapse_a_further_scale():
 
 
 def test_a_broad_scale_of_large_data_is_found_on_sparse_points(monkeypatch, tmp_path):
-    monkeypatch.setattr(stages, "_STATIONARY_PILOT_POINTS", 1000)
+    monkeypatch.setattr(problem, "SMALL_PILOT_POINTS", 1000)
     monkeypatch.setattr(stages, "_SPARSE_POINTS", 600)
-    monkeypatch.setattr(stages.Estimation, "_add_scale", lambda *_, **__: False)
+    monkeypatch.setattr(scales.ScaleSearch, "with_evident_scale", lambda *_: None)
     x, broad = points(4000), constant_kernel([[16.0, 0], [0, 16.0]], nsgp.Matern(2.5))
     y = noisy_draws(constant_kernel([[1e4, 0], [0, 1e4]], nsgp.Matern(2.5)), x, 2, 1e-4)
     y += noisy_draws(broad, x, 2, noise=0, seed=1)

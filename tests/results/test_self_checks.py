@@ -53,8 +53,9 @@ def test_a_worse_score_than_the_stationary_models_fails():
     x = points(150)
     fitted = nsgp.fit(x, torch.randn(150), num_basis=2)
     assert "score" not in failures(fitted)
-    worse = fitted.state.leave_one_out._replace(log_score=fitted.state.stationary_score + 0.1)
-    fitted.state = dataclasses.replace(fitted.state, leave_one_out=worse)
+    found = fitted.state.diagnostics
+    worse = found.leave_one_out._replace(log_score=found.stationary_score + 0.1)
+    fitted.state = dataclasses.replace(fitted.state, diagnostics=found._replace(leave_one_out=worse))
     assert "stationary=True" in failures(fitted)["score"]
 
 
