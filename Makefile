@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-oldest lint
+.PHONY: demo test test-slow test-oldest lint
 
 demo: .venv/demo.installed
 	$(BIN)/python examples/demo.py --out output/demo
 
 test: .venv/test.installed
-	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal
+	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal -m "not slow"
+
+test-slow: .venv/test.installed
+	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal -m slow
 
 # With each dependency at its lower bound in pyproject.toml. Those have wheels for Python 3.11 and 3.12.
 test-oldest:

@@ -20,7 +20,7 @@ MODELS = "botorch", "kernel", "kernel and likelihood"
 
 
 def fit(name: str, dims: int, n: int, seed: int, kind: str) -> tuple[float, int, float]:
-    """Seconds to make and fit the model, evaluations of the likelihood, and the held-out RMSE in standard deviations."""
+    """Seconds to make and fit a model, evaluations of its likelihood, and the held-out RMSE in standard deviations."""
     torch.manual_seed(seed)
     has_own_size = name in ("SixHumpCamel", "Beale", "DropWave", "Shekel", "Cosine8")
     function, x, passes = getattr(test_functions, name)(*[dims] * (not has_own_size)), torch.rand(n + 500, dims), []
@@ -41,7 +41,9 @@ if __name__ == "__main__":
     options, table = start(parser(__doc__)), {}
     for kind in MODELS:
         with own_process() as pool:  # The first two warm up.
-            table[kind] = [pool.submit(fit, *case, options.seed, kind).result() for case in [CASES[0], CASES[-1], *CASES]][2:]
+            table[kind] = [
+                pool.submit(fit, *case, options.seed, kind).result() for case in [CASES[0], CASES[-1], *CASES]
+            ][2:]
     print(f"{'seconds, passes, RMSE':<26}" + "".join(f"{kind:>24}" for kind in MODELS))
     for (name, dims, n), *row in zip(CASES, *table.values(), strict=True):
         print(f"{name:<17}{dims:3}{n:6}" + "".join("{:11.2f}{:6}{:7.3f}".format(*own) for own in row))

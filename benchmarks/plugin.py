@@ -45,7 +45,9 @@ def evaluate(kind: str, path: Path, most: int, seed: int, device: str) -> tuple[
         return torch.tensor(values.to_numpy(), device=device)
 
     for train, test, coords in folds(path):
-        train, test = (own.sample(min(len(own), size), random_state=seed) for own, size in [(train, most), (test, 2000)])
+        train, test = (
+            own.sample(min(len(own), size), random_state=seed) for own, size in [(train, most), (test, 2000)]
+        )
         x, x_new = (tensor((own[coords] - train[coords].mean()) / train[coords].std()) for own in (train, test))
         center, spread = train.value.mean(), train.value.std()
         y = tensor((train.value - center) / spread)
@@ -67,7 +69,9 @@ if __name__ == "__main__":
     for kind in MODELS:
         with own_process() as pool:
             pool.submit(evaluate, kind, paths[0], 30, 0, options.device).result()  # Compiles or loads the loops.
-            table[kind] = [pool.submit(evaluate, kind, own, options.most, options.seed, options.device).result() for own in paths]
+            table[kind] = [
+                pool.submit(evaluate, kind, own, options.most, options.seed, options.device).result() for own in paths
+            ]
     print(f"{'':<21}" + "".join(f"{kind + ': CRPS, coverage, s':>30}" for kind in MODELS))
     for name, *row in zip(options.cases, *table.values(), strict=True):
         print(f"{name:<21}" + "".join("{:16.4g}{:8.3f}{:6.1f}".format(*own) for own in row))
@@ -76,4 +80,8 @@ if __name__ == "__main__":
         ratios = [own[0] / stock[0] for own, stock in pairs]
         report(f"{kind}: CRPS over the stock's, geometric mean", statistics.geometric_mean(ratios), most=target)
         report(f"{kind}: the same, worst", max(ratios), most=1.04)
-        report(f"{kind}: coverage less 90% or the stock's, worst", min(own[1] - min(0.9, stock[1]) for own, stock in pairs), least=-0.02)
+        report(
+            f"{kind}: coverage less 90% or the stock's, worst",
+            min(own[1] - min(0.9, stock[1]) for own, stock in pairs),
+            least=-0.02,
+        )

@@ -23,7 +23,9 @@ def tensor(values: Any) -> torch.Tensor:
 
 train, test, coords = next(folds(options.folder / "mauna_loa.csv"))
 center, spread = train.value.mean(), train.value.std()
-seconds, model = once(lambda: recipes["with_yearly_cycle"](tensor(train[coords]), tensor((train.value - center) / spread)))
+seconds, model = once(
+    lambda: recipes["with_yearly_cycle"](tensor(train[coords]), tensor((train.value - center) / spread))
+)
 errors = center + spread * model(tensor(test[coords])).mean - tensor(test.value)
 report(f"mauna_loa in {seconds:.0f} s: RMSE", errors.square().mean().sqrt().item(), most=2.52)
 

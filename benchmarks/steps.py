@@ -53,6 +53,8 @@ if __name__ == "__main__":
         ("1,024 points, 256 inducing", (1024, 256), 1.5),
     ]:
         print(title)
-        times = race_apart({kind: (step, kind, options.dims, *sizes, options.device) for kind in KINDS}, 15, 3000 // sizes[0])
+        times = race_apart(
+            {kind: (step, kind, options.dims, *sizes, options.device) for kind in KINDS}, 15, 3000 // sizes[0]
+        )
         for kind in KINDS[1:]:
             report(f"{kind}: time over the stock's", times[kind] / times["stock"], most=most)

@@ -40,6 +40,7 @@ def test_training_loop(run):
     assert result["rmse"] < 0.08 and result["left"] > 2 * result["right"]
 
 
+@pytest.mark.slow
 def test_bayesian_optimization(run):
     result = run("bayesian_optimization", "--seeds", 3, "--budget", 11)
     assert result["evaluations"](result["log_peak"], 3, True, 20) <= 20  # One random point in 1,400 is close enough.
@@ -58,11 +59,13 @@ def test_variational_classifier(run):
     assert run("variational_classifier")["accuracy"] > 0.92
 
 
+@pytest.mark.slow
 def test_several_processes():
     summary = on_two_ranks(ROOT / "examples/several_processes.py")
     assert float(re.search(r"noise variance +(\S+)", summary)[1]) == pytest.approx(0.01, rel=0.1)
 
 
+@pytest.mark.slow
 def test_global_fields(run):
     fits = run("global_fields", "--stride", 6, "--num-basis", 5, "--correlations", "exponential")["results"][
         "exponential"
@@ -71,6 +74,7 @@ def test_global_fields(run):
 
 
 @pytest.mark.skipif(not WIND.exists(), reason="the Irish wind data are not distributed with the package")
+@pytest.mark.slow
 def test_irish_wind(run):
     assert run("irish_wind", WIND, WIND.with_name("irish_wind_stations.csv"))["lag"].lower.min() > 0
 

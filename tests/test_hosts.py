@@ -211,7 +211,10 @@ def test_botorch_fits_the_adaptive_kernel_in_few_steps_with_its_noise_unchanged(
 def test_vecchia_predicts_in_the_units_of_a_botorch_models_outcome(transform):
     model = SingleTaskGP(X, 100 + 10 * Y[:1].T, covar_module=random_kernel(X), outcome_transform=transform)
     new = points(4, 2, 1)
-    found, draws = nsgp.VecchiaLogLikelihood(model.likelihood, model).predict(new), model.posterior(new).rsample(torch.Size([100_000]))
+    found, draws = (
+        nsgp.VecchiaLogLikelihood(model.likelihood, model).predict(new),
+        model.posterior(new).rsample(torch.Size([100_000])),
+    )
     close((found.mean - draws.mean(0)[:, 0]) / found.stddev, 0.0, 0.02)
     close(found.variance / draws.var(0)[:, 0], 1.0, 0.03)
 

@@ -21,6 +21,7 @@ from ..inference.solvers import ExactSolver
 from ..kernels.geometry import GEOMETRIES
 from ..model.gp import Model
 from ..results.fitted import FittedGP
+from ..support.arguments import check_choice
 from ..support.inputs import ArrayLike
 from ..support.tensors import eye, thinned
 from .uncertainty import EXACT_INFORMATION_POINTS
@@ -104,7 +105,8 @@ def _fit_null(x: ArrayLike, y: ArrayLike, groups: ArrayLike, options: dict[str, 
     data = Observations.of(x, y, groups).with_columns(*columns)
     rows = data.observed_rows
     data = data.take(thinned(rows, len(rows) * EXACT_INFORMATION_POINTS // max(data.exact_sizes)))
-    return refit(data, **dict[str, Any]({"num_scales": 1, "field": "spline"} | options, method="exact", num_patterns=0))
+    check_choice(options.setdefault("field", "spline"), "field", ["spline", "gp"])  # The tests are about a full A.
+    return refit(data, **dict[str, Any]({"num_scales": 1} | options, method="exact", num_patterns=0))
 
 
 def _size(null: FittedGP, resolution: int) -> list[int]:

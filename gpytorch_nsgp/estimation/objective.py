@@ -19,9 +19,8 @@ from ..support.linalg import without_jitter
 _BLOCK_SIZE = 256  # or as large as makes it cost about one inversion of the result
 _FEW_POINTS = 5_000  # Up to this many, blocks are cheaper than a sample of conditionals.
 _CONDITIONALS, _CONDITIONALS_FOR_LEVELS, _CONDITIONALS_PER_PARAMETER = 5_000, 2_000, 16
-import os
-
-_NEIGHBORS = int(os.environ.get("NB", 30))
+_LEAST_PER_PARAMETER = 10  # conditionals. Few points make them up with simulated values.
+_NEIGHBORS = 30  # of conditionals that stand for an exact likelihood
 
 
 class Objective:
@@ -91,9 +90,12 @@ class Objective:
                 if not isinstance(solver, VecchiaSolver):
                     solver = VecchiaSolver(self.data, tangent.kernel, _NEIGHBORS)
                 self._conditionals = sample_conditionals(solver, tangent.kernel.positions(x), count)
-            if is_large or len(x) > _FEW_POINTS or os.environ.get("REAL"):
-                return conditional_information(tangent, self._conditionals)
-            return conditional_information(tangent, with_simulated_values(self._conditionals, self.prior(), int(os.environ.get("PER", 4)) * self.parameters.size))
+            conditionals = self._conditionals
+            if len(x) <= _FEW_POINTS:
+                conditionals = with_simulated_values(
+                    conditionals, self.prior(), _LEAST_PER_PARAMETER * self.parameters.size
+                )
+            return conditional_information(tangent, conditionals)
         size = block_size or self._block_size()
         if size not in self._blocks:
             self._blocks[size] = Blocks.of(self.data, tangent.kernel.positions(x), size)

@@ -30,6 +30,7 @@ _LONGEST_STEP = 2.0  # in any parameter of the covariance
 _MOST_SHRINKAGE = 10.0
 _STALE_AFTER = 0.25  # The information is recomputed once a field has moved this far, in root mean square.
 _STEPS_PER_ROUND = 5
+_HISTORY, _LONG_HISTORY = 20, 100  # steps. Among many coordinates, near neighbours miss much of the information.
 _LEAST_LOSS = 10.0  # nats of evidence. Less can come from recomputing the information.
 
 Evaluator = Callable[[Objective, Tensor, float], tuple[float, Tensor]]
@@ -75,7 +76,9 @@ class Scoring:
         self._patterns = PatternScoring(priors)
         self._best: _Round | None = None
         # Steps and the changes they made to the likelihood's gradient. These outlive a change of the prior.
-        self._history: deque[tuple[Tensor, Tensor]] = deque(maxlen=20)
+        self._history: deque[tuple[Tensor, Tensor]] = deque(
+            maxlen=_LONG_HISTORY if self.parameters.kernel.layout.is_rotated else _HISTORY
+        )
 
     def run(self, tolerance: float, after_round: Callable[[], bool] = bool) -> None:
         """Until the mode is reached, no step can be found, or ``after_round`` returns true.

@@ -27,6 +27,7 @@ from .start import carried_over, restart_angles, search_scales
 
 _SPARSE_POINTS = 4_000
 _MOST_FREEDOM = 0.5  # A field that uses more than this share of its coefficients is limited by its basis.
+_MOST_SHARE = 0.25  # of the values, which the fields' effective parameters may number
 _ROUNDING = 1e-9  # of σ². Leave-one-out variances below this owe much to rounding and to the nugget.
 
 
@@ -119,13 +120,20 @@ def _fit_fields(problem: Problem, model: Model, climber: Climber) -> Model:
         size, freedom = now.model.basis_size, max(now.degrees_of_freedom.values(), default=0.0)
         return size != sizes[-1] and freedom > _MOST_FREEDOM * layout.num_functions(size)
 
+    def imitates(now: Estimate) -> bool:
+        """Additive fields have many functions however few the points, and with those they can pass through them all."""
+        return layout.field == "additive" and sum(now.degrees_of_freedom.values()) > _MOST_SHARE * data.observed.sum()
+
     for size in sizes[sizes.index(model.basis_size) :] if model.basis_size in sizes else sizes:
+        coarser = model
         if size != model.basis_size:
             model = model.refined(data.x, size)
             restart_angles(model)
         # With more coefficients than points, they and not the likelihood take the time.
-        few_points = len(data.x) < layout.num_functions(size) * len(layout.varying)
-        climber.climb(problem, model, problem.solver if few_points else problem.pilot, PILOT_TOLERANCE, is_limited)
+        solver = problem.solver if len(data.x) < layout.num_functions(size) * len(layout.varying) else problem.pilot
+        climber.climb(problem, model, solver, PILOT_TOLERANCE, lambda now: is_limited(now) or imitates(now))
+        if imitates(climber.best):
+            return coarser
         if not is_limited(climber.best):
             break
     return model

@@ -82,7 +82,7 @@ def starting_estimate(
 
 
 def _set(model: Model, log_radii: Tensor, variance: float, noise_share: float) -> None:
-    angles = log_radii.new_zeros(math.comb(len(log_radii), 2))
+    angles = log_radii.new_zeros(model.covar_module.layout.num_alphas - len(log_radii))
     model.covar_module.anisotropy.set_constant(torch.cat([log_radii, angles]))
     model.covar_module.log_variance.set_constant([math.log(variance)])
     model.likelihood.raw_noise.fill_(math.log(noise_share * variance))
@@ -129,8 +129,10 @@ def carried_over(earlier: Model, stationary: Model, data: Observations, options:
         size = max((s for s in sizes if math.prod(s) <= wanted), default=sizes[0])
     sample = thinned(x, 20_000)
     values = earlier.field_values(sample.to(earlier.noise.device)).to(x)
-    has_other_angles = earlier.covar_module.layout.is_rotated != layout.is_rotated
-    values[:, options.num_dims if has_other_angles else len(layout.free_alphas) : -2] = 0
+    theirs = earlier.covar_module.layout
+    has_other_angles = (theirs.is_rotated, theirs.num_alphas) != (layout.is_rotated, layout.num_alphas)
+    kept = options.num_dims if has_other_angles else len(layout.free_alphas)
+    values = torch.cat([values[:, :kept], values.new_zeros(len(values), layout.num_alphas - kept), values[:, -2:]], 1)
     level = values[:, -1].mean()
     values[:, -1] -= level
     model = stationary.with_fields(layout.regress(layout.fields(x, size), sample, values))

@@ -103,8 +103,6 @@ def _train(
             (-(bound + data.num_realizations * log_prior) / num_values).backward()
             if options.diagonal:
                 model.covar_module.anisotropy.coefficients.grad[options.num_dims :] = 0
-            if options.layout.is_rotated:
-                model.covar_module.anisotropy.coefficients.grad[options.num_dims :, 1:] = 0
             natural.step()
             adam.step()
             bounds.append(bound.item() - num_values * model.y_scale.log().item())

@@ -21,6 +21,7 @@ class AdditiveField(LinearField):
         x: Points that give each column's centre and scale.
         num_terms: For each column.
         periods: The period of each cyclic column.
+        num_varying: Outputs beyond so many are their level alone.
     """
 
     center: Tensor
@@ -31,11 +32,17 @@ class AdditiveField(LinearField):
     is_cyclic: Tensor
 
     def __init__(
-        self, x: Tensor, num_outputs: int, num_terms: int, columns: Sequence[int], periods: Mapping[int, float]
+        self,
+        x: Tensor,
+        num_outputs: int,
+        num_terms: int,
+        columns: Sequence[int],
+        periods: Mapping[int, float],
+        num_varying: int | None = None,
     ) -> None:
         check_varying(x, columns)
         super().__init__(num_outputs, 1 + num_terms * len(columns), columns)
-        self.num_terms, selected = num_terms, x[:, list(columns)].double()
+        self.num_terms, self.num_varying, selected = num_terms, num_varying, x[:, list(columns)].double()
         cycles = selected.new_tensor([periods.get(column, math.nan) for column in columns])
         is_cyclic, orders = ~cycles.isnan(), torch.arange(1, num_terms + 1).to(selected)
         frequencies = math.pi * torch.where(is_cyclic[:, None], 2 * (orders / 2).ceil(), orders)
@@ -57,6 +64,13 @@ class AdditiveField(LinearField):
         positions = positions.where(self.is_cyclic, positions.sigmoid())
         terms = torch.addcmul(self.phases, positions[..., None], self.frequencies).cos() * self.weights
         return torch.nn.functional.pad(terms.flatten(-2), (1, 0), value=1.0)
+
+    def forward(self, x: Tensor) -> Tensor:
+        coefficients, count = self.coefficients, self.num_varying
+        if count is not None:
+            levels = coefficients[..., count:, :] * self.constant_coefficients()
+            coefficients = torch.cat([coefficients[..., :count, :], levels], -2)
+        return self.evaluate(x, coefficients)
 
     def has_basis_of(self, other: torch.nn.Module | None) -> bool:
         if not isinstance(other, AdditiveField) or (other.columns, other.num_terms) != (self.columns, self.num_terms):

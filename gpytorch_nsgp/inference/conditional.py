@@ -14,9 +14,9 @@ from torch import Tensor
 
 from ..backends import dispatch, ranks
 from ..backends.composition import Formula
+from ..support import linalg
 from . import neighbors
 from .fisher import FieldCovariance, Information, Step, Tangent
-from ..support import linalg
 from .prediction import seeded, white_noise
 from .solvers import NoiseFloor, Prior, VecchiaSolver, systematic_sample
 from .vecchia import BlockCovariance, inverse_factor_rows, vecchia_terms
@@ -72,10 +72,9 @@ def with_simulated_values(conditionals: list[Conditionals], prior: Prior, least:
     covariance = dispatch.covariance(prior.features, prior.features, prior.profile)
     root = linalg.cholesky(covariance, prior.noise + 1e-10 * covariance.diagonal())
     draws = prior.mean + white_noise(root, (copies - 1, len(root)), seeded(0, root.device)) @ root.T
-    return [
-        Conditionals(rows.repeat(copies, 1), weights.repeat(copies) / copies, torch.cat([values, *draws[:, rows]]))
-        for rows, weights, values in conditionals
-    ]
+    rows, weights, values = map(torch.cat, zip(*conditionals, strict=True))
+    columns = rows.repeat(copies, 1), weights.repeat(copies) / copies, torch.cat([values, *draws[:, rows]])
+    return list(itertools.starmap(Conditionals, zip(*(column.split(_CHUNK) for column in columns), strict=True)))
 
 
 @torch.no_grad()
@@ -134,10 +133,10 @@ def _slopes(
     blocks = torch.arange(real.numel(), dtype=torch.int32, device=x.device).view_as(real).where(real, -1)
     covariance = BlockCovariance.of(profile.with_parameters(*(tensor.detach() for tensor in profile.parameters)))
     with torch.enable_grad():
-        count, numbers = values.shape[-1], kernel.numbers(values).expand(real.numel(), -1)
-        inputs = torch.cat([values.flatten(0, 1), numbers], 1).requires_grad_()
-        features = kernel.features(x.flatten(0, 1), inputs[:, : count - 1], inputs[:, count:])
-        noise = floor.total(inputs[:, :count])
+        count, numbers = values.shape[-1], kernel.numbers(values).expand(*real.shape, -1)
+        inputs = torch.cat([values, numbers], -1).requires_grad_()
+        features = kernel.features(x, inputs[..., : count - 1], inputs[..., count:]).flatten(0, 1)
+        noise = floor.total(inputs[..., :count].flatten(0, 1))
     u = inverse_factor_rows(blocks, covariance, features.detach(), noise.detach()) * real
     # A log density has the gradient z ∇μ/s + (z² − 1) ∇log s, so the innovations z = 1 and z = 0 single them out.
     unit = residuals.clone()
@@ -153,5 +152,5 @@ def _slopes(
         up, down = (inverse_factor_rows(blocks, BlockCovariance.of(p), features, noise) * real for p in profiles)
         shift = u[:, -1] * ((down / down[:, -1:] - up / up[:, -1:]) * residuals).sum(1)
         by_shape.append(torch.stack([shift, math.sqrt(2) * (down[:, -1] / up[:, -1]).log()], 1) / width)
-    by_input = torch.stack([own.unflatten(0, real.shape).mT for own in gradients], 1)
+    by_input = torch.stack([own.mT for own in gradients], 1)
     return u, by_input[:, :, :count], [*by_shape, *by_input[:, :, count:].sum(-1).unbind(-1)]

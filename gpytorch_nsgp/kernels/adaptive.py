@@ -1,6 +1,7 @@
 """The nonstationary kernel with its priors: the covariance of the model that ``fit`` estimates."""
 
 import contextlib
+import dataclasses
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
@@ -68,10 +69,11 @@ class AdaptiveKernel(NonstationaryKernel):
             layout = Layout(
                 points.num_dims, points.columns, points.cycles, geometry, field, vary_variance=vary_variance
             )
+            layout = dataclasses.replace(layout, diagonal=layout.lacks_points_to_turn(points.count))
         correlation = Matern(1.5, learnable=True) if correlation is None else correlation
         super().__init__(layout.num_dims, *layout.fields(x, None)[:2], correlation, layout.geometry, **kernel_kwargs)
         if layout.is_rotated:
-            self.space = Rotated(x[:, : self.num_dims])
+            self.space = Rotated(x[:, : self.num_dims], turns=not layout.diagonal)
         self.layout, self.white = layout, None
         self.prior = KernelPrior(
             self.space.extents(x[:, : self.num_dims]).log().tolist(),

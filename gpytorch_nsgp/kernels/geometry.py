@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -12,14 +13,12 @@ from ..backends.eligibility import on_cpu_path
 from ..backends.formula import Diagonal, Form, Nonstationary
 from ..backends.profile import num_coordinates
 from ..fields.base import Geometric
-from ..support.tensors import holds_data
+from ..support.tensors import eye, holds_data
 from .spherical import alpha_to_inverse, alpha_to_matrix, log_planar_radius
 
 EARTH_RADIUS_KM = 6371.0
 POLAR_CAP_DEGREES = 5.0
-import os
-
-_LEANING = float(os.environ.get("LEAN", 0.3))  # of an axis on all the others together, under the prior
+_LEANING = 0.3  # of an axis on all the others together, under the prior
 
 
 class Euclidean(nn.Module):
@@ -27,6 +26,9 @@ class Euclidean(nn.Module):
 
     form: ClassVar[type[Form]] = Nonstationary  # what the back ends make of its features
     angle_spread = 1.0  # of the prior on an angle's α
+
+    def num_alphas(self, num_dims: int) -> int:
+        return math.comb(num_dims + 1, 2)
 
     def field_inputs(self, x: Tensor) -> Tensor:
         """Where a field's basis stands for the points."""
@@ -84,29 +86,31 @@ class Rotated(Geometric, Euclidean):
 
     Args:
         coordinates: Points that give the centre and the extents.
+        turns: Otherwise S is zero, and α has no angles.
     """
 
     form = Diagonal
     center: Tensor
     extent: Tensor
-    places: Tensor  # of the entries of I + S among the angles, their negatives and one
 
-    def __init__(self, coordinates: Tensor) -> None:
+    def __init__(self, coordinates: Tensor, turns: bool) -> None:
         super().__init__()
+        self.turns, self.angle_spread = turns, _LEANING / math.sqrt(coordinates.shape[1])
         self.register_buffer("center", coordinates.double().mean(0))
         self.register_buffer("extent", coordinates.double().std(0))
-        size = coordinates.shape[1]
-        rows, columns = torch.tril_indices(size, size, -1, device=coordinates.device)
-        places, numbers = rows.new_full((size, size), 2 * len(rows)), torch.arange(len(rows), device=rows.device)
-        places[rows, columns], places[columns, rows] = numbers, len(rows) + numbers
-        self.register_buffer("places", places.flatten(), persistent=False)
-        self.angle_spread = _LEANING / math.sqrt(size)
+
+    def num_alphas(self, num_dims: int) -> int:
+        return super().num_alphas(num_dims) if self.turns else num_dims
 
     def _axes(self, angles: Tensor) -> Tensor:
         """I + S."""
         size = len(self.extent)
-        entries = torch.cat([angles, -angles, torch.ones_like(angles[..., :1])], -1)
-        return entries.index_select(-1, self.places).unflatten(-1, (size, size))
+        if not self.turns:
+            return eye(size, angles)
+        rows, columns = torch.tril_indices(size, size, -1, device=angles.device)
+        lower = angles.new_zeros(*angles.shape[:-1], size**2).index_copy(-1, rows * size + columns, angles)
+        lower = lower.unflatten(-1, (size, size))
+        return eye(size, angles) + lower - lower.mT
 
     def matrix(self, alpha: Tensor) -> Tensor:
         extent, size = self.extent.to(alpha.dtype), len(self.extent)
@@ -114,11 +118,13 @@ class Rotated(Geometric, Euclidean):
         return root.mT @ root
 
     def features(self, coordinates: Tensor, values: Tensor) -> Tensor:
-        size, standardized = len(self.extent), ((coordinates - self.center) / self.extent).to(values.dtype)
+        size, z = len(self.extent), ((coordinates - self.center) / self.extent).to(values.dtype)
         log_radii, angles, log_variance = values.split([size, values.shape[-1] - size - 1, 1], -1)
-        z = (self._axes(angles) * standardized.unsqueeze(-2)).sum(-1)
-        logs = torch.cat([-self.extent.log().to(values.dtype) - log_radii, log_variance], -1)
-        return torch.cat([z, (logs / 2).exp().expand(*z.shape[:-1], -1)], -1)
+        if self.turns and values.shape[-2]:  # The first point's angles are those of all.
+            z = z @ self._axes(angles[..., 0, :]).mT
+        roots = (torch.cat([-self.extent.log().to(values.dtype) - log_radii, log_variance], -1) / 2).exp()
+        shape = np.broadcast_shapes(z.shape[:-1], roots.shape[:-1])
+        return torch.cat([z.expand(*shape, -1), roots.expand(*shape, -1)], -1)
 
     def whitened(self, features: Tensor) -> Tensor:
         z, roots = features[:, :-1].chunk(2, 1)

@@ -58,9 +58,13 @@ class Layout:
         """Whether the length scales vary along constant axes."""
         return self.field == "additive" and self.num_dims > MOST_FULL_DIMS
 
+    def lacks_points_to_turn(self, count: int) -> bool:
+        """Whether constant axes had better stay along the coordinates."""
+        return self.is_rotated and count < VALUES_PER_FUNCTION * math.comb(self.num_dims, 2)
+
     @property
     def num_alphas(self) -> int:
-        return math.comb(self.num_dims + 1, 2)
+        return self.num_dims if self.is_rotated and self.diagonal else math.comb(self.num_dims + 1, 2)
 
     @property
     def free_alphas(self) -> range:
@@ -72,7 +76,8 @@ class Layout:
         """One for each of the model's field values."""
         dims = range(self.num_dims)
         angles = [f"angle {p},{q}" for q in dims for p in range(q)]
-        return [*(f"log radius {q}" for q in dims), *angles, "log variance", "log noise"]
+        alphas = [*(f"log radius {q}" for q in dims), *angles]
+        return [*alphas[: self.num_alphas], "log variance", "log noise"]
 
     @property
     def varying(self) -> list[str]:
@@ -93,7 +98,8 @@ class Layout:
         if not isinstance(num_basis, str):
             return [resolve_sizes(num_basis, self.vary_along if is_spline else [0])]
         if self.field == "additive":
-            return [[min(max(1, _ADDITIVE_TERMS // len(self.vary_along)), _MOST_TERMS_PER_COLUMN)]]
+            total = min(_ADDITIVE_TERMS, num_values // VALUES_PER_FUNCTION)
+            return [[min(max(1, total // len(self.vary_along)), _MOST_TERMS_PER_COLUMN)]]
         if is_spline:
             steps, distinct = [2, 3, 4, 6, 9, 13, 19, 28, 42, 63], [len(x[:, c].unique()) for c in self.vary_along]
         else:
@@ -120,7 +126,9 @@ class Layout:
         if self.field == "spline":
             return SplineField.from_data(self._with_margin(x), num_outputs, size, self.vary_along, self.periods)
         if self.field == "additive":
-            return AdditiveField(x, num_outputs, size[0], self.vary_along, self.periods)
+            return AdditiveField(
+                x, num_outputs, size[0], self.vary_along, self.periods, self.num_dims if self.is_rotated else None
+            )
         kernel = copy.deepcopy(self.field_kernel)
         gp = GPField.from_data(x, num_outputs, size[0], self.vary_along, self.periods, kernel)
         gp.kernel.requires_grad_(False)
@@ -149,6 +157,4 @@ class Layout:
         for field, own in zip(fields, values.tensor_split([count, count + 1], dim=1), strict=True):
             if field is not None:
                 field.regress(inputs, own, smoothing)
-        if self.is_rotated:
-            fields.anisotropy.coefficients.data[self.num_dims :, 1:] = 0
         return fields

@@ -175,7 +175,7 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
 
     def evaluate_fields(self, x: Tensor) -> Tensor:
         """What the fields give, before the geometry reads them."""
-        alpha = _evaluate(self.anisotropy, "anisotropy", x, self.num_dims * (self.num_dims + 1) // 2)
+        alpha = _evaluate(self.anisotropy, "anisotropy", x, self.space.num_alphas(self.num_dims))
         if self.log_variance is None:
             log_variance = torch.zeros_like(alpha[..., :1])
         else:

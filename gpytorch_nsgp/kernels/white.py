@@ -7,7 +7,6 @@ over the patterns that the field has. The modes are those of a pattern's prior, 
 
 import copy
 import functools
-import math
 from typing import Any
 
 import gpytorch
@@ -57,7 +56,9 @@ class WhiteFields(gpytorch.Module):
         self.names, self.count, self.basis, like = layout.names, count, basis, basis.coefficients.detach()
         del basis.coefficients
         basis.register_buffer("coefficients", like)
-        mean, root = (nn.functional.pad(own, (0, 1)) for own in prior.level_distribution(math.comb(layout.num_dims, 2)))
+        mean, root = (
+            nn.functional.pad(own, (0, 1)) for own in prior.level_distribution(layout.num_alphas - layout.num_dims)
+        )
         design, patterns = basis.design(thinned(x, _SAMPLE)), prior.patterns
         centered, shape = design - design.mean(0), (len(patterns), design.shape[1])
         buffers = {
@@ -175,8 +176,8 @@ class WhiteFields(gpytorch.Module):
 
 
 def _coefficients(
-    rows: slice, xp: Any, raw_levels: Array, raw_amplitudes: Array, weights: Array, mean_levels: Array, level_root: Array,
-    loadings: Array, mean_amplitudes: Array, modes: Array, constant: Array,
+    rows: slice, xp: Any, raw_levels: Array, raw_amplitudes: Array, weights: Array, mean_levels: Array,
+    level_root: Array, loadings: Array, mean_amplitudes: Array, modes: Array, constant: Array,
 ) -> tuple[Array, small.PullBack]:  # fmt: skip
     mean_levels, level_root, loadings = mean_levels[..., rows], level_root[:, rows], loadings[rows]
     amplitudes = (mean_amplitudes * xp.exp(raw_amplitudes))[..., None]

@@ -16,7 +16,7 @@ from ..choices import FIELDS, LIKELIHOODS, MEANS, METHODS, PROCESSES, TRANSFORMS
 from ..inference.observations import Observations
 from ..kernels.correlations import Correlation, Matern
 from ..kernels.geometry import GEOMETRIES
-from ..kernels.layout import MOST_COEFFICIENTS, MOST_FULL_DIMS, VALUES_PER_FUNCTION, Layout
+from ..kernels.layout import MOST_COEFFICIENTS, Layout
 from ..kernels.points import resolve_cycles, resolve_num_dims, resolve_vary_along
 from ..support.arguments import check_choice, check_count
 
@@ -74,9 +74,8 @@ class Options:
             is_free = all(isinstance(choices[name], str) for name in ("num_basis", "smoothing"))
             is_free = is_free and choices["method"] != "local"
             filled["field"] = Layout.automatic_field(num_dims, columns) if is_free else "spline"
-        if filled.get("field", choices["field"]) == "additive" and num_dims > MOST_FULL_DIMS:
-            filled["diagonal"] = choices["diagonal"] or len(x) < VALUES_PER_FUNCTION * math.comb(num_dims, 2)
-        return cls(**choices | lists | counts | filled)
+        options = cls(**choices | lists | counts | filled)
+        return dataclasses.replace(options, diagonal=True) if options.layout.lacks_points_to_turn(len(x)) else options
 
     def plain(self, **changes: Any) -> "Options":
         """For a helping fit on the same coordinates: Gaussian, and with fields and scales left to their defaults."""

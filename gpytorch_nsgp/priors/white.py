@@ -22,11 +22,11 @@ from .patterns import Pattern, amplitude_cost, amplitude_slope, kind_of
 # rough or noisy. Where it is smooth, a field can imitate it, and the information grows without bound. These allow for
 # that. They were set on fifteen spatial data sets and on twelve of BoTorch's test functions.
 _POINT_INFORMATION = {
-    "log radius": 30.0,
-    "range": 30.0,
-    "angle": 30.0,
-    "log variance": 10.0,
-    "scale": 5.0,
+    "log radius": 8.0,
+    "range": 8.0,
+    "angle": 8.0,
+    "log variance": 8.0,
+    "scale": 2.0,
     "log noise": 0.5,
 }
 # Many data are nearly additive in their columns, so additive fields imitate them far more easily still.

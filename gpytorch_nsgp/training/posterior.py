@@ -14,8 +14,8 @@ from torch import Tensor
 from .. import settings
 from ..estimation.scoring import OutOfEvaluations
 from ..inference.mll import ExactLogLikelihood, VecchiaLogLikelihood
-from ..support.tensors import all_finite
 from ..model.likelihood import AdaptiveLikelihood
+from ..support.tensors import all_finite
 
 
 class LogPosterior:
@@ -34,7 +34,11 @@ class LogPosterior:
         targets = getattr(self.model, "train_targets", None) if y is None else y
         if inputs is None or targets is None:
             raise ValueError("The model holds no training data: pass them, as in fit_mll(mll, x, y).")
-        if not (all_finite(targets) or isinstance(mll, ExactLogLikelihood | VecchiaLogLikelihood) or gpytorch.settings.observation_nan_policy.value() != "ignore"):
+        if not (
+            all_finite(targets)
+            or isinstance(mll, ExactLogLikelihood | VecchiaLogLikelihood)
+            or gpytorch.settings.observation_nan_policy.value() != "ignore"
+        ):
             raise ValueError("y contains NaN or infinity. ExactLogLikelihood takes NaN as a missing value.")
         # Autograd refuses tensors that were made in inference mode, but not their copies.
         *self.inputs, self.targets = (own.clone() if own.is_inference() else own for own in (*inputs, targets))

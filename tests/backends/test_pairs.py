@@ -178,6 +178,7 @@ def test_code_is_cached_when_the_package_cannot_be_written_to(tmp_path):
 
 @pytest.mark.skipif(shutil.which("g++") is None, reason="torch.compile needs a C++ compiler")
 @pytest.mark.filterwarnings("error::gpytorch_nsgp.SlowPathWarning")
+@pytest.mark.slow
 def test_compiled_tiles_are_one_graph_for_all_sizes():
     kernel, graphs = random_kernel(points(40)), torch._dynamo.utils.counters["stats"]
     before = graphs["unique_graphs"]

@@ -129,10 +129,12 @@ def test_study_1():
     assert matern < separable
 
 
+@pytest.mark.slow
 def test_study_2():
     defaults, unpenalised = quick("study2")["ise"]["ISE log A11"]
     assert defaults < 1.5 and unpenalised > 0.68  # 6 × 6 splines can do no better.
 
 
+@pytest.mark.slow
 def test_study_3():
     assert quick("study3")["recovery"]["RMSE of rho23"][0] < 0.15

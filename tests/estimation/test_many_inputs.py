@@ -5,9 +5,12 @@ import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.sklearn import NonstationaryGPRegressor
 from tests.helpers import close, points
 
-pytestmark = pytest.mark.filterwarnings("error::gpytorch_nsgp.ConvergenceWarning", "ignore::gpytorch_nsgp.SelfCheckWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::gpytorch_nsgp.ConvergenceWarning", "ignore::gpytorch_nsgp.SelfCheckWarning"
+)
 
 
+@pytest.mark.slow
 def test_eight_inputs_beat_kriging_and_the_fit_can_be_stored_and_read(tmp_path):
     x = points(700, 8)
     y = torch.sin(10 * x[:, 0] ** 3) + x[:, 1] * x[:, 2] + (0.02 + 0.4 * x[:, 3] ** 2) * torch.randn(700)
@@ -31,10 +34,13 @@ def test_the_axes_turn_towards_an_oblique_direction():
     assert errors[0] < 0.8 * errors[1] and (shortest @ x.new_tensor([1, 1, -1, 0, 0])).abs() > 0.98 * 3**0.5
 
 
+@pytest.mark.slow
 def test_thirty_inputs_in_the_regressor():
     x = points(300, 30)
     y = torch.sin(5 * x[:, 0]) + 2 * x[:, 7] + 0.1 * torch.randn(300)
-    assert NonstationaryGPRegressor().fit(x[:100].numpy(), y[:100].numpy()).score(x[100:].numpy(), y[100:].numpy()) > 0.9
+    assert (
+        NonstationaryGPRegressor().fit(x[:100].numpy(), y[:100].numpy()).score(x[100:].numpy(), y[100:].numpy()) > 0.9
+    )
 
 
 @pytest.mark.parametrize(
@@ -46,4 +52,8 @@ def test_with_other_options(options):
     y = torch.sin(5 * x[:, 0]) + x[:, 1] + 0.1 * torch.randn(250)
     fitted = nsgp.fit(x[:150], y[:150], **options)
     assert fitted.options.field == "additive" and nsgp.score(fitted.predict(x[150:], True), y[150:]).rmse < 0.15
-    close(fitted.model(x[150:]).mean * getattr(fitted.model, "y_scale", 1), fitted.predict(x[150:], average=False).mean.view_as(fitted.model(x[150:]).mean), 0.05)
+    close(
+        fitted.model(x[150:]).mean * getattr(fitted.model, "y_scale", 1),
+        fitted.predict(x[150:], average=False).mean.view_as(fitted.model(x[150:]).mean),
+        0.05,
+    )

@@ -74,7 +74,9 @@ def test_the_prior_is_white_with_an_occam_term_on_the_amplitudes():
         total = scipy.stats.norm.logpdf(torch.cat([white.raw_levels, white.weights.flatten()])).sum()
         total += scipy.stats.norm(0, 0.7).logpdf(kernel.correlation.nu.log())
         means = [AMPLITUDE_MEANS[kind_of(pattern.name)] for pattern in kernel.prior.patterns]
-        total += (scipy.stats.expon(scale=means).logpdf(amplitudes) + np.log(amplitudes) - (amplitudes / 1.5) ** 8).sum()
+        total += (
+            scipy.stats.expon(scale=means).logpdf(amplitudes) + np.log(amplitudes) - (amplitudes / 1.5) ** 8
+        ).sum()
         return total - np.log1p(amplitudes[:, None] ** 2 * white.information.numpy()).sum() / 2
 
     def found(kernel):
@@ -95,10 +97,13 @@ def test_white_weights_give_the_fields_the_prior_that_fit_uses():
     design = white.basis.design(x[:50]) - white.basis.design(x).mean(0)
     weights = white.amplitudes.detach() ** 2 * white.loadings[-2]
     found = torch.einsum("p,pja,pjb->ab", weights, white.modes, white.modes)
-    close(white.basis.design(x[:50]) @ found @ white.basis.design(x[:50]).T, design @ group.marginal("log variance")[0] @ design.T)
+    close(
+        white.basis.design(x[:50]) @ found @ white.basis.design(x[:50]).T,
+        design @ group.marginal("log variance")[0] @ design.T,
+    )
 
 
-@pytest.mark.parametrize("num_dims", [1, 2, 3, 6])
+@pytest.mark.parametrize("num_dims", [1, 2, 3, 4, 6])
 def test_the_short_ways_have_autograds_gradient(num_dims):
     model = stirred(adaptive_model(points(60, num_dims), Y[:60]))
     with nsgp.settings.portable_backend():
@@ -236,14 +241,14 @@ def test_the_sphere_and_periods():
 
 
 def test_many_inputs_follow_the_papers_formula_with_their_own_matrices(backend):
-    x = points(40, 7) * torch.arange(1, 8)
+    x = points(90, 5) * torch.arange(1, 6)
     kernel = stirred(nsgp.AdaptiveKernel(x, correlation=nsgp.Matern(0.5)), spread=1.0)
     with torch.no_grad():
         sigma, deviation = kernel.anisotropy_matrix(x).inverse().numpy(), kernel.variance(x).sqrt().numpy()
     middle, h, weight = (sigma[:, None] + sigma) / 2, (x[:, None] - x).numpy(), deviation * np.linalg.det(sigma) ** 0.25
     distance = np.sqrt(np.einsum("ijp,ijpq,ijq->ij", h, np.linalg.inv(middle), h))
     close(kernel(x).to_dense(), np.outer(weight, weight) / np.sqrt(np.linalg.det(middle)) * np.exp(-distance))
-    assert abs(sigma[0, 0, 1]) > 1e-3 and sigma[:, 0, 0].std() > 1e-3 and kernel.features(x).shape == (40, 15)
+    assert abs(sigma[0, 0, 1]) > 1e-3 and sigma[:, 0, 0].std() > 1e-3 and kernel.features(x).shape == (90, 11)
 
 
 def test_bad_arguments():

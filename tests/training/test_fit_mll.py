@@ -52,7 +52,9 @@ def test_a_stock_model_reaches_the_mode_that_scipy_finds():
     assert loss(model) == pytest.approx(scipy.optimize.minimize(at, [-3.0, 0, 0, -1, -1]).fun, abs=0.02)
 
 
-@pytest.mark.parametrize("kind", [gpytorch.ExactMarginalLogLikelihood, nsgp.ExactLogLikelihood, nsgp.VecchiaLogLikelihood])
+@pytest.mark.parametrize(
+    "kind", [gpytorch.ExactMarginalLogLikelihood, nsgp.ExactLogLikelihood, nsgp.VecchiaLogLikelihood]
+)
 def test_it_predicts_as_well_as_fit_and_better_than_the_stock_kernel(kind):
     found = scores(fitted(adaptive_model(X, Y), kind))
     assert found.crps < 1.05 * nsgp.score(nsgp.fit(X, Y).predict(NEW, True), TRUTH).crps
@@ -83,6 +85,7 @@ def test_the_result_lives_in_the_white_parameters():
 
 @pytest.mark.parametrize("compose", [kernels.ScaleKernel, lambda k: k + kernels.LinearKernel(), lambda k: k + Bumps()])
 @pytest.mark.parametrize("likelihood", ["adaptive", "gaussian", "fixed"])
+@pytest.mark.slow
 def test_compositions_means_and_likelihoods(compose, likelihood):
     kernel, slope = nsgp.AdaptiveKernel(X), torch.tensor([3.0, -5.0]).double()
     noise = {
@@ -172,7 +175,7 @@ def test_bad_arguments():
         nsgp.fit_mll(model)
     with pytest.raises(ValueError, match="both x and y"):
         fitted(model, x=X)
-    with pytest.raises(ValueError, match="NaN.*ExactLogLikelihood"):
+    with pytest.raises(ValueError, match=r"NaN.*ExactLogLikelihood"):
         fitted(adaptive_model(X, Y.index_fill(0, torch.tensor(3), torch.nan)))
     with torch.inference_mode(), pytest.raises(ValueError, match="inference_mode"):
         fitted(adaptive_model(X, Y))
