@@ -7,7 +7,7 @@ import torch
 
 from ..inference.leave_one_out import LeaveOneOut, leave_one_out
 from ..inference.observations import Observations
-from ..inference.solvers import VecchiaSolver
+from ..inference.solvers import Solver, VecchiaSolver
 from ..model.gp import Model
 from ..model.options import Options
 from ..model.parameters import Parameters
@@ -17,6 +17,7 @@ from .climber import Climber, progress_bar
 from .diagnostics import region_coverage
 from .estimate import Estimate
 from .laplace import draw_offsets, mean_root, with_scale_held
+from .objective import ModelObjective
 from .patterns import find_patterns
 from .power import gain_of_transform
 from .predictive import Draws
@@ -27,7 +28,8 @@ from .start import carried_over, restart_angles, search_scales
 
 _SPARSE_POINTS = 4_000
 _MOST_FREEDOM = 0.5  # A field that uses more than this share of its coefficients is limited by its basis.
-_MOST_SHARE = 0.25  # of the values, which the fields' effective parameters may number
+# Additive fields stay if their effective parameters number at most this share of the values, and each gains so much.
+_MOST_SHARE, _NATS_PER_PARAMETER = 0.25, 2.0
 _ROUNDING = 1e-9  # of σ². Leave-one-out variances below this owe much to rounding and to the nugget.
 
 
@@ -120,10 +122,6 @@ def _fit_fields(problem: Problem, model: Model, climber: Climber) -> Model:
         size, freedom = now.model.basis_size, max(now.degrees_of_freedom.values(), default=0.0)
         return size != sizes[-1] and freedom > _MOST_FREEDOM * layout.num_functions(size)
 
-    def imitates(now: Estimate) -> bool:
-        """Additive fields have many functions however few the points, and with those they can pass through them all."""
-        return layout.field == "additive" and sum(now.degrees_of_freedom.values()) > _MOST_SHARE * data.observed.sum()
-
     for size in sizes[sizes.index(model.basis_size) :] if model.basis_size in sizes else sizes:
         coarser = model
         if size != model.basis_size:
@@ -131,12 +129,26 @@ def _fit_fields(problem: Problem, model: Model, climber: Climber) -> Model:
             restart_angles(model)
         # With more coefficients than points, they and not the likelihood take the time.
         solver = problem.solver if len(data.x) < layout.num_functions(size) * len(layout.varying) else problem.pilot
-        climber.climb(problem, model, solver, PILOT_TOLERANCE, lambda now: is_limited(now) or imitates(now))
-        if imitates(climber.best):
+        if layout.field != "additive":
+            climber.climb(problem, model, solver, PILOT_TOLERANCE, is_limited)
+        elif not _additive_fields_pay(problem, model, coarser, solver, climber):
             return coarser
         if not is_limited(climber.best):
             break
     return model
+
+
+def _additive_fields_pay(problem: Problem, model: Model, before: Model, solver: Solver, climber: Climber) -> bool:
+    """Fit them. They have many functions however few the points, and with those they can pass through every one."""
+
+    def imitate(now: Estimate) -> bool:
+        return sum(now.degrees_of_freedom.values()) > _MOST_SHARE * int(problem.data.observed.sum())
+
+    with torch.no_grad():
+        plain = float(ModelObjective(before, solver).log_likelihood())
+    gain = climber.climb(problem, model, solver, PILOT_TOLERANCE, imitate).value - plain
+    freedom = sum(max(0.0, own - 1) for own in climber.best.degrees_of_freedom.values())
+    return not imitate(climber.best) and (before is model or gain > _NATS_PER_PARAMETER * freedom)
 
 
 def _choose_scales(problem: Problem, model: Model, climber: Climber) -> tuple[Problem, Model]:

@@ -66,11 +66,10 @@ class AdditiveField(LinearField):
         return torch.nn.functional.pad(terms.flatten(-2), (1, 0), value=1.0)
 
     def forward(self, x: Tensor) -> Tensor:
-        coefficients, count = self.coefficients, self.num_varying
-        if count is not None:
-            levels = coefficients[..., count:, :] * self.constant_coefficients()
-            coefficients = torch.cat([coefficients[..., :count, :], levels], -2)
-        return self.evaluate(x, coefficients)
+        if self.num_varying is None:
+            return super().forward(x)
+        varying, constant = self.coefficients.tensor_split([self.num_varying], -2)
+        return self.evaluate(x, torch.cat([varying, constant * self.constant_coefficients()], -2))
 
     def has_basis_of(self, other: torch.nn.Module | None) -> bool:
         if not isinstance(other, AdditiveField) or (other.columns, other.num_terms) != (self.columns, self.num_terms):

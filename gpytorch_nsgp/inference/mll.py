@@ -67,12 +67,10 @@ class _LogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         return res
 
 
-def _batch_shapes(
-    module: torch.nn.Module, outer: tuple[int, ...] = ()
-) -> Iterator[tuple[torch.nn.Module, tuple[int, ...]]]:
+def _batch_shapes(module: Any, outer: tuple[int, ...] = ()) -> Iterator[tuple[torch.nn.Module, tuple[int, ...]]]:
     """Each module with the shape of its batch. One that states none is taken to have that of its owner."""
     is_noise = isinstance(getattr(module, "raw_noise", None), Tensor)
-    shape = module.raw_noise.shape[:-1] if is_noise else getattr(module, "batch_shape", outer)  # type: ignore[union-attr]
+    shape = module.raw_noise.shape[:-1] if is_noise else getattr(module, "batch_shape", outer)
     yield module, tuple(shape)
     for child in module.children():
         if not isinstance(child, gpytorch.priors.Prior):

@@ -69,7 +69,7 @@ class AdaptiveKernel(NonstationaryKernel):
             layout = Layout(
                 points.num_dims, points.columns, points.cycles, geometry, field, vary_variance=vary_variance
             )
-            layout = dataclasses.replace(layout, diagonal=layout.lacks_points_to_turn(points.count))
+            layout = dataclasses.replace(layout, diagonal=layout.lacks_points_to_turn(points.num_points))
         correlation = Matern(1.5, learnable=True) if correlation is None else correlation
         super().__init__(layout.num_dims, *layout.fields(x, None)[:2], correlation, layout.geometry, **kernel_kwargs)
         if layout.is_rotated:
@@ -94,8 +94,8 @@ class AdaptiveKernel(NonstationaryKernel):
 
     def _whiten(self, points: TrainingPoints, num_basis: int | Sequence[int] | None) -> None:
         x, layout = points.x, self.layout
-        size = layout.sizes(x, "auto" if num_basis is None else num_basis, points.count)[0]
-        white = WhiteFields(layout.basis(x, size, 1), layout, self.prior, self.space.field_inputs(x), points.count)
+        size = layout.sizes(x, "auto" if num_basis is None else num_basis, points.num_points)[0]
+        white = WhiteFields(layout.basis(x, size, 1), layout, self.prior, self.space.field_inputs(x), points.num_points)
         white = white.map_batch(self.batch_shape)
         if points.frames is not None:
             white.basis.frames = points.frames[..., white.basis.columns]

@@ -175,7 +175,7 @@ class FusedProduct(ProductKernel):
         return super().forward(x1, x2, diag=diag, **params) if operator is None else operator
 
 
-_FUSED = {AdditiveKernel: FusedSum, ProductKernel: FusedProduct}
+_FUSED: dict[Any, Any] = {AdditiveKernel: FusedSum, ProductKernel: FusedProduct}
 
 
 def _adopt_composite(module: torch.nn.Module, name: str, parts: torch.nn.Module | None) -> None:

@@ -26,7 +26,7 @@ class TrainingPoints(NamedTuple):
     cycles: dict[int, float]
     extents: Tensor  # ... × Q: each member's spread along the directions of A
     frames: Tensor | None  # ... × 2 × d: the factor and the shift from each member's columns to those of x
-    count: int  # of a member's points
+    num_points: int  # of each member
     dtype: torch.dtype  # that the kernel is to have
 
     @classmethod

@@ -115,9 +115,7 @@ class WhiteFields(gpytorch.Module):
         return self._through(functools.partial(_coefficients, rows))
 
     def forward(self, x: Tensor, rows: slice) -> Tensor:
-        points = self.points
-        is_like = points is not None and (x.shape, x.dtype, x.device) == (points.shape, points.dtype, points.device)
-        if is_like and not x.requires_grad and holds_data(x) and x.equal(points):
+        if self.points is not None and _are_same(x, self.points):
             return self._through(functools.partial(_values, rows), self.design)
         return self.basis.evaluate(x, self.coefficients(rows))
 
@@ -173,6 +171,11 @@ class WhiteFields(gpytorch.Module):
         shortfalls = (target - self.coefficients()) @ constant / constant.sum()
         self.raw_levels.copy_(shortfalls[:-1] @ torch.linalg.pinv(self.level_root[:, :-1]))
         return float(shortfalls[-1])
+
+
+def _are_same(x: Tensor, points: Tensor) -> bool:
+    is_like = (x.shape, x.dtype, x.device) == (points.shape, points.dtype, points.device)
+    return is_like and not x.requires_grad and holds_data(x) and x.equal(points)
 
 
 def _coefficients(

@@ -7,7 +7,7 @@ from typing import Any
 import gpytorch
 import torch
 from linear_operator.utils.errors import NanError, NotPSDError
-from torch import Tensor, nn
+from torch import Tensor
 from torch.distributions import AffineTransform, ComposeTransform, ExpTransform, SigmoidTransform, Transform
 
 from .posterior import LogPosterior
@@ -27,7 +27,7 @@ class FreeVector:
         is_bounded: For each of its entries.
     """
 
-    def __init__(self, posterior: LogPosterior, parameters: Iterable[nn.Parameter], unit: float) -> None:
+    def __init__(self, posterior: LogPosterior, parameters: Iterable[Tensor], unit: float) -> None:
         mll, self.tensors = posterior.mll, list(parameters)
         constraints = {parameter: own for _, parameter, own in mll.named_parameters_and_constraints()}
         of_means = {p for own in mll.modules() if isinstance(own, gpytorch.means.Mean) for p in own.parameters(False)}

@@ -8,7 +8,7 @@ import torch
 from gpytorch.kernels import Kernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..backends.composition import Formula
 from ..estimation.joint_prior import JointPrior
@@ -122,7 +122,7 @@ class HostedObjective(Objective):
         is_vecchia = isinstance(mll, VecchiaLogLikelihood)
         solver = VecchiaSolver(data, composite, mll.num_neighbors) if is_vecchia else ExactSolver(data)
         parameters = _HostedParameters(composite.part, noise, free)
-        super().__init__(parameters, solver, getattr(mll, "process", GaussianProcess()))
+        super().__init__(parameters, solver, getattr(mll, "process", None) or GaussianProcess())
 
     def beliefs(self) -> list[Belief]:
         """Those of ``fit``. The user's own lengths and variances are anchored like the noise."""
@@ -184,7 +184,7 @@ class HostedObjective(Objective):
         return torch.block_diag(of_kernel, axes * values.abs() @ axes.T)
 
 
-def refine(posterior: LogPosterior, composite: Composite, others: list[nn.Parameter], unit: float) -> bool:
+def refine(posterior: LogPosterior, composite: Composite, others: list[Tensor], unit: float) -> bool:
     """From near the mode, with the result in the kernel's white parameters. False if no step could be found.
 
     Args:

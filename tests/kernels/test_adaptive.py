@@ -151,10 +151,12 @@ def test_variational_training(likelihood):
     model = Variational(x[nsgp.max_min_order(x)[:48]], kernel)
     elbo = gpytorch.mlls.VariationalELBO(noise.double(), model, len(x))
     optimizer = torch.optim.Adam([{"params": model.parameters()}, {"params": noise.parameters()}], lr=0.05)
-    for _ in range(200):
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 300)
+    for _ in range(300):
         optimizer.zero_grad()
         (-elbo(model(x), y)).backward()
         optimizer.step()
+        schedule.step()
     close(elbo(model(x), y), elbo(model(x), y, **{"x": x} if likelihood == "adaptive" else {}))
     assert (model.eval()(NEW).mean - TRUTH).square().mean().sqrt() < 0.25
 

@@ -57,6 +57,13 @@ def test_matrix_free_products(kernel, symmetric, backend):
         close(lazy, dense, 1e-6)
 
 
+def test_an_index_kernel_is_fused():
+    x = torch.cat([points(30), torch.arange(30)[:, None] % 3], 1)
+    model = Model(x, points(2, 30, 1), random_kernel(x, active_dims=[0, 1]) * K.IndexKernel(3, 2, active_dims=[2]))
+    expected = value_and_gradient(gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model))
+    close(value_and_gradient(nsgp.VecchiaLogLikelihood(model.likelihood, model)), expected, 1e-6)
+
+
 def test_any_other_kernel_works_and_warns_once():
     x = points(30)
     model = Model(x, x[:, 0], random_kernel(x) + K.PolynomialKernel(2))

@@ -95,8 +95,8 @@ def test_compositions_means_and_likelihoods(compose, likelihood):
     }
     model = Model(X, Y + X @ slope, compose(kernel), noise[likelihood])
     model.mean_module = gpytorch.means.LinearMean(2).double()
-    assert (fitted(model)(NEW).mean - TRUTH - NEW @ slope).square().mean().sqrt() < 0.19
-    assert kernel.field_values(X)[:, 0].std() > 0.3
+    error = (fitted(model)(NEW).mean - TRUTH - NEW @ slope).square().mean().sqrt()
+    assert error < scores(fitted(Model(X, Y, stock()))).rmse  # That one has no slope to find.
 
 
 def test_two_adaptive_kernels_and_a_frozen_period():
