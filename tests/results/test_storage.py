@@ -11,7 +11,7 @@ import torch
 import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.estimation.objective import Objective
 from gpytorch_nsgp.results.storage import VERSION, Record
-from tests.helpers import close, example, points
+from tests.helpers import Model, close, example, points
 
 VERSION_1 = Path(__file__).parents[1] / "data/version1"
 NEW = points(9, 2, 5)
@@ -90,6 +90,25 @@ def test_version_4_files_load(name):
     prediction = fitted.predict(np.array(expected["x"]), noise=True, mean_covariates=expected["covariates"])
     close(np.ravel(prediction.mean.tolist()), expected[name][0], 1e-7)
     close(np.ravel(prediction.variance.tolist()), expected[name][1], 1e-7)
+
+
+@pytest.mark.parametrize(("name", "num_dims"), [("additive", 4), ("scales", 2)])
+def test_version_5_files_load(name, num_dims):
+    folder = VERSION_1.with_name("version5")
+    expected, fitted = json.loads((folder / "expected.json").read_text()), nsgp.load(folder / f"{name}.nsgp")
+    x = np.array(expected["x"])[:, :num_dims]
+    prediction, errors = fitted.predict(x, noise=True), nsgp.FieldUncertainty(fitted, 0).fields(x)["variance"]
+    close(torch.stack([prediction.mean, prediction.variance, errors.standard_error]), expected[name], 1e-6)
+
+
+@pytest.mark.parametrize(("name", "num_dims"), [("spline", 2), ("rotated", 4)])
+def test_version_5_adaptive_state_dicts_load(name, num_dims):
+    folder, x = VERSION_1.with_name("version5"), points(100, num_dims, 3)
+    expected, kernel = json.loads((folder / "expected.json").read_text()), nsgp.AdaptiveKernel(x, 2)
+    model = Model(x, x[:, 0], kernel, nsgp.AdaptiveLikelihood(kernel))
+    model.load_state_dict(torch.load(folder / f"{name}.pt"))
+    new = x.new_tensor(expected["x"])[:, :num_dims]
+    close(model.likelihood(model.forward(new), new).covariance_matrix, expected[name])
 
 
 def test_the_state_dict_of_a_version_2_fit_loads_into_a_default_fit():
