@@ -14,6 +14,7 @@ from common import (
     race_apart,
     report,
     start,
+    stock_kernel,
     training_step,
     varying_kernel,
 )
@@ -32,7 +33,7 @@ def grid(device: str) -> Tensor:
 def make_kernel(x: Tensor, nu: float | None) -> gpytorch.kernels.Kernel:
     """Ours, with fields over at most three coordinates or, without ν, GPyTorch's stationary Matérn 3/2."""
     if nu is None:
-        return gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel(1.5, ard_num_dims=x.shape[1])).to(x.device)
+        return stock_kernel(x).to(x.device)
     return varying_kernel(x, nu, vary_along=range(min(3, x.shape[1])))
 
 

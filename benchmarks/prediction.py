@@ -97,7 +97,8 @@ def evaluate(model: str, paths: list[Path], device: str) -> list[tuple[Any, floa
         for fold in folds(path):
             if not parts and model != "gpboost":  # Compiles or loads the loops.
                 x = torch.rand(600, len(fold.coords), dtype=torch.float64)
-                nsgp.fit(x, torch.randn(600), method="vecchia", num_basis=2).predict(x[:9], method="exact")
+                field = "spline" if len(fold.coords) <= 3 else "additive"
+                nsgp.fit(x, torch.randn(600), method="vecchia", num_basis=2, field=field).predict(x[:9], method="exact")
             began = time.perf_counter()
             parts.append((*MODELS[model](fold, device), fold.test.value.to_numpy()))
             seconds.append(time.perf_counter() - began)

@@ -90,8 +90,11 @@ def train(model, steps=100):
 
 
 def rough_corner(n, seed):
-    x = points(n, 2, seed)
-    return x, torch.sin(14 * x[:, 0] ** 3 + 3 * x[:, 1]) + 0.1 * torch.randn(n, dtype=torch.float64)
+    x, noise = (
+        points(n, 2, seed),
+        torch.randn(n, dtype=torch.float64, generator=torch.Generator().manual_seed(seed + 500)),
+    )
+    return x, torch.sin(14 * x[:, 0] ** 3 + 3 * x[:, 1]) + 0.1 * noise
 
 
 def value_and_gradient(mll, weights=1.0, **options):

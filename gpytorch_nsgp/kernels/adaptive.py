@@ -1,7 +1,6 @@
 """The nonstationary kernel with its priors: the covariance of the model that ``fit`` estimates."""
 
 import contextlib
-import dataclasses
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
@@ -65,11 +64,7 @@ class AdaptiveKernel(NonstationaryKernel):
         x, points = train_x, None
         if layout is None:
             points = TrainingPoints.of(train_x, num_dims, vary_along, periods, geometry, kernel_kwargs)
-            x, field = points.x, Layout.automatic_field(points.num_dims, points.columns)
-            layout = Layout(
-                points.num_dims, points.columns, points.cycles, geometry, field, vary_variance=vary_variance
-            )
-            layout = dataclasses.replace(layout, diagonal=layout.lacks_points_to_turn(points.num_points))
+            x, layout = points.x, Layout.automatic(points, geometry, vary_variance)
         correlation = Matern(1.5, learnable=True) if correlation is None else correlation
         super().__init__(layout.num_dims, *layout.fields(x, None)[:2], correlation, layout.geometry, **kernel_kwargs)
         if layout.is_rotated:
@@ -104,7 +99,7 @@ class AdaptiveKernel(NonstationaryKernel):
 
     def _use(self, white: WhiteFields) -> None:
         self.white, self.anisotropy, self.log_variance = white, Rows(white, slice(-2)), Rows(white, slice(-2, -1))
-        prior = WhitePrior(white, self.prior.shapes)
+        prior = WhitePrior(white, self.prior.of_shapes)
         self.register_prior("white_prior", prior, _get_white, _set_white)
 
     def evaluate_fields(self, x: Tensor) -> Tensor:
@@ -129,7 +124,7 @@ class AdaptiveKernel(NonstationaryKernel):
         return level_of(self)[[*self.layout.free_alphas, -1]]
 
     def raw_shapes(self) -> Tensor:
-        return self.correlation.raw_shapes(self.log_variance.coefficients)
+        return self.correlation.raw_shapes(self.prior.shapes, self.log_variance.coefficients)
 
     def beliefs(self) -> list[Belief]:
         return self.prior.about_scale(self.levels(), self.raw_shapes())
@@ -139,10 +134,8 @@ class AdaptiveKernel(NonstationaryKernel):
         """Within it, the parameters are the coefficients of the fields that it yields, and no prior is registered."""
         white, registered = self.white, self._priors.pop("white_prior")
         views, fields = (self.anisotropy, self.log_variance), white.as_coefficients(self.layout)
-        for pattern, amplitude, reach in zip(
-            self.prior.patterns, white.amplitudes.tolist(), white.reaches.tolist(), strict=True
-        ):
-            pattern.amplitude, pattern.reach = amplitude, reach
+        for number, pattern in enumerate(self.prior.patterns):
+            pattern.amplitude, pattern.reach = white.amplitudes[number].item(), white.reaches[number].item()
         self.white, self.anisotropy, self.log_variance = None, fields.anisotropy, fields.log_variance
         try:
             yield fields
@@ -153,7 +146,7 @@ class AdaptiveKernel(NonstationaryKernel):
 # Named functions, since a module that holds a lambda cannot be pickled.
 def _get_white(kernel: AdaptiveKernel) -> Tensor:
     white, batch_shape = kernel.white, kernel.batch_shape
-    shapes = [own.flatten() for own in kernel.correlation.learned_parameters()]
+    shapes = [kernel.correlation.get_parameter(name).flatten() for name in kernel.prior.shapes]
     shapes = [own.expand(*batch_shape, -1) for own in shapes] if batch_shape else shapes
     return torch.cat([white.raw_amplitudes, white.raw_levels, white.weights.flatten(-2), *shapes], -1)
 

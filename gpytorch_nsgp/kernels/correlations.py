@@ -3,6 +3,7 @@
 import functools
 import math
 import numbers
+from collections.abc import Iterable
 from typing import ClassVar
 
 import gpytorch
@@ -33,16 +34,14 @@ class Correlation(gpytorch.Module):
         named = dict(self.named_parameters())
         return Profile(functools.partial(_call_with, self, tuple(named)), tuple(named.values()))
 
-    def learned_parameters(self) -> list[Tensor]:
-        return [parameter for parameter in self.parameters() if parameter.requires_grad]
+    def shape_priors(self) -> dict[str, list[Normal]]:
+        """For each entry of each parameter that is being learned, about its present value."""
+        learned = {name: own.flatten().tolist() for name, own in self.named_parameters() if own.requires_grad}
+        return {name: [Normal(value, SHAPE_SPREAD) for value in values] for name, values in learned.items()}
 
-    def raw_shapes(self, like: Tensor) -> Tensor:
-        """The parameters that are being learned, as one vector."""
-        return torch.cat([like.new_zeros(0), *(own.flatten() for own in self.learned_parameters())])
-
-    def shape_priors(self) -> list[Normal]:
-        """For each of :meth:`raw_shapes`, about its present value."""
-        return [Normal(value, SHAPE_SPREAD) for own in self.learned_parameters() for value in own.flatten().tolist()]
+    def raw_shapes(self, names: Iterable[str], like: Tensor) -> Tensor:
+        """These parameters as one vector."""
+        return torch.cat([like.new_zeros(0), *(self.get_parameter(name).flatten() for name in names)])
 
     def initial_raw_shape(self) -> Tensor | None:
         """For a built-in correlation with a learnable shape, the raw parameter that the constructor's value has."""
@@ -135,8 +134,8 @@ class Matern(_Shaped):
     def __init__(self, nu: float = 1.5, learnable: bool = False) -> None:
         super().__init__(nu, learnable)
 
-    def shape_priors(self) -> list[Normal]:
-        return [LOG_NU for _ in super().shape_priors()]
+    def shape_priors(self) -> dict[str, list[Normal]]:
+        return {name: [LOG_NU] if name == "raw_shape" else own for name, own in super().shape_priors().items()}
 
     def _built_in_profile(self, like: Tensor) -> Profile:
         nu = self.shape

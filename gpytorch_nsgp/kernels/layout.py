@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import gpytorch
@@ -16,6 +16,7 @@ from ..fields.gp import GPField
 from ..fields.spline import SplineField, resolve_sizes
 from ..support.tensors import distinct_rows
 from .geometry import GEOMETRIES
+from .points import TrainingPoints
 
 # The number of spline functions in each direction or, alone, of inducing points or of terms for each column.
 # None is a constant field.
@@ -48,6 +49,12 @@ class Layout:
     diagonal: bool = False
     vary_variance: bool = True
     vary_noise: bool = True
+
+    @classmethod
+    def automatic(cls, points: TrainingPoints, geometry: str, vary_variance: bool) -> "Layout":
+        field = cls.automatic_field(points.num_dims, points.columns)
+        layout = cls(points.num_dims, points.columns, points.cycles, geometry, field, vary_variance=vary_variance)
+        return replace(layout, diagonal=layout.lacks_points_to_turn(points.num_points))
 
     @staticmethod
     def automatic_field(num_dims: int, vary_along: Sequence[int]) -> str:

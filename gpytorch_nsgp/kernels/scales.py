@@ -46,7 +46,7 @@ class Scale(gpytorch.Module):
         """Its levels have the leading kernel's prior."""
         angles = self.level[len(prior.log_extents) : -1]
         return [
-            *prior.about_scale(self.level, self.correlation.raw_shapes(self.level)),
+            *prior.about_scale(self.level, self.correlation.raw_shapes(prior.shapes, self.level)),
             LOADING.about(self.loadings),
             Belief((torch.cat([angles, -angles]) - WIDEST_ANGLE) / LIMIT_SPREAD, soft_limit),
         ]

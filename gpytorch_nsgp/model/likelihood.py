@@ -63,19 +63,18 @@ class AdaptiveLikelihood(gpytorch.likelihoods.GaussianLikelihood):
         """At each of the points, ``... × n``."""
         return self.noise_covar.variance(self.kernel.active_inputs(x))
 
-    def _shaped_noise_covar(self, base_shape: torch.Size, *params: Any, **kwargs: Any) -> LinearOperator:
-        if params and "noise" not in kwargs:  # An ExactGP passes its inputs as a list.
+    def _shaped_noise_covar(
+        self, base_shape: torch.Size, *params: Any, x: Tensor | None = None, points: Tensor | None = None, **kwargs: Any
+    ) -> LinearOperator:
+        """``x`` is for GPyTorch's variational objectives, which pass on keywords alone. ``points`` were found."""
+        if params:  # An ExactGP passes its inputs as a list.
             x = params[0] if isinstance(params[0], Tensor) else params[0][0]
-            return self.noise_covar(self.kernel.active_inputs(x), shape=base_shape)
-        if "x" in kwargs:  # GPyTorch's variational objectives pass on keywords alone.
-            return self._shaped_noise_covar(base_shape, kwargs.pop("x"), **kwargs)
-        if (points := kwargs.pop("points", None)) is not None and "noise" not in kwargs:
+        points = points if x is None else self.kernel.active_inputs(x)
+        if "noise" not in kwargs and points is not None:
             return self.noise_covar(points, shape=base_shape)
-        if self.kernel.white is not None and "noise" not in kwargs:
-            warnings.warn(
-                "Without the points, AdaptiveLikelihood adds only the typical noise: call likelihood(model(x), x).",
-                stacklevel=4,
-            )
+        if "noise" not in kwargs and self.kernel.white is not None:
+            message = "Without points, AdaptiveLikelihood adds only the typical noise: call likelihood(model(x), x)."
+            warnings.warn(message, stacklevel=4)
         return self.noise_covar(shape=base_shape, **kwargs)
 
     def points_in(self, distribution: MultivariateNormal) -> Tensor | None:
@@ -91,17 +90,14 @@ class AdaptiveLikelihood(gpytorch.likelihoods.GaussianLikelihood):
         return None
 
     def marginal(self, function_dist: MultivariateNormal, *args: Any, **kwargs: Any) -> MultivariateNormal:
-        kwargs["points"], covariance = (
-            None if args else self.points_in(function_dist),
-            function_dist.lazy_covariance_matrix,
-        )
-        is_plain = isinstance(covariance, LazyEvaluatedKernelTensor) and is_fusable(covariance.kernel)
-        if not is_plain:
+        kwargs["points"] = None if args else self.points_in(function_dist)
+        covariance = function_dist.lazy_covariance_matrix
+        if not (isinstance(covariance, LazyEvaluatedKernelTensor) and is_fusable(covariance.kernel)):
             return super().marginal(function_dist, *args, **kwargs)  # It may have a structure to make use of.
         return NoisyNormal.of(function_dist, self._shaped_noise_covar(function_dist.mean.shape, *args, **kwargs))
 
     def expected_log_prob(self, target: Tensor, input: MultivariateNormal, *args: Any, **kwargs: Any) -> Tensor:
-        return super().expected_log_prob(target, input, *args, **{"points": self.points_in(input)} | kwargs)
+        return super().expected_log_prob(target, input, *args, points=self.points_in(input), **kwargs)
 
     @torch.no_grad()
     def restart(self, variance: float, least: float = LEAST_NOISE) -> None:

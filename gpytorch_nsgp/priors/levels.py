@@ -59,7 +59,7 @@ class KernelPrior:
     Attributes:
         log_extents: Of the points along each direction of A.
         spreads: Of all the columns of x, which the patterns' reaches are measured in.
-        shapes: For each of the correlation's raw parameters.
+        shapes: For the entries of the correlation's raw parameters, by their names.
         variance: Of y about its mean.
         penalties: By the name of the field.
         is_whole: False in model files of formats 1 and 2, which have the penalties and a ridge alone.
@@ -68,13 +68,17 @@ class KernelPrior:
     log_extents: list[float]
     spreads: list[float]
     angle_spread: float
-    shapes: list[Normal]
+    shapes: dict[str, list[Normal]]
     patterns: list[Pattern]
     on_sphere: bool
     variance: float = 1.0
     penalties: dict[str, Penalty] = field(default_factory=dict)
     anchor: Anchor | None = None
     is_whole: bool = True
+
+    @property
+    def of_shapes(self) -> list[Normal]:
+        return [prior for entries in self.shapes.values() for prior in entries]
 
     def level_distribution(self, num_angles: int) -> tuple[Tensor, Tensor]:
         """The mean of the log radii, the angles and log σ², and R such that ``white @ R`` has their covariance."""
@@ -90,7 +94,7 @@ class KernelPrior:
         """For the free α's and log σ² of one scale, and the raw parameters of its correlation."""
         mean, root = self.level_distribution(len(levels) - len(self.log_extents) - 1)
         whitening = torch.linalg.cholesky(root.T @ root).inverse()
-        of_shapes = [prior.about(shape) for prior, shape in zip(self.shapes, shapes, strict=True)]
+        of_shapes = [prior.about(shape) for prior, shape in zip(self.of_shapes, shapes, strict=True)]
         return [Belief(whitening.to(levels) @ (levels - mean.to(levels))), *of_shapes]
 
     def about_noise(self, log_noise: Tensor) -> Belief:

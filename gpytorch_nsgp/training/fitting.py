@@ -1,4 +1,4 @@
-"""``fit_mll``: the stationary model by a general optimiser, and then the fields as ``fit`` finds them."""
+"""``fit_mll``: a general optimiser for the whole model, and then the estimator of ``fit`` for its adaptive kernels."""
 
 import math
 import warnings
@@ -13,6 +13,7 @@ from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from ..estimation.scoring import OutOfEvaluations
+from ..inference.mll import VecchiaLogLikelihood
 from ..kernels.adaptive import AdaptiveKernel
 from ..model.likelihood import LEAST_NOISE, AdaptiveLikelihood
 from ..model.parameters import learnable
@@ -84,6 +85,9 @@ def _fit(posterior: LogPosterior, is_precise: bool, least_noise: float) -> bool:
     kernels = [own for own in kernels if all(parameter.requires_grad for parameter in own.white.parameters())]
     unit = _start(posterior, kernels, least_noise)
     maximize(posterior, FreeVector(posterior, learnable(posterior.mll), unit))
+    if isinstance(posterior.mll, VecchiaLogLikelihood):  # Its neighbours are those of the starting length scales.
+        posterior.mll.update_neighbors()
+        maximize(posterior, FreeVector(posterior, learnable(posterior.mll), unit))
     of_patterns = {parameter for own in kernels for parameter in (own.white.weights, own.white.raw_amplitudes)}
     others = [parameter for parameter in learnable(posterior.mll) if parameter not in of_patterns]
     composites = [own for kernel in kernels if is_precise and (own := Composite.around(kernel, posterior))]
@@ -99,16 +103,12 @@ def _start(posterior: LogPosterior, kernels: list[AdaptiveKernel], least_noise: 
         return 1.0
     for mean in posterior.mll.modules():
         if isinstance(mean, ConstantMean) and mean.raw_constant.requires_grad and not mean.constant.any():
-            mean.constant = (
-                y.nanmean(-1) if mean.constant.shape == y.shape[:-1] else y.nanmean().expand_as(mean.constant)
-            )
+            is_for_each = mean.constant.shape == y.shape[:-1]
+            mean.constant = y.nanmean(-1) if is_for_each else y.nanmean().expand_as(mean.constant)
     variance = float((y - y.nanmean(-1, keepdim=True)).square().nanmean()) or 1.0
     for kernel in kernels:
         kernel.restart(variance)
-    if (
-        isinstance(likelihood, AdaptiveLikelihood)
-        and likelihood.kernel in kernels
-        and likelihood.raw_noise.requires_grad
-    ):
+    has_field = isinstance(likelihood, AdaptiveLikelihood) and likelihood.kernel in kernels
+    if has_field and likelihood.raw_noise.requires_grad:
         likelihood.restart(variance, least_noise)
     return math.sqrt(variance)

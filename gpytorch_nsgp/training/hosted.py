@@ -47,10 +47,11 @@ class Composite(NamedTuple):
     @classmethod
     def around(cls, part: AdaptiveKernel, posterior: LogPosterior) -> "Composite | None":
         """None unless Fisher scoring can serve this model: unbatched, with Gaussian noise and a fusable covariance."""
-        if posterior.is_variational or not isinstance(
-            posterior.likelihood, GaussianLikelihood | FixedNoiseGaussianLikelihood
-        ):
+        has_plain_noise = isinstance(posterior.likelihood, GaussianLikelihood | FixedNoiseGaussianLikelihood)
+        if posterior.is_variational or not has_plain_noise:
             return None
+        if isinstance(posterior.likelihood, AdaptiveLikelihood) and not posterior.likelihood.raw_noise.requires_grad:
+            return None  # Scoring would move the noise's level with its field.
         output = posterior.output()
         lazy = output.lazy_covariance_matrix
         if not isinstance(lazy, LazyEvaluatedKernelTensor) or output.batch_shape or not is_fusable(lazy.kernel):

@@ -34,11 +34,8 @@ class LogPosterior:
         targets = getattr(self.model, "train_targets", None) if y is None else y
         if inputs is None or targets is None:
             raise ValueError("The model holds no training data: pass them, as in fit_mll(mll, x, y).")
-        if not (
-            all_finite(targets)
-            or isinstance(mll, ExactLogLikelihood | VecchiaLogLikelihood)
-            or gpytorch.settings.observation_nan_policy.value() != "ignore"
-        ):
+        masks_gaps = gpytorch.settings.observation_nan_policy.value() != "ignore"
+        if not (masks_gaps or isinstance(mll, ExactLogLikelihood | VecchiaLogLikelihood) or all_finite(targets)):
             raise ValueError("y contains NaN or infinity. ExactLogLikelihood takes NaN as a missing value.")
         # Autograd refuses tensors that were made in inference mode, but not their copies.
         *self.inputs, self.targets = (own.clone() if own.is_inference() else own for own in (*inputs, targets))
@@ -65,10 +62,8 @@ class LogPosterior:
     @contextlib.contextmanager
     def _deterministic(self) -> Iterator[None]:
         """For the line search: Cholesky in the place of CG while it fits, and the same random numbers each time."""
-        size, device = (
-            max(gpytorch.settings.max_cholesky_size.value(), settings.max_dense_size.value()),
-            self.targets.device,
-        )
+        size = max(gpytorch.settings.max_cholesky_size.value(), settings.max_dense_size.value())
+        device = self.targets.device
         with gpytorch.settings.max_cholesky_size(size), torch.random.fork_rng([device] * (device.type == "cuda")):
             torch.default_generator.manual_seed(0)
             if device.type == "cuda":
@@ -80,7 +75,7 @@ class LogPosterior:
         """Line searches and differences drown in float32's rounding. It yields whether the model could be cast."""
         dtypes = {name: own.dtype for name, own in _tensors_of(self.mll)}
         narrow = [dtype for dtype in dtypes.values() if dtype.is_floating_point and dtype != torch.float64]
-        if not any(own.dtype != torch.float64 for own in self.mll.parameters()):
+        if all(own.dtype == torch.float64 for own in self.mll.parameters()):
             yield True
             return
         inputs, targets = self.inputs, self.targets

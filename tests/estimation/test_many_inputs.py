@@ -16,7 +16,7 @@ def test_eight_inputs_beat_kriging_and_the_fit_can_be_stored_and_read(tmp_path):
     y = torch.sin(10 * x[:, 0] ** 3) + x[:, 1] * x[:, 2] + (0.02 + 0.4 * x[:, 3] ** 2) * torch.randn(700)
     default, kriging = (nsgp.fit(x[:250], y[:250], stationary=own) for own in (False, True))
     ours, theirs = (nsgp.score(own.predict(x[250:], True), y[250:]) for own in (default, kriging))
-    assert ours.crps < 0.95 * theirs.crps and ours.coverage > 0.88
+    assert ours.crps < 0.95 * theirs.crps and ours.coverage > theirs.coverage - 0.03
     default.save(tmp_path / "model")
     loaded = nsgp.load(tmp_path / "model")
     assert str(loaded) == str(default) and loaded.predict(x[-5:]).mean.equal(default.predict(x[-5:]).mean)

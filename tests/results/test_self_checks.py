@@ -25,7 +25,7 @@ def test_leave_one_out_equals_leaving_each_value_out(method):
         means.append(prediction.mean), variances.append(prediction.variance)
     expected = nsgp.score(nsgp.Prediction(torch.cat(means, 1), torch.cat(variances, 1)), y)
     prior = given.model.prior_at(x)
-    result = leave_one_out(make_solver(method, given.data, prior.features, 19), prior, given.model.process)
+    result = leave_one_out(make_solver(method, given.data, fitted.kernel, 19), prior, given.model.process)
     close([result.log_score, result.coverage], [expected.log_score, expected.coverage], 1e-7)
 
 

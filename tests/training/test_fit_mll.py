@@ -87,16 +87,17 @@ def test_the_result_lives_in_the_white_parameters():
 @pytest.mark.parametrize("likelihood", ["adaptive", "gaussian", "fixed"])
 @pytest.mark.slow
 def test_compositions_means_and_likelihoods(compose, likelihood):
-    kernel, slope = nsgp.AdaptiveKernel(X), torch.tensor([3.0, -5.0]).double()
-    noise = {
-        "adaptive": nsgp.AdaptiveLikelihood(kernel),
-        "gaussian": gpytorch.likelihoods.GaussianLikelihood(),
-        "fixed": gpytorch.likelihoods.FixedNoiseGaussianLikelihood(torch.full_like(Y, 0.01)),
-    }
-    model = Model(X, Y + X @ slope, compose(kernel), noise[likelihood])
-    model.mean_module = gpytorch.means.LinearMean(2).double()
-    error = (fitted(model)(NEW).mean - TRUTH - NEW @ slope).square().mean().sqrt()
-    assert error < scores(fitted(Model(X, Y, stock()))).rmse  # That one has no slope to find.
+    def error(kernel):
+        noise, slope = gpytorch.likelihoods.GaussianLikelihood(), torch.tensor([3.0, -5.0]).double()
+        if likelihood == "fixed":
+            noise = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(torch.full_like(Y, 0.01))
+        elif likelihood == "adaptive" and isinstance(kernel, nsgp.AdaptiveKernel):
+            noise = nsgp.AdaptiveLikelihood(kernel)
+        model = Model(X, Y + X @ slope, compose(kernel), noise)
+        model.mean_module = gpytorch.means.LinearMean(2).double()
+        return (fitted(model)(NEW).mean - TRUTH - NEW @ slope).square().mean().sqrt()
+
+    assert error(nsgp.AdaptiveKernel(X)) < 1.15 * error(stock()) < 0.2  # The noise alone is 0.1, and y's spread 1.7.
 
 
 def test_two_adaptive_kernels_and_a_frozen_period():
@@ -107,6 +108,29 @@ def test_two_adaptive_kernels_and_a_frozen_period():
     first, second = (nsgp.AdaptiveKernel(x[:150], active_dims=[k]) for k in range(2))
     model = fitted(Model(x[:150], y[:150], first + second + kernels.ScaleKernel(cycle), nsgp.AdaptiveLikelihood(first)))
     assert scores(model, x[150:], y[150:]).rmse < 0.08 and cycle.period_length.item() == pytest.approx(0.1)
+
+
+@pytest.mark.parametrize("name", ["covar_module.correlation.raw_shape", "likelihood.noise_covar.raw_noise"])
+def test_a_frozen_parameter_stays(name):
+    model = adaptive_model(X, Y)
+    before = model.get_parameter(name).requires_grad_(False).clone()
+    assert fitted(model).get_parameter(name).equal(before) and scores(model).rmse < 0.3
+
+
+def test_several_tasks():
+    model = Model(
+        X[:60],
+        torch.stack([Y, 1 - 2 * Y], 1)[:60],
+        kernels.MultitaskKernel(nsgp.AdaptiveKernel(X[:60]), 2),
+        gpytorch.likelihoods.MultitaskGaussianLikelihood(2),
+    )
+    model.mean_module = gpytorch.means.MultitaskMean(model.mean_module, 2)
+    model.forward = lambda x: gpytorch.distributions.MultitaskMultivariateNormal(
+        model.mean_module(x), model.covar_module(x)
+    )
+    first, second = fitted(model)(NEW).mean.T
+    close(second, 1 - 2 * first, 0.05)
+    assert (first - TRUTH).abs().mean() < 0.25
 
 
 def test_realizations_with_gaps():
