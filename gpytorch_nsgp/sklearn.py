@@ -19,9 +19,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 class NonstationaryGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """:func:`gpytorch_nsgp.fit` in the place of ``GaussianProcessRegressor``. It needs no kernel and no scaling.
 
-    Constant features are ignored, other than longitude and latitude on the sphere.
-    Several targets are standardised, and share one covariance. The columns of a
-    DataFrame are matched by name, in any order.
+    Constant features are ignored, other than longitude and latitude on the sphere. Several targets are standardised,
+    and share one covariance. The columns of a DataFrame are matched by name, in any order.
 
     Args:
         correlation, stationary, mean, transform_y, num_scales, num_basis, method, geometry: As in ``fit``, where
@@ -77,11 +76,9 @@ class NonstationaryGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _options(self) -> dict[str, Any]:
         names = "correlation", "stationary", "mean", "num_scales", "num_basis", "method", "geometry"
         is_wide = (count := int(self._features.sum())) > MOST_FULL_DIMS
-        field = (
-            "gp"
-            if is_wide and self.field == "auto" and (self.num_basis != "auto" or self.method == "local")
-            else self.field
-        )
+        # With these, ``fit`` would take splines, which multiply with each feature.
+        rules_out_additive = self.num_basis != "auto" or self.method == "local"
+        field = "gp" if is_wide and self.field == "auto" and rules_out_additive else self.field
         return {name: getattr(self, name) for name in names} | {
             "diagonal": is_wide and field in ("spline", "gp") if self.diagonal == "auto" else self.diagonal,
             "field": field,

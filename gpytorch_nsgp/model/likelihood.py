@@ -99,6 +99,14 @@ class AdaptiveLikelihood(gpytorch.likelihoods.GaussianLikelihood):
     def expected_log_prob(self, target: Tensor, input: MultivariateNormal, *args: Any, **kwargs: Any) -> Tensor:
         return super().expected_log_prob(target, input, *args, points=self.points_in(input), **kwargs)
 
+    def to_random_module(self) -> gpytorch.Module:
+        if self.kernel.white is not None:
+            raise TypeError(
+                "For Pyro, GPyTorch copies each module by itself, which would cut the noise field off from the "
+                "kernel's draws: use a GaussianLikelihood there."
+            )
+        return super().to_random_module()
+
     @torch.no_grad()
     def restart(self, variance: float, least: float = LEAST_NOISE) -> None:
         """For y of this variance, with a floor of the share ``least`` of that."""

@@ -20,7 +20,7 @@ from .patterns import Pattern, amplitude_cost, amplitude_slope, kind_of
 
 # κ. The Fisher information in one point is about 0.5 for a log variance and 4 for an α, but only while the process is
 # rough or noisy. Where it is smooth, a field can imitate it, and the information grows without bound. These allow for
-# that. They were set on fifteen spatial data sets and on twelve of BoTorch's test functions.
+# that. They were set on fifteen real data sets and on twelve of BoTorch's test functions.
 _POINT_INFORMATION = {
     "log radius": 8.0,
     "range": 8.0,

@@ -253,6 +253,17 @@ def test_many_inputs_follow_the_papers_formula_with_their_own_matrices(backend):
     assert abs(sigma[0, 0, 1]) > 1e-3 and sigma[:, 0, 0].std() > 1e-3 and kernel.features(x).shape == (90, 11)
 
 
+def test_pyro_draws_the_kernel_and_refuses_the_likelihood():
+    kernel = nsgp.AdaptiveKernel(X)
+    assert (
+        kernel.pyro_sample_from_prior().field_values(X).std(0).min()
+        > 0
+        == kernel.field_values(X).std(0).max().round(decimals=9)
+    )
+    with pytest.raises(TypeError, match="GaussianLikelihood"):
+        adaptive_model(X, Y).pyro_sample_from_prior()
+
+
 def test_bad_arguments():
     with pytest.raises(TypeError, match="AdaptiveKernel, not a ScaleKernel"):
         nsgp.AdaptiveLikelihood(kernels.ScaleKernel(nsgp.AdaptiveKernel(X)))
