@@ -58,16 +58,16 @@ def fit_variationally(
     if hasattr(model.likelihood, "noise"):
         prior.noise_model.floor.zero_()
         prior.likelihood.raw_noise.data.fill_(model.noise_variance().detach().log())
-    problem = f"it used all max_evaluations={options.max_evaluations}; raise that"
+    problem = None
+    if interrupted:
+        problem = "it was interrupted, and holds the latest parameters"
+    elif not is_settled:
+        problem = f"it used all max_evaluations={options.max_evaluations}; raise that"
     return Estimate(
         prior,
         log_likelihood=statistics.fmean(bounds[-_WINDOW:]) if bounds else start.log_likelihood,
         dispersion=start.dispersion,
-        problem="it was interrupted, and holds the latest parameters"
-        if interrupted
-        else None
-        if is_settled
-        else problem,
+        problem=problem,
         interrupted=interrupted,
         evaluations=start.evaluations + len(bounds),
     ), model

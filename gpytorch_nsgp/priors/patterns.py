@@ -88,16 +88,21 @@ def amplitude_slope(amplitude: Number, mean: Number) -> Number:
     return amplitude / mean + 8 * (amplitude / AMPLITUDE_CEILING) ** 8
 
 
-def patterns_for(names: list[str]) -> list[Pattern]:
-    """For these fields: each one's own, followed by any that it shares with others of them."""
+def _families(names: list[str]) -> dict[str, list[str]]:
+    """The fields under the name of the pattern that they share. One that shares none stands under its own."""
     families: dict[str, list[str]] = {}
     for name in names:
         families.setdefault(SHARED_PATTERNS.get(kind_of(name), name), []).append(name)
+    return families
+
+
+def patterns_for(names: list[str]) -> list[Pattern]:
+    """For these fields: each one's own, followed by any that it shares with others of them."""
     patterns = []
-    for shared, members in families.items():
-        patterns += [Pattern(name, (name,)) for name in members] + [Pattern(shared, tuple(members))] * (
-            len(members) > 1
-        )
+    for shared, members in _families(names).items():
+        patterns += [Pattern(name, (name,)) for name in members]
+        if len(members) > 1:
+            patterns.append(Pattern(shared, tuple(members)))
     return patterns
 
 
@@ -147,12 +152,9 @@ class FieldGroup:
 def groups_of(
     fields: dict[str, LinearField], patterns: list[Pattern], spreads: list[float], on_sphere: bool
 ) -> list[FieldGroup]:
-    families: dict[str, list[str]] = {}
-    for name in fields:
-        if any(name in pattern.fields for pattern in patterns):
-            families.setdefault(SHARED_PATTERNS.get(kind_of(name), name), []).append(name)
+    patterned = [name for name in fields if any(name in pattern.fields for pattern in patterns)]
     groups = []
-    for names in families.values():
+    for names in _families(patterned).values():
         basis, own = fields[names[0]], [pattern for pattern in patterns if set(pattern.fields) & set(names)]
         groups.append(FieldGroup(names, basis, own, basis_distances(basis, spreads, on_sphere)))
     return groups
