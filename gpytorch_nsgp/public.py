@@ -26,7 +26,6 @@ from .fields.penalty import DifferencePenalty
 from .fields.spline import SplineField
 from .inference.likelihoods import PoissonLikelihood
 from .inference.mll import ExactLogLikelihood, VecchiaLogLikelihood
-from .inference.neighbors import max_min_order, vecchia_blocks
 from .inference.prediction import Prediction, sample_prior
 from .inference.process import StudentTProcess
 from .kernels.adaptive import AdaptiveKernel
@@ -41,6 +40,7 @@ from .kernels.nonstationary import NonstationaryKernel
 from .kernels.spherical import alpha_to_matrix, matrix_to_alpha
 from .model.likelihood import AdaptiveLikelihood
 from .model.local_linear import LocalLinearMean
+from .operators.neighbors import max_min_order, vecchia_blocks
 from .plotting.report import write_report
 from .results.fitted import FittedGP
 from .results.storage import ModelFileError

@@ -27,6 +27,12 @@ class max_dense_size(_value_context):
     _global_value = 10_000
 
 
+class max_inducing_points(_value_context):
+    """The most that the Vecchia approximation adds to its neighbours, where they gain. Zero turns them off."""
+
+    _global_value = 4096
+
+
 class distributed(_feature_flag):
     """Share Vecchia blocks and matrix-free products among the ranks of ``torch.distributed``.
 

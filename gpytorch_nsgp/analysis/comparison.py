@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ..api import refit
 from ..estimation.diagnostics import Statistic
-from ..inference.neighbors import partition
 from ..inference.observations import Observations, Points
+from ..operators.neighbors import partition
 from ..results.fitted import FittedGP
 from ..support.tensors import standardized
 from .scores import Scores, gaps_in, held_realizations, losses, mean_scores, part_of, predict_part, spatial_folds

@@ -10,11 +10,11 @@ from torch import Tensor
 from .. import settings
 from ..backends import ranks
 from ..inference.exact import require_exact_memory
-from ..inference.neighbors import padded, partition
 from ..inference.observations import Observations
 from ..inference.prediction import seeded, white_noise
-from ..kernels.composed import is_fusable, leaves
+from ..kernels.fusion import is_fusable, leaves
 from ..kernels.nonstationary import NonstationaryKernel
+from ..operators.neighbors import padded, partition
 from ..support.arguments import check_choice, check_count
 from ..support.inputs import ArrayLike, as_float64, as_kernel_inputs
 from ..support.tensors import all_finite, standardized

@@ -14,7 +14,7 @@ from scipy.interpolate import CubicSpline
 from scipy.stats import qmc
 from torch import Tensor
 
-from ..inference.members import KernelMember
+from ..kernels.members import KernelMember
 from ..support.arguments import check_count
 from ..support.inputs import ArrayLike, as_float64, as_kernel_inputs
 from ..support.tensors import all_finite

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from ..api import refit
-from ..inference.neighbors import partition
 from ..inference.observations import Observations, Points
 from ..inference.prediction import Prediction
 from ..inference.transforms import BoxCox, TransformedPrediction
+from ..operators.neighbors import partition
 from ..results.fitted import FittedGP
 from ..support.arguments import check_count
 from ..support.inputs import ArrayLike, as_float64

@@ -59,6 +59,8 @@ class FieldUncertainty:
         data, options, dispersion = fitted.state.modelled(fitted.data), fitted.options, fitted.state.dispersion
         model.patterns = None  # The fields were estimated without them.
         solver = make_solver(fitted.method, data, model.covar_module, options.num_neighbors)
+        with torch.no_grad():
+            solver = solver.refined(model.prior_of(data))
         objective = ModelObjective(model, solver)
         information = objective.information(n if n <= EXACT_INFORMATION_POINTS else None) / dispersion
         factor = Curvature(information, prior_derivatives(model)[1]).factor

@@ -8,10 +8,10 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from ..backends import dispatch
-from ..inference import neighbors
 from ..inference.leave_one_out import LeaveOneOut
 from ..inference.observations import Observations
 from ..model.gp import Model
+from ..operators import neighbors
 from ..support import linalg
 from ..support.tensors import standardized, thinned
 

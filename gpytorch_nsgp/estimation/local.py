@@ -11,13 +11,13 @@ from .. import settings
 from ..backends import dispatch
 from ..fields.embedding import Embedding, spread_out
 from ..fields.mixture import MixtureField
-from ..inference import neighbors
 from ..inference.observations import Observations
 from ..inference.solvers import silence
 from ..kernels.geometry import GEOMETRIES
 from ..kernels.layout import Fields
 from ..model.gp import Model
 from ..model.options import Options
+from ..operators import neighbors
 from ..support import linalg
 from ..support.tensors import eye
 from .estimate import Estimate, LocalEstimates

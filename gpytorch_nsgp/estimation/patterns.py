@@ -16,12 +16,12 @@ import torch
 from torch import Tensor
 
 from ..backends import dispatch
-from ..inference import neighbors
 from ..inference.observations import Observations
 from ..inference.prediction import seeded, white_noise
 from ..kernels.patterns import Patterns
 from ..model.gp import Model
 from ..model.options import Options
+from ..operators import neighbors
 from ..support import linalg
 from ..support.tensors import eye, thinned
 from .predictive import Ensemble, Kriging

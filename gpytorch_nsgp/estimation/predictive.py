@@ -1,33 +1,22 @@
 """Predictions, draws and densities, averaged over the posterior of the parameters."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..backends.composition import Formula
-from ..inference.exact import require_exact_memory
-from ..inference.gaps import ChainsWithGaps, ExactWithGaps, VecchiaWithGaps
 from ..inference.observations import Observations, Panel, Points
-from ..inference.prediction import (
-    Chain,
-    Conditional,
-    condition_by_vecchia,
-    condition_exactly,
-    sample_prior,
-    white_noise,
-)
+from ..inference.plans import exact_plan, vecchia_plan
+from ..inference.prediction import sample_prior, white_noise
 from ..inference.process import StudentTProcess
 from ..inference.solvers import Prior, make_solver
-from ..inference.vecchia import BlockCovariance
 from ..model.gp import Model
 from ..model.options import Options
 from ..model.parameters import Parameters
+from ..operators.blocks import BlockCovariance, KernelPoints
+from ..operators.chain import Conditional
 from ..support.tensors import eye
-
-_SHARED_ENTRIES = 2**23  # of the kriging weights that patterns of missing values share
 
 
 class Draws(NamedTuple):
@@ -86,6 +75,7 @@ class Ensemble:
         """Of each realization."""
         mean = self.model.mean_module(data.x, data.covariates)
         solver = make_solver(method, data, self.model.covar_module, self.options.num_neighbors)
+        solver = solver.refined(self.model.prior_of(data, mean))
         densities = [model.process(solver.terms(model.prior_of(data, mean))) for model in self.members()]
         return torch.stack(densities).logsumexp(0) - mean.new_tensor(len(self)).log()
 
@@ -121,43 +111,22 @@ class Kriging:
     ) -> None:
         (x, covariates, _), model = new, ensemble.model
         self.ensemble, self.data, self.new, self.points = ensemble, data, new, torch.cat([data.x, x])
-        self.panels = data.panels if panels is None else panels
+        panels = data.panels if panels is None else panels
         if data.covariates is not None and covariates is not None:
             covariates = torch.cat([data.covariates, covariates])
         self.mean = model.mean_module(self.points, covariates)
         self.design = model.mean_module.design(self.points, covariates) @ ensemble.mean_root
         self.known_noise = None if data.known_noise is None else torch.nn.functional.pad(data.known_noise, (0, len(x)))
-        features = model.covar_module.features(self.points)
-        self._tasks: list[tuple[Panel, Tensor, Chain | None]] = []  # for patterns that are taken one at a time
-        self._runs: list[Tensor] = []  # of new points, for those that share an exact factorisation
-        self._chains: ChainsWithGaps | None = None
-        self._plan(features, method, num_neighbors, joint)
+        if method == "exact":
+            self.plan = exact_plan(data, panels, new, joint)
+        else:
+            features, formula, noise, _ = model.prior_at(self.points, self.mean, self.known_noise)
+            positions = model.covar_module.positions(self.points)
+            kernel = KernelPoints(BlockCovariance.of(formula), features, self.points, positions)
+            self.plan = vecchia_plan(data, panels, new, kernel, noise, num_neighbors)
         self.solver = None
         if isinstance(model.process, StudentTProcess):
             self.solver = make_solver(method, data, model.covar_module, ensemble.options.num_neighbors)
-
-    def _plan(self, features: Tensor, method: str, num_neighbors: int, joint: bool) -> None:
-        """Let the patterns of gaps share the work, where that is less."""
-        whitened = self.ensemble.model.covar_module.space.whitened
-        (x, _, owners), n, known = self.new, len(self.data.x), self.data.observed_rows
-        m, sizes, everywhere = len(x), [len(panel.rows) for panel in self.panels], torch.arange(len(x), device=x.device)
-        # For each new point, a pattern costs the square of its gaps or, with covariances of its own, twice its size's.
-        if method == "exact" and owners is None and 3 * n**2 + sum((n - size) ** 2 - 2 * size**2 for size in sizes) < 0:
-            require_exact_memory(n * n + joint * m * (m + n), x, n + joint * m, 'Use method="vecchia".')
-            self._runs = [everywhere] if joint else list(everywhere.split(max(n, _SHARED_ENTRIES // n)))
-        # Under Vecchia, a gap takes about as long as two new points.
-        elif method != "exact" and owners is None and m + 2 * sum(len(known) - size for size in sizes) < m * len(sizes):
-            observed = torch.stack([panel.rows.bincount(minlength=n)[known] > 0 for panel in self.panels])
-            positions = whitened(features[torch.cat([known, n + everywhere])])
-            self._chains = ChainsWithGaps.of(positions, observed, num_neighbors)
-        else:
-            for panel in self.panels:
-                rows = everywhere if owners is None else everywhere[owners == panel.members]
-                if len(rows) and method == "exact":
-                    self._tasks.append((panel, rows, None))
-                elif len(rows):
-                    positions = whitened(features[torch.cat([panel.rows, n + rows])])
-                    self._tasks.append((panel, rows, Chain.of(positions, len(panel.rows), num_neighbors)))
 
     def _blank(self, *leading: int) -> Tensor:
         count = self.data.num_realizations if self.new.owners is None else 1
@@ -207,37 +176,17 @@ class Kriging:
         return samples
 
     def pieces(self, model: Model) -> Iterator[Piece]:
-        (features, profile, noise, mean), n = model.prior_at(self.points, self.mean, self.known_noise), len(self.data.x)
+        prior, n = model.prior_at(self.points, self.mean, self.known_noise), len(self.data.x)
+        features, profile, noise, mean = prior
         factors = mean.new_ones(self.data.num_realizations)
         if self.solver is not None:
             factors = model.process.variance_factor(
                 *self.solver.terms(Prior(features[:n], profile, noise[:n], mean[:n]))[1:]
             )
-        for panel, rows, condition in self._conditioners(features, profile, noise):
+        for panel, rows, condition in self.plan.conditioners(prior):
             # As in universal kriging, an error in the mean matters as far as the data do not interpolate it away.
             known, new, count = panel.rows, n + rows, len(panel.members)
             centered = condition(torch.cat([panel.values - mean[known], self.design[known].T]))
             process = centered._replace(mean=centered.mean[:count] + mean[new])
             effect = self.design[new].T - centered.mean[count:]
             yield Piece(panel.members, rows, process, effect, noise[new], factors[panel.members, None])
-
-    def _conditioners(
-        self, features: Tensor, profile: Formula, noise: Tensor
-    ) -> Iterator[tuple[Panel, Tensor, Callable[[Tensor], Conditional]]]:
-        n = len(self.data.x)
-        for rows in self._runs:
-            shared = ExactWithGaps(features[:n], features[n + rows], profile, noise[:n])
-            yield from ((panel, rows, partial(shared.given, panel.rows)) for panel in self.panels)
-        if self._chains is not None:
-            known, rows = self.data.observed_rows, torch.arange(len(self.new.x), device=features.device)
-            points = torch.cat([features[known], features[n:]])
-            along = VecchiaWithGaps(BlockCovariance.of(profile), points, self._chains.shared, noise[known])
-            for panel, gaps in zip(self.panels, self._chains.gaps, strict=True):
-                yield panel, rows, partial(along.given, gaps)
-        for panel, rows, chain in self._tasks:
-            known, new, own_noise = features[panel.rows], features[n + rows], noise[panel.rows]
-            if chain is None:
-                yield panel, rows, partial(condition_exactly, known, new, profile, own_noise)
-            else:
-                covariance, points = BlockCovariance.of(profile), torch.cat([known, new])
-                yield panel, rows, partial(condition_by_vecchia, covariance, points, chain, own_noise)

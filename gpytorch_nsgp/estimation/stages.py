@@ -78,6 +78,8 @@ def _through_all_stages(problem: Problem, model: Model, earlier: Model | None, c
         model = _fit_fields(problem, model, climber)
         problem, model = _choose_scales(problem.with_mean_field_under(model), model, climber)
 
+    with torch.no_grad():
+        problem = replace(problem, solver=problem.solver.refined(model.prior_of(problem.data)))
     result = _fit_posterior(problem, model, climber)
     diagnostics = result.diagnostics._replace(
         stationary_score=baseline.log_score if baseline and has_fields else None,

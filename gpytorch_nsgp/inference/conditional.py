@@ -14,12 +14,13 @@ from torch import Tensor
 
 from ..backends import dispatch, ranks
 from ..backends.composition import Formula
+from ..operators import neighbors
+from ..operators.blocks import BlockCovariance, inverse_factor_rows
 from ..support import linalg
-from . import neighbors
 from .fisher import FieldCovariance, Information, Step, Tangent
 from .prediction import seeded, white_noise
 from .solvers import NoiseFloor, Prior, VecchiaSolver, systematic_sample
-from .vecchia import BlockCovariance, inverse_factor_rows, vecchia_terms
+from .vecchia import vecchia_terms
 
 _CHUNK = 1024
 _WIDE = 2048  # So many blocks, the first in max-min order, reach across much of the domain.

@@ -8,9 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from . import neighbors
+from ..operators import neighbors
+from ..operators.blocks import BlockCovariance, KernelPoints
+from ..operators.graph import Graph, Sites
+from ..operators.planning import likelihood_graph
 from .process import Terms
-from .vecchia import BlockCovariance, vecchia_terms
+from .vecchia import graph_terms, vecchia_terms
 
 # A shared block serves a realization that has this share of ``num_neighbors`` in it. Other values get their own.
 LEAST_NEIGHBORS = 0.8
@@ -27,6 +30,7 @@ class Batch(NamedTuple):
     rows: Tensor  # of x
     members: Tensor  # the realizations' numbers
     served: Tensor | None = None  # blocks × members, if those have gaps
+    graph: Graph | None = None  # of the same rows, to take the place of the blocks
 
     def take(self, chosen: Tensor) -> "Batch":
         return self._replace(blocks=self.blocks[chosen], served=None if self.served is None else self.served[chosen])
@@ -46,7 +50,8 @@ class Conditioning:
     """
 
     def __init__(self, positions: Tensor, patterns: Sequence[Pattern], num_neighbors: int) -> None:
-        self.patterns, self.num_points = patterns, len(positions)
+        self.patterns, self.num_points, self.num_neighbors = patterns, len(positions), num_neighbors
+        self._refined: list[Batch] | None = None
         self._shared: Batch | None = None
         self._own: dict[int, Batch] = {}
         seen = {k: pattern for k, pattern in enumerate(patterns) if len(pattern[0])}
@@ -83,8 +88,42 @@ class Conditioning:
     def batches(self) -> list[Batch]:
         return [batch for batch in (self._shared, *self._own.values()) if batch is not None and len(batch.blocks)]
 
-    def map(self, change: Callable[[Batch], Batch]) -> "Conditioning":
+    def pooled(self, x: Tensor, positions: Tensor) -> "Conditioning":
+        """With the values at each repeated site taken together in ``terms``."""
+
+        def graph(batch: Batch) -> Graph | None:
+            sites = Sites.of(x[batch.rows])
+            return Graph.of(sites, positions[batch.rows], self.num_neighbors) if sites.has_repeats else None
+
+        return self._with_graphs(self._apart(), graph) if Sites.of(x).has_repeats else self
+
+    def with_inducing(self, kernel: KernelPoints, noise: Tensor) -> "Conditioning":
+        """With inducing points in ``terms``, where they gain. Patterns that share their blocks would lose that."""
+        if self._shared is not None and self._refined is None:
+            return self
+
+        def graph(batch: Batch) -> Graph | None:
+            rows = slice(None) if len(batch.rows) == self.num_points else batch.rows
+            return likelihood_graph(kernel.take(rows), noise[rows], batch.graph or batch.blocks)
+
+        return self._with_graphs(self._refined or self.batches, graph)
+
+    def _apart(self) -> list[Batch]:
+        return [Batch(self.blocks_of(k), *pattern) for k, pattern in enumerate(self.patterns) if len(pattern[0])]
+
+    def _with_graphs(self, batches: list[Batch], find: Callable[[Batch], Graph | None]) -> "Conditioning":
+        """This very one, if no graph is found. Blocks that hold all their predecessors are exact already."""
+        graphs = [find(batch) if len(batch.rows) > self.num_neighbors + 1 else None for batch in batches]
+        if not any(graphs):
+            return self
         other = copy.copy(self)
+        other._refined = [own._replace(graph=graph or own.graph) for own, graph in zip(batches, graphs, strict=True)]
+        return other
+
+    def map(self, change: Callable[[Batch], Batch]) -> "Conditioning":
+        """A change of the plain conditionals. Pooled sites and inducing points are no sum over points, so they go."""
+        other = copy.copy(self)
+        other._refined = None
         other._shared = None if self._shared is None else change(self._shared)
         other._own = {k: change(batch) for k, batch in self._own.items()}
         return other
@@ -122,7 +161,7 @@ class Conditioning:
 
     def terms(self, covariance: BlockCovariance, points: Tensor, noise: Tensor, residuals: Tensor, fuse: bool) -> Terms:
         """For residuals ``r × n`` with NaN in the gaps or, if each point has one realization, ``1 × n``."""
-        batches, count = self.batches, sum(len(members) for _, members in self.patterns)
+        batches, count = self._refined or self.batches, sum(len(members) for _, members in self.patterns)
         sums = residuals.new_zeros(3, count)
         if len(batches) == 1 and (len(batches[0].members), len(batches[0].rows)) == residuals.shape:
             inputs = [(points, noise, residuals if len(self.patterns) == 1 else residuals[batches[0].members])]
@@ -135,7 +174,11 @@ class Conditioning:
         else:
             return Terms(*sums)
         parts = [
-            torch.stack(vecchia_terms(batch.blocks, covariance, *own, fuse, batch.served))
+            torch.stack(
+                vecchia_terms(batch.blocks, covariance, *own, fuse, batch.served)
+                if batch.graph is None
+                else graph_terms(batch.graph, covariance, *own, fuse)
+            )
             for batch, own in zip(batches, inputs, strict=True)
         ]
         return Terms(*sums.index_add(1, torch.cat([batch.members for batch in batches]), torch.cat(parts, 1)))

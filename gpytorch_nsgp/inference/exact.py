@@ -1,18 +1,18 @@
 """The exact likelihood's terms, for any covariance matrix and any pattern of missing values."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import settings
 from ..backends import functional
-from ..backends.autograd import recompute_gradients
+from ..operators.dense import cholesky_terms, precision_terms
+from ..operators.neighbors import padded
 from ..support import linalg
 from ..support.memory import require_memory
 from ..support.tensors import holds_data
-from .neighbors import padded
 from .process import Terms
 
 
@@ -35,9 +35,7 @@ def exact_terms(covariance: Tensor, noise: Tensor, residuals: Tensor) -> Terms:
     if functional.is_active():
         return _traced_terms(covariance, noise, residuals)
     if not holds_data(residuals) or not missing.any():
-        log_determinant, quadratic = _Complete.apply(
-            covariance, noise.expand(covariance.shape[:-1]), residuals.mT, None
-        )
+        log_determinant, quadratic = cholesky_terms(covariance, noise.expand(covariance.shape[:-1]), residuals.mT)
         num_values = torch.full_like(quadratic, residuals.shape[-1])
         return Terms(log_determinant[..., None].expand_as(quadratic), quadratic, num_values)
     noise = noise.expand(covariance.shape[:-1])
@@ -53,7 +51,7 @@ def exact_terms(covariance: Tensor, noise: Tensor, residuals: Tensor) -> Terms:
     matrix, log_determinants, quadratics = covariance + noise.diag(), [], []
     batches = _Subsets.batches(patterns, n)
     for subsets in batches:
-        own = _Complete.apply(subsets.matrices(matrix), subsets.padding.to(matrix), subsets.columns(residuals), None)
+        own = cholesky_terms(subsets.matrices(matrix), subsets.padding.to(matrix), subsets.columns(residuals))
         log_determinants.append(own[0][:, None].expand_as(own[1]))
         quadratics.append(own[1])
     counts = (~missing).sum(-1).to(matrix)
@@ -67,9 +65,9 @@ def _traced_terms(covariance: Tensor, noise: Tensor, residuals: Tensor) -> Terms
     seen = ~residuals.isnan()
     if has_gaps:
         matrices = covariance[..., None, :, :].where(seen[..., None] & seen[..., None, :], 0.0)
-        own = _by_autograd(matrices, noise[..., None, :].where(seen, 1.0), residuals.where(seen, 0.0)[..., None])
+        own = cholesky_terms(matrices, noise[..., None, :].where(seen, 1.0), residuals.where(seen, 0.0)[..., None])
         return Terms(own[0], own[1][..., 0], seen.sum(-1).to(residuals))
-    log_determinant, quadratic = _by_autograd(covariance, noise, residuals.mT)
+    log_determinant, quadratic = cholesky_terms(covariance, noise, residuals.mT)
     return Terms(log_determinant[..., None].expand_as(quadratic), quadratic, seen.sum(-1).to(residuals))
 
 
@@ -119,7 +117,7 @@ def _terms_from_precision(
     With P = Ψ⁻¹ and m the missing points, the observed ones have log determinant log|Ψ| + log|P_mm|. However y is
     filled in, their quadratic form is yᵀPy − (Py)_mᵀ P_mm⁻¹ (Py)_m. With its conditional means, nothing cancels.
     """
-    log_determinant, precision = _Precision.apply(covariance, noise)
+    log_determinant, precision = precision_terms(covariance, noise)
     missing, filled, log_determinants, corrections = residuals.isnan(), residuals.nan_to_num(0.0), [], []
     batches = _Subsets.batches([(missing[members[0]].nonzero()[:, 0], members) for _, members in patterns], len(noise))
     blocks = [subsets.matrices(precision) for subsets in batches]
@@ -132,64 +130,9 @@ def _terms_from_precision(
     filled = filled + means
     pulls = filled @ precision
     for subsets, block, factor in zip(batches, blocks, factors, strict=True):
-        own = _Complete.apply(block, subsets.padding.to(block), subsets.columns(pulls), factor)
+        own = cholesky_terms(block, subsets.padding.to(block), subsets.columns(pulls), factor)
         log_determinants.append(own[0][:, None].expand_as(own[1]))
         corrections.append(own[1])
     quadratic = (pulls * filled).sum(-1) - _Subsets.collect(batches, corrections)
     counts = (~missing).sum(-1).to(quadratic)
     return Terms(log_determinant + _Subsets.collect(batches, log_determinants), quadratic, counts)
-
-
-class _Complete(torch.autograd.Function):
-    """log|Ψ| and the quadratic forms of the columns of Y, with one n × n array beside the covariance.
-
-    That is the Cholesky factor, which may be ``known`` already.
-    """
-
-    @staticmethod
-    def forward(ctx: Any, covariance: Tensor, noise: Tensor, y: Tensor, known: Tensor | None) -> tuple[Tensor, Tensor]:
-        ctx.factor = linalg.cholesky(covariance, noise) if known is None else known
-        whitened = linalg.solve_lower(ctx.factor, y)
-        ctx.save_for_backward(covariance, noise, y, whitened)
-        return linalg.log_determinant(ctx.factor), whitened.square().sum(-2)
-
-    @staticmethod
-    def backward(ctx: Any, for_determinant: Tensor, for_quadratic: Tensor) -> tuple[Tensor | None, ...]:
-        covariance, noise, y, whitened = ctx.saved_tensors
-        if torch.is_grad_enabled():
-            cotangents = for_determinant, for_quadratic
-            return *recompute_gradients(
-                _by_autograd, (covariance, noise, y), ctx.needs_input_grad[:3], cotangents
-            ), None
-        # The gradient takes the factor's place in memory, so a second backward pass factors again.
-        factor = linalg.cholesky(covariance, noise) if ctx.factor is None else ctx.factor
-        ctx.factor = None
-        z = linalg.solve_upper(factor, whitened)
-        weighted = z * for_quadratic[..., None, :]
-        gradient = linalg.invert_in_place(factor).mT
-        n, r = z.shape[-2:]
-        gradient.mul_(for_determinant[..., None, None])
-        gradient.view(-1, n, n).baddbmm_(weighted.reshape(-1, n, r), z.reshape(-1, n, r).mT, alpha=-1)
-        return gradient, gradient.diagonal(dim1=-2, dim2=-1).clone(), 2 * weighted, None
-
-
-def _by_autograd(covariance: Tensor, noise: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    factor = torch.linalg.cholesky(covariance + torch.diag_embed(noise))
-    return linalg.log_determinant(factor), linalg.solve_lower(factor, y).square().sum(-2)
-
-
-class _Precision(torch.autograd.Function):
-    """log|Ψ| and Ψ⁻¹."""
-
-    @staticmethod
-    def forward(ctx: Any, covariance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        factor = linalg.cholesky(covariance, noise)
-        log_determinant, precision = linalg.log_determinant(factor), linalg.invert_in_place(factor)
-        ctx.save_for_backward(precision)
-        return log_determinant, precision
-
-    @staticmethod
-    def backward(ctx: Any, for_determinant: Tensor, for_precision: Tensor) -> tuple[Tensor, Tensor]:
-        (precision,) = ctx.saved_tensors
-        gradient = for_determinant * precision - precision @ for_precision @ precision
-        return gradient, gradient.diagonal().clone()

@@ -17,9 +17,9 @@ from ..backends import dispatch
 from ..backends.composition import Formula
 from ..fields.base import LinearField
 from ..kernels.correlations import Correlation
+from ..operators import neighbors
 from ..support import linalg
 from ..support.tensors import eye
-from . import neighbors
 from .observations import Observations
 from .solvers import NoiseFloor, silence
 

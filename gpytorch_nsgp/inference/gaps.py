@@ -7,10 +7,11 @@ from torch import Tensor
 
 from ..backends import dispatch, portable
 from ..backends.composition import Formula
+from ..operators import neighbors
+from ..operators.blocks import BlockCovariance, inverse_factor_rows
+from ..operators.chain import Chain, Conditional, condition_along
+from ..operators.graph import Sites
 from ..support import linalg
-from . import neighbors
-from .prediction import Chain, Conditional, chain_factor, condition_along
-from .vecchia import BlockCovariance, inverse_factor_rows
 
 
 class ExactWithGaps:
@@ -50,9 +51,12 @@ class ChainsWithGaps(NamedTuple):
     gaps: list[Tensor]  # blocks of known points, in the order of their targets
 
     @classmethod
-    def of(cls, positions: Tensor, observed: Tensor, num_neighbors: int) -> "ChainsWithGaps":
-        """``positions`` lists the n known points and then the new, and ``observed`` is ``patterns × n``."""
-        shared = Chain.of(positions, observed.shape[1], num_neighbors)
+    def of(cls, sites: Sites, positions: Tensor, observed: Tensor, num_neighbors: int) -> "ChainsWithGaps":
+        """``positions`` lists the n known points and then the new, and ``observed`` is ``patterns × n``.
+
+        No site may repeat.
+        """
+        shared = Chain.of(sites, positions, num_neighbors)
         ordering = neighbors.Ordering.of(positions[: observed.shape[1]])
         return cls(shared, [ordering.blocks_after(own, num_neighbors) for own in observed])
 
@@ -62,7 +66,7 @@ class VecchiaWithGaps:
 
     def __init__(self, covariance: BlockCovariance, points: Tensor, chain: Chain, noise: Tensor) -> None:
         self.covariance, self.known, self.chain, self.noise = covariance, points[: len(noise)], chain, noise
-        self.rows, self.undo = chain_factor(covariance, points, chain, noise), chain.order.argsort()
+        self.rows, self.undo = chain.rows(covariance, points, noise), chain.order.argsort()
 
     def given(self, gaps: Tensor, residuals: Tensor) -> Conditional:
         """For the blocks of a pattern's gaps, and its residuals at the other known points."""

@@ -14,13 +14,15 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from ..backends import functional, ranks
-from ..kernels.composed import warn_once_unless_fusable
+from ..kernels.fusion import warn_once_unless_fusable
+from ..kernels.members import KernelMember
+from ..operators.blocks import KernelPoints
+from ..operators.planning import prediction_chain
 from ..support.arguments import check_count
 from ..support.tensors import all_finite, holds_data
 from .conditioning import Conditioning
 from .exact import exact_terms, missing_patterns, require_exact_memory
-from .members import KernelMember
-from .prediction import Chain, Prediction, condition_by_vecchia
+from .prediction import Prediction
 from .process import GaussianProcess, Terms
 
 _QUADRATURE_NODES = 40
@@ -137,9 +139,11 @@ class VecchiaLogLikelihood(_LogLikelihood):
 
     Points are taken in max-min order and each is conditioned on its nearest predecessors, in the
     metric of the kernel's average anisotropy. The neighbours are found at the first call and then
-    kept, so that the loss is smooth. Call :meth:`update_neighbors` when the anisotropy has moved.
+    kept, so that the loss is smooth. So are inducing points, if the noise then makes them gain. Repeated sites
+    are pooled. Call :meth:`update_neighbors` when the anisotropy or the noise has moved.
 
-    ``mll(output, y, batch=indices)`` is an unbiased estimate from the conditionals of those points.
+    ``mll(output, y, batch=indices)`` is an unbiased estimate of the sum of all points' plain conditionals, without
+    pooling or inducing points.
 
     Args:
         num_neighbors: With n − 1 or more, the likelihood is exact.
@@ -157,7 +161,7 @@ class VecchiaLogLikelihood(_LogLikelihood):
         self.update_neighbors()
 
     def update_neighbors(self) -> None:
-        """Find the neighbours anew at the next call, in the metric that the kernel then has."""
+        """Find the neighbours anew at the next call, for the kernel and the noise as they then are."""
         self._data: tuple[Tensor, Tensor] | None = None
         self._conditionings: list[Conditioning] = []
 
@@ -177,7 +181,7 @@ class VecchiaLogLikelihood(_LogLikelihood):
         x = lazy.x1.expand(*batch_shape, -1, -1).reshape(len(grouped), *lazy.x1.shape[-2:])
         members = [KernelMember(lazy.kernel, batch_shape, k) for k in range(len(grouped))]
         warn_once_unless_fusable(lazy.kernel, "its Vecchia blocks go through autograd, which takes many times longer")
-        self._find_neighbors(members, x, grouped)
+        self._find_neighbors(members, x, noise, grouped)
         inputs = zip(members, self._conditionings, x, noise, grouped, strict=True)
         terms = [self._member_terms(*own, batch) for own in inputs]
         return _restore(Terms(*map(torch.stack, zip(*terms, strict=True))), order)
@@ -200,15 +204,16 @@ class VecchiaLogLikelihood(_LogLikelihood):
             raise ValueError("predict needs a Gaussian process, unbatched inputs and no NaN. fit() has no such limits.")
         prior = self.model.forward(torch.cat([x, x_new]))
         lazy, n = prior.lazy_covariance_matrix, len(x)
-        member = KernelMember(lazy.kernel)
+        kernel = KernelMember(lazy.kernel).at(lazy.x1)
         noise = diagonal_noise(self.likelihood, self.model.forward(x), x)
         residuals = (y - prior.mean[..., :n]).reshape(-1, n)
-        chain = Chain.of(member.positions(lazy.x1), n, num_neighbors)
-        posterior = condition_by_vecchia(*member.block_covariance(lazy.x1), chain, noise, residuals)
+        noise = noise.expand(n).to(kernel.points)
+        chain = prediction_chain(kernel, noise, num_neighbors)
+        posterior = chain.condition(kernel.covariance, kernel.points, noise, residuals.to(kernel.points))
         mean = prior.mean[..., n:] + posterior.mean.view(*y.shape[:-1], -1)
         return Prediction(mean, posterior.variance().expand_as(mean))
 
-    def _find_neighbors(self, members: list[KernelMember], x: Tensor, residuals: Tensor) -> None:
+    def _find_neighbors(self, members: list[KernelMember], x: Tensor, noise: Tensor, residuals: Tensor) -> None:
         with functional.suspended():
             values, points = functional.members(residuals), functional.members(x)[0]
             observed = values.new_ones(values.shape[:3], dtype=torch.bool) if all_finite(values) else ~values.isnan()
@@ -216,16 +221,21 @@ class VecchiaLogLikelihood(_LogLikelihood):
                 raise ValueError("Under vmap, all targets must have the same gaps: pass them as realizations instead.")
             if self._data is not None and all(map(_same_tensor, self._data, (points, observed[0]))):
                 return
-        positions = [member.positions(inputs) for member, inputs in zip(members, x, strict=True)]
+        with torch.no_grad():
+            kernels = [member.at(inputs) for member, inputs in zip(members, x, strict=True)]
         with functional.suspended():  # All members of a vmap share the neighbours of the first.
             ranks.require_same(
                 {"x": points.flatten(0, 1), "the residuals": values.flatten(), "num_neighbors": self.num_neighbors}
             )
             self._data, self._conditionings = (points.clone(), observed[0]), []
-            for own, mask in zip(positions, observed[0], strict=True):
+            for kernel, own, mask in zip(kernels, functional.members(noise)[0], observed[0], strict=True):
                 patterns = missing_patterns(mask.reshape(len(mask), -1).expand(-1, points.shape[1]))
-                search = functools.partial(Conditioning, functional.members(own)[0], patterns, self.num_neighbors)
+                search = functools.partial(self._search, _first_member(kernel), own, patterns)
                 self._conditionings.append(ranks.on_first_rank(search))
+
+    def _search(self, kernel: KernelPoints, noise: Tensor, patterns: list[tuple[Tensor, Tensor]]) -> Conditioning:
+        plain = Conditioning(kernel.positions, patterns, self.num_neighbors).pooled(kernel.x, kernel.positions)
+        return plain.with_inducing(kernel, noise.to(kernel.points))
 
     def _member_terms(
         self,
@@ -245,6 +255,14 @@ class VecchiaLogLikelihood(_LogLikelihood):
         covariance, points = member.block_covariance(x)
         terms = conditioning.terms(covariance, points, noise.to(points), residuals.to(points), is_gaussian)
         return Terms(*(weight * term for term in terms))
+
+
+def _first_member(kernel: KernelPoints) -> KernelPoints:
+    """With plain tensors in the place of those of ``torch.func``."""
+    covariance, tensors = kernel.covariance, [functional.members(own)[0] for own in kernel[1:]]
+    parameters = tuple(functional.members(own)[0] for own in covariance.parameters)
+    formula = None if covariance.formula is None else covariance.formula.with_parameters(*parameters)
+    return KernelPoints(covariance._replace(parameters=parameters, formula=formula), *tensors)
 
 
 def _in_units_of_y(prediction: Prediction, transform: Any, x: Tensor) -> Prediction:

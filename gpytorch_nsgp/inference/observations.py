@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..support.inputs import ArrayLike, as_float64, as_points
-from ..support.tensors import lexical_order
+from ..support.tensors import equal_rows
 from .covariates import Encoding
 from .exact import missing_patterns
 
@@ -37,10 +37,8 @@ class Points(NamedTuple):
     def distinct(self) -> tuple["Points", Tensor]:
         """The distinct ones, without owners, and the number among them of each."""
         table = self.x if self.covariates is None else torch.cat([self.x, self.covariates], 1)
-        order = lexical_order(table)
-        is_first = torch.nn.functional.pad((table[order[1:]] != table[order[:-1]]).any(1), (1, 0), value=True)
-        numbers = torch.empty_like(order).index_copy_(0, order, is_first.cumsum(0) - 1)
-        return self._replace(owners=None).take(order[is_first]), numbers
+        first, numbers = equal_rows(table)
+        return self._replace(owners=None).take(first), numbers
 
 
 @dataclass

@@ -1,9 +1,7 @@
 """Conditioning and sampling, exactly or by the Vecchia approximation."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import scipy.stats
 import torch
@@ -13,21 +11,16 @@ from torch import Tensor
 from .. import settings
 from ..backends import dispatch, portable
 from ..backends.composition import Formula
-from ..backends.cpu import recursion
-from ..backends.cpu.jit import as_array
+from ..kernels.members import kernel_at
+from ..operators.chain import Chain, Conditional
+from ..operators.graph import Sites
 from ..support import linalg
 from ..support.arguments import check_choice, check_count, check_level
 from ..support.inputs import ArrayLike, as_kernel_inputs
 from ..support.memory import require_memory
-from . import neighbors
 from .exact import require_exact_memory
-from .members import KernelMember
-from .vecchia import BlockCovariance, inverse_factor_rows
 
 EXACT_POINTS = 3_000  # Up to this many points, "auto" means the exact method.
-
-# Noise-free neighbours of a smooth process are nearly collinear. This share of the variance keeps them apart.
-_LATENT_NUGGET = {torch.float64: 1e-12, torch.float32: 1e-5}
 
 
 @dataclass(frozen=True)
@@ -54,15 +47,6 @@ class Prediction:
         """The lower and upper ends of the central interval."""
         check_level(level)
         return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
-
-
-class Conditional(NamedTuple):
-    """A centred Gaussian process at m new points, given r realizations at common points."""
-
-    mean: Tensor  # r × m
-    variance: Callable[[], Tensor]  # m
-    color: Callable[[Tensor], Tensor]  # maps white noise s × num_innovations to centred draws s × m
-    num_innovations: int
 
 
 def condition_exactly(known: Tensor, new: Tensor, profile: Formula, noise: Tensor, residuals: Tensor) -> Conditional:
@@ -93,56 +77,6 @@ def condition_exactly(known: Tensor, new: Tensor, profile: Formula, noise: Tenso
     return Conditional(mean, variance, color, m)
 
 
-class Chain(NamedTuple):
-    """New points in max-min order, each with its nearest among the known points and the earlier new ones.
-
-    Across a wide gap the nearest known points all lie on one side, so the chain of new points is what
-    carries information over it.
-    """
-
-    order: Tensor
-    blocks: Tensor
-
-    @classmethod
-    def of(cls, positions: Tensor, num_known: int, num_neighbors: int) -> "Chain":
-        """``positions`` lists the known points and then the new."""
-        known, new = positions[:num_known], positions[num_known:]
-        order = neighbors.max_min_order(new, given=known)
-        return cls(order, neighbors.sequential_blocks(torch.cat([known, new[order]]), num_known, num_neighbors))
-
-
-def condition_by_vecchia(
-    covariance: BlockCovariance, points: Tensor, chain: Chain, noise: Tensor, residuals: Tensor
-) -> Conditional:
-    """Condition along the chain. ``points`` lists the n known points and then the new."""
-    rows = chain_factor(covariance, points, chain, noise.expand(residuals.shape[1]))
-    return condition_along(chain.blocks, rows, chain.order.argsort(), residuals)
-
-
-def chain_factor(covariance: BlockCovariance, points: Tensor, chain: Chain, noise: Tensor) -> Tensor:
-    """The rows of the sparse inverse factor for the chain's blocks. ``noise`` is that of the known points."""
-    known, new = points[: len(noise)], points[len(noise) :][chain.order]
-    nugget = _LATENT_NUGGET[points.dtype] * covariance.variances(new)
-    return inverse_factor_rows(chain.blocks, covariance, torch.cat([known, new]), torch.cat([noise, nugget]))
-
-
-def condition_along(blocks: Tensor, rows: Tensor, wanted: Tensor, residuals: Tensor) -> Conditional:
-    """At the targets of the ``wanted`` blocks. The targets are numbered in order, after the residuals' points."""
-    graph, n = (blocks.cpu().numpy(), as_array(rows)), residuals.shape[1]
-
-    def propagate(given: Tensor, innovations: Tensor) -> Tensor:
-        values = as_array(torch.cat([given, innovations], 1).T)
-        recursion.substitute(*graph, values)
-        return torch.from_numpy(values[n:]).to(rows)[wanted].T
-
-    return Conditional(
-        propagate(residuals, residuals.new_zeros(len(residuals), len(blocks))),
-        lambda: torch.from_numpy(recursion.variances(*graph, n)).to(rows)[wanted],
-        lambda white: propagate(white.new_zeros(len(white), n), white),
-        len(blocks),
-    )
-
-
 def seeded(seed: int, device: torch.device) -> torch.Generator:
     return torch.Generator(device).manual_seed(seed)
 
@@ -167,7 +101,6 @@ def sample_prior(
     if method == "exact" or (method == "auto" and len(x) <= EXACT_POINTS):
         require_exact_memory(len(x) ** 2, x, len(x), 'Use method="vecchia".')
         return white @ linalg.root(kernel(x).to_dense()).T
-    member, x = KernelMember(kernel), x if kernel.active_dims is None else x[:, kernel.active_dims]
-    nothing = x.new_zeros(1, 0)
-    chain = Chain.of(member.positions(x), 0, num_neighbors)
-    return condition_by_vecchia(*member.block_covariance(x), chain, nothing[0], nothing).color(white)
+    own = kernel_at(kernel, x)
+    chain, nothing = Chain.of(Sites.of(x[:0]), own.positions, num_neighbors), x.new_zeros(1, 0)
+    return chain.condition(own.covariance, own.points, nothing[0], nothing).color(white)

@@ -10,14 +10,14 @@ from torch import Tensor
 
 from ..backends import dispatch
 from ..backends.composition import Formula
+from ..operators import neighbors
+from ..operators.blocks import BlockCovariance, KernelPoints, inverse_factor_rows
 from ..support import linalg
-from . import neighbors
 from .conditioning import Batch, Conditioning
 from .exact import exact_terms, require_exact_memory
 from .observations import Observations
 from .prediction import EXACT_POINTS
 from .process import Terms
-from .vecchia import BlockCovariance, inverse_factor_rows
 
 
 class Prior(NamedTuple):
@@ -85,6 +85,9 @@ class ExactSolver(_Solver):
         """It has no conditionals to choose from."""
         return self
 
+    def refined(self, prior: Prior) -> "ExactSolver":
+        return self
+
     def compact(self) -> "ExactSolver":
         return self
 
@@ -132,7 +135,15 @@ def padded_terms(features: Tensor, profile: Formula, noise: Tensor, residuals: T
 class VecchiaSolver(_Solver):
     def __init__(self, data: Observations, kernel: Metric, num_neighbors: int) -> None:
         patterns = [(panel.rows, panel.members) for panel in data.panels]
-        self.data, self.conditioning = data, Conditioning(kernel.positions(data.x), patterns, num_neighbors)
+        self.data, self.positions = data, kernel.positions(data.x)
+        self.conditioning = Conditioning(self.positions, patterns, num_neighbors).pooled(data.x, self.positions)
+
+    def refined(self, prior: Prior) -> "VecchiaSolver":
+        """With inducing points in ``terms``, if they gain under this prior. Otherwise this very solver."""
+        kernel = KernelPoints(BlockCovariance.of(prior.profile), prior.features, self.data.x, self.positions)
+        solver = copy.copy(self)
+        solver.conditioning = self.conditioning.with_inducing(kernel, prior.noise)
+        return self if solver.conditioning is self.conditioning else solver
 
     def thinned(self, count: int, seed: int) -> "VecchiaSolver":
         """The likelihood of about ``count`` evenly spread points, each still given its neighbours among all."""
@@ -164,8 +175,9 @@ class VecchiaSolver(_Solver):
     def inverse_factor(self, prior: Prior, panel: int) -> tuple[Tensor, Tensor]:
         """The sparse U, with a row for each block, such that UᵀU = Ψ⁻¹: its entries and their columns."""
         rows, blocks = self.data.panels[panel].rows, self.conditioning.blocks_of(panel)
-        u = inverse_factor_rows(blocks, BlockCovariance.of(prior.profile), prior.features[rows], prior.noise[rows])
-        return u.mul_(blocks >= 0), blocks.clamp(min=0)
+        with torch.no_grad():
+            u = inverse_factor_rows(blocks, BlockCovariance.of(prior.profile), prior.features[rows], prior.noise[rows])
+        return u, blocks.clamp(min=0)
 
     def errors(self, prior: Prior) -> Iterator[Tensor]:
         """For some panels, the standardised errors of predicting each value from its neighbours."""

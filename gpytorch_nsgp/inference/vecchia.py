@@ -1,48 +1,20 @@
 """The Vecchia approximation: the density as a product of conditionals, each on a few neighbours."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .. import settings
-from ..backends import dispatch, functional, portable, ranks
+from ..backends import functional, ranks
 from ..backends.autograd import recompute_gradients
-from ..backends.composition import Composition, Formula
 from ..backends.cpu import vecchia as compiled
+from ..operators.blocks import BlockCovariance, factorize, tile_length
+from ..operators.graph import Graph, Pool
+from ..operators.vecchia import VecchiaCovariance
 from ..support import linalg
 from ..support.tensors import all_finite, holds_data
 from .process import Terms
-
-
-class BlockCovariance(NamedTuple):
-    """``function(points, *parameters)`` maps blocks of points ``b × m × d`` to matrices ``b × m × m``."""
-
-    function: Callable[..., Tensor]
-    parameters: tuple[Tensor, ...]
-    formula: Formula | None = None  # Set if the points are features.
-
-    @classmethod
-    def of(cls, formula: Formula) -> "BlockCovariance":
-        return cls(functools.partial(_block_matrices, formula), formula.parameters, formula)
-
-    def compiled(self, points: Tensor) -> Composition | None:
-        """What the CPU's loops need, if they apply."""
-        if self.formula is None or not dispatch.is_compiled(points, self.formula):
-            return None
-        return Composition.of(self.formula, points)
-
-    @torch.no_grad()
-    def variances(self, points: Tensor) -> Tensor:
-        if self.formula is not None:
-            return portable.pairs(points, points, self.formula)
-        return self.function(points[:, None], *self.parameters)[:, 0, 0]
-
-
-def _block_matrices(formula: Formula, features: Tensor, *parameters: Tensor) -> Tensor:
-    return dispatch.covariance(features, features, formula.with_parameters(*parameters))
 
 
 class _Work(NamedTuple):
@@ -74,7 +46,7 @@ def vecchia_terms(
             tile = _Tile(blocks, served, noise, residuals.T)
             tile.evaluate(covariance.function(points[tile.index], *covariance.parameters))
             return tile.values
-        diagonal = noise + jitter * (noise.detach() + covariance.variances(points)) if jitter else noise
+        diagonal = noise + jitter * (noise + covariance.variances(points)).detach() if jitter else noise
         values = _Vecchia.apply(work, fuse, points, diagonal, residuals.T, *covariance.parameters)
         return values if all_finite(values) else None
 
@@ -83,46 +55,19 @@ def vecchia_terms(
     return Terms(log_determinant, quadratic, counts)
 
 
-def inverse_factor_rows(blocks: Tensor, covariance: BlockCovariance, points: Tensor, noise: Tensor) -> Tensor:
-    """For each block, the last row of the inverse of its Cholesky factor."""
-
-    def attempt(jitter: float) -> Tensor | None:
-        diagonal = noise + jitter * (noise + covariance.variances(points)) if jitter else noise
-        if (composition := covariance.compiled(points)) is not None:
-            rows = compiled.inverse_factor_rows(blocks, points, diagonal, composition)
-        else:
-            parts = []
-            for tile in blocks.split(_tile_length(blocks)):
-                index = tile.long()
-                matrices = covariance.function(points[index], *covariance.parameters)
-                parts.append(_factorize(tile >= 0, matrices, diagonal[index])[1][..., 0])
-            rows = torch.cat(parts)
-        return rows if all_finite(rows) else None
-
-    with torch.no_grad():
-        return linalg.with_jitter(attempt, points.dtype)
-
-
-def isolate_padding(real: Tensor, matrices: Tensor, noise: Tensor) -> Tensor:
-    """Add the noise to blocks ``... × m × m``, and make their padding independent unit noise."""
-    isolated = matrices.where(real[..., None] & real[..., None, :], 0.0)
-    if functional.is_active():  # The noise may have a batch that the matrices lack.
-        return isolated + torch.diag_embed(noise.where(real, 1.0))
-    isolated.diagonal(dim1=-2, dim2=-1).add_(noise.where(real, 1.0))
-    return isolated
-
-
-def _tile_length(blocks: Tensor, copies: int = 1) -> int:
-    return max(1, settings.tile_size.value() ** 2 // (copies * blocks.shape[1] ** 2))
-
-
-def _factorize(real: Tensor, matrices: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """The Cholesky factors L, and the columns u = L⁻ᵀe_last."""
-    factors, failed = torch.linalg.cholesky_ex(isolate_padding(real, matrices, noise))
-    last = torch.zeros_like(factors[..., :1])
-    last[..., -1, :] = 1
-    # A failure is marked on the device and noticed once, after all tiles.
-    return factors, linalg.solve_upper(factors, last).where(failed[..., None, None] == 0, torch.nan)
+def graph_terms(
+    graph: Graph, covariance: BlockCovariance, points: Tensor, noise: Tensor, residuals: Tensor, fuse: bool
+) -> Terms:
+    """The same with pooled sites, and any inducing points. The residuals have no gaps."""
+    if len(graph.inducing):
+        operator = VecchiaCovariance.of(graph, covariance, points, noise, is_shared=True)
+        log_determinant, quadratic = operator.terms(residuals.T)
+    else:
+        pool = Pool.of(graph.sites, noise)
+        at_sites = points[graph.sites.first], pool.pooled_noise, pool.average(residuals.T).T
+        between, within = vecchia_terms(graph.blocks, covariance, *at_sites, fuse), pool.terms(residuals.T)
+        log_determinant, quadratic = between.log_determinant + within[0], between.quadratic + within[1]
+    return Terms(log_determinant.expand_as(quadratic), quadratic, torch.full_like(quadratic, len(noise)))
 
 
 class _Tile:
@@ -141,7 +86,7 @@ class _Tile:
         self.y = y.where(self.real[..., None], 0.0)
 
     def evaluate(self, matrices: Tensor) -> None:
-        self.factors, self.u = _factorize(self.real, matrices, self.noise)
+        self.factors, self.u = factorize(self.real, matrices, self.noise)
         self.z = self.u.mT @ self.y
         squares = self.z.square().sum((1, 2))
         self.values = torch.stack([squares, -2 * self.u[:, :, -1].log().sum(1).expand_as(squares)]).flatten()
@@ -166,7 +111,7 @@ def _portable_pass(
     (blocks, served, covariance), (points, noise, residuals, *parameters) = work, inputs
     values = points.new_zeros(2 * residuals.shape[1])
     gradients = [torch.zeros_like(tensor) for tensor in inputs] if cotangent is not None else []
-    length = _tile_length(blocks, 1 if served is None else served.shape[1])
+    length = tile_length(blocks, 1 if served is None else served.shape[1])
     for own in (slice(start, start + length) for start in range(0, len(blocks), length)):
         tile = _Tile(blocks[own], None if served is None else served[own], noise, residuals)
         local = [points[tile.index], *parameters]

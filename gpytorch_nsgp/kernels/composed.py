@@ -1,11 +1,6 @@
-"""Sums, products and scalings of this package's kernels and GPyTorch's, as features for the back ends."""
+"""GPyTorch's sums, products and scalings, once they hold one of this package's kernels."""
 
-import functools
-import math
-import warnings
-import weakref
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from gpytorch import kernels
@@ -13,137 +8,12 @@ from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from ..backends.composition import Composition
-from ..backends.formula import Form, Linear, Stationary
-from ..backends.profile import Family, Profile
-from ..support.errors import SlowPathWarning
-from .correlations import Matern
+from ..operators.blocks import KernelPoints
+from ..operators.matrix_free import MatrixFreeCovariance
+from .fusion import SUBCLASSES, fuse, is_fusable, leaves, warn_once_unless_fusable
+from .lazy import Preconditioned
+from .members import KernelMember
 from .nonstationary import NonstationaryKernel, exceeds_dense_size, same_points
-from .operator import MatrixFreeCovariance
-
-_SQUARED_EXPONENTIAL = Profile.of(Family.SQUARED_EXPONENTIAL)
-_warned: "weakref.WeakSet[Kernel]" = weakref.WeakSet()
-
-
-class _Leaf(NamedTuple):
-    form: type[Form]
-    features: Tensor
-    profile: Profile = _SQUARED_EXPONENTIAL
-
-
-def _stationary(coordinates: Tensor, profile: Profile = _SQUARED_EXPONENTIAL) -> _Leaf:
-    return _Leaf(Stationary, torch.cat([coordinates, torch.ones_like(coordinates[..., :1])], -1), profile)
-
-
-def _nonstationary(kernel: NonstationaryKernel, x: Tensor, values: Tensor | None = None) -> _Leaf:
-    features = kernel.features(x, values)
-    return _Leaf(kernel.space.form, features, kernel.correlation.profile(features))
-
-
-def _periodic(kernel: Any, x: Tensor) -> _Leaf:
-    """Points on circles are 4 sin²(πh/p) apart when squared, which makes it a squared exponential."""
-    angles, radii = 2 * math.pi * x / kernel.period_length, kernel.lengthscale.rsqrt()
-    return _stationary(torch.cat([radii * angles.cos(), radii * angles.sin()], -1))
-
-
-def _indexed(kernel: Any, x: Tensor) -> _Leaf:
-    """Each point takes its row of a root of the covariance among the tasks."""
-    root = _side_by_side([kernel.covar_factor, torch.diag_embed(kernel.var.sqrt())])
-    return _Leaf(Linear, torch.nn.functional.one_hot(x[..., 0].long(), root.shape[-2]).to(root) @ root)
-
-
-_LEAVES: dict[type[Kernel], Callable[[Any, Tensor], _Leaf]] = {
-    NonstationaryKernel: _nonstationary,
-    kernels.MaternKernel: lambda k, x: _stationary(x / k.lengthscale, Matern(k.nu).profile(x)),
-    kernels.RBFKernel: lambda k, x: _stationary(x / k.lengthscale),
-    kernels.RQKernel: lambda k, x: _stationary(x / k.lengthscale, Profile.of(Family.RATIONAL_QUADRATIC, k.alpha)),
-    kernels.PeriodicKernel: _periodic,
-    kernels.LinearKernel: lambda k, x: _Leaf(Linear, x * k.variance.sqrt()),
-    kernels.IndexKernel: _indexed,
-    kernels.ConstantKernel: lambda k, x: _Leaf(Linear, torch.ones_like(x[..., :1]) * k.constant[..., None].sqrt()),
-}
-
-
-def declare_fusable(kind: type[Kernel], form: type[Form]) -> None:
-    """For a kernel whose method ``features`` gives all that a form without a correlation reads."""
-    _LEAVES[kind] = lambda kernel, x: _Leaf(form, kernel.features(x))
-
-
-def _known_class(kernel: Kernel) -> type[Kernel] | None:
-    """A subclass counts as its parent unless it has a formula of its own."""
-    for known in *_LEAVES, ScaleKernel, AdditiveKernel, ProductKernel:
-        if isinstance(kernel, known) and type(kernel).forward in (known.forward, _FUSED.get(known, known).forward):
-            return known
-    return None
-
-
-def leaves(kernel: Kernel) -> Iterator[Kernel]:
-    known = _known_class(kernel)
-    if known is None or known in _LEAVES:
-        yield kernel
-    else:
-        for part in [kernel.base_kernel] if known is ScaleKernel else kernel.kernels:
-            yield from leaves(part)
-
-
-def with_inputs(kernel: Kernel, x: Tensor) -> Iterator[tuple[Kernel, Tensor]]:
-    """A kernel and the parts of its sums, products and scalings, each with the columns of ``x`` that it sees.
-
-    ``x`` has the outer kernel's active columns. The outer parts come first.
-    """
-    parts = [(kernel, x)]
-    for part, inputs in parts:  # The list grows as they are opened.
-        yield part, inputs
-        if isinstance(part, ScaleKernel):
-            parts.append((part.base_kernel, inputs))
-        for inner in getattr(part, "kernels", []):
-            parts.append((inner, inputs if inner.active_dims is None else inputs[..., inner.active_dims]))
-
-
-def is_fusable(kernel: Kernel) -> bool:
-    return all(map(_known_class, leaves(kernel)))
-
-
-def warn_once_unless_fusable(kernel: Kernel, consequence: str) -> None:
-    if kernel not in _warned and not is_fusable(kernel):
-        _warned.add(kernel)
-        name = next(type(leaf).__name__ for leaf in leaves(kernel) if _known_class(leaf) is None)
-        fused = ", ".join(own.__name__ for own in _LEAVES)
-        message = f"{name} takes the slow path: {consequence}. Sums, products and ScaleKernels of {fused} are fused."
-        warnings.warn(message, SlowPathWarning, stacklevel=2)
-
-
-def fuse(
-    kernel: Kernel, x: Tensor, given: Mapping[Kernel, Tensor] | None = None, root_scale: Tensor | None = None
-) -> tuple[Tensor, Composition]:
-    """The features ``... × n × F`` and the composition of a fusable kernel, for inputs of its active columns.
-
-    Args:
-        given: Field values that stand in for those of some nonstationary parts.
-    """
-    known = _known_class(kernel)
-    if known is ScaleKernel:
-        own = kernel.outputscale[..., None, None].sqrt()
-        return fuse(kernel.base_kernel, x, given, own if root_scale is None else own * root_scale)
-    if known in _LEAVES:
-        leaf = _nonstationary(kernel, x, given[kernel]) if given and kernel in given else _LEAVES[known](kernel, x)
-        form, features, profile = leaf
-        if root_scale is not None:  # The weight is the last feature or, for a dot product, all of them.
-            plain = 0 if issubclass(form, Linear) else features.shape[-1] - 1
-            features = _side_by_side([features[..., :plain], features[..., plain:] * root_scale])
-        return features, Composition.single(form, features.shape[-1], profile)
-    product = known is ProductKernel
-    parts: list[tuple[Tensor, Composition]] = []
-    for part in kernel.kernels:
-        inputs = x if part.active_dims is None else x.index_select(-1, part.active_dims)
-        parts.append(fuse(part, inputs, given, None if product and parts else root_scale))
-    composition = functools.reduce(lambda left, right: left.joined(right, product), [own for _, own in parts])
-    return _side_by_side([features for features, _ in parts]), composition
-
-
-def _side_by_side(parts: list[Tensor]) -> Tensor:
-    shape = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
-    return torch.cat([part.expand(*shape, -1) for part in parts], -1)
 
 
 def _matrix_free(kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool, params: dict[str, Any]) -> LinearOperator | None:
@@ -159,7 +29,17 @@ def _matrix_free(kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool, params: dic
     return MatrixFreeCovariance.of(first, first if same_points(x1, x2) else fuse(kernel, x2)[0], composition)
 
 
-class FusedSum(AdditiveKernel):
+class _Composed(Preconditioned):
+    def members(self, x: Tensor, batch_shape: torch.Size) -> list[KernelPoints]:
+        x = x.expand(*batch_shape, -1, -1).reshape(-1, *x.shape[-2:])
+        return [KernelMember(self, batch_shape, k).at(own) for k, own in enumerate(x)]
+
+
+class FusedScale(_Composed, ScaleKernel):
+    """A ``ScaleKernel`` around one of this package's kernels."""
+
+
+class FusedSum(_Composed, AdditiveKernel):
     """A sum with one of this package's kernels in it. Its large matrices are matrix-free."""
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor | LinearOperator:
@@ -167,7 +47,7 @@ class FusedSum(AdditiveKernel):
         return super().forward(x1, x2, diag=diag, **params) if operator is None else operator
 
 
-class FusedProduct(ProductKernel):
+class FusedProduct(_Composed, ProductKernel):
     """Likewise for a product."""
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor | LinearOperator:
@@ -175,18 +55,19 @@ class FusedProduct(ProductKernel):
         return super().forward(x1, x2, diag=diag, **params) if operator is None else operator
 
 
-_FUSED: dict[Any, Any] = {AdditiveKernel: FusedSum, ProductKernel: FusedProduct}
+SUBCLASSES.update({ScaleKernel: FusedScale, AdditiveKernel: FusedSum, ProductKernel: FusedProduct})
+FusedScale.__name__ = ScaleKernel.__name__  # It has nothing to add to a printed model. Pickles go by __qualname__.
 
 
 def _adopt_composite(module: torch.nn.Module, name: str, parts: torch.nn.Module | None) -> None:
-    """GPyTorch's sum and product form their parts' matrices, and in ``ScaleKernel(a) + b`` nothing of a is asked.
+    """GPyTorch's compositions form their parts' matrices, and in ``ScaleKernel(a) + b`` nothing of a is asked.
 
     So PyTorch reports each new one, and one that holds a kernel of this package becomes a subclass. All others stay
     as they are, and a pickle names the subclass, which brings this module with it.
     """
-    if type(module) in _FUSED and isinstance(parts, torch.nn.ModuleList):  # noqa: SIM102
+    if type(module) in SUBCLASSES and name in ("kernels", "base_kernel") and parts is not None:  # noqa: SIM102
         if any(isinstance(part, NonstationaryKernel) for part in parts.modules()):
-            module.__class__ = _FUSED[type(module)]
+            module.__class__ = SUBCLASSES[type(module)]
 
 
 torch.nn.modules.module.register_module_module_registration_hook(_adopt_composite)

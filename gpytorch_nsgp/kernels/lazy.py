@@ -1,15 +1,62 @@
-"""A lazily evaluated kernel matrix whose blocks share one evaluation of the fields."""
+"""Lazily evaluated kernel matrices, which know their kernel when noise is added to them."""
 
 import functools
 from typing import Any, NamedTuple
 
+import gpytorch
+import torch
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.lazy.lazy_evaluated_kernel_tensor import recall_grad_state
 from gpytorch.utils.memoize import cached
 from linear_operator import LinearOperator, to_linear_operator
+from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from ..backends.composition import Formula
+from ..backends.eligibility import is_traced
+from ..operators.blocks import KernelPoints
+from ..operators.noisy import NoisyCovariance
+from ..operators.strategy import PreconditionedStrategy
+from ..support.tensors import holds_data
+
+
+class KernelMatrix(LazyEvaluatedKernelTensor):
+    """With noise, it becomes an operator with a preconditioner, if it is too large for GPyTorch to factorise."""
+
+    def __add__(self, other: Tensor | LinearOperator | float) -> LinearOperator:
+        is_large = (
+            isinstance(other, DiagLinearOperator) and self.shape[-1] > gpytorch.settings.max_cholesky_size.value()
+        )
+        if is_large and not self.params and not is_traced() and holds_data(self.x1) and self._is_symmetric():
+            return NoisyCovariance.of(self, other, functools.partial(self.kernel.members, self.x1))
+        return super().__add__(other)
+
+    def add_diagonal(self, diag: Tensor) -> LinearOperator:
+        return self + super().add_diagonal(diag)._diag_tensor
+
+    def _is_symmetric(self) -> bool:
+        has_one_output = self.shape[-1] == self.x1.shape[-2]
+        return has_one_output and (self.x1 is self.x2 or (self.x1.shape == self.x2.shape and self.x1.equal(self.x2)))
+
+
+class Preconditioned(gpytorch.kernels.Kernel):
+    """A kernel that brings its own preconditioner and prediction strategy."""
+
+    def members(self, x: Tensor, batch_shape: torch.Size) -> list[KernelPoints]:
+        """Each member of a batch, flattened, at inputs of the active columns."""
+        raise NotImplementedError
+
+    def _lazy_class(self) -> type[LazyEvaluatedKernelTensor]:
+        return KernelMatrix
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Tensor | LinearOperator:
+        result = super().__call__(*args, **kwargs)
+        if type(result) is LazyEvaluatedKernelTensor and not result.last_dim_is_batch:
+            result.__class__ = self._lazy_class()  # Building one anew would repeat GPyTorch's slow checks of shapes.
+        return result
+
+    def prediction_strategy(self, *args: Any, **kwargs: Any) -> PreconditionedStrategy:
+        return PreconditionedStrategy(*args, **kwargs)
 
 
 class _Evaluation(NamedTuple):
@@ -18,7 +65,7 @@ class _Evaluation(NamedTuple):
     formula: Formula
 
 
-class LazyCovariance(LazyEvaluatedKernelTensor):
+class LazyCovariance(KernelMatrix):
     """Variational strategies and exact predictions cut the matrix of two sets of points into three blocks.
 
     GPyTorch would call the kernel for each, and so evaluate the fields four times.

@@ -20,14 +20,15 @@ from ..fields.basis import BSplineBasis
 from ..fields.gp import GPField
 from ..fields.penalty import DifferencePenalty, QuadraticPenalty, WeakPrior
 from ..fields.spline import Periods, SplineField
+from ..operators.blocks import BlockCovariance, KernelPoints
+from ..operators.matrix_free import MatrixFreeCovariance
 from ..support.arguments import check_choice, check_count
 from ..support.errors import DivergedError
 from ..support.inputs import ArrayLike, as_points
 from ..support.tensors import all_finite, holds_data
 from .correlations import Correlation, Matern
 from .geometry import GEOMETRIES, make_geometry
-from .lazy import LazyCovariance
-from .operator import MatrixFreeCovariance
+from .lazy import LazyCovariance, Preconditioned
 from .points import TrainingPoints, check_sphere
 
 _FIELD_NAMES = ("anisotropy", "log_variance")
@@ -35,7 +36,7 @@ _MOST_SPLINE_DIRECTIONS, _NUM_INDUCING = 4, 16
 _RUN = 2**17  # points whose features are made at once. Larger temporaries would each take fresh pages of memory.
 
 
-class NonstationaryKernel(gpytorch.kernels.Kernel):
+class NonstationaryKernel(Preconditioned):
     """A covariance whose anisotropy matrix A and variance σ² change with the input.
 
         k(t, t′) = σ(t) σ(t′) |Σ(t)|^¼ |Σ(t′)|^¼ |M|^(−½) g(√(hᵀM⁻¹h)),
@@ -225,12 +226,17 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
         second = first if same_points(x1, x2) else self.features(x2)
         return (portable.pairs if diag else self.matrix)(first, second, self.formula(first))
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Tensor | LinearOperator:
-        result = super().__call__(*args, **kwargs)
-        is_plain = type(result) is LazyEvaluatedKernelTensor and not result.last_dim_is_batch
-        if is_plain and type(self).forward is NonstationaryKernel.forward:
-            result.__class__ = LazyCovariance  # Building one anew would repeat GPyTorch's slow checks of shapes.
-        return result
+    def members(self, x: Tensor, batch_shape: torch.Size) -> list[KernelPoints]:
+        features, x = (own.expand(*batch_shape, -1, -1).reshape(-1, *own.shape[-2:]) for own in (self.features(x), x))
+        covariance = BlockCovariance.of(self.formula(features))
+        return [
+            KernelPoints(covariance, own, inputs.detach(), self.space.whitened(own.detach().double()))
+            for own, inputs in zip(features, x, strict=True)
+        ]
+
+    def _lazy_class(self) -> type[LazyEvaluatedKernelTensor]:
+        """A subclass may have a formula of its own."""
+        return LazyCovariance if type(self).forward is NonstationaryKernel.forward else LazyEvaluatedKernelTensor
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
         for name in _FIELD_NAMES:  # ``from_data`` once made splines over any number of directions.

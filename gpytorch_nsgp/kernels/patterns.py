@@ -9,8 +9,8 @@ from torch import Tensor
 from ..backends import dispatch
 from ..backends.composition import Formula
 from ..backends.formula import Difference
-from .composed import declare_fusable, fuse
-from .operator import MatrixFreeCovariance
+from ..operators.matrix_free import MatrixFreeCovariance
+from .fusion import declare_fusable, fuse
 
 _JITTER = 1e-8  # of the variance. A smooth kernel's matrix at the centres is singular without it.
 

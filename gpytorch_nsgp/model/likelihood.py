@@ -18,7 +18,7 @@ from torch import Tensor
 from ..fields.base import LinearField
 from ..inference.normal import NoisyNormal
 from ..kernels.adaptive import AdaptiveKernel
-from ..kernels.composed import is_fusable, with_inputs
+from ..kernels.fusion import is_fusable, with_inputs
 from ..kernels.geometry import make_geometry
 from ..kernels.white import Rows
 from ..priors.beliefs import Belief

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..inference.neighbors import partition
 from ..inference.observations import Observations
+from ..operators.neighbors import partition
 from ..support.inputs import ArrayLike
 from ..support.tensors import eye
 from .means import RegressionMean

@@ -16,6 +16,7 @@ from ..estimation.penalties import register_penalties
 from ..estimation.predictive import Ensemble, Kriging
 from ..inference import transforms
 from ..inference.observations import Observations, Points, as_labels, as_variances
+from ..inference.plans import method_for_task
 from ..inference.prediction import Prediction, seeded, white_noise
 from ..inference.process import StudentTProcess
 from ..inference.solvers import automatic_method
@@ -35,7 +36,7 @@ class FittedGP:
     With a ``transform``, the kernels, the noise and the coefficients describe the transformed values.
 
     Attributes:
-        method: The method that was used.
+        method: The method that was used or, for other data, that suits those.
         options: The arguments of :func:`fit`.
         data: The observations that predictions are conditioned on.
         has_other_data: Than those that it was fitted to.
@@ -175,22 +176,26 @@ class FittedGP:
             raise ValueError(f"{name} has no points.")
         return points
 
-    def _method_for(self, data: Observations, method: str | None = None) -> str:
+    def _named_method(self, method: str | None) -> str | None:
+        """The one that the user asked for, now or in the fit. Otherwise it follows the size of the task."""
         if method is not None:
             check_choice(method, "method", ["exact", "vecchia"])
-        return method or (self.method if self.method in ("exact", "vecchia") else automatic_method(data))
+        return method or (self.options.method if self.options.method in ("exact", "vecchia") else None)
 
     def _ensemble(self, average: bool) -> Ensemble:
         return Ensemble(self.state.model, self.options, self.state.draws if average else None)
 
     def _kriging(
-        self, new: Points, average: bool, method: str | None, num_neighbors: int | None, joint: bool = False
+        self, new: Points, average: bool, method: str | None, num_neighbors: int | None, num_draws: int = 0
     ) -> Kriging:
         num_neighbors = 2 * self.options.num_neighbors if num_neighbors is None else num_neighbors
         check_count(num_neighbors, "num_neighbors")
         data = self._conditioned_on if new.owners is None else self._conditioned_on.as_rows()
         new = new._replace(covariates=None) if data.covariates is None else new
-        return Kriging(self._ensemble(average), data, new, self._method_for(data, method), num_neighbors, joint)
+        ensemble, joint = self._ensemble(average), num_draws > 0
+        num_members = min(len(ensemble), num_draws or len(ensemble))
+        method = self._named_method(method) or method_for_task(data, new, self.options.num_dims, num_members, joint)
+        return Kriging(ensemble, data, new, method, num_neighbors, joint)
 
     def _new_points(
         self, x_new: ArrayLike, groups: ArrayLike, covariates: ArrayLike, prior: bool = False
@@ -260,7 +265,8 @@ class FittedGP:
         Args:
             noise: Predict a new observation rather than the process.
             groups: After a fit with groups, the realization of each new point. The result is then ``m``.
-            method: ``"exact"`` or ``"vecchia"``; by default that of the fit.
+            method: ``"exact"`` or ``"vecchia"``; by default any that was named for the fit, or else
+                what suits the sizes of the data and of the task.
             num_neighbors: For Vecchia; by default twice that of the fit.
             average: Over the posterior of the parameters. Otherwise their estimates are taken as known.
             mean_covariates: Those of the new points, if the fit had any.
@@ -289,7 +295,8 @@ class FittedGP:
                 "A variational fit, or one with a transform, a shared mean or mean_covariates, gives no covariance "
                 "matrix: take that of its samples."
             )
-        covariance = self._kriging(Points(self._points(x_new)), True, None, None, joint=True).covariance(noise)
+        method = self._named_method(None) or automatic_method(self.data)  # The matrix costs m³ by either method.
+        covariance = self._kriging(Points(self._points(x_new)), True, method, None, num_draws=1).covariance(noise)
         return covariance[0] if self.data.is_vector else covariance
 
     @torch.no_grad()
@@ -323,7 +330,7 @@ class FittedGP:
             ]
             samples *= math.sqrt(self._inflation)
         else:
-            kriging = self._kriging(new, average, method, num_neighbors, joint=True)
+            kriging = self._kriging(new, average, method, num_neighbors, num_samples)
             samples = kriging.draws(num_samples, noise, generator, self._inflation)
         if field is not None:
             samples += field.draw(new, num_samples, generator)[:, None]
@@ -360,7 +367,7 @@ class FittedGP:
         given, transform = self._observations(x, y, groups, mean_covariates, known_noise), self.state.transform
         data = self._latent(given, is_new=True)
         data = data.with_values(data.y / math.sqrt(self._inflation))
-        ensemble, method = self._ensemble(average), self._method_for(data, method)
+        ensemble, method = self._ensemble(average), self._named_method(method) or automatic_method(data)
         ranks.require_same({"x": data.x, "y": data.y.flatten(), "method": method})
         total = ranks.on_first_rank(lambda: ensemble.log_density(data, method).sum())
         total -= data.counts.sum() * math.log(self._inflation) / 2
@@ -378,7 +385,8 @@ class FittedGP:
         """The same parameters with other realizations as the data, to predict those."""
         state = dataclasses.replace(self.state, model=self.state.model.without_data())
         data = self._observations(x, y, groups, mean_covariates, known_noise)
-        conditioned = FittedGP(data, self.options, self.method, state, has_other_data=True)
+        method = automatic_method(data) if self.options.method == "auto" else self.method
+        conditioned = FittedGP(data, self.options, method, state, has_other_data=True)
         conditioned.column_names = self.column_names
         return conditioned
 

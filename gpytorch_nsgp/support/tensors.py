@@ -35,8 +35,15 @@ def lexical_order(points: Tensor) -> Tensor:
 
 def distinct_rows(points: Tensor) -> Tensor:
     """In lexical order. On the CPU, ``Tensor.unique(dim=0)`` is far slower."""
-    points = points[lexical_order(points)]
-    return torch.cat([points[:1], points[1:][(points[1:] != points[:-1]).any(1)]])
+    return points[equal_rows(points)[0]]
+
+
+def equal_rows(points: Tensor) -> tuple[Tensor, Tensor]:
+    """The first of each set of equal rows, in lexical order, and the number of each row's set."""
+    order = lexical_order(points)
+    is_first = torch.ones_like(order, dtype=torch.bool)
+    is_first[1:] = (points[order[1:]] != points[order[:-1]]).any(1)
+    return order[is_first], torch.empty_like(order).index_copy_(0, order, is_first.cumsum(0) - 1)
 
 
 def thinned(x: Tensor, most: int) -> Tensor:

@@ -21,8 +21,8 @@ from ..inference.observations import Observations
 from ..inference.process import GaussianProcess
 from ..inference.solvers import ExactSolver, NoiseFloor, Prior, VecchiaSolver
 from ..kernels.adaptive import AdaptiveKernel
-from ..kernels.composed import fuse, is_fusable, with_inputs
 from ..kernels.correlations import Correlation
+from ..kernels.fusion import fuse, is_fusable, with_inputs
 from ..model.likelihood import AdaptiveLikelihood, FieldNoise
 from ..model.parameters import Parameters
 from ..priors.beliefs import Belief, anchored, held

@@ -8,10 +8,11 @@ import xarray as xr
 import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.cli.main import main
 from gpytorch_nsgp.inference.exact import exact_terms
-from gpytorch_nsgp.inference.vecchia import BlockCovariance, inverse_factor_rows, vecchia_terms
+from gpytorch_nsgp.inference.vecchia import vecchia_terms
 from gpytorch_nsgp.io.anomalies import Anomalies
 from gpytorch_nsgp.io.areas import area_weights
 from gpytorch_nsgp.io.layouts import Layout
+from gpytorch_nsgp.operators.blocks import BlockCovariance, inverse_factor_rows
 from tests.helpers import Model, close, example, points, random_kernel, value_and_gradient
 
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")

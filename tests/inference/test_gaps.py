@@ -65,8 +65,7 @@ def test_minibatches_of_shared_blocks_average_to_the_whole():
 @pytest.fixture
 def only_shared(monkeypatch):
     example()
-    for name in "condition_exactly", "condition_by_vecchia":  # These take one pattern at a time.
-        monkeypatch.delattr(f"gpytorch_nsgp.estimation.predictive.{name}")
+    monkeypatch.delattr("gpytorch_nsgp.inference.plans._OneAtATime")
 
 
 @pytest.mark.parametrize("method", ["exact", "vecchia"])

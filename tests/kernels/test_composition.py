@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import gpytorch_nsgp as nsgp
-from gpytorch_nsgp.kernels.operator import MatrixFreeCovariance
+from gpytorch_nsgp.operators.matrix_free import MatrixFreeCovariance
 from tests.helpers import Model, close, points, random_kernel, value_and_gradient
 
 pytestmark = [pytest.mark.usefixtures("double"), pytest.mark.filterwarnings("error::gpytorch_nsgp.SlowPathWarning")]

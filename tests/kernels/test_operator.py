@@ -7,7 +7,7 @@ from linear_operator.test import linear_operator_test_case as suites
 
 import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.backends import portable
-from gpytorch_nsgp.kernels.operator import MatrixFreeCovariance
+from gpytorch_nsgp.operators.matrix_free import MatrixFreeCovariance
 from tests.helpers import Model, close, noisy_draws, points, random_kernel
 
 

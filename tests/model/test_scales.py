@@ -8,7 +8,7 @@ import torch
 
 import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.estimation import problem, scales, stages
-from gpytorch_nsgp.kernels.operator import MatrixFreeCovariance
+from gpytorch_nsgp.operators.matrix_free import MatrixFreeCovariance
 from tests.helpers import close, constant_kernel, example, noisy_draws, points
 
 X, NEW = points(250), points(40, 2, 9)

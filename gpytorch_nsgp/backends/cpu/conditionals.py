@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .jit import Array, helper, inlined
-from .lanes import WIDTH, load, splat, sqrt, store
+from .lanes import WIDTH, Lanes, load, splat, sqrt, store
 from .triangles import at, clear, dot, scale, solve_lower, solve_upper, subtract_multiple, symmetric_product
 
 
@@ -58,12 +58,31 @@ def add_complete(group: Group, weights: Array, sums: Array) -> None:
             for i in range(size):
                 store(b, i * WIDTH, load(b, i * WIDTH) - pull * load(group.points, i * stride + column))
                 store(group.for_points, i * stride + column, 2.0 * pull * load(u, i * WIDTH))
-    if len(weights):  # Ψ⁻¹y is uz plus the solution for the neighbours alone.
-        solve_lower(size - 1, group.factor, b)
-        solve_upper(size - 1, group.factor, b)
-        store(b, (size - 1) * WIDTH, 0.0)
-        subtract_multiple(size, -0.5 * level, u, 0, b)
-        symmetric_product(size, u, b, group.cotangent, False)
+    if len(weights):
+        _write_cotangent(group, level)
+
+
+@inlined
+def _write_cotangent(group: Group, level: Lanes) -> None:
+    """Given u, and −czy in the place of b. Ψ⁻¹y is uz plus the solution for the neighbours alone."""
+    size, u, b = len(group.points), group.vectors[0], group.vectors[1]
+    solve_lower(size - 1, group.factor, b)
+    solve_upper(size - 1, group.factor, b)
+    store(b, (size - 1) * WIDTH, 0.0)
+    subtract_multiple(size, -0.5 * level, u, 0, b)
+    symmetric_product(size, u, b, group.cotangent, False)
+
+
+@helper
+def pull_back_rows(group: Group, cotangents: Array) -> None:
+    """The cotangent of Ψ from those of u, one for each lane. They take the place of 2czy."""
+    size, u, b = len(group.points), group.vectors[0], group.vectors[1]
+    find_last_row(group, u)
+    clear(b)
+    for lane in range(len(cotangents)):
+        for i in range(size):
+            b[i * WIDTH + lane] = -0.5 * cotangents[lane, i]
+    _write_cotangent(group, dot(size, u, 0, b))
 
 
 @inlined

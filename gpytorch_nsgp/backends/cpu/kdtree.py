@@ -85,8 +85,10 @@ def _to_box(points: Array, i: int, boxes: Array, node: int) -> float:
 
 
 @compiled
-def max_min(points: Array, starts: Array, boxes: Array, gaps: Array) -> Array:
+def max_min(points: Array, starts: Array, boxes: Array, gaps: Array, most: int) -> Array:
     """The rank of each sorted point when the one farthest from all those chosen always comes next.
+
+    After the first ``most``, the order is arbitrary.
 
     ``gaps`` holds the squared distances to points chosen beforehand, and is overwritten. Each node
     keeps the largest gap below it, which both finds the next point and prunes the update.
@@ -94,18 +96,18 @@ def max_min(points: Array, starts: Array, boxes: Array, gaps: Array) -> Array:
     n, num_leaves = len(points), len(starts) - 1
     largest, queue, ranks = np.empty(2 * num_leaves), np.arange(1, 2 * num_leaves), np.empty(n, np.int64)
     size, rank, chosen = len(queue), 0, -1
-    while rank < n:
+    while rank < most:
         for k in range(size - 1, -1, -1):
             node = queue[k]
             if node < num_leaves:
                 largest[node] = max(largest[2 * node], largest[2 * node + 1])
                 continue
-            most = -1.0
+            widest = -1.0
             for i in range(starts[node - num_leaves], starts[node - num_leaves + 1]):
                 if chosen >= 0:
                     gaps[i] = min(gaps[i], _to_point(points, chosen, i))
-                most = max(most, gaps[i])
-            largest[node] = most
+                widest = max(widest, gaps[i])
+            largest[node] = widest
         if largest[1] <= 0:
             break
         node = 1
@@ -121,8 +123,8 @@ def max_min(points: Array, starts: Array, boxes: Array, gaps: Array) -> Array:
                 if _to_box(points, chosen, boxes, child) < largest[child]:
                     queue[size], size = child, size + 1
             k += 1
-    for i in range(n):  # What remains are duplicates of chosen points.
-        if gaps[i] == 0:
+    for i in range(n):  # Short of ``most``, what remains are duplicates of chosen points.
+        if gaps[i] >= 0:
             ranks[i], rank = rank, rank + 1
     return ranks
 

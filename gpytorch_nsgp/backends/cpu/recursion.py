@@ -1,7 +1,7 @@
-"""Recursions through a sparse inverse Cholesky factor. They are sequential, so they run on the CPU.
+"""The variances of a process from its sparse inverse Cholesky factor. This is sequential, so it runs on the CPU.
 
-Row i of ``blocks`` ends in point ``first + i``, and its row u of the factor says that
-Σ_k u_k f[block_k] is standard normal and independent of all earlier points.
+Row i of ``blocks`` ends in point i, and its row u of the factor says that Σ_k u_k f[block_k] is standard normal and
+independent of all earlier points. Negative points are left out.
 """
 
 import numba
@@ -16,28 +16,13 @@ _NEGLIGIBLE = 1e-5
 _leading_zeros = (lambda word: 64 - int(word).bit_length()) if numba.config.DISABLE_JIT else leading_zeros
 
 
-@compiled
-def substitute(blocks: Array, rows: Array, values: Array) -> None:
-    """Turn the innovations in the targets' rows of ``values`` into the process, in place."""
-    last = blocks.shape[1] - 1
-    for i in range(len(blocks)):
-        target = np.uint64(blocks[i, last])
-        for j in range(last):
-            if blocks[i, j] >= 0:
-                source, coefficient = np.uint64(blocks[i, j]), rows[i, j]
-                for k in range(values.shape[1]):
-                    values[target, k] -= coefficient * values[source, k]
-        for k in range(values.shape[1]):
-            values[target, k] /= rows[i, last]
-
-
-def variances(blocks: Array, rows: Array, first: int) -> Array:
-    """The variance of each target, given the points before ``first``.
+def variances(blocks: Array, rows: Array) -> Array:
+    """The variance of each point.
 
     A target is a weighted sum of earlier innovations. Its weights come from one sparse back
     substitution, which visits ancestors from the latest down.
     """
-    parents = np.ascontiguousarray(blocks[:, :-1] - first)
+    parents = np.ascontiguousarray(blocks[:, :-1])
     weights, own = -rows[:, :-1] / rows[:, -1:], rows[:, -1] ** -2
     out = np.empty(len(blocks))
     count = count_workers(len(blocks) // 256)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..composition import Composition
-from .conditionals import Group, add_complete, add_with_gaps, find_last_row
+from .conditionals import Group, add_complete, add_with_gaps, find_last_row, pull_back_rows
 from .jit import Array, aligned_zeros, as_array, compiled, helper, inlined, scratch, spaced
 from .lanes import VECTOR, WIDTH, add_transposed, address, copy_transposed, load, store
 from .patches import Program, differentiate, evaluate, workspace
@@ -28,7 +28,7 @@ class _Results(NamedTuple):
     values: Array  # lanes of Σ z², and then of Σ log(conditional variance), for each realization
     points: Array
     parameters: Array
-    rows: Array
+    rows: Array  # of the inverse factor or, if gradients are asked for, their cotangents
 
 
 def log_density_terms(
@@ -40,26 +40,49 @@ def log_density_terms(
     The gradients are for features (n × F), noise (n), residuals (n × r) and the composition's parameters.
     With ``served`` (blocks × r), the residuals have NaN in their gaps.
     """
+    r, weights = residuals.shape[1], None if cotangent is None else as_array(cotangent)
+    mask = _NO_GAPS if served is None else served.contiguous().numpy()
+    sums, *gradients = _run(blocks, mask, features, noise, residuals, composition, weights, learn_shape, _NONE)
+    if served is None:
+        sums[r + 1 :] = sums[r]
+    return [sums, *gradients]
+
+
+def inverse_factor_rows(blocks: Tensor, features: Tensor, noise: Tensor, composition: Composition) -> Tensor:
+    """For each block, the last row of the inverse of its Cholesky factor."""
+    rows = np.empty(blocks.shape)
+    _run(blocks, _NO_GAPS, features, noise, features[:, :0], composition, None, False, rows)
+    return torch.from_numpy(rows).to(features.dtype)
+
+
+def row_gradients(
+    blocks: Tensor, features: Tensor, noise: Tensor, composition: Composition, cotangent: Tensor, learn_shape: bool
+) -> list[Tensor]:
+    """For the features, the noise and the composition's parameters, from a cotangent of those rows."""
+    nothing, rows = features[:, :0], as_array(cotangent)
+    results = _run(blocks, _NO_GAPS, features, noise, nothing, composition, np.zeros(0), learn_shape, rows)
+    return results[1:3] + results[4:]
+
+
+def _run(
+    blocks: Tensor, served: Array, features: Tensor, noise: Tensor, residuals: Tensor, composition: Composition,
+    weights: Array | None, learn_shape: bool, rows: Array,
+) -> list[Tensor]:  # fmt: skip
+    """The sums of the terms and, unless ``weights`` is None, the gradients."""
     points, (n, size), r = _pack(features, noise, residuals), features.shape, residuals.shape[1]
-    wanted = cotangent is not None
-    program = Program.of(composition, wanted, wanted and learn_shape)
-    weights = np.zeros(0) if cotangent is None else as_array(cotangent)
-    count = count_workers(min(len(blocks) // _BLOCKS_PER_WORKER, _GRADIENT_BYTES // points.nbytes))
+    wanted, indices = weights is not None, blocks.contiguous().numpy()
+    program, most = Program.of(composition, wanted, wanted and learn_shape), len(blocks) // _BLOCKS_PER_WORKER
+    count = count_workers(min(most, _GRADIENT_BYTES // points.nbytes) if wanted else most)
     sums, point_sums = np.zeros((count, 2 * r * WIDTH)), aligned_zeros(count, len(points) * wanted, points.shape[1])
-    shape_sums = program.blank_gradients(count, wanted and learn_shape)
-    indices, mask = blocks.contiguous().numpy(), _NO_GAPS if served is None else served.contiguous().numpy()
+    shape_sums, given = program.blank_gradients(count, wanted and learn_shape), weights if wanted else np.zeros(0)
 
     def task(worker: int) -> None:
-        own, out = (
-            share_of(worker, count, len(blocks)),
-            _Results(sums[worker], point_sums[worker], shape_sums[worker], _NONE),
-        )
-        _visit(indices[own], mask[own], points, size, weights, program, out)
+        own = share_of(worker, count, len(blocks))
+        out = _Results(sums[worker], point_sums[worker], shape_sums[worker], rows[own])
+        _visit(indices[own], served[own], points, size, given, program, out)
 
     in_parallel(count, task)
-    values = torch.from_numpy(sums.reshape(count, -1, WIDTH).sum((0, 2))).to(features.dtype)
-    if served is None:
-        values[r + 1 :] = values[r]
+    values = torch.from_numpy(sums.reshape(count, 2 * r, WIDTH).sum((0, 2))).to(features.dtype)
     if not wanted:
         return [values]
     total, *others = torch.from_numpy(point_sums)[:, 1 : n + 1]
@@ -68,31 +91,6 @@ def log_density_terms(
     total = total.to(features.dtype)
     for_points = total[:, :size], total[:, size], total[:, size + 1 : size + 1 + r]
     return [values, *for_points, *program.gradients(composition, shape_sums)]
-
-
-def inverse_factor_rows(blocks: Tensor, features: Tensor, noise: Tensor, composition: Composition) -> Tensor:
-    """For each block, the last row of the inverse of its Cholesky factor."""
-    points, program = _pack(features, noise, features[:, :0]), Program.of(composition)
-    count, indices, rows = (
-        count_workers(len(blocks) // _BLOCKS_PER_WORKER),
-        blocks.contiguous().numpy(),
-        np.empty(blocks.shape),
-    )
-
-    def task(worker: int) -> None:
-        own, nothing = share_of(worker, count, len(blocks)), np.zeros(0)
-        _visit(
-            indices[own],
-            _NO_GAPS,
-            points,
-            features.shape[1],
-            nothing,
-            program,
-            _Results(nothing, _NONE, nothing, rows[own]),
-        )
-
-    in_parallel(count, task)
-    return torch.from_numpy(rows).to(features.dtype)
 
 
 def _pack(features: Tensor, noise: Tensor, residuals: Tensor) -> Array:
@@ -164,19 +162,21 @@ def _visit(
             _isolate_padding(own, factor, 1.0)
         factorize(size, factor)
 
-        if len(out.rows):
+        if len(out.rows) and not len(out.points):
             find_last_row(group, vectors[0])
             for lane in range(len(own)):
                 for i in range(size):
                     out.rows[first + lane, i] = vectors[0, i * WIDTH + lane]
             continue
-        if len(weights):
+        if len(out.points):
             clear(for_local)
-        if len(served):
+        if len(out.rows):
+            pull_back_rows(group, out.rows[first : first + WIDTH])
+        elif len(served):
             add_with_gaps(group, served[first : first + WIDTH], weights, out.values)
         else:
             add_complete(group, weights, out.values)
-        if len(weights):
+        if len(out.points):
             if least < 0:
                 _isolate_padding(own, cotangent, 0.0)
             for i in range(size):

@@ -13,13 +13,13 @@ from ..support.arguments import check_count
 from ..support.inputs import ArrayLike, as_points
 
 
-def _max_min_ranks(tree: kdtree.Tree, given: np.ndarray | None) -> np.ndarray:
+def _max_min_ranks(tree: kdtree.Tree, given: np.ndarray | None, most: int | None = None) -> np.ndarray:
     if given is None or not len(given):
         gaps = np.full(len(tree.points), np.finfo(float).max)
         gaps[np.square(tree.points - tree.boxes[1].mean(0)).sum(1).argmin()] = np.inf  # Start in the middle.
     else:
         gaps = KDTree(given).query(tree.points, workers=torch.get_num_threads())[0] ** 2
-    return kdtree.max_min(tree.points, tree.starts, tree.boxes, gaps)
+    return kdtree.max_min(tree.points, tree.starts, tree.boxes, gaps, len(gaps) if most is None else most)
 
 
 def max_min_order(x: ArrayLike, given: Tensor | None = None) -> Tensor:
@@ -29,6 +29,21 @@ def max_min_order(x: ArrayLike, given: Tensor | None = None) -> Tensor:
     order = np.empty_like(tree.order)
     order[_max_min_ranks(tree, None if given is None else as_array(given))] = tree.order
     return torch.from_numpy(order).to(points.device)
+
+
+def spread_points(points: Tensor, count: int) -> Tensor:
+    """Indices of the first ``count`` points in max-min order."""
+    tree = kdtree.build(as_array(points))
+    ranks = _max_min_ranks(tree, None, min(count, len(points)))
+    chosen = np.flatnonzero(ranks < count)
+    return torch.from_numpy(tree.order[chosen[ranks[chosen].argsort()]]).to(points.device)
+
+
+def nearest(points: Tensor, candidates: Tensor, count: int) -> Tensor:
+    """For each point, the indices of its ``count`` nearest candidates, from the nearest on."""
+    ranks = range(1, min(count, len(candidates)) + 1)
+    found = KDTree(as_array(candidates)).query(as_array(points), ranks, workers=torch.get_num_threads())[1]
+    return torch.from_numpy(found.astype(np.int32)).to(points.device)
 
 
 def vecchia_blocks(x: ArrayLike, num_neighbors: int) -> Tensor:

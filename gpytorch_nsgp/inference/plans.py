@@ -1,0 +1,134 @@
+"""How the patterns of missing values are conditioned: by which method, and what work they share."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..operators.blocks import BlockCovariance, KernelPoints
+from ..operators.chain import Chain, Conditional
+from ..operators.graph import Pool, Sites
+from ..operators.planning import neighbors_fall_short, prediction_chain
+from .exact import require_exact_memory
+from .gaps import ChainsWithGaps, ExactWithGaps, VecchiaWithGaps
+from .observations import Observations, Panel, Points
+from .prediction import condition_exactly
+from .solvers import Prior, automatic_method
+
+_SHARED_ENTRIES = 2**23  # of the kriging weights that patterns of missing values share
+# In floating-point operations of dense algebra: one covariance, one point under Vecchia, and a few seconds.
+_PAIR, _VECCHIA_POINT, _MOMENT = 40, 1e6, 2e11
+# Vecchia has to be so many times quicker. Beyond three coordinates, near neighbours are a poorer guide.
+_LEAST_SAVING, _LEAST_SAVING_IN_MANY_DIMENSIONS = 3, 30
+
+# A panel, the new points that it is to predict, and what conditions those on residuals at its points.
+Conditioner = tuple[Panel, Tensor, Callable[[Tensor], Conditional]]
+
+
+def method_for_task(data: Observations, new: Points, num_dims: int, num_members: int, joint: bool) -> str:
+    """The exact one, unless the data are large, or the task is and Vecchia saves much.
+
+    Args:
+        num_members: Of an ensemble, each of which repeats the work.
+        joint: Whether the new points are needed together, as for draws.
+    """
+    if automatic_method(data) != "exact":
+        return "vecchia"
+    sizes = [len(panel.rows) for panel in data.panels]
+    m = len(new.x) if new.owners is None else len(new.x) / len(sizes)
+    exact = sum(n**3 / 3 + m * n * (n + _PAIR) for n in data.exact_sizes)
+    exact += joint * sum(m**2 * (m / 3 + 2 * n + _PAIR) for n in sizes)
+    saving = _LEAST_SAVING if num_dims <= 3 else _LEAST_SAVING_IN_MANY_DIMENSIONS
+    is_worth_it = num_members * exact > _MOMENT and exact > saving * _VECCHIA_POINT * sum(m + n for n in sizes)
+    return "vecchia" if is_worth_it else "exact"
+
+
+class _SharedFactor(NamedTuple):
+    """One exact factorisation of all the points, for each run of new ones."""
+
+    panels: list[Panel]
+    num_known: int
+    runs: list[Tensor]
+
+    def conditioners(self, prior: Prior) -> Iterator[Conditioner]:
+        (features, formula, noise, _), n = prior, self.num_known
+        for rows in self.runs:
+            shared = ExactWithGaps(features[:n], features[n + rows], formula, noise[:n])
+            yield from ((panel, rows, partial(shared.given, panel.rows)) for panel in self.panels)
+
+
+class _SharedChain(NamedTuple):
+    """One chain of new points, which each pattern reaches through its own gaps."""
+
+    panels: list[Panel]
+    known: Tensor
+    new: Tensor
+    chains: ChainsWithGaps
+
+    def conditioners(self, prior: Prior) -> Iterator[Conditioner]:
+        points, rows = prior.features[torch.cat([self.known, self.new])], self.new - self.new[0]
+        along = VecchiaWithGaps(BlockCovariance.of(prior.profile), points, self.chains.shared, prior.noise[self.known])
+        for panel, gaps in zip(self.panels, self.chains.gaps, strict=True):
+            yield panel, rows, partial(along.given, gaps)
+
+
+class _OneAtATime(NamedTuple):
+    """Each pattern by itself: along its chain or, without one, exactly."""
+
+    num_known: int
+    tasks: list[tuple[Panel, Tensor, Chain | None]]
+
+    def conditioners(self, prior: Prior) -> Iterator[Conditioner]:
+        features, formula, noise, _ = prior
+        for panel, rows, chain in self.tasks:
+            known, new, own_noise = features[panel.rows], features[self.num_known + rows], noise[panel.rows]
+            if chain is None:
+                yield panel, rows, partial(condition_exactly, known, new, formula, own_noise)
+            else:
+                points = torch.cat([known, new])
+                yield panel, rows, partial(chain.condition, BlockCovariance.of(formula), points, own_noise)
+
+
+# Its conditioners take any member of an ensemble, at the data's points and then the new ones.
+Plan = _SharedFactor | _SharedChain | _OneAtATime
+
+
+def exact_plan(data: Observations, panels: list[Panel], new: Points, joint: bool) -> Plan:
+    n, m = len(data.x), len(new.x)
+    # For each new point, a pattern costs the square of its gaps or, with covariances of its own, twice its size's.
+    extra = 3 * n**2 + sum((n - len(panel.rows)) ** 2 - 2 * len(panel.rows) ** 2 for panel in panels)
+    if new.owners is not None or extra >= 0:
+        return _OneAtATime(n, [(panel, rows, None) for panel, rows in _assignments(panels, new)])
+    require_exact_memory(n * n + joint * m * (m + n), new.x, n + joint * m, 'Use method="vecchia".')
+    rows = torch.arange(m, device=new.x.device)
+    return _SharedFactor(panels, n, [rows] if joint else list(rows.split(max(n, _SHARED_ENTRIES // n))))
+
+
+def vecchia_plan(
+    data: Observations, panels: list[Panel], new: Points, kernel: KernelPoints, noise: Tensor, num_neighbors: int
+) -> Plan:
+    """``kernel`` and ``noise`` are those of a typical member, at the data's points and then the new ones."""
+    n, m, known = len(data.x), len(new.x), data.observed_rows
+    # A gap takes about as long as two new points.
+    if new.owners is None and m + 2 * sum(len(known) - len(panel.rows) for panel in panels) < m * len(panels):
+        after = torch.arange(n, n + m, device=known.device)
+        own, sites = kernel.take(torch.cat([known, after])), Sites.of(data.x[known])
+        # Averages at sites and inducing values differ from one pattern to the next.
+        if not (sites.has_repeats or neighbors_fall_short(own, Pool.of(sites, noise[known]), num_neighbors)):
+            observed = torch.stack([panel.rows.bincount(minlength=n)[known] > 0 for panel in panels])
+            return _SharedChain(panels, known, after, ChainsWithGaps.of(sites, own.positions, observed, num_neighbors))
+
+    def chain(panel: Panel, rows: Tensor) -> Chain:
+        return prediction_chain(kernel.take(torch.cat([panel.rows, n + rows])), noise[panel.rows], num_neighbors)
+
+    return _OneAtATime(n, [(panel, rows, chain(panel, rows)) for panel, rows in _assignments(panels, new)])
+
+
+def _assignments(panels: list[Panel], new: Points) -> Iterator[tuple[Panel, Tensor]]:
+    """The panels that have new points to predict, with those."""
+    everywhere = torch.arange(len(new.x), device=new.x.device)
+    for panel in panels:
+        if len(rows := everywhere if new.owners is None else everywhere[new.owners == panel.members]):
+            yield panel, rows

@@ -1,0 +1,78 @@
+"""Any GPyTorch kernel as a source of Vecchia blocks."""
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor, nn
+
+from ..backends.profile import Family
+from ..operators.blocks import BlockCovariance, KernelPoints
+from ..support.tensors import thinned
+from .fusion import fuse, is_fusable, with_inputs
+from .nonstationary import NonstationaryKernel
+
+
+class KernelMember(nn.Module):
+    """One member of a kernel's batch, evaluated on inputs whose active columns are already selected."""
+
+    def __init__(self, kernel: Kernel, batch_shape: tuple[int, ...] = (), index: int = 0) -> None:
+        super().__init__()
+        self.kernel, self.batch_shape, self.index = kernel, batch_shape, index
+
+    def _select(self, tensor: Tensor, num_dims: int) -> Tensor:
+        tail = tensor.shape[tensor.ndim - num_dims :]
+        flat = tensor.expand((*self.batch_shape, *tail)).reshape(-1, *tail)
+        return flat.squeeze(0) if len(flat) == 1 else flat[self.index]
+
+    def forward(self, blocks: Tensor) -> Tensor:
+        blocks = blocks.view(len(blocks), *[1] * len(self.batch_shape), *blocks.shape[1:])
+        matrices = self.kernel.forward(blocks, blocks).to_dense()
+        return self._select(matrices.movedim(0, -3), 3)
+
+    def block_covariance(self, x: Tensor) -> tuple[BlockCovariance, Tensor]:
+        if is_fusable(self.kernel):
+            features, composition = fuse(self.kernel, x)
+            parameters = [
+                self._select(own, 1) if profile.family == Family.RATIONAL_QUADRATIC and own.ndim > 1 else own
+                for _, _, profile in composition.parts()
+                for own in profile.parameters
+            ]  # GPyTorch's RQKernel has a shape for each member.
+            return BlockCovariance.of(composition.with_parameters(*parameters)), self._select(features, 2)
+        named = dict(self.named_parameters())
+
+        def function(blocks: Tensor, *parameters: Tensor) -> Tensor:
+            return torch.func.functional_call(self, dict(zip(named, parameters, strict=True)), (blocks,))
+
+        return BlockCovariance(function, tuple(named.values())), x
+
+    def at(self, x: Tensor) -> KernelPoints:
+        return KernelPoints(*self.block_covariance(x), x.detach(), self.positions(x))
+
+    @torch.no_grad()
+    def positions(self, x: Tensor) -> Tensor:
+        """Each column is measured by the first part that sees it and has a length scale, nonstationary ones first."""
+        columns = [own.tolist() for _, own in with_inputs(self.kernel, torch.arange(x.shape[-1]))]
+        parts = zip(with_inputs(self.kernel, x), columns, strict=True)
+        measured, seen = [], set[int]()
+        for (kernel, inputs), own in sorted(parts, key=lambda part: not isinstance(part[0][0], NonstationaryKernel)):
+            unseen = [k for k, column in enumerate(own) if column not in seen]
+            if unseen and isinstance(kernel, NonstationaryKernel):
+                measured.append(_in_length_scales(kernel, self._select(kernel.features(inputs), 2).double()))
+            elif unseen and kernel.has_lengthscale:
+                measured.append((inputs / self._select(kernel.lengthscale, 2))[:, unseen].double())
+            else:
+                continue
+            seen.update(own)
+        return torch.cat(measured, -1) if measured else x / x.std(0).clamp(min=torch.finfo(x.dtype).tiny)
+
+
+def kernel_at(kernel: Kernel, x: Tensor) -> KernelPoints:
+    """An unbatched kernel at inputs with all their columns."""
+    return KernelMember(kernel).at(x if kernel.active_dims is None else x[:, kernel.active_dims])
+
+
+def _in_length_scales(kernel: NonstationaryKernel, features: Tensor) -> Tensor:
+    """The kernel's own positions, in about the unit that other parts use. A power of two leaves their ties alone."""
+    positions, rows = kernel.space.whitened(features), thinned(torch.arange(len(features), device=features.device), 256)
+    squared = kernel.space.form.geometry(features[rows].unbind(1), features[rows.roll(1)].unbind(1)).s
+    ratio = (squared / (positions[rows] - positions[rows.roll(1)]).square().sum(1)).nanmedian()
+    return positions * (ratio.log2() / 2).round().nan_to_num(0.0, 0.0, 0.0).exp2()

@@ -1,0 +1,107 @@
+"""The Vecchia approximation of the process at new points, given values at known ones."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..support import linalg
+from ..support.tensors import eye
+from . import neighbors
+from .blocks import BlockCovariance, inverse_factor_rows, latent_nugget
+from .graph import Graph, Pool, Sites, anchored
+from .sparse import SparseRows
+from .vecchia import VecchiaCovariance, inducing_nugget, spread_through
+
+
+class Conditional(NamedTuple):
+    """A centred Gaussian process at m new points, given r realizations at common points."""
+
+    mean: Tensor  # r × m
+    variance: Callable[[], Tensor]  # m
+    color: Callable[[Tensor], Tensor]  # maps white noise s × num_innovations to centred draws s × m
+    num_innovations: int
+
+
+class Chain(NamedTuple):
+    """New points in max-min order, each with its nearest among the known sites and the earlier new points.
+
+    Across a wide gap the nearest known points all lie on one side, so the chain of new points is what
+    carries information over it. Inducing points do that better, since some of them lie in the gap.
+    """
+
+    sites: Sites
+    order: Tensor
+    blocks: Tensor
+    graph: Graph | None = None  # of the known sites, if there are inducing points
+    anchors: Tensor | None = None  # of the ordered new points
+
+    @classmethod
+    def of(cls, sites: Sites, positions: Tensor, num_neighbors: int) -> "Chain":
+        """``positions`` lists the known points and then the new."""
+        known, new = positions[sites.first], positions[len(sites.owners) :]
+        order = neighbors.max_min_order(new, given=known)
+        return cls(sites, order, neighbors.sequential_blocks(torch.cat([known, new[order]]), len(known), num_neighbors))
+
+    @classmethod
+    def through(cls, graph: Graph, positions: Tensor, num_neighbors: int) -> "Chain":
+        """With the inducing points of the known sites' graph."""
+        chain = cls.of(graph.sites, positions, num_neighbors)
+        if not len(graph.inducing):
+            return chain
+        new = positions[len(graph.sites.owners) + chain.order]
+        anchors = neighbors.nearest(new, positions[graph.inducing], graph.anchors.shape[1])
+        return chain._replace(graph=graph, anchors=anchors)
+
+    def rows(self, covariance: BlockCovariance, points: Tensor, noise: Tensor) -> Tensor:
+        """Of the sparse factor, for any anchors and then the blocks. ``noise`` is that of the known points."""
+        new, blocks = points[len(noise) + self.order], self.blocks
+        parts = [points[self.sites.first], new]
+        diagonal = [Pool.of(self.sites, noise).pooled_noise, latent_nugget(covariance, new)]
+        if self.graph is not None and self.anchors is not None:
+            parts.insert(0, points[self.graph.inducing])
+            diagonal.insert(0, inducing_nugget(covariance, parts[0]))
+            blocks = anchored(blocks, self.anchors, len(parts[0]))
+        return inverse_factor_rows(blocks, covariance, torch.cat(parts), torch.cat(diagonal))
+
+    @torch.no_grad()
+    def condition(self, covariance: BlockCovariance, points: Tensor, noise: Tensor, residuals: Tensor) -> Conditional:
+        """``points`` lists the n known points and then the new, and ``residuals`` are ``r × n``."""
+        noise = noise.expand(residuals.shape[1])
+        rows, undo = self.rows(covariance, points, noise), self.order.argsort()
+        if self.graph is None or self.anchors is None:
+            return condition_along(self.blocks, rows, undo, Pool.of(self.sites, noise).average(residuals.T).T)
+        known = VecchiaCovariance.of(self.graph, covariance, points, noise)
+        for_anchors, rows = rows.double().split([self.anchors.shape[1], self.blocks.shape[1]], 1)
+        averages, count = known.pool.average(residuals.T.double()), len(known.inducing)
+        given = condition_along(self.blocks, rows, undo, averages.T)
+        factor = SparseRows(rows.contiguous(), self.blocks - len(averages), len(rows))
+        loadings = SparseRows(for_anchors.contiguous(), self.anchors, count)
+
+        def effect(inducing_values: Tensor) -> Tensor:
+            return -factor.solve(loadings.multiply(inducing_values))[undo].T
+
+        def variance() -> Tensor:
+            root = linalg.solve_upper(known.inducing_factor, eye(count, rows))
+            return (given.variance() + spread_through(factor, loadings, root)[undo]).to(residuals)
+
+        def color(white: Tensor) -> Tensor:
+            own, for_inducing = white.double().split([len(rows), count], 1)
+            return (given.color(own) + effect(linalg.solve_upper(known.inducing_factor, for_inducing.T))).to(white)
+
+        mean = given.mean + effect(known.inducing_mean(known.factor.multiply(averages)))
+        return Conditional(mean.to(residuals), variance, color, len(rows) + count)
+
+
+def condition_along(blocks: Tensor, rows: Tensor, wanted: Tensor, residuals: Tensor) -> Conditional:
+    """At the targets of the ``wanted`` blocks. The targets are numbered in order, after the residuals' points."""
+    (count, n), rows = residuals.shape, rows.contiguous()
+    factor, on_known = SparseRows(rows, blocks - n, len(rows)), SparseRows(rows, blocks.where(blocks < n, -1), n)
+
+    def color(white: Tensor) -> Tensor:
+        return factor.solve(white.T)[wanted].T
+
+    mean = -color(on_known.multiply(residuals.T).T) if n else residuals.new_zeros(count, len(wanted))
+    return Conditional(mean, functools.cache(lambda: factor.variances()[wanted]), color, len(blocks))

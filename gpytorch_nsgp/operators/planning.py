@@ -1,0 +1,107 @@
+"""Where inducing points gain enough to be paid for, and how many each use of the factor can afford.
+
+Plans depend on the kernel and the noise, but not on the values. The constants were set on simulations of Matérn and
+squared exponential fields: at even points, in clusters, along lines and down boreholes.
+"""
+
+import torch
+from torch import Tensor
+
+from .. import settings
+from ..support.tensors import thinned
+from . import neighbors
+from .blocks import KernelPoints, inverse_factor_rows, latent_nugget
+from .chain import Chain
+from .graph import Graph, Pool, Sites, affordable_inducing
+from .vecchia import VecchiaCovariance
+
+# Inducing points number the cube root of the points times these. A likelihood is evaluated most often.
+_LIKELIHOOD_EFFORT, _PRECONDITIONER_EFFORT, _PREDICTION_EFFORT = 20, 30, 50
+_LEAST_SITES = 1000  # With fewer, the exact likelihood is about as quick as one with inducing points.
+_LEAST_SHORTFALL = 0.002  # in the mean log variance of the likelihood's conditionals: twice the nats for each value
+_LEAST_GAIN = 0.004  # in the mean log variance of predictions
+_SAMPLE = 256  # blocks, on which those two are measured
+_NEIGHBORS, _ANCHORS = 30, 15  # of a preconditioner
+_THINNING = 4  # from one level of sparser points to the next
+
+
+def _log_variance(blocks: Tensor, kernel: KernelPoints, noise: Tensor) -> float:
+    """The mean, over a few blocks, of the target's log variance given its neighbours."""
+    used, numbers = blocks.clamp(min=0).unique(return_inverse=True)
+    rows = inverse_factor_rows(
+        numbers.int().where(blocks >= 0, -1), kernel.covariance, kernel.points[used], noise[used]
+    )
+    return -2 * float(rows[:, -1].log().mean())
+
+
+@torch.no_grad()
+def likelihood_graph(kernel: KernelPoints, noise: Tensor, plain: Graph | Tensor) -> Graph | None:
+    """With inducing points, if that is better than a plain graph, or than plain blocks of points that do not repeat.
+
+    They take the place of the farther neighbours, so that a pass costs about the same. The sum of the conditionals'
+    log variances measures how far an approximation is from the exact likelihood.
+    """
+    blocks, at_sites, pooled_noise = plain, kernel, noise
+    if isinstance(plain, Graph):
+        blocks, at_sites, pooled_noise = plain.blocks, kernel.take(plain.sites.first), Pool.of(plain.sites, noise)[-1]
+    assert isinstance(blocks, Tensor)
+    size = blocks.shape[1]
+    half, num_anchors = size // 2, (size + 1) // 3
+    if len(blocks) < max(_LEAST_SITES, 2 * size) or not settings.max_inducing_points.value():
+        return None
+    # While neighbours screen off all other points, the farther half of them adds next to nothing.
+    sample = thinned(blocks, 4 * _SAMPLE)
+    halved, whole = (_log_variance(own, at_sites, pooled_noise) for own in (sample[:, -half - 1 :], sample))
+    if halved - whole < _LEAST_SHORTFALL:
+        return None
+    plain = plain if isinstance(plain, Graph) else Graph.from_blocks(Sites.apart(kernel.x), blocks)
+    count = affordable_inducing(len(blocks), _LIKELIHOOD_EFFORT)
+    candidate = plain.with_neighbors(half).with_inducing(kernel.positions, count, num_anchors)
+    before, after = (VecchiaCovariance.of(own, *kernel[:2], noise).logdet() for own in (plain, candidate))
+    # The measure flatters inducing points a little, so they have to win clearly.
+    return candidate if float(before - after) / len(blocks) > (halved - whole) / 4 else None
+
+
+@torch.no_grad()
+def preconditioner_graph(kernel: KernelPoints, most_inducing: int | None) -> Graph:
+    """Beside products of O(n²), inducing points always pay."""
+    graph = Graph.of(Sites.of(kernel.x), kernel.positions, _NEIGHBORS)
+    count = affordable_inducing(len(graph.blocks), _PRECONDITIONER_EFFORT)
+    return graph.with_inducing(kernel.positions, min(count, most_inducing or count), _ANCHORS)
+
+
+@torch.no_grad()
+def prediction_chain(kernel: KernelPoints, noise: Tensor, num_neighbors: int) -> Chain:
+    """For a kernel at the known points, which have this noise, and then at the new ones."""
+    sites = Sites.of(kernel.x[: len(noise)])
+    if not neighbors_fall_short(kernel, Pool.of(sites, noise), num_neighbors):
+        return Chain.of(sites, kernel.positions, num_neighbors)
+    return inducing_chain(sites, kernel.positions, num_neighbors)
+
+
+def inducing_chain(sites: Sites, positions: Tensor, num_neighbors: int) -> Chain:
+    """The inducing points are spread over the known and the new points alike."""
+    half, num_sites = (num_neighbors + 1) // 2, len(sites.first)
+    count = min(affordable_inducing(num_sites + len(positions) - len(sites.owners), _PREDICTION_EFFORT), 2 * num_sites)
+    return Chain.through(
+        Graph.of(sites, positions, half).with_inducing(positions, count, half), positions, num_neighbors
+    )
+
+
+def neighbors_fall_short(kernel: KernelPoints, pool: Pool, num_neighbors: int) -> bool:
+    """Whether some of the new points would be predicted better from more, and more widely spread, known sites."""
+    first, device = pool.sites.first, kernel.x.device
+    if len(first) <= num_neighbors or not settings.max_inducing_points.value():
+        return False
+    new = thinned(torch.arange(len(pool.noise), len(kernel.x), device=device), _SAMPLE)
+    kernel = kernel.take(torch.cat([first, new]))
+    known, targets = kernel.positions[: len(first)], kernel.positions[len(first) :]
+    wide, count = neighbors.nearest(targets, known, 2 * num_neighbors), len(first)
+    while count > num_neighbors:
+        sparse = thinned(torch.arange(len(first), dtype=wide.dtype, device=device), count := count // _THINNING or 1)
+        further = sparse[neighbors.nearest(targets, known[sparse], (num_neighbors + 3) // 4)]
+        wide = torch.cat([wide, further.where((further[..., None] != wide[:, None]).all(-1), -1)], 1)
+    noise = torch.cat([pool.pooled_noise, latent_nugget(kernel.covariance, kernel.points[len(first) :])])
+    own = torch.arange(len(first), len(noise), dtype=wide.dtype, device=device)[:, None]
+    near, far = (_log_variance(torch.cat([given, own], 1), kernel, noise) for given in (wide[:, :num_neighbors], wide))
+    return near - far > _LEAST_GAIN

@@ -1,0 +1,167 @@
+"""How an ``ExactGP`` predicts with this package's kernels: as GPyTorch's does, but for ``fast_pred_var``.
+
+LOVE keeps a root of the inverse with 100 columns, where a rough process needs about one for each point. Here a few
+variances come from solves, and many from the Vecchia approximation, once it has agreed with solves on a sample.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from gpytorch import settings
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
+from linear_operator import LinearOperator, to_dense, to_linear_operator
+from torch import Tensor
+
+from ..support import linalg
+from ..support.tensors import thinned
+from .blocks import KernelPoints
+from .defaults import given
+from .graph import Sites
+from .noisy import NoisyCovariance, is_iterative
+from .planning import inducing_chain
+
+_SAMPLE = 256  # new points. So many solves cost little more than one, if the matrix is not formed.
+_NEIGHBORS = 60, 120
+_AGREEMENT = 0.02  # the largest relative difference of a variance in the sample
+_CHUNK_ENTRIES = 2**24  # of the cross covariance, at a time
+
+
+class PosteriorCovariance(LinearOperator):
+    """Its diagonal is known. The rest is worked out at its first use."""
+
+    def __init__(self, variances: Tensor, whole: Callable[[], LinearOperator]) -> None:
+        super().__init__(variances, whole=whole)
+        self.variances, self.whole = variances, whole
+
+    def _size(self) -> torch.Size:
+        return torch.Size([*self.variances.shape, self.variances.shape[-1]])
+
+    def _diagonal(self) -> Tensor:
+        return self.variances
+
+    def _transpose_nonbatch(self) -> "PosteriorCovariance":
+        return self
+
+    def evaluate_kernel(self) -> LinearOperator:
+        return self.whole()
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        return self.whole()._matmul(rhs)
+
+    def _getitem(self, *indices: Any) -> LinearOperator:
+        return self.whole()._getitem(*indices)
+
+    def _expand_batch(self, batch_shape: torch.Size) -> LinearOperator:
+        return self.whole()._expand_batch(batch_shape)
+
+    def _permute_batch(self, *dims: int) -> LinearOperator:
+        return self.whole()._permute_batch(*dims)
+
+    def _unsqueeze_batch(self, dim: int) -> LinearOperator:
+        return self.whole()._unsqueeze_batch(dim)
+
+    def to(self, *args: Any, **kwargs: Any) -> LinearOperator:
+        return self.whole().to(*args, **kwargs)
+
+    def type(self, dtype: torch.dtype) -> LinearOperator:
+        return self.whole().type(dtype)
+
+    def to_dense(self) -> Tensor:
+        return self.whole().to_dense()
+
+    def representation(self) -> tuple[Tensor, ...]:
+        return self.whole().representation()
+
+    def representation_tree(self) -> Any:
+        return self.whole().representation_tree()
+
+
+class PreconditionedStrategy(DefaultPredictionStrategy):
+    _trusted: int | None = None  # the number of neighbours that has agreed with solves, or zero if none has
+
+    @property
+    def _applies(self) -> bool:
+        """Not where GPyTorch is exact, nor where a user has chosen the rank of LOVE."""
+        noisy = self.lik_train_train_covar
+        return (
+            isinstance(noisy, NoisyCovariance)
+            and noisy.preconditioners is not None
+            and is_iterative(noisy, settings.fast_computations.covar_root_decomposition)
+            and given(settings.max_root_decomposition_size) is None
+        )
+
+    def get_fantasy_strategy(self, *args: Any, **kwargs: Any) -> DefaultPredictionStrategy | None:
+        """GPyTorch would update its caches through LOVE's root. Without a strategy, the new model makes its own."""
+        return None if self._applies else super().get_fantasy_strategy(*args, **kwargs)
+
+    def exact_predictive_covar(self, prior: Tensor | LinearOperator, cross: Tensor | LinearOperator) -> LinearOperator:
+        if settings.fast_pred_var.off() or settings.skip_posterior_variances.on() or not self._applies:
+            return super().exact_predictive_covar(prior, cross)
+        has_grad = torch.is_grad_enabled()
+
+        @functools.cache
+        def whole() -> LinearOperator:
+            with torch.set_grad_enabled(has_grad):
+                left, right = self._explained(to_dense(cross))
+                explained = left.mT @ right
+                return to_linear_operator(to_dense(prior) - (explained + explained.mT) / 2)
+
+        if cross.shape[-2] <= _SAMPLE and not self._trusted:
+            return whole()
+        variances = self._approximate_variances(prior, cross)
+        return PosteriorCovariance(self._variances(prior, cross) if variances is None else variances, whole)
+
+    @functools.cached_property
+    def _noisy(self) -> NoisyCovariance:
+        noisy = self.lik_train_train_covar.evaluate_kernel()
+        return noisy.detach() if settings.detach_test_caches.on() else noisy
+
+    @functools.cached_property
+    def _factor(self) -> Tensor:
+        return linalg.cholesky(self._noisy._linear_op.to_dense(), self._noisy._diag_tensor._diagonal())
+
+    def _explained(self, cross: Tensor) -> tuple[Tensor, Tensor]:
+        """Two factors of what the data take from the prior covariance, each ``... × n × m``."""
+        if self._noisy.is_formed and settings.detach_test_caches.on():
+            whitened = linalg.solve_lower(self._factor, cross.mT)
+            return whitened, whitened
+        return cross.mT, self._noisy.solve(cross.mT)
+
+    def _variances(self, prior: Tensor | LinearOperator, cross: Tensor | LinearOperator) -> Tensor:
+        length = max(_SAMPLE, _CHUNK_ENTRIES // (cross.shape[:-2].numel() * cross.shape[-1]))
+        chunks = (to_dense(cross[..., start : start + length, :]) for start in range(0, cross.shape[-2], length))
+        explained = [torch.mul(*self._explained(chunk)).sum(-2) for chunk in chunks]
+        return prior.diagonal(dim1=-1, dim2=-2) - torch.cat(explained, -1)
+
+    def _approximate_variances(self, prior: Tensor | LinearOperator, cross: Tensor | LinearOperator) -> Tensor | None:
+        """None where solves are as quick, or are needed: for a gradient, a batch, or since the two disagree."""
+        if not isinstance(cross, LazyEvaluatedKernelTensor) or cross.batch_shape or self._noisy.batch_shape:
+            return None
+        has_grad = torch.is_grad_enabled() and (cross.x1.requires_grad or settings.detach_test_caches.off())
+        (m, n), is_same_kernel = (
+            cross.shape,
+            cross.kernel is getattr(self.lik_train_train_covar._linear_op, "kernel", None),
+        )
+        if has_grad or not is_same_kernel or self._trusted == 0 or (self._noisy.is_formed and m <= n):
+            return None
+        with torch.no_grad():
+            (kernel,) = cross.kernel.members(torch.cat([cross.x2, cross.x1]), torch.Size())
+            if self._trusted:
+                return self._vecchia_variances(kernel, self._trusted)
+            rows = thinned(torch.arange(m, device=cross.device), _SAMPLE)
+            exact = prior.diagonal(dim1=-1, dim2=-2)[rows] - torch.mul(*self._explained(cross[rows].to_dense())).sum(0)
+            for count in _NEIGHBORS:
+                variances = self._vecchia_variances(kernel, count)
+                if (variances[rows] / exact - 1).abs().max() <= _AGREEMENT:
+                    self._trusted = count
+                    return variances
+        self._trusted = 0
+        return None
+
+    def _vecchia_variances(self, kernel: KernelPoints, num_neighbors: int) -> Tensor:
+        noise = self._noisy._diag_tensor._diagonal().to(kernel.points)
+        chain = inducing_chain(Sites.of(kernel.x[: len(noise)]), kernel.positions, num_neighbors)
+        return chain.condition(kernel.covariance, kernel.points, noise, noise.new_zeros(1, len(noise))).variance()

@@ -1,0 +1,194 @@
+"""The Vecchia approximation of a covariance, as an operator that knows its product, solve, determinant and root.
+
+Let y be the averages at the sites and u the inducing values, of covariance K. Then Uy + Bu is white, for a sparse
+triangular U and a sparse B. So y has the covariance U⁻¹(I + BKBᵀ)U⁻ᵀ, and given y, u has the precision K⁻¹ + BᵀB.
+"""
+
+import functools
+from collections.abc import Callable
+
+import torch
+from linear_operator import LinearOperator
+from linear_operator.operators import RootLinearOperator
+from torch import Tensor
+
+from ..support import linalg
+from .blocks import BlockCovariance, inverse_factor_rows
+from .dense import cholesky_terms, precision_terms
+from .graph import Graph, Pool, anchored
+from .sparse import SparseRows
+
+# The inducing values have this share of their variance as noise, so that K has an inverse. They are only an aid, so
+# the covariance of the data does not get it.
+_INDUCING_NUGGET = {torch.float64: 1e-6, torch.float32: 1e-4}
+_STRIP = 128  # columns of a root, at a time
+
+
+def inducing_nugget(covariance: BlockCovariance, points: Tensor) -> Tensor:
+    return _INDUCING_NUGGET[points.dtype] * covariance.variances(points)
+
+
+def spread_through(factor: SparseRows, loadings: SparseRows, root: Tensor) -> Tensor:
+    """The variances of ``factor⁻¹ @ loadings @ u``, for u with the covariance ``root @ root.T``."""
+    return sum(factor.solve(loadings.multiply(strip)).square().sum(1) for strip in root.split(_STRIP, 1))
+
+
+def _by_columns(function: Callable[[Tensor], Tensor], vectors: Tensor) -> Tensor:
+    """A function of columns ``n × c``, for one vector or for a batch of matrices."""
+    columns = vectors[:, None] if vectors.ndim == 1 else vectors.movedim(-2, 0)
+    result = function(columns.flatten(1).double()).to(vectors.dtype).unflatten(1, columns.shape[1:])
+    return result[:, 0] if vectors.ndim == 1 else result.movedim(0, -2)
+
+
+class VecchiaCovariance(LinearOperator):
+    """A kernel matrix plus noise, in O(n) time and memory for each column. It computes in float64.
+
+    Build one with :meth:`of`. With only a nugget for its noise, it is the factor of the process itself.
+
+    Args:
+        rows: For each site, the entries of B and then of U.
+        inducing: K.
+        noise: At each point.
+    """
+
+    def __init__(self, rows: Tensor, inducing: Tensor, noise: Tensor, graph: Graph) -> None:
+        super().__init__(rows, inducing, noise, graph=graph)
+        self.graph, self.inducing, self.pool = graph, inducing.double(), Pool.of(graph.sites, noise.double())
+        for_anchors, for_sites = rows.double().split([graph.anchors.shape[1], graph.blocks.shape[1]], 1)
+        self.factor = SparseRows(for_sites.contiguous(), graph.blocks, len(rows))
+        self.loadings = SparseRows(for_anchors.contiguous(), graph.anchors, len(inducing))
+
+    @classmethod
+    def of(
+        cls, graph: Graph, covariance: BlockCovariance, points: Tensor, noise: Tensor, is_shared: bool = False
+    ) -> "VecchiaCovariance":
+        """``is_shared`` is as for :func:`inverse_factor_rows`."""
+        own, diagonal = points[graph.sites.first], Pool.of(graph.sites, noise).pooled_noise
+        matrix = points.new_zeros(0, 0)
+        if count := len(graph.inducing):
+            inducing = points[graph.inducing]
+            nugget = inducing_nugget(covariance, inducing)
+            own, diagonal = torch.cat([inducing, own]), torch.cat([nugget, diagonal])
+            matrix = covariance.matrix(inducing) + torch.diag_embed(nugget)
+        rows = inverse_factor_rows(anchored(graph.blocks, graph.anchors, count), covariance, own, diagonal, is_shared)
+        return cls(rows, matrix, noise, graph)
+
+    def _size(self) -> torch.Size:
+        return torch.Size([len(self.graph.sites.owners)] * 2)
+
+    def _transpose_nonbatch(self) -> "VecchiaCovariance":
+        return self
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        return _by_columns(self._product, rhs)
+
+    def _product(self, vectors: Tensor) -> Tensor:
+        pool, sites = self.pool, self.graph.sites
+        totals = sites.total(vectors)
+        white = self.factor.solve(totals, transposed=True)
+        if len(self.inducing):
+            white = white + self.loadings.multiply(self.inducing @ self.loadings.multiply(white, transposed=True))
+        product = self.factor.solve(white)
+        if not sites.has_repeats:
+            return product[sites.owners]
+        return (product - pool.pooled_noise[:, None] * totals)[sites.owners] + pool.noise[:, None] * vectors
+
+    @torch.no_grad()
+    def _diagonal(self) -> Tensor:
+        variances = self.factor.variances() - self.pool.pooled_noise
+        if len(self.inducing):
+            variances += spread_through(self.factor, self.loadings, linalg.cholesky(self.inducing, 0.0))
+        return (variances[self.graph.sites.owners] + self.pool.noise).to(self.dtype)
+
+    @functools.cached_property
+    def _precision(self) -> tuple[Tensor, Tensor]:
+        """log|K|, and the precision of the inducing values given the data."""
+        with torch.set_grad_enabled(self.requires_grad):
+            log_determinant, prior = precision_terms(self.inducing, self.inducing.new_zeros(len(self.inducing)))
+            return log_determinant, prior + self.loadings.gram()
+
+    @functools.cached_property
+    def inducing_factor(self) -> Tensor:
+        """The Cholesky factor of that precision. Not differentiable."""
+        return linalg.cholesky(self._precision[1], 0.0)
+
+    def inducing_mean(self, white: Tensor) -> Tensor:
+        """Given the data, from Uy. Not differentiable."""
+        pulls = self.loadings.multiply(white, transposed=True)
+        return -linalg.solve_upper(self.inducing_factor, linalg.solve_lower(self.inducing_factor, pulls))
+
+    @torch.no_grad()
+    def _solve(self, rhs: Tensor, preconditioner: object = None, num_tridiag: int | None = 0) -> Tensor:
+        return _by_columns(self._solution, rhs)
+
+    def _solution(self, vectors: Tensor) -> Tensor:
+        pool, white = self.pool, self.factor.multiply(self.pool.average(vectors))
+        if len(self.inducing):
+            white += self.loadings.multiply(self.inducing_mean(white))
+        solution = self.factor.multiply(white, transposed=True)[pool.sites.owners]
+        if not pool.sites.has_repeats:
+            return solution
+        return pool.weights * solution + pool.deviations(vectors) / pool.noise[:, None]
+
+    def terms(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The log determinant, and the quadratic form of each of the columns ``n × c``."""
+        log_determinant, quadratic = self.pool.terms(values.double())
+        white = self.factor.multiply(self.pool.average(values.double()))
+        log_determinant = log_determinant - 2 * self.factor.entries[:, -1].log().sum()
+        quadratic = quadratic + white.square().sum(0)
+        if len(self.inducing):
+            (of_prior, precision), pulls = self._precision, self.loadings.multiply(white, transposed=True)
+            of_posterior, explained = cholesky_terms(precision, precision.new_zeros(len(precision)), pulls)
+            log_determinant, quadratic = log_determinant + of_prior + of_posterior, quadratic - explained
+        return log_determinant.to(self.dtype), quadratic.to(self.dtype)
+
+    def inv_quad_logdet(
+        self, inv_quad_rhs: Tensor | None = None, logdet: bool | None = False, reduce_inv_quad: bool | None = True
+    ) -> tuple[Tensor, Tensor]:
+        given = self.inducing.new_zeros(self.shape[0], 0) if inv_quad_rhs is None else inv_quad_rhs
+        if given.shape[-min(2, given.ndim)] != self.shape[0]:
+            raise RuntimeError(f"An operator of shape {tuple(self.shape)} cannot solve for {tuple(given.shape)}.")
+        columns = given[:, None] if given.ndim == 1 else given.movedim(-2, 0)
+        log_determinant, quadratic = self.terms(columns.flatten(1))
+        quadratic = quadratic.view(columns.shape[1:])
+        return quadratic.sum(-1) if reduce_inv_quad else quadratic, log_determinant
+
+    def root_decomposition(self, method: str | None = None) -> LinearOperator:
+        """Its own sparse root, which has more columns than rows, unless another ``method`` is named."""
+        return RootLinearOperator(_Root(self)) if method is None else super().root_decomposition(method)
+
+
+class _Root(LinearOperator):
+    """Colours the innovations of the sites, of the inducing values and of any deviations from the averages."""
+
+    def __init__(self, covariance: VecchiaCovariance, transposed: bool = False) -> None:
+        super().__init__(covariance, transposed=transposed)
+        self.covariance, self.transposed, sites = covariance, transposed, covariance.graph.sites
+        self._widths = [len(sites.first), len(covariance.inducing), len(sites.owners) * sites.has_repeats]
+
+    def _size(self) -> torch.Size:
+        return torch.Size([self.covariance.shape[0], sum(self._widths)][:: -1 if self.transposed else 1])
+
+    def _transpose_nonbatch(self) -> "_Root":
+        return _Root(self.covariance, not self.transposed)
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        return _by_columns(self._pull_back if self.transposed else self._color, rhs)
+
+    def _color(self, vectors: Tensor) -> Tensor:
+        own, (white, for_inducing, for_deviations) = self.covariance, vectors.split(self._widths)
+        if len(for_inducing):
+            white = white + own.loadings.multiply(torch.linalg.cholesky(own.inducing) @ for_inducing)
+        values = own.factor.solve(white)[own.graph.sites.owners]
+        if len(for_deviations):
+            values = values + own.pool.deviations(own.pool.noise.sqrt()[:, None] * for_deviations)
+        return values
+
+    def _pull_back(self, vectors: Tensor) -> Tensor:
+        own, (sites, noise, _) = self.covariance, self.covariance.pool
+        parts = [own.factor.solve(sites.total(vectors), transposed=True)]
+        if len(own.inducing):
+            parts.append(torch.linalg.cholesky(own.inducing).T @ own.loadings.multiply(parts[0], transposed=True))
+        if sites.has_repeats:
+            parts.append(noise.sqrt()[:, None] * (vectors - own.pool.weights * sites.total(vectors)[sites.owners]))
+        return torch.cat(parts)
