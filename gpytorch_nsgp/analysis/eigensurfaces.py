@@ -1,6 +1,6 @@
 """The Karhunen–Loève expansion of a kernel: ∫ k(t, t′) φ(t′) dt′ = λ φ(t)."""
 
-from collections.abc import Callable
+import warnings
 from dataclasses import dataclass
 
 import torch
@@ -9,20 +9,18 @@ from torch import Tensor
 
 from .. import settings
 from ..backends import ranks
-from ..inference.exact import require_exact_memory
 from ..inference.observations import Observations
-from ..inference.prediction import seeded, white_noise
-from ..kernels.fusion import is_fusable, leaves
-from ..kernels.nonstationary import NonstationaryKernel
-from ..operators.neighbors import padded, partition
+from ..inference.prediction import seeded
 from ..support.arguments import check_choice, check_count
+from ..support.errors import ConvergenceWarning
 from ..support.inputs import ArrayLike, as_float64, as_kernel_inputs
 from ..support.tensors import all_finite, standardized
-from .lanczos import leading_eigenpairs, relative_residuals
+from .eigenproblem import VECCHIA_TOLERANCE, Eigenproblem, interpolate, multiplier
+from .lanczos import Eigenpairs
 
 _DENSE_POINTS = 500
 _LANCZOS_POINTS = 60_000
-_PROBE_POINTS = 1_000  # The Nyström residual is estimated at this many points.
+_NYSTROM_ERROR = 1e-3  # of its quadrature. Below this, its residuals are smaller than Vecchia's.
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,7 +31,7 @@ class Eigensurfaces:
         eigenvalues: ``num``, decreasing.
         surfaces: ``num × n``.
         cfve: The cumulative fraction of the variance explained, against the exact trace.
-        residuals: ‖Kφ − λφ‖/λ. For the Nyström method it is estimated from a sample of the points.
+        residuals: ‖Kφ − λφ‖/λ. For the Vecchia and Nyström methods it is estimated from a sample of the points.
         method: The method that was used.
     """
 
@@ -53,9 +51,11 @@ class Eigensurfaces:
 
     @torch.no_grad()
     def __call__(self, x_new: ArrayLike) -> Tensor:
-        """The Nyström extension, ``num × m``."""
+        """``num × m``: the Nyström extension or, for the Vecchia method on many points, kriging from the nearest."""
         points = as_kernel_inputs(self.kernel, x_new, "x_new", self.x.shape[1]).to(self.x)
-        return _multiplier(self.kernel, points, self.centers)(self.coefficients).T
+        if _interpolates(self.method, self.x):
+            return interpolate(self.kernel, self.x, self.surfaces, points)
+        return multiplier(self.kernel, points, self.centers)(self.coefficients).T
 
     def scores(
         self, y: ArrayLike, noise: Tensor | float | None = None, x: ArrayLike = None, groups: ArrayLike = None
@@ -120,12 +120,14 @@ def eigensurfaces(
 
     Args:
         weights: Quadrature weights; by default 1/n.
-        method: ``"dense"``, ``"lanczos"`` or ``"nystrom"``. ``"auto"`` takes the first where it is
-            quicker, and the last beyond 60,000 points.
-        tolerance: For Lanczos, on the relative residuals; by default 1e-7, or 1e-4 in float32.
+        method: ``"dense"``, ``"lanczos"``, ``"vecchia"`` or ``"nystrom"``. ``"auto"`` takes one of the first two
+            up to 60,000 points, unless the tolerance is loose. Beyond, it takes Nyström's where its subset
+            resolves the kernel's range, and otherwise Vecchia's.
+        tolerance: On the relative residuals; by default 1e-7, 1e-4 in float32, or 0.01 for Vecchia. For Nyström it
+            holds on the subset only.
         subset_size: For Nyström, the most points that it solves on.
     """
-    check_choice(method, "method", ["auto", "dense", "lanczos", "nystrom"])
+    check_choice(method, "method", ["auto", "dense", "lanczos", "vecchia", "nystrom"])
     for name, value in [("num", num), ("max_iterations", max_iterations), ("subset_size", subset_size)]:
         check_count(value, name)
     x = as_kernel_inputs(kernel, x)
@@ -133,33 +135,45 @@ def eigensurfaces(
     if num > n:
         raise ValueError(f"num={num} asks for more eigensurfaces than the {n} points of x can give.")
     weights = as_weights(weights, n, x)
-    tolerance = tolerance or (1e-7 if x.dtype == torch.float64 else 1e-4)
+    ranks.require_same({"x": x, "weights": weights, "num": num})
+    problem = Eigenproblem(kernel, x, weights, num, max_iterations, seeded(seed, x.device))
     if method == "auto":
-        method = "nystrom" if n > _LANCZOS_POINTS else "dense" if n <= max(_DENSE_POINTS, 12 * num) else "lanczos"
-    generator = seeded(seed, x.device)
+        method = ranks.on_first_rank(lambda: _automatic_method(problem, tolerance, subset_size))
+    tolerance = tolerance or (VECCHIA_TOLERANCE if method == "vecchia" else 1e-7 if x.dtype == torch.float64 else 1e-4)
     if method == "nystrom":
-        centers, masses = _representatives(x, weights, subset_size)
-        if num > len(centers):
+        subset = problem.coarsened(subset_size)[0]
+        if num > len(centers := subset.x):
             raise ValueError(f"num={num} is more than the subset's {len(centers)} points: raise subset_size.")
         coarse = eigensurfaces(
-            kernel, centers, num, masses, tolerance=tolerance, max_iterations=max_iterations, seed=seed
+            kernel, centers, num, subset.weights, tolerance=tolerance, max_iterations=max_iterations, seed=seed
         )
-        eigenvalues, surfaces, coefficients, residuals = _extend(coarse, x, weights, tolerance, generator)
+        eigenvalues, surfaces, coefficients, residuals = _extend(coarse, problem, tolerance)
     else:
-        root, centers = weights.sqrt()[:, None], x
-        eigenvalues, vectors, residuals = _solve(kernel, x, root, num, method, tolerance, max_iterations, generator)
+        eigenvalues, vectors, residuals = ranks.on_first_rank(lambda: _solve(problem, method, tolerance))
+        if method != "dense" and residuals.max() > tolerance:
+            remedy = 'try method="lanczos" or "nystrom"' if method == "vecchia" else "raise max_iterations"
+            message = f"The eigensurfaces' residual is {residuals.max():.1e}, above the tolerance of {tolerance:.1e}"
+            warnings.warn(f"{message}: {remedy}, or raise the tolerance.", ConvergenceWarning, stacklevel=3)
+        root, centers, vectors = problem.root, x, vectors[:, :num]
         eigenvalues = eigenvalues.clamp(min=0)
         resolved = eigenvalues > torch.finfo(x.dtype).eps * eigenvalues[0]
         coefficients, surfaces = (root * vectors / eigenvalues).where(resolved, 0.0), vectors / root
         # A point without weight, such as a pole, takes no part in the problem but still has values.
         light = weights < 1e-8 * weights.max()
-        if light.any():
-            surfaces[light] = _multiplier(kernel, x[light], x)(coefficients)
+        if light.any() and _interpolates(method, x):
+            surfaces[light] = interpolate(kernel, x[~light], surfaces[~light].T, x[light]).T
+        elif light.any():
+            surfaces[light] = multiplier(kernel, x[light], x)(coefficients)
     signs, trace = stable_signs(surfaces.T, x, weights), kernel(x, diag=True) @ weights
     cfve = eigenvalues.cumsum(0) / trace
     return Eigensurfaces(
         eigenvalues, (surfaces * signs).T, cfve, residuals, method, kernel, x, weights, centers, coefficients * signs
     )
+
+
+def _interpolates(method: str, x: Tensor) -> bool:
+    """The extension would take the kernel between each new point and all of these."""
+    return method == "vecchia" and len(x) > _LANCZOS_POINTS
 
 
 def as_weights(weights: ArrayLike, n: int, like: Tensor) -> Tensor:
@@ -177,62 +191,34 @@ def stable_signs(surfaces: Tensor, x: Tensor, weights: Tensor) -> Tensor:
     return torch.where(surfaces**3 @ (weights * (standardized(x) @ rates).tanh().exp()) < 0, -1.0, 1.0).to(surfaces)
 
 
-def _multiplier(kernel: Kernel, rows: Tensor, columns: Tensor) -> Callable[[Tensor], Tensor]:
-    """Multiplication by k(rows, columns), which never holds more than a dense kernel matrix may."""
-    is_matrix_free = is_fusable(kernel) and any(isinstance(leaf, NonstationaryKernel) for leaf in leaves(kernel))
-    if is_matrix_free or len(rows) * len(columns) <= settings.max_dense_size.value() ** 2:
-        return kernel(rows, columns).evaluate_kernel().matmul
-    chunks = rows.split(max(1, 4 * settings.tile_size.value() ** 2 // len(columns)))
-    return lambda vectors: torch.cat([kernel(chunk, columns).to_dense() @ vectors for chunk in chunks])
+def _automatic_method(problem: Eigenproblem, tolerance: float | None, subset_size: int) -> str:
+    n = len(problem.x)
+    if n <= max(_DENSE_POINTS, 12 * problem.num):
+        return "dense"
+    if n <= _LANCZOS_POINTS:
+        is_rough_enough = n > settings.max_dense_size.value() and (tolerance or 0) >= VECCHIA_TOLERANCE / 4
+        return "vecchia" if is_rough_enough and problem.has_few_dimensions else "lanczos"
+    if not problem.has_few_dimensions or problem.quadrature_error(problem.coarsened(subset_size)[0]) < _NYSTROM_ERROR:
+        return "nystrom"
+    return "vecchia"
 
 
-def _solve(
-    kernel: Kernel,
-    x: Tensor,
-    root: Tensor,
-    num: int,
-    method: str,
-    tolerance: float,
-    max_iterations: int,
-    generator: torch.Generator,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Eigenpairs of the symmetric matrix √w K √w, and their residuals."""
-    n = len(x)
-    # A matrix-free product spends its time on the kernel, so further columns are nearly free and save passes.
-    width = num + (max(32, num) if n > settings.max_dense_size.value() else 8)
-    if method == "lanczos" and n >= 4 * width:
-        multiply, start = _multiplier(kernel, x, x), white_noise(x, (n, width), generator)
-        ranks.require_same({"x": x, "weights": root, "num": num})
-        return ranks.on_first_rank(
-            lambda: leading_eigenpairs(lambda v: root * multiply(root * v), start, num, tolerance, max_iterations)
-        )
-    require_exact_memory(2 * n * n, x, n, 'Use method="lanczos", or fewer eigensurfaces.')
-    matrix = root * kernel(x).to_dense() * root.T
-    values, vectors = (part[..., -num:].flip(-1) for part in torch.linalg.eigh(matrix))
-    return (values, vectors, relative_residuals((matrix @ vectors - vectors * values).norm(dim=0), values, tolerance))
+def _solve(problem: Eigenproblem, method: str, tolerance: float) -> Eigenpairs:
+    if method == "dense":
+        return problem.dense(tolerance)
+    # The factor alone cannot reach much less, and up to this size exact products can finish its work.
+    if method == "vecchia" and (tolerance >= VECCHIA_TOLERANCE / 10 or len(problem.x) > _LANCZOS_POINTS):
+        return problem.vecchia(tolerance)
+    return problem.lanczos(tolerance)
 
 
-def _representatives(x: Tensor, weights: Tensor, most: int) -> tuple[Tensor, Tensor]:
-    """For each of at most ``most`` compact cells, the point nearest its middle and the cell's whole weight."""
-    positions = standardized(x)
-    cells = padded(partition(positions, max(2, -(-len(x) // 2 ** (most.bit_length() - 1)))))
-    real, points = cells >= 0, positions[cells]
-    middles = (points * real[..., None]).sum(1, keepdim=True) / real.sum(1)[:, None, None]
-    nearest = (points - middles).norm(dim=-1).where(real, torch.inf).argmin(1, keepdim=True)
-    return x[cells.gather(1, nearest)[:, 0]], (weights[cells] * real).sum(1)
-
-
-def _extend(
-    coarse: Eigensurfaces, x: Tensor, weights: Tensor, tolerance: float, generator: torch.Generator
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _extend(coarse: Eigensurfaces, problem: Eigenproblem, tolerance: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Carry surfaces from a subset to all points, make them orthonormal there, and estimate their residuals."""
     spread = coarse.eigenvalues.sqrt()
-    loadings = coarse(x).T * spread
-    values, rotation = (part.flip(-1) for part in torch.linalg.eigh(loadings.T * weights @ loadings))
+    loadings = coarse(problem.x).T * spread
+    values, rotation = (part.flip(-1) for part in torch.linalg.eigh(loadings.T * problem.weights @ loadings))
     values = values.clamp(min=0)
-    mixing = (rotation * values.rsqrt()).where(values > torch.finfo(x.dtype).eps * values[0], 0.0)
+    mixing = (rotation * values.rsqrt()).where(values > torch.finfo(values.dtype).eps * values[0], 0.0)
     surfaces = loadings @ mixing
-    sample = torch.randperm(len(x), generator=generator, device=x.device)[:_PROBE_POINTS]
-    errors = _multiplier(coarse.kernel, x[sample], x)(weights[:, None] * surfaces) - surfaces[sample] * values
-    norms = (weights[sample] @ errors.square() * len(x) / len(sample)).sqrt()
-    return (values, surfaces, coarse.coefficients * spread @ mixing, relative_residuals(norms, values, tolerance))
+    residuals = problem.residuals(values, problem.root * surfaces, tolerance)
+    return values, surfaces, coarse.coefficients * spread @ mixing, residuals

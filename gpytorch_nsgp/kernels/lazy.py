@@ -16,7 +16,7 @@ from ..backends.composition import Formula
 from ..backends.eligibility import is_traced
 from ..operators.blocks import KernelPoints
 from ..operators.noisy import NoisyCovariance
-from ..operators.strategy import PreconditionedStrategy
+from ..operators.strategy import Origin, PreconditionedStrategy
 from ..support.tensors import holds_data
 
 
@@ -33,6 +33,14 @@ class KernelMatrix(LazyEvaluatedKernelTensor):
 
     def add_diagonal(self, diag: Tensor) -> LinearOperator:
         return self + super().add_diagonal(diag)._diag_tensor
+
+    def evaluate_kernel(self) -> LinearOperator:
+        matrix = self._evaluate()
+        matrix.origin = Origin(self.kernel, self.x1, self.x2)
+        return matrix
+
+    def _evaluate(self) -> LinearOperator:
+        return super().evaluate_kernel()
 
     def _is_symmetric(self) -> bool:
         has_one_output = self.shape[-1] == self.x1.shape[-2]
@@ -86,10 +94,10 @@ class LazyCovariance(KernelMatrix):
             block._place = self, row_index, col_index
         return block
 
-    def evaluate_kernel(self) -> LinearOperator:
+    def _evaluate(self) -> LinearOperator:
         if self._place is not None:
             return self._evaluate_block(*self._place)
-        return self._evaluate_block(self, slice(None), slice(None)) if self.x1 is self.x2 else super().evaluate_kernel()
+        return self._evaluate_block(self, slice(None), slice(None)) if self.x1 is self.x2 else super()._evaluate()
 
     @cached(name="block", ignore_args=True)
     @recall_grad_state

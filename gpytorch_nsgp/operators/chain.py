@@ -61,7 +61,7 @@ class Chain(NamedTuple):
         parts = [points[self.sites.first], new]
         diagonal = [Pool.of(self.sites, noise).pooled_noise, latent_nugget(covariance, new)]
         if self.graph is not None and self.anchors is not None:
-            parts.insert(0, points[self.graph.inducing])
+            parts.insert(0, self.graph.inducing_points(points))
             diagonal.insert(0, inducing_nugget(covariance, parts[0]))
             blocks = anchored(blocks, self.anchors, len(parts[0]))
         return inverse_factor_rows(blocks, covariance, torch.cat(parts), torch.cat(diagonal))
@@ -85,7 +85,7 @@ class Chain(NamedTuple):
 
         def variance() -> Tensor:
             root = linalg.solve_upper(known.inducing_factor, eye(count, rows))
-            return (given.variance() + spread_through(factor, loadings, root)[undo]).to(residuals)
+            return factor.variances(spread_through(factor, loadings, root))[undo].to(residuals)
 
         def color(white: Tensor) -> Tensor:
             own, for_inducing = white.double().split([len(rows), count], 1)

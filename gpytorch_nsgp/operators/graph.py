@@ -11,9 +11,13 @@ import torch
 from torch import Tensor
 
 from .. import settings
+from ..backends.composition import Composition
 from ..backends.cpu import sparse
 from ..support.tensors import equal_rows
 from . import neighbors
+from .blocks import KernelPoints
+
+_LEAST_CORRELATION = 0.5  # between neighbouring inducing points, of a scale that they hold
 
 
 class Sites(NamedTuple):
@@ -90,6 +94,7 @@ class Graph(NamedTuple):
     blocks: Tensor  # for each site, its neighbours from the farthest on and then itself, padded on the left with −1
     inducing: Tensor  # among the points, which may go on beyond those of the sites
     anchors: Tensor  # for each site, among the inducing points
+    mask: Tensor | float = 1.0  # multiplies the features of those, to leave out scales that they cannot resolve
 
     @classmethod
     def of(cls, sites: Sites, positions: Tensor, num_neighbors: int) -> "Graph":
@@ -108,15 +113,33 @@ class Graph(NamedTuple):
         """With only the nearest."""
         return self._replace(blocks=self.blocks[:, -count - 1 :].contiguous())
 
-    def with_inducing(self, positions: Tensor, count: int, num_anchors: int) -> "Graph":
-        """With up to ``count`` inducing points, among the sites and any further ``positions``."""
-        first, count = self.sites.first, min(count, settings.max_inducing_points.value())
-        if not count:
+    def with_inducing(self, kernel: KernelPoints, count: int, num_anchors: int) -> "Graph":
+        """With up to ``count`` inducing points, among the sites and any further points of the kernel."""
+        first, positions, count = self.sites.first, kernel.positions, min(count, settings.max_inducing_points.value())
+        if count < 2:
             return self
         candidates = torch.cat([first, torch.arange(len(self.sites.owners), len(positions), device=first.device)])
         inducing = candidates[neighbors.spread_points(positions[candidates], count)]
         anchors = neighbors.nearest(positions[first], positions[inducing], num_anchors)
-        return self._replace(inducing=inducing, anchors=anchors)
+        return self._replace(inducing=inducing, anchors=anchors, mask=_long_scales(kernel.take(inducing)))
+
+    def inducing_points(self, points: Tensor) -> Tensor:
+        return points[self.inducing] * self.mask
+
+
+def _long_scales(inducing: KernelPoints) -> Tensor | float:
+    """A mask that takes the weight from the short terms of a sum. To inducing points, those would only be noise."""
+    composition = inducing.covariance.formula
+    if not isinstance(composition, Composition) or len(composition.terms) == 1:
+        return 1.0
+    beside = inducing.points[neighbors.nearest(inducing.positions, inducing.positions, 2)[:, 1]]
+    mask, short = torch.ones_like(inducing.points[0]), set()
+    for number, (form, columns, profile) in enumerate(composition.parts()):
+        squared = form.geometry(inducing.points[:, columns].unbind(1), beside[:, columns].unbind(1)).s
+        if profile.function(squared, *profile.parameters).mean() < _LEAST_CORRELATION:
+            mask[columns.stop - 1] = 0
+            short.add(number)
+    return mask if any(short.isdisjoint(term) for term in composition.terms) else 1.0
 
 
 def anchored(blocks: Tensor, anchors: Tensor, num_inducing: int) -> Tensor:

@@ -21,7 +21,7 @@ _LEAST_SITES = 1000  # With fewer, the exact likelihood is about as quick as one
 _LEAST_SHORTFALL = 0.002  # in the mean log variance of the likelihood's conditionals: twice the nats for each value
 _LEAST_GAIN = 0.004  # in the mean log variance of predictions
 _SAMPLE = 256  # blocks, on which those two are measured
-_NEIGHBORS, _ANCHORS = 30, 15  # of a preconditioner
+_NEIGHBORS = 30  # of a preconditioner
 _THINNING = 4  # from one level of sparser points to the next
 
 
@@ -56,7 +56,7 @@ def likelihood_graph(kernel: KernelPoints, noise: Tensor, plain: Graph | Tensor)
         return None
     plain = plain if isinstance(plain, Graph) else Graph.from_blocks(Sites.apart(kernel.x), blocks)
     count = affordable_inducing(len(blocks), _LIKELIHOOD_EFFORT)
-    candidate = plain.with_neighbors(half).with_inducing(kernel.positions, count, num_anchors)
+    candidate = plain.with_neighbors(half).with_inducing(kernel, count, num_anchors)
     before, after = (VecchiaCovariance.of(own, *kernel[:2], noise).logdet() for own in (plain, candidate))
     # The measure flatters inducing points a little, so they have to win clearly.
     return candidate if float(before - after) / len(blocks) > (halved - whole) / 4 else None
@@ -66,8 +66,13 @@ def likelihood_graph(kernel: KernelPoints, noise: Tensor, plain: Graph | Tensor)
 def preconditioner_graph(kernel: KernelPoints, most_inducing: int | None) -> Graph:
     """Beside products of O(n²), inducing points always pay."""
     graph = Graph.of(Sites.of(kernel.x), kernel.positions, _NEIGHBORS)
-    count = affordable_inducing(len(graph.blocks), _PRECONDITIONER_EFFORT)
-    return graph.with_inducing(kernel.positions, min(count, most_inducing or count), _ANCHORS)
+    count = affordable_inducing(len(graph.blocks), _PRECONDITIONER_EFFORT * _room(kernel))
+    return graph.with_inducing(kernel, min(count, most_inducing or count), _NEIGHBORS // 2 * _room(kernel))
+
+
+def _room(kernel: KernelPoints) -> int:
+    """Beyond two dimensions, it takes about twice as many inducing points to surround a site."""
+    return 1 if kernel.positions.shape[1] <= 2 else 2
 
 
 @torch.no_grad()
@@ -76,16 +81,15 @@ def prediction_chain(kernel: KernelPoints, noise: Tensor, num_neighbors: int) ->
     sites = Sites.of(kernel.x[: len(noise)])
     if not neighbors_fall_short(kernel, Pool.of(sites, noise), num_neighbors):
         return Chain.of(sites, kernel.positions, num_neighbors)
-    return inducing_chain(sites, kernel.positions, num_neighbors)
+    return inducing_chain(sites, kernel, num_neighbors)
 
 
-def inducing_chain(sites: Sites, positions: Tensor, num_neighbors: int) -> Chain:
+def inducing_chain(sites: Sites, kernel: KernelPoints, num_neighbors: int) -> Chain:
     """The inducing points are spread over the known and the new points alike."""
-    half, num_sites = (num_neighbors + 1) // 2, len(sites.first)
-    count = min(affordable_inducing(num_sites + len(positions) - len(sites.owners), _PREDICTION_EFFORT), 2 * num_sites)
-    return Chain.through(
-        Graph.of(sites, positions, half).with_inducing(positions, count, half), positions, num_neighbors
-    )
+    half, num_sites, num_new = (num_neighbors + 1) // 2, len(sites.first), len(kernel.x) - len(sites.owners)
+    count = min(affordable_inducing(num_sites + num_new, _PREDICTION_EFFORT), 2 * num_sites)
+    graph = Graph.of(sites, kernel.positions, half).with_inducing(kernel, count, half * _room(kernel))
+    return Chain.through(graph, kernel.positions, num_neighbors)
 
 
 def neighbors_fall_short(kernel: KernelPoints, pool: Pool, num_neighbors: int) -> bool:

@@ -53,9 +53,11 @@ class SparseRows(NamedTuple):
             total = total.index_add(0, pairs.flatten(), (own[:, :, None] * own[:, None]).flatten())
         return total.view(self.width, self.width)
 
-    def variances(self) -> Tensor:
-        """The diagonal of (AᵀA)⁻¹, for a triangular matrix. Not differentiable."""
-        return torch.from_numpy(recursion.variances(_indices(self.columns), as_array(self.entries))).to(self.entries)
+    def variances(self, others: Tensor | None = None) -> Tensor:
+        """The diagonal of (AᵀA)⁻¹ for a triangular matrix, plus any ``others``. Not differentiable."""
+        start = np.zeros(self.width) if others is None else as_array(others)
+        total = recursion.variances(_indices(self.columns), as_array(self.entries), start)
+        return torch.from_numpy(total).to(self.entries)
 
 
 def _indices(columns: Tensor) -> Array:

@@ -6,11 +6,10 @@ variances come from solves, and many from the Vecchia approximation, once it has
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from gpytorch import settings
-from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 from linear_operator import LinearOperator, to_dense, to_linear_operator
 from torch import Tensor
@@ -27,6 +26,14 @@ _SAMPLE = 256  # new points. So many solves cost little more than one, if the ma
 _NEIGHBORS = 60, 120
 _AGREEMENT = 0.02  # the largest relative difference of a variance in the sample
 _CHUNK_ENTRIES = 2**24  # of the cross covariance, at a time
+
+
+class Origin(NamedTuple):
+    """What a kernel matrix was evaluated from. An ``ExactGP`` gives its strategy the matrices alone."""
+
+    kernel: Any
+    rows: Tensor
+    columns: Tensor
 
 
 class PosteriorCovariance(LinearOperator):
@@ -138,17 +145,19 @@ class PreconditionedStrategy(DefaultPredictionStrategy):
 
     def _approximate_variances(self, prior: Tensor | LinearOperator, cross: Tensor | LinearOperator) -> Tensor | None:
         """None where solves are as quick, or are needed: for a gradient, a batch, or since the two disagree."""
-        if not isinstance(cross, LazyEvaluatedKernelTensor) or cross.batch_shape or self._noisy.batch_shape:
+        origin, (m, n) = getattr(cross, "origin", None), cross.shape[-2:]
+        if origin is None or origin.kernel is not self.train_prior_dist.lazy_covariance_matrix.kernel:
             return None
-        has_grad = torch.is_grad_enabled() and (cross.x1.requires_grad or settings.detach_test_caches.off())
-        (m, n), is_same_kernel = (
-            cross.shape,
-            cross.kernel is getattr(self.lik_train_train_covar._linear_op, "kernel", None),
-        )
-        if has_grad or not is_same_kernel or self._trusted == 0 or (self._noisy.is_formed and m <= n):
+        needs_gradient = torch.is_grad_enabled() and (origin.rows.requires_grad or settings.detach_test_caches.off())
+        if (
+            needs_gradient
+            or cross.ndim + self._noisy.ndim > 4
+            or self._trusted == 0
+            or (self._noisy.is_formed and m <= n)
+        ):
             return None
         with torch.no_grad():
-            (kernel,) = cross.kernel.members(torch.cat([cross.x2, cross.x1]), torch.Size())
+            (kernel,) = origin.kernel.members(torch.cat([origin.columns, origin.rows]), torch.Size())
             if self._trusted:
                 return self._vecchia_variances(kernel, self._trusted)
             rows = thinned(torch.arange(m, device=cross.device), _SAMPLE)
@@ -163,5 +172,5 @@ class PreconditionedStrategy(DefaultPredictionStrategy):
 
     def _vecchia_variances(self, kernel: KernelPoints, num_neighbors: int) -> Tensor:
         noise = self._noisy._diag_tensor._diagonal().to(kernel.points)
-        chain = inducing_chain(Sites.of(kernel.x[: len(noise)]), kernel.positions, num_neighbors)
+        chain = inducing_chain(Sites.of(kernel.x[: len(noise)]), kernel, num_neighbors)
         return chain.condition(kernel.covariance, kernel.points, noise, noise.new_zeros(1, len(noise))).variance()

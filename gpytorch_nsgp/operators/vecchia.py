@@ -66,7 +66,7 @@ class VecchiaCovariance(LinearOperator):
         own, diagonal = points[graph.sites.first], Pool.of(graph.sites, noise).pooled_noise
         matrix = points.new_zeros(0, 0)
         if count := len(graph.inducing):
-            inducing = points[graph.inducing]
+            inducing = graph.inducing_points(points)
             nugget = inducing_nugget(covariance, inducing)
             own, diagonal = torch.cat([inducing, own]), torch.cat([nugget, diagonal])
             matrix = covariance.matrix(inducing) + torch.diag_embed(nugget)

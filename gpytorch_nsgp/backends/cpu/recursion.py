@@ -16,15 +16,15 @@ _NEGLIGIBLE = 1e-5
 _leading_zeros = (lambda word: 64 - int(word).bit_length()) if numba.config.DISABLE_JIT else leading_zeros
 
 
-def variances(blocks: Array, rows: Array) -> Array:
-    """The variance of each point.
+def variances(blocks: Array, rows: Array, others: Array) -> Array:
+    """The variance of each point, added to that from ``others``. The larger those are, the less has to be traced.
 
     A target is a weighted sum of earlier innovations. Its weights come from one sparse back
     substitution, which visits ancestors from the latest down.
     """
     parents = np.ascontiguousarray(blocks[:, :-1])
     weights, own = -rows[:, :-1] / rows[:, -1:], rows[:, -1] ** -2
-    out = np.empty(len(blocks))
+    out = others.copy()
     count = count_workers(len(blocks) // 256)
     in_parallel(count, lambda worker: _variances(worker, count, parents, weights, own, out))
     return out
@@ -42,7 +42,7 @@ def _variances(worker: int, count: int, parents: Array, weights: Array, own: Arr
     # One bit for each pending ancestor, and one for each word of those, to find the latest quickly.
     path, words, groups = np.zeros(n), np.zeros(n // 32 + 1, np.int64), np.zeros(n // 1024 + 1, np.int64)
     for target in range(worker, n, count):
-        path[target], variance = 1.0, 0.0
+        path[target], variance = 1.0, out[target]
         words[target >> 5] |= 1 << (target & 31)
         groups[target >> 10] |= 1 << (target >> 5 & 31)
         for group in range(target >> 10, -1, -1):

@@ -1,0 +1,169 @@
+"""The leading eigenpairs of √w K √w, for a kernel matrix K and quadrature weights w, by each method."""
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from .. import settings
+from ..inference.exact import require_exact_memory
+from ..inference.prediction import white_noise
+from ..inference.solvers import systematic_sample
+from ..kernels.fusion import is_fusable, leaves
+from ..kernels.members import kernel_at
+from ..kernels.nonstationary import NonstationaryKernel
+from ..operators import neighbors
+from ..operators.blocks import KernelPoints, inverse_factor_rows
+from ..operators.chain import condition_along
+from ..operators.graph import Graph, Sites, affordable_inducing
+from ..operators.vecchia import VecchiaCovariance, inducing_nugget
+from ..support.tensors import standardized
+from .lanczos import Eigenpairs, Product, leading_eigenpairs, relative_residuals
+
+VECCHIA_TOLERANCE = 0.01
+_SPARE = 8  # vectors beside the wanted ones
+_PROBE_POINTS = 600  # A residual is estimated at about this many points.
+_COLD_POINTS, _COARSENING = 8_000, 16  # Larger problems start from one with so many times fewer points.
+# The factor has these neighbours. Where that is not enough, or it guides exact products, it has as many anchors too.
+_NEIGHBORS, _INDUCING_EFFORT = 48, 40
+
+
+def multiplier(kernel: Kernel, rows: Tensor, columns: Tensor) -> Product:
+    """Multiplication by k(rows, columns), which never holds more than a dense kernel matrix may."""
+    is_matrix_free = is_fusable(kernel) and any(isinstance(leaf, NonstationaryKernel) for leaf in leaves(kernel))
+    if not is_matrix_free and len(rows) * len(columns) > settings.max_dense_size.value() ** 2:
+        chunks = rows.split(max(1, 4 * settings.tile_size.value() ** 2 // len(columns)))
+        return lambda vectors: torch.cat([kernel(chunk, columns).to_dense() @ vectors for chunk in chunks])
+    return kernel(rows, columns).evaluate_kernel().matmul
+
+
+def interpolate(kernel: Kernel, x: Tensor, surfaces: Tensor, new: Tensor) -> Tensor:
+    """Surfaces ``num × n`` at new points, each kriged from its nearest in ``x``."""
+    covariance, points, _, positions = kernel_at(kernel, torch.cat([x, new]))
+    near = neighbors.nearest(positions[len(x) :], positions[: len(x)], _NEIGHBORS)
+    targets = torch.arange(len(new), device=x.device)
+    blocks = torch.cat([near, (len(x) + targets[:, None]).to(near)], 1)
+    rows = inverse_factor_rows(blocks, covariance, points, inducing_nugget(covariance, points))
+    return condition_along(blocks, rows, targets, surfaces).mean
+
+
+@dataclass(frozen=True)
+class Eigenproblem:
+    kernel: Kernel
+    x: Tensor
+    weights: Tensor
+    num: int
+    max_iterations: int
+    generator: torch.Generator
+
+    @functools.cached_property
+    def root(self) -> Tensor:
+        return self.weights.sqrt()[:, None]
+
+    @functools.cached_property
+    def _points(self) -> KernelPoints:
+        return kernel_at(self.kernel, self.x)
+
+    @property
+    def has_few_dimensions(self) -> bool:
+        """Whether near neighbours say enough for a sparse factor."""
+        return self._points.positions.shape[1] <= 3
+
+    def dense(self, tolerance: float) -> Eigenpairs:
+        n, num = len(self.x), self.num
+        require_exact_memory(2 * n * n, self.x, n, 'Use method="lanczos", or fewer eigensurfaces.')
+        matrix = self.root * self.kernel(self.x).to_dense() * self.root.T
+        values, vectors = (part[..., -num:].flip(-1) for part in torch.linalg.eigh(matrix))
+        errors = (matrix @ vectors - vectors * values).norm(dim=0)
+        return Eigenpairs(values, vectors, relative_residuals(errors, values, tolerance))
+
+    def lanczos(self, tolerance: float) -> Eigenpairs:
+        """On exact products. Where each has to work out the kernel anew, the sparse factor guides them."""
+        n, num = len(self.x), self.num
+        is_formed = n <= settings.max_dense_size.value()
+        # A matrix-free product spends its time on the kernel, so further columns are nearly free and save passes.
+        width = num + (_SPARE if is_formed or self.has_few_dimensions else max(32, num))
+        if n < 4 * width:
+            return self.dense(tolerance)
+        if is_formed or not self.has_few_dimensions:
+            start, guide = white_noise(self.x, (n, width), self.generator), None
+        else:
+            guide = self._sparse_product(with_inducing=True)
+            start = self._climb(guide, self._start(guide), VECCHIA_TOLERANCE / 100).vectors
+        multiply = multiplier(self.kernel, self.x, self.x)
+        return self._climb(lambda vectors: self.root * multiply(self.root * vectors), start, tolerance, guide)
+
+    def vecchia(self, tolerance: float) -> Eigenpairs:
+        """On the sparse factor's products, with the residuals of the true kernel."""
+        if len(self.x) < 4 * (self.num + _SPARE):
+            return self.dense(tolerance)
+        pairs = None
+        for with_inducing in False, True:
+            multiply = self._sparse_product(with_inducing)
+            start = self._start(multiply) if pairs is None else pairs.vectors
+            pairs = self._climb(multiply, start, max(tolerance, VECCHIA_TOLERANCE / 100) / 4)
+            del multiply, start
+            pairs = pairs._replace(residuals=self.residuals(pairs.values, pairs.vectors[:, : self.num], tolerance))
+            if pairs.residuals.max() <= tolerance:
+                break
+        assert pairs is not None
+        return pairs
+
+    def _climb(self, multiply: Product, start: Tensor, tolerance: float, guide: Product | None = None) -> Eigenpairs:
+        return leading_eigenpairs(multiply, start, self.num, tolerance, self.max_iterations, guide)
+
+    def _sparse_product(self, with_inducing: bool) -> Product:
+        """In O(n). The nugget keeps the factor of a smooth process stable, and is taken out again."""
+        kernel = self._points
+        graph = Graph.of(Sites.of(kernel.x), kernel.positions, _NEIGHBORS)
+        if with_inducing:
+            graph = graph.with_inducing(kernel, affordable_inducing(len(graph.blocks), _INDUCING_EFFORT), _NEIGHBORS)
+        nugget = inducing_nugget(kernel.covariance, kernel.points)
+        operator = VecchiaCovariance.of(graph, kernel.covariance, kernel.points, nugget)
+
+        def multiply(vectors: Tensor) -> Tensor:
+            weighted = self.root * vectors
+            return operator._matmul(weighted).addcmul_(nugget[:, None], weighted, value=-1).mul_(self.root)
+
+        return multiply
+
+    def _start(self, multiply: Product) -> Tensor:
+        """Random or, for many points, the solution on fewer. One product smooths the steps between its cells."""
+        n, width = len(self.x), self.num + _SPARE
+        if n <= max(_COLD_POINTS, 8 * _COARSENING * width):
+            return white_noise(self.x, (n, width), self.generator)
+        coarse, cells = self.coarsened(n // _COARSENING, self._points.positions)
+        own = coarse._sparse_product(with_inducing=False)
+        vectors = coarse._climb(own, coarse._start(own), VECCHIA_TOLERANCE / 10).vectors
+        return multiply((vectors / coarse.root).nan_to_num(0.0, 0.0, 0.0)[cells].mul_(self.root))
+
+    def coarsened(self, most: int, positions: Tensor | None = None) -> tuple["Eigenproblem", Tensor]:
+        """On at most so many compact cells, each as the point nearest its middle. And the cell of each point."""
+        positions = standardized(self.x) if positions is None else positions
+        largest = max(2, -(-len(self.x) // 2 ** (most.bit_length() - 1)))
+        cells = neighbors.padded(neighbors.partition(positions, largest))
+        real, points = cells >= 0, positions[cells]
+        middles = (points * real[..., None]).sum(1, keepdim=True) / real.sum(1)[:, None, None]
+        nearest = (points - middles).norm(dim=-1).where(real, torch.inf).argmin(1, keepdim=True)
+        centers, masses = self.x[cells.gather(1, nearest)[:, 0]], (self.weights[cells] * real).sum(1)
+        owners = cells.new_empty(len(self.x)).index_copy_(0, cells[real], real.nonzero()[:, 0])
+        return dataclasses.replace(self, x=centers, weights=masses), owners
+
+    def quadrature_error(self, coarse: "Eigenproblem") -> float:
+        """The relative error with which its cells integrate the kernel, about some of the points."""
+        rows = torch.randperm(len(self.x), generator=self.generator, device=self.x.device)[: _PROBE_POINTS // 8]
+        exact, rough = (multiplier(self.kernel, self.x[rows], own.x)(own.weights[:, None]) for own in (self, coarse))
+        return float((rough - exact).norm() / exact.norm())
+
+    def residuals(self, values: Tensor, vectors: Tensor, tolerance: float) -> Tensor:
+        """Against the true kernel, from a sample of the rows that favours those where the vectors are large."""
+        shares = vectors.square().mean(1).double()
+        expected = (_PROBE_POINTS / 2 * (shares / shares.sum() + 1 / len(shares))).clamp(max=1)
+        order = torch.randperm(len(shares), generator=self.generator, device=shares.device)
+        rows = order[systematic_sample(expected[order], torch.Generator().manual_seed(0))]
+        images = self.root[rows] * multiplier(self.kernel, self.x[rows], self.x)(self.root * vectors)
+        squares = (1 / expected[rows]).to(vectors) @ (images - vectors[rows] * values).square()
+        return relative_residuals(squares.sqrt(), values, tolerance)
