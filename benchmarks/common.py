@@ -11,9 +11,11 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import gpytorch
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -102,6 +104,18 @@ def report(name: str, value: float, least: float = -float("inf"), most: float = 
 def peak_gigabytes() -> float:
     """Of the whole process so far."""
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+def read_case(path: Path, num_known: int, num_new: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """From a file as for ``prediction.py``: the known x and y nearest a random place, and held-out ones among them."""
+    table = pd.read_csv(path)
+    is_new, y = torch.tensor(table.pop("fold").values == 1), torch.tensor(table.pop("value").values).double()
+    x = torch.tensor(table.values).double()
+    distances = ((x - x[is_new][torch.randint(int(is_new.sum()), ())]) / x.std(0)).norm(dim=1)
+    known = (~is_new).nonzero()[distances[~is_new].argsort()[:num_known], 0]
+    new = (is_new & (distances <= distances[known].max())).nonzero()[:, 0]
+    new = new[torch.randperm(len(new))[:num_new]]
+    return x[known], y[known], x[new], y[new]
 
 
 class Model(gpytorch.models.ExactGP):

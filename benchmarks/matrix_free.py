@@ -1,11 +1,9 @@
-"""Matrix-free products beside PyKeOps, and eigensurfaces of a large grid."""
+"""Matrix-free products beside PyKeOps."""
 
 import torch
 from common import once, own_process, parser, peak_gigabytes, report, start, varying_kernel
 from gpytorch.kernels import PeriodicKernel
 from torch import Tensor
-
-import gpytorch_nsgp as nsgp
 
 
 def keops_product(features: Tensor, columns: Tensor) -> Tensor:
@@ -34,13 +32,6 @@ if __name__ == "__main__":
     composed = kernel * PeriodicKernel().to(device)
     print(f"The same times a periodic kernel: {once(lambda: composed(x) @ columns)[0]:.1f} s")
     report("peak memory, GB", peak_gigabytes(), most=1)
-
-    grid = nsgp.grid_points([torch.linspace(0, 1, 200)] * 2).to(device)
-    seconds, result = once(lambda: nsgp.eigensurfaces(kernel, grid, 16))
-    print(f"16 eigensurfaces of a 200 × 200 grid: {seconds:.1f} s")
-    errors = kernel(grid) @ result.surfaces.T / len(grid) - result.surfaces.T * result.eigenvalues
-    report("largest relative residual", float((errors.square().mean(0).sqrt() / result.eigenvalues).max()), most=1e-6)
-    report("peak memory, GB", peak_gigabytes(), most=1.5)
 
     with own_process() as peer:
         theirs, reference = peer.submit(time_keops, kernel.features(x).cpu(), columns.cpu()).result()

@@ -24,6 +24,7 @@ from .fields.basis import BSplineBasis
 from .fields.gp import GPField
 from .fields.penalty import DifferencePenalty
 from .fields.spline import SplineField
+from .inference.approximation import vecchia_covariance
 from .inference.likelihoods import PoissonLikelihood
 from .inference.mll import ExactLogLikelihood, VecchiaLogLikelihood
 from .inference.prediction import Prediction, sample_prior
@@ -108,5 +109,6 @@ __all__ = [
     "stationarity_test",
     "time_lag",
     "vecchia_blocks",
+    "vecchia_covariance",
     "write_report",
 ]

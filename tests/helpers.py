@@ -104,6 +104,11 @@ def value_and_gradient(mll, weights=1.0, **options):
     return torch.cat([part.flatten() for part in (value.detach(), *gradients)])
 
 
+def count_inducing(mll):
+    """Of a Vecchia likelihood that has been called."""
+    return sum(len(batch.graph.inducing) for batch in mll._conditionings[0]._refined or [] if batch.graph)
+
+
 def noisy_draws(kernel, x, count, noise=0.01, seed=0):
     white = torch.randn(count, len(x), dtype=torch.float64, generator=torch.Generator().manual_seed(seed + 1000))
     return nsgp.sample_prior(kernel, x, count, seed=seed) + noise**0.5 * white

@@ -24,6 +24,7 @@ from ..support.tensors import standardized
 from .lanczos import Eigenpairs, Product, leading_eigenpairs, relative_residuals
 
 VECCHIA_TOLERANCE = 0.01
+_LEAST_USEFUL = 1e-4  # residual on a sparse factor, whose own error is about as large
 _SPARE = 8  # vectors beside the wanted ones
 _PROBE_POINTS = 600  # A residual is estimated at about this many points.
 _COLD_POINTS, _COARSENING = 8_000, 16  # Larger problems start from one with so many times fewer points.
@@ -89,28 +90,34 @@ class Eigenproblem:
         if n < 4 * width:
             return self.dense(tolerance)
         if is_formed or not self.has_few_dimensions:
-            start, guide = white_noise(self.x, (n, width), self.generator), None
-        else:
-            guide = self._sparse_product(with_inducing=True)
-            start = self._climb(guide, self._start(guide), VECCHIA_TOLERANCE / 100).vectors
-        multiply = multiplier(self.kernel, self.x, self.x)
-        return self._climb(lambda vectors: self.root * multiply(self.root * vectors), start, tolerance, guide)
+            return self._finish(white_noise(self.x, (n, width), self.generator), tolerance)
+        guide = self._sparse_product(with_inducing=True)
+        return self._finish(self._climb(guide, self._start(guide), _LEAST_USEFUL).vectors, tolerance, guide)
 
-    def vecchia(self, tolerance: float) -> Eigenpairs:
-        """On the sparse factor's products, with the residuals of the true kernel."""
+    def vecchia(self, tolerance: float, may_finish: bool) -> Eigenpairs:
+        """On the sparse factor's products, with the residuals of the true kernel.
+
+        Args:
+            may_finish: With exact products, if the factor falls short of the tolerance.
+        """
         if len(self.x) < 4 * (self.num + _SPARE):
             return self.dense(tolerance)
-        pairs = None
-        for with_inducing in False, True:
-            multiply = self._sparse_product(with_inducing)
-            start = self._start(multiply) if pairs is None else pairs.vectors
-            pairs = self._climb(multiply, start, max(tolerance, VECCHIA_TOLERANCE / 100) / 4)
-            del multiply, start
-            pairs = pairs._replace(residuals=self.residuals(pairs.values, pairs.vectors[:, : self.num], tolerance))
-            if pairs.residuals.max() <= tolerance:
-                break
-        assert pairs is not None
-        return pairs
+        multiply = self._sparse_product(with_inducing=False)
+        pairs = self._checked(multiply, self._start(multiply), tolerance)
+        if pairs.residuals.max() > tolerance:
+            del multiply  # Two factors at once would decide the peak memory.
+            multiply = self._sparse_product(with_inducing=True)
+            pairs = self._checked(multiply, pairs.vectors, tolerance)
+        is_short = may_finish and pairs.residuals.max() > tolerance
+        return self._finish(pairs.vectors, tolerance, multiply) if is_short else pairs
+
+    def _checked(self, multiply: Product, start: Tensor, tolerance: float) -> Eigenpairs:
+        pairs = self._climb(multiply, start, max(tolerance / 4, _LEAST_USEFUL))
+        return pairs._replace(residuals=self.residuals(pairs.values, pairs.vectors[:, : self.num], tolerance))
+
+    def _finish(self, start: Tensor, tolerance: float, guide: Product | None = None) -> Eigenpairs:
+        multiply = multiplier(self.kernel, self.x, self.x)
+        return self._climb(lambda vectors: self.root * multiply(self.root * vectors), start, tolerance, guide)
 
     def _climb(self, multiply: Product, start: Tensor, tolerance: float, guide: Product | None = None) -> Eigenpairs:
         return leading_eigenpairs(multiply, start, self.num, tolerance, self.max_iterations, guide)

@@ -206,9 +206,8 @@ def _automatic_method(problem: Eigenproblem, tolerance: float | None, subset_siz
 def _solve(problem: Eigenproblem, method: str, tolerance: float) -> Eigenpairs:
     if method == "dense":
         return problem.dense(tolerance)
-    # The factor alone cannot reach much less, and up to this size exact products can finish its work.
-    if method == "vecchia" and (tolerance >= VECCHIA_TOLERANCE / 10 or len(problem.x) > _LANCZOS_POINTS):
-        return problem.vecchia(tolerance)
+    if method == "vecchia":
+        return problem.vecchia(tolerance, may_finish=len(problem.x) <= _LANCZOS_POINTS)
     return problem.lanczos(tolerance)
 
 

@@ -130,9 +130,9 @@ def _terms_from_precision(
     filled = filled + means
     pulls = filled @ precision
     for subsets, block, factor in zip(batches, blocks, factors, strict=True):
-        own = cholesky_terms(block, subsets.padding.to(block), subsets.columns(pulls), factor)
-        log_determinants.append(own[0][:, None].expand_as(own[1]))
-        corrections.append(own[1])
+        of_gaps, correction = cholesky_terms(block, subsets.padding.to(block), subsets.columns(pulls), factor)
+        log_determinants.append(of_gaps[:, None].expand_as(correction))
+        corrections.append(correction)
     quadratic = (pulls * filled).sum(-1) - _Subsets.collect(batches, corrections)
     counts = (~missing).sum(-1).to(quadratic)
     return Terms(log_determinant + _Subsets.collect(batches, log_determinants), quadratic, counts)

@@ -109,10 +109,6 @@ class Graph(NamedTuple):
         numbers = torch.nn.functional.pad(order.argsort().to(blocks), (0, 1), value=-1)  # The last is for padding.
         return cls(sites.reordered(order), numbers[blocks], order[:0], blocks[:, :0])
 
-    def with_neighbors(self, count: int) -> "Graph":
-        """With only the nearest."""
-        return self._replace(blocks=self.blocks[:, -count - 1 :].contiguous())
-
     def with_inducing(self, kernel: KernelPoints, count: int, num_anchors: int) -> "Graph":
         """With up to ``count`` inducing points, among the sites and any further points of the kernel."""
         first, positions, count = self.sites.first, kernel.positions, min(count, settings.max_inducing_points.value())

@@ -1,7 +1,9 @@
 """A kernel matrix plus noise, whose conjugate gradients are preconditioned by its Vecchia approximation."""
 
 import functools
+import itertools
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from gpytorch import settings
@@ -14,74 +16,68 @@ from ..settings import max_dense_size
 from .blocks import KernelPoints
 from .conjugate_gradients import conjugate_gradients
 from .defaults import given
-from .planning import preconditioner_graph
+from .planning import operator_graph
 from .vecchia import VecchiaCovariance
 
 # Of the relative error in the norm of the matrix. A predictive variance is a small difference of two large numbers,
 # while the errors of a likelihood are of second order, and those of its gradient average out.
 _SOLVE_TOLERANCE, _LIKELIHOOD_TOLERANCE = 1e-5, 1e-3
 _MOST_QUADRATURE_NODES = 100
+_NEIGHBORS = 30
 
 
 class Preconditioners:
     """One for each member of a batch. They are made at their first use, and outlive the copies of an operator.
 
     Args:
-        members: Gives the kernel of each, flattened, for a batch shape.
+        make: Gives them, for the flattened batch.
     """
 
-    def __init__(self, members: Callable[[torch.Size], list[KernelPoints]], noise: Tensor) -> None:
-        self.members, self.noise, self._has_grad = members, noise, torch.is_grad_enabled()
+    def __init__(self, make: Callable[[], list[VecchiaCovariance]]) -> None:
+        self._make, self._has_grad = make, torch.is_grad_enabled()
 
     @functools.cached_property
     def operators(self) -> list[VecchiaCovariance]:
-        rank, operators = given(settings.max_preconditioner_size), []
         with torch.set_grad_enabled(self._has_grad):
-            noises = self.noise.reshape(-1, self.noise.shape[-1])
-            for kernel, noise in zip(self.members(self.noise.shape[:-1]), noises, strict=True):
-                graph = ranks.on_first_rank(functools.partial(preconditioner_graph, kernel, rank))
-                operators.append(VecchiaCovariance.of(graph, kernel.covariance, kernel.points, noise.to(kernel.points)))
-        return operators
+            return self._make()
 
-    def solve(self, vectors: Tensor) -> Tensor:
+    def solve(self, vectors: Tensor, batch_shape: torch.Size) -> Tensor:
         if len(self.operators) == 1:
             return self.operators[0]._solve(vectors)
-        owners = torch.arange(len(self.operators)).view(self.noise.shape[:-1])
-        shape = torch.broadcast_shapes(owners.shape, vectors.shape[:-2])
-        owners, flat = owners.expand(shape).flatten(), vectors.expand(*shape, -1, -1).reshape(-1, *vectors.shape[-2:])
-        solved = torch.empty_like(flat)
+        owners = torch.arange(len(self.operators), device=vectors.device).view(batch_shape).expand(vectors.shape[:-2])
+        solved = torch.empty_like(vectors)
         for k, operator in enumerate(self.operators):
-            solved[owners == k] = operator._solve(flat[owners == k])
-        return solved.view(*shape, *vectors.shape[-2:])
+            solved[owners == k] = operator._solve(vectors[owners == k])
+        return solved
 
-    def of_member(self, k: int) -> "Preconditioners":
-        own = Preconditioners(self.members, self.noise.reshape(-1, self.noise.shape[-1])[k])
-        own.operators = [self.operators[k]]
-        return own
+
+def _approximations(members: Callable[[torch.Size], list[KernelPoints]], noise: Tensor) -> list[VecchiaCovariance]:
+    rank, operators = given(settings.max_preconditioner_size), []
+    for kernel, own in zip(members(noise.shape[:-1]), noise.reshape(-1, noise.shape[-1]), strict=True):
+        graph = ranks.on_first_rank(functools.partial(operator_graph, kernel, _NEIGHBORS, rank))
+        operators.append(VecchiaCovariance.of(graph, kernel.covariance, kernel.points, own.to(kernel.points)))
+    return operators
 
 
 class NoisyCovariance(AddedDiagLinearOperator):
     """GPyTorch's estimators then take few steps, and the preconditioner's exact gradient removes most of their noise.
 
-    Build one with :meth:`of`. What is cut from it, or scaled, is an ordinary sum again.
+    Build one with :meth:`of`. What is cut from it, or scaled, has GPyTorch's own preconditioner.
     """
 
     def __init__(self, *parts: LinearOperator, preconditioner_override: Preconditioners | None = None) -> None:
         # GPyTorch passes that keyword on to the copies that it makes for autograd.
         super().__init__(*parts, preconditioner_override=preconditioner_override)
+        self.preconditioners = preconditioner_override
 
     @classmethod
     def of(
         cls, matrix: LinearOperator, noise: LinearOperator, members: Callable[[torch.Size], list[KernelPoints]]
     ) -> "NoisyCovariance":
+        """``members`` gives the matrix's kernel for each member of a batch shape."""
         variances = noise._diagonal().expand(torch.broadcast_shapes(matrix.shape, noise.shape)[:-1])
-        return cls(matrix, noise, preconditioner_override=Preconditioners(members, variances))
-
-    @property
-    def preconditioners(self) -> Preconditioners | None:
-        own = self.preconditioner_override
-        is_current = own is not None and (own.noise.shape, own.noise.device) == (self.shape[:-1], self.device)
-        return own if is_current else None
+        make = functools.partial(_approximations, members, variances)
+        return cls(matrix, noise, preconditioner_override=Preconditioners(make))
 
     @property
     def is_formed(self) -> bool:
@@ -89,14 +85,17 @@ class NoisyCovariance(AddedDiagLinearOperator):
         return self.shape[-1] <= max_dense_size.value() and given(settings.max_cholesky_size) is None
 
     def __add__(self, other: Tensor | LinearOperator | float) -> LinearOperator:
-        if isinstance(other, DiagLinearOperator) and self.preconditioners is not None:
-            return self.of(self._linear_op, self._diag_tensor + other, self.preconditioners.members)
-        return super().__add__(other)
+        is_noise = isinstance(other, DiagLinearOperator)
+        return self._linear_op + (self._diag_tensor + other) if is_noise else super().__add__(other)
 
     def add_diagonal(self, diag: Tensor) -> LinearOperator:
-        if self.preconditioners is None:
-            return super().add_diagonal(diag)
-        return self.of(self._linear_op, self._diag_tensor.add_diagonal(diag), self.preconditioners.members)
+        return self._linear_op + self._diag_tensor.add_diagonal(diag)
+
+    def _expand_batch(self, batch_shape: torch.Size) -> LinearOperator:
+        return self._linear_op._expand_batch(batch_shape) + self._diag_tensor._expand_batch(batch_shape)
+
+    def to(self, *args: Any, **kwargs: Any) -> LinearOperator:
+        return self._linear_op.to(*args, **kwargs) + self._diag_tensor.to(*args, **kwargs)
 
     def _transpose_nonbatch(self) -> LinearOperator:
         return super()._transpose_nonbatch() if self.preconditioners is None else self
@@ -111,7 +110,8 @@ class NoisyCovariance(AddedDiagLinearOperator):
     def _solve_preconditioner(self) -> Callable[[Tensor], Tensor] | None:
         if self.preconditioners is None:
             return super()._solve_preconditioner()
-        return self.preconditioners.solve if self._is_preconditioned() else None
+        solve = functools.partial(self.preconditioners.solve, batch_shape=self.batch_shape)
+        return solve if self._is_preconditioned() else None
 
     def _preconditioner(self) -> tuple[Callable[[Tensor], Tensor] | None, LinearOperator | None, Tensor | None]:
         if self.preconditioners is None:
@@ -139,15 +139,12 @@ class NoisyCovariance(AddedDiagLinearOperator):
         own, shape = self.preconditioners, self.batch_shape
         if own is None or not shape or not logdet or not is_iterative(self, settings.fast_computations.log_prob):
             return super().inv_quad_logdet(inv_quad_rhs, logdet, reduce_inv_quad)
-        matrix, parts = self._linear_op.evaluate_kernel(), []
-        for k, index in enumerate(zip(*torch.unravel_index(torch.arange(shape.numel()), shape), strict=True)):
-            place, of_member = tuple(map(int, index)), own.of_member(k)
-            member = NoisyCovariance(
-                matrix[place], DiagLinearOperator(of_member.noise), preconditioner_override=of_member
-            )
-            parts.append(
-                member.inv_quad_logdet(None if inv_quad_rhs is None else inv_quad_rhs[place], True, reduce_inv_quad)
-            )
+        matrix, noise, parts = self._linear_op.evaluate_kernel(), self._diag_tensor._diagonal(), []
+        for place, operator in zip(itertools.product(*map(range, shape)), own.operators, strict=True):
+            alone = Preconditioners(functools.partial(list, [operator]))
+            member = NoisyCovariance(matrix[place], DiagLinearOperator(noise[place]), preconditioner_override=alone)
+            rhs = None if inv_quad_rhs is None else inv_quad_rhs[place]
+            parts.append(member.inv_quad_logdet(rhs, logdet, reduce_inv_quad))
         quadratic, log_determinant = (torch.stack(column).unflatten(0, shape) for column in zip(*parts, strict=True))
         return quadratic, log_determinant
 
@@ -157,6 +154,6 @@ class NoisyCovariance(AddedDiagLinearOperator):
         return "cholesky" if is_free else super()._choose_root_method()
 
 
-def is_iterative(operator: LinearOperator, switch: type) -> bool:
+def is_iterative(operator: LinearOperator, switch: Any) -> bool:
     """Whether GPyTorch would take conjugate gradients, under one of the switches of ``fast_computations``."""
     return operator.shape[-1] > settings.max_cholesky_size.value() and switch.on()

@@ -16,12 +16,14 @@ from .graph import Graph, Pool, Sites, affordable_inducing
 from .vecchia import VecchiaCovariance
 
 # Inducing points number the cube root of the points times these. A likelihood is evaluated most often.
-_LIKELIHOOD_EFFORT, _PRECONDITIONER_EFFORT, _PREDICTION_EFFORT = 20, 30, 50
-_LEAST_SITES = 1000  # With fewer, the exact likelihood is about as quick as one with inducing points.
+_LIKELIHOOD_EFFORT, _OPERATOR_EFFORT, _PREDICTION_EFFORT = 20, 30, 50
+# With fewer, the exact likelihood is about as quick. With more, the rows of the factor would take gigabytes.
+_LEAST_SITES, _MOST_SITES = 1000, 2_000_000
+# A share of the variance. With less, the conditionals that reach far already show the long scale to a likelihood.
+_LEAST_NOISE = 0.03
 _LEAST_SHORTFALL = 0.002  # in the mean log variance of the likelihood's conditionals: twice the nats for each value
-_LEAST_GAIN = 0.004  # in the mean log variance of predictions
+_LEAST_GAIN = 0.015  # in the mean log variance of predictions: about one percent of their RMSE
 _SAMPLE = 256  # blocks, on which those two are measured
-_NEIGHBORS = 30  # of a preconditioner
 _THINNING = 4  # from one level of sparser points to the next
 
 
@@ -38,36 +40,41 @@ def _log_variance(blocks: Tensor, kernel: KernelPoints, noise: Tensor) -> float:
 def likelihood_graph(kernel: KernelPoints, noise: Tensor, plain: Graph | Tensor) -> Graph | None:
     """With inducing points, if that is better than a plain graph, or than plain blocks of points that do not repeat.
 
-    They take the place of the farther neighbours, so that a pass costs about the same. The sum of the conditionals'
-    log variances measures how far an approximation is from the exact likelihood.
+    They take the place of the farther neighbours. The sum of the conditionals' log variances measures how far an
+    approximation is from the exact likelihood.
     """
-    blocks, at_sites, pooled_noise = plain, kernel, noise
     if isinstance(plain, Graph):
-        blocks, at_sites, pooled_noise = plain.blocks, kernel.take(plain.sites.first), Pool.of(plain.sites, noise)[-1]
-    assert isinstance(blocks, Tensor)
-    size = blocks.shape[1]
-    half, num_anchors = size // 2, (size + 1) // 3
-    if len(blocks) < max(_LEAST_SITES, 2 * size) or not settings.max_inducing_points.value():
+        sites, blocks = plain.sites, plain.blocks
+        at_sites, pooled_noise = kernel.take(sites.first), Pool.of(sites, noise).pooled_noise
+    else:
+        sites, blocks, at_sites, pooled_noise = Sites.apart(kernel.x), plain, kernel, noise
+    count, size = blocks.shape
+    if not max(_LEAST_SITES, 2 * size) <= count <= _MOST_SITES or not settings.max_inducing_points.value():
+        return None
+    sample = thinned(blocks, 4 * _SAMPLE)
+    targets, half = sample[:, -1], size // 2
+    if (pooled_noise[targets] / kernel.covariance.variances(at_sites.points[targets])).median() < _LEAST_NOISE:
         return None
     # While neighbours screen off all other points, the farther half of them adds next to nothing.
-    sample = thinned(blocks, 4 * _SAMPLE)
     halved, whole = (_log_variance(own, at_sites, pooled_noise) for own in (sample[:, -half - 1 :], sample))
     if halved - whole < _LEAST_SHORTFALL:
         return None
-    plain = plain if isinstance(plain, Graph) else Graph.from_blocks(Sites.apart(kernel.x), blocks)
-    count = affordable_inducing(len(blocks), _LIKELIHOOD_EFFORT)
-    candidate = plain.with_neighbors(half).with_inducing(kernel, count, num_anchors)
-    before, after = (VecchiaCovariance.of(own, *kernel[:2], noise).logdet() for own in (plain, candidate))
+    before = -2 * inverse_factor_rows(blocks, kernel.covariance, at_sites.points, pooled_noise)[:, -1].log().sum()
+    before += Pool.of(sites, noise).terms(noise[:, None])[0]
+    graph = Graph.from_blocks(sites, blocks[:, -half - 1 :].contiguous())
+    graph = graph.with_inducing(kernel, affordable_inducing(count, _LIKELIHOOD_EFFORT), (size + 1) // 3)
+    gain = before - VecchiaCovariance.of(graph, kernel.covariance, kernel.points, noise).logdet()
     # The measure flatters inducing points a little, so they have to win clearly.
-    return candidate if float(before - after) / len(blocks) > (halved - whole) / 4 else None
+    return graph if gain / count > (halved - whole) / 8 else None
 
 
 @torch.no_grad()
-def preconditioner_graph(kernel: KernelPoints, most_inducing: int | None) -> Graph:
-    """Beside products of O(n²), inducing points always pay."""
-    graph = Graph.of(Sites.of(kernel.x), kernel.positions, _NEIGHBORS)
-    count = affordable_inducing(len(graph.blocks), _PRECONDITIONER_EFFORT * _room(kernel))
-    return graph.with_inducing(kernel, min(count, most_inducing or count), _NEIGHBORS // 2 * _room(kernel))
+def operator_graph(kernel: KernelPoints, num_neighbors: int, num_inducing: int | None) -> Graph:
+    """For a factor that is made once and used often, such as a preconditioner. Inducing points then always pay."""
+    graph = Graph.of(Sites.of(kernel.x), kernel.positions, num_neighbors)
+    if num_inducing is None:
+        num_inducing = affordable_inducing(len(graph.blocks), _OPERATOR_EFFORT * _room(kernel))
+    return graph.with_inducing(kernel, num_inducing, (num_neighbors + 1) // 2 * _room(kernel))
 
 
 def _room(kernel: KernelPoints) -> int:
@@ -86,9 +93,11 @@ def prediction_chain(kernel: KernelPoints, noise: Tensor, num_neighbors: int) ->
 
 def inducing_chain(sites: Sites, kernel: KernelPoints, num_neighbors: int) -> Chain:
     """The inducing points are spread over the known and the new points alike."""
-    half, num_sites, num_new = (num_neighbors + 1) // 2, len(sites.first), len(kernel.x) - len(sites.owners)
+    num_sites, num_new = len(sites.first), len(kernel.x) - len(sites.owners)
     count = min(affordable_inducing(num_sites + num_new, _PREDICTION_EFFORT), 2 * num_sites)
-    graph = Graph.of(sites, kernel.positions, half).with_inducing(kernel, count, half * _room(kernel))
+    # The known sites only have to inform the inducing values, so fewer neighbours do for them.
+    graph = Graph.of(sites, kernel.positions, (num_neighbors + 2) // 3)
+    graph = graph.with_inducing(kernel, count, (num_neighbors + 1) // 2 * _room(kernel))
     return Chain.through(graph, kernel.positions, num_neighbors)
 
 

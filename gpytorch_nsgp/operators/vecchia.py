@@ -30,11 +30,13 @@ def inducing_nugget(covariance: BlockCovariance, points: Tensor) -> Tensor:
 
 def spread_through(factor: SparseRows, loadings: SparseRows, root: Tensor) -> Tensor:
     """The variances of ``factor⁻¹ @ loadings @ u``, for u with the covariance ``root @ root.T``."""
-    return sum(factor.solve(loadings.multiply(strip)).square().sum(1) for strip in root.split(_STRIP, 1))
+    parts = (factor.solve(loadings.multiply(strip)).square().sum(1) for strip in root.split(_STRIP, 1))
+    return functools.reduce(torch.add, parts)
 
 
-def _by_columns(function: Callable[[Tensor], Tensor], vectors: Tensor) -> Tensor:
-    """A function of columns ``n × c``, for one vector or for a batch of matrices."""
+def _by_columns(function: Callable[[Tensor], Tensor], vectors: Tensor, ndim: int) -> Tensor:
+    """A function of columns ``n × c``, for one vector or for a batch of matrices, by an operator of this ``ndim``."""
+    vectors = vectors[(None,) * (ndim - vectors.ndim)] if 1 < vectors.ndim < ndim else vectors
     columns = vectors[:, None] if vectors.ndim == 1 else vectors.movedim(-2, 0)
     result = function(columns.flatten(1).double()).to(vectors.dtype).unflatten(1, columns.shape[1:])
     return result[:, 0] if vectors.ndim == 1 else result.movedim(0, -2)
@@ -53,6 +55,9 @@ class VecchiaCovariance(LinearOperator):
 
     def __init__(self, rows: Tensor, inducing: Tensor, noise: Tensor, graph: Graph) -> None:
         super().__init__(rows, inducing, noise, graph=graph)
+        # GPyTorch gives it a batch of one, to repeat it for several realizations.
+        self._shape, place = torch.Size([*noise.shape, noise.shape[-1]]), (0,) * (noise.ndim - 1)
+        rows, inducing, noise = (own[place] if place else own for own in (rows, inducing, noise))
         self.graph, self.inducing, self.pool = graph, inducing.double(), Pool.of(graph.sites, noise.double())
         for_anchors, for_sites = rows.double().split([graph.anchors.shape[1], graph.blocks.shape[1]], 1)
         self.factor = SparseRows(for_sites.contiguous(), graph.blocks, len(rows))
@@ -74,13 +79,13 @@ class VecchiaCovariance(LinearOperator):
         return cls(rows, matrix, noise, graph)
 
     def _size(self) -> torch.Size:
-        return torch.Size([len(self.graph.sites.owners)] * 2)
+        return self._shape
 
     def _transpose_nonbatch(self) -> "VecchiaCovariance":
         return self
 
     def _matmul(self, rhs: Tensor) -> Tensor:
-        return _by_columns(self._product, rhs)
+        return _by_columns(self._product, rhs, self.ndim)
 
     def _product(self, vectors: Tensor) -> Tensor:
         pool, sites = self.pool, self.graph.sites
@@ -98,7 +103,7 @@ class VecchiaCovariance(LinearOperator):
         variances = self.factor.variances() - self.pool.pooled_noise
         if len(self.inducing):
             variances += spread_through(self.factor, self.loadings, linalg.cholesky(self.inducing, 0.0))
-        return (variances[self.graph.sites.owners] + self.pool.noise).to(self.dtype)
+        return (variances[self.graph.sites.owners] + self.pool.noise).to(self.dtype).view(self.shape[:-1])
 
     @functools.cached_property
     def _precision(self) -> tuple[Tensor, Tensor]:
@@ -119,7 +124,7 @@ class VecchiaCovariance(LinearOperator):
 
     @torch.no_grad()
     def _solve(self, rhs: Tensor, preconditioner: object = None, num_tridiag: int | None = 0) -> Tensor:
-        return _by_columns(self._solution, rhs)
+        return _by_columns(self._solution, rhs, self.ndim)
 
     def _solution(self, vectors: Tensor) -> Tensor:
         pool, white = self.pool, self.factor.multiply(self.pool.average(vectors))
@@ -145,13 +150,13 @@ class VecchiaCovariance(LinearOperator):
     def inv_quad_logdet(
         self, inv_quad_rhs: Tensor | None = None, logdet: bool | None = False, reduce_inv_quad: bool | None = True
     ) -> tuple[Tensor, Tensor]:
-        given = self.inducing.new_zeros(self.shape[0], 0) if inv_quad_rhs is None else inv_quad_rhs
-        if given.shape[-min(2, given.ndim)] != self.shape[0]:
+        given = self.inducing.new_zeros(*self.shape[:-1], 0) if inv_quad_rhs is None else inv_quad_rhs
+        if given.shape[-min(2, given.ndim)] != self.shape[-1]:
             raise RuntimeError(f"An operator of shape {tuple(self.shape)} cannot solve for {tuple(given.shape)}.")
         columns = given[:, None] if given.ndim == 1 else given.movedim(-2, 0)
         log_determinant, quadratic = self.terms(columns.flatten(1))
         quadratic = quadratic.view(columns.shape[1:])
-        return quadratic.sum(-1) if reduce_inv_quad else quadratic, log_determinant
+        return quadratic.sum(-1) if reduce_inv_quad else quadratic, log_determinant.expand(self.batch_shape)
 
     def root_decomposition(self, method: str | None = None) -> LinearOperator:
         """Its own sparse root, which has more columns than rows, unless another ``method`` is named."""
@@ -167,13 +172,14 @@ class _Root(LinearOperator):
         self._widths = [len(sites.first), len(covariance.inducing), len(sites.owners) * sites.has_repeats]
 
     def _size(self) -> torch.Size:
-        return torch.Size([self.covariance.shape[0], sum(self._widths)][:: -1 if self.transposed else 1])
+        sides = [self.covariance.shape[-1], sum(self._widths)]
+        return torch.Size([*self.covariance.batch_shape, *(sides[::-1] if self.transposed else sides)])
 
     def _transpose_nonbatch(self) -> "_Root":
         return _Root(self.covariance, not self.transposed)
 
     def _matmul(self, rhs: Tensor) -> Tensor:
-        return _by_columns(self._pull_back if self.transposed else self._color, rhs)
+        return _by_columns(self._pull_back if self.transposed else self._color, rhs, self.ndim)
 
     def _color(self, vectors: Tensor) -> Tensor:
         own, (white, for_inducing, for_deviations) = self.covariance, vectors.split(self._widths)

@@ -5,6 +5,8 @@ import scipy.linalg
 import torch
 
 import gpytorch_nsgp as nsgp
+from gpytorch_nsgp.analysis import eigenproblem, eigensurfaces
+from gpytorch_nsgp.operators.matrix_free import MatrixFreeCovariance
 from tests.helpers import close, constant_kernel, example, points, posterior, random_kernel
 
 
@@ -52,6 +54,53 @@ def test_nystrom_estimates_its_own_error():
     close(result.eigenvalues / nsgp.eigensurfaces(kernel, x, 6).eigenvalues, 1.0, 0.01)
     errors = result.surfaces @ kernel(x).to_dense() / 3000 - result.eigenvalues[:, None] * result.surfaces
     close(result.residuals * result.eigenvalues / errors.square().mean(1).sqrt(), 1.0, 0.1)
+
+
+def true_residuals(result):
+    images = (result.surfaces * result.weights) @ result.kernel(result.x).to_dense().detach()
+    return (
+        (images - result.eigenvalues[:, None] * result.surfaces).square() @ result.weights
+    ).sqrt() / result.eigenvalues
+
+
+@pytest.mark.parametrize("correlation", [nsgp.Matern(0.5), nsgp.Matern(2.5), nsgp.SquaredExponential()], ids=repr)
+@pytest.mark.parametrize("num_dims", [1, 2, 3])
+def test_vecchia_from_a_coarse_start_reports_its_true_residuals(num_dims, correlation, monkeypatch):
+    monkeypatch.setattr(eigenproblem, "_COLD_POINTS", 0)
+    x, weights = points(1900, num_dims), 0.5 + points(1900, 1, 1)[:, 0]
+    kernel = random_kernel(x, correlation=correlation)
+    result = nsgp.eigensurfaces(kernel, x, 6, weights, method="vecchia")
+    expected = torch.linalg.eigvalsh(weights.sqrt() * kernel(x).to_dense() * weights.sqrt()[:, None]).flip(0)[:6]
+    close(result.eigenvalues / expected, 1.0, 0.01)
+    close(result.surfaces * weights @ result.surfaces.T, torch.eye(6))
+    assert result.method == "vecchia" and result.residuals.max() <= 0.01
+    close(result.residuals.max() / true_residuals(result).max(), 1.0, 0.15)
+
+
+@pytest.mark.parametrize("method", ["auto", "vecchia"])
+def test_the_factor_guides_exact_products(method, monkeypatch):
+    x, original, whole = points(1500), MatrixFreeCovariance._matmul, []
+    monkeypatch.setattr(MatrixFreeCovariance, "_matmul", lambda own, v: whole.append(own.is_square) or original(own, v))
+    with nsgp.settings.max_dense_size(100):
+        result = nsgp.eigensurfaces(random_kernel(x), x, 8, method=method, tolerance=1e-7)
+    assert sum(whole) <= 3 and true_residuals(result).max() <= 1e-7
+
+
+def test_the_default_for_many_points_follows_the_range(monkeypatch):
+    monkeypatch.setattr(eigensurfaces, "_LANCZOS_POINTS", 2000)
+    x, new = nsgp.grid_points([torch.linspace(0, 1, 64).double()] * 2), points(50, 2, 1)
+    weights = (x[:, 0] > 0).double()
+    long, short = (
+        nsgp.eigensurfaces(constant_kernel([[rate, 0], [0, 2 * rate]]), x, 4, weights, subset_size=1024)
+        for rate in (1, 400)
+    )
+    assert (long.method, short.method) == ("nystrom", "vecchia")
+    assert max(true_residuals(long).max(), true_residuals(short).max()) < 0.01
+    both = torch.cat([new, x[:64]])  # The second have no weight.
+    extension = short.surfaces * weights @ short.kernel(x, both).to_dense() / short.eigenvalues[:, None]
+    close(short(both) / short.surfaces.max(), extension / short.surfaces.max(), 0.03)
+    with pytest.warns(nsgp.ConvergenceWarning, match='residual .* try method="lanczos"'):
+        nsgp.eigensurfaces(short.kernel, x, 4, method="vecchia", tolerance=1e-9)
 
 
 def test_prediction_reaches_the_posterior_mean():

@@ -13,7 +13,7 @@ import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.backends.cpu import vecchia
 from gpytorch_nsgp.estimation import objective, scoring
 from gpytorch_nsgp.inference import conditional
-from tests.helpers import Model, close, points, random_kernel, value_and_gradient
+from tests.helpers import Model, close, count_inducing, points, random_kernel, value_and_gradient
 
 X = points(400)
 Y = torch.sin(12 * X[:, 0] ** 2 + 3 * X[:, 1]) + 0.3 * points(400, 3)[:, 2]
@@ -45,6 +45,15 @@ def passes_and_products():
         return [*found, nsgp.eigensurfaces(kernel, x, 2, method="lanczos").eigenvalues]
 
 
+def with_inducing_points():
+    x = points(1100).repeat(2, 1)[:1200]
+    model = Model(x, points(1200, 1, 1)[:, 0], random_kernel(x, correlation=nsgp.Matern(2.5)), noise=1.0)
+    mll = nsgp.VecchiaLogLikelihood(model.likelihood, model, 10)
+    result = value_and_gradient(mll)
+    assert count_inducing(mll)
+    return [result]
+
+
 def a_fit():
     if rank and nsgp.settings.distributed.on():
         scoring._STEPS_PER_ROUND = 2  # Whatever this rank decided would differ.
@@ -68,6 +77,7 @@ def own_training():
 
 def agree():
     both_ways(passes_and_products, 1e-8)
+    both_ways(with_inducing_points, 1e-6)
     both_ways(own_training, 1e-6)
     objective._FEW_POINTS, conditional._CHUNK = 0, 100
     both_ways(a_fit, 1e-4)
