@@ -18,7 +18,7 @@ from ..kernels.nonstationary import NonstationaryKernel
 from ..operators import neighbors
 from ..operators.blocks import KernelPoints, inverse_factor_rows
 from ..operators.chain import condition_along
-from ..operators.graph import Graph, Sites, affordable_inducing
+from ..operators.graph import Graph, Sites
 from ..operators.vecchia import VecchiaCovariance, inducing_nugget
 from ..support.tensors import standardized
 from .lanczos import Eigenpairs, Product, leading_eigenpairs, relative_residuals
@@ -29,7 +29,7 @@ _SPARE = 8  # vectors beside the wanted ones
 _PROBE_POINTS = 600  # A residual is estimated at about this many points.
 _COLD_POINTS, _COARSENING = 8_000, 16  # Larger problems start from one with so many times fewer points.
 # The factor has these neighbours. Where that is not enough, or it guides exact products, it has as many anchors too.
-_NEIGHBORS, _INDUCING_EFFORT = 48, 40
+_NEIGHBORS, _SITES_PER_INDUCING = 48, 8
 
 
 def multiplier(kernel: Kernel, rows: Tensor, columns: Tensor) -> Product:
@@ -94,21 +94,23 @@ class Eigenproblem:
         guide = self._sparse_product(with_inducing=True)
         return self._finish(self._climb(guide, self._start(guide), _LEAST_USEFUL).vectors, tolerance, guide)
 
-    def vecchia(self, tolerance: float, may_finish: bool) -> Eigenpairs:
+    def vecchia(self, tolerance: float, is_small: bool) -> Eigenpairs:
         """On the sparse factor's products, with the residuals of the true kernel.
 
         Args:
-            may_finish: With exact products, if the factor falls short of the tolerance.
+            is_small: Enough for exact products, which then finish the work if the factor falls short of the tolerance.
         """
         if len(self.x) < 4 * (self.num + _SPARE):
             return self.dense(tolerance)
-        multiply = self._sparse_product(with_inducing=False)
+        # Neighbours alone are quicker on many points, but in three dimensions they leave residuals of about 0.1.
+        has_inducing = is_small or self._points.positions.shape[1] > 2
+        multiply = self._sparse_product(with_inducing=has_inducing)
         pairs = self._checked(multiply, self._start(multiply), tolerance)
-        if pairs.residuals.max() > tolerance:
+        if pairs.residuals.max() > tolerance and not has_inducing:
             del multiply  # Two factors at once would decide the peak memory.
             multiply = self._sparse_product(with_inducing=True)
             pairs = self._checked(multiply, pairs.vectors, tolerance)
-        is_short = may_finish and pairs.residuals.max() > tolerance
+        is_short = is_small and pairs.residuals.max() > tolerance
         return self._finish(pairs.vectors, tolerance, multiply) if is_short else pairs
 
     def _checked(self, multiply: Product, start: Tensor, tolerance: float) -> Eigenpairs:
@@ -126,8 +128,8 @@ class Eigenproblem:
         """In O(n). The nugget keeps the factor of a smooth process stable, and is taken out again."""
         kernel = self._points
         graph = Graph.of(Sites.of(kernel.x), kernel.positions, _NEIGHBORS)
-        if with_inducing:
-            graph = graph.with_inducing(kernel, affordable_inducing(len(graph.blocks), _INDUCING_EFFORT), _NEIGHBORS)
+        if with_inducing:  # Products do not factorise their covariance, so there can be many.
+            graph = graph.with_inducing(kernel, len(graph.blocks) // _SITES_PER_INDUCING, _NEIGHBORS)
         nugget = inducing_nugget(kernel.covariance, kernel.points)
         operator = VecchiaCovariance.of(graph, kernel.covariance, kernel.points, nugget)
 

@@ -20,7 +20,7 @@ from .lanczos import Eigenpairs
 
 _DENSE_POINTS = 500
 _LANCZOS_POINTS = 60_000
-_NYSTROM_ERROR = 1e-3  # of its quadrature. Below this, its residuals are smaller than Vecchia's.
+_NYSTROM_ERROR = 1e-3  # of a quadrature that resolves the range
 
 
 @dataclass(frozen=True, repr=False)
@@ -198,16 +198,18 @@ def _automatic_method(problem: Eigenproblem, tolerance: float | None, subset_siz
     if n <= _LANCZOS_POINTS:
         is_rough_enough = n > settings.max_dense_size.value() and (tolerance or 0) >= VECCHIA_TOLERANCE / 4
         return "vecchia" if is_rough_enough and problem.has_few_dimensions else "lanczos"
-    if not problem.has_few_dimensions or problem.quadrature_error(problem.coarsened(subset_size)[0]) < _NYSTROM_ERROR:
+    if not problem.has_few_dimensions:
         return "nystrom"
-    return "vecchia"
+    # Nyström's takes twice as long, so it has to be far more accurate: even a quarter of its subset resolves the range.
+    error = problem.quadrature_error(problem.coarsened(max(1, subset_size // 4))[0])
+    return "nystrom" if error < _NYSTROM_ERROR else "vecchia"
 
 
 def _solve(problem: Eigenproblem, method: str, tolerance: float) -> Eigenpairs:
     if method == "dense":
         return problem.dense(tolerance)
     if method == "vecchia":
-        return problem.vecchia(tolerance, may_finish=len(problem.x) <= _LANCZOS_POINTS)
+        return problem.vecchia(tolerance, is_small=len(problem.x) <= _LANCZOS_POINTS)
     return problem.lanczos(tolerance)
 
 

@@ -19,11 +19,12 @@ from .vecchia import VecchiaCovariance
 _LIKELIHOOD_EFFORT, _OPERATOR_EFFORT, _PREDICTION_EFFORT = 20, 30, 50
 # With fewer, the exact likelihood is about as quick. With more, the rows of the factor would take gigabytes.
 _LEAST_SITES, _MOST_SITES = 1000, 2_000_000
-# A share of the variance. With less, the conditionals that reach far already show the long scale to a likelihood.
+# A share of the variance. With less, and at even points, the conditionals that reach far already show the long scale.
 _LEAST_NOISE = 0.03
 _LEAST_SHORTFALL = 0.002  # in the mean log variance of the likelihood's conditionals: twice the nats for each value
 _LEAST_GAIN = 0.015  # in the mean log variance of predictions: about one percent of their RMSE
-_SAMPLE = 256  # blocks, on which those two are measured
+_LEAST_SPACING = 0.3  # of even points, as a share of that of a grid with their number and spread
+_SAMPLE = 256  # blocks, on which those are measured
 _THINNING = 4  # from one level of sparser points to the next
 
 
@@ -53,7 +54,8 @@ def likelihood_graph(kernel: KernelPoints, noise: Tensor, plain: Graph | Tensor)
         return None
     sample = thinned(blocks, 4 * _SAMPLE)
     targets, half = sample[:, -1], size // 2
-    if (pooled_noise[targets] / kernel.covariance.variances(at_sites.points[targets])).median() < _LEAST_NOISE:
+    share = (pooled_noise[targets] / kernel.covariance.variances(at_sites.points[targets])).median()
+    if share < _LEAST_NOISE and _are_even(at_sites.positions, sample):
         return None
     # While neighbours screen off all other points, the farther half of them adds next to nothing.
     halved, whole = (_log_variance(own, at_sites, pooled_noise) for own in (sample[:, -half - 1 :], sample))
@@ -62,10 +64,16 @@ def likelihood_graph(kernel: KernelPoints, noise: Tensor, plain: Graph | Tensor)
     before = -2 * inverse_factor_rows(blocks, kernel.covariance, at_sites.points, pooled_noise)[:, -1].log().sum()
     before += Pool.of(sites, noise).terms(noise[:, None])[0]
     graph = Graph.from_blocks(sites, blocks[:, -half - 1 :].contiguous())
-    graph = graph.with_inducing(kernel, affordable_inducing(count, _LIKELIHOOD_EFFORT), (size + 1) // 3)
+    graph = graph.with_inducing(kernel, affordable_inducing(count, _LIKELIHOOD_EFFORT), (size + 1) // 3 * _room(kernel))
     gain = before - VecchiaCovariance.of(graph, kernel.covariance, kernel.points, noise).logdet()
     # The measure flatters inducing points a little, so they have to win clearly.
     return graph if gain / count > (halved - whole) / 8 else None
+
+
+def _are_even(positions: Tensor, blocks: Tensor) -> bool:
+    gaps = (positions[blocks[:, -1]] - positions[blocks[:, -2]]).norm(dim=1)
+    cell = (12**0.5 * positions.std(0)).prod() / len(positions)
+    return bool(gaps.median() > _LEAST_SPACING * cell ** (1 / positions.shape[1]))
 
 
 @torch.no_grad()
