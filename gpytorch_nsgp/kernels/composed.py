@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from gpytorch import kernels
 from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
-from linear_operator import LinearOperator
+from linear_operator import LinearOperator, to_dense
 from torch import Tensor
 
 from ..operators.blocks import KernelPoints
@@ -29,7 +29,31 @@ def _matrix_free(kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool, params: dic
     return MatrixFreeCovariance.of(first, first if same_points(x1, x2) else fuse(kernel, x2)[0], composition)
 
 
+def _takes_blocks(kernel: Kernel, x: Tensor) -> bool:
+    """Whether a kernel of unknown formula gives a batch of blocks what it gives each alone."""
+    blocks = x.detach().reshape(-1, x.shape[-1])[torch.arange(6) % x.shape[-2]].view(2, 3, -1)
+    member = KernelMember(kernel, kernel.batch_shape)
+    try:
+        with torch.no_grad():
+            alone = [to_dense(kernel.forward(own, own)).reshape(-1, 3, 3)[0] for own in blocks]
+            return member(blocks).allclose(torch.stack(alone), rtol=1e-3, atol=1e-5)
+    except (RuntimeError, IndexError, ValueError, AssertionError):
+        return False
+
+
 class _Composed(Preconditioned):
+    def has_blocks(self, x: Tensor) -> bool:
+        """Not beside a kernel with a structure of its own, such as inducing points, which GPyTorch makes use of."""
+        parts = list(leaves(self))
+        is_ours = [isinstance(part, NonstationaryKernel) for part in parts]
+        strategies = {type(part).prediction_strategy for part, own in zip(parts, is_ours, strict=True) if not own}
+        if not any(is_ours) or strategies - {Kernel.prediction_strategy}:
+            return False
+        if is_fusable(self) or _takes_blocks(self, x):
+            return True
+        warn_once_unless_fusable(self, "it takes no batch of inputs, so GPyTorch's own, loose CG and LOVE are used")
+        return False
+
     def members(self, x: Tensor, batch_shape: torch.Size) -> list[KernelPoints]:
         x = x.expand(*batch_shape, -1, -1).reshape(-1, *x.shape[-2:])
         return [KernelMember(self, batch_shape, k).at(own) for k, own in enumerate(x)]
@@ -37,6 +61,8 @@ class _Composed(Preconditioned):
 
 class FusedScale(_Composed, ScaleKernel):
     """A ``ScaleKernel`` around one of this package's kernels."""
+
+    prediction_strategy = ScaleKernel.prediction_strategy  # that of its base
 
 
 class FusedSum(_Composed, AdditiveKernel):

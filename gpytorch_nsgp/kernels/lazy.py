@@ -24,10 +24,8 @@ class KernelMatrix(LazyEvaluatedKernelTensor):
     """With noise, it becomes an operator with a preconditioner, if it is too large for GPyTorch to factorise."""
 
     def __add__(self, other: Tensor | LinearOperator | float) -> LinearOperator:
-        is_large = (
-            isinstance(other, DiagLinearOperator) and self.shape[-1] > gpytorch.settings.max_cholesky_size.value()
-        )
-        if is_large and not self.params and not is_traced() and holds_data(self.x1) and self._is_symmetric():
+        is_large = self.shape[-1] > gpytorch.settings.max_cholesky_size.value()
+        if is_large and isinstance(other, DiagLinearOperator) and self._has_sparse_factor():
             return NoisyCovariance.of(self, other, functools.partial(self.kernel.members, self.x1))
         return super().__add__(other)
 
@@ -42,13 +40,19 @@ class KernelMatrix(LazyEvaluatedKernelTensor):
     def _evaluate(self) -> LinearOperator:
         return super().evaluate_kernel()
 
-    def _is_symmetric(self) -> bool:
-        has_one_output = self.shape[-1] == self.x1.shape[-2]
-        return has_one_output and (self.x1 is self.x2 or (self.x1.shape == self.x2.shape and self.x1.equal(self.x2)))
+    def _has_sparse_factor(self) -> bool:
+        if self.params or is_traced() or not holds_data(self.x1) or self.shape[-1] != self.x1.shape[-2]:
+            return False
+        is_symmetric = self.x1 is self.x2 or (self.x1.shape == self.x2.shape and self.x1.equal(self.x2))
+        return is_symmetric and self.kernel.has_blocks(self.x1)
 
 
 class Preconditioned(gpytorch.kernels.Kernel):
     """A kernel that brings its own preconditioner and prediction strategy."""
+
+    def has_blocks(self, x: Tensor) -> bool:
+        """Whether small blocks of its matrix can be worked out by themselves, for a sparse factor."""
+        return True
 
     def members(self, x: Tensor, batch_shape: torch.Size) -> list[KernelPoints]:
         """Each member of a batch, flattened, at inputs of the active columns."""

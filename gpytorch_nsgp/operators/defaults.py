@@ -11,6 +11,7 @@ _DEFAULTS = {
     settings.max_lanczos_quadrature_iterations: (20,),
     settings.max_preconditioner_size: (15,),
     settings.max_root_decomposition_size: (100,),
+    settings.num_trace_samples: (10,),
     settings.min_preconditioning_size: (2000,),
 }
 

@@ -23,6 +23,7 @@ from .vecchia import VecchiaCovariance
 # while the errors of a likelihood are of second order, and those of its gradient average out.
 _SOLVE_TOLERANCE, _LIKELIHOOD_TOLERANCE = 1e-5, 1e-3
 _MOST_QUADRATURE_NODES = 100
+_PROBES = 31  # With so few steps, further columns cost little.
 _NEIGHBORS = 30
 
 
@@ -137,8 +138,11 @@ class NoisyCovariance(AddedDiagLinearOperator):
         self, inv_quad_rhs: Tensor | None = None, logdet: bool | None = False, reduce_inv_quad: bool | None = True
     ) -> tuple[Tensor, Tensor]:
         own, shape = self.preconditioners, self.batch_shape
-        if own is None or not shape or not logdet or not is_iterative(self, settings.fast_computations.log_prob):
+        if own is None or not logdet or not is_iterative(self, settings.fast_computations.log_prob):
             return super().inv_quad_logdet(inv_quad_rhs, logdet, reduce_inv_quad)
+        if not shape:
+            with settings.num_trace_samples(given(settings.num_trace_samples) or _PROBES):
+                return super().inv_quad_logdet(inv_quad_rhs, logdet, reduce_inv_quad)
         matrix, noise, parts = self._linear_op.evaluate_kernel(), self._diag_tensor._diagonal(), []
         for place, operator in zip(itertools.product(*map(range, shape)), own.operators, strict=True):
             alone = Preconditioners(functools.partial(list, [operator]))

@@ -228,6 +228,29 @@ def test_a_solve_that_has_not_converged_warns():
             run()
 
 
+def test_a_kernel_with_a_structure_keeps_it():
+    model = model_of()
+    sparse = kernels.InducingPointKernel(model.covar_module, points(20, 2, 1), model.likelihood)
+    model.covar_module = kernels.ScaleKernel(sparse).double()
+    prior = model(*model.train_inputs)
+    strategy = model.covar_module.prediction_strategy(model.train_inputs, prior, model.train_targets, model.likelihood)
+    assert type(strategy).__name__ == "SGPRPredictionStrategy"
+    assert not isinstance(model.likelihood(prior).lazy_covariance_matrix, NoisyCovariance)
+
+
+def test_a_kernel_that_takes_no_batch_still_works_and_warns():
+    class Unbatched(kernels.Kernel):
+        def forward(self, x1, x2, **_):
+            return torch.mm(x1, x2.t())
+
+    model = model_of(noise=0.5)
+    model.covar_module = model.covar_module + Unbatched()
+    with pytest.warns(nsgp.SlowPathWarning, match="Unbatched .* no batch of inputs"):
+        found = likelihood(model)[0]
+    with cholesky():
+        close(found, likelihood(model)[0], 0.02)
+
+
 def test_other_kernels_are_left_alone():
     with warnings.catch_warnings(action="error"):
         kernel = kernels.ScaleKernel(kernels.RBFKernel())
