@@ -72,16 +72,18 @@ class ScaleSearch:
         """In place, and free of the model's restraints. Gives up once the evidence that is ``needed`` is out of reach.
 
         Args:
-            only: If given, the covariance is held but for these parameters of its further scales.
+            only: If given, the covariance is held but for these levels of its further scales.
         """
 
         def beliefs() -> list[Belief]:
             if only is None:
                 return model.beliefs()
+            # What is held has no prior, which would count against a new scale for values that it did not choose.
+            kernel, free = model.covar_module, [own for own in model.scales if any(own.level is p for p in only)]
             others = [p for p in learnable(model.scales, model.process) if all(p is not own for own in only)]
-            kernel = model.covar_module
             return [
-                *model.beliefs(),
+                *(belief for scale in free for belief in scale.beliefs(kernel.prior, only_level=True)),
+                *model.mean_module.beliefs(),
                 *map(held, [kernel.levels(), kernel.raw_shapes(), model.noise_model.level(), *others]),
             ]
 

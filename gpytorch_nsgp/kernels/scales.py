@@ -42,14 +42,12 @@ class Scale(gpytorch.Module):
     def numbers(self) -> Tensor:
         return torch.cat([self.level, self.loadings])
 
-    def beliefs(self, prior: KernelPrior) -> list[Belief]:
+    def beliefs(self, prior: KernelPrior, only_level: bool = False) -> list[Belief]:
         """Its levels have the leading kernel's prior."""
         angles = self.level[len(prior.log_extents) : -1]
-        return [
-            *prior.about_scale(self.level, self.correlation.raw_shapes(prior.shapes, self.level)),
-            LOADING.about(self.loadings),
-            Belief((torch.cat([angles, -angles]) - WIDEST_ANGLE) / LIMIT_SPREAD, soft_limit),
-        ]
+        of_level, *of_shapes = prior.about_scale(self.level, self.correlation.raw_shapes(prior.shapes, self.level))
+        limits = Belief((torch.cat([angles, -angles]) - WIDEST_ANGLE) / LIMIT_SPREAD, soft_limit)
+        return [of_level, limits] if only_level else [of_level, *of_shapes, LOADING.about(self.loadings), limits]
 
     def follow(self, deviations: Tensor, numbers: Tensor | None = None) -> Tensor:
         """Its field values from the leading kernel's deviations. ``numbers`` may be others, even for each point."""
