@@ -10,7 +10,7 @@ from torch import Tensor
 from ..operators.blocks import BlockCovariance, KernelPoints
 from ..operators.chain import Chain, Conditional
 from ..operators.graph import Pool, Sites
-from ..operators.planning import neighbors_fall_short, prediction_chain
+from ..operators.planning import LEAST_GAIN, prediction_chain, prediction_gain
 from .exact import require_exact_memory
 from .gaps import ChainsWithGaps, ExactWithGaps, VecchiaWithGaps
 from .observations import Observations, Panel, Points
@@ -115,8 +115,9 @@ def vecchia_plan(
     if new.owners is None and m + 2 * sum(len(known) - len(panel.rows) for panel in panels) < m * len(panels):
         after = torch.arange(n, n + m, device=known.device)
         own, sites = kernel.take(torch.cat([known, after])), Sites.of(data.x[known])
-        # Averages at sites and inducing values differ from one pattern to the next.
-        if not (sites.has_repeats or neighbors_fall_short(own, Pool.of(sites, noise[known]), num_neighbors)):
+        # Averages at sites and inducing values differ among the patterns. To give up sharing, more must be gained.
+        gain = prediction_gain(own, Pool.of(sites, noise[known]), num_neighbors)
+        if not sites.has_repeats and gain < 2 * LEAST_GAIN:
             observed = torch.stack([panel.rows.bincount(minlength=n)[known] > 0 for panel in panels])
             return _SharedChain(panels, known, after, ChainsWithGaps.of(sites, own.positions, observed, num_neighbors))
 

@@ -22,7 +22,7 @@ _LEAST_SITES, _MOST_SITES = 1000, 2_000_000
 # A share of the variance. With less, and at even points, the conditionals that reach far already show the long scale.
 _LEAST_NOISE = 0.03
 _LEAST_SHORTFALL = 0.002  # in the mean log variance of the likelihood's conditionals: twice the nats for each value
-_LEAST_GAIN = 0.015  # in the mean log variance of predictions: about one percent of their RMSE
+LEAST_GAIN = 0.015  # in the mean log variance of predictions: about one percent of their RMSE
 _LEAST_SPACING = 0.3  # of even points, as a share of that of a grid with their number and spread
 _SAMPLE = 256  # blocks, on which those are measured
 _THINNING = 4  # from one level of sparser points to the next
@@ -94,7 +94,7 @@ def _room(kernel: KernelPoints) -> int:
 def prediction_chain(kernel: KernelPoints, noise: Tensor, num_neighbors: int) -> Chain:
     """For a kernel at the known points, which have this noise, and then at the new ones."""
     sites = Sites.of(kernel.x[: len(noise)])
-    if not neighbors_fall_short(kernel, Pool.of(sites, noise), num_neighbors):
+    if prediction_gain(kernel, Pool.of(sites, noise), num_neighbors) < LEAST_GAIN:
         return Chain.of(sites, kernel.positions, num_neighbors)
     return inducing_chain(sites, kernel, num_neighbors)
 
@@ -109,11 +109,11 @@ def inducing_chain(sites: Sites, kernel: KernelPoints, num_neighbors: int) -> Ch
     return Chain.through(graph, kernel.positions, num_neighbors)
 
 
-def neighbors_fall_short(kernel: KernelPoints, pool: Pool, num_neighbors: int) -> bool:
-    """Whether some of the new points would be predicted better from more, and more widely spread, known sites."""
+def prediction_gain(kernel: KernelPoints, pool: Pool, num_neighbors: int) -> float:
+    """How far more, and more widely spread, known sites would lower the log variance at some of the new points."""
     first, device = pool.sites.first, kernel.x.device
     if len(first) <= num_neighbors or not settings.max_inducing_points.value():
-        return False
+        return 0.0
     new = thinned(torch.arange(len(pool.noise), len(kernel.x), device=device), _SAMPLE)
     kernel = kernel.take(torch.cat([first, new]))
     known, targets = kernel.positions[: len(first)], kernel.positions[len(first) :]
@@ -125,4 +125,4 @@ def neighbors_fall_short(kernel: KernelPoints, pool: Pool, num_neighbors: int) -
     noise = torch.cat([pool.pooled_noise, latent_nugget(kernel.covariance, kernel.points[len(first) :])])
     own = torch.arange(len(first), len(noise), dtype=wide.dtype, device=device)[:, None]
     near, far = (_log_variance(torch.cat([given, own], 1), kernel, noise) for given in (wide[:, :num_neighbors], wide))
-    return near - far > _LEAST_GAIN
+    return near - far
