@@ -43,7 +43,7 @@ if __name__ == "__main__":
         ([200, 200], (0.03, 0.3), 1.5, {"method": "vecchia"}, 4, 0.01),
         *(([1000, 1000], (0.002, 0.02), nu, {}, 45, 0.01) for nu in (0.5, 1.5, 2.5)),
         ([1_000_000], (0.0002, 0.002), 1.5, {}, 45, 0.01),
-        ([100, 100, 100], (0.02, 0.1), 1.5, {}, math.inf, 0.01),
+        ([100, 100, 100], (0.02, 0.1), 1.5, {}, 45, 0.01),
     ]
     for shape, bounds, nu, keywords, most_seconds, most_residual in tasks:
         with own_process() as process:

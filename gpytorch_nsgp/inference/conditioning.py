@@ -12,6 +12,7 @@ from ..operators import neighbors
 from ..operators.blocks import BlockCovariance, KernelPoints
 from ..operators.graph import Graph, Sites
 from ..operators.planning import likelihood_graph
+from ..support.tensors import thinned
 from .process import Terms
 from .vecchia import graph_terms, vecchia_terms
 
@@ -19,6 +20,7 @@ from .vecchia import graph_terms, vecchia_terms
 LEAST_NEIGHBORS = 0.8
 # In a shared block, the time of a value and of each gap beside it, as a share of the time of a block of its own.
 _VALUE_COST, _GAP_COST = 0.1, 0.03
+_NOISE_SAMPLE = 2000  # pairs of neighbours
 
 Pattern = tuple[Tensor, Tensor]  # the observed points, and the realizations that have them
 
@@ -95,7 +97,19 @@ class Conditioning:
             sites = Sites.of(x[batch.rows])
             return Graph.of(sites, positions[batch.rows], self.num_neighbors) if sites.has_repeats else None
 
-        return self._with_graphs(self._apart(), graph) if Sites.of(x).has_repeats else self
+        sites = Sites.of(x)
+        is_worth_it = sites.has_repeats if self._shared is None else sites.has_many_repeats
+        return self._with_graphs(self._apart(), graph) if is_worth_it else self
+
+    def noise_share(self, residuals: Tensor) -> float:
+        """The semivariance between nearest neighbours over the variance, which bounds the share of the noise."""
+        if not self.batches:
+            return 1.0
+        batch = max(self.batches, key=lambda own: len(own.blocks))
+        values = residuals[batch.members][:, batch.rows]
+        near, own = values[:, thinned(batch.blocks, _NOISE_SAMPLE)[:, -2:]].unbind(-1)
+        variance = (own - own.nanmean(1, keepdim=True)).square().nanmean()
+        return float(((near - own).square().nanmean() / (2 * variance)).nan_to_num(1.0))
 
     def with_inducing(self, kernel: KernelPoints, noise: Tensor) -> "Conditioning":
         """With inducing points in ``terms``, where they gain. Patterns that share their blocks would lose that."""

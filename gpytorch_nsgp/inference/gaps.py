@@ -51,12 +51,9 @@ class ChainsWithGaps(NamedTuple):
     gaps: list[Tensor]  # blocks of known points, in the order of their targets
 
     @classmethod
-    def of(cls, sites: Sites, positions: Tensor, observed: Tensor, num_neighbors: int) -> "ChainsWithGaps":
-        """``positions`` lists the n known points and then the new, and ``observed`` is ``patterns × n``.
-
-        No site may repeat.
-        """
-        shared = Chain.of(sites, positions, num_neighbors)
+    def of(cls, positions: Tensor, observed: Tensor, num_neighbors: int) -> "ChainsWithGaps":
+        """``positions`` lists the n known points and then the new, and ``observed`` is ``patterns × n``."""
+        shared = Chain.of(Sites.apart(positions[: observed.shape[1]]), positions, num_neighbors)
         ordering = neighbors.Ordering.of(positions[: observed.shape[1]])
         return cls(shared, [ordering.blocks_after(own, num_neighbors) for own in observed])
 

@@ -19,8 +19,8 @@ from ..kernels.members import KernelMember
 from ..operators.blocks import KernelPoints
 from ..operators.planning import prediction_chain
 from ..support.arguments import check_count
-from ..support.tensors import all_finite, holds_data
-from .conditioning import Conditioning
+from ..support.tensors import all_finite, holds_data, thinned
+from .conditioning import Conditioning, Pattern
 from .exact import exact_terms, missing_patterns, require_exact_memory
 from .prediction import Prediction
 from .process import GaussianProcess, Terms
@@ -228,14 +228,16 @@ class VecchiaLogLikelihood(_LogLikelihood):
                 {"x": points.flatten(0, 1), "the residuals": values.flatten(), "num_neighbors": self.num_neighbors}
             )
             self._data, self._conditionings = (points.clone(), observed[0]), []
-            for kernel, own, mask in zip(kernels, functional.members(noise)[0], observed[0], strict=True):
+            for kernel, own, y, mask in zip(kernels, functional.members(noise)[0], values[0], observed[0], strict=True):
                 patterns = missing_patterns(mask.reshape(len(mask), -1).expand(-1, points.shape[1]))
-                search = functools.partial(self._search, _first_member(kernel), own, patterns)
+                search = functools.partial(self._search, _first_member(kernel), own, y, patterns)
                 self._conditionings.append(ranks.on_first_rank(search))
 
-    def _search(self, kernel: KernelPoints, noise: Tensor, patterns: list[tuple[Tensor, Tensor]]) -> Conditioning:
+    def _search(self, kernel: KernelPoints, noise: Tensor, residuals: Tensor, patterns: list[Pattern]) -> Conditioning:
         plain = Conditioning(kernel.positions, patterns, self.num_neighbors).pooled(kernel.x, kernel.positions)
-        return plain.with_inducing(kernel, noise.to(kernel.points))
+        # The choice lasts, and at a first step the noise is often far above what training will find in the data.
+        most = plain.noise_share(residuals) * kernel.covariance.variances(thinned(kernel.points, 1000)).mean()
+        return plain.with_inducing(kernel, noise.to(kernel.points).clamp(max=most.clamp(min=1e-3 * noise.min())))
 
     def _member_terms(
         self,

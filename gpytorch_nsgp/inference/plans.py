@@ -117,9 +117,9 @@ def vecchia_plan(
         own, sites = kernel.take(torch.cat([known, after])), Sites.of(data.x[known])
         # Averages at sites and inducing values differ among the patterns. To give up sharing, more must be gained.
         gain = prediction_gain(own, Pool.of(sites, noise[known]), num_neighbors)
-        if not sites.has_repeats and gain < 2 * LEAST_GAIN:
+        if not sites.has_many_repeats and gain < 2 * LEAST_GAIN:
             observed = torch.stack([panel.rows.bincount(minlength=n)[known] > 0 for panel in panels])
-            return _SharedChain(panels, known, after, ChainsWithGaps.of(sites, own.positions, observed, num_neighbors))
+            return _SharedChain(panels, known, after, ChainsWithGaps.of(own.positions, observed, num_neighbors))
 
     def chain(panel: Panel, rows: Tensor) -> Chain:
         return prediction_chain(kernel.take(torch.cat([panel.rows, n + rows])), noise[panel.rows], num_neighbors)

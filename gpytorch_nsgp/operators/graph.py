@@ -39,6 +39,11 @@ class Sites(NamedTuple):
     def has_repeats(self) -> bool:
         return len(self.first) < len(self.owners)
 
+    @property
+    def has_many_repeats(self) -> bool:
+        """Enough to be worth pooling where patterns of gaps would then no longer share their work."""
+        return len(self.first) < 0.9 * len(self.owners)
+
     def reordered(self, order: Tensor) -> "Sites":
         return Sites(self.first[order], order.argsort()[self.owners])
 

@@ -1,6 +1,6 @@
 """Where inducing points gain enough to be paid for, and how many each use of the factor can afford.
 
-Plans depend on the kernel and the noise, but not on the values. The constants were set on simulations of Matérn and
+Plans depend on the kernel and the noise. The constants were set on simulations of Matérn and
 squared exponential fields: at even points, in clusters, along lines and down boreholes.
 """
 

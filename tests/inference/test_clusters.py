@@ -88,6 +88,14 @@ def test_even_points_pay_for_no_inducing_points_unless_they_gain(nu, noise):
     assert not count_inducing(mll)
 
 
+def test_nor_does_a_starting_noise_that_the_data_rule_out():
+    for noise in 0.001, 0.7:
+        model = model_on(points(N), 2.5, noise)
+        model.likelihood.noise = 0.7
+        value_and_gradient(mll := nsgp.VecchiaLogLikelihood(model.likelihood, model))
+        assert bool(count_inducing(mll)) == (noise == 0.7)
+
+
 def test_higher_derivatives_and_transforms_with_inducing_points():
     model = model_on(LAYOUTS["clusters"][:1100], 2.5, 1.0)
     mll, name = nsgp.VecchiaLogLikelihood(model.likelihood, model, 12), "covar_module.anisotropy.coefficients"
