@@ -21,6 +21,7 @@ LEAST_NEIGHBORS = 0.8
 # In a shared block, the time of a value and of each gap beside it, as a share of the time of a block of its own.
 _VALUE_COST, _GAP_COST = 0.1, 0.03
 _NOISE_SAMPLE = 2000  # pairs of neighbours
+_MEDIAN_SQUARE = 0.455  # of a standard normal
 
 Pattern = tuple[Tensor, Tensor]  # the observed points, and the realizations that have them
 
@@ -109,7 +110,9 @@ class Conditioning:
         values = residuals[batch.members][:, batch.rows]
         near, own = values[:, thinned(batch.blocks, _NOISE_SAMPLE)[:, -2:]].unbind(-1)
         variance = (own - own.nanmean(1, keepdim=True)).square().nanmean()
-        return float(((near - own).square().nanmean() / (2 * variance)).nan_to_num(1.0))
+        # The first points in max-min order have far neighbours, and would decide a mean.
+        semivariance = (near - own).square().nanmedian() / (2 * _MEDIAN_SQUARE)
+        return float((semivariance / variance).nan_to_num(1.0))
 
     def with_inducing(self, kernel: KernelPoints, noise: Tensor) -> "Conditioning":
         """With inducing points in ``terms``, where they gain. Patterns that share their blocks would lose that."""
