@@ -11,7 +11,6 @@ from torch import Tensor
 from .. import settings
 from ..inference.exact import require_exact_memory
 from ..inference.prediction import white_noise
-from ..inference.solvers import systematic_sample
 from ..kernels.fusion import is_fusable, leaves
 from ..kernels.members import kernel_at
 from ..kernels.nonstationary import NonstationaryKernel
@@ -20,7 +19,7 @@ from ..operators.blocks import KernelPoints, inverse_factor_rows
 from ..operators.chain import condition_along
 from ..operators.graph import Graph, Sites
 from ..operators.vecchia import VecchiaCovariance, inducing_nugget
-from ..support.tensors import standardized
+from ..support.tensors import standardized, systematic_sample
 from .lanczos import Eigenpairs, Product, leading_eigenpairs, relative_residuals
 
 VECCHIA_TOLERANCE = 0.01

@@ -57,6 +57,17 @@ class Channel:
         self._received: dict[int, Tensor] = {}
 
     def send(self, content: Any) -> None:
+        message = self.pack(content)
+        with _connected():
+            distributed.broadcast_object_list([message])
+
+    def receive(self) -> Any:
+        box: list[Any] = [None]
+        with _connected():
+            distributed.broadcast_object_list(box)
+        return self.unpack(*box.pop())
+
+    def pack(self, content: Any) -> tuple[bytes, list[int]]:
         fresh, stream = WeakTensorKeyDictionary(), io.BytesIO()
 
         def describe(own: Any) -> tuple[Any, ...] | None:
@@ -73,10 +84,9 @@ class Channel:
         except (pickle.PicklingError, AttributeError, TypeError) as error:
             raise UnsendableError(f"This cannot be sent to the other ranks: {error}.") from error
         self._sent.update(fresh)
-        with _connected():
-            distributed.broadcast_object_list([(stream.getvalue(), list(self._sent.values()))])
+        return stream.getvalue(), list(self._sent.values())
 
-    def receive(self) -> Any:
+    def unpack(self, pickled: bytes, alive: list[int]) -> Any:
         def rebuild(description: tuple[Any, ...]) -> Tensor:
             serial, contents = description
             if contents is None:
@@ -87,10 +97,15 @@ class Channel:
                 self._received[serial] = tensor
             return nn.Parameter(tensor, requires_grad) if is_parameter else tensor.requires_grad_(requires_grad)
 
-        box: list[Any] = [None]
-        with _connected():
-            distributed.broadcast_object_list(box)
-        pickled, alive = box.pop()
         self._received = {serial: self._received[serial] for serial in alive if serial in self._received}
         unpickler = type("Unpickler", (pickle.Unpickler,), {"persistent_load": staticmethod(rebuild)})
         return unpickler(io.BytesIO(pickled)).load()
+
+
+def scatter(shares: list[Any] | None) -> Any:
+    """Rank 0 has one for each rank, and each gets only its own."""
+    box: list[Any] = [None]
+    packed = None if shares is None else [None, *(Channel().pack(share) for share in shares[1:])]
+    with _connected():
+        distributed.scatter_object_list(box, packed)
+    return Channel().unpack(*box[0]) if shares is None else shares[0]

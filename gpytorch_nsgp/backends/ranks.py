@@ -4,6 +4,7 @@ Ranks round differently if their threads or processors differ. Were each to run 
 would sooner or later ask for different sums, and hang. So rank 0 runs it alone, and the others do as it says.
 """
 
+import functools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextvars import ContextVar
@@ -83,6 +84,40 @@ def total(function: Callable[..., Sequence[Tensor]], *arguments: Any) -> list[Te
             with settings.distributed(False):
                 return total(function, *arguments)
     return task.total()
+
+
+class _Parts:
+    """Work that stays with rank 0 when a task is sent, so that each rank is then given only its own."""
+
+    def __init__(self, parts: Sequence[Any] | None = None) -> None:
+        self.parts, self.are_led = parts, parts is None or _followers.get() is not None
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _Parts, ()
+
+    def own(self, share: Share) -> Sequence[Any]:
+        shares = None if self.parts is None else [self.parts[rank :: share.size] for rank in range(share.size)]
+        return messages.scatter(shares) if self.are_led and share.size > 1 else shares[share.rank]  # type: ignore[index]
+
+
+def total_over(function: Callable[..., Sequence[Tensor]], parts: Sequence[Any], *arguments: Any) -> list[Tensor]:
+    """The tensors of ``function(part, *arguments)``, each summed over the parts, which the ranks share out."""
+    if len(parts) < Share.own().size:
+        with settings.distributed(False):
+            return total_over(function, parts, *arguments)
+    return total(_total_of_parts, function, _Parts(parts), *arguments)
+
+
+def _total_of_parts(
+    share: Share, function: Callable[..., Sequence[Tensor]], parts: _Parts, *arguments: Any
+) -> list[Tensor]:
+    results = (function(part, *arguments) for part in parts.own(share))
+    return functools.reduce(lambda sums, own: list(map(torch.add, sums, own)), results, list(next(results)))
+
+
+def num_led() -> int:
+    """The number of ranks that take their work from this one, itself included."""
+    return 1 if _followers.get() is None else Share.own().size
 
 
 def are_peers() -> bool:

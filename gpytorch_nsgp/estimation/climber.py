@@ -1,27 +1,26 @@
 """The climbs of one fit: their budget of evaluations, their progress, and the best model so far."""
 
+import functools
 import math
-import sys
 from collections.abc import Callable
 from dataclasses import replace
 
 from torch import Tensor
-from tqdm import tqdm
 
-from ..inference.solvers import Solver
+from ..inference.solvers import Solver, VecchiaSolver
 from ..model.gp import Model
+from ..model.parameters import Parameters
+from .averaging import AveragedScoring
 from .estimate import Estimate
 from .joint_prior import JointPrior
 from .journal import Journal
 from .objective import ModelObjective, Objective
 from .problem import Problem
+from .progress import Progress
 from .scoring import OutOfEvaluations, Scoring
 
-
-def progress_bar(description: str, progress: bool | None) -> tqdm:
-    """A bar on standard error: always, never or, for ``None``, if that is a terminal."""
-    disable = None if progress is None else not progress
-    return tqdm(desc=description, unit=" passes", leave=False, file=sys.stderr, disable=disable)
+_PROVISIONAL = 4.0  # A climb that another will follow may leave so many times more to gain.
+_MOST_TRENDS = 3  # for one climb. The trend and the covariance settle by turns.
 
 
 class Climber:
@@ -32,9 +31,9 @@ class Climber:
     """
 
     def __init__(
-        self, start: Estimate, max_evaluations: int, bar: tqdm, on_progress: Callable[[Estimate], None] | None
+        self, start: Estimate, max_evaluations: int, progress: Progress, on_progress: Callable[[Estimate], None] | None
     ) -> None:
-        self._best, self._bar, self._on_progress = start, bar, on_progress
+        self._best, self.progress, self._on_progress = start, progress, on_progress
         self._journal, self._evaluations, self._limit = Journal(start.journal), 0, len(start.journal) + max_evaluations
         self._last: tuple[Model, Solver, Scoring] | None = None
 
@@ -43,52 +42,98 @@ class Climber:
         """Where the latest climb stands."""
         return replace(self._best, evaluations=self._evaluations, journal=tuple(self._journal.entries))
 
-    def climb(
+    def approach(
+        self, problem: Problem, model: Model, solver: Solver, abandon: Callable[[Scoring], bool] = lambda _: False
+    ) -> Scoring:
+        """Take the model near its mode, on patches if the data are large, unless a round's result is abandoned."""
+        num_samples = problem.num_samples(solver, Parameters.of(model).size)
+        if problem.trend is not None:
+            problem.trend.update(model)
+        if num_samples > 1:
+            assert isinstance(solver, VecchiaSolver)
+
+            def objective_of(number: int) -> Objective:
+                return ModelObjective(model, solver.sample(number, num_samples, problem.options.seed))
+
+            priors_of = functools.partial(_priors, problem, model)
+            scoring: Scoring = AveragedScoring(objective_of, num_samples, priors_of, self.evaluate)
+        else:
+            objective = ModelObjective(model, solver)
+            scoring = Scoring(objective, _priors(problem, model, objective), self.evaluate)
+        if self._last is not None and self._last[0] is model:
+            scoring.inherit(self._last[2])
+        self._last = model, solver, scoring
+        self._run(problem, model, scoring, _PROVISIONAL, abandon)
+        return scoring
+
+    def finish(self, problem: Problem, model: Model, solver: Solver) -> Scoring:
+        """Take the model to its mode under the whole of this likelihood."""
+        earlier = self._last[2] if self._last is not None and self._last[0] is model else None
+        if earlier is not None and not earlier.is_whole:
+            self._run(problem, model, earlier, 1.0)
+        if earlier is not None and earlier.objective.solver is solver:
+            scoring = earlier
+            scoring.priors = _priors(problem, model, scoring.objective)
+        else:
+            objective = ModelObjective(model, solver)
+            scoring = Scoring(objective, _priors(problem, model, objective), self.evaluate)
+            if earlier is not None:
+                scoring.inherit(earlier)
+        self._last = model, solver, scoring
+        self._run(problem, model, scoring, 1.0)
+        scoring.take_last_step()
+        self._record(problem, model, scoring)
+        return scoring
+
+    def _run(
         self,
         problem: Problem,
         model: Model,
-        solver: Solver,
-        tolerance: float,
-        abandon: Callable[[Estimate], bool] = lambda _: False,
-    ) -> Scoring:
-        """Take the model to its mode under one of the problem's likelihoods, unless a round's result is abandoned."""
-        if self._last is None or self._last[0] is not model or self._last[1] is not solver:
-            objective = ModelObjective(model, solver)
-            self._last = model, solver, Scoring(objective, JointPrior.of(model, objective.parameters), self.evaluate)
-        scoring = self._last[2]  # A second climb on the same likelihood keeps the curvature of the first.
+        scoring: Scoring,
+        slack: float,
+        abandon: Callable[[Scoring], bool] = lambda _: False,
+    ) -> None:
+        gain = scoring.gain
 
         def after_round() -> bool:
+            nonlocal gain
             self._record(problem, model, scoring)
+            self.progress.advance(scoring.gain - gain, scoring.promise() / (slack * scoring.negligible))
+            gain = scoring.gain
             if self._on_progress is not None and not self._journal.is_retracing:
                 self._on_progress(self.best)
-            return abandon(self._best)
+            return abandon(scoring)
 
         try:
-            scoring.run(tolerance, after_round)
+            for turn in range(1, _MOST_TRENDS + 1):
+                scoring.run(after_round, slack)
+                if turn == _MOST_TRENDS or not (scoring.converged and problem.trend and problem.trend.update(model)):
+                    break
+                scoring.restart(_priors(problem, model, scoring.objective))
         finally:
             self._record(problem, model, scoring)
-        return scoring
 
     def _record(self, problem: Problem, model: Model, scoring: Scoring) -> None:
-        is_whole = scoring.objective.solver.share == 1 and math.isfinite(scoring.value)
+        is_known = scoring.is_whole and math.isfinite(scoring.value)
         varying = [term for term in scoring.parameters.terms if term.size > 1]
         self._best = replace(
             self._best,
             model=model,
             mean_field=problem.mean_field,
-            log_likelihood=scoring.value + problem.log_jacobian if is_whole else None,
+            log_likelihood=scoring.value + problem.log_jacobian if is_known else None,
             dispersion=scoring.dispersion,
             degrees_of_freedom={term.name: float(scoring.freedom[term.span].sum()) for term in varying},
         )
 
-    def evaluate(self, objective: Objective, vector: Tensor, value: float) -> tuple[float, Tensor]:
+    def evaluate(self, objective: Objective, vector: Tensor) -> tuple[float, Tensor]:
         """For any :class:`Scoring` that is to count towards the budget."""
         if self._evaluations >= self._limit:
             raise OutOfEvaluations
         self._evaluations += 1
-        size = max(term.size for term in objective.parameters.terms)
-        basis = "constant fields" if size == 1 else f"{size} basis functions"
-        self._bar.set_postfix_str(f"{basis}, log likelihood {value:,.1f}" if math.isfinite(value) else basis, False)
-        self._bar.update()
+        self.progress.describe(max(term.size for term in objective.parameters.terms))
         objective.parameters.set(vector)
         return self._journal.evaluate(objective, vector)
+
+
+def _priors(problem: Problem, model: Model, objective: Objective) -> JointPrior:
+    return JointPrior(objective.parameters, lambda: model.beliefs() + model.restraints() + problem.holding(model))

@@ -8,8 +8,10 @@ from ..model.gp import Model
 from ..model.parameters import Parameters
 from ..priors.levels import Penalty
 from ..support import linalg
+from ..support.tensors import eye
 from .joint_prior import JointPrior
 from .scoring import Scoring
+from .trend import Trend
 
 # Averaging changes predictions in proportion to the effective parameters for each value, and so does the number of
 # antithetic pairs of draws: with over this many values for each, there are none.
@@ -43,21 +45,25 @@ def with_scale_held(offsets: Tensor, before: Parameters, after: Parameters) -> T
 
 
 @torch.no_grad()
-def mean_root(scoring: Scoring) -> Tensor:
+def mean_root(scoring: Scoring, model: Model, trend: Trend | None) -> Tensor:
     """The log likelihood is quadratic in the mean's coefficients, so differences of its gradient are exact."""
-    span, mode = scoring.parameters.mean, scoring.vector
-    precision = scoring.priors.precision(mode)[span, span]
+    span, mode, prior = scoring.parameters.mean, scoring.vector, model.mean_module.prior
+    directions = eye(span.stop - span.start, mode)  # in which the likelihood moves them
+    covariance = 0 * directions
+    if trend is not None:
+        _, by_covariates, covariance[: trend.size, : trend.size] = trend.fit(model)
+        directions[: trend.size, trend.size :] = -by_covariates
+        directions = directions[:, trend.size :]
+    precision = directions.T @ directions / prior.spread**2
+    steps = (directions.T @ scoring.information[span, span] @ directions + precision).diagonal().rsqrt()
     try:
-        for row, index in zip(precision, range(span.start, span.stop), strict=True):
-            moved, step = (
-                mode.clone(),
-                float(scoring.curvature.information[index, index] + row[index - span.start]) ** -0.5,
-            )
-            moved[index] += step
-            row += (scoring.gradient - scoring.objective(moved)[1])[span] / step
+        for row, direction, step in zip(precision, directions.T, steps, strict=True):
+            moved = mode.clone()
+            moved[span] += step * direction
+            row += (scoring.gradient - scoring.objective(moved)[1])[span] @ directions / step
     finally:
         scoring.parameters.set(mode)
-    return linalg.root(((precision + precision.T) / 2).inverse())
+    return linalg.root(covariance + directions @ ((precision + precision.T) / 2).inverse() @ directions.T)
 
 
 def prior_derivatives(model: Model) -> tuple[Tensor, Tensor]:

@@ -34,7 +34,7 @@ def fit_locally(data: Observations, options: Options, start: Estimate) -> Estima
     stationary, x, layout = start.model, data.x, options.layout
     inputs = GEOMETRIES[options.geometry].field_inputs(x)[:, options.vary_along]
     embedding = Embedding(x, options.vary_along, options.periods)
-    num_values = int(data.observed.sum())
+    num_values = data.num_values
     count = min(
         _MOST_CENTERS,
         max(2, len(x) // _POINTS_PER_CENTER if num_values > 4 * len(x) else len(x) // (2 * _POINTS_PER_CENTER)),

@@ -1,26 +1,39 @@
 """The log likelihood of a model as a function of one vector, with its gradient and Fisher information."""
 
+import functools
 import math
+from typing import NamedTuple
 
 import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
+from ..backends import ranks
 from ..fields.base import LinearField
-from ..inference.conditional import Conditionals, conditional_information, sample_conditionals, with_simulated_values
+from ..inference.conditional import (
+    ConditionalSample,
+    conditional_information,
+    conditional_kurtosis,
+    sample_conditionals,
+    with_simulated_values,
+)
 from ..inference.fisher import Blocks, Direction, Information, Tangent, fisher_information
+from ..inference.observations import Observations
 from ..inference.process import GaussianProcess, StudentTProcess
 from ..inference.solvers import ExactSolver, Prior, Solver, VecchiaSolver
 from ..model.gp import Model
-from ..model.parameters import Levels, Parameters
+from ..model.parameters import Parameters, learnable
 from ..support.linalg import without_jitter
 
 # The information is approximate where the exact one would cost many evaluations of the likelihood.
 _BLOCK_SIZE = 256  # or as large as makes it cost about one inversion of the result
-_FEW_POINTS = 5_000  # Up to this many, blocks are cheaper than a sample of conditionals.
-_CONDITIONALS, _CONDITIONALS_FOR_LEVELS, _CONDITIONALS_PER_PARAMETER = 5_000, 2_000, 16
+# A conditional informs in two directions only. Blocks serve for fewer points than this, in all or for each parameter.
+_FEW_POINTS, _POINTS_PER_PARAMETER = 5_000, 4
+_CONDITIONALS, _CONDITIONALS_FOR_LEVELS, _CONDITIONALS_PER_PARAMETER = 5_000, 1_000, 16
 _LEAST_PER_PARAMETER = 10  # conditionals. Few points make them up with simulated values.
 _NEIGHBORS = 30  # of conditionals that stand for an exact likelihood
+_NEAREST = 20  # of those. In up to three dimensions the others add little information, and half of its cost.
+_MOST_TARGETS = 10_000  # for a kurtosis
 
 
 class Objective:
@@ -33,7 +46,7 @@ class Objective:
     def __init__(self, parameters: Parameters, solver: Solver, process: GaussianProcess) -> None:
         self.parameters, self.solver, self.data, self.process = parameters, solver, solver.data, process
         self._is_gaussian = not isinstance(process, StudentTProcess)
-        self._conditionals: list[Conditionals] | None = None
+        self._is_rotated = parameters.kernel.layout.is_rotated
         self._blocks: dict[int, Blocks] = {}
 
     def log_likelihood(self) -> Tensor:
@@ -44,7 +57,8 @@ class Objective:
         """The model at the data's points."""
         raise NotImplementedError
 
-    def tangent(self, directions: list[Direction]) -> Tangent:
+    def tangent(self, directions: list[Direction], rows: Tensor | None = None) -> Tangent:
+        """At all the points, or at some."""
         raise NotImplementedError
 
     def information(self, block_size: int | None = None) -> Tensor:
@@ -66,36 +80,42 @@ class Objective:
     @torch.no_grad()
     def kurtosis(self) -> float:
         """Of the standardised errors in predicting each value from others."""
-        squares = [errors.square() for errors in self.solver.errors(self.prior())]
+        if self._sample is not None:
+            return conditional_kurtosis(self.tangent([], self._sample.rows), self._sample.conditionals)
+        squares = [errors.square() for errors in self.solver.thinned(_MOST_TARGETS, 0).errors(self.prior())]
         sizes = [own.new_tensor(own.shape[1]) for own in squares]
         factors = map(self.process.variance_factor, [own.sum(1, keepdim=True) for own in squares], sizes)
         pooled = torch.cat([(own / factor).flatten() for own, factor in zip(squares, factors, strict=True)])
         return float(pooled.square().mean() / pooled.mean() ** 2)
 
+    @functools.cached_property
+    def _sample(self) -> ConditionalSample | None:
+        """The conditionals that give the information, unless blocks do.
+
+        Blocks cost the square of the number of field values, and conditionals hardly more for many than for few.
+        """
+        solver, size = self.solver, self.parameters.size
+        has_enough = len(self.data.x) > min(_FEW_POINTS, _POINTS_PER_PARAMETER * size)
+        if not (self._is_rotated or (isinstance(solver, VecchiaSolver) and self._is_gaussian and has_enough)):
+            return None
+        if not isinstance(solver, VecchiaSolver):
+            solver = VecchiaSolver(self.data, self.tangent([]).kernel, _NEIGHBORS)
+        has_fields = any(term.size > 1 for term in self.parameters.terms)
+        count = max(_CONDITIONALS if has_fields else _CONDITIONALS_FOR_LEVELS, _CONDITIONALS_PER_PARAMETER * size)
+        return sample_conditionals(solver, count, None if self._is_rotated else _NEAREST)
+
     def _kernel_information(self, block_size: int | None) -> Information:
         """For the fields, the correlations and the further scales; and for the tangent's mean."""
-        kernel, solver, x = self.parameters.kernel, self.solver, self.data.x
         bases: list[LinearField] = []  # Fields on one basis share the work on it.
         for term in self.parameters.terms:
             bases.append(next((own for own in dict.fromkeys(bases) if term.field.has_basis_of(own)), term.field))
-        tangent = self.tangent(
-            [Direction(term.output, own) for term, own in zip(self.parameters.terms, bases, strict=True)]
-        )
-        # Blocks cost the square of the number of field values, and conditionals hardly more for many than for few.
-        is_large = isinstance(solver, VecchiaSolver) and self._is_gaussian and len(x) > _FEW_POINTS
-        if is_large or kernel.layout.is_rotated:
-            if self._conditionals is None:
-                least = _CONDITIONALS_FOR_LEVELS if isinstance(self.parameters, Levels) else _CONDITIONALS
-                count = max(least, _CONDITIONALS_PER_PARAMETER * self.parameters.size)
-                if not isinstance(solver, VecchiaSolver):
-                    solver = VecchiaSolver(self.data, tangent.kernel, _NEIGHBORS)
-                self._conditionals = sample_conditionals(solver, tangent.kernel.positions(x), count)
-            conditionals = self._conditionals
-            if len(x) <= _FEW_POINTS:
-                conditionals = with_simulated_values(
-                    conditionals, self.prior(), _LEAST_PER_PARAMETER * self.parameters.size
-                )
+        directions = [Direction(term.output, own) for term, own in zip(self.parameters.terms, bases, strict=True)]
+        if self._sample is not None:
+            tangent, conditionals = self.tangent(directions, self._sample.rows), self._sample.conditionals
+            if self._is_rotated and len(self.data.x) <= _FEW_POINTS:
+                conditionals = with_simulated_values(conditionals, tangent, _LEAST_PER_PARAMETER * self.parameters.size)
             return conditional_information(tangent, conditionals)
+        tangent, solver, x = self.tangent(directions), self.solver, self.data.x
         size = block_size or self._block_size()
         if size not in self._blocks:
             self._blocks[size] = Blocks.of(self.data, tangent.kernel.positions(x), size)
@@ -109,6 +129,24 @@ class Objective:
         return max(least, math.isqrt(self.parameters.size**3 // (3 * num_rows)))
 
 
+class _Part(NamedTuple):
+    solver: Solver
+    fixed_mean: Tensor | None
+
+
+def _log_likelihood(part: _Part, model: Model) -> Tensor:
+    prior = model.prior_of(part.solver.data, part.fixed_mean)
+    return model.process(part.solver.terms(prior, fuse=not isinstance(model.process, StudentTProcess))).sum()
+
+
+def _value_and_gradients(part: _Part, model: Model) -> list[Tensor]:
+    """At once, so that only one part's graph is ever held, and only the parameters' gradients leave a rank."""
+    with without_jitter():
+        value = _log_likelihood(part, model)
+    gradients = torch.autograd.grad(value, learnable(model), materialize_grads=True) if value.requires_grad else []
+    return [value.detach(), *gradients]
+
+
 class ModelObjective(Objective):
     """For the model of ``fit``, with the likelihood that ``solver`` computes."""
 
@@ -116,25 +154,32 @@ class ModelObjective(Objective):
         assert model.patterns is None  # They come after the kernel's estimation, from the same data.
         super().__init__(kind.of(model), solver, model.process)
         self.model = model
-        # A mean without coefficients can be a smoother, which is costly to evaluate.
+        # A Student-t likelihood is no sum over points. A mean without coefficients can be a costly smoother.
+        parts = solver.parts(ranks.num_led()) if self._is_gaussian else [solver.compact()]
         with torch.no_grad():
-            self._fixed_mean = None if len(model.mean_module.coefficients) else model.mean_module(self.data.x)
-            self._compact, self._compact_mean = solver.compact(), self._fixed_mean
-            if self._compact is not solver and self._fixed_mean is not None:
-                self._compact_mean = model.mean_module(self._compact.data.x)
+            is_fixed = not len(model.mean_module.coefficients)
+            self._parts = [_Part(own, model.mean_module(own.data.x) if is_fixed else None) for own in parts]
+
+    @torch.no_grad()
+    def _mean_at(self, data: Observations) -> Tensor:
+        (solver, fixed), *_ = self._parts
+        return self.model.mean_module(data.x, data.covariates) if fixed is None or solver.data is not data else fixed
 
     def log_likelihood(self) -> Tensor:
-        prior = self.model.prior_of(self._compact.data, self._compact_mean)
-        return self.process(self._compact.terms(prior, fuse=self._is_gaussian)).sum()
+        if len(self._parts) == 1:
+            return _log_likelihood(self._parts[0], self.model)
+        value, *gradients = ranks.total_over(_value_and_gradients, self._parts, self.model)
+        pairs = zip(learnable(self.model), gradients, strict=False)
+        return value + sum((gradient * (parameter - parameter.detach())).sum() for parameter, gradient in pairs)
 
     def prior(self) -> Prior:
-        return self.model.prior_of(self.data, self._fixed_mean)
+        return self.model.prior_of(self.data, self._mean_at(self.data))
 
-    def tangent(self, directions: list[Direction]) -> Tangent:
-        model, x = self.model, self.data.x
-        design, floor = model.mean_module.design(x, self.data.covariates), model.noise_floor(self.data.known_noise)
-        mean = design @ model.mean_module.coefficients if self._fixed_mean is None else self._fixed_mean
-        return Tangent(model.scale_sum, x, model.field_values(x), floor, directions, mean, design)
+    def tangent(self, directions: list[Direction], rows: Tensor | None = None) -> Tangent:
+        model, data = self.model, self.data if rows is None or len(rows) == len(self.data.x) else self.data.take(rows)
+        design, floor = model.mean_module.design(data.x, data.covariates), model.noise_floor(data.known_noise)
+        values = model.field_values(data.x)
+        return Tangent(model.scale_sum, data.x, values, floor, directions, self._mean_at(data), design)
 
     @torch.no_grad()
     def information(self, block_size: int | None = None) -> Tensor:

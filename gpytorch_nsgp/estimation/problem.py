@@ -1,5 +1,6 @@
 """The values that a covariance is estimated from, and their likelihood at several costs."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -7,26 +8,34 @@ import torch
 from torch import Tensor
 
 from ..inference.observations import Observations
-from ..inference.solvers import Solver, VecchiaSolver, make_solver
+from ..inference.solvers import ExactSolver, Solver, VecchiaSolver
 from ..inference.transforms import BoxCox
 from ..model.gp import Model
 from ..model.options import Options
+from ..operators import neighbors
+from ..priors.beliefs import Belief
 from ..support.tensors import thinned
 from .estimate import Estimate
 from .mean_field import MeanField, modelled
+from .trend import Trend
 
-PILOT_POINTS, SMALL_PILOT_POINTS = 75_000, 10_000
 BREAK_EVEN_POINTS = 512  # where an exact and a Vecchia pass take equally long
+LARGE_POINTS = 200_000  # Beyond this, the last climb keeps the groups, and diagnostics look at windows.
+SAMPLE_POINTS = 10_000  # enough for a model's levels
+_POINTS_PER_PARAMETER = 48  # in a sample. A pass over it then takes about as long as the algebra of a round.
+_LEAST_SAMPLES = 3  # With fewer, a pass over all the data is as quick as the steps that it saves.
+_NUM_WINDOWS = 64
 _MOST_DISTORTION = 1.5  # of the metric, before the neighbours are found anew
 
 
 @dataclass(frozen=True)
 class Problem:
-    """A pilot is a cheaper likelihood with nearly the same mode. It only saves time: the last climb is on ``solver``.
+    """The climbs are on the ``quick`` likelihood, whose mode is nearly that of the ``final`` one.
 
     Attributes:
         observed: The data as they were given, without rows that have no value.
         method: ``"exact"`` or ``"vecchia"``.
+        quick: Vecchia's in groups or, for few points, the exact one.
         metric: The A in which Vecchia's neighbours were found.
     """
 
@@ -35,60 +44,92 @@ class Problem:
     method: str
     transform: BoxCox | None
     mean_field: MeanField | None
-    solver: Solver
-    pilot: Solver
+    trend: Trend | None
+    quick: Solver
     metric: Tensor
 
     @classmethod
     def of(cls, observed: Observations, options: Options, method: str, start: Estimate) -> "Problem":
-        likelihoods = _likelihoods(start.modelled(observed), options, method, start.model)
-        return cls(observed, options, method, start.transform, start.mean_field, *likelihoods)
+        data, model = start.modelled(observed), start.model
+        with torch.no_grad():
+            trend = Trend.of(data, model, model.covar_module.positions(data.x))
+        likelihood = _quick_likelihood(data, options, method, model)
+        return cls(observed, options, method, start.transform, start.mean_field, trend, *likelihood)
 
     @property
     def data(self) -> Observations:
-        return self.solver.data
+        return self.quick.data
 
     @cached_property
-    def small_pilot(self) -> Solver:
-        """Enough for a model's levels."""
-        return self.pilot.thinned(SMALL_PILOT_POINTS, self.options.seed)
+    def whole(self) -> Solver:
+        """The method's own likelihood, without the refinements of the final one."""
+        is_other = self.method == "exact" and isinstance(self.quick, VecchiaSolver)
+        return ExactSolver(self.data) if is_other else self.quick
+
+    @cached_property
+    def sample(self) -> Solver:
+        """For comparing models by their levels."""
+        return self.quick.thinned(SAMPLE_POINTS, self.options.seed)
+
+    @torch.no_grad()
+    def final(self, model: Model) -> Solver:
+        if self.method == "exact" or len(self.data.x) > LARGE_POINTS:
+            return self.whole
+        solver = VecchiaSolver(self.data, model.covar_module, self.options.num_neighbors)
+        return solver.refined(model.prior_of(self.data))
 
     @cached_property
     def log_jacobian(self) -> float:
         """What takes a log likelihood back to the units of y."""
         return 0.0 if self.transform is None else float(self.transform.log_jacobian(self.observed))
 
+    def num_samples(self, solver: Solver, num_parameters: int) -> int:
+        """Into which the solver's patches are dealt, for a climb with so many parameters."""
+        if not isinstance(solver, VecchiaSolver):
+            return 1
+        count = solver.num_targets // max(SAMPLE_POINTS, _POINTS_PER_PARAMETER * num_parameters)
+        return count if count >= _LEAST_SAMPLES else 1
+
+    def holding(self, model: Model) -> list[Belief]:
+        return [] if self.trend is None else [self.trend.holding(model)]
+
     def following(self, model: Model) -> "Problem":
         """With neighbours in the model's metric, if that has moved. Otherwise this very problem."""
         factor = torch.linalg.cholesky(self.metric).inverse()
         change = torch.linalg.eigvalsh(factor @ _typical_anisotropy(model, self.data.x) @ factor.T)
-        if not isinstance(self.pilot, VecchiaSolver) or change[-1] / change[0] < _MOST_DISTORTION:
+        if not isinstance(self.quick, VecchiaSolver) or change[-1] / change[0] < _MOST_DISTORTION:
             return self
-        solver, pilot, metric = _likelihoods(self.data, self.options, self.method, model)
-        return replace(self, solver=solver, pilot=pilot, metric=metric)
+        quick, metric = _quick_likelihood(self.data, self.options, self.method, model)
+        return replace(self, quick=quick, metric=metric)
 
     @torch.no_grad()
     def with_mean_field_under(self, model: Model) -> "Problem":
         """With any shared mean fitted under the model's covariance, and the residuals about that mean."""
         if self.mean_field is None:
             return self
-        solver = self.solver
+        solver = self.quick
         if not isinstance(solver, VecchiaSolver):  # The exact precisions of many patterns of gaps would not fit.
             solver = VecchiaSolver(self.data, model.covar_module, self.options.num_neighbors)
         transformed = modelled(self.observed, self.transform, None)
         mean_field = self.mean_field.updated(transformed, solver, model.prior_of(self.data))
-        data = modelled(transformed, None, mean_field)
-        return replace(
-            self, mean_field=mean_field, solver=self.solver.with_data(data), pilot=self.pilot.with_data(data)
-        )
+        return replace(self, mean_field=mean_field, quick=self.quick.with_data(modelled(transformed, None, mean_field)))
 
 
-def _likelihoods(data: Observations, options: Options, method: str, model: Model) -> tuple[Solver, Solver, Tensor]:
-    solver = pilot = make_solver(method, data, model.covar_module, options.num_neighbors)
+@torch.no_grad()
+def window_rows(data: Observations, model: Model) -> Tensor:
+    """Those of compact windows, spread over large data. They show what holds among near neighbours."""
+    count = LARGE_POINTS // 4
+    cells = neighbors.partition(model.covar_module.positions(data.x), math.ceil(2 * count / _NUM_WINDOWS))
+    numbers = thinned(torch.arange(len(cells), device="cpu"), count // len(cells[0]))
+    return torch.cat([cells[number] for number in numbers.tolist()]).sort().values
+
+
+def _quick_likelihood(data: Observations, options: Options, method: str, model: Model) -> tuple[Solver, Tensor]:
     exact_cost, vecchia_cost = sum(n**3 for n in data.exact_sizes), sum(len(panel.rows) for panel in data.panels)
-    if method == "exact" and exact_cost > BREAK_EVEN_POINTS**2 * vecchia_cost:
-        pilot = VecchiaSolver(data, model.covar_module, options.num_neighbors)
-    return solver, pilot.thinned(PILOT_POINTS, options.seed), _typical_anisotropy(model, data.x)
+    metric = _typical_anisotropy(model, data.x)
+    if method == "exact" and exact_cost <= BREAK_EVEN_POINTS**2 * vecchia_cost:
+        return ExactSolver(data), metric
+    return VecchiaSolver(data, model.covar_module, options.num_neighbors, grouped=True), metric
 
 
 @torch.no_grad()

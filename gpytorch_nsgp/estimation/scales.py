@@ -19,10 +19,11 @@ from ..support import linalg
 from ..support.tensors import distinct_rows, thinned
 from .joint_prior import JointPrior
 from .objective import ModelObjective
-from .scoring import Evaluator, Scoring
+from .scoring import NATS_PER_VALUE, Evaluator, Scoring
+from .trend import Trend
 
-STRONG_EVIDENCE = 5.0  # nats. A scale doubles the time of every pass, and of every prediction.
-_TOLERANCE = 0.3
+# A scale doubles the time of every pass, and of every prediction. It must gain so many nats, in all and per value.
+STRONG_EVIDENCE, _WORTHWHILE = 5.0, 4 * NATS_PER_VALUE
 # The starts. One scale splits into one that is so many times shorter, and one that is so many times longer.
 _SPLITS = (1.0, 8.0), (2.0, 3.0), (6.0, 1.5)
 _BROAD_RATIOS = 4.0, 16.0
@@ -41,8 +42,8 @@ class ScaleSearch:
         evaluate: As for :class:`Scoring`.
     """
 
-    def __init__(self, solver: Solver, dispersion: float, evaluate: Evaluator) -> None:
-        self.solver, self.dispersion, self._evaluate = solver, dispersion, evaluate
+    def __init__(self, solver: Solver, dispersion: float, evaluate: Evaluator, trend: Trend | None) -> None:
+        self.solver, self.dispersion, self._evaluate, self._trend = solver, dispersion, evaluate, trend
 
     def with_further_scale(self, model: Model) -> Model:
         return self._with_leader(self._fit(self._best_start(model)).model)
@@ -50,8 +51,9 @@ class ScaleSearch:
     def with_evident_scale(self, model: Model) -> Model | None:
         """Likewise, or None unless the evidence asks for it."""
         plain = self._fit(model.without_data())
-        trial = self._fit(self._best_start(plain.model), plain.evidence + STRONG_EVIDENCE)
-        return self._with_leader(trial.model) if trial.evidence > plain.evidence + STRONG_EVIDENCE else None
+        needed = plain.evidence + max(STRONG_EVIDENCE, _WORTHWHILE * self.solver.num_values / self.dispersion)
+        trial = self._fit(self._best_start(plain.model), needed)
+        return self._with_leader(trial.model) if trial.evidence > needed else None
 
     def with_broad_scale(self, model: Model) -> Model | None:
         """Likewise, for a stationary scale beyond the others, with those held. It is as smooth as the leading one."""
@@ -88,7 +90,9 @@ class ScaleSearch:
             ]
 
         objective = ModelObjective(model, self.solver, Levels)
-        priors = JointPrior(objective.parameters, beliefs)
+        priors = JointPrior(
+            objective.parameters, lambda: beliefs() + ([self._trend.holding(model)] if self._trend else [])
+        )
         scoring = Scoring(objective, priors, self._evaluate, self.dispersion)
 
         def evidence() -> float:
@@ -97,7 +101,7 @@ class ScaleSearch:
             return scoring.value / self.dispersion + priors(scoring.vector)[0] - occam
 
         try:
-            scoring.run(_TOLERANCE, lambda: evidence() + 2 * scoring.promise() < needed)
+            scoring.run(lambda: evidence() + 2 * scoring.promise() < needed)
         except FloatingPointError:  # Two smooth scales without noise can be singular from the start.
             if needed == -math.inf:
                 raise

@@ -14,10 +14,9 @@ from .evidence import PatternScoring
 from .joint_prior import JointPrior
 from .objective import Objective
 
-# The mode is reached when the next step is shorter than this many standard errors for each effective parameter,
-# in root mean square, or promises no more than the rounding error of the likelihood.
-TOLERANCE = 0.05
-PILOT_TOLERANCE = 4 * TOLERANCE  # for a climb that another will follow
+# The mode is reached when the next step promises fewer nats than this for each value, or is shorter than this many
+# standard errors for each effective parameter, in root mean square. A nat in a thousand is 0.1% of an interval's width.
+NATS_PER_VALUE, STANDARD_ERRORS = 1e-3, 0.1
 
 # Errors of kurtosis κ make the score (κ − 1)/2 times as variable as the information says, so outliers would pass
 # for structure. The log likelihood is divided by that, as in quasi-likelihood. Beyond this limit, the kurtosis
@@ -30,10 +29,11 @@ _LONGEST_STEP = 2.0  # in any parameter of the covariance
 _MOST_SHRINKAGE = 10.0
 _STALE_AFTER = 0.25  # The information is recomputed once a field has moved this far, in root mean square.
 _STEPS_PER_ROUND = 5
+_PATTERN_SHARE = 0.1  # of what is negligible. A small amplitude has far more to gain than its next step promises.
 _HISTORY, _LONG_HISTORY = 20, 100  # steps. Among many coordinates, near neighbours miss much of the information.
 _LEAST_LOSS = 10.0  # nats of evidence. Less can come from recomputing the information.
 
-Evaluator = Callable[[Objective, Tensor, float], tuple[float, Tensor]]
+Evaluator = Callable[[Objective, Tensor], tuple[float, Tensor]]
 
 
 class OutOfEvaluations(Exception):
@@ -52,11 +52,13 @@ class Scoring:
     """Climbs in rounds: the information if it is stale, the patterns' amplitudes and reaches, and then a few steps.
 
     Args:
-        evaluate: Makes each evaluation of the likelihood, and is told the current value. It may raise.
+        evaluate: Makes each evaluation of the likelihood. It may raise.
 
     Attributes:
         value, gradient: Of the log likelihood, at ``vector``.
-        curvature: With the information divided by ``dispersion``.
+        coverage: The share of the objective's data that these have seen.
+        curvature: With the information times ``weight``.
+        gain: The nats for each value that the steps have added to the log likelihood.
         converged: Whether the last run ended at the mode.
         freedom: Each parameter's share of the effective number.
     """
@@ -67,7 +69,8 @@ class Scoring:
         self.vector = self._informed_at = self.parameters.get()
         self.value, self.gradient, self.dispersion = -math.inf, torch.zeros_like(self.vector), dispersion
         self.curvature, self.freedom = Curvature(*self.vector.new_empty(2, 0, 0)), torch.zeros_like(self.vector)
-        self.converged = False
+        self.information, self.coverage, self.gain, self.converged = self.curvature.information, 1.0, 0.0, False
+        self._weighed = math.nan  # the weight that the curvature has
         self._damping = 1.0  # of the last step that needed any
         self._rounding = 0.0  # of the log likelihood, as far as it has shown
         # Several scales trade off along a curved ridge, where what old steps showed of the curvature soon misleads.
@@ -80,35 +83,92 @@ class Scoring:
             maxlen=_LONG_HISTORY if self.parameters.kernel.layout.is_rotated else _HISTORY
         )
 
-    def run(self, tolerance: float, after_round: Callable[[], bool] = bool) -> None:
+    @property
+    def is_whole(self) -> bool:
+        return self.objective.solver.share == 1
+
+    @property
+    def num_values(self) -> float:
+        return self.objective.solver.num_values
+
+    @property
+    def weight(self) -> float:
+        """Of the log likelihood, beside the log prior."""
+        return self.coverage / self.dispersion
+
+    @property
+    def negligible(self) -> float:
+        """In nats of the log posterior."""
+        return max(NATS_PER_VALUE * self.num_values / self.dispersion, self._within_spread)
+
+    @property
+    def _within_spread(self) -> float:
+        return STANDARD_ERRORS**2 / 2 * max(1.0, float(self.freedom.sum()))  # d standard errors are d²/2 nats.
+
+    def inherit(self, earlier: "Scoring") -> None:
+        """Start from what a climb of the same model has learnt, on a like likelihood."""
+        self.dispersion, self.information, self._informed_at = (
+            earlier.dispersion,
+            earlier.information,
+            earlier._informed_at,
+        )
+        self._history, self._patterns.is_free = earlier._history, earlier._patterns.is_free
+
+    def restart(self, priors: JointPrior) -> None:
+        """From the parameters that the model has now."""
+        self.vector, self.priors, self._patterns.priors = self.parameters.get(), priors, priors
+        self._forget_value()
+
+    def _forget_value(self) -> None:
+        self.value, self._best = -math.inf, None
+
+    def run(self, after_round: Callable[[], bool] = bool, slack: float = 1.0) -> None:
         """Until the mode is reached, no step can be found, or ``after_round`` returns true.
 
         However it ends, the model is left at the best parameters so far.
+
+        Args:
+            slack: A factor of what is negligible.
         """
-        self.converged = False
+        self.converged, failures = False, 0
         try:
-            if self.value == -math.inf:
-                self.value, self.gradient = self._evaluate(self.vector)
-            if self.value == -math.inf:
-                raise FloatingPointError("The covariance is not positive definite at the starting values.")
-            failures = 0
             while failures < 2:
-                if not len(self.curvature.information) or failures or self._drift() > _STALE_AFTER:
+                if self.value == -math.inf:
+                    self.value, self.gradient = self._evaluate(self.vector)
+                if self.value == -math.inf:
+                    raise FloatingPointError("The covariance is not positive definite at the starting values.")
+                if not len(self.information) or failures or self._drift() > _STALE_AFTER:
                     self._inform()
                 else:
-                    self.curvature.set_prior(self.priors.precision(self.vector))
-                negligible = tolerance**2 / 2 * max(1.0, float(self.freedom.sum()))  # d standard errors are d²/2 nats
+                    self._weigh()
                 if self._patterns.is_free and self._return_if_lost():
                     self._inform()
-                gradient, before = self.gradient / self.dispersion, self.vector
-                rescaled = self._patterns.improve(self.vector, gradient, self.curvature, negligible)
+                negligible, before = slack * self.negligible, self.vector
+                gradient = self.gradient * self.weight
+                for_patterns = max(_PATTERN_SHARE * negligible, slack * self._within_spread)
+                rescaled = self._patterns.improve(self.vector, gradient, self.curvature, for_patterns)
                 if rescaled:
                     self.freedom = self.curvature.freedom()
-                failures = 0 if self._take_steps(negligible) else failures + 1
+                is_settled = self._take_steps(negligible)
+                failures = failures + 1 if is_settled is None else 0
                 self.parameters.set(self.vector)
                 self.converged = self.vector is before and not (rescaled or failures)
-                if self.converged or after_round():
+                if self.converged or after_round() or not self._prepare_next_round(bool(is_settled)):
                     break
+        finally:
+            self.parameters.set(self.vector)
+
+    def _prepare_next_round(self, is_settled: bool) -> bool:
+        """False if there is to be none."""
+        return True
+
+    def take_last_step(self) -> None:
+        """At the mode, where it costs one evaluation. Few parameters are known far better than the rule asks."""
+        try:
+            slope = self._slope()
+            direction = self._direction(slope, self.curvature.prior, self.curvature.factor)
+            if self.converged and slope @ direction / 2 > max(self._within_spread, 4 * self._rounding):
+                self._search(direction, slope, num_trials=1)
         finally:
             self.parameters.set(self.vector)
 
@@ -119,7 +179,7 @@ class Scoring:
         """
         rest = self.priors(self.vector)[0] + self._patterns.log_density() - self.curvature.log_determinant() / 2
         best, now = self._best, _Round(self.vector, self.value, self.gradient, self._patterns.get(), rest)
-        gain = math.inf if best is None else (now.value - best.value) / self.dispersion + now.rest - best.rest
+        gain = math.inf if best is None else (now.value - best.value) * self.weight + now.rest - best.rest
         if best is None or gain > 0:
             self._best = now
         elif -gain - self.promise() > max(_LEAST_LOSS, float(self.freedom.sum()) / 2):
@@ -131,19 +191,34 @@ class Scoring:
         return False
 
     def _slope(self) -> Tensor:
-        return self.gradient / self.dispersion + self.priors(self.vector)[1]
+        return self.gradient * self.weight + self.priors(self.vector)[1]
 
     def promise(self) -> float:
         """The nats to the mode, by the quadratic model."""
         return float(linalg.solve_lower(self.curvature.factor, self._slope()[:, None]).square().sum()) / 2
+
+    def freedom_of_all(self) -> Tensor:
+        """What ``freedom`` would be, had all the data been seen."""
+        if self.coverage == 1:
+            return self.freedom
+        return Curvature(self.information / self.dispersion, self.curvature.prior).freedom()
 
     def _inform(self) -> None:
         if self._is_curved and self._drift() > _STALE_AFTER:
             self._history.clear()
         if self.priors.groups:
             self.dispersion = min(max(1.0, (self.objective.kurtosis() - 1) / 2), MOST_DISPERSION)
-        self.curvature = Curvature(self.objective.information() / self.dispersion, self.priors.precision(self.vector))
-        self.freedom, self._informed_at = self.curvature.freedom(), self.vector
+        self.information, self._informed_at, self._weighed = self._find_information(), self.vector, math.nan
+        self._weigh()
+
+    def _find_information(self) -> Tensor:
+        return self.objective.information()
+
+    def _weigh(self) -> None:
+        if self._weighed == self.weight:
+            return self.curvature.set_prior(self.priors.precision(self.vector))
+        self.curvature = Curvature(self.information * self.weight, self.priors.precision(self.vector))
+        self.freedom, self._weighed = self.curvature.freedom(), self.weight
 
     def _drift(self) -> float:
         moved = self.vector - self._informed_at
@@ -151,29 +226,34 @@ class Scoring:
         spans = [*(term.span for term in parameters.terms), parameters.shape, parameters.scales, parameters.others]
         return max(float(moved[span].square().mean().nan_to_num().sqrt()) for span in spans)
 
-    def _take_steps(self, negligible: float) -> bool:
-        """False if one fails."""
-        factor, precision = self.curvature.factor, self.curvature.prior
+    def _take_steps(self, negligible: float) -> bool | None:
+        """Whether they came near enough to the mode. None if one fails."""
+        factor, precision, enough = self.curvature.factor, self.curvature.prior, None
         for _ in range(_STEPS_PER_ROUND):
             slope = self._slope()
             direction = self._direction(slope, precision, factor)
-            if slope @ direction / 2 < max(negligible, 4 * self._rounding):
-                break
+            promise = float(slope @ direction) / 2
+            enough = enough or self._enough(promise, negligible)
+            if promise < max(enough, 4 * self._rounding):
+                return True
             if self.priors.groups and self._length(direction) > _MOST_SHRINKAGE:
                 direction = self._damped_direction(slope)
             if not self._search(direction, slope):
                 self._history.clear()
-                return False
+                return None
             if self._is_curved and self._is_small and self._drift() > _STALE_AFTER:
                 break
-        return True
+        return False
+
+    def _enough(self, first_promise: float, negligible: float) -> float:
+        return negligible
 
     def _evaluate(self, vector: Tensor) -> tuple[float, Tensor]:
-        return self._evaluator(self.objective, vector, self.value)
+        return self._evaluator(self.objective, vector)
 
     def _direction(self, slope: Tensor, precision: Tensor, factor: Tensor) -> Tensor:
         """The two-loop recursion of L-BFGS, starting from the posterior covariance."""
-        pairs = [(step, change / self.dispersion + precision @ step) for step, change in self._history]
+        pairs = [(step, change * self.weight + precision @ step) for step, change in self._history]
         pairs = [(step, change) for step, change in pairs if step @ change > 0]
         shares = []
         for step, change in reversed(pairs):
@@ -200,18 +280,19 @@ class Scoring:
             if not self._length(direction := self._direction(slope, damped.prior, damped.factor)) > 1:
                 return direction
 
-    def _search(self, direction: Tensor, slope: Tensor) -> bool:
+    def _search(self, direction: Tensor, slope: Tensor, num_trials: int = 10) -> bool:
         """Backtrack until the posterior density rises, and move there."""
         step = direction / max(1.0, self._length(direction))
         log_prior = self.priors(self.vector)[0]
-        for _ in range(10):
+        for _ in range(num_trials):
             value, gradient = self._evaluate(self.vector + step)
-            rise = (value - self.value) / self.dispersion + self.priors(self.vector + step)[0] - log_prior
+            rise = (value - self.value) * self.weight + self.priors(self.vector + step)[0] - log_prior
             if rise >= 1e-4 * (expected := float(slope @ step)):
                 self._history.append((step, self.gradient - gradient))
+                self.gain += (value - self.value) * self.coverage / self.num_values
                 self.vector, self.value, self.gradient = self.vector + step, value, gradient
                 return True
             step = step * min(0.5, max(0.1, expected / (2 * (expected - rise))))
-        if math.isfinite(rise):  # After so short a step, what it changed is the rounding error.
+        if math.isfinite(rise) and num_trials > 1:  # After so short a step, what it changed is the rounding error.
             self._rounding = abs(rise)
         return False

@@ -12,9 +12,9 @@ from ..inference.prediction import seeded
 from ..model.options import Options
 from ..model.variational import VariationalModel
 from ..support.tensors import thinned
-from .climber import progress_bar
 from .estimate import Estimate
 from .penalties import register_penalties
+from .progress import progress_bar
 
 BATCH_SIZE = 1024
 _WINDOW = 25  # steps over which the lower bound is averaged
@@ -78,7 +78,7 @@ def _train(
     model: VariationalModel, data: Observations, options: Options, bounds: list[float], progress: bool | None
 ) -> bool:
     """Whether the lower bound has settled. Its value at each step is added to ``bounds``."""
-    rows, num_values = data.observed_rows, int(data.observed.sum())
+    rows, num_values = data.observed_rows, data.num_values
     mean = list(model.mean_module.parameters())
     others = [p for p in model.hyperparameters() if p.requires_grad and all(p is not q for q in mean)]
     adam = torch.optim.Adam([{"params": others}, {"params": mean, "lr": 0.02 * model.y_scale.item()}], lr=0.02)

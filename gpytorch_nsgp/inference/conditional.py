@@ -17,12 +17,14 @@ from ..backends.composition import Formula
 from ..operators import neighbors
 from ..operators.blocks import BlockCovariance, inverse_factor_rows
 from ..support import linalg
+from ..support.tensors import renumbered, systematic_sample
 from .fisher import FieldCovariance, Information, Step, Tangent
 from .prediction import seeded, white_noise
-from .solvers import NoiseFloor, Prior, VecchiaSolver, systematic_sample
+from .solvers import NoiseFloor, VecchiaSolver
 from .vecchia import vecchia_terms
 
 _CHUNK = 1024
+_MOST_TARGETS = 100_000  # among which a sample is chosen
 _WIDE = 2048  # So many blocks, the first in max-min order, reach across much of the domain.
 
 
@@ -34,18 +36,28 @@ class Conditionals(NamedTuple):
     values: Tensor  # those of one realization, like rows
 
 
-def sample_conditionals(solver: VecchiaSolver, positions: Tensor, count: int) -> list[Conditionals]:
+class ConditionalSample(NamedTuple):
+    rows: Tensor  # of x, that it reads
+    conditionals: list[Conditionals]  # numbered among those
+
+
+def sample_conditionals(solver: VecchiaSolver, count: int, num_neighbors: int | None = None) -> ConditionalSample:
     """About ``count`` of them, in chunks of like width and place, which reach few basis functions between them.
 
     The few wide blocks say most about long distances, so they are favoured.
+
+    Args:
+        num_neighbors: If given, only so many of the nearest are kept.
     """
-    total = solver.share * int(solver.data.observed.sum())
+    whole, solver = solver, solver.thinned(_MOST_TARGETS, 0)
+    total, positions = solver.num_values, solver.positions
     generator, parts = torch.Generator().manual_seed(0), []
-    panels = [(p, solver.conditioning.blocks_of(k)) for k, p in enumerate(solver.data.panels) if len(p.rows)]
+    panels = [(p, solver.conditioning.blocks_of(k, positions)) for k, p in enumerate(solver.data.panels) if len(p.rows)]
+    panels = [(p, blocks[:, -1 - (num_neighbors or blocks.shape[1]) :]) for p, blocks in panels if len(blocks)]
     width = max(blocks.shape[1] for _, blocks in panels)
     for panel, blocks in panels:
-        repeats, n, own = len(panel.values), len(blocks), positions[panel.rows]
-        reach = (own[blocks[:, -1]] - own[blocks[:, -2]]).norm(dim=1).where(blocks[:, -2] >= 0, math.inf)
+        repeats, n, ends = len(panel.values), len(blocks), positions[panel.rows[blocks[:, -2:]]]
+        reach = (ends[:, 1] - ends[:, 0]).norm(dim=1).where(blocks[:, -2] >= 0, math.inf)
         rank = 1 + reach.argsort(descending=True, stable=True).argsort().double()
         order = (rank.log2() // 2).argsort(stable=True)  # Each width is sampled evenly along the k-d tree.
         expected = (repeats * count / total * (0.8 + 0.1 * (n / rank[order]).sqrt())).clamp(max=repeats)
@@ -54,15 +66,18 @@ def sample_conditionals(solver: VecchiaSolver, positions: Tensor, count: int) ->
         chosen = torch.nn.functional.pad(blocks[order[picks]].long(), (width - blocks.shape[1], 0), value=-1)
         members = torch.arange(len(picks), device=picks.device)[:, None] % repeats
         rows, is_wide = panel.rows[chosen].where(chosen >= 0, -1), rank[order[picks]] < _WIDE * solver.share
-        parts.append((rows, repeats / expected[picks], panel.values[members, chosen], is_wide))
+        parts.append(
+            (rows, repeats / expected[picks] * whole.share / solver.share, panel.values[members, chosen], is_wide)
+        )
     *sample, is_wide = (torch.cat(column) for column in zip(*parts, strict=True))
     kinds = [own.nonzero()[:, 0] for own in (is_wide, ~is_wide) if own.any()]
     chunks = [own[part] for own in kinds for part in neighbors.partition(positions[sample[0][own, -1]], _CHUNK)]
-    return [Conditionals(*(column[chunk] for column in sample)) for chunk in chunks]
+    used, sample[0] = renumbered(sample[0], len(positions))
+    return ConditionalSample(used, [Conditionals(*(column[chunk] for column in sample)) for chunk in chunks])
 
 
 @torch.no_grad()
-def with_simulated_values(conditionals: list[Conditionals], prior: Prior, least: int) -> list[Conditionals]:
+def with_simulated_values(conditionals: list[Conditionals], tangent: Tangent, least: int) -> list[Conditionals]:
     """Each also with the values of some draws from the model, so that there are at ``least`` so many in all.
 
     A conditional informs in two directions only. With too few for the parameters, the sum would miss the others.
@@ -70,12 +85,25 @@ def with_simulated_values(conditionals: list[Conditionals], prior: Prior, least:
     copies = math.ceil(least / sum(len(own.rows) for own in conditionals))
     if copies == 1:
         return conditionals
+    prior = tangent.prior()
     covariance = dispatch.covariance(prior.features, prior.features, prior.profile)
     root = linalg.cholesky(covariance, prior.noise + 1e-10 * covariance.diagonal())
     draws = prior.mean + white_noise(root, (copies - 1, len(root)), seeded(0, root.device)) @ root.T
     rows, weights, values = map(torch.cat, zip(*conditionals, strict=True))
     columns = rows.repeat(copies, 1), weights.repeat(copies) / copies, torch.cat([values, *draws[:, rows]])
     return list(itertools.starmap(Conditionals, zip(*(column.split(_CHUNK) for column in columns), strict=True)))
+
+
+@torch.no_grad()
+def conditional_kurtosis(tangent: Tangent, conditionals: list[Conditionals]) -> float:
+    """Of their standardised errors."""
+    (rows, weights, values), (features, formula, noise, mean) = (
+        map(torch.cat, zip(*conditionals, strict=True)),
+        tangent.prior(),
+    )
+    u = inverse_factor_rows(rows.int(), BlockCovariance.of(formula), features, noise)
+    squares = (u * (values - mean[rows])).where(rows >= 0, 0.0).sum(1).square()
+    return float(weights @ squares.square() * weights.sum() / (weights @ squares) ** 2)
 
 
 @torch.no_grad()

@@ -11,8 +11,9 @@ from torch import Tensor
 from ..operators import neighbors
 from ..operators.blocks import BlockCovariance, KernelPoints
 from ..operators.graph import Graph, Sites
+from ..operators.groups import GROUP_SIZE, group_width, grouped_blocks, single_blocks
 from ..operators.planning import likelihood_graph
-from ..support.tensors import thinned
+from ..support.tensors import renumbered, thinned
 from .process import Terms
 from .vecchia import graph_terms, vecchia_terms
 
@@ -34,14 +35,20 @@ class Batch(NamedTuple):
     members: Tensor  # the realizations' numbers
     served: Tensor | None = None  # blocks × members, if those have gaps
     graph: Graph | None = None  # of the same rows, to take the place of the blocks
+    num_targets: int = 1  # in each block
 
-    def take(self, chosen: Tensor) -> "Batch":
+    @property
+    def num_values(self) -> int:
+        if self.served is not None:
+            return int(self.served.sum())
+        return int((self.blocks[:, -self.num_targets :] >= 0).sum()) * len(self.members)
+
+    def take(self, chosen: Tensor | slice) -> "Batch":
         return self._replace(blocks=self.blocks[chosen], served=None if self.served is None else self.served[chosen])
 
     def compact(self) -> "Batch":
         """Over only the points that its blocks use."""
-        used = self.blocks[self.blocks >= 0].unique()
-        blocks = torch.searchsorted(used, self.blocks, out_int32=True).where(self.blocks >= 0, -1)
+        used, blocks = renumbered(self.blocks, len(self.rows))
         return self._replace(blocks=blocks, rows=self.rows[used])
 
 
@@ -50,9 +57,14 @@ class Conditioning:
 
     A realization then leaves its gaps out of each block, which is as much wider as keeps the mean number of
     neighbours. So each value is still conditioned on its nearest observed predecessors in one order.
+
+    Args:
+        grouped: Let the targets of a pattern that has its own order share their neighbours, in groups.
     """
 
-    def __init__(self, positions: Tensor, patterns: Sequence[Pattern], num_neighbors: int) -> None:
+    def __init__(
+        self, positions: Tensor, patterns: Sequence[Pattern], num_neighbors: int, grouped: bool = False
+    ) -> None:
         self.patterns, self.num_points, self.num_neighbors = patterns, len(positions), num_neighbors
         self._refined: list[Batch] | None = None
         self._shared: Batch | None = None
@@ -63,7 +75,10 @@ class Conditioning:
         else:
             for k, (rows, members) in seen.items():
                 own = positions if len(rows) == len(positions) else positions[rows]
-                self._own[k] = Batch(neighbors.vecchia_blocks(own, num_neighbors), rows, members)
+                if grouped and len(rows) > group_width(num_neighbors) + GROUP_SIZE:
+                    self._own[k] = Batch(grouped_blocks(own, num_neighbors), rows, members, num_targets=GROUP_SIZE)
+                else:
+                    self._own[k] = Batch(neighbors.vecchia_blocks(own, num_neighbors), rows, members)
 
     def _share(self, positions: Tensor, patterns: dict[int, Pattern], num_neighbors: int, width: int) -> None:
         observed = torch.zeros(len(positions), len(patterns), dtype=torch.bool, device=positions.device)
@@ -90,6 +105,11 @@ class Conditioning:
     @property
     def batches(self) -> list[Batch]:
         return [batch for batch in (self._shared, *self._own.values()) if batch is not None and len(batch.blocks)]
+
+    @property
+    def is_additive(self) -> bool:
+        """Whether ``terms`` is a sum over the blocks. With pooled sites or inducing points it is not."""
+        return self._refined is None
 
     def pooled(self, x: Tensor, positions: Tensor) -> "Conditioning":
         """With the values at each repeated site taken together in ``terms``."""
@@ -159,13 +179,22 @@ class Conditioning:
     def compact(self) -> tuple["Conditioning", Tensor]:
         """Renumbered over the rows of x that its blocks use, and those rows. It then serves only for ``terms``."""
         selected = self.map(Batch.compact)
-        used = torch.cat([batch.rows for batch in selected.batches] or [self.patterns[0][0].new_zeros(1)]).unique()
+        rows = torch.cat([batch.rows for batch in selected.batches] or [self.patterns[0][0].new_zeros(1)])
+        used = rows if len(selected.batches) == 1 else rows.unique()
+        selected.patterns = [(rows.new_empty(0), members) for _, members in self.patterns]
         return selected.map(lambda batch: batch._replace(rows=torch.searchsorted(used, batch.rows))), used
 
-    def blocks_of(self, pattern: int) -> Tensor:
-        """As positions among the points of a pattern that has some, padded on the left."""
+    def blocks_of(self, pattern: int, positions: Tensor | None = None) -> Tensor:
+        """One for each target, numbered among the points of a pattern that has some, and padded on the left.
+
+        Args:
+            positions: Of all the points. A target in a group takes the nearest of its neighbours by these.
+        """
         if self._shared is None:
-            return self._own[pattern].blocks
+            if (batch := self._own[pattern]).num_targets == 1:
+                return batch.blocks
+            assert positions is not None
+            return single_blocks(batch.blocks, positions[batch.rows], self.num_neighbors)
         (rows, members), shared = self.patterns[pattern], self._shared
         assert shared.served is not None
         position = shared.blocks.new_full((self.num_points,), -1)
@@ -192,7 +221,7 @@ class Conditioning:
             return Terms(*sums)
         parts = [
             torch.stack(
-                vecchia_terms(batch.blocks, covariance, *own, fuse, batch.served)
+                vecchia_terms(batch.blocks, covariance, *own, fuse, batch.served, batch.num_targets)
                 if batch.graph is None
                 else graph_terms(batch.graph, covariance, *own, fuse)
             )

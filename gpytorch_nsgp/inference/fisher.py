@@ -21,7 +21,7 @@ from ..operators import neighbors
 from ..support import linalg
 from ..support.tensors import eye
 from .observations import Observations
-from .solvers import NoiseFloor, silence
+from .solvers import NoiseFloor, Prior, silence
 
 # Central differences of the compiled covariance cost less than the products that follow them.
 _STEP = 1e-4
@@ -73,6 +73,10 @@ class Tangent(NamedTuple):
         widths = [direction.field.coefficients.shape[-1] for direction in self.directions]
         return list(itertools.accumulate(widths + [1] * (num_shapes + len(self.kernel.numbers(self.x))), initial=0))
 
+    def prior(self) -> Prior:
+        features = self.kernel.features(self.x, self.values[:, :-1])
+        return Prior(features, self.kernel.formula(features), self.floor.total(self.values), self.mean)
+
     def formulas(self) -> tuple[Formula, list["Step"]]:
         """The formula, and a step in each learnable number of its correlations."""
         kernel, steps = self.kernel, []
@@ -107,7 +111,7 @@ class Blocks(NamedTuple):
     @classmethod
     def of(cls, data: Observations, positions: Tensor, size: int) -> "Blocks":
         panels = [panel for panel in data.panels if len(panel.rows)]
-        total = int(data.observed.sum())
+        total = data.num_values
         stride = -(-sum(len(panel.rows) for panel in panels) // (_MOST_PASSES * len(data.x)))
         panels = sorted(panels, key=lambda panel: -panel.values.numel())[::stride]
         sets = [[p.rows[part] for part in neighbors.partition(positions[p.rows], size)] for p in panels]

@@ -33,6 +33,4 @@ def leave_one_out(solver: Solver, prior: Prior, process: GaussianProcess) -> Lea
     squares, logs = torch.cat(squared_errors), torch.cat(log_variances)
     score = (float((squares + logs).mean()) + math.log(2 * math.pi)) / 2
     covered = int((squares < scipy.stats.chi2.ppf(0.95, 1)).sum())
-    return LeaveOneOut(
-        score, covered / len(squares), float(logs.mean().exp()), len(squares), int(solver.data.observed.sum())
-    )
+    return LeaveOneOut(score, covered / len(squares), float(logs.mean().exp()), len(squares), solver.data.num_values)

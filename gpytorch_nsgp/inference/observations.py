@@ -131,6 +131,10 @@ class Observations:
         return ~self.y.isnan()
 
     @functools.cached_property
+    def num_values(self) -> int:
+        return int(self.observed.sum())
+
+    @functools.cached_property
     def observed_rows(self) -> Tensor:
         return self.observed.any(0).nonzero()[:, 0]
 

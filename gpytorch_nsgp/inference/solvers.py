@@ -1,6 +1,7 @@
 """The likelihood terms of a set of observations, by the exact or the Vecchia method."""
 
 import copy
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol, Self
@@ -12,12 +13,16 @@ from ..backends import dispatch
 from ..backends.composition import Formula
 from ..operators import neighbors
 from ..operators.blocks import BlockCovariance, KernelPoints, inverse_factor_rows
+from ..operators.graph import Sites
 from ..support import linalg
 from .conditioning import Batch, Conditioning
 from .exact import exact_terms, require_exact_memory
 from .observations import Observations
 from .prediction import EXACT_POINTS
 from .process import Terms
+
+_PATCH = 32  # targets. Smaller patches stand better for all the data, and larger ones read fewer points for each.
+_PART = 2**18  # targets that are evaluated together, which bounds the memory of a pass
 
 
 class Prior(NamedTuple):
@@ -60,6 +65,11 @@ class _Solver:
     data: Observations
     share = 1.0  # of all the conditionals
 
+    @property
+    def num_values(self) -> int:
+        """In the likelihood."""
+        return round(self.share * self.data.num_values)
+
     def with_data(self, data: Observations) -> Self:
         """For other values at the same points, with the same gaps."""
         other = copy.copy(self)
@@ -90,6 +100,9 @@ class ExactSolver(_Solver):
 
     def compact(self) -> "ExactSolver":
         return self
+
+    def parts(self, least: int) -> list["ExactSolver"]:
+        return [self]
 
     def terms(self, prior: Prior, fuse: bool = True) -> Terms:
         residuals = self.data.y - prior.mean
@@ -133,10 +146,14 @@ def padded_terms(features: Tensor, profile: Formula, noise: Tensor, residuals: T
 
 
 class VecchiaSolver(_Solver):
-    def __init__(self, data: Observations, kernel: Metric, num_neighbors: int) -> None:
+    """With ``grouped``, nearby points share their neighbours. That is quicker, but cannot be ``refined``."""
+
+    def __init__(self, data: Observations, kernel: Metric, num_neighbors: int, grouped: bool = False) -> None:
         patterns = [(panel.rows, panel.members) for panel in data.panels]
         self.data, self.positions = data, kernel.positions(data.x)
-        self.conditioning = Conditioning(self.positions, patterns, num_neighbors).pooled(data.x, self.positions)
+        grouped = grouped and not Sites.of(data.x).has_many_repeats
+        conditioning = Conditioning(self.positions, patterns, num_neighbors, grouped)
+        self.conditioning = conditioning if grouped else conditioning.pooled(data.x, self.positions)
 
     def refined(self, prior: Prior) -> "VecchiaSolver":
         """With inducing points in ``terms``, if they gain under this prior. Otherwise this very solver."""
@@ -145,28 +162,63 @@ class VecchiaSolver(_Solver):
         solver.conditioning = self.conditioning.with_inducing(kernel, prior.noise)
         return self if solver.conditioning is self.conditioning else solver
 
+    @property
+    def num_targets(self) -> int:
+        """What a pass costs. Realizations at the same points share theirs."""
+        return sum(len(batch.blocks) * batch.num_targets for batch in self.conditioning.batches)
+
+    def sample(self, number: int, num_samples: int, seed: int) -> "VecchiaSolver":
+        """One of so many disjoint samples of compact patches, each spread evenly over all the points.
+
+        The targets of a patch are still given their neighbours among all.
+        """
+        generator = torch.Generator().manual_seed(seed)
+
+        def patches(batch: Batch) -> Batch:
+            length = max(1, min(_PATCH // batch.num_targets, len(batch.blocks) // num_samples))
+            count = math.ceil(len(batch.blocks) / length / num_samples)
+            # Each run of patches deals one to every sample, from a random start. A fixed one could follow a grid.
+            turns = torch.randint(num_samples, (count,), generator=generator, device="cpu").to(batch.rows.device)
+            starts = (torch.arange(count).to(turns) * num_samples + (turns + number) % num_samples) * length
+            chosen = (starts[:, None] + torch.arange(length).to(turns)).flatten()
+            return batch.take(chosen[chosen < len(batch.blocks)])
+
+        return self._with(self.conditioning.map(patches))
+
     def thinned(self, count: int, seed: int) -> "VecchiaSolver":
-        """The likelihood of about ``count`` evenly spread points, each still given its neighbours among all."""
-        share = count / (self.share * len(self.data.x))
-        if share > 0.5:  # Too little would be saved.
-            return self
-        solver, generator = copy.copy(self), torch.Generator().manual_seed(seed)
+        """A sample of at least ``count`` targets, and fewer than twice as many."""
+        num_samples = self.num_targets // count
+        return self.sample(0, num_samples, seed) if num_samples > 1 else self
 
-        def sample(batch: Batch) -> Batch:
-            return batch.take(
-                systematic_sample(batch.rows.new_full((len(batch.blocks),), share, dtype=torch.float64), generator)
-            )
-
-        solver.conditioning, solver.share = self.conditioning.map(sample), share * self.share
+    def _with(self, conditioning: Conditioning) -> "VecchiaSolver":
+        solver = copy.copy(self)
+        solver.conditioning = conditioning
+        solver.share = sum(batch.num_values for batch in conditioning.batches) / self.data.num_values
         return solver
 
     def compact(self) -> "VecchiaSolver":
-        """For ``terms`` alone, with only the data that a thinned likelihood uses."""
+        """For ``terms`` alone, with only the data that a part of the likelihood uses."""
         if self.share == 1:
             return self
         solver, (conditioning, rows) = copy.copy(self), self.conditioning.compact()
-        solver.conditioning, solver.data = conditioning, self.data.take(rows)
+        solver.conditioning, solver.data, solver.positions = (
+            conditioning,
+            self.data.take(rows),
+            self.positions[rows[:0]],
+        )
         return solver
+
+    def parts(self, least: int) -> list["VecchiaSolver"]:
+        """Compact ones whose terms add up to these: a multiple of ``least`` in number, if they can be split at all."""
+        count = least * math.ceil(self.num_targets / _PART / least)
+        if count <= 1 or not self.conditioning.is_additive:
+            return [self.compact()]
+
+        def run(number: int, batch: Batch) -> Batch:
+            return batch.take(slice(*(len(batch.blocks) * k // count for k in (number, number + 1))))
+
+        parts = (self._with(self.conditioning.map(functools.partial(run, number))) for number in range(count))
+        return [part.compact() for part in parts if part.share]
 
     def terms(self, prior: Prior, fuse: bool = True) -> Terms:
         covariance = BlockCovariance.of(prior.profile)
@@ -174,7 +226,7 @@ class VecchiaSolver(_Solver):
 
     def inverse_factor(self, prior: Prior, panel: int) -> tuple[Tensor, Tensor]:
         """The sparse U, with a row for each block, such that UᵀU = Ψ⁻¹: its entries and their columns."""
-        rows, blocks = self.data.panels[panel].rows, self.conditioning.blocks_of(panel)
+        rows, blocks = self.data.panels[panel].rows, self.conditioning.blocks_of(panel, self.positions)
         with torch.no_grad():
             u = inverse_factor_rows(blocks, BlockCovariance.of(prior.profile), prior.features[rows], prior.noise[rows])
         return u, blocks.clamp(min=0)
@@ -197,17 +249,6 @@ class VecchiaSolver(_Solver):
             return torch.stack([scatter(u * (u * vector[places]).sum(1, keepdim=True)) for vector in vectors])
 
         return Precision(scatter(u.square()), apply)
-
-
-def systematic_sample(expected: Tensor, generator: torch.Generator) -> Tensor:
-    """Indices, each drawn about its expected number of times.
-
-    Every unit of the running sum has a random point of its own. One for all could fall in step with a grid.
-    """
-    ends = expected.cumsum(0)
-    offsets = torch.rand(math.ceil(ends[-1]), generator=generator, dtype=ends.dtype, device="cpu").to(ends.device)
-    picks = torch.searchsorted(ends, torch.arange(len(offsets), device=ends.device) + offsets)
-    return picks[picks < len(ends)] if len(picks) > 1 else picks.clamp(max=len(ends) - 1)
 
 
 Solver = ExactSolver | VecchiaSolver

@@ -19,6 +19,7 @@ from .process import Terms
 
 class _Work(NamedTuple):
     blocks: Tensor
+    num_targets: int
     served: Tensor | None
     covariance: BlockCovariance
 
@@ -31,6 +32,7 @@ def vecchia_terms(
     residuals: Tensor,
     fuse: bool = True,
     served: Tensor | None = None,
+    num_targets: int = 1,
 ) -> Terms:
     """Terms, summed over ``blocks``, for points ``n × d``, noise ``n`` and residuals ``r × n``.
 
@@ -38,12 +40,13 @@ def vecchia_terms(
         fuse: Compute the gradient of a sum of Gaussian log densities along with the value. Any other use of the
             terms is differentiated in a second pass.
         served: For residuals with NaN, ``blocks × r``: which conditionals count. Each leaves out its gaps.
+        num_targets: So many points end each block, each conditioned on all before it. They have no gaps.
     """
-    work, fuse = _Work(blocks, served, covariance), fuse and torch.is_grad_enabled()
+    work, fuse = _Work(blocks, num_targets, served, covariance), fuse and torch.is_grad_enabled()
 
     def attempt(jitter: float) -> Tensor | None:
         if functional.is_active():
-            tile = _Tile(blocks, served, noise, residuals.T)
+            tile = _Tile(blocks, num_targets, served, noise, residuals.T)
             tile.evaluate(covariance.function(points[tile.index], *covariance.parameters))
             return tile.values
         diagonal = noise + jitter * (noise + covariance.variances(points)).detach() if jitter else noise
@@ -51,8 +54,8 @@ def vecchia_terms(
         return values if all_finite(values) else None
 
     quadratic, log_determinant = linalg.with_jitter(attempt, points.dtype).chunk(2)
-    counts = torch.full_like(quadratic, len(blocks)) if served is None else served.sum(0).to(quadratic)
-    return Terms(log_determinant, quadratic, counts)
+    counts = (blocks[:, -num_targets:] >= 0).sum() if served is None else served.sum(0)
+    return Terms(log_determinant, quadratic, counts.to(quadratic).expand_as(quadratic))
 
 
 def graph_terms(
@@ -77,8 +80,10 @@ class _Tile:
     gaps, one copy for each.
     """
 
-    def __init__(self, blocks: Tensor, served: Tensor | None, noise: Tensor, residuals: Tensor) -> None:
-        self.index = blocks.clamp(min=0).long()
+    def __init__(
+        self, blocks: Tensor, num_targets: int, served: Tensor | None, noise: Tensor, residuals: Tensor
+    ) -> None:
+        self.index, self.num_targets = blocks.clamp(min=0).long(), num_targets
         self.real, self.noise, y = (blocks >= 0)[None], noise[self.index], residuals[self.index][None]
         if served is not None:
             y = y.transpose(0, 3)
@@ -86,21 +91,22 @@ class _Tile:
         self.y = y.where(self.real[..., None], 0.0)
 
     def evaluate(self, matrices: Tensor) -> None:
-        self.factors, self.u = factorize(self.real, matrices, self.noise)
+        self.factors, self.u = factorize(self.real, matrices, self.noise, self.num_targets)
         self.z = self.u.mT @ self.y
-        squares = self.z.square().sum((1, 2))
-        self.values = torch.stack([squares, -2 * self.u[:, :, -1].log().sum(1).expand_as(squares)]).flatten()
+        squares, pivots = self.z.square().sum((1, 2)), self.u[:, :, -self.num_targets :].diagonal(dim1=2, dim2=3)
+        self.values = torch.stack([squares, -2 * pivots.log().sum((1, 2))[:, None].expand_as(squares)]).flatten()
 
     def differentiate(self, matrices: Tensor, cotangent: Tensor) -> Tensor:
         """The cotangent of the matrices. It leaves those of the noise and the residuals as attributes."""
         self.evaluate(matrices)
         c, d = cotangent.view(2, len(self.y), 1, 1, -1)
         pull, u = c * self.z, self.u * self.real[..., None]
-        solved = linalg.solve_upper(self.factors, linalg.solve_lower(self.factors, self.y @ pull.mT))
-        b = (d + pull * self.z).sum(-1, keepdim=True) / 2 * u - solved
+        # Each target's Ψ is the leading block that it ends.
+        whitened = linalg.solve_lower(self.factors, self.y @ pull.mT).triu(self.num_targets - u.shape[2])
+        b = (d + pull * self.z).sum(-1)[:, :, None] / 2 * u - linalg.solve_upper(self.factors, whitened)
         self.for_noise = 2 * (u * b).sum((0, 3))
-        self.for_residuals = (2 * u * pull).movedim(0, 2).flatten(2)
-        left, right = (torch.cat(pair)[..., 0].movedim(0, -1) for pair in ([u, b], [b, u]))
+        self.for_residuals = (2 * u @ pull).movedim(0, 2).flatten(2)
+        left, right = (torch.cat(pair).movedim(0, -1).flatten(2) for pair in ([u, b], [b, u]))
         return left @ right.mT
 
 
@@ -108,12 +114,12 @@ def _portable_pass(
     work: _Work, inputs: tuple[Tensor, ...], cotangent: Tensor | None, needed: tuple[bool, ...]
 ) -> list[Tensor]:
     """The counterpart of :func:`compiled.log_density_terms`."""
-    (blocks, served, covariance), (points, noise, residuals, *parameters) = work, inputs
+    (blocks, num_targets, served, covariance), (points, noise, residuals, *parameters) = work, inputs
     values = points.new_zeros(2 * residuals.shape[1])
     gradients = [torch.zeros_like(tensor) for tensor in inputs] if cotangent is not None else []
     length = tile_length(blocks, 1 if served is None else served.shape[1])
     for own in (slice(start, start + length) for start in range(0, len(blocks), length)):
-        tile = _Tile(blocks[own], None if served is None else served[own], noise, residuals)
+        tile = _Tile(blocks[own], num_targets, None if served is None else served[own], noise, residuals)
         local = [points[tile.index], *parameters]
         if cotangent is None:
             tile.evaluate(covariance.function(*local))
@@ -137,8 +143,10 @@ def _pass(
     blocks, served = share.rows(work.blocks), None if work.served is None else share.rows(work.served)
     (points, noise, residuals), composition = inputs[:3], work.covariance.compiled(inputs[0])
     if composition is None or torch.is_grad_enabled():
-        return _portable_pass(_Work(blocks, served, work.covariance), inputs, cotangent, needed)
-    return compiled.log_density_terms(blocks, served, points, noise, residuals, composition, cotangent, any(needed[3:]))
+        return _portable_pass(work._replace(blocks=blocks, served=served), inputs, cotangent, needed)
+    return compiled.log_density_terms(
+        blocks, work.num_targets, served, points, noise, residuals, composition, cotangent, any(needed[3:])
+    )
 
 
 class _Vecchia(torch.autograd.Function):

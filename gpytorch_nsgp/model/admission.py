@@ -20,7 +20,7 @@ def check_amount(data: Observations, num_dims: int) -> None:
     num_points, needed = len(data.observed_rows), math.comb(counted_dims + 1, 2) + 4
     if num_points < counted_dims + 2 or data.observed.sum() < needed:
         raise ValueError(
-            f"x and y have too few points: {int(data.observed.sum())} values at {num_points}. "
+            f"x and y have too few points: {data.num_values} values at {num_points}. "
             f"With {num_dims} coordinates, give at least {needed} values at {counted_dims + 2} points."
         )
     if data.groups is not None and max(data.exact_sizes) < 2:

@@ -34,6 +34,11 @@ class RegressionMean(gpytorch.means.Mean):
         self._first = 0 if kind == "linear" else len(center) - self.num_covariates  # of the regressors that it uses
         self.coefficients = nn.Parameter(x.new_zeros(self.has_intercept + len(center) - self._first))
 
+    @property
+    def trend_size(self) -> int:
+        """The number of leading coefficients, which are the constant and any slopes along x."""
+        return len(self.coefficients) - self.num_covariates if self.has_intercept else 0
+
     def _regressors(self, x: Tensor, covariates: Tensor | None = None) -> Tensor:
         positions = GEOMETRIES[self.geometry].positions(x[..., : self.num_dims])
         given = [] if covariates is None else [covariates.expand(*x.shape[:-1], -1)]

@@ -177,6 +177,6 @@ class Options:
         return Layout(**chosen)
 
     def basis_sizes(self, data: Observations) -> list[list[int]]:
-        num_values = int(data.observed.sum())
+        num_values = data.num_values
         most = MOST_COEFFICIENTS if self.fixed_weights is None else num_values // _VALUES_PER_UNPENALISED_COEFFICIENT
         return self.layout.sizes(data.x, self.num_basis, num_values, min(most, MOST_COEFFICIENTS))

@@ -13,7 +13,7 @@ from ..backends.autograd import recompute_gradients
 from ..backends.composition import Composition, Formula
 from ..backends.cpu import vecchia as compiled
 from ..support import linalg
-from ..support.tensors import all_finite
+from ..support.tensors import all_finite, eye
 
 # Noise-free neighbours of a smooth process are nearly collinear. This share of the variance keeps them apart.
 _LATENT_NUGGET = {torch.float64: 1e-12, torch.float32: 1e-5}
@@ -98,11 +98,11 @@ def tile_length(blocks: Tensor, copies: int = 1) -> int:
     return max(1, settings.tile_size.value() ** 2 // (copies * blocks.shape[1] ** 2))
 
 
-def factorize(real: Tensor, matrices: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """The Cholesky factors L, and the columns u = L⁻ᵀe_last."""
+def factorize(real: Tensor, matrices: Tensor, noise: Tensor, num_targets: int = 1) -> tuple[Tensor, Tensor]:
+    """The Cholesky factors L, and for each of the last points a column u = L⁻ᵀe."""
     factors, failed = torch.linalg.cholesky_ex(_isolate_padding(real, matrices, noise))
-    last = torch.zeros_like(factors[..., :1])
-    last[..., -1, :] = 1
+    last = torch.zeros_like(factors[..., :num_targets])
+    last[..., -num_targets:, :] = eye(num_targets, factors)
     # A failure is marked on the device and noticed once, after all tiles.
     return factors, linalg.solve_upper(factors, last).where(failed[..., None, None] == 0, torch.nan)
 

@@ -67,7 +67,7 @@ def run_checks(data: Observations, options: Options, state: Estimate) -> list[Ch
     if found.region_coverage is not None:
         checks.append(_regions(found.region_coverage))
     if found.transform_gain is not None:
-        checks.append(_transform(found.transform_gain, int(data.observed.sum())))
+        checks.append(_transform(found.transform_gain, data.num_values))
     return checks + early_checks(found)
 
 

@@ -70,7 +70,7 @@ def summarize(data: Observations, options: Options, method: str, state: Estimate
     )
     realizations = f"{data.num_realizations:,} realization" + "s" * (data.num_realizations > 1)
     facts = {
-        "data": f"{len(data.observed_rows):,} points, {realizations}, {int(data.observed.sum()):,} values",
+        "data": f"{len(data.observed_rows):,} points, {realizations}, {data.num_values:,} values",
         "method": method + (" (chosen automatically)" if options.method == "auto" else ""),
         "correlation": repr(kernel.correlation),
         "mean": options.mean,

@@ -53,6 +53,26 @@ def thinned(x: Tensor, most: int) -> Tensor:
     return x[torch.randperm(len(x), generator=torch.Generator().manual_seed(0), device="cpu")[:most].to(x.device)]
 
 
+def systematic_sample(expected: Tensor, generator: torch.Generator) -> Tensor:
+    """Indices, each drawn about its expected number of times.
+
+    Every unit of the running sum has a random point of its own. One for all could fall in step with a grid.
+    """
+    ends = expected.cumsum(0)
+    offsets = torch.rand(math.ceil(ends[-1]), generator=generator, dtype=ends.dtype, device="cpu").to(ends.device)
+    picks = torch.searchsorted(ends, torch.arange(len(offsets), device=ends.device) + offsets)
+    return picks[picks < len(ends)] if len(picks) > 1 else picks.clamp(max=len(ends) - 1)
+
+
+def renumbered(indices: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """The distinct ones, and the place among those of each. Padding stays. A table is quicker than a sort."""
+    places = indices.new_zeros(size + 1)
+    places[indices] = 1
+    used = places[:-1].nonzero()[:, 0]
+    places[used], places[-1] = torch.arange(len(used)).to(places), -1
+    return used, places[indices]
+
+
 def standardized(points: Tensor) -> Tensor:
     """Columns of mean 0 and standard deviation 1. A constant one becomes zero."""
     return (points - points.mean(0)) / points.std(0).nan_to_num(1.0).clamp(min=torch.finfo(points.dtype).tiny)

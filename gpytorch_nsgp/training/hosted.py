@@ -13,7 +13,7 @@ from torch import Tensor
 from ..backends.composition import Formula
 from ..estimation.joint_prior import JointPrior
 from ..estimation.objective import Objective
-from ..estimation.scoring import TOLERANCE, Scoring
+from ..estimation.scoring import Scoring
 from ..inference.fisher import Direction, Tangent
 from ..inference.leave_one_out import leave_one_out
 from ..inference.mll import VecchiaLogLikelihood, diagonal_noise
@@ -157,13 +157,13 @@ class HostedObjective(Objective):
         )
 
     def prior(self) -> Prior:
-        values, floor, mean = self._parts()
-        features = self.composite.features(self.data.x, values[:, :-1])
-        return Prior(features, self.composite.formula(features), floor.total(values), mean)
+        return self.tangent([]).prior()
 
-    def tangent(self, directions: list[Direction]) -> Tangent:
-        values, floor, mean = self._parts()
-        return Tangent(self.composite, self.data.x, values, floor, directions, mean, mean.new_zeros(len(mean), 0))
+    def tangent(self, directions: list[Direction], rows: Tensor | None = None) -> Tangent:
+        (values, floor, mean), x = self._parts(), self.data.x
+        if rows is not None:
+            x, values, floor, mean = x[rows], values[rows], floor.at(rows), mean[..., rows]
+        return Tangent(self.composite, x, values, floor, directions, mean, mean.new_zeros(len(mean), 0))
 
     @torch.no_grad()
     def information(self, block_size: int | None = None) -> Tensor:
@@ -201,9 +201,9 @@ def refine(posterior: LogPosterior, composite: Composite, others: list[Tensor], 
         objective = HostedObjective(posterior, composite, noise, free)
         objective.set_anchor()
         priors = JointPrior(objective.parameters, objective.beliefs)
-        scoring = Scoring(objective, priors, lambda objective, vector, _: objective(vector))
+        scoring = Scoring(objective, priors, lambda objective, vector: objective(vector))
         try:
-            scoring.run(TOLERANCE)
+            scoring.run()
         finally:
             fields = fields if has_field else fields._replace(log_noise=None)
             objective.noise.raw_noise.data += white.adopt(fields, kernel.prior)

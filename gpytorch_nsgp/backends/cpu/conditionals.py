@@ -25,24 +25,25 @@ class Group(NamedTuple):
 
 
 @inlined
-def find_last_row(group: Group, u: Array) -> None:
-    size = len(group.points)
+def find_row(size: int, group: Group, u: Array) -> None:
+    """That of the target which ends the leading ``size`` points."""
     clear(u)
     store(u, (size - 1) * WIDTH, 1.0)
     solve_upper(size, group.factor, u)
 
 
 @helper
-def add_complete(group: Group, weights: Array, sums: Array) -> None:
-    """For realizations without gaps, which share u.
+def add_complete(group: Group, size: int, weights: Array, sums: Array) -> None:
+    """For the target that ends the leading ``size`` points, and realizations without gaps, which share u.
 
     Args:
+        size: The last target comes first: it writes the cotangent, and the others add to that.
         weights: c for each realization and then d, or empty for no gradient.
         sums: Lanes of z² for each realization, and then of the log variances. Only the first of those is written.
     """
-    (size, stride), count = group.points.shape, len(sums) // (2 * WIDTH)
+    stride, count = group.points.shape[1], len(sums) // (2 * WIDTH)
     u, b = group.vectors[0], group.vectors[1]
-    find_last_row(group, u)
+    find_row(size, group, u)
     for lane in range(WIDTH):
         sums[count * WIDTH + lane] -= 2 * np.log(u[(size - 1) * WIDTH + lane])
     clear(b)
@@ -56,33 +57,34 @@ def add_complete(group: Group, weights: Array, sums: Array) -> None:
             pull = weights[k] * z
             level += weights[count + k] - pull * z
             for i in range(size):
-                store(b, i * WIDTH, load(b, i * WIDTH) - pull * load(group.points, i * stride + column))
-                store(group.for_points, i * stride + column, 2.0 * pull * load(u, i * WIDTH))
+                place = i * stride + column
+                store(b, i * WIDTH, load(b, i * WIDTH) - pull * load(group.points, place))
+                store(group.for_points, place, load(group.for_points, place) + 2.0 * pull * load(u, i * WIDTH))
     if len(weights):
-        _write_cotangent(group, level)
+        _add_cotangent(size, group, level)
 
 
 @inlined
-def _write_cotangent(group: Group, level: Lanes) -> None:
+def _add_cotangent(size: int, group: Group, level: Lanes) -> None:
     """Given u, and −czy in the place of b. Ψ⁻¹y is uz plus the solution for the neighbours alone."""
-    size, u, b = len(group.points), group.vectors[0], group.vectors[1]
+    u, b = group.vectors[0], group.vectors[1]
     solve_lower(size - 1, group.factor, b)
     solve_upper(size - 1, group.factor, b)
     store(b, (size - 1) * WIDTH, 0.0)
     subtract_multiple(size, -0.5 * level, u, 0, b)
-    symmetric_product(size, u, b, group.cotangent, False)
+    symmetric_product(size, u, b, group.cotangent, size < len(group.points))
 
 
 @helper
 def pull_back_rows(group: Group, cotangents: Array) -> None:
     """The cotangent of Ψ from those of u, one for each lane. They take the place of 2czy."""
     size, u, b = len(group.points), group.vectors[0], group.vectors[1]
-    find_last_row(group, u)
+    find_row(size, group, u)
     clear(b)
     for lane in range(len(cotangents)):
         for i in range(size):
             b[i * WIDTH + lane] = -0.5 * cotangents[lane, i]
-    _write_cotangent(group, dot(size, u, 0, b))
+    _add_cotangent(size, group, dot(size, u, 0, b))
 
 
 @inlined

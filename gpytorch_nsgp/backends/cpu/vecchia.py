@@ -1,6 +1,6 @@
 """Vecchia blocks, one in each lane: covariance, Cholesky factor, value and gradient in one visit.
 
-A block lists a target's neighbours and then the target.
+A block lists a target's neighbours and then the target, or several targets.
 """
 
 from typing import NamedTuple
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..composition import Composition
-from .conditionals import Group, add_complete, add_with_gaps, find_last_row, pull_back_rows
+from .conditionals import Group, add_complete, add_with_gaps, find_row, pull_back_rows
 from .jit import Array, aligned_zeros, as_array, compiled, helper, inlined, scratch, spaced
 from .lanes import VECTOR, WIDTH, add_transposed, address, copy_transposed, load, store
 from .patches import Program, differentiate, evaluate, workspace
@@ -32,7 +32,7 @@ class _Results(NamedTuple):
 
 
 def log_density_terms(
-    blocks: Tensor, served: Tensor | None, features: Tensor, noise: Tensor, residuals: Tensor,
+    blocks: Tensor, num_targets: int, served: Tensor | None, features: Tensor, noise: Tensor, residuals: Tensor,
     composition: Composition, cotangent: Tensor | None, learn_shape: bool,
 ) -> list[Tensor]:  # fmt: skip
     """The r quadratic forms followed by the r log determinants and, given their cotangent, gradients.
@@ -42,7 +42,9 @@ def log_density_terms(
     """
     r, weights = residuals.shape[1], None if cotangent is None else as_array(cotangent)
     mask = _NO_GAPS if served is None else served.contiguous().numpy()
-    sums, *gradients = _run(blocks, mask, features, noise, residuals, composition, weights, learn_shape, _NONE)
+    sums, *gradients = _run(
+        blocks, mask, features, noise, residuals, composition, weights, learn_shape, _NONE, num_targets
+    )
     if served is None:
         sums[r + 1 :] = sums[r]
     return [sums, *gradients]
@@ -66,7 +68,7 @@ def row_gradients(
 
 def _run(
     blocks: Tensor, served: Array, features: Tensor, noise: Tensor, residuals: Tensor, composition: Composition,
-    weights: Array | None, learn_shape: bool, rows: Array,
+    weights: Array | None, learn_shape: bool, rows: Array, num_targets: int = 1,
 ) -> list[Tensor]:  # fmt: skip
     """The sums of the terms and, unless ``weights`` is None, the gradients."""
     points, (n, size), r = _pack(features, noise, residuals), features.shape, residuals.shape[1]
@@ -79,7 +81,7 @@ def _run(
     def task(worker: int) -> None:
         own = share_of(worker, count, len(blocks))
         out = _Results(sums[worker], point_sums[worker], shape_sums[worker], rows[own])
-        _visit(indices[own], served[own], points, size, given, program, out)
+        _visit(indices[own], num_targets, served[own], points, size, given, program, out)
 
     in_parallel(count, task)
     values = torch.from_numpy(sums.reshape(count, 2 * r, WIDTH).sum((0, 2))).to(features.dtype)
@@ -137,8 +139,9 @@ def _isolate_padding(blocks: Array, triangle: Array, diagonal: float) -> None:
 
 @compiled
 def _visit(
-    blocks: Array, served: Array, points: Array, num_features: int, weights: Array, program: Program, out: _Results
-) -> None:
+    blocks: Array, num_targets: int, served: Array, points: Array, num_features: int, weights: Array, program: Program,
+    out: _Results,
+) -> None:  # fmt: skip
     size, stride, noise = blocks.shape[1], points.shape[1] * WIDTH, num_features * WIDTH
     local, for_local = scratch(size * stride), scratch(size * stride)
     factor, cotangent = scratch(at(size + SPARE_ROWS, 0)), scratch(at(size, 0))
@@ -163,7 +166,7 @@ def _visit(
         factorize(size, factor)
 
         if len(out.rows) and not len(out.points):
-            find_last_row(group, vectors[0])
+            find_row(size, group, vectors[0])
             for lane in range(len(own)):
                 for i in range(size):
                     out.rows[first + lane, i] = vectors[0, i * WIDTH + lane]
@@ -175,7 +178,8 @@ def _visit(
         elif len(served):
             add_with_gaps(group, served[first : first + WIDTH], weights, out.values)
         else:
-            add_complete(group, weights, out.values)
+            for end in range(size, size - num_targets, -1):
+                add_complete(group, end, weights, out.values)
         if len(out.points):
             if least < 0:
                 _isolate_padding(own, cotangent, 0.0)

@@ -1,0 +1,108 @@
+"""The mean's constant and linear trend, from evidence at the distance at which they matter.
+
+Near neighbours say almost nothing about the trend, but many of them can outvote the few distant ones over a slight
+misfit: a low mean explains why isolated trees are shorter, and the map between the survey lines then sinks. So the
+trend is the generalised least-squares fit to the averages over a few cells, and the likelihood is not asked.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..backends import dispatch
+from ..inference.observations import Observations
+from ..model.gp import Model
+from ..operators import neighbors
+from ..priors.beliefs import Belief, held
+from ..support import linalg
+from ..support.tensors import eye, thinned
+
+_NUM_CELLS, _CELLS_PER_COEFFICIENT = 64, 8
+_POINTS_PER_CELL = 12  # that stand for it in the covariance
+_MOST_POINTS = 100_000
+_LEAST_MOVE = 0.5  # standard errors. Less is not worth another climb.
+
+
+class TrendFit(NamedTuple):
+    """The trend's coefficients are ``center − by_covariates @ (those of the covariates)``."""
+
+    center: Tensor
+    by_covariates: Tensor
+    covariance: Tensor
+
+
+class Trend:
+    """Cells of about equal size over the points, so that a cluster counts by its area.
+
+    Args:
+        positions: Of the points, in the metric of the covariance.
+    """
+
+    def __init__(self, data: Observations, model: Model, positions: Tensor) -> None:
+        mean = model.mean_module
+        self.size, self._unit = mean.trend_size, mean.prior.spread
+        rows = thinned(data.observed_rows, _MOST_POINTS)
+        rows = rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(0), device="cpu").to(rows.device)]
+        data, positions = data.take(rows), positions[rows]
+        centers = neighbors.spread_points(positions, max(_NUM_CELLS, _CELLS_PER_COEFFICIENT * self.size))
+        cells = neighbors.nearest(positions, positions[centers], 1)[:, 0].unique(return_inverse=True)[1]
+        counts = data.observed.sum(0).to(data.x)
+        weights = torch.ones_like(counts)
+        if data.known_noise is not None:
+            weights = 1 / (model.covar_module.prior.variance + data.known_noise)
+
+        def sums(columns: Tensor) -> Tensor:
+            return columns.new_zeros(int(cells.max()) + 1, columns.shape[1]).index_add_(
+                0, cells, weights[:, None] * columns
+            )
+
+        design = counts[:, None] * mean.design(data.x, data.covariates)
+        averages = sums(torch.cat([data.y.nansum(0)[:, None], design], 1)) / sums(counts[:, None])
+        self._values, self._design = averages[:, 0], averages[:, 1:]
+        order, sizes = cells.argsort(stable=True), cells.bincount()
+        is_chosen = torch.arange(len(order)).to(order) - (sizes.cumsum(0) - sizes)[cells[order]] < _POINTS_PER_CELL
+        chosen = order[is_chosen]
+        self._sample, self._sizes = data.take(chosen), sizes.to(data.x)
+        self._averaging = torch.nn.functional.one_hot(cells[chosen]).T * (weights * counts)[chosen]
+        self._averaging /= self._averaging.sum(1, keepdim=True)
+        self._repeats = data.num_realizations * float(counts.mean()) / len(data.y) if data.groups is None else 1.0
+
+    @classmethod
+    def of(cls, data: Observations, model: Model, positions: Tensor) -> "Trend | None":
+        """None without a trend, or with so few points that all are distant."""
+        size = model.mean_module.trend_size
+        is_needed = size and len(data.x) > 4 * max(_NUM_CELLS, _CELLS_PER_COEFFICIENT * size)
+        return cls(data, model, positions) if is_needed else None
+
+    @torch.no_grad()
+    def fit(self, model: Model) -> TrendFit:
+        features, formula, noise, _ = model.prior_of(self._sample)
+        averaging, matrix = self._averaging, dispatch.covariance(features, features, formula)
+        between = averaging @ matrix @ averaging.T
+        # The points of a cell that are not in the sample move its average by a share of the variance within it.
+        within = (averaging @ matrix.diagonal() - between.diagonal()).clamp(min=0)
+        unsampled = averaging.square().sum(1) * (1 - (averaging > 0).sum(1) / self._sizes)
+        errors = within * unsampled + averaging @ noise / self._sizes + 1e-10 * between.diagonal()
+        columns = torch.cat([self._design, self._values[:, None]], 1)
+        whitened = linalg.solve_lower(linalg.cholesky(between, errors), columns) * self._repeats**0.5
+        gram, size = whitened.T @ whitened, self.size
+        covariance = (gram[:size, :size] + eye(size, gram) / self._unit**2).inverse()
+        gram[0, -1] += model.mean_module.prior.mean / self._unit**2
+        solved = covariance @ gram[:size, size:]
+        return TrendFit(solved[:, -1], solved[:, :-1], covariance)
+
+    @torch.no_grad()
+    def update(self, model: Model) -> bool:
+        """Give the model the trend under its covariance. False if it is near enough to stay."""
+        (center, by_covariates, covariance), coefficients = self.fit(model), model.mean_module.coefficients
+        move = center - by_covariates @ coefficients[self.size :] - coefficients[: self.size]
+        if move @ torch.linalg.solve(covariance, move) < _LEAST_MOVE**2 * self.size:
+            return False
+        coefficients[: self.size] += move
+        return True
+
+    def holding(self, model: Model) -> Belief:
+        """That the trend follows the covariates' coefficients, and otherwise stays."""
+        trend, others = model.mean_module.coefficients.tensor_split([self.size])
+        return held((trend + self.fit(model).by_covariates @ others if len(others) else trend) * 100 / self._unit)
