@@ -11,13 +11,16 @@ from .objective import Objective
 from .scoring import Evaluator, Scoring
 
 _ENOUGH = 0.1  # A round ends when it has only this share of its first promise left. The rest is the sample's noise.
+_KEPT = 0.8  # of the samples since the mode came near
+_PROVISIONAL_SAMPLES = 3  # in the average of a climb that another will follow
+_MOST_ROUNDS = 8  # for each sample that the average is to have
 
 
 class AveragedScoring(Scoring):
     """Each round climbs the average of a fresh sample's log likelihood and of those of the rounds before it.
 
     An earlier sample is remembered as a quadratic, by its gradient and the information, so it is not evaluated again.
-    The older half is forgotten, since it was seen far from the mode. The samples are disjoint, so the average's noise
+    The oldest are forgotten, since they were seen far from the mode. The samples are disjoint, so the noise
     vanishes as they come to cover the data. Values and gradients are scaled to all the data.
 
     Args:
@@ -33,9 +36,9 @@ class AveragedScoring(Scoring):
     ) -> None:
         objective = objective_of(0)
         super().__init__(objective, priors_of(objective), evaluate)
-        self._objective_of, self._num_samples, self._num_drawn, self._num_settled = objective_of, num_samples, 1, 0
+        self._objective_of, self._num_samples, self._num_drawn, self._num_near = objective_of, num_samples, 1, 0
         self._earlier: deque[tuple[Tensor, Tensor]] = deque()  # where each was left, and its gradient there
-        self.coverage = 1 / num_samples
+        self.coverage = self._informed_coverage = 1 / num_samples
 
     @property
     def negligible(self) -> float:
@@ -45,18 +48,28 @@ class AveragedScoring(Scoring):
     def _enough(self, first_promise: float, negligible: float) -> float:
         return max(negligible, _ENOUGH * first_promise)
 
-    def _prepare_next_round(self, is_settled: bool) -> bool:
-        count = len(self._earlier) + 1
-        own = count * self.gradient - self._remembered(self.vector)[1]
-        self._earlier.append((self.vector, own))
-        self._num_settled = self._num_settled + 1 if is_settled else self._num_settled // 2
-        while len(self._earlier) > min(math.ceil(self._num_settled / 2), self._num_samples - 1):
-            self._earlier.popleft()
-        self.coverage = (len(self._earlier) + 1) / self._num_samples
+    @property
+    def _num_steps(self) -> int:
+        """The more samples there are, the less a fresh one moves the mode."""
+        return math.ceil(super()._num_steps / (len(self._earlier) + 1) ** 1.5)
+
+    def _prepare_next_round(self, move: Tensor, slack: float) -> bool:
+        own = (len(self._earlier) + 1) * self.gradient - self._remembered(self.vector)[1]
         self.objective = self._objective_of(self._num_drawn % self._num_samples)
         self._num_drawn += 1
-        self._forget_value()
-        return self._num_drawn <= 3 * self._num_samples  # By then, steps on all the data do as well.
+        value, gradient = self._of_sample(self.vector)
+        if value == -math.inf:
+            raise FloatingPointError("The covariance is not positive definite on a fresh sample of the data.")
+        # While a fresh sample would carry the last move further, the mode is far, and noise is not yet what matters.
+        is_far = len(self._earlier) < 2 and (gradient * self.weight + self.priors(self.vector)[1]) @ move > 0
+        self._num_near += not is_far
+        self._earlier.append((self.vector, own))
+        while len(self._earlier) > min(math.ceil(_KEPT * self._num_near), self._num_samples - 1):
+            self._earlier.popleft()
+        self.coverage, self._best = (len(self._earlier) + 1) / self._num_samples, None
+        self.value, self.gradient = self._averaged(self.vector, value, gradient)
+        enough = self._num_samples if slack == 1 else min(self._num_samples, _PROVISIONAL_SAMPLES)
+        return self._num_near * _KEPT < enough and self._num_drawn < _MOST_ROUNDS * enough
 
     def _remembered(self, vector: Tensor) -> tuple[float, Tensor]:
         """The sum of the earlier samples' quadratics, up to a constant, and its gradient."""
@@ -67,19 +80,29 @@ class AveragedScoring(Scoring):
         pull = len(self._earlier) * (self.information @ move)
         return float(move @ (gradients - pull / 2)), gradients - pull
 
+    def _of_sample(self, vector: Tensor) -> tuple[float, Tensor]:
+        (value, gradient), share = super()._evaluate(vector), self.objective.solver.share
+        return value / share, gradient / share
+
+    def _averaged(self, vector: Tensor, value: float, gradient: Tensor) -> tuple[float, Tensor]:
+        (earlier, of_earlier), count = self._remembered(vector), len(self._earlier) + 1
+        return (value + earlier) / count, (gradient + of_earlier) / count
+
     def _evaluate(self, vector: Tensor) -> tuple[float, Tensor]:
-        (value, gradient), (earlier, of_earlier) = super()._evaluate(vector), self._remembered(vector)
-        share, count = self.objective.solver.share, len(self._earlier) + 1
-        return (value / share + earlier) / count, (gradient / share + of_earlier) / count
+        return self._averaged(vector, *self._of_sample(vector))
 
     def _find_information(self) -> Tensor:
         return super()._find_information() / self.objective.solver.share
+
+    def _is_stale(self, slack: float) -> bool:
+        """Noise moves the fields too, so near the mode the information waits until the average has doubled."""
+        return super()._is_stale(slack) and (not self._earlier or self.coverage >= 2 * self._informed_coverage)
 
     def _inform(self) -> None:
         """The remembered quadratics change with it."""
         before, count = self._remembered(self.vector), len(self._earlier) + 1
         super()._inform()
-        after = self._remembered(self.vector)
+        after, self._informed_coverage = self._remembered(self.vector), self.coverage
         self.value += (after[0] - before[0]) / count
         self.gradient = self.gradient + (after[1] - before[1]) / count
 

@@ -13,11 +13,11 @@ from .joint_prior import JointPrior
 from .scoring import Scoring
 from .trend import Trend
 
-# Averaging changes predictions in proportion to the effective parameters for each value, and so does the number of
-# antithetic pairs of draws: with over this many values for each, there are none.
-_VALUES_PER_PARAMETER = 400
-# Each draw costs a prediction. There are at most 16 pairs up to 250 points, and 4 from 1,000 on.
-_POINT_BUDGET, _LEAST_BUDGET, _MOST_PAIRS = 4000, 4, 16
+# Averaging changes predictions in proportion to the effective parameters for each value. The antithetic pairs of
+# draws number this many times that share. Below one in a hundred it changes no score, and there are none.
+_PAIRS_PER_SHARE, _LEAST_SHARE = 400, 0.01
+# Each draw costs a prediction. There are at most 16 pairs up to 250 points, and 2 from 2,000 on.
+_POINT_BUDGET, _LEAST_BUDGET, _MOST_PAIRS = 4000, 2, 16
 
 
 @torch.no_grad()
@@ -25,7 +25,8 @@ def draw_offsets(scoring: Scoring, seed: int) -> Tensor:
     """From the mode, in antithetic pairs."""
     mode, size = scoring.vector, scoring.parameters.mean.start
     data = scoring.objective.data
-    needed = int(_VALUES_PER_PARAMETER * scoring.freedom.sum() / data.observed.sum())
+    share = float(scoring.freedom.sum()) / data.num_values
+    needed = int(_PAIRS_PER_SHARE * share) if share > _LEAST_SHARE else 0
     offsets = mode.new_zeros(min(needed, max(_LEAST_BUDGET, _POINT_BUDGET // len(data.x)), _MOST_PAIRS), len(mode))
     if len(offsets):
         # Along the principal axes, each pointed by the mode, the draws do not depend on the order of the columns.

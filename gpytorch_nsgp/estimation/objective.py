@@ -29,7 +29,8 @@ from ..support.linalg import without_jitter
 _BLOCK_SIZE = 256  # or as large as makes it cost about one inversion of the result
 # A conditional informs in two directions only. Blocks serve for fewer points than this, in all or for each parameter.
 _FEW_POINTS, _POINTS_PER_PARAMETER = 5_000, 4
-_CONDITIONALS, _CONDITIONALS_FOR_LEVELS, _CONDITIONALS_PER_PARAMETER = 5_000, 1_000, 16
+_CONDITIONALS, _CONDITIONALS_FOR_LEVELS = 3_000, 1_000
+_PER_PARAMETER, _PER_EFFECTIVE_PARAMETER = 3, 12  # conditionals. The prior decides the other parameters.
 _LEAST_PER_PARAMETER = 10  # conditionals. Few points make them up with simulated values.
 _NEIGHBORS = 30  # of conditionals that stand for an exact likelihood
 _NEAREST = 20  # of those. In up to three dimensions the others add little information, and half of its cost.
@@ -46,6 +47,7 @@ class Objective:
     def __init__(self, parameters: Parameters, solver: Solver, process: GaussianProcess) -> None:
         self.parameters, self.solver, self.data, self.process = parameters, solver, solver.data, process
         self._is_gaussian = not isinstance(process, StudentTProcess)
+        self._freedom: float = parameters.size
         self._is_rotated = parameters.kernel.layout.is_rotated
         self._blocks: dict[int, Blocks] = {}
 
@@ -88,6 +90,12 @@ class Objective:
         pooled = torch.cat([(own / factor).flatten() for own, factor in zip(squares, factors, strict=True)])
         return float(pooled.square().mean() / pooled.mean() ** 2)
 
+    def expect_freedom(self, freedom: float) -> None:
+        """Tell it about how many parameters the data decide, so that the information is as precise as they need."""
+        if freedom > 1.5 * self._freedom or self._freedom == self.parameters.size:
+            self._freedom = freedom
+            vars(self).pop("_sample", None)
+
     @functools.cached_property
     def _sample(self) -> ConditionalSample | None:
         """The conditionals that give the information, unless blocks do.
@@ -101,7 +109,12 @@ class Objective:
         if not isinstance(solver, VecchiaSolver):
             solver = VecchiaSolver(self.data, self.tangent([]).kernel, _NEIGHBORS)
         has_fields = any(term.size > 1 for term in self.parameters.terms)
-        count = max(_CONDITIONALS if has_fields else _CONDITIONALS_FOR_LEVELS, _CONDITIONALS_PER_PARAMETER * size)
+        least = _CONDITIONALS if has_fields else _CONDITIONALS_FOR_LEVELS
+        count = max(
+            least,
+            _PER_PARAMETER * size,
+            round(_PER_EFFECTIVE_PARAMETER * (size if self._is_rotated else self._freedom)),
+        )
         return sample_conditionals(solver, count, None if self._is_rotated else _NEAREST)
 
     def _kernel_information(self, block_size: int | None) -> Information:

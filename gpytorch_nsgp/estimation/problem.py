@@ -73,10 +73,12 @@ class Problem:
 
     @torch.no_grad()
     def final(self, model: Model) -> Solver:
+        """The exact likelihood, or Vecchia's with inducing points where they gain. Large data need none."""
         if self.method == "exact" or len(self.data.x) > LARGE_POINTS:
             return self.whole
-        solver = VecchiaSolver(self.data, model.covar_module, self.options.num_neighbors)
-        return solver.refined(model.prior_of(self.data))
+        plain = VecchiaSolver(self.data, model.covar_module, self.options.num_neighbors)
+        refined = plain.refined(model.prior_of(self.data))
+        return self.quick if refined is plain else refined
 
     @cached_property
     def log_jacobian(self) -> float:

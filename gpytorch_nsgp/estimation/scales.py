@@ -35,6 +35,17 @@ class Trial(NamedTuple):
     scoring: Scoring
 
 
+class _RestrictedObjective(ModelObjective):
+    """With the trend integrated out. A fitted trend takes up much of a broad scale, which would then seem too weak."""
+
+    def __init__(self, model: Model, solver: Solver, trend: Trend) -> None:
+        super().__init__(model, solver, Levels)
+        self._trend = trend
+
+    def log_likelihood(self) -> Tensor:
+        return super().log_likelihood() + self._trend.fit(self.model).covariance.logdet() / 2
+
+
 class ScaleSearch:
     """Fits the levels of the fields, and all other parameters, on one likelihood. Each result is a new model.
 
@@ -57,24 +68,30 @@ class ScaleSearch:
 
     def with_broad_scale(self, model: Model) -> Model | None:
         """Likewise, for a stationary scale beyond the others, with those held. It is as smooth as the leading one."""
-        plain = self.with_new_mean(model)
+        plain = self._fit(model.without_data(), only=[], is_distant=True)
         start = self._likeliest([self._broadened(plain.model, ratio) for ratio in _BROAD_RATIOS])
-        trial = self._fit(start, plain.evidence + STRONG_EVIDENCE, only=[start.scales[-1].level])
+        trial = self._fit(start, plain.evidence + STRONG_EVIDENCE, [start.scales[-1].level], is_distant=True)
         return trial.model if trial.evidence > plain.evidence + STRONG_EVIDENCE else None
 
     def with_new_mean(self, model: Model) -> Trial:
-        return self._fit(model.without_data(), only=[])
+        model = model.without_data()
+        if self._trend is not None:
+            self._trend.update(model)
+        return self._fit(model, only=[])
 
     def with_new_loadings(self, model: Model) -> Model:
         model = self._fit(model.without_data()).model
         model.move_anchor()
         return model
 
-    def _fit(self, model: Model, needed: float = -math.inf, only: list[Tensor] | None = None) -> Trial:
+    def _fit(
+        self, model: Model, needed: float = -math.inf, only: list[Tensor] | None = None, is_distant: bool = False
+    ) -> Trial:
         """In place, and free of the model's restraints. Gives up once the evidence that is ``needed`` is out of reach.
 
         Args:
             only: If given, the covariance is held but for these levels of its further scales.
+            is_distant: Whether the few distant values are what matters, so that no nat is negligible.
         """
 
         def beliefs() -> list[Belief]:
@@ -90,10 +107,14 @@ class ScaleSearch:
             ]
 
         objective = ModelObjective(model, self.solver, Levels)
+        if is_distant and self._trend is not None:
+            objective = _RestrictedObjective(model, self.solver, self._trend)
         priors = JointPrior(
             objective.parameters, lambda: beliefs() + ([self._trend.holding(model)] if self._trend else [])
         )
         scoring = Scoring(objective, priors, self._evaluate, self.dispersion)
+
+        scoring.nats_per_value *= not is_distant
 
         def evidence() -> float:
             prior = float(linalg.log_determinant(linalg.cholesky(scoring.curvature.prior, 0.0)))

@@ -40,6 +40,11 @@ class OutOfEvaluations(Exception):
     """What an evaluator raises to end the climb."""
 
 
+class _Step(NamedTuple):
+    move: Tensor
+    promise: float  # in nats
+
+
 class _Round(NamedTuple):
     vector: Tensor
     value: float
@@ -62,6 +67,8 @@ class Scoring:
         converged: Whether the last run ended at the mode.
         freedom: Each parameter's share of the effective number.
     """
+
+    nats_per_value = NATS_PER_VALUE
 
     def __init__(self, objective: Objective, priors: JointPrior, evaluate: Evaluator, dispersion: float = 1.0) -> None:
         self.objective, self.parameters, self.priors = objective, objective.parameters, priors
@@ -99,7 +106,7 @@ class Scoring:
     @property
     def negligible(self) -> float:
         """In nats of the log posterior."""
-        return max(NATS_PER_VALUE * self.num_values / self.dispersion, self._within_spread)
+        return max(self.nats_per_value * self.num_values / self.dispersion, self._within_spread)
 
     @property
     def _within_spread(self) -> float:
@@ -112,14 +119,12 @@ class Scoring:
             earlier.information,
             earlier._informed_at,
         )
+        self.freedom = earlier.freedom
         self._history, self._patterns.is_free = earlier._history, earlier._patterns.is_free
 
     def restart(self, priors: JointPrior) -> None:
         """From the parameters that the model has now."""
         self.vector, self.priors, self._patterns.priors = self.parameters.get(), priors, priors
-        self._forget_value()
-
-    def _forget_value(self) -> None:
         self.value, self._best = -math.inf, None
 
     def run(self, after_round: Callable[[], bool] = bool, slack: float = 1.0) -> None:
@@ -137,7 +142,7 @@ class Scoring:
                     self.value, self.gradient = self._evaluate(self.vector)
                 if self.value == -math.inf:
                     raise FloatingPointError("The covariance is not positive definite at the starting values.")
-                if not len(self.information) or failures or self._drift() > _STALE_AFTER:
+                if not len(self.information) or failures or self._is_stale(slack):
                     self._inform()
                 else:
                     self._weigh()
@@ -149,26 +154,25 @@ class Scoring:
                 rescaled = self._patterns.improve(self.vector, gradient, self.curvature, for_patterns)
                 if rescaled:
                     self.freedom = self.curvature.freedom()
-                is_settled = self._take_steps(negligible)
-                failures = failures + 1 if is_settled is None else 0
+                failures = 0 if self._take_steps(negligible) else failures + 1
                 self.parameters.set(self.vector)
                 self.converged = self.vector is before and not (rescaled or failures)
-                if self.converged or after_round() or not self._prepare_next_round(bool(is_settled)):
+                if self.converged or after_round() or not self._prepare_next_round(self.vector - before, slack):
                     break
         finally:
             self.parameters.set(self.vector)
 
-    def _prepare_next_round(self, is_settled: bool) -> bool:
-        """False if there is to be none."""
+    def _prepare_next_round(self, move: Tensor, slack: float) -> bool:
+        """After one that made this move. False if there is to be none."""
         return True
 
     def take_last_step(self) -> None:
         """At the mode, where it costs one evaluation. Few parameters are known far better than the rule asks."""
         try:
             slope = self._slope()
-            direction = self._direction(slope, self.curvature.prior, self.curvature.factor)
-            if self.converged and slope @ direction / 2 > max(self._within_spread, 4 * self._rounding):
-                self._search(direction, slope, num_trials=1)
+            step = self._next_step(slope, self._within_spread)
+            if self.converged and step.promise > max(self._within_spread, 4 * self._rounding):
+                self._search(step.move, slope, num_trials=1)
         finally:
             self.parameters.set(self.vector)
 
@@ -207,6 +211,7 @@ class Scoring:
         if self._is_curved and self._drift() > _STALE_AFTER:
             self._history.clear()
         if self.priors.groups:
+            self.objective.expect_freedom(float(self.freedom.sum()))
             self.dispersion = min(max(1.0, (self.objective.kurtosis() - 1) / 2), MOST_DISPERSION)
         self.information, self._informed_at, self._weighed = self._find_information(), self.vector, math.nan
         self._weigh()
@@ -220,30 +225,46 @@ class Scoring:
         self.curvature = Curvature(self.information * self.weight, self.priors.precision(self.vector))
         self.freedom, self._weighed = self.curvature.freedom(), self.weight
 
+    def _is_stale(self, slack: float) -> bool:
+        return self._drift() > _STALE_AFTER * slack**0.5
+
     def _drift(self) -> float:
         moved = self.vector - self._informed_at
         parameters = self.parameters
         spans = [*(term.span for term in parameters.terms), parameters.shape, parameters.scales, parameters.others]
         return max(float(moved[span].square().mean().nan_to_num().sqrt()) for span in spans)
 
-    def _take_steps(self, negligible: float) -> bool | None:
-        """Whether they came near enough to the mode. None if one fails."""
-        factor, precision, enough = self.curvature.factor, self.curvature.prior, None
-        for _ in range(_STEPS_PER_ROUND):
+    def _take_steps(self, negligible: float) -> bool:
+        """False if one fails."""
+        enough = None
+        for _ in range(self._num_steps):
             slope = self._slope()
-            direction = self._direction(slope, precision, factor)
-            promise = float(slope @ direction) / 2
-            enough = enough or self._enough(promise, negligible)
-            if promise < max(enough, 4 * self._rounding):
-                return True
-            if self.priors.groups and self._length(direction) > _MOST_SHRINKAGE:
-                direction = self._damped_direction(slope)
-            if not self._search(direction, slope):
+            step = self._next_step(slope, enough or negligible)
+            enough = enough or self._enough(step.promise, negligible)
+            if step.promise < max(enough, 4 * self._rounding):
+                break
+            if not self._search(step.move, slope):
                 self._history.clear()
-                return None
+                return False
             if self._is_curved and self._is_small and self._drift() > _STALE_AFTER:
                 break
-        return False
+        return True
+
+    def _next_step(self, slope: Tensor, enough: float) -> _Step:
+        """Along a ridge, as where the noise vanishes, the mode seems ever far. So a step promises only its own gain."""
+        direction = self._direction(slope, self.curvature.prior, self.curvature.factor)
+        length, promise = max(1.0, self._length(direction)), float(slope @ direction) / 2
+        shrunk = _Step(direction / length, promise * (2 - 1 / length) / length)
+        most_shrinkage = 1.0 if self._is_small else _MOST_SHRINKAGE
+        if length == 1 or promise < enough or (length < most_shrinkage and shrunk.promise > enough):
+            return shrunk
+        direction = self._damped_direction(slope)
+        held_back = self._damping * direction[: self.parameters.mean.start].square().sum()
+        return _Step(direction, float(slope @ direction + held_back) / 2)
+
+    @property
+    def _num_steps(self) -> int:
+        return _STEPS_PER_ROUND
 
     def _enough(self, first_promise: float, negligible: float) -> float:
         return negligible
@@ -280,9 +301,8 @@ class Scoring:
             if not self._length(direction := self._direction(slope, damped.prior, damped.factor)) > 1:
                 return direction
 
-    def _search(self, direction: Tensor, slope: Tensor, num_trials: int = 10) -> bool:
+    def _search(self, step: Tensor, slope: Tensor, num_trials: int = 10) -> bool:
         """Backtrack until the posterior density rises, and move there."""
-        step = direction / max(1.0, self._length(direction))
         log_prior = self.priors(self.vector)[0]
         for _ in range(num_trials):
             value, gradient = self._evaluate(self.vector + step)

@@ -24,7 +24,7 @@ from .power import gain_of_transform
 from .predictive import Draws
 from .problem import LARGE_POINTS, Problem, window_rows
 from .progress import Progress
-from .scales import STRONG_EVIDENCE, ScaleSearch, Trial
+from .scales import ScaleSearch, Trial
 from .scoring import NATS_PER_VALUE, OutOfEvaluations, Scoring
 from .start import carried_over, restart_angles, search_scales
 
@@ -215,16 +215,18 @@ def _fit_posterior(problem: Problem, model: Model, climber: Climber) -> Estimate
 def _with_broad_scale(problem: Problem, model: Model, climber: Climber, scoring: Scoring) -> Trial | None:
     """Only the few conditionals that reach far can show one, so it is fitted to sparse points, and last.
 
-    Among all the conditionals, it would be drawn to whatever the other scales miss at short range.
+    Among all the conditionals, it would be drawn to whatever the other scales miss at short range. They can only
+    veto it, if it costs them more than is negligible.
     """
     if not problem.options.chooses_scales or problem.sample.share == 1:
         return None
+    climber.progress.begin("broad scale")
     data, dispersion = problem.data.take(thinned(problem.data.observed_rows, _SPARSE_POINTS)), climber.best.dispersion
-    sparse = VecchiaSolver(data, model.scale_sum.kernels()[-1], problem.options.num_neighbors)
+    sparse = VecchiaSolver(data, model.scale_sum.kernels()[-1], problem.options.num_neighbors, grouped=True)
     if (broadened := ScaleSearch(sparse, dispersion, climber.evaluate, problem.trend).with_broad_scale(model)) is None:
         return None
     trial = ScaleSearch(scoring.objective.solver, dispersion, climber.evaluate, problem.trend).with_new_mean(broadened)
-    return trial if trial.scoring.value > scoring.value + STRONG_EVIDENCE else None
+    return trial if (scoring.value - trial.scoring.value) * scoring.weight < scoring.negligible else None
 
 
 def _scale_search(problem: Problem, climber: Climber) -> ScaleSearch:

@@ -21,6 +21,7 @@ from ..support.tensors import eye, thinned
 _NUM_CELLS, _CELLS_PER_COEFFICIENT = 64, 8
 _POINTS_PER_CELL = 12  # that stand for it in the covariance
 _MOST_POINTS = 100_000
+_HOLDING_UNIT = 0.01  # of the spread of the mean's prior
 _LEAST_MOVE = 0.5  # standard errors. Less is not worth another climb.
 
 
@@ -75,7 +76,6 @@ class Trend:
         is_needed = size and len(data.x) > 4 * max(_NUM_CELLS, _CELLS_PER_COEFFICIENT * size)
         return cls(data, model, positions) if is_needed else None
 
-    @torch.no_grad()
     def fit(self, model: Model) -> TrendFit:
         features, formula, noise, _ = model.prior_of(self._sample)
         averaging, matrix = self._averaging, dispatch.covariance(features, features, formula)
@@ -85,12 +85,12 @@ class Trend:
         unsampled = averaging.square().sum(1) * (1 - (averaging > 0).sum(1) / self._sizes)
         errors = within * unsampled + averaging @ noise / self._sizes + 1e-10 * between.diagonal()
         columns = torch.cat([self._design, self._values[:, None]], 1)
-        whitened = linalg.solve_lower(linalg.cholesky(between, errors), columns) * self._repeats**0.5
+        whitened = linalg.solve_lower(torch.linalg.cholesky(between + errors.diag()), columns) * self._repeats**0.5
         gram, size = whitened.T @ whitened, self.size
         covariance = (gram[:size, :size] + eye(size, gram) / self._unit**2).inverse()
-        gram[0, -1] += model.mean_module.prior.mean / self._unit**2
         solved = covariance @ gram[:size, size:]
-        return TrendFit(solved[:, -1], solved[:, :-1], covariance)
+        center = solved[:, -1] + covariance[0] * model.mean_module.prior.mean / self._unit**2
+        return TrendFit(center, solved[:, :-1], covariance)
 
     @torch.no_grad()
     def update(self, model: Model) -> bool:
@@ -105,4 +105,6 @@ class Trend:
     def holding(self, model: Model) -> Belief:
         """That the trend follows the covariates' coefficients, and otherwise stays."""
         trend, others = model.mean_module.coefficients.tensor_split([self.size])
-        return held((trend + self.fit(model).by_covariates @ others if len(others) else trend) * 100 / self._unit)
+        with torch.no_grad():
+            by_covariates = self.fit(model).by_covariates if len(others) else others.new_zeros(self.size, 0)
+        return held((trend + by_covariates @ others) / (_HOLDING_UNIT * self._unit))

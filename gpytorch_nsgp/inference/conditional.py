@@ -129,7 +129,8 @@ def _information(share: ranks.Share, tangent: Tangent, conditionals: list[Condit
             columns += [offsets[number] + used for number in numbers]
         parts += [(roots * own).view(-1, 1) for own in by_shape]
         places = torch.cat([*columns, torch.arange(size - len(by_shape), size, device=x.device)])
-        information[places[:, None], places] += _gram(torch.cat(parts, 1))
+        spread = x.new_zeros(len(places), size).index_copy_(1, places, _gram(torch.cat(parts, 1)))
+        information.index_add_(0, places, spread)
         whitened = roots * (u[..., None] * mean_design[rows]).sum(1)
         mean_information += whitened.T @ whitened
     return Information(information, mean_information)
