@@ -163,13 +163,17 @@ def _follow(channel: messages.Channel) -> Any:
     return result
 
 
+def differences(values: Mapping[str, Any]) -> list[list[str]]:
+    """For each rank, the names of the values that are not rank 0's, up to rounding."""
+    if not are_peers():
+        return []
+    first = on_first_rank(lambda: dict(values))
+    return messages.gather([name for name in {**first, **values} if not _are_alike(first.get(name), values.get(name))])
+
+
 def require_same(values: Mapping[str, Any]) -> None:
     """Raise on every rank unless all have these named values, up to rounding."""
-    if not are_peers():
-        return
-    first = on_first_rank(lambda: dict(values))
-    differing = [name for name in {**first, **values} if not _are_alike(first.get(name), values.get(name))]
-    for rank, names in enumerate(messages.gather(differing)):
+    for rank, names in enumerate(differences(values)):
         if names:
             raise RankError(
                 f"Rank {rank} differs from rank 0 in {', '.join(names)}. Inside settings.distributed, every rank "

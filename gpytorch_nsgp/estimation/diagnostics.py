@@ -7,15 +7,11 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from ..backends import dispatch
 from ..inference.leave_one_out import LeaveOneOut
 from ..inference.observations import Observations
-from ..model.gp import Model
-from ..operators import neighbors
-from ..support import linalg
 from ..support.tensors import standardized, thinned
 
-_MOST_SITES, _REGION_POINTS, _NUM_REGIONS = 2_000, 640, 32
+_MOST_SITES = 2_000
 
 
 class Statistic(NamedTuple):
@@ -30,7 +26,8 @@ class Diagnostics(NamedTuple):
     transform_gain: float | None = None  # in nats for each value
     stationary_score: float | None = None  # the leave-one-out log score of the stationary model
     leave_one_out: LeaveOneOut | None = None
-    region_coverage: Statistic | None = None
+    region_coverage: Statistic | None = None  # of 95% intervals in gaps
+    region_squares: Statistic | None = None  # the mean squared standardised error there
 
 
 @torch.no_grad()
@@ -62,27 +59,3 @@ def _intraclass(values: Tensor, num_independent: float) -> Statistic:
     shares, pairs = (values.nansum(0) ** 2 / squares - 1) / (counts - 1), counts * (counts - 1) / 2
     error = math.sqrt(float((1 / pairs[usable]).mean()) / max(1.0, num_independent))
     return Statistic(float(shares[usable].mean()), error)
-
-
-@torch.no_grad()
-def region_coverage(data: Observations, model: Model) -> Statistic | None:
-    """Of 95% intervals, when each of 32 regions of a sample of the points is predicted from all the others."""
-    panel = max(data.panels, key=lambda own: len(own.rows))
-    if len(panel.rows) < 4 * _NUM_REGIONS:
-        return None
-    chosen = thinned(torch.arange(len(panel.rows), device=data.x.device), _REGION_POINTS)
-    sample = data.take(panel.rows[chosen])
-    features, formula, noise, mean = model.prior_of(sample)
-    covariance = dispatch.covariance(features, features, formula)
-    precision = linalg.invert_in_place(linalg.cholesky(covariance, noise + 1e-10 * covariance.diagonal()))
-    residuals = panel.values[:, chosen] - mean
-    pulls = residuals @ precision
-    quadratic = (pulls * residuals).sum(1, keepdim=True)
-    factors = model.process.variance_factor(quadratic, torch.full_like(quadratic, len(chosen)))
-    positions, shares = model.covar_module.positions(sample.x), []
-    for region in neighbors.partition(positions, math.ceil(len(chosen) / _NUM_REGIONS)):
-        given_rest = torch.linalg.inv(precision[region[:, None], region])
-        squares = (pulls[:, region] @ given_rest).square() / (factors * given_rest.diagonal())
-        shares.append((squares < 1.96**2).double().mean())
-    coverages = torch.stack(shares)
-    return Statistic(float(coverages.mean()), float(coverages.std()) / math.sqrt(len(coverages)))

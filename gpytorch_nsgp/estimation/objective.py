@@ -123,7 +123,7 @@ class Objective:
         for term in self.parameters.terms:
             bases.append(next((own for own in dict.fromkeys(bases) if term.field.has_basis_of(own)), term.field))
         directions = [Direction(term.output, own) for term, own in zip(self.parameters.terms, bases, strict=True)]
-        if self._sample is not None:
+        if (block_size is None or self._is_rotated) and self._sample is not None:
             tangent, conditionals = self.tangent(directions, self._sample.rows), self._sample.conditionals
             if self._is_rotated and len(self.data.x) <= _FEW_POINTS:
                 conditionals = with_simulated_values(conditionals, tangent, _LEAST_PER_PARAMETER * self.parameters.size)

@@ -1,11 +1,12 @@
 """Predictions, draws and densities, averaged over the posterior of the parameters."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..backends import ranks
 from ..inference.observations import Observations, Panel, Points
 from ..inference.plans import exact_plan, vecchia_plan
 from ..inference.prediction import sample_prior, white_noise
@@ -14,9 +15,12 @@ from ..inference.solvers import Prior, make_solver
 from ..model.gp import Model
 from ..model.options import Options
 from ..model.parameters import Parameters
+from ..operators import neighbors
 from ..operators.blocks import BlockCovariance, KernelPoints
 from ..operators.chain import Conditional
 from ..support.tensors import eye
+
+_POINTS_PER_RANK = 2_000  # With fewer new points, conditioning on the data takes most of the time.
 
 
 class Draws(NamedTuple):
@@ -190,3 +194,18 @@ class Kriging:
             process = centered._replace(mean=centered.mean[:count] + mean[new])
             effect = self.design[new].T - centered.mean[count:]
             yield Piece(panel.members, rows, process, effect, noise[new], factors[panel.members, None])
+
+
+def shared_moments(new: Points, model: Model, moments: Callable[[Points], tuple[Tensor, Tensor]]) -> list[Tensor]:
+    """Ranks that are all asked for the same many points each predict a compact share of them."""
+    size = ranks.Share.own().size if ranks.are_peers() else 1
+    if size == 1 or len(new.x) < size * _POINTS_PER_RANK or any(ranks.differences(new._asdict() | model.state_dict())):
+        return list(moments(new))
+    # Rounding could order the points differently on each rank.
+    order = ranks.on_first_rank(lambda: torch.cat(neighbors.partition(model.covar_module.positions(new.x), 256)))
+
+    def of_share(share: ranks.Share) -> list[Tensor]:
+        rows = share.rows(order.to(new.x.device))
+        return [own.new_zeros(len(own), len(order)).index_copy_(1, rows, own) for own in moments(new.take(rows))]
+
+    return ranks.total(of_share)

@@ -15,8 +15,8 @@ from ..model.parameters import Parameters
 from ..priors.levels import NOISE_FLOOR
 from ..support.tensors import thinned
 from .climber import Climber
-from .diagnostics import region_coverage
 from .estimate import Estimate
+from .gaps import gap_scores
 from .laplace import draw_offsets, mean_root, with_scale_held
 from .objective import ModelObjective
 from .patterns import find_patterns
@@ -102,11 +102,13 @@ def _through_all_stages(
 
     climber.progress.begin("all the data")
     result = _fit_posterior(problem, model, climber)
+    coverage, squares = gap_scores(problem.data, result.model) if options.has_full_likelihood else (None, None)
     diagnostics = result.diagnostics._replace(
         stationary_score=baseline.log_score if baseline and has_fields else None,
         transform_gain=transform_gain,
         leave_one_out=cross_validate(result.model),
-        region_coverage=region_coverage(problem.data, result.model) if options.has_full_likelihood else None,
+        region_coverage=coverage,
+        region_squares=squares,
     )
     result.model.patterns = find_patterns(problem.data, options, problem.method, result.model)
     return replace(result, diagnostics=diagnostics)

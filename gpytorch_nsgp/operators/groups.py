@@ -5,10 +5,13 @@ its group's neighbours and on the targets before it. With half as many neighbour
 block for each point, and has a third of the pairs.
 """
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..backends import ranks
 from ..backends.cpu import groups as compiled
 from ..backends.cpu import kdtree
 from ..backends.cpu.jit import as_array
@@ -16,7 +19,7 @@ from .neighbors import Ordering
 
 GROUP_SIZE = 8
 _LEVEL_SHARE = 0.85  # at most, of the points up to a level's end. The denser a level, the more its groups share.
-_GROUPS_AT_ONCE = 2**17  # Their targets' own neighbours take five times the memory of the result.
+_GROUPS_AT_ONCE = 2**16  # Their targets' own neighbours take five times the memory of the result.
 
 
 def group_width(num_neighbors: int) -> int:
@@ -29,23 +32,31 @@ def grouped_blocks(points: Tensor, num_neighbors: int) -> Tensor:
 
     The levels run from coarse to fine, and within one, consecutive groups lie close together.
     """
-    tree, ranks, device = Ordering.of(points)
-    targets = _groups(tree.points, ranks)
-    numbers = np.empty(len(ranks) + 1, np.int64)  # The last is for the padding.
-    numbers[targets], numbers[-1] = np.arange(len(targets))[:, None], 0
-    blocks = np.full((len(targets), group_width(num_neighbors) + GROUP_SIZE), -1, np.int32)
-    blocks[:, -GROUP_SIZE:] = np.where(targets >= 0, tree.order[targets], -1)
-    for start in range(1, len(targets), _GROUPS_AT_ONCE):  # The first group has the padding, and no neighbours.
-        own = slice(start, start + _GROUPS_AT_ONCE)
+    tree, places, device = Ordering.of(points)
+    targets = _groups(tree.points, places)
+    search = _neighbors, tree, targets, num_neighbors
+    (found,) = ranks.total(*search) if ranks.num_led() > 1 else _neighbors(ranks.Share(), *search[1:])
+    own = torch.from_numpy(np.where(targets >= 0, tree.order[targets], -1).astype(np.int32))
+    return torch.cat([found.to(device) - 1, own.to(device)], 1)
+
+
+def _neighbors(share: ranks.Share, tree: kdtree.Tree, targets: np.ndarray, num_neighbors: int) -> list[Tensor]:
+    """Counted from one, so that those of the groups of other ranks are zero."""
+    numbers = np.empty(len(tree.order) + 1, np.int64)  # The last is for the padding.
+    numbers[targets] = np.arange(len(targets))[:, None]
+    found = np.full((len(targets), group_width(num_neighbors)), -1, np.int32)
+    length = min(_GROUPS_AT_ONCE, math.ceil(len(targets) / share.size))
+    for start in share.tasks(range(1, len(targets), length)):  # The first group has the padding, and no neighbours.
+        own = slice(start, start + length)
         nearest = kdtree.nearest_earlier(tree, numbers[:-1], targets[own].ravel(), num_neighbors)
-        compiled.unite(nearest.reshape(-1, GROUP_SIZE, num_neighbors + 1), len(ranks), blocks[own])
-    return torch.from_numpy(blocks).to(device)
+        compiled.unite(nearest.reshape(-1, GROUP_SIZE, num_neighbors + 1), len(tree.order), found[own])
+    return [torch.from_numpy(found + 1)]
 
 
-def _groups(points: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+def _groups(points: np.ndarray, places: np.ndarray) -> np.ndarray:
     """A level has a power of two of them, so that they are the full leaves of a k-d tree."""
-    order, levels = np.empty_like(ranks), list[np.ndarray]()
-    order[ranks] = np.arange(len(ranks))
+    order, levels = np.empty_like(places), list[np.ndarray]()
+    order[places] = np.arange(len(places))
     while len(order) > GROUP_SIZE:
         size = GROUP_SIZE << max(0, int(_LEVEL_SHARE * len(order) / GROUP_SIZE).bit_length() - 1)
         order, level = order[:-size], np.sort(order[-size:])

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..backends import ranks
 from ..estimation.estimate import Estimate
 from ..estimation.penalties import register_penalties
-from ..estimation.predictive import Ensemble, Kriging
+from ..estimation.predictive import Ensemble, Kriging, shared_moments
 from ..inference import transforms
 from ..inference.observations import Observations, Points, as_labels, as_variances
 from ..inference.plans import method_for_task
@@ -273,7 +273,9 @@ class FittedGP:
             known_noise: With ``noise``, the known variances of the new observations; by default none.
         """
         new, shape = self._new_points(x_new, groups, mean_covariates)
-        mean, variance = self._kriging(new, average, method, num_neighbors).moments(noise)
+        mean, variance = shared_moments(
+            new, self.state.model, lambda own: self._kriging(own, average, method, num_neighbors).moments(noise)
+        )
         if (field := self.state.mean_field) is not None:
             shared, error = field.at(new)
             mean, variance = mean + shared, field.inflation * variance + error

@@ -21,7 +21,9 @@ from ..support.tensors import thinned
 
 COVERAGE = 0.90, 0.985  # of 95% intervals, before the allowance for sampling error
 _SCORE_MARGIN = 0.01  # nats for each value, likewise
-_VARIANCE_FACTOR = 2.0
+_LOG_FACTOR = math.log(2)  # between the model's variance and the data's, up to which they agree
+_MANY_REALIZATIONS = 10  # So many measure the variance itself, which eigensurfaces and prior samples then need.
+_WIDE_SQUARES = 0.4  # the mean squared standardised error of intervals so wide that they add 6% to the CRPS
 _THINNEST_ELLIPSE = 1e-3  # the least eigenvalue of A's correlation matrix: 1 − |ρ| with two coordinates
 _LONGEST_SCALE = 1000.0  # in standard deviations of the coordinate
 _WIDEST_VARIANCES = 1e6  # the ratio of the largest to the smallest
@@ -72,7 +74,7 @@ def run_checks(data: Observations, options: Options, state: Estimate) -> list[Ch
 
 
 def _regions(coverage: Statistic) -> Check:
-    finding = f"95% intervals hold {coverage.value:.1%} of the values when whole regions are left out"
+    finding = f"95% intervals hold {coverage.value:.1%} of the values when regions like the data's gaps are left out"
     remedy = "They are too narrow in large gaps: try one more of num_scales, a rougher correlation, or mean_covariates."
     return _verdict("regions", coverage.value + 2 * coverage.error >= COVERAGE[0], finding, remedy)
 
@@ -115,6 +117,15 @@ def _variance(data: Observations, state: Estimate, x: Tensor) -> Check:
     prior = model.covar_module.prior
     observed = prior.variance if prior.is_whole else float((data.y - model.mean_module(data.x)).square().nanmean())
     ratio = float((model.covariance(x, diag=True) + model.noise_model.variance(x)).mean()) / observed
+    finding, is_off = f"the model's mean variance is {ratio:.3g} times the data's", abs(math.log(ratio)) > _LOG_FACTOR
+    # One realization of a smooth process varies far less than the process does, so only its gaps can show harm.
+    harms = is_off and data.num_realizations >= _MANY_REALIZATIONS and abs(math.log(ratio)) > 2 * _LOG_FACTOR
+    if is_off and (squares := state.diagnostics.region_squares) is not None:
+        finding += (
+            f", and its intervals in gaps are {max(squares.value, 1e-12) ** -0.5:.2g} times as wide as they should be"
+        )
+        too_wide, too_narrow = squares.value + 2 * squares.error < _WIDE_SQUARES, squares.value - 2 * squares.error > 2
+        harms = harms or (too_wide if ratio > 1 else too_narrow)
     if ratio > 1:
         remedy = (
             "Predictions among the data can still be good, but not the variance, the eigensurfaces or predictions "
@@ -123,8 +134,7 @@ def _variance(data: Observations, state: Estimate, x: Tensor) -> Check:
         )
     else:
         remedy = "It misses large-scale variation: remove each point's mean and trend, or try a rougher correlation."
-    finding = f"the model's mean variance is {ratio:.3g} times the data's"
-    return _verdict("variance", 1 / _VARIANCE_FACTOR <= ratio <= _VARIANCE_FACTOR, finding, remedy)
+    return _verdict("variance", not harms, finding, remedy)
 
 
 def _limits(kernels: list[NonstationaryKernel], x: Tensor, options: Options) -> Check:

@@ -49,7 +49,12 @@ _CORRELATIONS = {
     )
 }
 _PLAIN_FIELDS = "transform", "log_likelihood", "dispersion", "degrees_of_freedom", "problem", "evaluations", "seconds"
-_DIAGNOSTICS = {"shared_share": Statistic, "leave_one_out": LeaveOneOut, "region_coverage": Statistic}
+_DIAGNOSTICS = {
+    "shared_share": Statistic,
+    "leave_one_out": LeaveOneOut,
+    "region_coverage": Statistic,
+    "region_squares": Statistic,
+}
 
 
 class ModelFileError(ValueError):
@@ -163,7 +168,7 @@ class Record:
             )
         plain, found = dict(header["state"]), dict(header["diagnostics"])
         plain["transform"] = plain["transform"] and BoxCox(*plain["transform"])
-        found |= {name: found[name] and kind(*found[name]) for name, kind in _DIAGNOSTICS.items()}
+        found |= {name: found.get(name) and kind(*found[name]) for name, kind in _DIAGNOSTICS.items()}
         local, draws = self.tensors("local", device), self.tensors("draws", device)
         state = Estimate(
             self._restore_model(data, options),

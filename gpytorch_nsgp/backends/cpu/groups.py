@@ -7,10 +7,10 @@ from .jit import Array, compiled
 
 @compiled
 def unite(singles: Array, num_points: int, blocks: Array) -> None:
-    """Fill each block with every target's nearest neighbour, then with every target's second nearest, and so on."""
+    """Fill each row, from its end, with every target's nearest neighbour, then with the second nearest, and so on."""
     size, last_group = singles.shape[1], np.full(num_points, -1, np.int32)
     for group in range(len(blocks)):
-        free = blocks.shape[1] - size
+        free = blocks.shape[1]
         for k in range(singles.shape[2] - 2, -1, -1):
             for target in range(size):
                 neighbor = singles[group, target, k]

@@ -1,0 +1,85 @@
+"""How the model predicts across gaps as wide as those that the data have themselves."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..inference.observations import Observations
+from ..inference.process import StudentTProcess
+from ..inference.solvers import VecchiaSolver
+from ..model.gp import Model
+from ..operators import neighbors
+from ..operators.blocks import BlockCovariance, inverse_factor_rows
+from ..support.tensors import renumbered, thinned
+from .diagnostics import Statistic
+
+_NUM_TARGETS, _NUM_REGIONS = 256, 16
+_MOST_POINTS, _THINNING = 16_384, 8
+_NEIGHBORS = 64  # of a target, shared among the points at every thinning
+_WIDEST_SHARE = 0.25  # of the hull, whose distances from the data the gaps take
+_LEAST_POINTS = 64
+
+
+@torch.no_grad()
+def gap_scores(data: Observations, model: Model) -> tuple[Statistic, Statistic] | tuple[None, None]:
+    """The coverage of 95% intervals, and the mean squared standardised error.
+
+    Each of some values is predicted without those in a disc about it.
+    """
+    panel = max(data.panels, key=lambda own: len(own.rows))
+    if len(panel.rows) < _LEAST_POINTS:
+        return None, None
+    generator = torch.Generator().manual_seed(0)
+    chosen = torch.randperm(len(panel.rows), generator=generator, device="cpu")[:_MOST_POINTS].to(data.x.device)
+    sample, values = data.take(panel.rows[chosen]), panel.values[:, chosen]
+    positions = model.covar_module.positions(sample.x)
+    used, blocks = renumbered(_blocks_across_gaps(positions, generator), len(positions))
+    features, formula, noise, mean = model.prior_of(sample.take(used))
+    u = inverse_factor_rows(blocks, BlockCovariance.of(formula), features, noise)
+    squares = (u * (values[:, used] - mean)[:, blocks]).sum(2).square() / _variance_factors(sample, values, model)
+    targets = positions[used[blocks[:, -1]]]
+    regions = neighbors.partition(targets, math.ceil(len(targets) / _NUM_REGIONS))
+
+    def average(scores: Tensor) -> Statistic:  # Errors nearby are alike, so its error comes from the regions.
+        means = torch.stack([scores[:, region].mean() for region in regions])
+        return Statistic(float(means.mean()), float(means.std()) / math.sqrt(len(means)))
+
+    return average((squares < 1.96**2).to(squares)), average(squares)
+
+
+def _gap_radii(positions: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """How far from the data the emptiest parts of their hull are. Points between two others lie in it."""
+    size = (2, math.ceil(count / _WIDEST_SHARE))
+    spread = neighbors.spread_points(positions, _NUM_TARGETS)
+    ends = positions[spread[torch.randint(len(spread), size, generator=generator, device="cpu").to(spread.device)]]
+    inside = torch.lerp(*ends, torch.rand(size[1], 1, generator=generator, dtype=ends.dtype, device="cpu").to(ends))
+    distances = (inside - positions[neighbors.nearest(inside, positions, 1)[:, 0]]).norm(dim=1)
+    return distances.topk(count).values
+
+
+def _blocks_across_gaps(positions: Tensor, generator: torch.Generator) -> Tensor:
+    """For the first points, which are in random order, the nearest beyond their gaps. Sparser ones surround a gap."""
+    count = min(_NUM_TARGETS, len(positions))
+    centered = positions - positions.mean(0)
+    distances = torch.cdist(centered[:count], centered, compute_mode="donot_use_mm_for_euclid_dist")
+    distances[distances <= _gap_radii(centered, count, generator)[:, None]] = math.inf
+    sizes = [len(positions)]
+    while sizes[-1] >= _THINNING * _NEIGHBORS // 2:
+        sizes.append(sizes[-1] // _THINNING)
+    columns = [torch.arange(count, device=positions.device)[:, None]]
+    for size in sizes:
+        found, nearest = distances[:, :size].topk(min(size, _NEIGHBORS // len(sizes)), largest=False)
+        distances.scatter_(1, nearest, math.inf)
+        columns.insert(0, nearest.where(found.isfinite(), -1))
+    return torch.cat(columns, 1).int()
+
+
+def _variance_factors(sample: Observations, values: Tensor, model: Model) -> Tensor | float:
+    """Of each realization, under a Student-t process."""
+    if not isinstance(model.process, StudentTProcess):
+        return 1.0
+    rows = thinned(torch.arange(len(sample.x), device=values.device), 4 * _NUM_TARGETS)
+    few = sample.take(rows)
+    solver = VecchiaSolver(Observations(few.x, values[:, rows]), model.covar_module, _NEIGHBORS // 2)
+    return model.process.variance_factor(*solver.terms(model.prior_of(few))[1:])[:, None]
