@@ -94,9 +94,9 @@ class AveragedScoring(Scoring):
     def _find_information(self) -> Tensor:
         return super()._find_information() / self.objective.solver.share
 
-    def _is_stale(self, slack: float) -> bool:
+    def _is_stale(self) -> bool:
         """Noise moves the fields too, so near the mode the information waits until the average has doubled."""
-        return super()._is_stale(slack) and (not self._earlier or self.coverage >= 2 * self._informed_coverage)
+        return super()._is_stale() and (not self._earlier or self.coverage >= 2 * self._informed_coverage)
 
     def _inform(self) -> None:
         """The remembered quadratics change with it."""

@@ -60,6 +60,8 @@ class Climber:
         else:
             objective = ModelObjective(model, solver)
             scoring = Scoring(objective, _priors(problem, model, objective), self.evaluate)
+            if model.basis_size is None:  # Its steps are cheap, and the priors of all that follows are anchored at it.
+                scoring.nats_per_value = 0.0
         if self._last is not None and self._last[0] is model:
             scoring.inherit(self._last[2])
         self._last = model, solver, scoring
@@ -93,21 +95,23 @@ class Climber:
         slack: float,
         abandon: Callable[[Scoring], bool] = lambda _: False,
     ) -> None:
-        gain = scoring.gain
+        gain, trend, has_strayed = scoring.gain, problem.trend, False
 
         def after_round() -> bool:
-            nonlocal gain
+            nonlocal gain, has_strayed
             self._record(problem, model, scoring)
             self.progress.advance(scoring.gain - gain, scoring.promise() / (slack * scoring.negligible))
             gain = scoring.gain
             if self._on_progress is not None and not self._journal.is_retracing:
                 self._on_progress(self.best)
-            return abandon(scoring)
+            has_strayed = trend is not None and not trend.is_held and trend.move(model) is not None
+            return has_strayed or abandon(scoring)
 
         try:
             for turn in range(1, _MOST_TRENDS + 1):
+                has_strayed = False
                 scoring.run(after_round, slack)
-                if turn == _MOST_TRENDS or not (scoring.converged and problem.trend and problem.trend.update(model)):
+                if turn == _MOST_TRENDS or not ((scoring.converged or has_strayed) and trend and trend.update(model)):
                     break
                 scoring.restart(_priors(problem, model, scoring.objective))
         finally:

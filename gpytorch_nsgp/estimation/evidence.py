@@ -1,5 +1,7 @@
 """The patterns' amplitudes and reaches, by the Laplace approximation of their marginal likelihood."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -8,6 +10,8 @@ from .joint_prior import JointPrior
 
 _STEPS = 3  # The quadratic model of the likelihood cannot be trusted for more.
 _LONGEST_STEP = 0.5  # in either log
+_DORMANT = 0.5  # of an amplitude's prior mean
+_LEAST_EVIDENCE = 1.0  # nats
 
 
 class PatternScoring:
@@ -20,6 +24,7 @@ class PatternScoring:
         # A step that overshoots shows more curvature than the information does. These factors make up for it.
         self._stiffness: Tensor | float = 1.0
         self._last_step: Tensor | float = 0.0
+        self._woken: set[int] = set()
 
     def get(self) -> Tensor:
         """``patterns × 2``."""
@@ -53,6 +58,28 @@ class PatternScoring:
             self.set(self.get() + steps * _LONGEST_STEP / steps.abs().amax(1, keepdim=True).clamp(min=_LONGEST_STEP))
             posterior.set_prior(self.priors.precision(vector))
         return self.is_free
+
+    def wake(self, vector: Tensor, gradient: Tensor, posterior: Curvature, negligible: float) -> bool:
+        """Raise the small amplitudes that the data ask for. False if there are none.
+
+        Near zero the evidence is flat in an amplitude's log, so steps in that would promise nothing. In its square it
+        is not, and what a step there promises is the score test for the pattern.
+        """
+        dormant = [k for k, own in enumerate(self._patterns) if own.amplitude < _DORMANT * own.mean_amplitude]
+        if not (dormant := [k for k in dormant if self.is_free and k not in self._woken]):
+            return False
+        slopes, curvature = self.derivatives(vector, gradient, posterior.covariance)
+        logs, count = self.get(), len(self._woken)
+        for k in dormant:
+            (of_prior, _), (prior_curvature, _) = self._patterns[k].hyperprior()
+            slope, information = float(slopes[2 * k]) - of_prior, float(curvature[2 * k, 2 * k]) - prior_curvature
+            if slope > 0 and slope**2 / 2 > max(negligible, _LEAST_EVIDENCE) * information:
+                logs[k, 0] = math.log(self._patterns[k].mean_amplitude)
+                self._woken.add(k)
+        if len(self._woken) > count:
+            self.set(logs)
+            posterior.set_prior(self.priors.precision(vector))
+        return len(self._woken) > count
 
     def derivatives(self, vector: Tensor, gradient: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
         """The gradient of their log posterior, and their average information.

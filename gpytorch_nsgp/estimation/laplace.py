@@ -51,7 +51,7 @@ def mean_root(scoring: Scoring, model: Model, trend: Trend | None) -> Tensor:
     span, mode, prior = scoring.parameters.mean, scoring.vector, model.mean_module.prior
     directions = eye(span.stop - span.start, mode)  # in which the likelihood moves them
     covariance = 0 * directions
-    if trend is not None:
+    if trend is not None and trend.is_held:
         _, by_covariates, covariance[: trend.size, : trend.size] = trend.fit(model)
         directions[: trend.size, trend.size :] = -by_covariates
         directions = directions[:, trend.size :]

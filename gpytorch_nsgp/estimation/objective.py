@@ -29,7 +29,7 @@ from ..support.linalg import without_jitter
 _BLOCK_SIZE = 256  # or as large as makes it cost about one inversion of the result
 # A conditional informs in two directions only. Blocks serve for fewer points than this, in all or for each parameter.
 _FEW_POINTS, _POINTS_PER_PARAMETER = 5_000, 4
-_CONDITIONALS, _CONDITIONALS_FOR_LEVELS = 3_000, 1_000
+_CONDITIONALS, _CONDITIONALS_FOR_LEVELS, _ROTATED_CONDITIONALS = 3_000, 1_000, 5_000
 _PER_PARAMETER, _PER_EFFECTIVE_PARAMETER = 3, 12  # conditionals. The prior decides the other parameters.
 _LEAST_PER_PARAMETER = 10  # conditionals. Few points make them up with simulated values.
 _NEIGHBORS = 30  # of conditionals that stand for an exact likelihood
@@ -90,6 +90,11 @@ class Objective:
         pooled = torch.cat([(own / factor).flatten() for own, factor in zip(squares, factors, strict=True)])
         return float(pooled.square().mean() / pooled.mean() ** 2)
 
+    @property
+    def is_sketched(self) -> bool:
+        """Whether the information comes from only the nearest neighbours of some conditionals."""
+        return self._sample is not None and not self._is_rotated
+
     def expect_freedom(self, freedom: float) -> None:
         """Tell it about how many parameters the data decide, so that the information is as precise as they need."""
         if freedom > 1.5 * self._freedom or self._freedom == self.parameters.size:
@@ -108,14 +113,11 @@ class Objective:
             return None
         if not isinstance(solver, VecchiaSolver):
             solver = VecchiaSolver(self.data, self.tangent([]).kernel, _NEIGHBORS)
-        has_fields = any(term.size > 1 for term in self.parameters.terms)
-        least = _CONDITIONALS if has_fields else _CONDITIONALS_FOR_LEVELS
-        count = max(
-            least,
-            _PER_PARAMETER * size,
-            round(_PER_EFFECTIVE_PARAMETER * (size if self._is_rotated else self._freedom)),
-        )
-        return sample_conditionals(solver, count, None if self._is_rotated else _NEAREST)
+        if self._is_rotated:
+            return sample_conditionals(solver, max(_ROTATED_CONDITIONALS, _PER_EFFECTIVE_PARAMETER * size))
+        least = _CONDITIONALS if any(term.size > 1 for term in self.parameters.terms) else _CONDITIONALS_FOR_LEVELS
+        count = max(least, _PER_PARAMETER * size, round(_PER_EFFECTIVE_PARAMETER * self._freedom))
+        return sample_conditionals(solver, count, _NEAREST)
 
     def _kernel_information(self, block_size: int | None) -> Information:
         """For the fields, the correlations and the further scales; and for the tangent's mean."""

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..inference.observations import Observations
 from ..inference.solvers import ExactSolver, Solver, VecchiaSolver
 from ..inference.transforms import BoxCox
+from ..kernels.layout import MOST_FULL_DIMS
 from ..model.gp import Model
 from ..model.options import Options
 from ..operators import neighbors
@@ -93,7 +94,7 @@ class Problem:
         return count if count >= _LEAST_SAMPLES else 1
 
     def holding(self, model: Model) -> list[Belief]:
-        return [] if self.trend is None else [self.trend.holding(model)]
+        return [] if self.trend is None else self.trend.holding(model)
 
     def following(self, model: Model) -> "Problem":
         """With neighbours in the model's metric, if that has moved. Otherwise this very problem."""
@@ -131,7 +132,8 @@ def _quick_likelihood(data: Observations, options: Options, method: str, model: 
     metric = _typical_anisotropy(model, data.x)
     if method == "exact" and exact_cost <= BREAK_EVEN_POINTS**2 * vecchia_cost:
         return ExactSolver(data), metric
-    return VecchiaSolver(data, model.covar_module, options.num_neighbors, grouped=True), metric
+    grouped = options.num_dims <= MOST_FULL_DIMS  # In more dimensions, nearby points have few neighbours in common.
+    return VecchiaSolver(data, model.covar_module, options.num_neighbors, grouped), metric
 
 
 @torch.no_grad()

@@ -110,7 +110,7 @@ class ScaleSearch:
         if is_distant and self._trend is not None:
             objective = _RestrictedObjective(model, self.solver, self._trend)
         priors = JointPrior(
-            objective.parameters, lambda: beliefs() + ([self._trend.holding(model)] if self._trend else [])
+            objective.parameters, lambda: beliefs() + (self._trend.holding(model) if self._trend else [])
         )
         scoring = Scoring(objective, priors, self._evaluate, self.dispersion)
 

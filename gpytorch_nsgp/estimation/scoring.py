@@ -17,6 +17,7 @@ from .objective import Objective
 # The mode is reached when the next step promises fewer nats than this for each value, or is shorter than this many
 # standard errors for each effective parameter, in root mean square. A nat in a thousand is 0.1% of an interval's width.
 NATS_PER_VALUE, STANDARD_ERRORS = 1e-3, 0.1
+_FEW_VALUES = 5_000  # Fewer are allowed less in proportion: their steps are cheap, and a plateau can hide much.
 
 # Errors of kurtosis κ make the score (κ − 1)/2 times as variable as the information says, so outliers would pass
 # for structure. The log likelihood is divided by that, as in quasi-likelihood. Beyond this limit, the kurtosis
@@ -106,7 +107,8 @@ class Scoring:
     @property
     def negligible(self) -> float:
         """In nats of the log posterior."""
-        return max(self.nats_per_value * self.num_values / self.dispersion, self._within_spread)
+        per_value = self.nats_per_value * min(1.0, self.num_values / _FEW_VALUES)
+        return max(per_value * self.num_values / self.dispersion, self._within_spread)
 
     @property
     def _within_spread(self) -> float:
@@ -142,7 +144,7 @@ class Scoring:
                     self.value, self.gradient = self._evaluate(self.vector)
                 if self.value == -math.inf:
                     raise FloatingPointError("The covariance is not positive definite at the starting values.")
-                if not len(self.information) or failures or self._is_stale(slack):
+                if not len(self.information) or failures or self._is_stale():
                     self._inform()
                 else:
                     self._weigh()
@@ -157,6 +159,10 @@ class Scoring:
                 failures = 0 if self._take_steps(negligible) else failures + 1
                 self.parameters.set(self.vector)
                 self.converged = self.vector is before and not (rescaled or failures)
+                if self.converged and self._patterns.wake(self.vector, gradient, self.curvature, for_patterns):
+                    self.converged, self.freedom = False, self.curvature.freedom()
+                    failures = 0 if self._take_steps(for_patterns) else 1
+                    self.parameters.set(self.vector)
                 if self.converged or after_round() or not self._prepare_next_round(self.vector - before, slack):
                     break
         finally:
@@ -225,8 +231,8 @@ class Scoring:
         self.curvature = Curvature(self.information * self.weight, self.priors.precision(self.vector))
         self.freedom, self._weighed = self.curvature.freedom(), self.weight
 
-    def _is_stale(self, slack: float) -> bool:
-        return self._drift() > _STALE_AFTER * slack**0.5
+    def _is_stale(self) -> bool:
+        return self._drift() > _STALE_AFTER
 
     def _drift(self) -> float:
         moved = self.vector - self._informed_at
@@ -255,7 +261,8 @@ class Scoring:
         direction = self._direction(slope, self.curvature.prior, self.curvature.factor)
         length, promise = max(1.0, self._length(direction)), float(slope @ direction) / 2
         shrunk = _Step(direction / length, promise * (2 - 1 / length) / length)
-        most_shrinkage = 1.0 if self._is_small else _MOST_SHRINKAGE
+        # A few conditionals can all but miss a direction, as that across boreholes, and it would take the whole step.
+        most_shrinkage = _MOST_SHRINKAGE if self.priors.groups else 1.0 if self.objective.is_sketched else math.inf
         if length == 1 or promise < enough or (length < most_shrinkage and shrunk.promise > enough):
             return shrunk
         direction = self._damped_direction(slope)

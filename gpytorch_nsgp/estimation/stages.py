@@ -87,6 +87,8 @@ def _through_all_stages(
     transform_gain = gain_of_transform(model, near.sample) if is_plain else None
     if windows is not None:
         climber.approach(problem, model, problem.quick)
+    if problem.trend is not None:
+        problem.trend.is_held = False
     baseline = _anchor(problem, model, cross_validate(model)) if has_fields or options.chooses_scales else None
 
     if earlier is not None and (baseline is not None or not has_fields):

@@ -2,7 +2,8 @@
 
 Near neighbours say almost nothing about the trend, but many of them can outvote the few distant ones over a slight
 misfit: a low mean explains why isolated trees are shorter, and the map between the survey lines then sinks. So the
-trend is the generalised least-squares fit to the averages over a few cells, and the likelihood is not asked.
+likelihood may choose the trend only while it agrees with the generalised least-squares fit to the averages over a
+few cells. Once it strays, the trend is held at that fit.
 """
 
 from typing import NamedTuple
@@ -22,7 +23,8 @@ _NUM_CELLS, _CELLS_PER_COEFFICIENT = 64, 8
 _POINTS_PER_CELL = 12  # that stand for it in the covariance
 _MOST_POINTS = 100_000
 _HOLDING_UNIT = 0.01  # of the spread of the mean's prior
-_LEAST_MOVE = 0.5  # standard errors. Less is not worth another climb.
+# In standard errors: a held trend is not moved by less, and a free one has strayed at more.
+_LEAST_MOVE, _MOST_MOVE = 0.5, 1.5
 
 
 class TrendFit(NamedTuple):
@@ -38,11 +40,14 @@ class Trend:
 
     Args:
         positions: Of the points, in the metric of the covariance.
+
+    Attributes:
+        is_held: It begins so, since a mean that has run away takes the variance with it, which would excuse it.
     """
 
     def __init__(self, data: Observations, model: Model, positions: Tensor) -> None:
         mean = model.mean_module
-        self.size, self._unit = mean.trend_size, mean.prior.spread
+        self.size, self._unit, self.is_held = mean.trend_size, mean.prior.spread, True
         rows = thinned(data.observed_rows, _MOST_POINTS)
         rows = rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(0), device="cpu").to(rows.device)]
         data, positions = data.take(rows), positions[rows]
@@ -93,18 +98,25 @@ class Trend:
         return TrendFit(center, solved[:, :-1], covariance)
 
     @torch.no_grad()
-    def update(self, model: Model) -> bool:
-        """Give the model the trend under its covariance. False if it is near enough to stay."""
+    def move(self, model: Model) -> Tensor | None:
+        """From the model's trend to the fit under its covariance. None if it is near enough to stay."""
         (center, by_covariates, covariance), coefficients = self.fit(model), model.mean_module.coefficients
         move = center - by_covariates @ coefficients[self.size :] - coefficients[: self.size]
-        if move @ torch.linalg.solve(covariance, move) < _LEAST_MOVE**2 * self.size:
-            return False
-        coefficients[: self.size] += move
-        return True
+        limit = _LEAST_MOVE if self.is_held else _MOST_MOVE
+        return move if move @ torch.linalg.solve(covariance, move) > limit**2 * self.size else None
 
-    def holding(self, model: Model) -> Belief:
-        """That the trend follows the covariates' coefficients, and otherwise stays."""
+    def update(self, model: Model) -> bool:
+        """Make that move, and hold the trend there. False if there is none."""
+        if (move := self.move(model)) is not None:
+            model.mean_module.coefficients.data[: self.size] += move
+            self.is_held = True
+        return move is not None
+
+    def holding(self, model: Model) -> list[Belief]:
+        """That a held trend follows the covariates' coefficients, and otherwise stays."""
+        if not self.is_held:
+            return []
         trend, others = model.mean_module.coefficients.tensor_split([self.size])
         with torch.no_grad():
             by_covariates = self.fit(model).by_covariates if len(others) else others.new_zeros(self.size, 0)
-        return held((trend + by_covariates @ others) / (_HOLDING_UNIT * self._unit))
+        return [held((trend + by_covariates @ others) / (_HOLDING_UNIT * self._unit))]

@@ -22,6 +22,7 @@ NOISE_DEVIATION = 0.5  # the mean of the exponential prior of the noise's standa
 ANCHOR_SPREAD, NOISE_ANCHOR_SPREAD = 0.2, 0.4
 # Many realizations pay for fine fields, and those draw the variance up without end, since the larger it is the
 # slighter they can be. So its level has a soft limit at the larger of the data's variance and the stationary fit's.
+# The more realizations there are, the better the former measures it, and the nearer to that the limit comes.
 CEILING_SPREAD = 0.1
 # A region of equal values, such as zeros, would draw both variances to nothing. So beside fields the noise
 # variance is at least this share of the stationary fit's typical leave-one-out variance.
@@ -110,7 +111,8 @@ class KernelPrior:
         ]
         if log_noise is not None:
             moves.append((log_noise - leading[-1:] - anchor.log_noise_ratio) / NOISE_ANCHOR_SPREAD)
-        ceilings = leading.new_tensor(anchor.log_variances).clamp(min=math.log(self.variance))
+        above = (leading.new_tensor(anchor.log_variances) - math.log(self.variance)).clamp(min=0)
+        ceilings = math.log(self.variance) + above / anchor.num_realizations
         excess = (torch.stack([levels[-1] for levels in scales]) - ceilings) / CEILING_SPREAD
         return [Belief(torch.cat(moves) / math.sqrt(anchor.num_realizations), anchored), Belief(excess, soft_limit)]
 

@@ -181,7 +181,8 @@ def test_auto_takes_vecchia_for_space_and_time_in_different_units():
 @pytest.mark.parametrize("few_points", [1000, 5000], ids=["conditional information", "block information"])
 def test_large_data_choose_their_basis_on_a_sample(monkeypatch, few_points):
     monkeypatch.setattr(objective, "_FEW_POINTS", few_points)
-    monkeypatch.setattr(problem, "PILOT_POINTS", 1300)
+    monkeypatch.setattr(problem, "SAMPLE_POINTS", 1300)
+    monkeypatch.setattr(problem, "_POINTS_PER_PARAMETER", 1)
     monkeypatch.setattr(fisher, "_MOST_POINTS", 1500)
     x = points(4000)
     y = noisy_draws(trending_kernel(), x, 2)
