@@ -94,7 +94,8 @@ def _estimate_or_resume(
     if is_finished:
         return start
     if saved is not None and saved.journal:  # The fit begins anew, and retraces it.
-        start = dataclasses.replace(start, journal=saved.journal, seconds=saved.seconds)
+        had_other_residuals = saved.mean_field is not None and saved.mean_field.problem is not None
+        start = dataclasses.replace(start, journal=() if had_other_residuals else saved.journal, seconds=saved.seconds)
     elif saved is not None:  # Before format 4 there was none.
         earlier = saved.model
     result = estimate(data, options, method, start, earlier, progress, checkpoint.write_if_due)

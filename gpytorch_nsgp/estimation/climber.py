@@ -140,4 +140,4 @@ class Climber:
 
 
 def _priors(problem: Problem, model: Model, objective: Objective) -> JointPrior:
-    return JointPrior(objective.parameters, lambda: model.beliefs() + model.restraints() + problem.holding(model))
+    return JointPrior(objective.parameters, lambda: model.beliefs() + model.restraints() + problem.restraints(model))

@@ -22,7 +22,7 @@ from .objective import ModelObjective
 from .scoring import NATS_PER_VALUE, Evaluator, Scoring
 from .trend import Trend
 
-# A scale doubles the time of every pass, and of every prediction. It must gain so many nats, in all and per value.
+# A scale doubles the time of every pass, and of every prediction. It must gain so many nats, in all and per point.
 STRONG_EVIDENCE, _WORTHWHILE = 5.0, 4 * NATS_PER_VALUE
 # The starts. One scale splits into one that is so many times shorter, and one that is so many times longer.
 _SPLITS = (1.0, 8.0), (2.0, 3.0), (6.0, 1.5)
@@ -62,7 +62,8 @@ class ScaleSearch:
     def with_evident_scale(self, model: Model) -> Model | None:
         """Likewise, or None unless the evidence asks for it."""
         plain = self._fit(model.without_data())
-        needed = plain.evidence + max(STRONG_EVIDENCE, _WORTHWHILE * self.solver.num_values / self.dispersion)
+        num_points = self.solver.share * len(self.solver.data.x)
+        needed = plain.evidence + max(STRONG_EVIDENCE, _WORTHWHILE * num_points / self.dispersion)
         trial = self._fit(self._best_start(plain.model), needed)
         return self._with_leader(trial.model) if trial.evidence > needed else None
 

@@ -17,10 +17,11 @@ from .geometry import Rotated
 from .nonstationary import NonstationaryKernel
 
 LOADING = Normal(0.5, 0.5)
-# |α| of a further scale's angles, where |ρ| = 0.996. Stripes in the data, as from a scanner, draw it to a line.
-WIDEST_ANGLE = 3.5
+# |α| of the angles' levels, where |ρ| = 0.996. Stripes in the data, as from a scanner, draw an ellipse to a line, along
+# a ridge that has no end.
+WIDEST_ANGLE, _ANGLE_SPREAD = 3.5, 0.01
 LEAST_GAP = 0.4  # between the scales' mean log radii
-LIMIT_SPREAD = 0.05  # of the half-normal prior on what either limit is passed by
+LIMIT_SPREAD = 0.05  # of the half-normal prior on what that is missed by
 
 
 class Scale(gpytorch.Module):
@@ -44,9 +45,8 @@ class Scale(gpytorch.Module):
 
     def beliefs(self, prior: KernelPrior, only_level: bool = False) -> list[Belief]:
         """Its levels have the leading kernel's prior."""
-        angles = self.level[len(prior.log_extents) : -1]
         of_level, *of_shapes = prior.about_scale(self.level, self.correlation.raw_shapes(prior.shapes, self.level))
-        limits = Belief((torch.cat([angles, -angles]) - WIDEST_ANGLE) / LIMIT_SPREAD, soft_limit)
+        limits = _angle_limits(self.level[len(prior.log_extents) : -1])
         return [of_level, limits] if only_level else [of_level, *of_shapes, LOADING.about(self.loadings), limits]
 
     def follow(self, deviations: Tensor, numbers: Tensor | None = None) -> Tensor:
@@ -56,6 +56,10 @@ class Scale(gpytorch.Module):
         log_variance = numbers[..., -3:-2] + numbers[..., -1:] * deviations[..., -1:]
         fixed = alpha.new_zeros(*alpha.shape[:-1], deviations.shape[-1] - 1 - free)
         return torch.cat([alpha, fixed, log_variance], -1)
+
+
+def _angle_limits(angles: Tensor) -> Belief:
+    return Belief((torch.cat([angles, -angles]) - WIDEST_ANGLE) / _ANGLE_SPREAD, soft_limit)
 
 
 def level_of(kernel: NonstationaryKernel) -> Tensor:
@@ -85,12 +89,14 @@ class ScaleSum(NamedTuple):
         return [self.leading.correlation, *(scale.correlation for scale in self.further)]
 
     def separation(self) -> list[Belief]:
-        """What keeps the scales from merging or swapping, and from trading their loadings against the amplitudes."""
+        """What keeps the scales from merging, swapping or collapsing, and from trading their loadings against the amplitudes."""
         levels = level_of(self.leading), *(scale.level for scale in self.further)
         radii = [level[: self.leading.num_dims].mean() for level in levels]
         density = functools.partial(apart, least=LEAST_GAP / LIMIT_SPREAD)
         gaps = [Belief((one - other) / LIMIT_SPREAD, density) for one, other in itertools.combinations(radii, 2)]
-        return gaps + [held(scale.loadings) for scale in self.further]
+        angles = levels[0][self.leading.num_dims : -1]
+        limits = [] if isinstance(self.leading.space, Rotated) else [_angle_limits(angles)]
+        return gaps + limits + [held(scale.loadings) for scale in self.further]
 
     def field_inputs(self, x: Tensor) -> Tensor:
         return self.leading.space.field_inputs(x)

@@ -114,7 +114,6 @@ def test_stripes_do_not_collapse_a_further_scale():
 
 
 def test_a_broad_scale_of_large_data_is_found_on_sparse_points(monkeypatch, tmp_path):
-    monkeypatch.setattr(problem, "SAMPLE_POINTS", 1000)
     monkeypatch.setattr(stages, "_SPARSE_POINTS", 600)
     monkeypatch.setattr(scales.ScaleSearch, "with_evident_scale", lambda *_: None)
     x, broad = points(4000), constant_kernel([[16.0, 0], [0, 16.0]], nsgp.Matern(2.5))
