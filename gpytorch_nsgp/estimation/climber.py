@@ -10,6 +10,7 @@ from torch import Tensor
 from ..inference.solvers import Solver, VecchiaSolver
 from ..model.gp import Model
 from ..model.parameters import Parameters
+from ..priors.beliefs import Belief
 from .averaging import AveragedScoring
 from .estimate import Estimate
 from .joint_prior import JointPrior
@@ -60,8 +61,7 @@ class Climber:
         else:
             objective = ModelObjective(model, solver)
             scoring = Scoring(objective, _priors(problem, model, objective), self.evaluate)
-            if model.basis_size is None:  # Its steps are cheap, and the priors of all that follows are anchored at it.
-                scoring.nats_per_value = 0.0
+            scoring.is_thorough = model.basis_size is None  # Its steps are cheap, and all later priors lean on it.
         if self._last is not None and self._last[0] is model:
             scoring.inherit(self._last[2])
         self._last = model, solver, scoring
@@ -140,4 +140,7 @@ class Climber:
 
 
 def _priors(problem: Problem, model: Model, objective: Objective) -> JointPrior:
-    return JointPrior(objective.parameters, lambda: model.beliefs() + model.restraints() + problem.restraints(model))
+    def beliefs() -> list[Belief]:
+        return model.beliefs() + model.restraints() + ([] if problem.trend is None else problem.trend.holding(model))
+
+    return JointPrior(objective.parameters, beliefs)

@@ -14,7 +14,6 @@ from ..kernels.layout import MOST_FULL_DIMS
 from ..model.gp import Model
 from ..model.options import Options
 from ..operators import neighbors
-from ..priors.beliefs import Belief
 from ..support.tensors import thinned
 from .estimate import Estimate
 from .mean_field import MeanField, modelled
@@ -25,7 +24,7 @@ LARGE_POINTS = 200_000  # Beyond this, the last climb keeps the groups, and diag
 SAMPLE_POINTS = 10_000  # enough for a model's levels
 _POINTS_PER_PARAMETER = 48  # in a sample. A pass over it then takes about as long as the algebra of a round.
 _LEAST_SAMPLES = 3  # With fewer, a pass over all the data is as quick as the steps that it saves.
-_NUM_WINDOWS, _TYPICAL_POINTS = 64, 1000
+_NUM_WINDOWS = 64
 _MOST_DISTORTION = 1.5  # of the metric, before the neighbours are found anew
 
 
@@ -93,16 +92,6 @@ class Problem:
         count = solver.num_targets // max(SAMPLE_POINTS, _POINTS_PER_PARAMETER * num_parameters)
         return count if count >= _LEAST_SAMPLES else 1
 
-    def restraints(self, model: Model) -> list[Belief]:
-        """Those that need the points. A field could meet the ceiling of its level by sinking where there are none."""
-        kernel, of_trend = model.covar_module, [] if self.trend is None else self.trend.holding(model)
-        if model.basis_size is None:
-            return of_trend
-        field, points = kernel.log_variance, kernel.space.field_inputs(thinned(self.data.x, _TYPICAL_POINTS))
-        typical = field.coefficients @ field.design(points).detach().mean(0)
-        values = model.scale_sum.values(torch.cat([kernel.anisotropy.levels(), typical]))
-        return of_trend + kernel.prior.ceiling(torch.stack([own[-1] for own in values]))
-
     def following(self, model: Model) -> "Problem":
         """With neighbours in the model's metric, if that has moved. Otherwise this very problem."""
         factor = torch.linalg.cholesky(self.metric).inverse()
@@ -146,4 +135,4 @@ def _quick_likelihood(data: Observations, options: Options, method: str, model: 
 @torch.no_grad()
 def _typical_anisotropy(model: Model, x: Tensor) -> Tensor:
     kernel = model.covar_module
-    return kernel.space.matrix(kernel.field_values(thinned(x, _TYPICAL_POINTS))[:, :-1].mean(0))
+    return kernel.space.matrix(kernel.field_values(thinned(x, 1000))[:, :-1].mean(0))

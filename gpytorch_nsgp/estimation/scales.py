@@ -19,11 +19,13 @@ from ..support import linalg
 from ..support.tensors import distinct_rows, thinned
 from .joint_prior import JointPrior
 from .objective import ModelObjective
-from .scoring import NATS_PER_VALUE, Evaluator, Scoring
+from .scoring import Evaluator, Scoring, negligible_gain
 from .trend import Trend
 
-# A scale doubles the time of every pass, and of every prediction. It must gain so many nats, in all and per point.
-STRONG_EVIDENCE, _WORTHWHILE = 5.0, 4 * NATS_PER_VALUE
+# A scale doubles the time of every pass, so its evidence has to be so many times what is negligible for its points.
+# Few points need hardly any: a long scale gains a nat or two among the data, and much in their gaps.
+_WORTHWHILE = 4.0
+_BROAD_EVIDENCE = 5.0  # nats. A broad scale makes predictions several times slower.
 # The starts. One scale splits into one that is so many times shorter, and one that is so many times longer.
 _SPLITS = (1.0, 8.0), (2.0, 3.0), (6.0, 1.5)
 _BROAD_RATIOS = 4.0, 16.0
@@ -63,7 +65,7 @@ class ScaleSearch:
         """Likewise, or None unless the evidence asks for it."""
         plain = self._fit(model.without_data())
         num_points = self.solver.share * len(self.solver.data.x)
-        needed = plain.evidence + max(STRONG_EVIDENCE, _WORTHWHILE * num_points / self.dispersion)
+        needed = plain.evidence + _WORTHWHILE * negligible_gain(num_points) / self.dispersion
         trial = self._fit(self._best_start(plain.model), needed)
         return self._with_leader(trial.model) if trial.evidence > needed else None
 
@@ -71,8 +73,8 @@ class ScaleSearch:
         """Likewise, for a stationary scale beyond the others, with those held. It is as smooth as the leading one."""
         plain = self._fit(model.without_data(), only=[], is_distant=True)
         start = self._likeliest([self._broadened(plain.model, ratio) for ratio in _BROAD_RATIOS])
-        trial = self._fit(start, plain.evidence + STRONG_EVIDENCE, [start.scales[-1].level], is_distant=True)
-        return trial.model if trial.evidence > plain.evidence + STRONG_EVIDENCE else None
+        trial = self._fit(start, plain.evidence + _BROAD_EVIDENCE, [start.scales[-1].level], is_distant=True)
+        return trial.model if trial.evidence > plain.evidence + _BROAD_EVIDENCE else None
 
     def with_new_mean(self, model: Model) -> Trial:
         model = model.without_data()
@@ -115,7 +117,7 @@ class ScaleSearch:
         )
         scoring = Scoring(objective, priors, self._evaluate, self.dispersion)
 
-        scoring.nats_per_value *= not is_distant
+        scoring.is_thorough = is_distant
 
         def evidence() -> float:
             prior = float(linalg.log_determinant(linalg.cholesky(scoring.curvature.prior, 0.0)))

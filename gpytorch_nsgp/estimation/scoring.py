@@ -17,7 +17,7 @@ from .objective import Objective
 # The mode is reached when the next step promises fewer nats than this for each value, or is shorter than this many
 # standard errors for each effective parameter, in root mean square. A nat in a thousand is 0.1% of an interval's width.
 NATS_PER_VALUE, STANDARD_ERRORS = 1e-3, 0.1
-_FEW_VALUES = 5_000  # Fewer are allowed less in proportion: their steps are cheap, and a plateau can hide much.
+_FEW_VALUES = 2_000  # Fewer are allowed less in proportion: their steps are cheap, and a plateau can hide much.
 
 # Errors of kurtosis κ make the score (κ − 1)/2 times as variable as the information says, so outliers would pass
 # for structure. The log likelihood is divided by that, as in quasi-likelihood. Beyond this limit, the kurtosis
@@ -35,6 +35,10 @@ _HISTORY, _LONG_HISTORY = 20, 100  # steps. Among many coordinates, near neighbo
 _LEAST_LOSS = 10.0  # nats of evidence. Less can come from recomputing the information.
 
 Evaluator = Callable[[Objective, Tensor], tuple[float, Tensor]]
+
+
+def negligible_gain(num_values: float) -> float:
+    return NATS_PER_VALUE * num_values * min(1.0, num_values / _FEW_VALUES)
 
 
 class OutOfEvaluations(Exception):
@@ -65,11 +69,12 @@ class Scoring:
         coverage: The share of the objective's data that these have seen.
         curvature: With the information times ``weight``.
         gain: The nats for each value that the steps have added to the log likelihood.
+        is_thorough: Go on until the next step is small beside the posterior's spread, however many the values.
         converged: Whether the last run ended at the mode.
         freedom: Each parameter's share of the effective number.
     """
 
-    nats_per_value = NATS_PER_VALUE
+    is_thorough = False
 
     def __init__(self, objective: Objective, priors: JointPrior, evaluate: Evaluator, dispersion: float = 1.0) -> None:
         self.objective, self.parameters, self.priors = objective, objective.parameters, priors
@@ -107,8 +112,7 @@ class Scoring:
     @property
     def negligible(self) -> float:
         """In nats of the log posterior."""
-        per_value = self.nats_per_value * min(1.0, self.num_values / _FEW_VALUES)
-        return max(per_value * self.num_values / self.dispersion, self._within_spread)
+        return max(0.0 if self.is_thorough else negligible_gain(self.num_values) / self.dispersion, self._within_spread)
 
     @property
     def _within_spread(self) -> float:

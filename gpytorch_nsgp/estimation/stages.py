@@ -225,7 +225,10 @@ def _with_broad_scale(problem: Problem, model: Model, climber: Climber, scoring:
     if not problem.options.chooses_scales or len(problem.data.x) <= _SPARSE_POINTS:
         return None
     climber.progress.begin("broad scale")
-    data, dispersion = problem.data.take(thinned(problem.data.observed_rows, min(_SPARSE_POINTS, len(problem.data.x) // 4))), climber.best.dispersion
+    data, dispersion = (
+        problem.data.take(thinned(problem.data.observed_rows, min(_SPARSE_POINTS, len(problem.data.x) // 4))),
+        climber.best.dispersion,
+    )
     sparse = VecchiaSolver(data, model.scale_sum.kernels()[-1], problem.options.num_neighbors, grouped=True)
     if (broadened := ScaleSearch(sparse, dispersion, climber.evaluate, problem.trend).with_broad_scale(model)) is None:
         return None

@@ -89,7 +89,7 @@ class ScaleSum(NamedTuple):
         return [self.leading.correlation, *(scale.correlation for scale in self.further)]
 
     def separation(self) -> list[Belief]:
-        """What keeps the scales from merging, swapping or collapsing, and from trading their loadings against the amplitudes."""
+        """What keeps the scales from merging, swapping or collapsing, and their loadings from moving."""
         levels = level_of(self.leading), *(scale.level for scale in self.further)
         radii = [level[: self.leading.num_dims].mean() for level in levels]
         density = functools.partial(apart, least=LEAST_GAP / LIMIT_SPREAD)

@@ -111,16 +111,10 @@ class KernelPrior:
         ]
         if log_noise is not None:
             moves.append((log_noise - leading[-1:] - anchor.log_noise_ratio) / NOISE_ANCHOR_SPREAD)
-        ceiling = self.ceiling(torch.stack([levels[-1] for levels in scales]))
-        return [Belief(torch.cat(moves) / math.sqrt(anchor.num_realizations), anchored), *ceiling]
-
-    def ceiling(self, log_variances: Tensor) -> list[Belief]:
-        """For a typical log σ² of each scale. Empty without an anchor."""
-        if (anchor := self.anchor) is None:
-            return []
-        above = (log_variances.new_tensor(anchor.log_variances) - math.log(self.variance)).clamp(min=0)
-        excess = log_variances - math.log(self.variance) - above / anchor.num_realizations
-        return [Belief(excess / CEILING_SPREAD, soft_limit)]
+        above = (leading.new_tensor(anchor.log_variances) - math.log(self.variance)).clamp(min=0)
+        ceilings = math.log(self.variance) + above / anchor.num_realizations
+        excess = (torch.stack([levels[-1] for levels in scales]) - ceilings) / CEILING_SPREAD
+        return [Belief(torch.cat(moves) / math.sqrt(anchor.num_realizations), anchored), Belief(excess, soft_limit)]
 
     def groups(self, fields: dict[str, LinearField]) -> list[FieldGroup]:
         """The prior of these named fields about their levels, as far as they have patterns."""

@@ -7,7 +7,7 @@ import scipy.stats
 import torch
 
 import gpytorch_nsgp as nsgp
-from gpytorch_nsgp.estimation import problem, scales, stages
+from gpytorch_nsgp.estimation import scales, stages
 from gpytorch_nsgp.operators.matrix_free import MatrixFreeCovariance
 from tests.helpers import close, constant_kernel, example, noisy_draws, points
 
