@@ -31,3 +31,5 @@ else:
     seconds, fitted = once(lambda: nsgp.fit(x, y, **fields))
     print(fitted, f"Peak memory {peak_gigabytes():.1f} GB", sep="\n")
     report("minutes", seconds / 60, most=5)
+    report("converged", fitted.converged, least=1)
+    report("log likelihood of a value", fitted.state.log_likelihood / len(y), least=1.12)

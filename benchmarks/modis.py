@@ -33,8 +33,9 @@ def run(name: str, **choices: Any) -> tuple[float, Scores]:
 
 
 nsgp.fit(points[train][::30], values[train][::30]).predict(points[:9])  # Compiles the loops.
-_, scores = run("The default")
-report("RMSE", scores.rmse, most=1.53)
+seconds, scores = run("The default")
+report("seconds", seconds, most=45)
+report("RMSE", scores.rmse, most=1.37)
 report("CRPS", scores.crps, most=0.80)
 seconds, scores = run("Exponential", correlation=EXPONENTIAL)
 report("seconds", seconds, most=40)

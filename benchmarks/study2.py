@@ -8,7 +8,7 @@ import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.studies.convergence import QUANTITIES, integrated_squared_errors, simulate
 
 arguments = parser(__doc__)
-arguments.add_argument("--repeats", type=int, default=10)
+arguments.add_argument("--repeats", type=int, default=30)
 options = start(arguments)
 ignore_fit_warnings()
 
@@ -25,5 +25,5 @@ for seed in range(options.seed, options.seed + options.repeats):
     rows.append(replicate(30, seed))
     print(f"seed {seed}: {rows[-1][0]:.1f} s, ISE", *(f"{error:.3f}" for error in rows[-1][1:]), flush=True)
 names = ["seconds", *(f"ISE of {quantity}" for quantity in QUANTITIES)]
-for name, column, most in zip(names, zip(*rows, strict=True), [6, 0.11, 0.08, 0.01], strict=True):
+for name, column, most in zip(names, zip(*rows, strict=True), [6, 0.08, 0.07, 0.01], strict=True):
     report(f"median {name}", statistics.median(column), most=most)

@@ -36,7 +36,7 @@ class Climber:
     ) -> None:
         self._best, self.progress, self._on_progress = start, progress, on_progress
         self._journal, self._evaluations, self._limit = Journal(start.journal), 0, len(start.journal) + max_evaluations
-        self._last: tuple[Model, Solver, Scoring] | None = None
+        self._last: tuple[Model, Scoring] | None = None
 
     @property
     def best(self) -> Estimate:
@@ -62,30 +62,39 @@ class Climber:
             objective = ModelObjective(model, solver)
             scoring = Scoring(objective, _priors(problem, model, objective), self.evaluate)
             scoring.is_thorough = model.basis_size is None  # Its steps are cheap, and all later priors lean on it.
-        if self._last is not None and self._last[0] is model:
-            scoring.inherit(self._last[2])
-        self._last = model, solver, scoring
+        if (earlier := self._latest(problem, model)) is not None:
+            scoring.inherit(earlier)
+        self._last = model, scoring
         self._run(problem, model, scoring, _PROVISIONAL, abandon)
         return scoring
 
     def finish(self, problem: Problem, model: Model, solver: Solver) -> Scoring:
         """Take the model to its mode under the whole of this likelihood."""
-        earlier = self._last[2] if self._last is not None and self._last[0] is model else None
+        earlier = self._latest(problem, model)
+        if earlier is None and problem.num_samples(problem.quick, Parameters.of(model).size) > 1:
+            earlier = self.approach(problem, model, problem.quick)
         if earlier is not None and not earlier.is_whole:
             self._run(problem, model, earlier, 1.0)
         if earlier is not None and earlier.objective.solver is solver:
             scoring = earlier
-            scoring.priors = _priors(problem, model, scoring.objective)
+            scoring.restart(_priors(problem, model, scoring.objective))
         else:
             objective = ModelObjective(model, solver)
             scoring = Scoring(objective, _priors(problem, model, objective), self.evaluate)
             if earlier is not None:
                 scoring.inherit(earlier)
-        self._last = model, solver, scoring
+        self._last = model, scoring
         self._run(problem, model, scoring, 1.0)
-        scoring.take_last_step()
-        self._record(problem, model, scoring)
+        if scoring.converged:
+            scoring.take_last_step()
+            self._record(problem, model, scoring)
         return scoring
+
+    def _latest(self, problem: Problem, model: Model) -> Scoring | None:
+        """The latest climb, if it was of this model and as many values."""
+        if self._last is None or self._last[0] is not model:
+            return None
+        return self._last[1] if self._last[1].objective.data.num_values == problem.data.num_values else None
 
     def _run(
         self,
@@ -104,7 +113,7 @@ class Climber:
             gain = scoring.gain
             if self._on_progress is not None and not self._journal.is_retracing:
                 self._on_progress(self.best)
-            has_strayed = trend is not None and not trend.is_held and trend.move(model) is not None
+            has_strayed = trend is not None and trend.has_strayed(model)
             return has_strayed or abandon(scoring)
 
         try:
@@ -141,6 +150,7 @@ class Climber:
 
 def _priors(problem: Problem, model: Model, objective: Objective) -> JointPrior:
     def beliefs() -> list[Belief]:
-        return model.beliefs() + model.restraints() + ([] if problem.trend is None else problem.trend.holding(model))
+        trend = problem.trend
+        return model.beliefs() + model.restraints() + ([trend.holding(model)] if trend and trend.is_held else [])
 
     return JointPrior(objective.parameters, beliefs)

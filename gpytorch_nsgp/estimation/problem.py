@@ -3,10 +3,12 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..inference.leave_one_out import LeaveOneOut, leave_one_out
 from ..inference.observations import Observations
 from ..inference.solvers import ExactSolver, Solver, VecchiaSolver
 from ..inference.transforms import BoxCox
@@ -20,12 +22,19 @@ from .mean_field import MeanField, modelled
 from .trend import Trend
 
 BREAK_EVEN_POINTS = 512  # where an exact and a Vecchia pass take equally long
-LARGE_POINTS = 200_000  # Beyond this, the last climb keeps the groups, and diagnostics look at windows.
+LARGE_POINTS = 200_000  # Beyond this, the metric and the diagnostics come from windows that hold a quarter as many.
 SAMPLE_POINTS = 10_000  # enough for a model's levels
 _POINTS_PER_PARAMETER = 48  # in a sample. A pass over it then takes about as long as the algebra of a round.
 _LEAST_SAMPLES = 3  # With fewer, a pass over all the data is as quick as the steps that it saves.
 _NUM_WINDOWS = 64
 _MOST_DISTORTION = 1.5  # of the metric, before the neighbours are found anew
+
+
+class Windows(NamedTuple):
+    """Compact parts of large data. They show what holds among near neighbours."""
+
+    rows: Tensor
+    solver: Solver
 
 
 @dataclass(frozen=True)
@@ -47,6 +56,7 @@ class Problem:
     trend: Trend | None
     quick: Solver
     metric: Tensor
+    windows: Windows | None = None
 
     @classmethod
     def of(cls, observed: Observations, options: Options, method: str, start: Estimate) -> "Problem":
@@ -74,7 +84,7 @@ class Problem:
     @torch.no_grad()
     def final(self, model: Model) -> Solver:
         """The exact likelihood, or Vecchia's with inducing points where they gain. Large data need none."""
-        if self.method == "exact" or len(self.data.x) > LARGE_POINTS:
+        if self.method == "exact" or self.windows is not None:
             return self.whole
         plain = VecchiaSolver(self.data, model.covar_module, self.options.num_neighbors)
         refined = plain.refined(model.prior_of(self.data))
@@ -91,6 +101,14 @@ class Problem:
             return 1
         count = solver.num_targets // max(SAMPLE_POINTS, _POINTS_PER_PARAMETER * num_parameters)
         return count if count >= _LEAST_SAMPLES else 1
+
+    @torch.no_grad()
+    def leave_one_out(self, model: Model) -> LeaveOneOut:
+        solver = (
+            self.whole if self.windows is None else self.windows.solver.with_data(self.data.take(self.windows.rows))
+        )
+        score = leave_one_out(solver, model.prior_of(solver.data), model.process)
+        return score._replace(num_values=self.data.num_values)
 
     def following(self, model: Model) -> "Problem":
         """With neighbours in the model's metric, if that has moved. Otherwise this very problem."""
@@ -115,8 +133,10 @@ class Problem:
 
 
 @torch.no_grad()
-def window_rows(data: Observations, model: Model) -> Tensor:
-    """Those of compact windows, spread over large data. They show what holds among near neighbours."""
+def window_rows(data: Observations, model: Model) -> Tensor | None:
+    """Spread over the data, unless those are few enough to be taken whole."""
+    if len(data.x) <= LARGE_POINTS:
+        return None
     count = LARGE_POINTS // 4
     cells = neighbors.partition(model.covar_module.positions(data.x), math.ceil(2 * count / _NUM_WINDOWS))
     numbers = thinned(torch.arange(len(cells), device="cpu"), count // len(cells[0]))

@@ -7,6 +7,7 @@ from tqdm import tqdm
 
 # About the share of the time that each stage takes, on the cases of benchmarks/prediction.py.
 STAGES = {"stationary": 0.15, "fields": 0.35, "second scale": 0.3, "all the data": 0.12, "broad scale": 0.08}
+_REFRESH_SECONDS = 0.1
 
 
 def progress_bar(description: str, progress: bool | None, **options: object) -> tqdm:
@@ -20,7 +21,9 @@ class Progress:
 
     def __init__(self, description: str, progress: bool | None) -> None:
         form = "{desc}: {percentage:3.0f}%|{bar:12}| {elapsed}, about {remaining} left{postfix}"
-        self.bar = progress_bar(description, progress, total=1.0, bar_format=form, smoothing=0, miniters=0)
+        self.bar = progress_bar(
+            description, progress, total=1.0, bar_format=form, smoothing=0, miniters=0, mininterval=_REFRESH_SECONDS
+        )
         self._stage, self._detail, self._gain, self._first_distance = "stationary", "", 0.0, 0.0
 
     def begin(self, stage: str) -> None:

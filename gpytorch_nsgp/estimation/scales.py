@@ -53,6 +53,7 @@ class ScaleSearch:
 
     Args:
         evaluate: As for :class:`Scoring`.
+        trend: Is held, since a mean that strays would pass for a long scale.
     """
 
     def __init__(self, solver: Solver, dispersion: float, evaluate: Evaluator, trend: Trend | None) -> None:
@@ -79,7 +80,7 @@ class ScaleSearch:
     def with_new_mean(self, model: Model) -> Trial:
         model = model.without_data()
         if self._trend is not None:
-            self._trend.update(model)
+            self._trend.follow(model)
         return self._fit(model, only=[])
 
     def with_new_loadings(self, model: Model) -> Model:
@@ -113,7 +114,7 @@ class ScaleSearch:
         if is_distant and self._trend is not None:
             objective = _RestrictedObjective(model, self.solver, self._trend)
         priors = JointPrior(
-            objective.parameters, lambda: beliefs() + (self._trend.holding(model) if self._trend else [])
+            objective.parameters, lambda: beliefs() + ([self._trend.holding(model)] if self._trend else [])
         )
         scoring = Scoring(objective, priors, self._evaluate, self.dispersion)
 

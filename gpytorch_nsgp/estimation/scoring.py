@@ -1,7 +1,6 @@
-"""The mode of the posterior, by Fisher scoring with L-BFGS corrections for what the information misses."""
+"""The mode of the posterior, by Fisher scoring, and the one rule for when it is reached."""
 
 import math
-from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ from .curvature import Curvature
 from .evidence import PatternScoring
 from .joint_prior import JointPrior
 from .objective import Objective
+from .steps import Step, Stepper
 
 # The mode is reached when the next step promises fewer nats than this for each value, or is shorter than this many
 # standard errors for each effective parameter, in root mean square. A nat in a thousand is 0.1% of an interval's width.
@@ -24,14 +24,12 @@ _FEW_VALUES = 2_000  # Fewer are allowed less in proportion: their steps are che
 # mostly shows structure that the fields have yet to find.
 MOST_DISPERSION = 2.0
 
-_LONGEST_STEP = 2.0  # in any parameter of the covariance
 # A step that would have to shrink by more than this is damped instead. Where a field has next to no information, as
 # the noise has below its floor, its coefficients would otherwise hold all the others still.
 _MOST_SHRINKAGE = 10.0
 _STALE_AFTER = 0.25  # The information is recomputed once a field has moved this far, in root mean square.
 _STEPS_PER_ROUND = 5
 _PATTERN_SHARE = 0.1  # of what is negligible. A small amplitude has far more to gain than its next step promises.
-_HISTORY, _LONG_HISTORY = 20, 100  # steps. Among many coordinates, near neighbours miss much of the information.
 _LEAST_LOSS = 10.0  # nats of evidence. Less can come from recomputing the information.
 
 Evaluator = Callable[[Objective, Tensor], tuple[float, Tensor]]
@@ -43,11 +41,6 @@ def negligible_gain(num_values: float) -> float:
 
 class OutOfEvaluations(Exception):
     """What an evaluator raises to end the climb."""
-
-
-class _Step(NamedTuple):
-    move: Tensor
-    promise: float  # in nats
 
 
 class _Round(NamedTuple):
@@ -84,17 +77,13 @@ class Scoring:
         self.curvature, self.freedom = Curvature(*self.vector.new_empty(2, 0, 0)), torch.zeros_like(self.vector)
         self.information, self.coverage, self.gain, self.converged = self.curvature.information, 1.0, 0.0, False
         self._weighed = math.nan  # the weight that the curvature has
-        self._damping = 1.0  # of the last step that needed any
+        self._stepper = Stepper(self.parameters)
         self._rounding = 0.0  # of the log likelihood, as far as it has shown
         # Several scales trade off along a curved ridge, where what old steps showed of the curvature soon misleads.
         self._is_curved = bool(self.parameters.further)
         self._is_small = all(term.size == 1 for term in self.parameters.terms)  # Its information is then cheap.
         self._patterns = PatternScoring(priors)
         self._best: _Round | None = None
-        # Steps and the changes they made to the likelihood's gradient. These outlive a change of the prior.
-        self._history: deque[tuple[Tensor, Tensor]] = deque(
-            maxlen=_LONG_HISTORY if self.parameters.kernel.layout.is_rotated else _HISTORY
-        )
 
     @property
     def is_whole(self) -> bool:
@@ -119,19 +108,16 @@ class Scoring:
         return STANDARD_ERRORS**2 / 2 * max(1.0, float(self.freedom.sum()))  # d standard errors are d²/2 nats.
 
     def inherit(self, earlier: "Scoring") -> None:
-        """Start from what a climb of the same model has learnt, on a like likelihood."""
-        self.dispersion, self.information, self._informed_at = (
-            earlier.dispersion,
-            earlier.information,
-            earlier._informed_at,
-        )
-        self.freedom = earlier.freedom
-        self._history, self._patterns.is_free = earlier._history, earlier._patterns.is_free
+        """Start from what a climb of the same model has learnt, on a like likelihood of the same values."""
+        self.information, self._informed_at, self._stepper = earlier.information, earlier._informed_at, earlier._stepper
+        self.dispersion, self.freedom = earlier.dispersion, earlier.freedom
+        self._patterns.is_free = earlier._patterns.is_free
 
     def restart(self, priors: JointPrior) -> None:
-        """From the parameters that the model has now."""
-        self.vector, self.priors, self._patterns.priors = self.parameters.get(), priors, priors
-        self.value, self._best = -math.inf, None
+        """Under other priors, from the parameters that the model has now."""
+        self.priors, self._patterns.priors, self._best = priors, priors, None
+        if not torch.allclose(vector := self.parameters.get(), self.vector, 1e-12, 1e-12):
+            self.vector, self.value = vector, -math.inf
 
     def run(self, after_round: Callable[[], bool] = bool, slack: float = 1.0) -> None:
         """Until the mode is reached, no step can be found, or ``after_round`` returns true.
@@ -181,7 +167,7 @@ class Scoring:
         try:
             slope = self._slope()
             step = self._next_step(slope, self._within_spread)
-            if self.converged and step.promise > max(self._within_spread, 4 * self._rounding):
+            if step.promise > max(self._within_spread, 4 * self._rounding):
                 self._search(step.move, slope, num_trials=1)
         finally:
             self.parameters.set(self.vector)
@@ -200,7 +186,7 @@ class Scoring:
             self.vector, self.value, self.gradient = best.vector, best.value, best.gradient
             self.parameters.set(self.vector)
             self._patterns.hold(best.logs)
-            self._history.clear()
+            self._stepper.history.clear()
             return True
         return False
 
@@ -219,7 +205,7 @@ class Scoring:
 
     def _inform(self) -> None:
         if self._is_curved and self._drift() > _STALE_AFTER:
-            self._history.clear()
+            self._stepper.history.clear()
         if self.priors.groups:
             self.objective.expect_freedom(float(self.freedom.sum()))
             self.dispersion = min(max(1.0, (self.objective.kurtosis() - 1) / 2), MOST_DISPERSION)
@@ -254,24 +240,16 @@ class Scoring:
             if step.promise < max(enough, 4 * self._rounding):
                 break
             if not self._search(step.move, slope):
-                self._history.clear()
+                self._stepper.history.clear()
                 return False
             if self._is_curved and self._is_small and self._drift() > _STALE_AFTER:
                 break
         return True
 
-    def _next_step(self, slope: Tensor, enough: float) -> _Step:
-        """Along a ridge, as where the noise vanishes, the mode seems ever far. So a step promises only its own gain."""
-        direction = self._direction(slope, self.curvature.prior, self.curvature.factor)
-        length, promise = max(1.0, self._length(direction)), float(slope @ direction) / 2
-        shrunk = _Step(direction / length, promise * (2 - 1 / length) / length)
+    def _next_step(self, slope: Tensor, enough: float) -> Step:
         # A few conditionals can all but miss a direction, as that across boreholes, and it would take the whole step.
         most_shrinkage = _MOST_SHRINKAGE if self.priors.groups else 1.0 if self.objective.is_sketched else math.inf
-        if length == 1 or promise < enough or (length < most_shrinkage and shrunk.promise > enough):
-            return shrunk
-        direction = self._damped_direction(slope)
-        held_back = self._damping * direction[: self.parameters.mean.start].square().sum()
-        return _Step(direction, float(slope @ direction + held_back) / 2)
+        return self._stepper.next(slope, self.curvature, self.weight, enough, most_shrinkage)
 
     @property
     def _num_steps(self) -> int:
@@ -283,35 +261,6 @@ class Scoring:
     def _evaluate(self, vector: Tensor) -> tuple[float, Tensor]:
         return self._evaluator(self.objective, vector)
 
-    def _direction(self, slope: Tensor, precision: Tensor, factor: Tensor) -> Tensor:
-        """The two-loop recursion of L-BFGS, starting from the posterior covariance."""
-        pairs = [(step, change * self.weight + precision @ step) for step, change in self._history]
-        pairs = [(step, change) for step, change in pairs if step @ change > 0]
-        shares = []
-        for step, change in reversed(pairs):
-            shares.append(step @ slope / (step @ change))
-            slope = slope - shares[-1] * change
-        direction = linalg.solve_upper(factor, linalg.solve_lower(factor, slope[:, None]))[:, 0]
-        for (step, change), share in zip(pairs, reversed(shares), strict=True):
-            direction = direction + step * (share - change @ direction / (step @ change))
-        return direction
-
-    def _length(self, direction: Tensor) -> float:
-        """In longest steps."""
-        return float(direction[: self.parameters.mean.start].abs().max()) / _LONGEST_STEP
-
-    def _damped_direction(self, slope: Tensor) -> Tensor:
-        """Levenberg's: with about the least ridge that makes it short enough."""
-        ridge, self._damping = (
-            (torch.arange(len(slope)) < self.parameters.mean.start).to(slope).diag(),
-            self._damping / 16,
-        )
-        while True:
-            self._damping *= 4
-            damped = Curvature(self.curvature.information, self.curvature.prior + self._damping * ridge)
-            if not self._length(direction := self._direction(slope, damped.prior, damped.factor)) > 1:
-                return direction
-
     def _search(self, step: Tensor, slope: Tensor, num_trials: int = 10) -> bool:
         """Backtrack until the posterior density rises, and move there."""
         log_prior = self.priors(self.vector)[0]
@@ -319,7 +268,7 @@ class Scoring:
             value, gradient = self._evaluate(self.vector + step)
             rise = (value - self.value) * self.weight + self.priors(self.vector + step)[0] - log_prior
             if rise >= 1e-4 * (expected := float(slope @ step)):
-                self._history.append((step, self.gradient - gradient))
+                self._stepper.history.append((step, self.gradient - gradient))
                 self.gain += (value - self.value) * self.coverage / self.num_values
                 self.vector, self.value, self.gradient = self.vector + step, value, gradient
                 return True

@@ -98,25 +98,29 @@ class Trend:
         return TrendFit(center, solved[:, :-1], covariance)
 
     @torch.no_grad()
-    def move(self, model: Model) -> Tensor | None:
-        """From the model's trend to the fit under its covariance. None if it is near enough to stay."""
+    def _move(self, model: Model, limit: float) -> Tensor | None:
+        """From the model's trend to the fit under its covariance. None if that is under so many standard errors."""
         (center, by_covariates, covariance), coefficients = self.fit(model), model.mean_module.coefficients
         move = center - by_covariates @ coefficients[self.size :] - coefficients[: self.size]
-        limit = _LEAST_MOVE if self.is_held else _MOST_MOVE
         return move if move @ torch.linalg.solve(covariance, move) > limit**2 * self.size else None
 
-    def update(self, model: Model) -> bool:
-        """Make that move, and hold the trend there. False if there is none."""
-        if (move := self.move(model)) is not None:
+    def has_strayed(self, model: Model) -> bool:
+        return not self.is_held and self._move(model, _MOST_MOVE) is not None
+
+    def follow(self, model: Model) -> bool:
+        """Give the model the fit under its covariance. False if its trend is near enough to stay."""
+        if (move := self._move(model, _LEAST_MOVE)) is not None:
             model.mean_module.coefficients.data[: self.size] += move
-            self.is_held = True
         return move is not None
 
-    def holding(self, model: Model) -> list[Belief]:
-        """That a held trend follows the covariates' coefficients, and otherwise stays."""
-        if not self.is_held:
-            return []
+    def update(self, model: Model) -> bool:
+        """Hold it if it has strayed, and let a held one follow. False if nothing changes."""
+        self.is_held = self.is_held or self.has_strayed(model)
+        return self.is_held and self.follow(model)
+
+    def holding(self, model: Model) -> Belief:
+        """That the trend follows the covariates' coefficients, and otherwise stays."""
         trend, others = model.mean_module.coefficients.tensor_split([self.size])
         with torch.no_grad():
             by_covariates = self.fit(model).by_covariates if len(others) else others.new_zeros(self.size, 0)
-        return [held((trend + by_covariates @ others) / (_HOLDING_UNIT * self._unit))]
+        return held((trend + by_covariates @ others) / (_HOLDING_UNIT * self._unit))

@@ -11,8 +11,9 @@ import torch
 
 import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.backends.cpu import vecchia
-from gpytorch_nsgp.estimation import objective, scoring
+from gpytorch_nsgp.estimation import objective, problem, scoring
 from gpytorch_nsgp.inference import conditional
+from gpytorch_nsgp.operators import groups
 from tests.helpers import Model, close, count_inducing, points, random_kernel, value_and_gradient
 
 X = points(400)
@@ -61,6 +62,25 @@ def a_fit():
     return fitted.predict(X[:9] + 0.01).mean, fitted.log_likelihood(X, Y)
 
 
+def a_fit_on_patches():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(problem, "SAMPLE_POINTS", 100)
+        patch.setattr(problem, "_POINTS_PER_PARAMETER", 1)
+        return [nsgp.fit(X, Y, num_scales=1, **OPTIONS).predict(X[:9] + 0.01).mean]
+
+
+def many_predictions():
+    """Each rank predicts half of the points, unless they were asked for different ones."""
+    fitted, new = nsgp.fit(X, Y, stationary=True), points(4100, 2, 7)
+    fitted.save(f"{store}.{rank}")
+    torch.distributed.barrier()
+    fitted, sizes = nsgp.load(f"{store}.0"), []
+    kriging = fitted._kriging
+    fitted._kriging = lambda own, *rest: sizes.append(len(own.x)) or kriging(own, *rest)
+    both_ways(lambda: [fitted.predict(new).stddev, fitted.predict(new + rank).mean], 1e-8)
+    assert sizes == [4100, 4100, 2050, 4100]
+
+
 def own_training():
     model = Model(X, Y, random_kernel(X))
     mll = nsgp.VecchiaLogLikelihood(model.likelihood, model, 10)
@@ -81,6 +101,8 @@ def agree():
     both_ways(own_training, 1e-6)
     objective._FEW_POINTS, conditional._CHUNK = 0, 100
     both_ways(a_fit, 1e-4)
+    both_ways(a_fit_on_patches, 1e-4)
+    many_predictions()
 
     class Local(nsgp.Correlation):
         def forward(self, r):
@@ -89,7 +111,8 @@ def agree():
     with nsgp.settings.distributed():
         blocks, chunks = spy(vecchia, "log_density_terms"), spy(conditional, "_slopes")
         nsgp.fit(X, Y, stationary=True, **OPTIONS | {"num_basis": "auto"})
-        assert chunks and max(map(len, blocks)) == len(X) / 2
+        assert chunks and max(map(len, blocks)) <= len(X) / 2
+        assert {len(own) for own in blocks if own.shape[1] > 11} == {len(X) / 2 / groups.GROUP_SIZE}
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             assert nsgp.fit(X[:60], Y[:60], correlation=Local(), stationary=True, method="vecchia").converged

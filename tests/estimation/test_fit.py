@@ -7,7 +7,7 @@ import scipy.stats
 import torch
 
 import gpytorch_nsgp as nsgp
-from gpytorch_nsgp.estimation import objective, problem
+from gpytorch_nsgp.estimation import objective, problem, scoring
 from gpytorch_nsgp.estimation.objective import Objective
 from gpytorch_nsgp.inference import fisher
 from gpytorch_nsgp.studies import convergence
@@ -41,13 +41,14 @@ def test_defaults_recover_the_fields():
     assert all(check.passed for check in fitted.checks())
 
 
-def test_shrinkage_finds_the_spread_of_independent_coefficients():
+def test_shrinkage_finds_the_spread_of_independent_coefficients(monkeypatch):
     x = torch.linspace(0, 1, 150).double()[:, None]
     patchy = nsgp.SplineField.from_data(x, 1, 40)
     patchy.coefficients.data = 4 * points(1, 40) - 2
     y = noisy_draws(nsgp.NonstationaryKernel(1, nsgp.ConstantField(1, x.new_tensor([4.0])), patchy), x, 30)
     fitted = nsgp.fit(x, y, num_basis=40)
     assert fitted.shrinkage["log variance"] == pytest.approx(1 / patchy.coefficients.var().item(), rel=0.35)
+    monkeypatch.setattr(scoring.Scoring, "is_thorough", True)
     fitted = nsgp.fit(x, y, num_basis=40, smoothing=0.1)
     assert not fitted.shrinkage and fitted.smoothing == {"log radius 0": 0.1, "log variance": 0.1}
 

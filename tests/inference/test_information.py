@@ -43,14 +43,14 @@ def test_information_equals_the_trace_formula(process, num_scales):
     close(objective.information(25)[:size, :size], 3 * expected, 1e-5)
 
 
-def vecchia_objective(x, y, size, num_neighbors, share=1.0, **options):
+def vecchia_objective(x, y, size, num_neighbors, **options):
     with pytest.warns(nsgp.ConvergenceWarning, match="max_evaluations"):
         fitted = nsgp.fit(x, y, method="vecchia", max_evaluations=1, **options)
     model = fitted.model.refined(x, size)
     model.nugget = 0.01
     model.noise_model.floor.fill_(0.02)
     solver = VecchiaSolver(fitted.data, model.covar_module, num_neighbors)
-    objective = ModelObjective(model, solver if share == 1 else solver.thinned(int(share * len(x)), 0))
+    objective = ModelObjective(model, solver)
     objective.parameters.set(objective.parameters.get() + 0.2 * points(objective.parameters.size, 1)[:, 0])
     return objective
 
@@ -58,7 +58,7 @@ def vecchia_objective(x, y, size, num_neighbors, share=1.0, **options):
 @pytest.mark.parametrize("portable", [False, True])
 def test_conditional_information_equals_that_of_each_conditional_normal(portable, monkeypatch):
     monkeypatch.setattr(objectives, "_FEW_POINTS", 24)
-    monkeypatch.setattr(objectives, "_CONDITIONALS_PER_PARAMETER", 1000)
+    monkeypatch.setattr(objectives, "_PER_PARAMETER", 1000)
     x, y = points(25), points(3, 25, 1)
     y[0, :22] = torch.nan
     objective = vecchia_objective(x, y, [2, 3], 4, correlation=nsgp.RationalQuadratic(learnable=True), mean="linear")
@@ -92,11 +92,9 @@ def test_conditional_information_equals_that_of_each_conditional_normal(portable
 def test_samples_of_the_conditionals_stand_for_all(monkeypatch):
     x = points(6000)
     y = noisy_draws(trending_kernel(), x, 6)
-    objective, quarter = (vecchia_objective(x, y, [2, 2], 10, share) for share in (1.0, 0.25))
+    objective = vecchia_objective(x, y, [2, 2], 10)
     sampled, size = objective.information().diagonal(), objective.parameters.mean.start
-    assert 4 * quarter(quarter.parameters.get())[0] == pytest.approx(
-        objective(objective.parameters.get())[0], abs=0.05 * y.numel()
-    )
-    close(4 * quarter.information().diagonal()[:size] / sampled[:size], 1.0, 0.15)
-    monkeypatch.setattr(objectives, "_CONDITIONALS_PER_PARAMETER", 10_000)
+    quarters = [ModelObjective(objective.model, objective.solver.sample(k, 4, 0)) for k in range(4)]
+    close(sum(own.information().diagonal()[:size] for own in quarters) / sampled[:size], 1.0, 0.15)
+    monkeypatch.setattr(objectives, "_PER_PARAMETER", 10_000)
     close(sampled / vecchia_objective(x, y, [2, 2], 10).information().diagonal(), 1.0, 0.1)

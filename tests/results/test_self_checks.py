@@ -1,12 +1,14 @@
 import dataclasses
+import math
 
 import pytest
 import torch
 
 import gpytorch_nsgp as nsgp
+from gpytorch_nsgp.estimation.gaps import _gap_radii, gap_scores
 from gpytorch_nsgp.inference.leave_one_out import leave_one_out
 from gpytorch_nsgp.inference.solvers import make_solver
-from tests.helpers import close, example, points
+from tests.helpers import close, constant_kernel, example, noisy_draws, points
 
 
 def failures(fitted):
@@ -35,11 +37,54 @@ def test_a_sound_fit_passes_and_says_so():
     assert not failures(fitted) and str(fitted).count("passed") == 6
 
 
-def test_a_trend_fails_the_variance_check():
+def test_a_large_variance_passes_where_it_does_no_harm():
     x = points(80)
-    with pytest.warns(nsgp.SelfCheckWarning, match='variance check failed.*mean="linear"'):
-        fitted = nsgp.fit(x, x[:, 0] + x[:, 1] ** 2 + 1e-3 * torch.randn(80), stationary=True)
-    assert fitted.kernel.variance(x).mean() > 2 * fitted.data.y.var() and "FAILED" in str(fitted)
+    fitted = nsgp.fit(x, x[:, 0] + x[:, 1] ** 2 + 1e-3 * torch.randn(80), stationary=True)
+    assert fitted.kernel.variance(x).mean() > 2 * fitted.data.y.var() and "variance" not in failures(fitted)
+
+
+def two_strips(n=600):
+    x = points(n)
+    x[:, 0] = 0.2 * x[:, 0] + 0.8 * (torch.arange(n) % 2)
+    return x
+
+
+def rechecked(fitted, variance=1.0, length=1.0, mean=0.0):
+    """With its variance and length scales multiplied, and its mean moved."""
+    model = fitted.state.model
+    model.covar_module.log_variance.coefficients.data += math.log(variance)
+    model.covar_module.anisotropy.coefficients.data[:2] -= math.log(length)
+    model.mean_module.coefficients.data += mean
+    coverage, squares = gap_scores(fitted.data, model)
+    found = fitted.state.diagnostics._replace(region_coverage=coverage, region_squares=squares)
+    fitted.state = dataclasses.replace(fitted.state, diagnostics=found)
+    return failures(fitted)
+
+
+@pytest.fixture
+def between_strips():
+    x, rough = two_strips(), nsgp.Matern(0.5)
+    y = noisy_draws(constant_kernel([[400.0, 0], [0, 400.0]], rough), x, 1)[0]
+    return nsgp.fit(x, y, stationary=True, correlation=rough)
+
+
+def test_a_sound_fit_of_strips_passes(between_strips):
+    assert not rechecked(between_strips)
+
+
+def test_a_mean_that_is_wrong_only_between_the_strips_fails_the_regions_check(between_strips):
+    assert "regions" in rechecked(between_strips, mean=-3.0)
+
+
+def test_a_variance_that_is_wrong_only_between_the_strips_fails(between_strips):
+    # The exponential's variogram at short range stays as it was.
+    assert "times as wide" in rechecked(between_strips, variance=30.0, length=30.0)["variance"]
+
+
+def test_gaps_are_as_wide_as_those_in_the_hull():
+    generator = torch.Generator().manual_seed(0)
+    between, even = (_gap_radii(x, 100, generator) for x in (two_strips(), points(600)))
+    assert between.min() > 0.1 and 0.28 < between.max() < 0.33 and even.max() < 0.07
 
 
 def test_outliers_fail_the_coverage_check():
@@ -59,8 +104,11 @@ def test_a_worse_score_than_the_stationary_models_fails():
     assert "stationary=True" in failures(fitted)["score"]
 
 
-def test_values_that_are_constant_along_a_diagonal_fail_the_fields_check():
+def test_values_that_are_constant_along_a_diagonal_stop_short_of_a_line():
     x = nsgp.grid_points([torch.linspace(0, 1, 10)] * 2)
     y = torch.sin(9 * x.sum(1) + 6 * points(30, 1)) + 0.01 * torch.randn(30, 100)
-    with pytest.warns(nsgp.SelfCheckWarning, match="collapsed to a line"):
-        nsgp.fit(x, y, stationary=True)
+    fitted = nsgp.fit(x, y, stationary=True, num_scales=1)
+    assert fitted.converged and "fields" not in failures(fitted)
+    assert nsgp.describe_fields(fitted.kernel, x[:1]).nonseparability[0, 0, 1] > 0.99
+    fitted.kernel.anisotropy.coefficients.data[2] *= 2
+    assert "collapsed to a line" in failures(fitted)["fields"]
