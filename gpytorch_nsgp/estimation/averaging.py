@@ -81,8 +81,8 @@ class AveragedScoring(Scoring):
         return float(move @ (gradients - pull / 2)), gradients - pull
 
     def _of_sample(self, vector: Tensor) -> tuple[float, Tensor]:
-        (value, gradient), share = super()._evaluate(vector), self.objective.solver.share
-        return value / share, gradient / share
+        value, gradient = super()._evaluate(vector)
+        return value * self._num_samples, gradient * self._num_samples
 
     def _averaged(self, vector: Tensor, value: float, gradient: Tensor) -> tuple[float, Tensor]:
         (earlier, of_earlier), count = self._remembered(vector), len(self._earlier) + 1
@@ -92,7 +92,7 @@ class AveragedScoring(Scoring):
         return self._averaged(vector, *self._of_sample(vector))
 
     def _find_information(self) -> Tensor:
-        return super()._find_information() / self.objective.solver.share
+        return super()._find_information() * self._num_samples
 
     def _is_stale(self) -> bool:
         """Noise moves the fields too, so near the mode the information waits until the average has doubled."""

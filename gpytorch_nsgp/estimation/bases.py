@@ -8,7 +8,7 @@ from ..model.gp import Model
 from .climber import Climber
 from .objective import ModelObjective
 from .problem import Problem
-from .scoring import NATS_PER_VALUE, Scoring
+from .scoring import NATS_PER_VALUE, WORTHWHILE, Scoring
 from .start import restart_angles
 
 _MOST_FREEDOM = 0.5  # A field that uses more than this share of its coefficients is limited by its basis.
@@ -51,7 +51,7 @@ def _finer_basis_pays(problem: Problem, finer: Model, coarser: Model, now: Scori
     solver = problem.quick.thinned(_COMPARED_POINTS, problem.options.seed + 1)
     values = [float(ModelObjective(model, solver).log_likelihood()) / solver.num_values for model in (finer, coarser)]
     flattery = float(now.freedom.sum() - before.freedom.sum()) / problem.data.num_values
-    return values[0] - values[1] - max(0.0, flattery) > NATS_PER_VALUE
+    return values[0] - values[1] - max(0.0, flattery) > WORTHWHILE * NATS_PER_VALUE
 
 
 def _additive_fields_pay(problem: Problem, model: Model, before: Model, solver: Solver, climber: Climber) -> bool:

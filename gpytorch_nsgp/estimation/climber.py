@@ -61,7 +61,8 @@ class Climber:
         else:
             objective = ModelObjective(model, solver)
             scoring = Scoring(objective, _priors(problem, model, objective), self.evaluate)
-            scoring.is_thorough = model.basis_size is None  # Its steps are cheap, and all later priors lean on it.
+            if model.basis_size is None:  # Its steps are cheap, and all later priors lean on it.
+                scoring.allowance = 0.0
         if (earlier := self._latest(problem, model)) is not None:
             scoring.inherit(earlier)
         self._last = model, scoring

@@ -19,12 +19,10 @@ from ..support import linalg
 from ..support.tensors import distinct_rows, thinned
 from .joint_prior import JointPrior
 from .objective import ModelObjective
-from .scoring import Evaluator, Scoring, negligible_gain
+from .scoring import WORTHWHILE, Evaluator, Scoring, negligible_gain
 from .trend import Trend
 
-# A scale doubles the time of every pass, so its evidence has to be so many times what is negligible for its points.
-# Few points need hardly any: a long scale gains a nat or two among the data, and much in their gaps.
-_WORTHWHILE = 4.0
+_LEAST_EVIDENCE = 1.0  # nats. A long scale gains only one or two among few points, and much in their gaps.
 _BROAD_EVIDENCE = 5.0  # nats. A broad scale makes predictions several times slower.
 # The starts. One scale splits into one that is so many times shorter, and one that is so many times longer.
 _SPLITS = (1.0, 8.0), (2.0, 3.0), (6.0, 1.5)
@@ -58,6 +56,7 @@ class ScaleSearch:
 
     def __init__(self, solver: Solver, dispersion: float, evaluate: Evaluator, trend: Trend | None) -> None:
         self.solver, self.dispersion, self._evaluate, self._trend = solver, dispersion, evaluate, trend
+        self._negligible = negligible_gain(solver.share * len(solver.data.x))  # Time goes with points, not values.
 
     def with_further_scale(self, model: Model) -> Model:
         return self._with_leader(self._fit(self._best_start(model)).model)
@@ -65,8 +64,7 @@ class ScaleSearch:
     def with_evident_scale(self, model: Model) -> Model | None:
         """Likewise, or None unless the evidence asks for it."""
         plain = self._fit(model.without_data())
-        num_points = self.solver.share * len(self.solver.data.x)
-        needed = plain.evidence + _WORTHWHILE * negligible_gain(num_points) / self.dispersion
+        needed = plain.evidence + max(_LEAST_EVIDENCE, WORTHWHILE * self._negligible / self.dispersion)
         trial = self._fit(self._best_start(plain.model), needed)
         return self._with_leader(trial.model) if trial.evidence > needed else None
 
@@ -118,7 +116,7 @@ class ScaleSearch:
         )
         scoring = Scoring(objective, priors, self._evaluate, self.dispersion)
 
-        scoring.is_thorough = is_distant
+        scoring.allowance = 0.0 if is_distant else self._negligible
 
         def evidence() -> float:
             prior = float(linalg.log_determinant(linalg.cholesky(scoring.curvature.prior, 0.0)))

@@ -17,6 +17,7 @@ from .steps import Step, Stepper
 # The mode is reached when the next step promises fewer nats than this for each value, or is shorter than this many
 # standard errors for each effective parameter, in root mean square. A nat in a thousand is 0.1% of an interval's width.
 NATS_PER_VALUE, STANDARD_ERRORS = 1e-3, 0.1
+WORTHWHILE = 4.0  # times that: what a scale or a finer basis must gain, since each about doubles the time
 _FEW_VALUES = 2_000  # Fewer are allowed less in proportion: their steps are cheap, and a plateau can hide much.
 
 # Errors of kurtosis κ make the score (κ − 1)/2 times as variable as the information says, so outliers would pass
@@ -62,12 +63,12 @@ class Scoring:
         coverage: The share of the objective's data that these have seen.
         curvature: With the information times ``weight``.
         gain: The nats for each value that the steps have added to the log likelihood.
-        is_thorough: Go on until the next step is small beside the posterior's spread, however many the values.
+        allowance: The gain in log likelihood that is negligible, if it is not to follow from the number of values.
         converged: Whether the last run ended at the mode.
         freedom: Each parameter's share of the effective number.
     """
 
-    is_thorough = False
+    allowance: float | None = None
 
     def __init__(self, objective: Objective, priors: JointPrior, evaluate: Evaluator, dispersion: float = 1.0) -> None:
         self.objective, self.parameters, self.priors = objective, objective.parameters, priors
@@ -101,7 +102,8 @@ class Scoring:
     @property
     def negligible(self) -> float:
         """In nats of the log posterior."""
-        return max(0.0 if self.is_thorough else negligible_gain(self.num_values) / self.dispersion, self._within_spread)
+        allowance = negligible_gain(self.num_values) if self.allowance is None else self.allowance
+        return max(allowance / self.dispersion, self._within_spread)
 
     @property
     def _within_spread(self) -> float:

@@ -23,7 +23,7 @@ COVERAGE = 0.90, 0.985  # of 95% intervals, before the allowance for sampling er
 _SCORE_MARGIN = 0.01  # nats for each value, likewise
 _LOG_FACTOR = math.log(2)  # between the model's variance and the data's, up to which they agree
 _MANY_REALIZATIONS = 10  # So many measure the variance itself, which eigensurfaces and prior samples then need.
-_WIDE_SQUARES = 0.4  # the mean squared standardised error of intervals so wide that they add 6% to the CRPS
+_WIDE_SQUARES, _NARROW_SQUARES = 0.5, 2.0  # mean squared standardised errors: a width that is off by √2
 _THINNEST_ELLIPSE = 1e-3  # the least eigenvalue of A's correlation matrix: 1 − |ρ| with two coordinates
 _LONGEST_SCALE = 1000.0  # in standard deviations of the coordinate
 _WIDEST_VARIANCES = 1e6  # the ratio of the largest to the smallest
@@ -124,7 +124,10 @@ def _variance(data: Observations, state: Estimate, x: Tensor) -> Check:
         finding += (
             f", and its intervals in gaps are {max(squares.value, 1e-12) ** -0.5:.2g} times as wide as they should be"
         )
-        too_wide, too_narrow = squares.value + 2 * squares.error < _WIDE_SQUARES, squares.value - 2 * squares.error > 2
+        too_wide, too_narrow = (
+            squares.value + 2 * squares.error < _WIDE_SQUARES,
+            squares.value - 2 * squares.error > _NARROW_SQUARES,
+        )
         harms = harms or (too_wide if ratio > 1 else too_narrow)
     if ratio > 1:
         remedy = (

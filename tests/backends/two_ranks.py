@@ -100,9 +100,9 @@ def agree():
     both_ways(with_inducing_points, 1e-6)
     both_ways(own_training, 1e-6)
     objective._FEW_POINTS, conditional._CHUNK = 0, 100
-    both_ways(a_fit, 1e-4)
     both_ways(a_fit_on_patches, 1e-4)
     many_predictions()
+    both_ways(a_fit, 1e-4)
 
     class Local(nsgp.Correlation):
         def forward(self, r):

@@ -48,7 +48,7 @@ def test_shrinkage_finds_the_spread_of_independent_coefficients(monkeypatch):
     y = noisy_draws(nsgp.NonstationaryKernel(1, nsgp.ConstantField(1, x.new_tensor([4.0])), patchy), x, 30)
     fitted = nsgp.fit(x, y, num_basis=40)
     assert fitted.shrinkage["log variance"] == pytest.approx(1 / patchy.coefficients.var().item(), rel=0.35)
-    monkeypatch.setattr(scoring.Scoring, "is_thorough", True)
+    monkeypatch.setattr(scoring.Scoring, "allowance", 0.0)
     fitted = nsgp.fit(x, y, num_basis=40, smoothing=0.1)
     assert not fitted.shrinkage and fitted.smoothing == {"log radius 0": 0.1, "log variance": 0.1}
 

@@ -43,7 +43,7 @@ def test_patches_leave_a_negligible_gain_after_few_whole_passes(small_patches, m
     assert (lengths.log() + 2.5 + 2 * x[:500, 0]).square().mean().sqrt() < 0.2
 
     monkeypatch.setattr(problem, "_LEAST_SAMPLES", 1000)
-    monkeypatch.setattr(scoring.Scoring, "is_thorough", True)
+    monkeypatch.setattr(scoring.Scoring, "allowance", 0.0)
     thorough = nsgp.fit(x, y, num_basis=4, num_scales=1)
     assert abs(thorough.state.log_likelihood - fitted.state.log_likelihood) < 1e-3 * len(x)
 

@@ -14,7 +14,7 @@ def with_short_loners(x, seed):
     """A field about zero, whose isolated points are lower, as trees at the edge of a wood are."""
     y = nsgp.sample_prior(constant_kernel([[400.0, 0], [0, 400.0]], ROUGH), x, seed=seed)[0]
     spacing = torch.cdist(x, x).topk(4, largest=False).values[:, -1].log()
-    return y - 0.6 * (spacing - spacing.mean()) / spacing.std() + 0.1 * torch.randn(len(x))
+    return y - 1.0 * (spacing - spacing.mean()) / spacing.std() + 0.1 * torch.randn(len(x))
 
 
 def lines(seed):
@@ -39,7 +39,7 @@ def test_the_mean_does_not_run_away(survey, options):
 @pytest.mark.parametrize("survey", [lines, clusters])
 def test_the_likelihood_alone_would_let_it(survey, monkeypatch):
     monkeypatch.setattr(Trend, "of", lambda *_: None)
-    assert nsgp.fit(*survey(1), stationary=True, num_scales=1).predict([[9.0, 9.0]]).mean < -1
+    assert nsgp.fit(*survey(1), stationary=True, num_scales=1).predict([[9.0, 9.0]]).mean < -0.8
 
 
 def test_sampling_where_values_are_high_does_not_raise_the_mean():

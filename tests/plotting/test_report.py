@@ -74,7 +74,7 @@ def test_other_kinds_of_fit(options, report):
 
 
 def test_regions_add_up_to_the_scores():
-    comparison = compare(nsgp.fit(*example()[:2], stationary=True))
+    comparison = compare(nsgp.fit(*example()[:2], stationary=True, num_scales=1))
     first, second = comparison.entries.values()
     close(second.gain_on(first).value, 1 - second.scores.crps / first.scores.crps)
     close(second.coverage.value, second.scores.coverage)

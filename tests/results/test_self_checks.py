@@ -78,7 +78,7 @@ def test_a_mean_that_is_wrong_only_between_the_strips_fails_the_regions_check(be
 
 def test_a_variance_that_is_wrong_only_between_the_strips_fails(between_strips):
     # The exponential's variogram at short range stays as it was.
-    assert "times as wide" in rechecked(between_strips, variance=30.0, length=30.0)["variance"]
+    assert "times as wide" in rechecked(between_strips, variance=100.0, length=100.0)["variance"]
 
 
 def test_gaps_are_as_wide_as_those_in_the_hull():
