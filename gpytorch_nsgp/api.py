@@ -169,7 +169,7 @@ def fit(
         process: ``"gaussian"`` or ``"student_t"``.
         geometry: ``"sphere"`` if the coordinates are longitude and latitude in degrees. Time may follow them,
             with ``num_dims=3`` or as the third of ``coords``.
-        seed: For the draws from the posterior, and the subsets and minibatches of large and variational fits.
+        seed: For the draws from the posterior, and the patches and minibatches of large and variational fits.
         vary_noise: Give the noise variance a field. ``"auto"`` does so in a nonstationary exact or Vecchia fit
             with ``smoothing="auto"``.
         known_noise: Variances that are added to the estimated noise: ``n``, or shaped like y. Labelled data: a name.
@@ -193,7 +193,7 @@ def fit(
         start: An earlier fit, such as a local one, whose fields to start from.
         max_evaluations: Of the likelihood. A fit that runs out warns, and ``converged`` is false.
         checkpoint: A model file that is rewritten as the fit goes on. The same call resumes from it.
-        progress: Show a progress bar; by default if standard error is a terminal.
+        progress: Show the stage, the gain and the time left; by default if standard error is a terminal.
         device: Where the model is fitted and predicts; by default where ``x`` is.
         value: For labelled data, like the rest: the variable or column to model.
         coords: The names of the coordinates. For a grid, by default its other dimensions.

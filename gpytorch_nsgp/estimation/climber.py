@@ -18,9 +18,10 @@ from .journal import Journal
 from .objective import ModelObjective, Objective
 from .problem import Problem
 from .progress import Progress
-from .scoring import OutOfEvaluations, Scoring
+from .scoring import OutOfEvaluations, Scoring, negligible_gain
 
 _PROVISIONAL = 4.0  # A climb that another will follow may leave so many times more to gain.
+_STATIONARY = 0.1  # of what is negligible otherwise
 _MOST_TRENDS = 3  # for one climb. The trend and the covariance settle by turns.
 
 
@@ -62,7 +63,7 @@ class Climber:
             objective = ModelObjective(model, solver)
             scoring = Scoring(objective, _priors(problem, model, objective), self.evaluate)
             if model.basis_size is None:  # Its steps are cheap, and all later priors lean on it.
-                scoring.allowance = 0.0
+                scoring.allowance = _STATIONARY * negligible_gain(solver.num_values)
         if (earlier := self._latest(problem, model)) is not None:
             scoring.inherit(earlier)
         self._last = model, scoring

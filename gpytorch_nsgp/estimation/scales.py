@@ -51,7 +51,7 @@ class ScaleSearch:
 
     Args:
         evaluate: As for :class:`Scoring`.
-        trend: Is held, since a mean that strays would pass for a long scale.
+        trend: Is always held beside a broad scale, since a mean that strays would pass for one.
     """
 
     def __init__(self, solver: Solver, dispersion: float, evaluate: Evaluator, trend: Trend | None) -> None:
@@ -111,9 +111,8 @@ class ScaleSearch:
         objective = ModelObjective(model, self.solver, Levels)
         if is_distant and self._trend is not None:
             objective = _RestrictedObjective(model, self.solver, self._trend)
-        priors = JointPrior(
-            objective.parameters, lambda: beliefs() + ([self._trend.holding(model)] if self._trend else [])
-        )
+        trend = self._trend if self._trend and (self._trend.is_held or only is not None) else None
+        priors = JointPrior(objective.parameters, lambda: beliefs() + ([trend.holding(model)] if trend else []))
         scoring = Scoring(objective, priors, self._evaluate, self.dispersion)
 
         scoring.allowance = 0.0 if is_distant else self._negligible

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..backends import dispatch
 from ..inference.observations import Observations
+from ..kernels.layout import MOST_FULL_DIMS
 from ..model.gp import Model
 from ..operators import neighbors
 from ..priors.beliefs import Belief, held
@@ -76,10 +77,10 @@ class Trend:
 
     @classmethod
     def of(cls, data: Observations, model: Model, positions: Tensor) -> "Trend | None":
-        """None without a trend, or with so few points that all are distant."""
+        """None without a trend, or where all points are distant: because they are few, or have many coordinates."""
         size = model.mean_module.trend_size
         is_needed = size and len(data.x) > 4 * max(_NUM_CELLS, _CELLS_PER_COEFFICIENT * size)
-        return cls(data, model, positions) if is_needed else None
+        return cls(data, model, positions) if is_needed and model.covar_module.num_dims <= MOST_FULL_DIMS else None
 
     def fit(self, model: Model) -> TrendFit:
         features, formula, noise, _ = model.prior_of(self._sample)

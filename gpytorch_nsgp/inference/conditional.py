@@ -24,7 +24,7 @@ from .solvers import NoiseFloor, VecchiaSolver
 from .vecchia import vecchia_terms
 
 _CHUNK = 1024
-_MOST_TARGETS = 100_000  # among which a sample is chosen
+_MOST_TARGETS = 30_000  # among which a sample is chosen
 _WIDE = 2048  # So many blocks, the first in max-min order, reach across much of the domain.
 
 

@@ -32,7 +32,7 @@ def grouped_blocks(points: Tensor, num_neighbors: int) -> Tensor:
 
     The levels run from coarse to fine, and within one, consecutive groups lie close together.
     """
-    tree, places, device = Ordering.of(points)
+    tree, places, device = Ordering.of(points, len(points) - _last_level_size(len(points)))
     targets = _groups(tree.points, places)
     search = _neighbors, tree, targets, num_neighbors
     (found,) = ranks.total(*search) if ranks.num_led() > 1 else _neighbors(ranks.Share(), *search[1:])
@@ -53,12 +53,17 @@ def _neighbors(share: ranks.Share, tree: kdtree.Tree, targets: np.ndarray, num_n
     return [torch.from_numpy(found + 1)]
 
 
+def _last_level_size(count: int) -> int:
+    """A power of two of groups, so that they are the full leaves of a k-d tree."""
+    return GROUP_SIZE << max(0, int(_LEVEL_SHARE * count / GROUP_SIZE).bit_length() - 1)
+
+
 def _groups(points: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """A level has a power of two of them, so that they are the full leaves of a k-d tree."""
+    """Their targets, from the places of the points in max-min order."""
     order, levels = np.empty_like(places), list[np.ndarray]()
     order[places] = np.arange(len(places))
     while len(order) > GROUP_SIZE:
-        size = GROUP_SIZE << max(0, int(_LEVEL_SHARE * len(order) / GROUP_SIZE).bit_length() - 1)
+        size = _last_level_size(len(order))
         order, level = order[:-size], np.sort(order[-size:])
         levels.insert(0, level[kdtree.build(points[level], GROUP_SIZE).order])
     return np.concatenate([np.full(GROUP_SIZE - len(order), -1), order, *levels]).reshape(-1, GROUP_SIZE)

@@ -63,9 +63,10 @@ class Ordering(NamedTuple):
     device: torch.device
 
     @classmethod
-    def of(cls, points: Tensor) -> "Ordering":
+    def of(cls, points: Tensor, most: int | None = None) -> "Ordering":
+        """With ``most``, the points after so many are in any order."""
         tree = kdtree.build(as_array(points))
-        return cls(tree, _max_min_ranks(tree, None), points.device)
+        return cls(tree, _max_min_ranks(tree, None, most), points.device)
 
     def blocks(self, num_neighbors: int) -> Tensor:
         return self._search(self.ranks, np.arange(len(self.ranks)), num_neighbors)

@@ -124,11 +124,10 @@ def _variance(data: Observations, state: Estimate, x: Tensor) -> Check:
         finding += (
             f", and its intervals in gaps are {max(squares.value, 1e-12) ** -0.5:.2g} times as wide as they should be"
         )
-        too_wide, too_narrow = (
-            squares.value + 2 * squares.error < _WIDE_SQUARES,
-            squares.value - 2 * squares.error > _NARROW_SQUARES,
-        )
-        harms = harms or (too_wide if ratio > 1 else too_narrow)
+        if ratio > 1:
+            harms = harms or squares.value + 2 * squares.error < _WIDE_SQUARES
+        else:
+            harms = harms or squares.value - 2 * squares.error > _NARROW_SQUARES
     if ratio > 1:
         remedy = (
             "Predictions among the data can still be good, but not the variance, the eigensurfaces or predictions "
