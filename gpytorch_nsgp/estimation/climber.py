@@ -22,6 +22,7 @@ from .scoring import OutOfEvaluations, Scoring, negligible_gain
 
 _PROVISIONAL = 4.0  # A climb that another will follow may leave so many times more to gain.
 _STATIONARY = 0.1  # of what is negligible otherwise
+_LAST_STEPS = 3  # for large data, whose patches have shown few of the conditionals that reach far
 _MOST_TRENDS = 3  # for one climb. The trend and the covariance settle by turns.
 
 
@@ -88,7 +89,7 @@ class Climber:
         self._last = model, scoring
         self._run(problem, model, scoring, 1.0)
         if scoring.converged:
-            scoring.take_last_step()
+            scoring.take_last_steps(1 if problem.windows is None else _LAST_STEPS)
             self._record(problem, model, scoring)
         return scoring
 

@@ -11,7 +11,7 @@ from ..inference.solvers import VecchiaSolver
 from ..model.gp import Model
 from ..operators import neighbors
 from ..operators.blocks import BlockCovariance, inverse_factor_rows
-from ..support.tensors import renumbered, thinned
+from ..support.tensors import renumbered, standardized, thinned
 from .diagnostics import Statistic
 
 _NUM_TARGETS, _NUM_REGIONS = 256, 16
@@ -33,8 +33,10 @@ def gap_scores(data: Observations, model: Model) -> tuple[Statistic, Statistic] 
     generator = torch.Generator().manual_seed(0)
     chosen = torch.randperm(len(panel.rows), generator=generator, device="cpu")[:_MOST_POINTS].to(data.x.device)
     sample, values = data.take(panel.rows[chosen]), panel.values[:, chosen]
-    positions = model.covar_module.positions(sample.x)
-    used, blocks = renumbered(_blocks_across_gaps(positions, generator), len(positions))
+    kernel = model.covar_module
+    inside = _points_in_hull(sample.x, kernel.geometry == "sphere", generator)
+    positions, inside = kernel.positions(torch.cat([sample.x, inside])).split([len(sample.x), len(inside)])
+    used, blocks = renumbered(_blocks_across_gaps(positions, _gap_radii(positions, inside)), len(positions))
     features, formula, noise, mean = model.prior_of(sample.take(used))
     u = inverse_factor_rows(blocks, BlockCovariance.of(formula), features, noise)
     squares = (u * (values[:, used] - mean)[:, blocks]).sum(2).square() / _variance_factors(sample, values, model)
@@ -48,22 +50,27 @@ def gap_scores(data: Observations, model: Model) -> tuple[Statistic, Statistic] 
     return average((squares < 1.96**2).to(squares)), average(squares)
 
 
-def _gap_radii(positions: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    """How far from the data the emptiest parts of their hull are. Points between two others lie in it."""
-    size = (2, math.ceil(count / _WIDEST_SHARE))
-    spread = neighbors.spread_points(positions, _NUM_TARGETS)
-    ends = positions[spread[torch.randint(len(spread), size, generator=generator, device="cpu").to(spread.device)]]
-    inside = torch.lerp(*ends, torch.rand(size[1], 1, generator=generator, dtype=ends.dtype, device="cpu").to(ends))
+def _points_in_hull(x: Tensor, on_sphere: bool, generator: torch.Generator) -> Tensor:
+    """Each lies between two of some evenly spread points. On the sphere, it takes the shorter way in longitude."""
+    size = 2, math.ceil(min(_NUM_TARGETS, len(x)) / _WIDEST_SHARE)
+    spread = neighbors.spread_points(standardized(x), _NUM_TARGETS)
+    starts, ends = x[spread[torch.randint(len(spread), size, generator=generator, device="cpu").to(x.device)]]
+    if on_sphere:
+        ends[:, 0] = starts[:, 0] + (ends[:, 0] - starts[:, 0] + 180) % 360 - 180
+    return starts.lerp(ends, torch.rand(size[1], 1, generator=generator, dtype=x.dtype, device="cpu").to(x))
+
+
+def _gap_radii(positions: Tensor, inside: Tensor) -> Tensor:
+    """How far from the data the emptiest parts of their hull are."""
     distances = (inside - positions[neighbors.nearest(inside, positions, 1)[:, 0]]).norm(dim=1)
-    return distances.topk(count).values
+    return distances.topk(round(_WIDEST_SHARE * len(inside))).values
 
 
-def _blocks_across_gaps(positions: Tensor, generator: torch.Generator) -> Tensor:
+def _blocks_across_gaps(positions: Tensor, radii: Tensor) -> Tensor:
     """For the first points, which are in random order, the nearest beyond their gaps. Sparser ones surround a gap."""
-    count = min(_NUM_TARGETS, len(positions))
-    centered = positions - positions.mean(0)
-    distances = torch.cdist(centered[:count], centered, compute_mode="donot_use_mm_for_euclid_dist")
-    distances[distances <= _gap_radii(centered, count, generator)[:, None]] = math.inf
+    count = len(radii)
+    distances = torch.cdist(positions[:count], positions, compute_mode="donot_use_mm_for_euclid_dist")
+    distances[distances <= radii[:, None]] = math.inf
     sizes = [len(positions)]
     while sizes[-1] >= _THINNING * _NEIGHBORS // 2:
         sizes.append(sizes[-1] // _THINNING)

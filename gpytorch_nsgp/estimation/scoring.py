@@ -31,6 +31,7 @@ _MOST_SHRINKAGE = 10.0
 _STALE_AFTER = 0.25  # The information is recomputed once a field has moved this far, in root mean square.
 _STEPS_PER_ROUND = 5
 _PATTERN_SHARE = 0.1  # of what is negligible. A small amplitude has far more to gain than its next step promises.
+_LAST_SHARE = 0.1  # of the same: a last step that gains less is followed by no other
 _LEAST_LOSS = 10.0  # nats of evidence. Less can come from recomputing the information.
 
 Evaluator = Callable[[Objective, Tensor], tuple[float, Tensor]]
@@ -164,13 +165,16 @@ class Scoring:
         """After one that made this move. False if there is to be none."""
         return True
 
-    def take_last_step(self) -> None:
-        """At the mode, where it costs one evaluation. Few parameters are known far better than the rule asks."""
+    def take_last_steps(self, most: int) -> None:
+        """At the mode, for one evaluation each, while they gain. What the data say little about moves most in them."""
         try:
-            slope = self._slope()
-            step = self._next_step(slope, self._within_spread)
-            if step.promise > max(self._within_spread, 4 * self._rounding):
-                self._search(step.move, slope, num_trials=1)
+            for _ in range(most):
+                slope, before = self._slope(), self.value
+                step = self._next_step(slope, self._within_spread)
+                if step.promise > max(self._within_spread, 4 * self._rounding):
+                    self._search(step.move, slope, num_trials=1)
+                if (self.value - before) * self.weight < _LAST_SHARE * self.negligible:
+                    break
         finally:
             self.parameters.set(self.vector)
 

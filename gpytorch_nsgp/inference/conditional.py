@@ -24,7 +24,8 @@ from .solvers import NoiseFloor, VecchiaSolver
 from .vecchia import vecchia_terms
 
 _CHUNK = 1024
-_MOST_TARGETS = 30_000  # among which a sample is chosen
+# A sample is chosen among at least so many, in all and for each of its own. Those of one patch say much the same.
+_LEAST_TARGETS, _TARGETS_FOR_EACH = 100_000, 12
 _WIDE = 2048  # So many blocks, the first in max-min order, reach across much of the domain.
 
 
@@ -49,7 +50,7 @@ def sample_conditionals(solver: VecchiaSolver, count: int, num_neighbors: int | 
     Args:
         num_neighbors: If given, only so many of the nearest are kept.
     """
-    whole, solver = solver, solver.thinned(_MOST_TARGETS, 0)
+    whole, solver = solver, solver.thinned(max(_LEAST_TARGETS, _TARGETS_FOR_EACH * count), 0)
     total, positions = solver.num_values, solver.positions
     generator, parts = torch.Generator().manual_seed(0), []
     panels = [(p, solver.conditioning.blocks_of(k, positions)) for k, p in enumerate(solver.data.panels) if len(p.rows)]

@@ -1,5 +1,6 @@
 """The headers of older model files, in today's format."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -24,12 +25,22 @@ def upgraded(header: Header, arrays: dict[str, np.ndarray]) -> Header:
         header["encoding"] = None
     if version < 5:
         _split_state(header, arrays)
+    if version < 6:
+        header["diagnostics"]["region_squares"] = None
+        _keep_ceiling(header["prior"])
     if "mean_field" in header:
         inner = {
             name.removeprefix("mean_field/"): own for name, own in arrays.items() if name.startswith("mean_field/")
         }
         upgraded(header["mean_field"], inner)
     return header
+
+
+def _keep_ceiling(prior: Header) -> None:
+    """Format 6 divides the ceiling's height above the data's log variance by the number of realizations."""
+    if anchor := prior["anchor"]:
+        floor, (log_variances, count) = math.log(prior["variance"]), anchor[3:]
+        anchor[3] = [floor + count * (own - floor) for own in log_variances]
 
 
 def _split_state(header: Header, arrays: dict[str, np.ndarray]) -> None:

@@ -37,7 +37,7 @@ from ..priors.beliefs import Normal
 from ..priors.levels import Anchor, Penalty
 from .migrations import upgraded
 
-FORMAT, VERSION = "gpytorch-nsgp", 5
+FORMAT, VERSION = "gpytorch-nsgp", 6
 
 _CORRELATIONS = {
     kind.__name__: kind
@@ -168,7 +168,7 @@ class Record:
             )
         plain, found = dict(header["state"]), dict(header["diagnostics"])
         plain["transform"] = plain["transform"] and BoxCox(*plain["transform"])
-        found |= {name: found.get(name) and kind(*found[name]) for name, kind in _DIAGNOSTICS.items()}
+        found |= {name: found[name] and kind(*found[name]) for name, kind in _DIAGNOSTICS.items()}
         local, draws = self.tensors("local", device), self.tensors("draws", device)
         state = Estimate(
             self._restore_model(data, options),

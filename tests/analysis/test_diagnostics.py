@@ -110,6 +110,7 @@ def test_cross_validation_prefers_the_true_correlation(layout):
     assert spatial_folds(x, 3).bincount().min() > len(x) / 4
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_of_repeated_fits():
     x, estimates, errors = points(60), [], []
     for seed in range(40):

@@ -23,11 +23,13 @@ def run(folder, *scenario):
             rank.kill()
 
 
+@pytest.mark.slow
 def test_unequal_ranks_equal_one_and_refuse_to_differ(tmp_path):
     outputs = run(tmp_path, "agree")
     assert all(output.endswith("agreed\n") for output in outputs), "\n".join(outputs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("victim", [0, 1])
 def test_a_killed_rank_ends_the_other(victim, tmp_path):
     assert f"Rank {1 - victim} lost contact" in run(tmp_path, "die", str(victim))[1 - victim].splitlines()[-1]

@@ -157,6 +157,7 @@ def test_samples_have_the_posterior_moments(method):
     )
 
 
+@pytest.mark.slow
 def test_vecchia_carries_information_across_a_gap():
     x, fitted = nsgp.grid_points([torch.linspace(0, 1, 45)] * 2), example()[2]
     gap = (x - 0.5).norm(dim=1) < 0.3

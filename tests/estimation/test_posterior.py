@@ -70,6 +70,7 @@ def test_converged_means_the_mode_that_scipy_finds():
     assert fitted.converged and oracle.log_density(mode_of(fitted)) == pytest.approx(-best.fun, abs=0.02)
 
 
+@pytest.mark.slow
 def test_averaging_comes_closer_to_markov_chain_monte_carlo():
     oracle, fitted = stationary_case(40)
     rng, p, moments = np.random.default_rng(0), mode_of(fitted), []

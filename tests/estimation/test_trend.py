@@ -28,6 +28,7 @@ def clusters(seed):
     return x, with_short_loners(x, seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"stationary": True, "num_scales": 1}], ids=["default", "kriging"])
 @pytest.mark.parametrize("survey", [lines, clusters])
 def test_the_mean_does_not_run_away(survey, options):
@@ -36,6 +37,7 @@ def test_the_mean_does_not_run_away(survey, options):
     assert abs(far.mean.item()) < 0.6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("survey", [lines, clusters])
 def test_the_likelihood_alone_would_let_it(survey, monkeypatch):
     monkeypatch.setattr(Trend, "of", lambda *_: None)

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import gpytorch_nsgp as nsgp
-from gpytorch_nsgp.estimation.gaps import _gap_radii, gap_scores
+from gpytorch_nsgp.estimation.gaps import _gap_radii, _points_in_hull, gap_scores
 from gpytorch_nsgp.inference.leave_one_out import leave_one_out
 from gpytorch_nsgp.inference.solvers import make_solver
 from tests.helpers import close, constant_kernel, example, noisy_draws, points
@@ -83,8 +83,10 @@ def test_a_variance_that_is_wrong_only_between_the_strips_fails(between_strips):
 
 def test_gaps_are_as_wide_as_those_in_the_hull():
     generator = torch.Generator().manual_seed(0)
-    between, even = (_gap_radii(x, 100, generator) for x in (two_strips(), points(600)))
+    between, even = (_gap_radii(x, _points_in_hull(x, False, generator)) for x in (two_strips(), points(600)))
     assert between.min() > 0.1 and 0.28 < between.max() < 0.33 and even.max() < 0.07
+    across_the_seam = (points(600) * 20 - 10) % 360
+    assert _points_in_hull(across_the_seam, True, generator)[:, 0].deg2rad().cos().min() > 0.98
 
 
 def test_outliers_fail_the_coverage_check():

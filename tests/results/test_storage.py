@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import signal
 import subprocess
@@ -10,6 +11,8 @@ import torch
 
 import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.estimation.objective import Objective
+from gpytorch_nsgp.priors.levels import Anchor
+from gpytorch_nsgp.results import migrations
 from gpytorch_nsgp.results.storage import VERSION, Record
 from tests.helpers import Model, close, example, points
 
@@ -109,6 +112,21 @@ def test_version_5_adaptive_state_dicts_load(name, num_dims):
     model.load_state_dict(torch.load(folder / f"{name}.pt"))
     new = x.new_tensor(expected["x"])[:, :num_dims]
     close(model.likelihood(model.forward(new), new).covariance_matrix, expected[name])
+
+
+def test_version_6_file_loads():
+    folder = VERSION_1.with_name("version6")
+    fitted, expected = nsgp.load(folder / "default.nsgp"), json.loads((folder / "expected.json").read_text())
+    prediction = fitted.predict(expected["x"], noise=True)
+    close(torch.stack([prediction.mean, prediction.variance]), expected["moments"], 1e-6)
+    close(fitted.state.diagnostics.region_squares, expected["region_squares"])
+
+
+def test_an_older_file_keeps_its_ceiling():
+    prior = {"variance": 2.0, "anchor": [[0.0], [], -1.0, [1.5], 12]}
+    migrations._keep_ceiling(prior)
+    loaded = dataclasses.replace(example()[2].kernel.prior, variance=2.0, anchor=Anchor(*prior["anchor"]))
+    close(loaded.anchoring([torch.tensor([0.0, 1.5]).double()], torch.zeros(0), None)[1].statistics, 0.0)
 
 
 def test_the_state_dict_of_a_version_2_fit_loads_into_a_default_fit():
