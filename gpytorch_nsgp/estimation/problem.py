@@ -13,6 +13,7 @@ from ..inference.observations import Observations
 from ..inference.solvers import ExactSolver, Solver, VecchiaSolver
 from ..inference.transforms import BoxCox
 from ..kernels.layout import MOST_FULL_DIMS
+from ..kernels.scales import ScaleSum
 from ..model.gp import Model
 from ..model.options import Options
 from ..operators import neighbors
@@ -35,6 +36,19 @@ class Windows(NamedTuple):
 
     rows: Tensor
     solver: Solver
+
+
+class _AllScales(NamedTuple):
+    """The sum of the scales' metrics, each with the same volume."""
+
+    scales: ScaleSum
+
+    @torch.no_grad()
+    def positions(self, x: Tensor) -> Tensor:
+        each = [own - own.mean(0) for own in (kernel.positions(x) for kernel in self.scales.kernels())]
+        size = each[0].shape[1]
+        joined = torch.cat([own / torch.linalg.svdvals(own).log().mean().exp() for own in each], 1)
+        return joined @ torch.linalg.eigh(joined.T @ joined).eigenvectors[:, -size:]
 
 
 @dataclass(frozen=True)
@@ -112,12 +126,26 @@ class Problem:
 
     def following(self, model: Model) -> "Problem":
         """With neighbours in the model's metric, if that has moved. Otherwise this very problem."""
+        if self._has_better_neighbors_by_all_scales(model):
+            quick = VecchiaSolver(self.data, _AllScales(model.scale_sum), self.options.num_neighbors, grouped=True)
+            return replace(self, quick=quick, metric=_typical_anisotropy(model, self.data.x))
         factor = torch.linalg.cholesky(self.metric).inverse()
         change = torch.linalg.eigvalsh(factor @ _typical_anisotropy(model, self.data.x) @ factor.T)
         if not isinstance(self.quick, VecchiaSolver) or change[-1] / change[0] < _MOST_DISTORTION:
             return self
         quick, metric = _quick_likelihood(self.data, self.options, self.method, model)
         return replace(self, quick=quick, metric=metric)
+
+    @torch.no_grad()
+    def _has_better_neighbors_by_all_scales(self, model: Model) -> bool:
+        """In smooth space-time data, a further scale can be far shorter in time than the leading one."""
+        if self.windows is None or not model.scales or self.options.num_dims > MOST_FULL_DIMS:
+            return False
+        data = self.data.take(self.windows.rows)
+        prior, metrics = model.prior_of(data), (model.covar_module, _AllScales(model.scale_sum))
+        solvers = (VecchiaSolver(data, metric, self.options.num_neighbors, grouped=True) for metric in metrics)
+        by_leader, by_all = (model.process(solver.terms(prior)).sum() for solver in solvers)
+        return bool(by_all > by_leader)
 
     @torch.no_grad()
     def with_mean_field_under(self, model: Model) -> "Problem":

@@ -92,6 +92,23 @@ def test_a_finer_basis_that_gains_nothing_is_dropped(monkeypatch):
     assert nsgp.fit(*simulated(4000), num_scales=1).num_basis == [9, 9]
 
 
+@pytest.mark.slow
+def test_neighbours_follow_both_scales_where_that_gains(small_patches, monkeypatch):
+    x, smooth = points(8200), nsgp.Matern(2.5)
+    across, along = (constant_kernel([[a, 0], [0, b]], smooth) for a, b in [(3600.0, 36), (36.0, 3600)])
+    y = nsgp.sample_prior(across, x)[0] + nsgp.sample_prior(along, x, seed=1)[0] + 0.01 * torch.randn(len(x))
+    fitted = nsgp.fit(x, y, stationary=True, num_scales=2, num_neighbors=10)
+    model, data = fitted.model, fitted.data
+    with torch.no_grad():
+        by_leader, by_all = (
+            model.process(solvers.VecchiaSolver(data, metric, 10, grouped=True).terms(model.prior_of(data))).item()
+            for metric in (model.covar_module, problem._AllScales(model.scale_sum))
+        )
+    assert by_all > by_leader and abs(fitted.state.log_likelihood - by_all) < abs(
+        fitted.state.log_likelihood - by_leader
+    )
+
+
 def ignoring_abandonment(run):
     return lambda own, after_round=bool, slack=1.0: run(own, lambda: after_round() and False, slack)
 
