@@ -127,8 +127,8 @@ class Problem:
     def following(self, model: Model) -> "Problem":
         """With neighbours in the model's metric, if that has moved. Otherwise this very problem."""
         if self._has_better_neighbors_by_all_scales(model):
-            quick = VecchiaSolver(self.data, _AllScales(model.scale_sum), self.options.num_neighbors, grouped=True)
-            return replace(self, quick=quick, metric=_typical_anisotropy(model, self.data.x))
+            by_all = VecchiaSolver(self.data, _AllScales(model.scale_sum), self.options.num_neighbors, grouped=True)
+            return replace(self, quick=by_all, metric=_typical_anisotropy(model, self.data.x))
         factor = torch.linalg.cholesky(self.metric).inverse()
         change = torch.linalg.eigvalsh(factor @ _typical_anisotropy(model, self.data.x) @ factor.T)
         if not isinstance(self.quick, VecchiaSolver) or change[-1] / change[0] < _MOST_DISTORTION:
