@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings(
 def test_eight_inputs_beat_kriging_and_the_fit_can_be_stored_and_read(tmp_path):
     x = points(700, 8)
     y = torch.sin(10 * x[:, 0] ** 3) + x[:, 1] * x[:, 2] + (0.02 + 0.4 * x[:, 3] ** 2) * torch.randn(700)
-    default, kriging = (nsgp.fit(x[:250], y[:250], stationary=own) for own in (False, True))
+    default, kriging = nsgp.fit(x[:250], y[:250]), nsgp.fit(x[:250], y[:250], stationary=True, num_scales=1)
     ours, theirs = (nsgp.score(own.predict(x[250:], True), y[250:]) for own in (default, kriging))
     assert ours.crps < 0.95 * theirs.crps and ours.coverage > theirs.coverage - 0.03
     default.save(tmp_path / "model")
