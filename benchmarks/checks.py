@@ -6,7 +6,9 @@ a planted fault is bad if mending the fault gains on held-out values. The real c
 """
 
 import collections
+import dataclasses
 import json
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,6 +18,7 @@ from common import ignore_fit_warnings, parser, start
 from torch import Tensor
 
 import gpytorch_nsgp as nsgp
+from gpytorch_nsgp.estimation.gaps import gap_scores
 
 KNOWN, NEW = 400, 400
 HARM = 0.05  # nats for each held-out value
@@ -29,6 +32,7 @@ class Trial(NamedTuple):
     y: Tensor
     options: dict[str, Any]
     mended: tuple[dict[str, Any], Tensor] | None = None
+    spoil: Callable[[Any], None] | None = None  # changes the fitted model, as a fit that ran away would have
 
 
 def places(strips: bool = False) -> Tensor:
@@ -84,6 +88,21 @@ def shared_mean() -> Trial:
     return Trial(x, y, KRIGING, (KRIGING | {"mean": "field"}, y))
 
 
+def ran_away(mean: float = 0.0, variance: float = 1.0) -> Callable[[], Trial]:
+    """The exponential's variogram at short range stays as it was, so that only the gaps can show the fault."""
+
+    def spoil(model: Any) -> None:
+        model.mean_module.coefficients.data += mean
+        model.covar_module.log_variance.coefficients.data += math.log(variance)
+        model.covar_module.anisotropy.coefficients.data[:2] -= math.log(variance)
+
+    def make() -> Trial:
+        y, options = field(x := places(strips=True), 0.07, 0.5), KRIGING | {"correlation": nsgp.Matern(0.5)}
+        return Trial(x, y, options, (options, y), spoil)
+
+    return make
+
+
 GOOD = [
     good(0.1, 0.5),
     good(0.5, 2.5, noise=0.01),
@@ -93,19 +112,25 @@ GOOD = [
     good(0.15, 1.5, spread=0.6),
     good(0.2, 1.5, count=12, spread=0.4),
 ]
-FAULTS = {
-    "coverage": outliers,
-    "score": free_fields,
-    "variance": too_rough,
-    "regions": too_smooth,
-    "transform": skewed,
-    "means": shared_mean,
+FAULTS = {  # with the check that each is meant for
+    ("coverage", "outliers"): outliers,
+    ("score", "free fields"): free_fields,
+    ("variance", "too rough"): too_rough,
+    ("variance", "100 times too large"): ran_away(variance=100),
+    ("regions", "too smooth"): too_smooth,
+    ("regions", "mean off by 2 σ"): ran_away(mean=-2),
+    ("transform", "skewed"): skewed,
+    ("means", "shared mean"): shared_mean,
 }
 
 
-def run(trial: Trial, options: dict[str, Any], y: Tensor) -> tuple[dict[str, bool], float]:
+def run(trial: Trial, options: dict[str, Any], y: Tensor, spoil: Any = None) -> tuple[dict[str, bool], float]:
     """Whether each check passed, and the held-out log score."""
     fitted = nsgp.fit(trial.x[:KNOWN], y[:, :KNOWN], **options)
+    if spoil is not None:
+        spoil(fitted.model)
+        found = fitted.state.diagnostics._replace(**gap_scores(fitted.data, fitted.model))
+        fitted.state = dataclasses.replace(fitted.state, diagnostics=found)
     scores = nsgp.score(fitted.predict(trial.x[KNOWN:], noise=True), trial.y[:, KNOWN:])
     return {check.name: check.passed for check in fitted.checks()}, scores.log_score
 
@@ -136,13 +161,17 @@ if __name__ == "__main__":
     bad = collections.defaultdict(list)
     for name, make in FAULTS.items():
         for trial in (make() for _ in range(chosen.repeats)):
-            checks, log_score = run(trial, trial.options, trial.y)
+            checks, log_score = run(trial, trial.options, trial.y, trial.spoil)
             if log_score > run(trial, *trial.mended)[1] + HARM:
                 bad[name].append(checks)
     sound, poor = real_outcomes(chosen.records)
-    print(f"{'':<10}{'fails: good simulations':>24}{'good real fits':>16}{'passes: its fault':>19}{'all pass':>10}")
-    for name in [*FAULTS, "fields"]:
+    print(f"{'fails on':<10}{'good simulations':>18}{'good real fits':>16}")
+    for name in dict.fromkeys([*(name for name, _ in FAULTS), "fields"]):
         alarms = [share([not own[name] for own in fits if name in own]) for fits in (simulated, sound)]
-        misses = share([own.get(name, True) for own in bad[name]]), share([all(own.values()) for own in bad[name]])
-        print(f"{name:<10}{alarms[0]:>24}{alarms[1]:>16}{misses[0]:>19}{misses[1]:>10}")
+        print(f"{name:<10}{alarms[0]:>18}{alarms[1]:>16}")
+    print(f"{'fault':<32}{'its check passes':>18}{'all pass':>10}")
+    for name, fault in FAULTS:
+        fits = bad[name, fault]
+        misses = share([own.get(name, True) for own in fits]), share([all(own.values()) for own in fits])
+        print(f"{name:<10}{fault:<22}{misses[0]:>18}{misses[1]:>10}")
     print("Poor real fits that pass every check:", share([all(own.values()) for own in poor]))

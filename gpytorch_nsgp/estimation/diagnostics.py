@@ -28,6 +28,7 @@ class Diagnostics(NamedTuple):
     leave_one_out: LeaveOneOut | None = None
     region_coverage: Statistic | None = None  # of 95% intervals in gaps
     region_squares: Statistic | None = None  # the mean squared standardised error there
+    region_excess: Statistic | None = None  # of the squared error there, as a share of that of a moving average
 
 
 @torch.no_grad()

@@ -22,14 +22,11 @@ _LEAST_POINTS = 64
 
 
 @torch.no_grad()
-def gap_scores(data: Observations, model: Model) -> tuple[Statistic, Statistic] | tuple[None, None]:
-    """The coverage of 95% intervals, and the mean squared standardised error.
-
-    Each of some values is predicted without those in a disc about it.
-    """
+def gap_scores(data: Observations, model: Model) -> dict[str, Statistic]:
+    """The regions' entries of :class:`Diagnostics`. Each of some values is predicted without a disc about it."""
     panel = max(data.panels, key=lambda own: len(own.rows))
     if len(panel.rows) < _LEAST_POINTS:
-        return None, None
+        return {}
     generator = torch.Generator().manual_seed(0)
     chosen = torch.randperm(len(panel.rows), generator=generator, device="cpu")[:_MOST_POINTS].to(data.x.device)
     sample, values = data.take(panel.rows[chosen]), panel.values[:, chosen]
@@ -39,7 +36,11 @@ def gap_scores(data: Observations, model: Model) -> tuple[Statistic, Statistic] 
     used, blocks = renumbered(_blocks_across_gaps(positions, _gap_radii(positions, inside)), len(positions))
     features, formula, noise, mean = model.prior_of(sample.take(used))
     u = inverse_factor_rows(blocks, BlockCovariance.of(formula), features, noise)
-    squares = (u * (values[:, used] - mean)[:, blocks]).sum(2).square() / _variance_factors(sample, values, model)
+    innovations, is_known = (u * (values[:, used] - mean)[:, blocks]).sum(2), blocks[:, :-1] >= 0
+    squares = innovations.square() / _variance_factors(sample, values, model)
+    # What anyone would try in a gap: the average of the values around it, or of all if there are none.
+    around = values[:, used][:, blocks[:, :-1]].where(is_known, math.nan).nanmean(2)
+    plain = (values[:, used[blocks[:, -1]]] - around.where(is_known.any(1), values.mean(1, keepdim=True))).square()
     targets = positions[used[blocks[:, -1]]]
     regions = neighbors.partition(targets, math.ceil(len(targets) / _NUM_REGIONS))
 
@@ -47,7 +48,11 @@ def gap_scores(data: Observations, model: Model) -> tuple[Statistic, Statistic] 
         means = torch.stack([scores[:, region].mean() for region in regions])
         return Statistic(float(means.mean()), float(means.std()) / math.sqrt(len(means)))
 
-    return average((squares < 1.96**2).to(squares)), average(squares)
+    return {
+        "region_coverage": average((squares < 1.96**2).to(squares)),
+        "region_squares": average(squares),
+        "region_excess": average(((innovations / u[:, -1]).square() - plain) / plain.mean().clamp(min=1e-300)),
+    }
 
 
 def _points_in_hull(x: Tensor, on_sphere: bool, generator: torch.Generator) -> Tensor:

@@ -75,19 +75,22 @@ def _through_all_stages(
         problem = problem.following(model)
     if baseline is not None:
         climber.progress.begin("fields")
+        scales_come_first = method == "exact" and options.chooses_scales and has_fields and earlier is None
+        if scales_come_first:
+            problem, model = _with_stationary_scale(problem, model, climber)
         model = fit_fields(problem, model, climber)
         climber.progress.begin("second scale")
-        problem, model = _choose_scales(problem.with_mean_field_under(model), model, climber)
+        problem = problem.with_mean_field_under(model)
+        if not scales_come_first:
+            problem, model = _choose_scales(problem, model, climber)
 
     climber.progress.begin("all the data")
     result = _fit_posterior(problem, model, climber)
-    coverage, squares = gap_scores(problem.data, result.model) if options.has_full_likelihood else (None, None)
     diagnostics = result.diagnostics._replace(
         stationary_score=baseline.log_score if baseline and has_fields else None,
         transform_gain=transform_gain,
         leave_one_out=problem.leave_one_out(result.model),
-        region_coverage=coverage,
-        region_squares=squares,
+        **(gap_scores(problem.data, result.model) if options.has_full_likelihood else {}),
     )
     result.model.patterns = find_patterns(problem.data, options, problem.method, result.model)
     return replace(result, diagnostics=diagnostics)
@@ -123,8 +126,19 @@ def _anchor(problem: Problem, model: Model) -> LeaveOneOut | None:
     return baseline
 
 
+def _with_stationary_scale(problem: Problem, model: Model, climber: Climber) -> tuple[Problem, Model]:
+    """If the evidence asks for a second one. Few points leave gaps, in which fields are only guessed.
+
+    Without it, the fields of one very long scale imitate both, and a wrong guess then multiplies a regional anomaly.
+    """
+    if (richer := _scale_search(problem, climber).with_evident_scale(model)) is None:
+        return problem, model
+    richer.scales[0].loadings.data.zero_()
+    return problem.following(richer), richer
+
+
 def _choose_scales(problem: Problem, model: Model, climber: Climber) -> tuple[Problem, Model]:
-    """Only after the fields, since a changing range looks like two scales to a stationary model."""
+    """After the fields, since among many near neighbours a changing range looks like two stationary scales."""
     options, search = problem.options, _scale_search(problem, climber)
     if model.scales and options.layout.varying:
         return problem, search.with_new_loadings(model)

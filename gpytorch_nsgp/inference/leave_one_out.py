@@ -16,6 +16,7 @@ class LeaveOneOut(NamedTuple):
     variance: float  # the geometric mean of the predictive variances
     num_scored: int  # the values that these figures come from
     num_values: int  # in all
+    central_coverage: float | None = None  # of 50% intervals. Files before format 7 lack it.
 
 
 @torch.no_grad()
@@ -32,5 +33,5 @@ def leave_one_out(solver: Solver, prior: Prior, process: GaussianProcess) -> Lea
         log_variances.append((factors / precision.diagonal).log().flatten())
     squares, logs = torch.cat(squared_errors), torch.cat(log_variances)
     score = (float((squares + logs).mean()) + math.log(2 * math.pi)) / 2
-    covered = int((squares < scipy.stats.chi2.ppf(0.95, 1)).sum())
-    return LeaveOneOut(score, covered / len(squares), float(logs.mean().exp()), len(squares), solver.data.num_values)
+    outer, central = (int((squares < scipy.stats.chi2.ppf(level, 1)).sum()) / len(squares) for level in (0.95, 0.5))
+    return LeaveOneOut(score, outer, float(logs.mean().exp()), len(squares), solver.data.num_values, central)

@@ -28,6 +28,8 @@ def upgraded(header: Header, arrays: dict[str, np.ndarray]) -> Header:
     if version < 6:
         header["diagnostics"]["region_squares"] = None
         _keep_ceiling(header["prior"])
+    if version < 7:
+        header["diagnostics"]["region_excess"] = None
     if "mean_field" in header:
         inner = {
             name.removeprefix("mean_field/"): own for name, own in arrays.items() if name.startswith("mean_field/")

@@ -20,6 +20,8 @@ from ..support.errors import SelfCheckWarning
 from ..support.tensors import thinned
 
 COVERAGE = 0.90, 0.985  # of 95% intervals, before the allowance for sampling error
+_CENTRAL_COVERAGE = 0.82  # of 50% intervals that are twice as wide as they should be
+_GAP_EXCESS = 0.1  # of a moving average's squared error
 _SCORE_MARGIN = 0.01  # nats for each value, likewise
 _LOG_FACTOR = math.log(2)  # between the model's variance and the data's, up to which they agree
 _MANY_REALIZATIONS = 10  # So many measure the variance itself, which eigensurfaces and prior samples then need.
@@ -67,16 +69,21 @@ def run_checks(data: Observations, options: Options, state: Estimate) -> list[Ch
         checks.append(_variance(data, state, x))
     checks.append(_limits(state.model.scale_sum.kernels(), x, options))
     if found.region_coverage is not None:
-        checks.append(_regions(found.region_coverage))
+        checks.append(_regions(found.region_coverage, found.region_excess))
     if found.transform_gain is not None:
         checks.append(_transform(found.transform_gain, data.num_values))
     return checks + early_checks(found)
 
 
-def _regions(coverage: Statistic) -> Check:
+def _regions(coverage: Statistic, excess: Statistic | None) -> Check:
     finding = f"95% intervals hold {coverage.value:.1%} of the values when regions like the data's gaps are left out"
-    remedy = "They are too narrow in large gaps: try one more of num_scales, a rougher correlation, or mean_covariates."
-    return _verdict("regions", coverage.value + 2 * coverage.error >= COVERAGE[0], finding, remedy)
+    are_narrow = coverage.value + 2 * coverage.error < COVERAGE[0]
+    is_beaten = excess is not None and excess.value - 2 * excess.error > _GAP_EXCESS
+    if excess is not None:
+        finding += f", where the error is {math.sqrt(max(0.0, 1 + excess.value)):.2f} times a moving average's"
+    fault = "The intervals are too narrow" if are_narrow else "The predictions are poor"
+    remedy = f"{fault} in large gaps: try one more of num_scales, a rougher correlation, or mean_covariates."
+    return _verdict("regions", not (are_narrow or is_beaten), finding, remedy)
 
 
 def _transform(gain: float, num_values: int) -> Check:
@@ -92,14 +99,19 @@ def _means(share: Statistic) -> Check:
 
 
 def _coverage(loo: LeaveOneOut) -> Check:
-    bound = COVERAGE[loo.coverage > 0.95]
-    slack = 2 * math.sqrt(bound * (1 - bound) / loo.num_scored)
-    if loo.coverage < 0.95:
-        remedy = 'They are too narrow: try transform="box_cox" for skewed y, or for outliers likelihood="student_t".'
-    else:
-        remedy = "They are too wide, as when a few values are extreme or many are equal: try a transform of y."
+    def slack(bound: float) -> float:
+        return 2 * math.sqrt(bound * (1 - bound) / loo.num_scored)
+
     finding = f"95% intervals hold {loo.coverage:.1%} of the values, each left out in turn"
-    return _verdict("coverage", COVERAGE[0] - slack <= loo.coverage <= COVERAGE[1] + slack, finding, remedy)
+    are_wide = loo.coverage > COVERAGE[1] + slack(COVERAGE[1])
+    if loo.central_coverage is not None:  # Few values lie in the tails, so excess width shows far better here.
+        finding += f", and 50% intervals {loo.central_coverage:.0%}"
+        are_wide |= loo.central_coverage > _CENTRAL_COVERAGE + slack(_CENTRAL_COVERAGE)
+    if loo.coverage < COVERAGE[0] - slack(COVERAGE[0]):
+        remedy = 'They are too narrow: try transform="box_cox" for skewed y, or for outliers likelihood="student_t".'
+        return _verdict("coverage", False, finding, remedy)
+    remedy = "Most are too wide, as when a few values are extreme or many are equal: look for those, or transform y."
+    return _verdict("coverage", not are_wide, finding, remedy)
 
 
 def _score(loo: LeaveOneOut, stationary_score: float, state: Estimate) -> Check:

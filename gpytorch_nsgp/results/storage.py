@@ -37,7 +37,7 @@ from ..priors.beliefs import Normal
 from ..priors.levels import Anchor, Penalty
 from .migrations import upgraded
 
-FORMAT, VERSION = "gpytorch-nsgp", 6
+FORMAT, VERSION = "gpytorch-nsgp", 7
 
 _CORRELATIONS = {
     kind.__name__: kind
@@ -54,6 +54,7 @@ _DIAGNOSTICS = {
     "leave_one_out": LeaveOneOut,
     "region_coverage": Statistic,
     "region_squares": Statistic,
+    "region_excess": Statistic,
 }
 
 

@@ -7,6 +7,7 @@ import torch
 import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.estimation.gaps import _gap_radii, _points_in_hull, gap_scores
 from gpytorch_nsgp.inference.leave_one_out import leave_one_out
+from gpytorch_nsgp.inference.observations import Observations
 from gpytorch_nsgp.inference.solvers import make_solver
 from tests.helpers import close, constant_kernel, example, noisy_draws, points
 
@@ -25,10 +26,12 @@ def test_leave_one_out_equals_leaving_each_value_out(method):
         rest = torch.arange(20) != k
         prediction = fitted.condition_on(x[rest], y[:, rest]).predict(x[k : k + 1], noise=True, average=False)
         means.append(prediction.mean), variances.append(prediction.variance)
-    expected = nsgp.score(nsgp.Prediction(torch.cat(means, 1), torch.cat(variances, 1)), y)
+    held_out = nsgp.Prediction(torch.cat(means, 1), torch.cat(variances, 1))
+    expected = nsgp.score(held_out, y)
     prior = given.model.prior_at(x)
     result = leave_one_out(make_solver(method, given.data, fitted.kernel, 19), prior, given.model.process)
     close([result.log_score, result.coverage], [expected.log_score, expected.coverage], 1e-7)
+    close(result.central_coverage, nsgp.score(held_out, y, 0.5).coverage, 1e-7)
 
 
 def test_a_sound_fit_passes_and_says_so():
@@ -55,8 +58,7 @@ def rechecked(fitted, variance=1.0, length=1.0, mean=0.0):
     model.covar_module.log_variance.coefficients.data += math.log(variance)
     model.covar_module.anisotropy.coefficients.data[:2] -= math.log(length)
     model.mean_module.coefficients.data += mean
-    coverage, squares = gap_scores(fitted.data, model)
-    found = fitted.state.diagnostics._replace(region_coverage=coverage, region_squares=squares)
+    found = fitted.state.diagnostics._replace(**gap_scores(fitted.data, model))
     fitted.state = dataclasses.replace(fitted.state, diagnostics=found)
     return failures(fitted)
 
@@ -81,6 +83,19 @@ def test_a_variance_that_is_wrong_only_between_the_strips_fails(between_strips):
     assert "times as wide" in rechecked(between_strips, variance=100.0, length=100.0)["variance"]
 
 
+def test_a_wrong_mean_that_wide_intervals_excuse_loses_to_a_moving_average(between_strips):
+    assert "predictions are poor" in rechecked(between_strips, variance=9.0, mean=-3.0)["regions"]
+
+
+def test_the_excess_over_a_moving_average_is_that_of_white_noise_about_a_wrong_mean():
+    x, y = points(3000), torch.randn(3000)
+    model = nsgp.fit(x, y, stationary=True, num_scales=1, method="vecchia").model
+    model.covar_module.log_variance.coefficients.data.fill_(-20.0)
+    model.mean_module.coefficients.data.fill_(2.0)
+    excess = gap_scores(Observations.of(x, y), model)["region_excess"]
+    assert abs(excess.value - (5 / (1 + 1 / 64) - 1)) < 3 * excess.error < 1.2
+
+
 def test_gaps_are_as_wide_as_those_in_the_hull():
     generator = torch.Generator().manual_seed(0)
     between, even = (_gap_radii(x, _points_in_hull(x, False, generator)) for x in (two_strips(), points(600)))
@@ -90,8 +105,8 @@ def test_gaps_are_as_wide_as_those_in_the_hull():
 
 
 def test_outliers_fail_the_coverage_check():
-    x, y = torch.linspace(0, 1, 1000), torch.randn(1000)
-    y[::250] = 50
+    x, y = torch.linspace(0, 1, 300), torch.randn(300)
+    y[::100] = 40  # Too few for the 95% intervals to show.
     with pytest.warns(nsgp.SelfCheckWarning, match="too wide"):
         nsgp.fit(x, y, stationary=True, method="vecchia", num_neighbors=10)
 
