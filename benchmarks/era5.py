@@ -4,7 +4,7 @@ import torch
 from common import once, parser, peak_gigabytes, report, start
 
 import gpytorch_nsgp as nsgp
-from gpytorch_nsgp.io.samples import extract
+from gpytorch_nsgp.io.arrays.samples import extract
 
 arguments = parser(__doc__)
 arguments.add_argument("path", help="NetCDF with one variable over time, latitude and longitude")

@@ -16,7 +16,7 @@ from .model.options import Options
 from .pipeline import fit_observations, restore
 from .results.fitted import FittedGP
 from .results.self_checks import early_checks, failures_are_expected, warn_of_failures
-from .results.storage import Record
+from .results.storage import Record, damage_is_reported
 from .support.errors import ConvergenceWarning
 from .support.inputs import ArrayLike, as_device
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from .io.labelled import LabelledGP
+    from .io.results.labelled import LabelledGP
 
 
 class _Keywords(TypedDict, total=False):
@@ -217,8 +217,8 @@ def fit(
                 "With labelled data, give options by keyword, "
                 "and use realization and covariates for groups and num_dims."
             )
-        from .io.columns import Columns
-        from .io.preparation import Labelling
+        from .io.arrays.columns import Columns
+        from .io.arrays.preparation import Labelling
 
         columns = Columns.of(mean_covariates, known_noise)
         labelling = Labelling.of(x, y or value, coords, realization, covariates, detrend, standardize, columns, choices)
@@ -241,7 +241,13 @@ def fit(
         warnings.warn(f"The fit did not converge: {fitted.state.problem}.", ConvergenceWarning, stacklevel=2)
     if not fitted.state.interrupted:
         warn_of_failures(check for check in fitted.checks() if check not in early_checks(fitted.state.diagnostics))
-    return fitted if labelling is None else labelling.label(fitted)
+    return fitted if labelling is None else _labelled(fitted, labelling)
+
+
+def _labelled(fitted: FittedGP, labelling: Any) -> "LabelledGP":
+    from .io.results.labelled import LabelledGP
+
+    return LabelledGP.of(fitted, labelling)
 
 
 def refit(*arguments: Any, **options: Any) -> FittedGP:
@@ -269,9 +275,10 @@ def load(
     fitted = restore(record, device, correlation, field_kernel)
     if "labelled" not in record.header:
         return fitted
-    from .io.labelled import LabelledGP
+    from .io.results.labelled import LabelledGP
 
-    return LabelledGP.restore(fitted, record)
+    with damage_is_reported():
+        return LabelledGP.restore(fitted, record)
 
 
 def read_data(
@@ -279,17 +286,17 @@ def read_data(
     columns: Sequence[str] | None = None,
     **options: Any,
 ) -> Any:
-    """Open NetCDF, Zarr, GRIB or GeoTIFF as a ``Dataset``, and text, a workbook or Parquet as a ``DataFrame``.
+    """Open a grid, such as NetCDF or GeoTIFF, as a ``Dataset``, and a table or a file of points as a ``DataFrame``.
 
     Args:
         path: A file, or several or a pattern such as ``tas_*.nc``, which are joined along time.
         columns: The columns or variables to read, the value first.
-        options: ``encoding``, ``delimiter``, ``decimal``, ``date_format``, ``missing`` and ``sheet`` settle what the
-            file leaves ambiguous. ``valid_range=False`` ignores that attribute.
+        options: ``encoding``, ``delimiter``, ``decimal``, ``date_format``, ``missing``, ``sheet`` and ``crs``
+            settle what the file leaves open. ``valid_range=False`` ignores that attribute.
 
     Warns:
         DataWarning: Of whatever is left out.
     """
-    from .io import files
+    from .io.formats import files
 
     return files.read_data(path, columns, **options)

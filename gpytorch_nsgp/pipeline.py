@@ -25,7 +25,7 @@ from .model.options import Options
 from .results.checkpoints import Checkpoint
 from .results.fitted import FittedGP
 from .results.self_checks import early_checks, warn_of_failures
-from .results.storage import ModelFileError, Record, tensors_of
+from .results.storage import Record, damage_is_reported, tensors_of
 from .results.variational import FittedVariationalGP
 from .support.tensors import thinned
 
@@ -153,7 +153,7 @@ def _gaussian_problem(data: Observations, options: Options, method: str) -> tupl
 
 
 def restore(record: Record, device: torch.device | str, correlation: Correlation | None, field_kernel: Any) -> FittedGP:
-    try:
+    with damage_is_reported():
         data, options, state = record.restore(device, correlation, field_kernel)
         if record.section("variational"):
             fitted: FittedGP = FittedVariationalGP.restore(data, options, state, record)
@@ -161,7 +161,3 @@ def restore(record: Record, device: torch.device | str, correlation: Correlation
             fitted = FittedGP(data, options, record.header["method"], state, record.header["has_other_data"])
         fitted.column_names = record.header["column_names"]
         return fitted
-    except torch.OutOfMemoryError:
-        raise
-    except (KeyError, TypeError, IndexError, RuntimeError) as error:
-        raise ModelFileError(f"The model file is damaged: its contents do not fit together ({error!r}).") from error

@@ -17,6 +17,7 @@ from .analysis.hypotheses import interaction_test, stationarity_test
 from .analysis.nelson_aalen import expected_nelson_aalen, nelson_aalen
 from .analysis.scores import cross_validate, score
 from .analysis.uncertainty import FieldUncertainty
+from .analysis.variograms import Variogram, variogram
 from .api import fit, load, read_data
 from .backends.ranks import on_first_rank
 from .fields.base import ConstantField
@@ -76,6 +77,7 @@ __all__ = [
     "SplineField",
     "SquaredExponential",
     "StudentTProcess",
+    "Variogram",
     "VecchiaLogLikelihood",
     "alpha_to_matrix",
     "as_grid",
@@ -108,6 +110,7 @@ __all__ = [
     "settings",
     "stationarity_test",
     "time_lag",
+    "variogram",
     "vecchia_blocks",
     "vecchia_covariance",
     "write_report",

@@ -1,5 +1,6 @@
-"""A fitted model beside its stationary baselines, on data that none of them has seen."""
+"""A fitted model beside stationary kriging and inverse-distance weighting, on data that none of them has seen."""
 
+import dataclasses
 import math
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,19 +11,22 @@ from torch import Tensor
 
 from ..api import refit
 from ..estimation.diagnostics import Statistic
+from ..estimation.withholding import can_withhold, withheld
 from ..inference.observations import Observations, Points
-from ..operators.neighbors import partition
+from ..kernels.geometry import GEOMETRIES
+from ..operators.neighbors import nearest, partition
 from ..results.fitted import FittedGP
-from ..support.tensors import standardized
+from ..support.tensors import standardized, thinned
 from .scores import Scores, gaps_in, held_realizations, losses, mean_scores, part_of, predict_part, spatial_folds
 
-BASELINES = "stationary, diagonal", "stationary"
+KRIGING = "stationary kriging"
+_MOST_SCORED, _MOST_PAIRS = 8_000, 2  # points, and antithetic draws of the parameters. Each costs a prediction.
+_NUM_NEAREST = 8  # for inverse-distance weights
 _NUM_REGIONS = 24  # Errors nearby are alike, so standard errors come from the spread between regions.
 
 
 class Entry(NamedTuple):
     fitted: FittedGP  # without the held-out data
-    log_likelihood: float  # of the held-out data, per value
     scores: Scores
     sums: np.ndarray  # for each region: the CRPS, the values inside their intervals, and all values
 
@@ -46,14 +50,11 @@ class Comparison(NamedTuple):
     held_out: str
     entries: dict[str, Entry]
     own: str  # the entry that stands for the fit
-
-    @property
-    def best_baseline(self) -> Entry:
-        return min((self.entries[name] for name in BASELINES), key=lambda entry: entry.scores.crps)
+    simple_rmse: float  # of inverse-distance weighting
 
 
 def compare(fitted: FittedGP, progress: bool | None = None, checkpoints: Path | None = None) -> Comparison:
-    """Refit each model without the last quarter of the realizations or, of under four, a fifth of the domain."""
+    """Estimate each model without the last quarter of the realizations or, of under four, a fifth of the domain."""
     data = fitted.data.take(fitted.data.observed_rows)
     numbers = data.counts.nonzero()[:, 0]
     r, by_realization = len(numbers), len(numbers) >= 4
@@ -64,44 +65,63 @@ def compare(fitted: FittedGP, progress: bool | None = None, checkpoints: Path | 
     else:
         held = (spatial_folds(data.x, 5) == 0).expand_as(data.y)
         description = "spatial blocks that hold a fifth of the points"
-    candidates, entries, training = _candidates(fitted, r - r // 4), {}, part_of(data, ~held)
-    for k, (name, options) in enumerate(candidates.items()):
-        model = refit(training, **options, progress=progress, checkpoint=checkpoints and checkpoints / f"{k}.nsgp")
-        if by_realization:
-            part = held_realizations(data, held)
-            density, tasks = (
-                model.log_likelihood(part),
-                [(model.condition_on(rest), gap) for rest, gap in gaps_in(part)],
-            )
+    training, entries = part_of(data, ~held), {}
+    tasks = list(gaps_in(held_realizations(data, held))) if by_realization else [(training, part_of(data, held))]
+    tasks = [(rest, gap.take(thinned(gap.observed_rows, _MOST_SCORED // len(tasks)))) for rest, gap in tasks]
+    regions = _regions([gap for _, gap in tasks]).cpu().numpy()
+    for k, (name, options) in enumerate(_candidates(fitted, r - r // 4).items()):
+        if name != KRIGING and not fitted.has_other_data and can_withhold(fitted.method, fitted.state):
+            own = dataclasses.replace(fitted.options, num_patterns=options["num_patterns"])
+            model = FittedGP(training, own, fitted.method, withheld(data, training, own, fitted.method, fitted.state))
         else:
-            # The posterior has seen the training values, so their density cannot be averaged over it.
-            density = model.log_likelihood(data, average=False) - model.log_likelihood(training, average=False)
-            tasks = [(model, part_of(data, held))]
-        table = np.concatenate([losses(*predict_part(*task)) for task in tasks], 1)
-        regions = _regions([gap for _, gap in tasks]).cpu().numpy()
+            model = refit(training, **options, progress=progress, checkpoint=checkpoints and checkpoints / f"{k}.nsgp")
+        if (draws := model.state.draws) is not None and (pairs := len(draws.offsets) // 2) > _MOST_PAIRS:
+            offsets = draws.offsets.unflatten(0, (2, pairs))[:, :_MOST_PAIRS].flatten(0, 1)
+            model.state = dataclasses.replace(model.state, draws=draws._replace(offsets=offsets))
+        predictions = (predict_part(model.condition_on(rest) if by_realization else model, gap) for rest, gap in tasks)
+        table = np.concatenate([losses(*own) for own in predictions], 1)
         sums = np.stack([np.bincount(regions, weights) for weights in (table[1], table[4], None)])
-        entries[name] = Entry(model, float(density) / table.shape[1], mean_scores(table), sums)
-    return Comparison(
-        description, entries, list(candidates)[-1] if len(candidates) > 2 else BASELINES[not fitted.options.diagonal]
-    )
+        entries[name] = Entry(model, mean_scores(table), sums)
+    errors = torch.cat([_inverse_distance_errors(rest, gap, fitted) for rest, gap in tasks])
+    return Comparison(description, entries, list(entries)[-1], float(errors.square().mean().sqrt()))
 
 
 def _candidates(fitted: FittedGP, num_realizations: int) -> dict[str, dict[str, Any]]:
+    """Kriging, and then the model itself unless it is that."""
     options: dict[str, Any] = dict(vars(fitted.options))
     if fitted.method in ("exact", "vecchia"):
         options |= {"method": fitted.method, "num_basis": fitted.num_basis or "auto"}
-    baseline = options | {
+    candidates = {}
+    candidates[KRIGING] = options | {
         "stationary": True, "method": "auto" if fitted.method == "local" else options["method"], "smoothing": "auto",
-        "vary_noise": False, "num_scales": 1, "num_patterns": 0,
+        "vary_noise": False, "num_scales": 1, "num_patterns": 0, "diagonal": False,
     }  # fmt: skip
-    candidates = {name: baseline | {"diagonal": own} for name, own in zip(BASELINES, (True, False), strict=True)}
     if isinstance(options["num_patterns"], int):
         options["num_patterns"] = min(options["num_patterns"], num_realizations)
     if not fitted.options.stationary:
         candidates["nonstationary"] = options
-    elif fitted.num_scales > 1 or fitted.num_patterns or fitted.options.layout.vary_noise:
+    elif fitted.num_scales > 1 or fitted.num_patterns or fitted.options.layout.vary_noise or fitted.options.diagonal:
         candidates["stationary, as fitted"] = options
     return candidates
+
+
+def _inverse_distance_errors(known: Observations, gap: Observations, fitted: FittedGP) -> Tensor:
+    """With weights of 1/d² on the nearest few. Beyond the two of a map, coordinates count by their spreads."""
+    options, errors = fitted.options, []
+    positions = GEOMETRIES[options.geometry].positions(torch.cat([known.x, gap.x])[:, : options.num_dims])
+    spreads, on_map = positions.std(0), 3 if options.geometry == "sphere" else 2
+    spreads[:on_map] = spreads[:on_map].square().mean().sqrt()
+    sources, targets = (positions / spreads.clamp(min=1e-300)).split([len(known.x), len(gap.x)])
+    for rows, members, values in known.panels:
+        wanted = gap.as_matrix(torch.arange(len(gap.x), device=rows.device), members)
+        places = (~wanted.isnan()).any(0).nonzero()[:, 0]
+        guesses = known.y.nanmean()
+        if len(rows) and len(places):
+            found = nearest(targets[places], sources[rows], min(_NUM_NEAREST, len(rows)))
+            weights = (targets[places, None] - sources[rows[found]]).square().sum(2).clamp(min=1e-200) ** -1
+            guesses = (values[:, found] * weights).sum(2) / weights.sum(1)
+        errors.append((wanted[:, places] - guesses).flatten())
+    return (joined := torch.cat(errors))[~joined.isnan()]
 
 
 def _regions(parts: list[Observations]) -> Tensor:

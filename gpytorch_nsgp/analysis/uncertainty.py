@@ -12,6 +12,7 @@ from torch import Tensor
 from ..estimation.curvature import Curvature
 from ..estimation.laplace import prior_derivatives
 from ..estimation.objective import ModelObjective, Objective
+from ..estimation.problem import quick_likelihood
 from ..fields.base import LinearField
 from ..inference.prediction import seeded, white_noise
 from ..inference.solvers import make_solver
@@ -47,10 +48,11 @@ class FieldUncertainty:
     Args:
         num_probes: Pairs of evaluations of the likelihood that measure the shift. By default 16, or 4
             beyond 2,500 points. With 0, intervals are symmetric about the estimate.
+        quick: Take the information as the fit does, from some points given their neighbours, however few the points.
     """
 
     @torch.inference_mode(False)
-    def __init__(self, fitted: FittedGP, num_probes: int | None = None) -> None:
+    def __init__(self, fitted: FittedGP, num_probes: int | None = None, quick: bool = False) -> None:
         if fitted.method not in ("exact", "vecchia"):
             raise ValueError(f'Standard errors need a fit by method="exact" or "vecchia", not "{fitted.method}".')
         model, n = fitted.state.model.without_data(), max(fitted.data.exact_sizes)
@@ -58,11 +60,15 @@ class FieldUncertainty:
         check_count(num_probes, "num_probes", least=0)
         data, options, dispersion = fitted.state.modelled(fitted.data), fitted.options, fitted.state.dispersion
         model.patterns = None  # The fields were estimated without them.
-        solver = make_solver(fitted.method, data, model.covar_module, options.num_neighbors)
-        with torch.no_grad():
-            solver = solver.refined(model.prior_of(data))
-        objective = ModelObjective(model, solver)
-        information = objective.information(n if n <= EXACT_INFORMATION_POINTS else None) / dispersion
+        if quick:
+            objective = ModelObjective(model, quick_likelihood(data, options, fitted.method, model)[0])
+            objective.expect_freedom(sum(fitted.state.degrees_of_freedom.values()))
+        else:
+            solver = make_solver(fitted.method, data, model.covar_module, options.num_neighbors)
+            with torch.no_grad():
+                solver = solver.refined(model.prior_of(data))
+            objective = ModelObjective(model, solver)
+        information = objective.information(None if quick or n > EXACT_INFORMATION_POINTS else n) / dispersion
         factor = Curvature(information, prior_derivatives(model)[1]).factor
         self.kernel, self._terms, self._x = fitted.kernel, objective.parameters.terms[:-1], data.x
         self.covariance = torch.cholesky_inverse(factor)
@@ -109,7 +115,11 @@ class FieldUncertainty:
         """
         check_level(level)
         check_choice(link, "link", ["identity", "log", "atanh"])
-        covariance = self.field_covariance(x)
+        return self._interval(function, x, level, link, self.field_covariance(x))
+
+    def _interval(
+        self, function: Callable[[Tensor], Tensor], x: ArrayLike, level: float, link: str, covariance: Tensor
+    ) -> Interval:
         with torch.inference_mode(False), torch.enable_grad():
             values = self.kernel.field_values(self._points(x)).detach().requires_grad_()
             estimate = function(values)
@@ -142,12 +152,15 @@ class FieldUncertainty:
             "variance": "log",
         }
 
+        check_level(level)
+        covariance = self.field_covariance(x)
+
         def interval(name: str) -> Interval:
-            return self.interval(lambda values: getattr(fields_of(self.kernel, values), name), x, level, links[name])
+            return self._interval(lambda v: getattr(fields_of(self.kernel, v), name), x, level, links[name], covariance)
 
         intervals = {name: interval(name) for name in links}
         if self.kernel.num_dims == 2:
-            intervals["orientation"] = self.interval(_orientation, x, level)
+            intervals["orientation"] = self._interval(_orientation, x, level, "identity", covariance)
         return intervals
 
     def time_lag(self, x: ArrayLike, places: ArrayLike, time_dim: int = -1, level: float = 0.95) -> Interval:

@@ -11,10 +11,14 @@ if TYPE_CHECKING:
     from ..kernels.correlations import Correlation
 
 MOST_VALUES = 20_000_000
+MOST_RESULTS, MOST_SAMPLES = 200_000_000, 100_000  # numbers in one output, and joint draws
 MOST_POINTS = {"exact": 15_000, "local": 500_000, "vecchia": 5_000_000}
 
 _CORRELATIONS = "matern", "powered-exponential", "rational-quadratic", "exponential", "squared-exponential"
-_FILES = "NetCDF, Zarr, GRIB or GeoTIFF; or text, a workbook or Parquet with a row for each value"
+_FILES = (
+    "a grid (NetCDF, Zarr, GRIB, GeoTIFF, ESRI, Surfer, GSLIB), a table with a row for each value (text, a workbook, "
+    "Parquet) or points (GeoPackage, GeoJSON, a shapefile, GeoParquet)"
+)
 
 
 class Parser(argparse.ArgumentParser):
@@ -70,8 +74,38 @@ def _add_reading_options(parser: Parser) -> None:
     group.add_argument(
         "--missing", nargs="+", action="extend", default=[], metavar="TEXT", help="further words or numbers for a gap"
     )
-    group.add_argument("--sheet", metavar="NAME", help="of a workbook")
+    group.add_argument("--sheet", "--layer", metavar="NAME", help="of a workbook or a GeoPackage")
+    group.add_argument("--crs", help="the coordinate system of a file that states none, such as EPSG:32632")
     group.add_argument("--ignore-valid-range", action="store_true", help="keep values outside a stale valid_range")
+
+
+def _add_report_options(parser: Parser) -> None:
+    parser.add_argument(
+        "--mask",
+        action=argparse.BooleanOptionalAction,
+        help="leave the report's maps blank where the data have no value (default if several realizations lack it)",
+    )
+
+
+def _add_map_options(parser: Parser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a model file, or the folder that nsgp fit wrote")
+    parser.add_argument(
+        "points",
+        metavar="POINTS",
+        nargs="?",
+        help="a grid, a table or points with the coordinates; by default the data's own, gaps included",
+    )
+    parser.add_argument("--out", required=True, metavar="FILE", help="ending in .nc, .tif or .csv")
+    parser.add_argument(
+        "--grid",
+        nargs="*",
+        metavar="N|NAME=START:STOP:STEP",
+        help="a regular grid in place of POINTS; by default 100 points across the data along each coordinate",
+    )
+    parser.add_argument(
+        "--mask", action="store_true", help="leave a grid blank where the data have no value, as on land"
+    )
+    _add_reading_options(parser)
 
 
 def _add_fit_options(parser: Parser) -> None:
@@ -87,7 +121,8 @@ def _add_fit_options(parser: Parser) -> None:
         "--realization", metavar="NAME", help="what tells independent realizations apart, such as the year"
     )
     parser.add_argument("--out", required=True, metavar="DIR", help="the folder for model.nsgp and report.html")
-    parser.add_argument("--no-report", action="store_true", help="write the model only, in about half the time")
+    parser.add_argument("--no-report", action="store_true", help="write the model only")
+    _add_report_options(parser)
     data = parser.add_argument_group("preparing the data")
     data.add_argument(
         "--select",
@@ -96,7 +131,8 @@ def _add_fit_options(parser: Parser) -> None:
         type=assignment,
         default=[],
         metavar="NAME=VALUE",
-        help="use one value or date, or a range such as time=2001:2005-06 or lon=-10:30",
+        help="use one value or date, a range such as time=2001:2005-06 or lon=-10:30, every Nth value of one "
+        "(LOW:HIGH:N), or a list of those such as level=500,850",
     )
     data.add_argument("--covariates", nargs="+", default=[], metavar="NAME", help="further inputs of the fields")
     data.add_argument(
@@ -180,34 +216,34 @@ def parsers() -> dict[str, Parser]:
     )
     _add_fit_options(fit)
 
+    limits = f"Limits: {MOST_VALUES:,} values of a --grid, in all realizations; {MOST_RESULTS:,} numbers in all"
     predict = commands.add_parser(
-        "predict", help="predict from a saved model", description="Write the mean and variance for each realization."
+        "predict",
+        help="predict from a saved model",
+        description="Write the mean and variance for each realization.",
+        epilog=f"{limits}; {MOST_SAMPLES:,} samples.",
     )
-    predict.add_argument("model", metavar="MODEL", help="a model file, or the folder that nsgp fit wrote")
-    predict.add_argument(
-        "points",
-        metavar="POINTS",
-        nargs="?",
-        help="a grid or a table with the coordinates; by default the data's own, gaps included",
-    )
-    predict.add_argument("--out", required=True, metavar="FILE", help="ending in .nc or .csv")
+    _add_map_options(predict)
     predict.add_argument("--noise", action="store_true", help="predict observations rather than the process")
-    predict.add_argument(
-        "--grid",
-        nargs="*",
-        metavar="N|NAME=START:STOP:STEP",
-        help="a regular grid in place of POINTS; by default 100 points across the data along each coordinate",
-    )
     predict.add_argument("--quantiles", nargs="+", type=float, default=[], metavar="Q", help="such as 0.05 0.95")
     predict.add_argument("--samples", type=int, default=0, metavar="N", help="joint draws from the posterior")
     predict.add_argument("--seed", type=int, default=0, help="for those draws")
-    _add_reading_options(predict)
+
+    fields = commands.add_parser(
+        "fields",
+        help="map the covariance of a saved model",
+        description="Write the fitted length scales, angles, variance and noise.",
+        epilog=f"{limits}.",
+    )
+    _add_map_options(fields)
+    fields.add_argument("--level", type=float, help="add the ends of intervals, such as 0.95")
 
     report = commands.add_parser(
         "report", help="write the report of a saved model", description="Write one self-contained HTML page."
     )
     report.add_argument("model", metavar="MODEL", help="a model file, or the folder that nsgp fit wrote")
     report.add_argument("--out", metavar="FILE", help="by default report.html beside the model")
+    _add_report_options(report)
 
     run = commands.add_parser(
         "run",
@@ -219,12 +255,12 @@ def parsers() -> dict[str, Parser]:
     run.add_argument("--out", metavar="DIR", help="in place of the config's")
     run.add_argument("--quick", action="store_true", help="apply the config's [quick] table")
 
-    for command in fit, predict, report, run:
+    for command in fit, predict, fields, report, run:
         command.add_argument("--overwrite", action="store_true", help="replace earlier results")
         command.add_argument("--device", help="such as cuda or cuda:1 (default cpu)")
-    for command in info, fit, predict, report, run:
+    for command in info, fit, predict, fields, report, run:
         command.add_argument("--quiet", action="store_true", help="show no progress")
-    return {"": top, "info": info, "fit": fit, "predict": predict, "report": report, "run": run}
+    return {"": top, "info": info, "fit": fit, "predict": predict, "fields": fields, "report": report, "run": run}
 
 
 def parse(words: list[str]) -> argparse.Namespace:

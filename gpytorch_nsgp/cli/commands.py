@@ -2,7 +2,6 @@
 
 import argparse
 import dataclasses
-import shlex
 import shutil
 import sys
 from pathlib import Path
@@ -11,13 +10,10 @@ from typing import Any
 from ..api import fit, load
 from ..model.options import Options
 from ..plotting.report import write_report
-from ..results.fitted import FittedGP
 from ..results.storage import ModelFileError
-from ..support.arguments import check_count
 from ..support.errors import warn_left_out
 from ..support.extras import import_extra
 from ..support.inputs import as_device
-from .arguments import MOST_VALUES
 from .config import fit_arguments, read_config, study_of
 
 MODEL, REPORT, CHECKPOINT = "model.nsgp", "report.html", "checkpoint.nsgp"
@@ -116,11 +112,11 @@ def _fit(arguments: argparse.Namespace, checkpoint: Path) -> Any:
 
 
 def _report(arguments: argparse.Namespace, fitted: Any, model: Path, path: Path) -> None:
-    _say(arguments, "Comparing with stationary models on held-out data")
+    _say(arguments, "Comparing with simpler models on held-out data")
     # Progress on an earlier model at this path must not be resumed.
     checkpoints = path.with_name(f".{path.name}.progress") / str(model.stat().st_mtime_ns)
     checkpoints.mkdir(parents=True, exist_ok=True)
-    write_report(fitted, path, _progress(arguments), checkpoints)
+    write_report(fitted, path, _progress(arguments), checkpoints, mask=arguments.mask)
     shutil.rmtree(checkpoints.parent)
     _say(arguments, f"Wrote {path}")
 
@@ -136,39 +132,15 @@ def run_report(arguments: argparse.Namespace) -> None:
     _report(arguments, _load(arguments, model), model, out)
 
 
-def run_predict(arguments: argparse.Namespace) -> None:
-    from ..io.files import read_file
-    from ..io.labelled import LabelledGP
-    from ..io.lattices import regular_grid
-    from ..io.products import predictions
-    from ..io.writing import check_output_path, write_data
-    from .inputs import reading_of
+def run_map(arguments: argparse.Namespace) -> None:
+    """``predict`` or ``fields``."""
+    from . import maps
 
-    out, points = Path(arguments.out), None
-    check_output_path(out)
-    check_count(arguments.samples, "--samples", least=0)
-    if arguments.points and arguments.grid is not None:
-        raise ValueError("Give either a file of points or --grid.")
-    _protect(arguments, out)
+    maps.check_arguments(arguments)
+    _protect(arguments, out := Path(arguments.out))
     fitted = _load(arguments, _model_path(arguments))
-    if isinstance(fitted, FittedGP):
-        fitted = LabelledGP.numbered(fitted)
-    if arguments.grid is not None:
-        points = regular_grid(fitted, arguments.grid, MOST_VALUES)
-    elif arguments.points:
-        _say(arguments, f"Reading {arguments.points}")
-        reading = reading_of(
-            arguments,
-            columns=[*fitted.names, *fitted.columns.mean_covariates],
-            optional=list(filter(None, [fitted.realization, fitted.columns.known_noise])),
-            coordinates=[*fitted.names, *filter(None, [fitted.realization])],
-            keep_others=True,
-        )
-        points = read_file(Path(arguments.points), reading)
-    _say(arguments, "Predicting")
-    result = predictions(fitted, points, arguments.noise, arguments.quantiles, arguments.samples, arguments.seed)
-    out.parent.mkdir(parents=True, exist_ok=True)
-    write_data(result, out, shlex.join(["nsgp", *arguments.words]))
+    _say(arguments, "Predicting" if arguments.command == "predict" else "Evaluating the fields")
+    maps.write_map(arguments, fitted)
     _say(arguments, f"Wrote {out}")
 
 
@@ -188,4 +160,11 @@ def run_config(arguments: argparse.Namespace) -> None:
     _say(arguments, f"Wrote its tables and figures to {out}")
 
 
-COMMANDS = {"info": run_info, "fit": run_fit, "predict": run_predict, "report": run_report, "run": run_config}
+COMMANDS = {
+    "info": run_info,
+    "fit": run_fit,
+    "predict": run_map,
+    "fields": run_map,
+    "report": run_report,
+    "run": run_config,
+}

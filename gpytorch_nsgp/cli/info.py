@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..io import roles
-from ..io.axes import as_array, calendar_of, to_days
-from ..io.files import expand, read_file
-from ..io.joining import join
-from ..io.layouts import Layout, column_attributes
+from ..io.coordinates import roles
+from ..io.coordinates.layouts import Layout
+from ..io.dates import calendar_of, to_days
+from ..io.formats.files import expand, read_file
+from ..io.formats.joining import join
+from ..io.frames import as_array, column_attributes
 from ..io.names import find
+from ..io.systems import system_of
 from ..support.errors import counted
 from .arguments import MOST_POINTS, MOST_VALUES
 from .inputs import survey_reading
@@ -24,6 +26,8 @@ def run_info(arguments: argparse.Namespace) -> None:
     reading = survey_reading(arguments)
     data = join({path: read_file(path, reading) for path in expand(arguments.data)}, reading)
     print(*(_table_lines(data) if isinstance(data, pd.DataFrame) else _grid_lines(data)), sep="\n")
+    if (system := system_of(data)) is not None and system.crs is not None:
+        print(f"Coordinate system\n  {system.crs.name}")
     names = roles.candidates(data)
     if arguments.value is not None:
         names = [
@@ -31,7 +35,7 @@ def run_info(arguments: argparse.Namespace) -> None:
         ]
     if not names or not (options := _fit_options(data, names[0])):
         raise ValueError("There is nothing to fit: that takes a variable of numbers, and a coordinate.")
-    for flag in "encoding", "delimiter", "decimal", "date_format", "sheet":
+    for flag in "encoding", "delimiter", "decimal", "date_format", "sheet", "crs":
         options += [f"--{flag.replace('_', '-')}", getattr(arguments, flag)] * (getattr(arguments, flag) is not None)
     options += ["--missing", *arguments.missing] * bool(arguments.missing) + [
         "--ignore-valid-range"
@@ -87,9 +91,9 @@ def _grid_lines(dataset: Any) -> list[str]:
         sizes = " × ".join(f"{dim} {size:,}" for dim, size in own.sizes.items())
         return [str(name), sizes, str(own.attrs.get("units", "")), last]
 
-    listed = [name for name, own in dataset.data_vars.items() if own.encoding.get("path", name) == name]
-    variables = [row(name, str(dataset[name].attrs.get("long_name", ""))) for name in listed]
-    coords = [row(name, _extent(own.to_numpy().ravel())) for name, own in dataset.coords.items()]
+    mapping = (system := system_of(dataset)) and system.name
+    variables = [row(name, str(dataset[name].attrs.get("long_name", ""))) for name in roles.variables_of(dataset)]
+    coords = [row(name, _extent(own.to_numpy().ravel())) for name, own in dataset.coords.items() if name != mapping]
     bare = [row(dim, "no values, only indices") for dim in dataset.dims if dim not in dataset.coords]
     return ["Variables", *_aligned(variables), "Coordinates", *_aligned(coords + bare)]
 
@@ -100,8 +104,8 @@ def _fit_options(data: Any, value: str) -> list[str]:
     times = roles.times(data, value) or roles.replicates(data, value)
     if not is_table:
         times.sort(key=lambda name: name not in data.dims)
-    if not coords and is_table:
-        coords = [name for name in data if name in roles.candidates(data) and name != value][:2]
+    if is_table:
+        coords = roles.likely_places(data, value) + roles.heights(data, value)
     elif not coords:
         coords = roles.other_dimensions(data, value, times[:1])[:-3:-1]
     is_sphere = [axis.kind for axis in Layout.of(data, coords).axes()] == ["longitude", "latitude"]

@@ -1,32 +1,37 @@
 """The files of a command as data: read, cut to the selection, within the limits, and joined."""
 
 import argparse
-import contextlib
 import hashlib
+import itertools
 import math
 import warnings
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..io import roles
-from ..io.files import expand, read_file
-from ..io.joining import join
-from ..io.layouts import with_index_columns
+from ..io.arrays.samples import select_variable
+from ..io.coordinates import roles
+from ..io.coordinates.selection import SELECTED, NoMatch, masked, select
+from ..io.formats.files import expand, read_file
+from ..io.formats.joining import join
+from ..io.formats.reading import Reading
+from ..io.frames import available, with_index_columns
 from ..io.names import find
-from ..io.reading import Reading
-from ..io.samples import select_variable
-from ..io.selection import NoMatch, select
 from ..support.errors import DataWarning
+from ..support.inputs import as_device
+from ..support.memory import require_memory
 from .arguments import MOST_POINTS, MOST_VALUES
 
-_NOT_OF_THE_MODEL = "words", "command", "data", "out", "quiet", "overwrite", "no_report", "device"
+_BYTES_PER_VALUE = 64  # while it is decoded and sorted, with its coordinates
+_NOT_OF_THE_MODEL = "words", "command", "data", "out", "quiet", "overwrite", "no_report", "mask", "device"
 
 
 def reading_of(arguments: argparse.Namespace, **more: Any) -> Reading:
-    names = "encoding", "delimiter", "decimal", "date_format", "missing", "sheet"
+    names = "encoding", "delimiter", "decimal", "date_format", "missing", "sheet", "crs"
     given = {name: getattr(arguments, name) for name in names}
     return Reading(**given, valid_range=not arguments.ignore_valid_range, most_rows=MOST_VALUES, **more)
 
@@ -41,42 +46,65 @@ def read_for_fit(arguments: argparse.Namespace) -> xr.Dataset | pd.DataFrame:
     paths = expand(arguments.data)
     if arguments.value is None or arguments.coords is None:
         with warnings.catch_warnings(action="ignore", category=DataWarning):  # The reading that follows gives them.
-            _settle_roles(arguments, read_file(paths[0], survey_reading(arguments)), len(paths) > 1)
+            _settle_roles(arguments, paths)
     places = [*arguments.coords, *filter(None, [arguments.realization]), *(name for name, _ in arguments.select)]
     places = [name for name in places if name != "file" or len(paths) == 1]
     others = [*arguments.covariates, *(arguments.mean_covariates or []), *filter(None, [arguments.known_noise])]
     reading = reading_of(arguments, columns=[arguments.value, *places, *others], coordinates=places, keep_others=True)
-    parts, count, problem = {}, 0, None
-    for path in paths:
-        try:
-            parts[path] = part = select(read_file(path, reading), arguments.select)
-        except NoMatch as error:
-            problem = problem or error
-            continue
+    parts, count = {}, 0
+    for path, part in _selected_parts(arguments, paths, reading):
         count += len(part) if isinstance(part, pd.DataFrame) else select_variable(part, arguments.value).size
-        if count > MOST_VALUES:
-            raise ValueError(
-                f"The data have {'at least ' * (len(paths) > 1)}{count:,} values, over the limit of {MOST_VALUES:,}: "
-                "take a part with --select, or coarsen the grid."
-            )
-    if not parts:
-        raise problem or AssertionError
+        _check_values(count, "at least " * (len(paths) > 1))
+        parts[path] = part
     data = join(parts, reading)
+    data = masked(select(data, arguments.select) if len(paths) > 1 else data)
     _check_points(arguments, data)
     return data
 
 
-def _settle_roles(arguments: argparse.Namespace, data: Any, is_one_of_several: bool) -> None:
+def _selected_parts(arguments: argparse.Namespace, paths: list[Path], reading: Reading) -> Iterator[tuple[Path, Any]]:
+    """Of the files that have any of the selection. The values of a grid are not read yet."""
+    problems = []
+    for path in paths:
+        data = read_file(path, reading)
+        # The date that a file has in its name alone is a coordinate only once they are joined.
+        choices = [own for own in arguments.select if own[0] in available(data) or own[0] != "time" or len(paths) == 1]
+        try:
+            yield path, select(data, choices, is_part=len(paths) > 1)
+        except NoMatch as error:
+            problems.append(error)
+    if len(problems) == len(paths):
+        raise problems[0]
+
+
+def _check_values(count: int, qualifier: str) -> None:
+    remedy = "take a part with --select, or coarsen the grid."
+    if count > MOST_VALUES:
+        raise ValueError(f"The data have {qualifier}{count:,} values, over the limit of {MOST_VALUES:,}: {remedy}")
+    require_memory(_BYTES_PER_VALUE * count, as_device("cpu"), f"Reading {count:,} values", remedy.capitalize())
+
+
+def _settle_roles(arguments: argparse.Namespace, paths: list[Path]) -> None:
+    """From the first two files, since each may have a single time."""
+    parts = dict(itertools.islice(_selected_parts(arguments, paths, survey_reading(arguments)), 2))
+    data = next(iter(parts.values()))
     if arguments.value is None:
         taken = [*(arguments.coords or []), arguments.realization]
-        names = [name for name in roles.candidates(data) if name not in taken]
+        names = [name for name in roles.candidates(data, is_open=False) if name not in taken]
         if len(names) != 1:
             raise ValueError(f"Name the variable with --value{': one of ' * bool(names)}{', '.join(map(repr, names))}.")
         arguments.value = names[0]
     if arguments.coords is None:
-        with contextlib.suppress(NoMatch):  # Another file may have the selection.
-            data = data if is_one_of_several else select(data, arguments.select)
-        realization = arguments.realization if arguments.realization != "file" or not is_one_of_several else None
+        if len(parts) > 1:
+            corners = {path: own if isinstance(own, pd.DataFrame) else own.head(3) for path, own in parts.items()}
+            data = join(corners, survey_reading(arguments))
+        realization = arguments.realization
+        if (
+            realization == "file"
+            and len(paths) > 1
+            and realization not in [*available(data), *getattr(data, "dims", [])]
+        ):
+            realization = None
         arguments.coords = roles.settled_coords(data, arguments.value, realization)
 
 
@@ -105,9 +133,12 @@ def _check_points(arguments: argparse.Namespace, data: Any) -> None:
 
 
 def count_missing(arguments: argparse.Namespace, data: Any) -> tuple[int, int]:
-    """And the number of all values."""
+    """And the number of all values, in the selection."""
     present = _present(arguments, data)
-    return math.prod(present.shape) - int(present.sum()), math.prod(present.shape)
+    total = math.prod(present.shape)
+    if SELECTED in getattr(present, "coords", []):
+        total = int(present[SELECTED].sum()) * total // present[SELECTED].size
+    return total - int(present.sum()), total
 
 
 def origin_of(arguments: argparse.Namespace) -> str:

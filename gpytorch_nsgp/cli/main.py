@@ -1,6 +1,7 @@
 """The entry point: a user's mistake becomes one line and a non-zero exit."""
 
 import argparse
+import re
 import sys
 import warnings
 from typing import Any
@@ -26,6 +27,10 @@ def _run(arguments: argparse.Namespace) -> None:
         COMMANDS[arguments.command](arguments)
     except NotPSDError as error:
         raise ValueError(error) from error
+    except RuntimeError as error:  # PyTorch has no class for this on the CPU.
+        if not re.search("can't allocate memory|out of memory", str(error)):
+            raise
+        raise MemoryError from error
 
 
 def main(words: list[str] | None = None) -> int:

@@ -77,7 +77,7 @@ class Problem:
         data, model = start.modelled(observed), start.model
         with torch.no_grad():
             trend = Trend.of(data, model, model.covar_module.positions(data.x))
-        likelihood = _quick_likelihood(data, options, method, model)
+        likelihood = quick_likelihood(data, options, method, model)
         return cls(observed, options, method, start.transform, start.mean_field, trend, *likelihood)
 
     @property
@@ -133,7 +133,7 @@ class Problem:
         change = torch.linalg.eigvalsh(factor @ _typical_anisotropy(model, self.data.x) @ factor.T)
         if not isinstance(self.quick, VecchiaSolver) or change[-1] / change[0] < _MOST_DISTORTION:
             return self
-        quick, metric = _quick_likelihood(self.data, self.options, self.method, model)
+        quick, metric = quick_likelihood(self.data, self.options, self.method, model)
         return replace(self, quick=quick, metric=metric)
 
     @torch.no_grad()
@@ -171,7 +171,8 @@ def window_rows(data: Observations, model: Model) -> Tensor | None:
     return torch.cat([cells[number] for number in numbers.tolist()]).sort().values
 
 
-def _quick_likelihood(data: Observations, options: Options, method: str, model: Model) -> tuple[Solver, Tensor]:
+def quick_likelihood(data: Observations, options: Options, method: str, model: Model) -> tuple[Solver, Tensor]:
+    """And the metric of its neighbours."""
     exact_cost, vecchia_cost = sum(n**3 for n in data.exact_sizes), sum(len(panel.rows) for panel in data.panels)
     metric = _typical_anisotropy(model, data.x)
     if method == "exact" and exact_cost <= BREAK_EVEN_POINTS**2 * vecchia_cost:

@@ -23,7 +23,7 @@ from ..support.tensors import eye, thinned
 _NUM_CELLS, _CELLS_PER_COEFFICIENT = 64, 8
 _POINTS_PER_CELL = 12  # that stand for it in the covariance
 _MOST_POINTS = 100_000
-_HOLDING_UNIT = 0.01  # of the spread of the mean's prior
+HOLDING_UNIT = 0.01  # of the spread of the mean's prior
 # In standard errors: a held trend is not moved by less, and a free one has strayed at more.
 _LEAST_MOVE, _MOST_MOVE = 0.5, 1.5
 
@@ -124,4 +124,4 @@ class Trend:
         trend, others = model.mean_module.coefficients.tensor_split([self.size])
         with torch.no_grad():
             by_covariates = self.fit(model).by_covariates if len(others) else others.new_zeros(self.size, 0)
-        return held((trend + by_covariates @ others) / (_HOLDING_UNIT * self._unit))
+        return held((trend + by_covariates @ others) / (HOLDING_UNIT * self._unit))

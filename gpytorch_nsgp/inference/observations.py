@@ -167,12 +167,12 @@ class Observations:
     def with_values(self, y: Tensor) -> "Observations":
         return dataclasses.replace(self, y=y)
 
-    def as_matrix(self, rows: Tensor) -> Tensor:
-        """``r × len(rows)``, with NaN where a realization is not observed."""
+    def as_matrix(self, rows: Tensor, members: Tensor | None = None) -> Tensor:
+        """``r × len(rows)``, or for some realizations only, with NaN where one is not observed."""
+        members = torch.arange(self.num_realizations, device=rows.device) if members is None else members
         if self.groups is None:
-            return self.y[:, rows]
-        realizations = torch.arange(self.num_realizations, device=rows.device)
-        return self.y[:, rows].where(self.groups[rows] == realizations[:, None], torch.nan)
+            return self.y[members[:, None], rows]
+        return self.y[:, rows].where(self.groups[rows] == members[:, None], torch.nan)
 
 
 def as_variances(known_noise: ArrayLike, needed: Tensor) -> Tensor:

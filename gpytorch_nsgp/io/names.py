@@ -12,6 +12,10 @@ _TIME_WORDS = {
 }  # fmt: skip
 
 
+class UnknownName(ValueError):
+    pass
+
+
 def normalize(name: object) -> str:
     text = unicodedata.normalize("NFKC", str(name)).replace("\ufeff", "").replace("\u200b", "").replace("_", " ")
     return " ".join(text.casefold().split())
@@ -32,7 +36,7 @@ def find(name: Hashable, available: Iterable[Hashable], kind: str) -> Hashable:
         other for other in available if normalize(other) == normalize(name)
     ]
     if not matches:
-        raise ValueError(f"There is no {kind} {name!r}. {suggest(name, available)}")
+        raise UnknownName(f"There is no {kind} {name!r}. {suggest(name, available)}")
     if len(matches) > 1:
         raise ValueError(f"{name!r} matches more than one {kind}: {', '.join(map(repr, matches))}. Rename one.")
     return matches[0]

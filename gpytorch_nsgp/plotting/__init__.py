@@ -1,7 +1,7 @@
 """Figures. Each function draws on an optional Matplotlib axis and returns it. They need the ``plot`` extra."""
 
 from .coastlines import plot_coastlines
-from .curves import plot_cfve, plot_interval, plot_nelson_aalen, plot_scores, plot_time_lag
+from .curves import plot_cfve, plot_interval, plot_nelson_aalen, plot_scores, plot_time_lag, plot_variogram
 from .maps import (
     plot_correlation,
     plot_eigensurface,
@@ -23,5 +23,6 @@ __all__ = [
     "plot_nelson_aalen",
     "plot_scores",
     "plot_time_lag",
+    "plot_variogram",
     "plot_velocity",
 ]

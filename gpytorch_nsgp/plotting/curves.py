@@ -1,11 +1,12 @@
 """Curves and bars."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from ..analysis.scores import Scores
 from ..analysis.uncertainty import Interval
+from ..analysis.variograms import Variogram
 from ..support.arguments import check_choice
 from ..support.inputs import ArrayLike
 from .canvas import Axes, axis_or_new, numbers, plain
@@ -38,6 +39,29 @@ def plot_nelson_aalen(
     for name, curve in (expected or {}).items():
         ax.plot(numbers(levels), numbers(curve), label=plain(name))
     ax.set(xlabel="level", ylabel="cumulative hazard")
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def plot_variogram(variogram: Variogram, ax: Axes | None = None, regions: Sequence[str] | None = None) -> Axes:
+    """Dots for the data and any model's line, in a colour for each region and direction. ``regions`` are their names.
+
+    A dot's area follows its number of pairs.
+    """
+    ax, (num_regions, num_directions, _) = axis_or_new(ax), variogram.counts.shape
+    regions = regions or [f"near {', '.join(f'{own:.4g}' for own in center)}" for center in variogram.centers.tolist()]
+    sizes = 4 + 36 * variogram.counts.cpu().numpy() / max(1, int(variogram.counts.max()))
+    for k, (region, direction) in enumerate(np.ndindex(num_regions, num_directions)):
+        titles = [regions[region]] * (num_regions > 1) + [f"{variogram.directions[direction]:g}°"] * (
+            num_directions > 1
+        )
+        seen = variogram.counts[region, direction] > 0
+        distances, empirical = (numbers(own[region, direction][seen]) for own in variogram[:2])
+        areas, label = sizes[region, direction][seen.cpu().numpy()], plain(", ".join(titles) or "data")
+        ax.scatter(distances, empirical, areas, f"C{k}", linewidths=0, label=label)
+        if variogram.model is not None:
+            ax.plot(distances, numbers(variogram.model[region, direction][seen]), color=f"C{k}", linewidth=1.2)
+    ax.set(xlabel="distance", ylabel="semivariance", xlim=(0, None), ylim=(0, None))
     ax.legend(frameon=False, fontsize="small")
     return ax
 

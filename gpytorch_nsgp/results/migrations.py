@@ -30,6 +30,9 @@ def upgraded(header: Header, arrays: dict[str, np.ndarray]) -> Header:
         _keep_ceiling(header["prior"])
     if version < 7:
         header["diagnostics"]["region_excess"] = None
+        if "labelled" in header:
+            header["labelled"]["weighs_cells"] = True
+            header["labelled"]["layout"] |= {"system": None, "source_dims": {}}
     if "mean_field" in header:
         inner = {
             name.removeprefix("mean_field/"): own for name, own in arrays.items() if name.startswith("mean_field/")

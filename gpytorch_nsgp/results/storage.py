@@ -2,8 +2,10 @@
 
 import contextlib
 import dataclasses
+import hashlib
 import io
 import json
+import lzma
 import os
 import uuid
 import zipfile
@@ -11,6 +13,7 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from tokenize import TokenError
 from typing import Any
 
 import numpy as np
@@ -57,9 +60,33 @@ _DIAGNOSTICS = {
     "region_excess": Statistic,
 }
 
+# A changed byte can name any method of compression, or spoil the Python literal that describes an array.
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    lzma.LZMAError,
+    TokenError,
+    SyntaxError,
+    ValueError,
+    EOFError,
+    OSError,
+    RuntimeError,
+)
+
 
 class ModelFileError(ValueError):
     """A file is not a model that this release can read."""
+
+
+@contextlib.contextmanager
+def damage_is_reported() -> Iterator[None]:
+    """While a model is built from a file's contents."""
+    try:
+        yield
+    except (ModelFileError, torch.OutOfMemoryError):
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RuntimeError) as error:
+        raise ModelFileError(f"The model file is damaged: its contents do not fit together ({error!r}).") from error
 
 
 @contextlib.contextmanager
@@ -207,7 +234,9 @@ class Record:
         return model
 
     def write(self, path: str | os.PathLike[str]) -> None:
-        header = np.frombuffer(json.dumps(self.header).encode(), np.uint8)
+        header = np.frombuffer(
+            json.dumps(self.header | {"digest": _digest(self.header, self.arrays)}).encode(), np.uint8
+        )
         with replacing(path) as partial, partial.open("wb") as file:
             np.savez(file, allow_pickle=False, header=header, **self.arrays)
 
@@ -228,7 +257,7 @@ class Record:
                 header = json.loads(arrays.pop("header").tobytes())
             except ModelFileError:
                 raise
-            except (zipfile.BadZipFile, zlib.error, ValueError, EOFError, OSError, RuntimeError) as error:
+            except _DAMAGE as error:
                 raise ModelFileError(f"{path} is truncated or damaged ({error}): restore it from a copy.") from None
         if not isinstance(header, dict) or header.get("format") != FORMAT or not isinstance(header.get("version"), int):
             raise foreign
@@ -237,10 +266,18 @@ class Record:
                 f"{path} has format version {header['version']}, and this release reads up to {VERSION}: "
                 "upgrade gpytorch-nsgp."
             )
+        if ("digest" in header or header["version"] >= 7) and header.pop("digest", None) != _digest(header, arrays):
+            raise ModelFileError(f"{path} is damaged: its header or its arrays have changed. Restore it from a copy.")
         try:
             return cls(upgraded(header, arrays), arrays)
-        except (KeyError, TypeError, IndexError, ValueError) as error:
+        except (LookupError, TypeError, ValueError, AttributeError) as error:
             raise ModelFileError(f"{path} is damaged: its header is incomplete ({error!r}).") from error
+
+
+def _digest(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> str:
+    """The archive checks each array's bytes, but not its own list of them, and a model can lack many and still run."""
+    shapes = sorted((name, np.shape(own)) for name, own in arrays.items())
+    return hashlib.sha256(json.dumps([header, shapes]).encode()).hexdigest()
 
 
 def _describe_prior(model: Model) -> dict[str, Any]:

@@ -18,7 +18,18 @@ def available_memory(device: torch.device) -> float:
             lines = meminfo.read_text().splitlines()
             limits += [1024 * int(line.split()[1]) for line in lines if line.startswith("MemAvailable")]
         limits += control_group_limits(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))
+        limits += _address_space_left()
     return min(limits)
+
+
+def _address_space_left() -> list[int]:
+    """Under ``ulimit -v``, as some schedulers set it."""
+    import resource  # Windows has none.
+
+    limit, usage = resource.getrlimit(resource.RLIMIT_AS)[0], Path("/proc/self/statm")
+    if limit == resource.RLIM_INFINITY or not usage.exists():
+        return []
+    return [max(0, limit - int(usage.read_text().split()[0]) * resource.getpagesize())]
 
 
 def control_group_limits(membership: Path, root: Path) -> list[int]:

@@ -1,4 +1,5 @@
 import copy
+import dataclasses
 
 import numpy as np
 import pytest
@@ -9,9 +10,10 @@ import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.cli.main import main
 from gpytorch_nsgp.inference.exact import exact_terms
 from gpytorch_nsgp.inference.vecchia import vecchia_terms
-from gpytorch_nsgp.io.anomalies import Anomalies
-from gpytorch_nsgp.io.areas import area_weights
-from gpytorch_nsgp.io.layouts import Layout
+from gpytorch_nsgp.io.arrays.anomalies import Anomalies
+from gpytorch_nsgp.io.arrays.surfaces import Surfaces
+from gpytorch_nsgp.io.coordinates.areas import area_weights
+from gpytorch_nsgp.io.coordinates.layouts import Layout
 from gpytorch_nsgp.operators.blocks import BlockCovariance, inverse_factor_rows
 from tests.helpers import Model, close, example, points, random_kernel, value_and_gradient
 
@@ -78,9 +80,14 @@ def test_labelled_results_do_not_follow_the_default_device():
     layout = Layout.of(xr.DataArray(lon, coords, ("j", "i")), ["lon", "lat"])
     cells = layout.points(layout.axes())
     anomalies = Anomalies.estimate(cells, points(5, 12).numpy(), np.arange(5), True, True)
-    expected = area_weights(layout, layout.axes()), anomalies.at(cells + 0.1, "sphere", 2).level
+    options = dataclasses.replace(example()[2].options, geometry="sphere")
+
+    def results():
+        return area_weights(layout, layout.axes()), Surfaces(anomalies, options, "cpu").cells_of(cells[::-1].copy())
+
+    expected = results()
     with torch.device("meta"):
-        found = area_weights(layout, layout.axes()), anomalies.at(cells + 0.1, "sphere", 2).level
+        found = results()
     assert np.array_equal(found, expected) and np.ptp(expected[0]) > 0
 
 

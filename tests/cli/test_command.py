@@ -41,7 +41,7 @@ def test_fit_predict_report(capsys):
     assert "converged" in output.out and "Fitting" in output.err
     assert sorted(path.name for path in Path("out").iterdir()) == ["model.nsgp", "report.html"]
     page = Tags(Path("out/report.html").read_text())
-    assert not {"script", "b"} & set(page.tags) and page.tags.count("tr") == 4
+    assert not {"script", "b"} & set(page.tags) and page.tags.count("tr") == 6
     assert len(page.sources) >= 5 and all(source.startswith("data:image/png") for source in page.sources)
 
     Path("new.csv").write_text("A;<b>\n0,5;0,25\n")

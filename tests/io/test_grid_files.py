@@ -10,8 +10,8 @@ import pytest
 import xarray as xr
 
 import gpytorch_nsgp as nsgp
-from gpytorch_nsgp.io.decoding import decoded
-from tests.io.files import GRID, NAMES, PLACES, assert_holds, taken, without
+from gpytorch_nsgp.io.formats.decoding import decoded
+from tests.io.files import GRID, NAMES, PLACES, assert_holds, taken, without, write_grib
 
 I2, F4 = np.int16, np.float32
 
@@ -177,18 +177,7 @@ def test_geotiff(monkeypatch):
 
 @pytest.mark.parametrize("edition", [1, 2])
 def test_grib(edition):
-    eccodes = pytest.importorskip("eccodes")
-    keys = {
-        "Ni": 8, "Nj": 4, "latitudeOfFirstGridPointInDegrees": 30, "latitudeOfLastGridPointInDegrees": -30,
-        "longitudeOfFirstGridPointInDegrees": 0, "longitudeOfLastGridPointInDegrees": 315, "paramId": 167,
-        "iDirectionIncrementInDegrees": 45, "jDirectionIncrementInDegrees": 20, "bitsPerValue": 24,
-    }  # fmt: skip
-    with open("a.grib", "wb") as file:
-        for year in GRID.time.values:
-            message = eccodes.codes_grib_new_from_samples(f"regular_ll_sfc_grib{edition}")
-            eccodes.codes_set_key_vals(message, keys | {"dataDate": int(10_000 * year + 101)})
-            eccodes.codes_set_values(message, GRID.tas.sel(time=year).values[::-1].ravel())
-            eccodes.codes_write(message, file)
+    write_grib("a.grib", edition, GRID)
     assert_holds(taken("a.grib --realization time")[0], tolerance=1e-5)
     assert [path.name for path in Path().iterdir()] == ["a.grib"]
     Path("b.grib").write_bytes(Path("a.grib").read_bytes()[:-30])
@@ -202,6 +191,10 @@ def test_grib(edition):
         ("time=2002", {"time": [2002]}),
         ("time=2002-03:2004", {"time": [2002, 2003, 2004]}),
         ("time=2002-03-01T06:01..2004-03-01T06:00", {"time": [2003, 2004]}),
+        ("time=2001-03-01:2005-03-31:2", {"time": [2001, 2003, 2005]}),
+        ("time=2001..2004-03-01T06:00:00:3", {"time": [2001, 2004]}),
+        ("time=2001-03-01:2004-03-01T06:02", {"time": [2001, 2002, 2003, 2004]}),
+        ("time=20020301,2004: lat=-30,10 lon=0:315:4", {"time": [2002, 2004, 2005], "lat": [-30, 10], "lon": [0, 180]}),
         ("time=:2002 lat=-10:30", {"time": [2001, 2002], "lat": [-10, 10, 30]}),
     ],
 )

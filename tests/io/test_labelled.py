@@ -9,8 +9,8 @@ import scipy.stats
 import xarray as xr
 
 import gpytorch_nsgp as nsgp
-from gpytorch_nsgp.io.samples import extract
-from gpytorch_nsgp.io.writing import write_data
+from gpytorch_nsgp.io.arrays.samples import extract
+from gpytorch_nsgp.io.results.writing import write_data
 from tests.helpers import close, constant_kernel, noisy_draws
 
 NAMES = {"coords": ["lon", "lat"], "realization": "time"}
@@ -122,6 +122,13 @@ def test_results_are_labelled_and_weighted_by_area():
     fields = fitted.fields({"lon": [0, 5, 350], "lat": [40]}, level=0.9)
     assert fields.length_scale_lon.shape == (3, 1) and (fields.length_scale_lon_lower < fields.length_scale_lon).all()
     assert fitted.sample(num_samples=2).dims == ("sample", "time", "lat", "lon")
+
+
+def test_a_labelled_fit_has_all_that_one_of_arrays_has():
+    fitted = fit(grid())
+    names = [name for name in dir(fitted.arrays) if not name.startswith("_")]
+    assert [name for name in names if not hasattr(type(fitted), name)] == []
+    assert fitted.kernel is fitted.arrays.kernel and fitted.checks() == fitted.arrays.checks()
 
 
 def test_either_longitude_convention_predicts_alike():

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import gpytorch_nsgp as nsgp
-from gpytorch_nsgp.io.writing import write_data
+from gpytorch_nsgp.io.results.writing import write_data
 
 CLEAN = "date,x,Température\n2020-01-02,1.5,-3.25\n2020-01-13,2,\n2020-02-01,1234.5,0.125\n"
 EUROPEAN = "date;x;Température\n02.01.2020;1,5;-3,25\n13.01.2020;2;\n01.02.2020;1.234,5;0,125\n"

@@ -8,7 +8,9 @@ import torch
 import xarray as xr
 
 import gpytorch_nsgp as nsgp
-from gpytorch_nsgp.analysis.comparison import compare
+from gpytorch_nsgp.analysis.comparison import _inverse_distance_errors, compare
+from gpytorch_nsgp.estimation.withholding import withheld
+from gpytorch_nsgp.inference.observations import Observations
 from gpytorch_nsgp.plotting.canvas import panels
 from gpytorch_nsgp.plotting.report import markup
 from tests.helpers import Function, close, example, noisy_draws, points
@@ -20,12 +22,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::gpytorch_nsgp.SelfCheckWarning"
 def report(tmp_path, monkeypatch):
     """Gives the page's text, and its figures."""
 
-    def report(fitted):
+    def report(fitted, **options):
         figures, embed = [], markup.figure
-        monkeypatch.setattr(markup, "figure", lambda own, *text: figures.append(own) or embed(own, *text))
-        nsgp.write_report(fitted, tmp_path / "report.html")
+        monkeypatch.setattr(markup, "figure", lambda own, *text: figures.extend(own) or embed(own, *text))
+        nsgp.write_report(fitted, tmp_path / "report.html", **options)
         page = (tmp_path / "report.html").read_text()
-        assert page.count("<figcaption>") == page.count("<img") == len(figures)
+        assert page.count("<figcaption>") == page.count("<figure>") and page.count("<img") == len(figures)
         return html.unescape(re.sub("<[^>]*>", "", page)), figures
 
     return report
@@ -38,11 +40,13 @@ def test_the_verdict_finds_the_truth_and_maps_have_units_and_coasts(report):
     coords = {"year": range(24), "lon": lon, "lat": lat}
     rain = xr.DataArray(1e-6 * y.view(24, 12, 10).numpy(), coords, name="pr", attrs={"units": "kg m-2 s-1"})
     text, figures = report(nsgp.fit(rain, realization="year", num_basis=3, vary_variance=False, vary_noise=False))
-    assert "nonstationary model predicts better than the stationary one" in text and "intervals hold." in text
+    assert "nonstationary model predicts better than stationary kriging" in text and "intervals hold." in text
     assert re.search(r"along lon runs from \S+ degrees near 20\.0°E.* to \S+ degrees near 10\.0°W", text)
     assert re.search(r"RMSE\) is \d\.\d\de-07 kg m-2 s-1", text) and "standard deviation is constant" in text
+    own, kriging, simple = map(float, re.findall(r"\d\.\d\de-07", text)[:3])
+    assert own < kriging < simple and "for inverse-distance weighting" in text and "Variograms" in text
     assert text.index("Verdict") < text.index("Data, prediction") < text.index("Fields:") < text.index("Eigensurfaces:")
-    data_map = figures[0].axes[0]
+    data_map = figures[0]
     assert (data_map.get_xlabel(), data_map.collections[0].colorbar.ax.get_ylabel()) == ("lon (°E)", "kg m-2 s-1")
     coast = np.concatenate(data_map.collections[1].get_segments())
     assert np.abs(coast - [-5.7, 50.05]).max(1).min() < 0.1  # Land's End
@@ -74,10 +78,46 @@ def test_other_kinds_of_fit(options, report):
 
 
 def test_regions_add_up_to_the_scores():
-    comparison = compare(nsgp.fit(*example()[:2], stationary=True, num_scales=1))
+    comparison = compare(example()[2])
     first, second = comparison.entries.values()
     close(second.gain_on(first).value, 1 - second.scores.crps / first.scores.crps)
     close(second.coverage.value, second.scores.coverage)
+
+
+def test_inverse_distance_weighting_equals_brute_force():
+    x, y = points(60), torch.randn(2, 60).double()
+    y[0, :7] = torch.nan
+    errors = _inverse_distance_errors(
+        Observations.of(x[:50], y[:, :50]), Observations.of(x[50:], y[:, 50:]), example()[2]
+    )
+    expected = []
+    for own in y:
+        known = (~own[:50].isnan()).nonzero()[:, 0]
+        distances, rows = torch.cdist(x[50:], x[known]).topk(8, largest=False)
+        expected.append(own[50:] - (own[known[rows]] / distances**2).sum(1) / distances.pow(-2).sum(1))
+    close(errors.sort().values, torch.cat(expected).sort().values)
+
+
+def test_the_held_out_values_are_forgotten():
+    """A quiet corner makes the fit's noise field low there. Without the corner, it is as a new fit would have it."""
+    x = points(500)
+    corner = (x > 0.7).all(1)
+    y = torch.sin(4 * x.sum(1)) + torch.randn(500) * torch.where(corner, 0.02, 0.1 + 0.4 * x[:, 0])
+    fitted = nsgp.fit(x, y, num_scales=1)
+    kept = Observations.of(x[~corner], y[~corner])
+    state = withheld(fitted.data, kept, fitted.options, fitted.method, fitted.state)
+    models = fitted, nsgp.FittedGP(kept, fitted.options, "exact", state), nsgp.fit(kept.x, kept.y[0], num_scales=1)
+    before, without, anew = (float(own.noise_variance([[0.9, 0.9]]).log()) for own in models)
+    assert anew - before > 2.5 and abs(without - anew) < (anew - before) / 2
+
+
+@pytest.mark.parametrize(("mask", "blank"), [(None, True), (False, False)])
+def test_the_map_of_several_realizations_keeps_their_mask(mask, blank, report):
+    sea = xr.DataArray(np.random.default_rng(0).normal(size=(4, 8, 9)), dims=["t", "y", "x"], name="v")
+    sea[:, 2:5, 3:6] = np.nan
+    fitted = nsgp.fit(sea, coords=["x", "y"], realization="t", stationary=True, num_scales=1)
+    data, prediction = (np.ma.getmaskarray(ax.collections[0].get_array()) for ax in report(fitted, mask=mask)[1][:2])
+    assert data.sum() == 9 and np.array_equal(prediction, data & blank)
 
 
 def test_rounding_is_not_drawn_as_a_pattern():

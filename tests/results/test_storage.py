@@ -122,6 +122,23 @@ def test_version_6_file_loads():
     close(fitted.state.diagnostics.region_squares, expected["region_squares"])
 
 
+def test_version_7_file_loads():
+    folder = VERSION_1.with_name("version7")
+    fitted, expected = nsgp.load(folder / "labelled.nsgp"), json.loads((folder / "expected.json").read_text())
+    mean, variance = fitted.predict(noise=True)
+    close(np.stack([mean, variance]), expected["moments"], 1e-6)
+    assert mean.dims == ("y", "x", "year") and fitted.layout.crs.to_epsg() == 32632
+    close(fitted.state.diagnostics.region_excess, expected["region_excess"])
+
+
+def test_an_older_file_says_that_it_is_overconfident_between_its_cells_and_stays_so(tmp_path):
+    nsgp.load(VERSION_1 / "labelled.nsgp").save(tmp_path / "model")
+    expected = json.loads((VERSION_1 / "expected.json").read_text())
+    with pytest.warns(nsgp.DataWarning, match="fit it again"):
+        prediction = nsgp.load(tmp_path / "model").predict(np.array(expected["x"]))
+    close(prediction.mean, expected["labelled"][0], 1e-7)
+
+
 def test_an_older_file_keeps_its_ceiling():
     prior = {"variance": 2.0, "anchor": [[0.0], [], -1.0, [1.5], 12]}
     migrations._keep_ceiling(prior)

@@ -17,16 +17,19 @@ def write_report(
     path: str | os.PathLike[str],
     progress: bool | None = None,
     checkpoints: str | os.PathLike[str] | None = None,
+    mask: bool | None = None,
 ) -> None:
     """Write the report on what :func:`fit` or :func:`load` returned.
 
-    It refits the model and two stationary baselines on part of the data, so it takes about as long as the fit.
+    It estimates the model again, and stationary kriging, without some of the values, and scores both on those.
 
     Args:
-        checkpoints: A folder in which those fits keep their progress. The same call resumes from it.
+        checkpoints: A folder in which kriging's fit keeps its progress. The same call resumes from it.
+        mask: Leave the map of the prediction blank in a grid's cells that have no value. By default it is, if there
+            are several realizations.
     """
     import_extra("matplotlib", "plot")
-    domain, comparison = Domain(fitted), None
+    domain, comparison = Domain(fitted, mask), None
     if domain.model.options.likelihood == "gaussian":
         try:
             comparison = compare(domain.model, progress, None if checkpoints is None else Path(checkpoints))
@@ -39,6 +42,7 @@ def write_report(
         "Propagation": covariance.propagation(domain),
         "Eigensurfaces: the main patterns of variation": covariance.modes(domain),
         "Held-out data": diagnostics.held_out(domain, comparison),
+        "Variograms": diagnostics.variograms(domain),
         "Roughness: Nelson–Aalen curves": diagnostics.roughness(domain, comparison),
         "The model in figures": markup.preformatted(fitted.summary()),
     }

@@ -8,13 +8,14 @@ from ...analysis.anisotropy import propagation_velocity
 from ...analysis.eigensurfaces import eigensurfaces
 from ...analysis.uncertainty import FieldUncertainty, Interval
 from ...support.tensors import distinct_rows, thinned
-from ..canvas import panels, plain
+from ..canvas import plain
 from ..curves import plot_cfve, plot_interval
 from ..maps import plot_ellipses, plot_field, plot_velocity
 from . import markup
-from .domain import Domain, View
+from .domain import Domain, View, panel
 from .quantities import Quantity, quantities
 
+_MOST_MODE_POINTS = 1024  # Beyond, the eigensurfaces come from a subset.
 _HOW_TO_READ = {
     "length_scales": "Where it is long, values stay alike over great distances, and one measurement says much about "
     "its surroundings. Where it is short, the field is patchy.",
@@ -34,7 +35,8 @@ def fields(domain: Domain) -> str:
     has_errors = model.method in ("exact", "vecchia") and not all(
         own.is_constant or own.source == "noise" for own in found
     )
-    intervals = FieldUncertainty(model).fields(view.points) if has_errors else {}
+    num_probes = None if len(view.columns) == 1 else 0  # A map shows only the standard errors.
+    intervals = FieldUncertainty(model, num_probes, quick=True).fields(view.points) if has_errors else {}
     for own in found:
         if own.is_constant:
             level = markup.quantity(float(own.values.median()), own.units)
@@ -57,7 +59,7 @@ def _field(domain: Domain, view: View, own: Quantity, interval: Interval | None)
     columns, text = view.columns, _HOW_TO_READ[own.source]
     name = domain.coordinates[own.entry[1]].name if own.source == "length_scales" else None
     label = "ρ (no units)" if own.is_signed else domain.label(own.units, name)
-    figure, axes = domain.panels(1 + (interval is not None and len(columns) == 2), columns)
+    axes = domain.panels(1 + (interval is not None and len(columns) == 2), columns)
     if interval is not None and len(columns) == 1:
         plot_interval(view.shown, interval, axes[0]).set(
             ylabel=plain(label), yscale="linear" if own.is_signed else "log"
@@ -72,10 +74,10 @@ def _field(domain: Domain, view: View, own: Quantity, interval: Interval | None)
         errors = interval.standard_error * (1 if own.is_signed else 100 / own.values)
         units = label if own.is_signed else "% of the estimate"
         plot_field(view.shown, errors, axes[1], "its standard error", units=units, cmap="Purples", vmin=0)
-        text += " Trust only changes that exceed about twice the standard error, on the right."
+        text += " Trust only changes that exceed about twice the standard error."
     for ax in axes:
         domain.dress(ax, columns)
-    return markup.figure(figure, own.title[0].upper() + own.title[1:], text + view.note)
+    return markup.figure(axes, own.title[0].upper() + own.title[1:], text + view.note)
 
 
 def propagation(domain: Domain) -> str:
@@ -99,22 +101,27 @@ def propagation(domain: Domain) -> str:
     section = markup.paragraph(text) + markup.table(["velocity", "5% of points", "median", "95% of points"], rows)
     if space != [0, 1] or domain.map_columns != space:
         return section
-    view, (figure, axes) = domain.view(space), domain.panels(model.num_scales, space)
+    view, axes = domain.view(space), domain.panels(model.num_scales, space)
     for ax, title, kernel in zip(axes, titles, model.scales, strict=True):
         plot_velocity(kernel, view.points, ax, units=units[0]).set_title(title.rstrip(", "), loc="left")
         domain.dress(ax, space)
     text = "Arrows point the way that features travel, and the one above the map gives their scale."
-    return section + markup.figure(figure, "Propagation velocity", text + view.note)
+    return section + markup.figure(axes, "Propagation velocity", text + view.note)
 
 
 def modes(domain: Domain) -> str:
     num, view = min(16, len(distinct_rows(domain.x))), domain.view(domain.map_columns)
-    options: dict[str, Any] = {"method": "auto" if len(domain.x) <= 10_000 else "nystrom"}
+    options: dict[str, Any] = {"tolerance": 1e-3}
+    if len(domain.x) > _MOST_MODE_POINTS:
+        options |= {
+            "method": "nystrom",
+            "subset_size": min(8 * _MOST_MODE_POINTS, max(_MOST_MODE_POINTS, len(domain.x) // 8)),
+        }
     if domain.labelled is None:
         result = eigensurfaces(domain.model.covariance, domain.x, num, **options)
     else:
         result = domain.labelled.eigensurfaces(num, **options).arrays
-    figure, axes = domain.panels(min(4, num), view.columns)
+    axes = domain.panels(min(4, num), view.columns)
     shares = np.diff(result.cfve.cpu().numpy(), prepend=0)
     for j, (ax, surface) in enumerate(zip(axes, result(view.points), strict=False)):
         title, label = f"{j + 1}: {shares[j]:.1%} of the variance", domain.label(domain.modelled_units)
@@ -126,11 +133,11 @@ def modes(domain: Domain) -> str:
     )
     if result.method == "nystrom":
         text += f" They come from a subset of the points, with relative residuals up to {result.residuals.max():.1g}."
-    curve, ((ax,),) = panels(1, 1, 5.2, 3)
-    plot_cfve(100 * result.cfve, ax).set_ylabel("variance explained (%)")
+    curve = plot_cfve(100 * result.cfve, panel(0.6))
+    curve.set_ylabel("variance explained (%)")
     steepness = (
         "A curve that rises steeply means that a few patterns sum up the data; a flat one, that detail dominates."
     )
-    return markup.figure(figure, "The leading eigensurfaces", text) + markup.figure(
-        curve, "Their running total", steepness
+    return markup.figure(axes, "The leading eigensurfaces", text) + markup.figure(
+        [curve], "Their running total", steepness
     )

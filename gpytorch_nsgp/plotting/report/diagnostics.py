@@ -1,37 +1,67 @@
 """The sections that test the model against data."""
 
+from typing import Any
+
 import torch
 
 from ...analysis.comparison import Comparison
 from ...analysis.grids import as_grid, is_grid
 from ...analysis.nelson_aalen import expected_nelson_aalen, nelson_aalen
-from ..canvas import panels, plain
-from ..curves import plot_nelson_aalen
+from ...analysis.variograms import variogram
+from ..canvas import plain
+from ..curves import plot_nelson_aalen, plot_variogram
 from . import markup
-from .domain import MOST_CELLS, Domain
+from .domain import MOST_CELLS, Domain, panel
+
+_VALUES_PER_CURVE = 50
 
 
 def held_out(domain: Domain, comparison: Comparison | None) -> str:
     if comparison is None:
         return ""
-    headings = ["model", "log likelihood per value", "RMSE", "CRPS", "log score", "interval score", "95% coverage"]
-    rows = [
-        [
-            name + " (not converged)" * (not entry.fitted.converged),
-            entry.log_likelihood,
-            *entry.scores[:-1],
-            f"{entry.scores.coverage:.1%}",
-        ]
-        for name, entry in comparison.entries.items()
+    entries = comparison.entries
+    headings = ["", *(name + " (not converged)" * (not own.fitted.converged) for name, own in entries.items())]
+    titles = "RMSE", "CRPS", "log score", "interval score"
+    rows: list[list[Any]] = [
+        [title, *(own.scores[k] for own in entries.values()), "–" if k else comparison.simple_rmse]
+        for k, title in enumerate(titles)
     ]
+    rows.append(["95% coverage", *(f"{own.scores.coverage:.1%}" for own in entries.values()), "–"])
     units = domain.label(domain.modelled_units if domain.is_standardized else domain.units)
     text = (
-        f"Each model was fitted anew without {comparison.held_out}; the basis size and any anomalies are those of all "
-        "the data. A stationary model has one covariance everywhere, and a diagonal one no tilt. A higher log "
-        "likelihood is better. The other scores are for predicting blocks of held-out values from the values around "
-        f"them: lower is better, and coverage should be near 95%. RMSE, CRPS and the interval score are in {units}."
+        f"Each model's parameters were estimated without {comparison.held_out}. The choices of the fit stay: its "
+        "basis, its scales, how much its fields may vary, and any anomalies. Stationary kriging has one covariance "
+        "everywhere, and inverse distance is a weighted average of the nearest values. The scores are for predicting "
+        "blocks of held-out values from the values around them: lower is better, and coverage should be near 95%. "
+        f"RMSE, CRPS and the interval score are in {units}."
     )
-    return markup.paragraph(text) + markup.table(headings, rows)
+    return markup.paragraph(text) + markup.table([*headings, "inverse distance"], rows)
+
+
+def variograms(domain: Domain) -> str:
+    if domain.model.options.likelihood not in ("gaussian", "student_t"):
+        return ""
+    columns = [k for k in domain.map_columns if k != domain.time] or domain.map_columns
+    names = [domain.coordinates[k].name for k in columns]
+    count = min(4, domain.model.data.num_values // _VALUES_PER_CURVE, len(domain.x) // 8)
+    kinds = {"by direction": {"num_directions": 4}} if len(columns) == 2 and count > 1 else {"all pairs": {}}
+    axes, units = [], domain.modelled_units
+    for title, options in (kinds | ({"by region": {"num_regions": count}} if count > 1 else {})).items():
+        found = variogram(domain.model, along=columns, num_lags=10, **options)
+        places = [", ".join(map(domain.value_at, columns, center)) for center in found.centers.tolist()]
+        axes.append(plot_variogram(found, panel(0.8), places))
+        axes[-1].set_title(title, fontsize="medium")
+        axes[-1].set_xlabel(plain(f"distance ({domain.label(domain.length_units(columns[0]), names[0])})"))
+        axes[-1].set_ylabel(plain("semivariance" + f" (({units})²)" * (bool(units) and not domain.is_standardized)))
+    text = (
+        "Dots are half the mean squared difference between values, by the distance between them. Lines are what the "
+        "model expects for the same pairs, with its noise. They should agree at short distances, which decide the "
+        "predictions; at long ones, the dots of a single realization stray far by chance."
+    )
+    if "by direction" in kinds:
+        first, second = ("east", "north") if domain.is_sphere else names
+        text += f" Directions run from {first} (0°) to {second} (90°)."
+    return markup.figure(axes, "Empirical and modelled", text + " Regions are named by their centres." * (count > 1))
 
 
 @torch.no_grad()
@@ -48,14 +78,16 @@ def roughness(domain: Domain, comparison: Comparison | None) -> str:
     levels = residuals.square().nanmean().sqrt() * torch.linspace(-2.5, 1.5, 33).to(residuals)
     observed, mask = torch.stack([nelson_aalen(grid, levels, cyclic) for grid in grids]), grids.isnan().all(0)
     expected = {
-        name: expected_nelson_aalen(own.covariance, axes, levels, noise=own.noise, mask=mask, cyclic=cyclic)
+        name: expected_nelson_aalen(
+            own.covariance, axes, levels, noise=own.noise, mask=mask, cyclic=cyclic, num_points=2**12
+        )
         for name, (own, *_) in comparison.entries.items()
     }
-    figure, ((ax,),) = panels(1, 1, 6.5, 4)
+    ax = panel()
     label = f"level, about the mean ({domain.label(domain.modelled_units)})"
     plot_nelson_aalen(levels, observed, expected, ax).set(xlabel=plain(label), ylabel="cumulative rate (no units)")
     text = (
         "Imagine water rising through the map: the curves count how often a new pool forms, so a rougher field has a "
         "higher curve. A good model's curve lies among the grey ones of the data."
     )
-    return markup.figure(figure, "Observed and expected curves", text)
+    return markup.figure([ax], "Observed and expected curves", text)

@@ -15,12 +15,14 @@ from ...results.fitted import FittedGP
 from ...support.errors import counted
 from ...support.extras import import_extra
 from ...support.tensors import distinct_rows, thinned
-from ..canvas import Axes, panels, plain
+from ..canvas import Axes, plain
 from ..coastlines import plot_coastlines
 from .markup import number, quantity
 
 MOST_CELLS = 200_000
-_LATTICE_SIDE, _CURVE_POINTS = 80, 300
+_MAP_CELLS = 60_000  # A panel has no more pixels to show them with.
+_WIDTH = 4.8  # of a panel, in inches
+_LATTICE_SIDE, _CURVE_POINTS = 60, 300
 _TIME_NAMES = "t", "time", "second", "seconds", "hour", "hours", "day", "days", "month", "year"
 
 
@@ -44,10 +46,12 @@ class View(NamedTuple):
 
 
 class Domain:
-    def __init__(self, fitted: Any) -> None:
+    def __init__(self, fitted: Any, mask: bool | None = None) -> None:
         self.labelled: Any = None if isinstance(fitted, FittedGP) else fitted
         self.model: FittedGP = fitted if self.labelled is None else fitted.arrays
         self.x, self.num_dims = self.model.data.x[self.model.data.observed_rows], self.model.options.num_dims
+        # What every one of several realizations lacks is land or the like. In a single one it may be a cloud.
+        self.keeps_mask = self.model.data.num_realizations > 1 if mask is None else mask
         self.is_sphere = self.model.options.geometry == "sphere"
         self.why_no_comparison = "The comparison on held-out values needs the Gaussian likelihood."
         self.value: str = "y" if self.labelled is None else fitted.value
@@ -80,8 +84,7 @@ class Domain:
 
     @property
     def is_standardized(self) -> bool:
-        anomalies = getattr(self.labelled, "anomalies", None)
-        return anomalies is not None and bool((anomalies.scale != 1).any())
+        return self.labelled is not None and self.labelled.is_standardized
 
     @property
     def modelled_units(self) -> str:
@@ -157,14 +160,8 @@ class Domain:
         extents = self.x[:, columns].amax(0) - self.x[:, columns].amin(0)
         return 0.6 if (aspect := self._aspect(columns)) is None else aspect * float(extents[1] / extents[0])
 
-    def panels(self, count: int, columns: list[int], per_row: int = 2) -> tuple[Any, list[Axes]]:
-        width, per_row = 10.4 / per_row, min(count, per_row)
-        figure, axes = panels(
-            math.ceil(count / per_row), per_row, width, min(4.4, (width - 1.6) * self.shape(columns) + 0.85)
-        )
-        for ax in axes.flat[count:]:
-            ax.remove()
-        return figure, list(axes.flat[:count])
+    def panels(self, count: int, columns: list[int]) -> list[Axes]:
+        return [panel(self.shape(columns), len(columns) == 2) for _ in range(count)]
 
     def dress(self, ax: Axes, columns: list[int]) -> None:
         """Name the axes, with their units. A map gets coastlines."""
@@ -189,6 +186,19 @@ class Domain:
         return quantity(value, self.modelled_units)
 
 
+def panel(shape: float = 0.7, has_bar: bool = False) -> Axes:
+    """On a figure of its own, whose text can be read on a phone. Fixed margins halve the time that it takes to draw.
+
+    Args:
+        shape: The height of the plot over its width.
+    """
+    left, bottom, top, right = 0.88, 0.52, 0.34, 0.62 if has_bar else 0.15  # inches
+    height = bottom + top + min(3.8, max(1.5, shape * (_WIDTH - left - right) * (0.8 if has_bar else 1.0)))
+    figure = import_extra("matplotlib.figure", "plot").Figure((_WIDTH, height))
+    figure.subplots_adjust(left / _WIDTH, bottom / height, 1 - right / _WIDTH, 1 - top / height)
+    return figure.add_subplot()
+
+
 def readable(units: str) -> str:
     return "" if units == "1" else re.sub(r"^deg(?:rees?)?[_ ]?([CF])$", r"°\1", units)
 
@@ -199,7 +209,7 @@ def _lattice(places: Tensor, with_gaps: bool) -> Tensor:
         return low + (high - low) * torch.linspace(0, 1, _CURVE_POINTS).to(places)[:, None]
     if is_grid(places):
         axes, filled = as_grid(places, torch.ones_like(places[:, 0]))
-        step = math.ceil(math.sqrt(filled.numel() / MOST_CELLS))
+        step = math.ceil(math.sqrt(filled.numel() / _MAP_CELLS))
         cells = grid_points([axis[::step] for axis in axes])
         return cells if with_gaps else cells[~filled[::step, ::step].isnan().flatten()]
     unit, tree = (

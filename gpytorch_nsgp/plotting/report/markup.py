@@ -8,17 +8,25 @@ from html import escape
 from typing import Any
 
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
-h1 { overflow-wrap: anywhere; margin-bottom: 0; } h2 { margin-top: 2.2rem; border-bottom: 1px solid #d5dae1; }
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 62rem; margin: 2rem auto; padding: 0 1rem;
+  overflow-wrap: break-word; }
+h1 { overflow-wrap: anywhere; margin-bottom: 0; line-height: 1.2; }
+h2 { margin-top: 2.2rem; border-bottom: 1px solid #d5dae1; line-height: 1.3; }
 pre { background: #f4f6f8; padding: 1rem; overflow-x: auto; font-size: 0.8rem; }
-figure { margin: 1.2rem 0; } img { max-width: 100%; } figcaption { color: #46505e; font-size: 0.95rem; }
+figure { margin: 1.2rem 0; } figcaption { color: #46505e; font-size: 0.95rem; }
+.panels { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(22rem, 100%), 1fr)); align-items: end; }
+img { width: 100%; max-width: 30rem; height: auto; }
 table { border-collapse: collapse; display: block; overflow-x: auto; font-variant-numeric: tabular-nums; }
 th, td { padding: 0.3rem 0.8rem; text-align: right; border-bottom: 1px solid #d5dae1; }
-th:first-child { text-align: left; }
+th:first-child { text-align: left; padding-left: 0; }
 .finding { border-left: 4px solid #8a94a3; padding: 0.2rem 0.9rem; margin: 0.7rem 0; }
-.good { border-color: #2b8a57; } .bad { border-color: #c2410c; } ul { margin: 0.3rem 0; }
+.good { border-color: #2b8a57; } .bad { border-color: #c2410c; } ul { margin: 0.3rem 0; padding-left: 1.2rem; }
+@media (max-width: 30rem) {
+  body { margin: 1rem auto; padding: 0 0.75rem; } h1 { font-size: 1.6rem; } h2 { font-size: 1.25rem; }
+  table { font-size: 0.85rem; } th, td { padding: 0.3rem 0.4rem; } .finding { padding-right: 0; }
+}
 """
-_DPI = 120
+_DPI = 130
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -57,14 +65,21 @@ def finding(headline: str, text: str = "", is_good: bool | None = None, points: 
     return f'<div class="finding{tone}"><strong>{escape(headline)}</strong> {escape(text)}{items}</div>'
 
 
-def figure(drawing: Any, title: str, how_to_read: str) -> str:
+def figure(axes: Sequence[Any], title: str, how_to_read: str) -> str:
+    """Each axis is an image of its own, so that they stand side by side on a desk, and in a column on a phone."""
+    images = "".join(_image(ax, ": ".join(filter(None, [title, ax.get_title()]))) for ax in axes)
+    caption = f"<figcaption><strong>{escape(title)}.</strong> {escape(how_to_read)}</figcaption>"
+    return f'<figure><div class="panels">{images}</div>{caption}</figure>'
+
+
+def _image(ax: Any, description: str) -> str:
+    for own in ax.figure.axes:  # Left to itself, Matplotlib lays all the ticks out again to place each title.
+        own.set_title(own.get_title(), fontsize="medium", y=1.0)
     buffer = io.BytesIO()
-    drawing.savefig(buffer, format="png", dpi=_DPI, bbox_inches="tight", metadata={"Software": None})
-    source, width = base64.b64encode(buffer.getvalue()).decode(), round(96 * drawing.get_figwidth())
-    return (
-        f'<figure><img alt="{escape(title)}" width="{width}" src="data:image/png;base64,{source}">'
-        f"<figcaption><strong>{escape(title)}.</strong> {escape(how_to_read)}</figcaption></figure>"
-    )
+    ax.figure.savefig(buffer, format="png", dpi=_DPI, metadata={"Software": None})
+    width, height = (round(_DPI * side) for side in ax.figure.get_size_inches())
+    source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+    return f'<img alt="{escape(description)}" width="{width}" height="{height}" src="{source}">'
 
 
 def table(headings: list[str], rows: list[list[Any]]) -> str:

@@ -13,6 +13,7 @@ from . import markup
 from .domain import MOST_CELLS, Domain
 
 _MOST_EXACT_POINTS = 1000  # Beyond this, a map is not worth the exact method's time.
+_MOST_AVERAGED = 500  # new points. Each draw of the parameters costs a prediction.
 
 
 def maps(domain: Domain) -> str:
@@ -20,7 +21,10 @@ def maps(domain: Domain) -> str:
     number = len(data.counts) - 1 - int(data.counts.flip(0).argmax())
     owned = data.observed[number] if data.groups is None else data.observed[0] & (data.groups == number)
     rows, y = owned.nonzero()[:, 0], data.y[number if data.groups is None else 0]
-    view, others = domain.view(columns, with_gaps=True), [k for k in range(domain.num_dims) if k not in columns]
+    view, others = (
+        domain.view(columns, with_gaps=not domain.keeps_mask),
+        [k for k in range(domain.num_dims) if k not in columns],
+    )
     in_slice = rows[(data.x[rows][:, others] == view.points[0, others]).all(1)]
     is_sliced = len(in_slice) >= min(len(rows), len(domain.first_rows(columns))) / 4
     rows, points, covariates = thinned(in_slice if is_sliced else rows, MOST_CELLS), view.points, None
@@ -31,14 +35,15 @@ def maps(domain: Domain) -> str:
         points, covariates = data.x[rows], data.covariates[rows]
         note = f"{view.note * is_sliced} The mean needs covariates, so it is predicted at the data's own points."
     prediction = _predict(domain, points, covariates, number)
-    values, mean = _restored(domain, data.x[rows], y[rows], number), _restored(domain, points, prediction.mean, number)
-    spread = _restored(domain, points, prediction.mean + prediction.stddev, number) - mean
+    values = numbers(_restored(domain, data.x[rows], Prediction(y[rows], 0 * y[rows]), number).mean)
+    prediction = _restored(domain, points, prediction, number)
+    mean, spread = numbers(prediction.mean), numbers(prediction.stddev)
     title, label = f"{domain.value}{_name_of(domain, number)}", domain.label(domain.units)
 
     if len(columns) == 1:
-        figure, (ax,) = domain.panels(1, columns, 1)
+        (ax,) = domain.panels(1, columns)
         order = points[:, 0].argsort().cpu().numpy()
-        ends = [_restored(domain, points, end, number)[order] for end in prediction.interval(0.95)]
+        ends = [numbers(end)[order] for end in prediction.interval(0.95)]
         ax.fill_between(numbers(points[:, 0])[order], *ends, alpha=0.25, linewidth=0, label="95% interval")
         ax.plot(numbers(points[:, 0])[order], mean[order], label="prediction")
         ax.plot(numbers(data.x[rows, 0]), values, ".", color="0.2", markersize=4, label="data")
@@ -46,9 +51,9 @@ def maps(domain: Domain) -> str:
         ax.legend(frameon=False)
         domain.dress(ax, columns)
         text = "The line is the best estimate, and the band says where the true curve may lie. Noise scatters the dots."
-        return markup.figure(figure, title, text + note)
+        return markup.figure([ax], title, text + note)
 
-    figure, axes = domain.panels(3, columns, 3 if domain.shape(columns) > 0.58 else 2)
+    axes = domain.panels(3, columns)
     limits = dict(zip(("vmin", "vmax"), np.quantile(values, [0.005, 0.995]), strict=True))
     plot_field(data.x[rows][:, columns], values, axes[0], "data", units=label, **limits)
     plot_field(points[:, columns], mean, axes[1], "prediction", units=label, **limits)
@@ -68,8 +73,10 @@ def maps(domain: Domain) -> str:
     text = (
         "The prediction fills the gaps and removes the noise, on the same colours as the data. The uncertainty is its "
         "standard deviation: the true value should lie within twice that, and it is least where the map is pale."
+        + " It takes the fitted parameters as known."
+        * (len(points) > _MOST_AVERAGED)
     )
-    return markup.figure(figure, title, text + note)
+    return markup.figure(axes, title, text + note)
 
 
 def _predict(domain: Domain, points: Tensor, covariates: Tensor | None, number: int) -> Prediction:
@@ -77,17 +84,21 @@ def _predict(domain: Domain, points: Tensor, covariates: Tensor | None, number: 
     owners = None if model.data.is_vector else torch.full_like(blank[0], number, dtype=torch.long)
     is_large = model.method == "exact" and model.data.counts[number] > _MOST_EXACT_POINTS
     asked = Observations(points, blank, owners, covariates=covariates)
+    if model.method == "variational":
+        return model.predict(asked, model.options.likelihood in ("bernoulli", "poisson"))
+    method = "vecchia" if is_large else None
     return model.predict(
-        asked, model.options.likelihood in ("bernoulli", "poisson"), method="vecchia" if is_large else None
+        asked, method=method, num_neighbors=model.options.num_neighbors, average=len(points) <= _MOST_AVERAGED
     )
 
 
-def _restored(domain: Domain, points: Tensor, values: Tensor, number: int) -> np.ndarray:
-    """With any trend and scale put back."""
-    if getattr(domain.labelled, "anomalies", None) is None:
-        return numbers(values)
-    anomalies = domain.labelled.anomalies_at(numbers(points))
-    return anomalies.baseline(domain.labelled.labels[[number]])[0] + anomalies.scale * numbers(values)
+def _restored(domain: Domain, points: Tensor, prediction: Prediction, number: int) -> Prediction:
+    """With any trend and scale put back, and with their errors between the cells."""
+    if domain.labelled is None or (baselines := domain.labelled.baselines_at(numbers(points))) is None:
+        return prediction
+    offset = domain.labelled.anomalies.offsets(domain.labelled.labels[[number]])
+    moments = baselines.moments(numbers(prediction.mean), numbers(prediction.variance), slice(None), offset)
+    return Prediction(*map(points.new_tensor, moments), prediction.df)
 
 
 def _name_of(domain: Domain, number: int) -> str:

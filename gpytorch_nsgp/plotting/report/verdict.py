@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ...analysis.comparison import BASELINES, Comparison
+from ...analysis.comparison import KRIGING, Comparison
 from ...results.self_checks import COVERAGE
 from ...support.tensors import thinned
 from .domain import Domain
@@ -18,16 +18,14 @@ def verdict(domain: Domain, comparison: Comparison | None) -> str:
 
 
 def _accuracy(domain: Domain, comparison: Comparison) -> str:
-    own, baseline = comparison.entries[comparison.own], comparison.best_baseline
-    if comparison.own in BASELINES:
-        text = (
-            f"No nonstationary model was fitted, so none is compared. On held-out values its typical error (RMSE) is "
-            f"{domain.amount(own.scores.rmse) if domain.is_standardized else quantity(own.scores.rmse, domain.units)}."
-        )
-        return finding("This model is stationary: it has the same covariance everywhere.", text)
-    (gain, error), units = own.gain_on(baseline), domain.modelled_units if domain.is_standardized else domain.units
+    own, baseline = comparison.entries[comparison.own], comparison.entries[KRIGING]
+    rmse = quantity(own.scores.rmse, domain.modelled_units if domain.is_standardized else domain.units)
+    simple = f"{number(comparison.simple_rmse)} for inverse-distance weighting"
+    if own is baseline:
+        text = f"On held-out values its typical error (RMSE) is {rmse}, against {simple}."
+        return finding("This model is stationary kriging: it has the same covariance everywhere.", text)
+    (gain, error), rival = own.gain_on(baseline), KRIGING
     subject = "The nonstationary model" if comparison.own == "nonstationary" else "The model"
-    rival = "the stationary one" if comparison.own == "nonstationary" else "plain stationary kriging"
     is_clear = abs(gain) > max(2 * error, 0.005)
     if is_clear:
         headline = f"{subject} predicts {'better' if gain > 0 else 'worse'} than {rival}, by {abs(gain):.1%}."
@@ -35,8 +33,8 @@ def _accuracy(domain: Domain, comparison: Comparison) -> str:
         headline = f"{subject} predicts about as well as {rival}: {abs(gain):.1%} {'better' if gain > 0 else 'worse'}."
     text = (
         f"That is in the CRPS on held-out values, a score of both the prediction and its uncertainty, give or take "
-        f"{2 * error:.1%}. The typical error (RMSE) is {quantity(own.scores.rmse, units)}, against "
-        f"{number(baseline.scores.rmse)}."
+        f"{2 * error:.1%}. The typical error (RMSE) is {rmse}, against {number(baseline.scores.rmse)} for stationary "
+        f"kriging and {simple}."
     )
     remedy = " Use the simpler one: stationary=True (--stationary)." if is_clear and gain < 0 else ""
     return finding(headline, text + remedy, gain > 0 if is_clear else None)

@@ -1,0 +1,99 @@
+"""The commands that write a map: their points, and their limits."""
+
+import argparse
+import functools
+import math
+import shlex
+from pathlib import Path
+from typing import Any
+
+from ..io.coordinates.conversion import names_in
+from ..io.coordinates.layouts import Layout
+from ..io.formats.files import read_file
+from ..io.names import UnknownName, normalize
+from ..io.results import products
+from ..io.results.labelled import LabelledGP
+from ..io.results.lattices import regular_grid
+from ..io.results.queries import Query
+from ..io.results.writing import check_output, write_data
+from ..results.fitted import FittedGP
+from ..support.arguments import check_count, check_level
+from ..support.inputs import as_device
+from ..support.memory import require_memory
+from .arguments import MOST_RESULTS, MOST_SAMPLES, MOST_VALUES
+from .inputs import reading_of
+
+_BYTES_PER_RESULT = 40  # with the copies that are made on its way to the file
+
+
+def check_arguments(arguments: argparse.Namespace) -> None:
+    check_output(arguments.out)
+    if arguments.points and arguments.grid is not None:
+        raise ValueError("Give either a file of points or --grid.")
+    if arguments.command == "predict":
+        check_count(arguments.samples, "--samples", least=0)
+        if arguments.samples > MOST_SAMPLES:
+            raise ValueError(f"--samples {arguments.samples} is over the limit of {MOST_SAMPLES:,}: take fewer.")
+    elif arguments.level is not None:
+        check_level(arguments.level, "--level")
+
+
+def write_map(arguments: argparse.Namespace, fitted: Any) -> None:
+    model = LabelledGP.numbered(fitted) if isinstance(fitted, FittedGP) else fitted
+    is_prediction, points = arguments.command == "predict", _points(arguments, model)
+    if is_prediction:
+        is_by_row = _has_column(points, model.realization)
+        count = (2 + len(arguments.quantiles) + arguments.samples) * (1 if is_by_row else model.data.num_realizations)
+    else:
+        count = (math.comb(model.options.num_dims + 1, 2) + 1) * (1 if arguments.level is None else 3) + 5
+    query = Query(model, points, functools.partial(_check_size, count))
+    check_output(arguments.out, products.georeference(query), count)
+    query = query.with_mask() if arguments.mask else query
+    if is_prediction:
+        result = products.predictions(query, arguments.noise, arguments.quantiles, arguments.samples, arguments.seed)
+    else:
+        result = products.fields(query, arguments.level)
+    Path(arguments.out).parent.mkdir(parents=True, exist_ok=True)
+    write_data(result, arguments.out, shlex.join(["nsgp", *arguments.words]))
+
+
+def _has_column(points: Any, name: str | None) -> bool:
+    return name is not None and normalize(name) in map(normalize, getattr(points, "columns", []))
+
+
+def _check_size(count: int, layout: Layout) -> None:
+    """Of so many numbers at each point."""
+    total, remedy = count * (size := math.prod(layout.shape)), "Take fewer points, samples or quantiles."
+    task = f"The result, with {count:,} numbers at each of {size:,} points,"
+    if total > MOST_RESULTS:
+        raise ValueError(f"{task} is over the limit of {MOST_RESULTS:,}. {remedy}")
+    require_memory(_BYTES_PER_RESULT * total, as_device("cpu"), task, remedy)
+
+
+def _points(arguments: argparse.Namespace, model: LabelledGP) -> Any:
+    is_prediction = arguments.command == "predict"
+    covariates = list(model.columns.mean_covariates) if is_prediction else []
+    if arguments.grid is not None:
+        most = MOST_VALUES // (model.data.num_realizations if is_prediction else 1)
+        return regular_grid(model, arguments.grid, most, covariates)
+    if not arguments.points:
+        return None
+
+    def read(names: list[str]) -> Any:
+        reading = reading_of(
+            arguments,
+            columns=[*names, *covariates],
+            optional=list(filter(None, [model.realization, model.columns.known_noise])),
+            coordinates=[*names, *filter(None, [model.realization])],
+            keep_others=True,
+        )
+        return read_file(Path(arguments.points), reading)
+
+    try:
+        return read(model.names)
+    except UnknownName:  # The file may give its places in another coordinate system.
+        if not (
+            names := names_in(read_file(Path(arguments.points), reading_of(arguments, tolerant=True)), model.layout)
+        ):
+            raise
+        return read(names)

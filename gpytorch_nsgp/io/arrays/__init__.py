@@ -1,0 +1,1 @@
+"""From labelled data to the arrays that a fit takes."""

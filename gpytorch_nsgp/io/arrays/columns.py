@@ -1,0 +1,127 @@
+"""The columns that go with labelled values: covariates of the mean, and known noise."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ...inference.covariates import blanked, is_missing, typed
+from ..coordinates.layouts import Layout
+from ..dates import calendar_of, to_days
+from ..formats.decoding import decoded, without_sentinels
+from ..frames import as_array, available, with_index_columns
+from ..names import find
+
+# Each column is k × n, where k is 1 unless each realization has its own. It holds floats, or text and None.
+Table = dict[str, np.ndarray]
+
+
+class Columns(NamedTuple):
+    mean_covariates: Sequence[str] = ()
+    known_noise: str | None = None
+
+    @classmethod
+    def of(cls, mean_covariates: Any, known_noise: Any) -> "Columns":
+        if (names := [] if mean_covariates is None else as_names(mean_covariates)) is None:
+            raise ValueError("With labelled data, mean_covariates are names: add the values to the data first.")
+        if not isinstance(known_noise, str | None):
+            raise ValueError("With labelled data, known_noise is a name: add the variances to the data first.")
+        if len(set(names)) < len(names):
+            raise ValueError(f"mean_covariates names {max(names, key=names.count)!r} twice.")
+        return cls(names, known_noise)
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.mean_covariates, *filter(None, [self.known_noise])]
+
+    def arguments(self, table: Table, scale: np.ndarray | float = 1.0) -> dict[str, Any]:
+        """``mean_covariates`` and ``known_noise``, for values that were divided by ``scale``."""
+        known = table.get(self.known_noise or "")
+        if known is not None and known.dtype == object:
+            raise ValueError(f"known_noise: {self.known_noise!r} must hold numbers.")
+        return {
+            "mean_covariates": {name: table[name] for name in self.mean_covariates} or None,
+            "known_noise": None if known is None else known / np.where(scale > 0, scale, 1.0) ** 2,
+        }
+
+
+def as_names(names: Any) -> list[str] | None:
+    """``None`` if these are values."""
+    if isinstance(names, str):
+        return [names]
+    is_list = isinstance(names, list | tuple | pd.Index)
+    return list(names) if is_list and all(isinstance(name, str) for name in names) else None
+
+
+def read_columns(source: Any, names: Sequence[str], layout: Layout, along: Sequence[Any] = ()) -> Table:
+    """At the points of ``layout``, which is that of ``source``. ``along`` is a grid's dimension of realizations."""
+    table = {}
+    for name in names:
+        if isinstance(source, pd.DataFrame):
+            column = with_index_columns(source)[find(name, available(source), "column")]
+            values = column if isinstance(column.dtype, pd.CategoricalDtype) else _plain(column)
+        else:
+            values = _on_grid(name, source[find(name, available(source), "variable")], layout, along)
+        table[name] = typed(name, values)
+        if table[name].dtype != object:
+            table[name] = without_sentinels(table[name], name)
+        elif isinstance(values, np.ndarray):
+            _check_text(name, table[name])
+    return table
+
+
+def _plain(column: pd.Series | xr.DataArray) -> np.ndarray:
+    """Dates and durations count in days."""
+    values = as_array(column)
+    if calendar_of(values):
+        return to_days(values)
+    if values.dtype.kind == "m":
+        return values / np.timedelta64(1, "D")
+    if values.dtype.kind not in "OSU":
+        return values
+    values = blanked(values.astype(str) if values.dtype.kind == "S" else values, pd.isna(values))
+    return blanked(values, values == "")
+
+
+def _on_grid(name: str, array: xr.DataArray, layout: Layout, along: Sequence[Any]) -> np.ndarray:
+    array = array.isel({dim: 0 for dim, size in array.sizes.items() if size == 1})
+    if others := [dim for dim in array.dims if dim not in [*along, *layout.dims]]:
+        raise ValueError(f"{name!r} also has the dimension {others[0]!r}: select one of its values.")
+    sizes = {dim: array.sizes[dim] for dim in along if dim in array.dims}
+    sizes |= dict(zip(layout.dims, layout.shape, strict=True))
+    values = _plain(decoded(array) if array.dtype.kind in "fiu" else array)
+    return xr.Variable(array.dims, values).set_dims(sizes).to_numpy().reshape(-1, int(np.prod(layout.shape)))
+
+
+def _check_text(name: str, column: np.ndarray) -> None:
+    """One stray word would otherwise make a category of every number."""
+    words = pd.unique(column[~is_missing(column)])
+    strays = words[pd.isna(pd.to_numeric(words, errors="coerce"))]
+    if 0 < 10 * len(strays) < len(words):
+        raise ValueError(f"{name!r} holds numbers, but also {strays[0]!r}: correct that, or mark it as missing.")
+
+
+def by_point(column: np.ndarray, codes: np.ndarray, cells: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """The column of a table whose rows have these realizations and points, with one row if those agree."""
+    has_value = ~is_missing(column[0])
+    values, codes, cells = column[0, has_value], codes[has_value], cells[has_value]
+    blank = None if column.dtype == object else np.nan
+    shared = np.full((1, shape[1]), blank, column.dtype)
+    shared[0, cells] = values
+    if (shared[0, cells] == values).all():
+        return shared
+    matrix = np.full(shape, blank, column.dtype)
+    matrix[codes, cells] = values
+    return matrix
+
+
+def to_stored(table: Table) -> Table:
+    """Arrays that a file can hold without pickling."""
+    texts = (np.where(is_missing(own), "", own).astype(str) if own.dtype == object else own for own in table.values())
+    return {str(k): own for k, own in enumerate(texts)}
+
+
+def from_stored(stored: Table, names: Sequence[str]) -> Table:
+    return {name: typed(name, _plain(xr.DataArray(stored[str(k)]))) for k, name in enumerate(names) if str(k) in stored}

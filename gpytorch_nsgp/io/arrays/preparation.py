@@ -1,0 +1,110 @@
+"""Labelled data as the arrays that a fit takes, with what it needs to label the results."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...support.errors import warn_of_data
+from ..conventions import INDEX, degrees_in, is_no_angle
+from ..coordinates.axes import MOST_LONGITUDE
+from ..names import find
+from .anomalies import Anomalies, cells_with_anomalies
+from .columns import Columns
+from .samples import Sample, extract
+
+_SPHERE_KINDS = "longitude", "latitude", "time"
+
+
+class Labelling(NamedTuple):
+    sample: Sample
+    anomalies: Anomalies | None
+    num_dims: int
+    columns: Columns
+
+    @classmethod
+    def of(
+        cls,
+        data: Any,
+        value: str | None,
+        coords: Sequence[str] | str | None,
+        realization: str | None,
+        covariates: Sequence[str],
+        detrend: bool,
+        standardize: bool,
+        columns: Columns,
+        choices: dict[str, Any],
+    ) -> "Labelling":
+        coords = [coords] if isinstance(coords, str) else coords
+        if covariates and coords is None:
+            raise ValueError("With covariates, name the coords too.")
+        if (detrend or standardize) and choices["transform"] is not None:
+            raise ValueError("A transform needs positive values, which detrend and standardize do not leave: drop one.")
+        if (detrend or standardize) and choices["mean"] == "field":
+            raise ValueError('detrend and standardize remove the means that mean="field" would estimate: drop one.')
+        names = None if coords is None else [*coords, *covariates]
+        are_counts, anomalies = choices["likelihood"] in ("bernoulli", "poisson"), None
+        sample = extract(data, value, names, realization, None, columns, are_counts, detrend or standardize)
+        if choices["geometry"] == "sphere":
+            _check_sphere(sample, len(sample.axes) - len(covariates))
+        if choices["transform"] is not None and (bad := sample.y <= 0).any():
+            place = ", ".join(f"{a.name} = {v:g}" for a, v in zip(sample.axes, sample.x[bad.any(0)][0], strict=True))
+            raise ValueError(
+                f"transform={choices['transform']!r} needs positive values, but {bad.sum():,} of {sample.value!r} are "
+                f"zero or negative, first {sample.y.T[bad.T][0]:g} at {place}: add a constant, or mark them as missing."
+            )
+        for axis, column in zip(sample.axes, sample.x.T, strict=True):
+            if len(column) > 1 and column.min() == column.max():
+                raise ValueError(
+                    f"{axis.name!r} has a single value, so it has no length scale: leave it out of coords."
+                )
+        if detrend or standardize:
+            if sample.labels is None or sample.groups is not None:
+                raise ValueError(
+                    "detrend and standardize need realizations that share their points: name the realization."
+                )
+            labels, sample = sample.labels, sample.take(cells_with_anomalies(sample.y, detrend))
+            anomalies = Anomalies.estimate(sample.x, sample.y, labels, detrend, standardize)
+        return cls(sample, anomalies, len(sample.axes) - len(covariates), columns)
+
+    def arguments(self) -> dict[str, Any]:
+        return self.sample.arguments(self.columns, self.anomalies)
+
+    def by_position(self, choices: dict[str, Any]) -> dict[str, Any]:
+        """The options for those arrays. ``vary_along`` and ``periods`` may name their columns."""
+        names = [axis.name for axis in self.sample.axes]
+
+        def position(column: Any) -> Any:
+            return names.index(str(find(column, names, "coordinate"))) if isinstance(column, str) else column
+
+        choices = choices | {"num_dims": self.num_dims}
+        if (columns := choices["vary_along"]) is not None:
+            choices["vary_along"] = list(map(position, [columns] if isinstance(columns, str | int) else columns))
+        if isinstance(choices["periods"], Mapping):
+            choices["periods"] = {position(column): period for column, period in choices["periods"].items()}
+        return choices
+
+
+def _check_sphere(sample: Sample, num_dims: int) -> None:
+    axes = sample.axes[:num_dims]
+    if num_dims not in (2, 3) or any(
+        own.kind not in ("number", kind) for own, kind in zip(axes, _SPHERE_KINDS, strict=False)
+    ):
+        names = [axis.name for axis in axes]
+        raise ValueError(f"On the sphere coords are longitude and then latitude, and then any time, not {names}.")
+    for axis in axes[:2]:
+        if sample.layout.coordinates[axis.name].attrs == INDEX:
+            raise ValueError(f"{axis.name!r} has no coordinate values, only indices, but the sphere needs degrees.")
+        if not axis.is_geographic and (is_no_angle(axis.units) or (degrees_in(axis.units) or 1) != 1):
+            raise ValueError(f"The coordinate {axis.name!r} is in {axis.units!r}, but the sphere needs degrees.")
+    if (reach := sample.x[np.abs(sample.x[:, 0]).argmax(), 0]) and abs(reach) > MOST_LONGITUDE:
+        raise ValueError(f"The coordinate {axes[0].name!r} reaches {reach:g}, but the sphere needs degrees.")
+    if any(degrees_in(axis.units) for axis in axes[:2]):
+        return
+    subject, places = f"The coordinates {axes[0].name!r} and {axes[1].name!r} have no units and", sample.x[:, :2]
+    if np.ptp(places[:, 0]) > np.pi and (np.abs(places).max(0) < [2.001 * np.pi, 0.501 * np.pi]).all():
+        warn_of_data(
+            f"{subject} look like radians, but were taken as degrees. If they are radians, say so in their units."
+        )
+    elif all(own[0] in (0, 1) and (np.diff(own) == 1).all() for own in map(np.unique, places.T)):
+        warn_of_data(f"{subject} look like indices, but were taken as degrees.")

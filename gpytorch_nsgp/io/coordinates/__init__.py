@@ -1,0 +1,1 @@
+"""What the variables are for, and where their points lie."""

@@ -1,0 +1,1 @@
+"""From files to datasets and tables, with their numbers decoded."""

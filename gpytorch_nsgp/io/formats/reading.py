@@ -1,0 +1,67 @@
+"""What a user can say about how to read a file."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from ...support.memory import require_memory
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What these leave open is worked out from the file, and what it leaves ambiguous is an error.
+
+    Attributes:
+        columns: Those to read, the value first; by default all. They also identify a table's header below any
+            titles, a workbook's sheet and a NetCDF group.
+        hints: Names that identify those in place of ``columns``.
+        optional: Further columns to read if they exist.
+        coordinates: Those among them that say where and when.
+        keep_others: Keep a table's other columns, as they are written.
+        tolerant: Leave as text a column that cannot be read as numbers or dates.
+        missing: Further spellings of a missing value. Numbers are compared as numbers.
+        valid_range: Whether to obey the attributes that give one.
+        sheet: Of a workbook, or the layer of a GeoPackage.
+        crs: The coordinate system of a file that states none, as pyproj takes it.
+        most_rows: A longer table is refused before it is read. So is a grid with more cells, if it is read at once.
+    """
+
+    columns: Sequence[str] | None = None
+    hints: Sequence[str] = ()
+    optional: Sequence[str] = ()
+    coordinates: Sequence[str] | None = None
+    keep_others: bool = False
+    tolerant: bool = False
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    date_format: str | None = None
+    missing: Sequence[str | float] = ()
+    sheet: str | None = None
+    valid_range: bool = True
+    most_rows: int | None = None
+    crs: Any = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f'decimal must be "." or ",", not {self.decimal!r}.')
+        if isinstance(self.missing, str | int | float):
+            object.__setattr__(self, "missing", [self.missing])
+
+    @property
+    def landmarks(self) -> Sequence[str]:
+        return self.columns or self.hints
+
+    def check_rows(self, path: object, count: int) -> None:
+        if self.most_rows is not None and count > self.most_rows:
+            raise ValueError(
+                f"{path} has over {self.most_rows:,} rows, which is the limit for a table: split or thin it."
+            )
+
+    def check_cells(self, path: object, count: int) -> None:
+        """For the few kinds of grid that cannot be read in part."""
+        if self.most_rows is not None and count > self.most_rows:
+            raise ValueError(f"{path} has {count:,} cells, over the limit of {self.most_rows:,}: crop or coarsen it.")
+        require_memory(48 * count, torch.device("cpu"), f"{path}, with {count:,} cells,", "Crop or coarsen it.")

@@ -1,0 +1,100 @@
+"""Points with attributes: GeoPackage, GeoJSON and shapefiles."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...support.errors import warn_of_data
+from ...support.extras import import_extra
+from ..names import find, normalize
+from .geography import with_points
+from .reading import Reading
+from .tables import from_typed
+
+
+def read_geopackage(path: Path, reading: Reading) -> pd.DataFrame:
+    return _read(path, str(path.absolute()), "GeoPackage", reading)
+
+
+def read_shapefile(path: Path, reading: Reading) -> pd.DataFrame:
+    for ending in ".shx", ".dbf":
+        if not any(path.with_suffix(own).exists() for own in (ending, ending.upper())):
+            raise ValueError(f"{path} needs {path.with_suffix(ending).name} beside it: a shapefile is several files.")
+    with path.open("rb") as file:  # GDAL would give the missing points no geometry, and go on.
+        if 2 * int.from_bytes(file.read(28)[24:], "big") > path.stat().st_size:
+            raise ValueError(f"{path} is shorter than its header says: it is truncated. Copy or download it again.")
+    return _read(path, str(path.absolute()), "shapefile", reading)
+
+
+def read_geojson(path: Path, reading: Reading) -> pd.DataFrame:
+    """The prefix keeps other drivers from it. The binary formats need none, since their signatures were checked."""
+
+    def without_links(members: list[tuple[str, Any]]) -> Any:
+        """An object stands for its type alone, so that the features are not kept."""
+        own = {key.lower(): value for key, value in members}
+        if str(own.get("crs")).lower().startswith(("link", "url")):  # GDAL would fetch it.
+            raise ValueError(f"{path} links to its coordinate system, and links are not followed: name it in the file.")
+        return own.get("type")
+
+    try:
+        json.loads(path.read_bytes(), object_pairs_hook=without_links, strict=False)
+    except (json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise ValueError(f"{path} is not a readable GeoJSON file ({error}): it may be truncated.") from None
+    return _read(path, f"GeoJSON:{path.absolute()}", "GeoJSON file", reading)
+
+
+def _read(path: Path, source: str, kind: str, reading: Reading) -> pd.DataFrame:
+    pyogrio = import_extra("pyogrio", "vector")
+    try:
+        layer = _choose_layer(path, source, reading)
+        reading.check_rows(path, pyogrio.read_info(source, layer=layer)["features"])
+        meta, _, geometries, fields = pyogrio.raw.read(
+            source, layer=layer, encoding=reading.encoding, datetime_as_string=True
+        )
+    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, UnicodeDecodeError) as error:
+        raise ValueError(f"{path} is not a readable {kind} ({error}): it may be truncated.") from None
+    table = pd.DataFrame(dict(zip(meta["fields"], fields, strict=True)))
+    if geometries is not None:
+        table = with_points(table.reindex(range(len(geometries))), places_of(geometries, path), meta["crs"], path)
+    return from_typed(path, table, reading)
+
+
+def _choose_layer(path: Path, source: str, reading: Reading) -> str:
+    """Without a ``sheet``, the first of those that have the most of the wanted names, and points if any has."""
+    pyogrio = import_extra("pyogrio", "vector")
+    kinds = dict(pyogrio.list_layers(source))
+    if not kinds:
+        raise ValueError(f"{path} has no layer of features.")
+    if reading.sheet is not None or len(kinds) == 1:
+        return str(find(reading.sheet or next(iter(kinds)), kinds, "layer"))
+
+    def merit(name: str) -> tuple[int, bool]:
+        fields = map(normalize, pyogrio.read_info(source, layer=name)["fields"])
+        return len({*fields} & {*map(normalize, reading.landmarks)}), "Point" in str(kinds[name])
+
+    merits = {name: merit(name) for name in kinds}
+    best, *others = (name for name in kinds if merits[name] == max(merits.values()))
+    if others:
+        warn_of_data(f"Read the layer {best!r} of {path}, and left out {', '.join(map(repr, others))}: see --layer.")
+    return best
+
+
+def places_of(geometries: Any, path: Path) -> np.ndarray:
+    """``n × 3``, from well-known binary."""
+    shapely = import_extra("shapely", "vector")
+    try:
+        shapes = shapely.from_wkb(geometries)
+    except (shapely.errors.ShapelyError, NotImplementedError) as error:
+        raise ValueError(f"{path} has a geometry that cannot be read ({error}).") from None
+    if (others := shapely.get_num_coordinates(shapes) > 1).any():
+        raise ValueError(
+            f"Feature {others.argmax() + 1} of {path} is a {shapes[others.argmax()].geom_type}, but only points can "
+            "be fitted: take the centroids first."
+        )
+    coordinates, rows = shapely.get_coordinates(shapes, include_z=True, return_index=True)
+    places = np.full((len(shapes), 3), np.nan)
+    places[rows] = coordinates
+    return places

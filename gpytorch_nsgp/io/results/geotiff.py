@@ -1,0 +1,104 @@
+"""Results as a GeoTIFF, with a band for each variable and each of its realizations, times and draws."""
+
+import itertools
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ...results.storage import replacing
+from ...support.extras import import_extra
+from .. import systems
+from ..conventions import INDEX, degrees_in, direction_of, kind_of
+
+MOST_BANDS = 65_535  # of the format
+_TOLERANCE = 0.02  # of a cell, by which a centre may miss its place in an even grid
+_REMEDY = "Predict on an even grid (--grid), or write NetCDF."
+
+
+class Raster(NamedTuple):
+    """The even grid that some coordinates lie on, with north up."""
+
+    dims: tuple[Any, Any]  # of its rows and its columns
+    flips: dict[Any, slice]
+    transform: Any
+    crs: Any
+
+    @classmethod
+    def of(cls, dataset: xr.Dataset) -> "Raster":
+        rasterio, system = import_extra("rasterio", "geotiff"), systems.system_of(dataset)
+        crs = system and system.crs
+        x, y = (_coordinate(dataset, direction, crs) for direction in "XY")
+        dims = tuple(dict.fromkeys([*y.dims, *x.dims]))
+        if len(dims) != 2 or min(dataset.sizes[dim] for dim in dims) < 2:
+            raise ValueError(f"A GeoTIFF needs a grid of at least two rows and two columns. {_REMEDY}")
+        centers = np.stack([own.set_dims({dim: dataset.sizes[dim] for dim in dims}).values for own in (x, y)])
+        down, across = (
+            -1 if centers[1, -1, 0] > centers[1, 0, 0] else 1,
+            1 if centers[0, 0, -1] > centers[0, 0, 0] else -1,
+        )
+        centers = centers[:, ::down, ::across]
+        if systems.is_plain(crs) and centers[0].min() >= 180:
+            centers[0] -= 360
+        first, (height, width) = centers[:, 0, 0], centers.shape[1:]
+        by_row, by_column = (centers[:, -1, 0] - first) / (height - 1), (centers[:, 0, -1] - first) / (width - 1)
+        steps = np.stack([by_column, by_row], 1)
+        places = np.tensordot(np.linalg.pinv(np.nan_to_num(steps)), centers - first[:, None, None], 1)
+        if not np.abs(places - np.indices((height, width))[::-1]).max() < _TOLERANCE:
+            raise ValueError(f"A GeoTIFF needs evenly spaced cells, which these are not. {_REMEDY}")
+        transform = rasterio.Affine(*np.column_stack([steps, first - steps.sum(1) / 2]).ravel().tolist())
+        flips = {dims[0]: slice(None, None, down), dims[1]: slice(None, None, across)}
+        return cls((dims[0], dims[1]), flips, transform, crs)
+
+
+def _coordinate(dataset: xr.Dataset, direction: str, crs: Any) -> xr.Variable:
+    """In the units of the system. Beside a projection, longitudes are only auxiliary."""
+    found = [
+        (name, own.variable.to_base_variable())
+        for name, own in dataset.coords.items()
+        if own.ndim and own.dtype.kind in "fiu" and direction_of(name, own.attrs) == direction
+    ]
+    if crs is not None:
+        found = [(name, own) for name, own in found if (kind_of(name, own.attrs) != "number") == systems.is_plain(crs)]
+        found = [(name, own) for name, own in found if own.attrs.get("long_name") != INDEX["long_name"]]
+    if not found:
+        raise ValueError(f"A GeoTIFF needs two coordinates of a map. {_REMEDY}")
+    own = min((own for _, own in found), key=lambda own: own.ndim)
+    units = own.attrs.get("units")
+    factor = (
+        1.0 if crs is None else (degrees_in(units) or 1.0) if systems.is_plain(crs) else systems.scale_into(crs, units)
+    )
+    return own.astype(float) * factor
+
+
+def write_geotiff(dataset: xr.Dataset, path: str | os.PathLike[str], tags: dict[str, str]) -> None:
+    rasterio, raster = import_extra("rasterio", "geotiff"), Raster.of(dataset)
+    arrays = [own.isel(raster.flips).transpose(..., *raster.dims) for own in dataset.data_vars.values()]
+    height, width = arrays[0].shape[-2:]
+    layout = {"height": height, "width": width, "count": sum(own.size for own in arrays) // (height * width)}
+    crs = raster.crs and rasterio.crs.CRS.from_wkt(raster.crs.to_wkt())
+    options = {"dtype": "float64", "nodata": np.nan, "compress": "deflate", "interleave": "band", "bigtiff": "if_safer"}
+    with replacing(path) as partial:
+        with rasterio.open(partial, "w", "GTiff", crs=crs, transform=raster.transform, **layout, **options) as file:
+            file.update_tags(**tags)
+            numbers = itertools.count(1)
+            for array in arrays:
+                for index in np.ndindex(array.shape[:-2]):
+                    file.write(array.values[index].astype(float), number := next(numbers))
+                    file.set_band_description(number, _band_name(array, index))
+                    file.set_band_unit(number, array.attrs.get("units", ""))
+                    file.update_tags(number, **array.attrs)
+        # GDAL keeps a system that TIFF cannot hold, such as a rotated pole, in a file beside it.
+        beside = Path(f"{path}.aux.xml")
+        if (written := Path(f"{partial}.aux.xml")).exists():
+            written.replace(beside)
+        else:
+            beside.unlink(missing_ok=True)
+
+
+def _band_name(array: xr.DataArray, index: tuple[int, ...]) -> str:
+    labels = [array[dim].values[k] for dim, k in zip(array.dims, index, strict=False)]
+    texts = [np.datetime_as_string(own, "auto") if isinstance(own, np.datetime64) else own for own in labels]
+    return " ".join([str(array.name), *(f"{dim}={text}" for dim, text in zip(array.dims, texts, strict=False))])

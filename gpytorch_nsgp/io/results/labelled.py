@@ -1,0 +1,180 @@
+"""A fitted model that takes labelled data, and labels its results the same way."""
+
+import dataclasses
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from torch import Tensor
+
+from ...analysis.eigensurfaces import Eigensurfaces, eigensurfaces
+from ...results.self_checks import Check
+from ...support.inputs import ArrayLike
+from ..arrays.anomalies import Anomalies
+from ..arrays.samples import Sample, extract
+from ..coordinates.areas import area_weights
+from ..coordinates.conversion import needs_conversion
+from .fields import kernel_fields, noise_variance
+from .labels import Labels
+from .places import Labelled, LabelledPrediction, combine, spread
+from .queries import Query
+
+
+def _of_arrays(name: str) -> Any:
+    return property(lambda self: getattr(self.arrays, name), doc=f"``arrays.{name}``")
+
+
+class LabelledEigensurfaces(NamedTuple):
+    """``arrays`` gives scores, reconstruction and the extension to new points."""
+
+    eigenvalues: Tensor
+    surfaces: Labelled
+    cfve: Tensor
+    arrays: Eigensurfaces
+
+
+class LabelledGP(Labels):
+    """A :class:`FittedGP` that takes and gives xarray or pandas objects.
+
+    Its properties are those of ``arrays``. They describe the anomalies if the data were detrended or standardised,
+    and dates are in days.
+
+    Where a method takes ``new`` points, these are a DataFrame, a DataArray or Dataset, a mapping from
+    each coordinate's name to an axis of a grid, or an array ``m × d``. By default they are the data's own,
+    masked cells included. Other units of length and other coordinate systems are converted. Covariates of the mean
+    are taken from them by name, and so is any known noise of new observations.
+    """
+
+    data = _of_arrays("data")
+    options = _of_arrays("options")
+    state = _of_arrays("state")
+    method = _of_arrays("method")
+    converged = _of_arrays("converged")
+    has_other_data = _of_arrays("has_other_data")
+    column_names = _of_arrays("column_names")
+    model = _of_arrays("model")
+    kernel = _of_arrays("kernel")
+    scales = _of_arrays("scales")
+    covariance = _of_arrays("covariance")
+    num_scales = _of_arrays("num_scales")
+    num_patterns = _of_arrays("num_patterns")
+    num_basis = _of_arrays("num_basis")
+    smoothing = _of_arrays("smoothing")
+    shrinkage = _of_arrays("shrinkage")
+    noise = _of_arrays("noise")
+    df = _of_arrays("df")
+    power = _of_arrays("power")
+    coefficients = _of_arrays("coefficients")
+
+    def predict(
+        self,
+        new: Any = None,
+        noise: bool = False,
+        *,
+        mean_covariates: Any = None,
+        known_noise: Any = None,
+        **options: Any,
+    ) -> LabelledPrediction:
+        """The posterior mean and variance for each realization, with trend and scale put back.
+
+        A table that has the realization's column is predicted row by row. ``mean_covariates`` and ``known_noise``
+        are values, or other names than the fit's.
+        """
+        query = Query(self, new).with_columns(mean_covariates, known_noise, noise)
+        asked, places = query.as_predicted()
+        return LabelledPrediction.of(self.arrays.predict(asked, noise, **options), places, self.value)
+
+    def sample(
+        self,
+        new: Any = None,
+        num_samples: int = 1,
+        noise: bool = False,
+        prior: bool = False,
+        *,
+        mean_covariates: Any = None,
+        known_noise: Any = None,
+        **options: Any,
+    ) -> Labelled:
+        """Joint draws, along a dimension ``sample``. Prior draws lie around the middle of any trend."""
+        query = Query(self, new).with_columns(mean_covariates, known_noise, noise)
+        asked, places = query.for_each(None if prior else self.leading)
+        draws = self.arrays.sample(asked, num_samples, noise, prior=prior, **options)
+        values = places.draws(draws, options.get("seed", 0))
+        if places.layout.is_table:
+            return pd.concat({k: places.label(own, self.value) for k, own in enumerate(values)}, names=["sample"])
+        return places.layout.on_grid(values if places.leading else values[:, 0], self.value, places.leading, ["sample"])
+
+    def _other_data(self, data: Any) -> tuple[Sample, Anomalies | None]:
+        needs_matrix = self.anomalies is not None
+        sample = extract(data, self.value, self.names, self.realization, self.axes, self.columns, False, needs_matrix)
+        if needs_conversion(sample.layout, self.layout):
+            raise ValueError("The new data are in another coordinate system than the fitted ones: convert them.")
+        if sample.groups is not None and self.anomalies is not None:
+            raise ValueError("A detrended or standardised model needs new realizations that share their points.")
+        return sample, None if self.anomalies is None else self.anomalies_at(sample.x)
+
+    def log_likelihood(self, data: Any, **options: Any) -> Tensor:
+        """The total log density of new realizations, labelled as the fitted ones were, in their own units."""
+        sample, anomalies = self._other_data(data)
+        density = self.arrays.log_likelihood(**sample.arguments(self.columns, anomalies), **options)
+        if anomalies is None:
+            return density
+        return density - (~np.isnan(sample.y)).sum(0) @ np.log(np.where(anomalies.scale > 0, anomalies.scale, 1.0))
+
+    def condition_on(self, x: Any, y: Any = None, groups: Any = None, **columns: Any) -> Any:
+        """The same parameters with other labelled data, to predict those. Arrays give a ``FittedGP``."""
+        if y is not None:
+            return self.arrays.condition_on(x, y, groups, **columns)
+        sample, anomalies = self._other_data(x)
+        return dataclasses.replace(
+            self,
+            arrays=self.arrays.condition_on(**sample.arguments(self.columns, anomalies), **columns),
+            layout=sample.layout,
+            labels=sample.labels,
+            own_covariates=sample.own_covariates(self.columns),
+        )
+
+    def fields(self, new: Any = None, level: float | None = None) -> xr.Dataset | pd.DataFrame:
+        """Length scales, ρ and the variance. With a ``level``, also the ends of their intervals."""
+        query = Query(self, new)
+        return combine([query.label(own.values, own.name) for own in kernel_fields(self, query.points, level)])
+
+    def noise_variance(self, new: Any = None) -> Labelled:
+        """In the units of the data, even if they were standardised."""
+        query = Query(self, new)
+        return query.label(noise_variance(self, query.points), "noise_variance")
+
+    def posterior_covariance(self, x_new: ArrayLike, noise: bool = False) -> Tensor:
+        """That of ``arrays``, at an array of points."""
+        return self.arrays.posterior_covariance(x_new, noise)
+
+    def checks(self) -> list[Check]:
+        return self.arrays.checks()
+
+    def eigensurfaces(self, num: int, **options: Any) -> LabelledEigensurfaces:
+        """On the observed cells, weighted by area if these are a longitude–latitude grid. Masked cells are NaN."""
+        points = self.layout.points(self.axes)
+        cells = pd.MultiIndex.from_arrays(self.arrays.data.x.cpu().numpy().T)
+        observed = pd.MultiIndex.from_arrays(points.T).isin(cells)
+        copies = pd.DataFrame(points[observed]).groupby(list(range(len(self.axes))))[0].transform("size")
+        weights = area_weights(self.layout, self.axes)[observed] / copies.to_numpy()
+        result = eigensurfaces(self.arrays.covariance, points[observed], num, weights / weights.sum(), **options)
+        components = "component", np.arange(1, num + 1)
+        surfaces = self.layout.label(spread(result.surfaces.cpu().numpy(), observed), "eigensurface", components)
+        return LabelledEigensurfaces(result.eigenvalues, surfaces, result.cfve, result)
+
+    def summary(self) -> str:
+        columns = ", ".join(
+            f"{k} = {axis.name}" + " (days)" * (axis.kind == "time") for k, axis in enumerate(self.axes)
+        )
+        subject = self.value if self.anomalies is None else f"Anomalies of {self.value}"
+        return f"{subject} over {columns}\n{self.arrays.summary()}"
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model, its data and their labels to one file, which :func:`load` reads."""
+        self.record().write(path)

@@ -1,0 +1,113 @@
+"""A fit of arrays, with the labels that its data had."""
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from ...results.fitted import FittedGP
+from ...results.storage import Record
+from ..arrays.anomalies import Anomalies
+from ..arrays.columns import Columns, Table, from_stored, to_stored
+from ..arrays.preparation import Labelling
+from ..arrays.surfaces import Baselines, Surfaces, WeightedSurfaces
+from ..coordinates.axes import Axis
+from ..coordinates.layouts import Layout, Leading
+from ..dates import from_plain, to_plain
+
+
+@dataclass(repr=False)
+class Labels:
+    arrays: FittedGP
+    value: str
+    axes: list[Axis]
+    layout: Layout
+    realization: str | None
+    labels: np.ndarray | None  # of the realizations
+    anomalies: Anomalies | None
+    columns: Columns = dataclasses.field(default_factory=Columns)
+    own_covariates: Table = dataclasses.field(default_factory=dict)  # of the mean, at the points of the layout
+    attributes: dict[str, str] = dataclasses.field(default_factory=dict)  # of the values, such as their units
+    origin: str | None = None  # a digest of the command that fitted it
+    weighs_cells: bool = False  # by inverse distance, as before format 7
+
+    @classmethod
+    def of(cls, fitted: FittedGP, labelling: Labelling) -> Self:
+        sample, anomalies, _, columns = labelling
+        names = sample.value, sample.axes, sample.layout, sample.realization, sample.labels
+        return cls(fitted, *names, anomalies, columns, sample.own_covariates(columns), sample.attributes)
+
+    @classmethod
+    def numbered(cls, fitted: FittedGP) -> Self:
+        """A fit of arrays, with the names y, x0, x1, … and realization."""
+        data = fitted.data
+        names = [f"x{k}" for k in range(data.x.shape[1])]
+        layout = Layout.of(pd.DataFrame(data.x.cpu().numpy(), columns=names), names)
+        labels = None if data.is_vector else np.array(data.labels or range(len(data.y)))
+        columns = Columns(() if data.encoding is None else data.encoding.names)
+        return cls(fitted, "y", layout.axes(), layout, None if labels is None else "realization", labels, None, columns)
+
+    @property
+    def names(self) -> list[str]:
+        return [axis.name for axis in self.axes]
+
+    @property
+    def leading(self) -> Leading:
+        return None if self.realization is None or self.labels is None else (self.realization, self.labels)
+
+    @property
+    def is_standardized(self) -> bool:
+        return self.anomalies is not None and bool((self.anomalies.scale != 1).any())
+
+    @functools.cached_property
+    def _surfaces(self) -> Surfaces | None:
+        kind = WeightedSurfaces if self.weighs_cells else Surfaces
+        return self.anomalies and kind(self.anomalies, self.arrays.options, self.arrays.data.x.device)
+
+    def baselines_at(self, points: np.ndarray) -> Baselines | None:
+        return None if self._surfaces is None else Baselines(self._surfaces, points)
+
+    def anomalies_at(self, points: np.ndarray) -> Anomalies:
+        """Between the cells, the expected ones."""
+        if (baselines := self.baselines_at(points)) is not None:
+            return baselines.expected
+        return Anomalies(points, np.zeros(len(points)), np.zeros(len(points)), np.ones(len(points)), np.zeros(()))
+
+    def record(self) -> Record:
+        """What a model file holds."""
+        record = self.arrays.record()
+        layout, arrays = self.layout.store()
+        labels, calendar = (None, None) if self.labels is None else to_plain(self.labels)
+        record.header["labelled"] = {
+            "value": self.value, "axes": [dataclasses.asdict(axis) for axis in self.axes], "layout": layout,
+            "realization": self.realization, "calendar": calendar, "columns": self.columns._asdict(),
+            "attributes": self.attributes, "origin": self.origin, "weighs_cells": self.weighs_cells,
+        }  # fmt: skip
+        record.add("layout", arrays)
+        record.add("realizations", {} if labels is None else {"labels": labels})
+        record.add("anomalies", {} if self.anomalies is None else self.anomalies._asdict())
+        record.add("own_covariates", to_stored(self.own_covariates))
+        return record
+
+    @classmethod
+    def restore(cls, fitted: FittedGP, record: Record) -> Self:
+        header: dict[str, Any] = record.header["labelled"]
+        labels, anomalies = record.section("realizations"), record.section("anomalies")
+        columns = Columns(**header.get("columns", {}))
+        return cls(
+            fitted,
+            header["value"],
+            [Axis(**axis) for axis in header["axes"]],
+            Layout.restore(header["layout"], record.section("layout")),
+            header["realization"],
+            from_plain(labels["labels"], header["calendar"]) if labels else None,
+            Anomalies(**anomalies) if anomalies else None,
+            columns,
+            from_stored(record.section("own_covariates"), columns.mean_covariates),
+            header.get("attributes", {}),
+            header.get("origin"),
+            header["weighs_cells"],
+        )

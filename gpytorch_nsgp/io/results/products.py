@@ -1,0 +1,134 @@
+"""Predictions and fields, each as one dataset that describes itself."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ...support.arguments import check_level
+from .. import systems
+from ..conventions import kind_of
+from ..coordinates.axes import unbroken
+from ..coordinates.layouts import Layout
+from ..frames import plain_column
+from ..names import find, normalize
+from .fields import Field, mapped_fields
+from .places import Labelled, LabelledPrediction
+from .queries import Query
+
+
+def predictions(
+    query: Query, noise: bool, quantiles: Sequence[float] = (), num_samples: int = 0, seed: int = 0
+) -> xr.Dataset:
+    """The mean and variance, and any quantiles and joint draws."""
+    for level in quantiles:
+        check_level(level, "A quantile")
+    model, (asked, places) = query.model, query.with_columns(None, None, noise).as_predicted()
+    prediction = LabelledPrediction.of(model.arrays.predict(asked, noise), places, model.value)
+    subject = model.attributes.get("long_name", model.value) + (", as observed" if noise else ", without noise")
+    own = {key: model.attributes[key] for key in ("units", "standard_name") if key in model.attributes}
+    of_squares = {"units": squared(own["units"])} if "units" in own else {}
+
+    def described(values: Labelled, title: str, attributes: dict[str, str] = own) -> xr.DataArray:
+        return _as_array(values).assign_attrs({"long_name": f"{title} of {subject}"} | attributes)
+
+    arrays = [
+        described(prediction.mean, "predicted mean"),
+        described(prediction.variance, "predicted variance", of_squares),
+        *(described(prediction.quantile(level), f"predicted {100 * level:g}% quantile") for level in quantiles),
+    ]
+    if num_samples:
+        draws = places.draws(model.arrays.sample(asked, num_samples, noise, seed=seed), seed)
+        name = f"{model.value}_sample"
+        if query.layout.is_table:
+            samples = xr.DataArray(draws.reshape(num_samples, -1), arrays[0].coords, ("sample", "row"), name)
+        else:
+            samples = query.layout.on_grid(draws if places.leading else draws[:, 0], name, places.leading, ["sample"])
+        arrays.append(described(samples.assign_coords(sample=np.arange(1, num_samples + 1)), "joint posterior draw"))
+    return _assembled(arrays, query, places.layout, "Predictions of a Gaussian process")
+
+
+def fields(query: Query, level: float | None = None) -> xr.Dataset:
+    """The length scales, angles, variance and noise. With a ``level``, also the ends of their intervals."""
+
+    def described(own: Field) -> xr.DataArray:
+        units = {"units": squared(own.units) if own.is_squared else own.units} if own.units else {}
+        return _as_array(query.label(own.values, own.name)).assign_attrs({"long_name": own.title} | units)
+
+    arrays = list(map(described, mapped_fields(query.model, query.points, level)))
+    return _assembled(arrays, query, query.layout, f"The covariance of {query.model.value}")
+
+
+def squared(units: str) -> str:
+    return units if units == "1" else f"{units}^2" if re.fullmatch(r"[^\W\d]+", units) else f"({units})^2"
+
+
+def georeference(query: Query) -> xr.Dataset:
+    """The coordinates that the results will have."""
+    return _placed(query.layout.coordinates, query)
+
+
+def _assembled(arrays: list[xr.DataArray], query: Query, layout: Layout, title: str) -> xr.Dataset:
+    """A table's rows keep their other columns."""
+    dataset, new = _placed(xr.Dataset({own.name: own for own in arrays}, attrs={"title": title}), query), query.new
+    if not layout.is_table:
+        return dataset
+    others = query.layout.others if new is None else {name: plain_column(new[name]) for name in new}
+    copies = dataset.sizes["row"] // len(query.valid)
+    taken = {*dataset.variables, *(find(name, others, "column") for name in layout.names if new is not None)}
+    kept = {name: np.tile(_as_numbers(own), copies) for name, own in others.items() if name not in taken}
+    return dataset.assign({name: ("row", own) for name, own in kept.items()})
+
+
+def _placed(dataset: xr.Dataset, query: Query) -> xr.Dataset:
+    """With what other programs need to find the coordinates and their system."""
+    model, layout, dataset = query.model, query.layout, dataset.copy()
+    for name, own, fitted in zip(layout.names, layout.axes(), model.axes, strict=True):
+        attributes, direction = dict(layout.coordinates[name].attrs), layout.directions[name]
+        if own.kind == "time":  # Its units and calendar are written with its dates.
+            attributes = {"standard_name": "time"}
+        elif name == fitted.name and not query.is_converted:
+            attributes = model.layout.coordinates[name].attrs | attributes
+        if (kind := kind_of(name, attributes)) != "number" and own.is_geographic:
+            attributes["standard_name"] = kind
+            if normalize(attributes.get("units", "degrees")) in ("degree", "degrees", "deg"):
+                attributes["units"] = str(own.encoded_units)
+        if direction and name in dataset.dims:
+            attributes["axis"] = direction
+        dataset[name].attrs = attributes
+    if model.realization in dataset.coords:
+        dataset[model.realization].attrs = model.layout.source_dims.get(str(model.realization), {})
+    system = _system(query)
+    stale = [] if layout.system is None else [layout.system.name]
+    return unbroken(dataset.drop_vars(stale, errors="ignore").assign_coords({} if system is None else system.variable))
+
+
+def _system(query: Query) -> systems.System | None:
+    """Points that state none are in that of the fit."""
+    layout = query.layout
+    source = query.model.layout if layout.system is None and not query.is_converted else layout
+    if source.system is not None and source.crs is source.system.crs and source.crs is not None:
+        return source.system
+    # The longitudes may be auxiliary, beside a projection. If they are the grid's own, that is left over.
+    is_regular = layout.is_table or all(layout.coordinates[name].ndim == 1 for name in layout.pair)
+    if source.crs is systems.WGS84 and is_regular:
+        return systems.System.of(systems.WGS84)
+    return layout.system
+
+
+def _as_array(values: Labelled) -> xr.DataArray:
+    if isinstance(values, xr.DataArray):
+        return values
+    coords = {name: ("row", values.index.get_level_values(name).to_numpy()) for name in values.index.names}
+    return xr.DataArray(values.to_numpy(), coords, "row", values.name)
+
+
+def _as_numbers(column: np.ndarray) -> Any:
+    """If they are plain ones. A code such as 007 stays text."""
+    text = pd.Series(column).astype(str).str.strip()
+    if column.dtype != object or not text.str.fullmatch(r"-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]?\d+)?|").all():
+        return column
+    return pd.to_numeric(text.mask(text == "")).to_numpy()
