@@ -70,9 +70,9 @@ def compare(fitted: FittedGP, progress: bool | None = None, checkpoints: Path | 
     tasks = [(rest, gap.take(thinned(gap.observed_rows, _MOST_SCORED // len(tasks)))) for rest, gap in tasks]
     regions = _regions([gap for _, gap in tasks]).cpu().numpy()
     for k, (name, options) in enumerate(_candidates(fitted, r - r // 4).items()):
-        if name != KRIGING and not fitted.has_other_data and can_withhold(fitted.method, fitted.state):
+        if name != KRIGING and not fitted.has_other_data and can_withhold(data, fitted.method, fitted.state):
             own = dataclasses.replace(fitted.options, num_patterns=options["num_patterns"])
-            model = FittedGP(training, own, fitted.method, withheld(data, training, own, fitted.method, fitted.state))
+            model = FittedGP(training, own, fitted.method, withheld(training, own, fitted.method, fitted.state))
         else:
             model = refit(training, **options, progress=progress, checkpoint=checkpoints and checkpoints / f"{k}.nsgp")
         if (draws := model.state.draws) is not None and (pairs := len(draws.offsets) // 2) > _MOST_PAIRS:

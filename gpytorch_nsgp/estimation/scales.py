@@ -57,6 +57,7 @@ class ScaleSearch:
     def __init__(self, solver: Solver, dispersion: float, evaluate: Evaluator, trend: Trend | None) -> None:
         self.solver, self.dispersion, self._evaluate, self._trend = solver, dispersion, evaluate, trend
         self._negligible = negligible_gain(solver.share * len(solver.data.x))  # Time goes with points, not values.
+        self._margin = max(_LEAST_EVIDENCE, WORTHWHILE * self._negligible / dispersion)  # that a second scale needs
 
     def with_further_scale(self, model: Model) -> Model:
         return self._with_leader(self._fit(self._best_start(model)).model)
@@ -64,9 +65,23 @@ class ScaleSearch:
     def with_evident_scale(self, model: Model) -> Model | None:
         """Likewise, or None unless the evidence asks for it."""
         plain = self._fit(model.without_data())
-        needed = plain.evidence + max(_LEAST_EVIDENCE, WORTHWHILE * self._negligible / self.dispersion)
+        needed = plain.evidence + self._margin
         trial = self._fit(self._best_start(plain.model), needed)
         return self._with_leader(trial.model) if trial.evidence > needed else None
+
+    def without_idle_scale(self, model: Model, single: Model) -> Model | None:
+        """With its fields alone, or None if the evidence still asks for its second scale.
+
+        Args:
+            single: A fit of one scale, whose levels to start from.
+        """
+        needed, plain = self._fit(model.without_data()).evidence - self._margin, model.without_data()
+        del plain.scales[:]
+        Levels.of(plain).set(Levels.of(single).get())
+        if (trial := self._fit(plain, needed)).evidence < needed:
+            return None
+        trial.model.covar_module.prior.anchor = single.covar_module.prior.anchor
+        return trial.model
 
     def with_broad_scale(self, model: Model) -> Model | None:
         """Likewise, for a stationary scale beyond the others, with those held. It is as smooth as the leading one."""

@@ -84,7 +84,7 @@ class Scoring:
         # Several scales trade off along a curved ridge, where what old steps showed of the curvature soon misleads.
         self._is_curved = bool(self.parameters.further)
         self._is_small = all(term.size == 1 for term in self.parameters.terms)  # Its information is then cheap.
-        self._patterns, self._estimates_dispersion = PatternScoring(priors), bool(priors.groups)
+        self._patterns = PatternScoring(priors)
         self._best: _Round | None = None
 
     @property
@@ -115,11 +115,6 @@ class Scoring:
         self.information, self._informed_at, self._stepper = earlier.information, earlier._informed_at, earlier._stepper
         self.dispersion, self.freedom = earlier.dispersion, earlier.freedom
         self._patterns.is_free = earlier._patterns.is_free
-
-    def hold_priors(self, freedom: float) -> None:
-        """Keep the patterns and the dispersion as they are, for a model with about so many effective parameters."""
-        self._patterns.is_free, self._estimates_dispersion = False, False
-        self.objective.expect_freedom(freedom)
 
     def restart(self, priors: JointPrior) -> None:
         """Under other priors, from the parameters that the model has now."""
@@ -217,7 +212,7 @@ class Scoring:
     def _inform(self) -> None:
         if self._is_curved and self._drift() > _STALE_AFTER:
             self._stepper.history.clear()
-        if self._estimates_dispersion:
+        if self.priors.groups:
             self.objective.expect_freedom(float(self.freedom.sum()))
             self.dispersion = min(max(1.0, (self.objective.kurtosis() - 1) / 2), MOST_DISPERSION)
         self.information, self._informed_at, self._weighed = self._find_information(), self.vector, math.nan

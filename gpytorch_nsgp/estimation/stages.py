@@ -76,13 +76,7 @@ def _through_all_stages(
     if baseline is not None:
         climber.progress.begin("fields")
         scales_come_first = method == "exact" and options.chooses_scales and has_fields and earlier is None
-        if scales_come_first:
-            problem, model = _with_stationary_scale(problem, model, climber)
-        model = fit_fields(problem, model, climber)
-        climber.progress.begin("second scale")
-        problem = problem.with_mean_field_under(model)
-        if not scales_come_first:
-            problem, model = _choose_scales(problem, model, climber)
+        problem, model = (_scales_then_fields if scales_come_first else _fields_then_scales)(problem, model, climber)
 
     climber.progress.begin("all the data")
     result = _fit_posterior(problem, model, climber)
@@ -126,19 +120,29 @@ def _anchor(problem: Problem, model: Model) -> LeaveOneOut | None:
     return baseline
 
 
-def _with_stationary_scale(problem: Problem, model: Model, climber: Climber) -> tuple[Problem, Model]:
-    """If the evidence asks for a second one. Few points leave gaps, in which fields are only guessed.
+def _scales_then_fields(problem: Problem, single: Model, climber: Climber) -> tuple[Problem, Model]:
+    """Few points leave gaps, in which fields are only guessed. So any second scale comes first, and is stationary.
 
-    Without it, the fields of one very long scale imitate both, and a wrong guess then multiplies a regional anomaly.
+    Otherwise the fields of one very long scale imitate both, and a wrong guess then multiplies a regional anomaly.
     """
-    if (richer := _scale_search(problem, climber).with_evident_scale(model)) is None:
-        return problem, model
+    if (richer := _scale_search(problem, climber).with_evident_scale(single)) is None:
+        model = fit_fields(problem, single, climber)
+        return problem.with_mean_field_under(model), model
     richer.scales[0].loadings.data.zero_()
-    return problem.following(richer), richer
+    model = fit_fields(problem := problem.following(richer), richer, climber)
+    climber.progress.begin("second scale")
+    problem = problem.with_mean_field_under(model)
+    # A changing range also looks like two scales to a stationary model.
+    if (plain := _scale_search(problem, climber).without_idle_scale(model, single)) is None:
+        return problem, model
+    return (problem := problem.following(plain)), fit_fields(problem, plain, climber)
 
 
-def _choose_scales(problem: Problem, model: Model, climber: Climber) -> tuple[Problem, Model]:
-    """After the fields, since among many near neighbours a changing range looks like two stationary scales."""
+def _fields_then_scales(problem: Problem, model: Model, climber: Climber) -> tuple[Problem, Model]:
+    """Among many near neighbours, a second scale that came first would take up whatever the fields are to explain."""
+    model = fit_fields(problem, model, climber)
+    climber.progress.begin("second scale")
+    problem = problem.with_mean_field_under(model)
     options, search = problem.options, _scale_search(problem, climber)
     if model.scales and options.layout.varying:
         return problem, search.with_new_loadings(model)

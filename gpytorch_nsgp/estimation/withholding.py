@@ -1,15 +1,14 @@
 """A finished fit as it would have been without some of its values, for a small share of the time of a new fit.
 
-The parameters climb from their estimates to the mode on the values that are kept. What the fit chose once stays: the
-basis, the scales, the transform, the mean's coefficients, and the fields' amplitudes and reaches.
+The fields and their priors climb from their estimates to the mode on the values that are kept. What the fit chose once
+stays: the basis, the transform, the mean's coefficients and any further scales.
 """
 
 from dataclasses import replace
 
-from torch import Tensor
-
 from ..inference.observations import Observations
 from ..model.options import Options
+from ..model.parameters import learnable
 from ..priors.beliefs import Belief, held
 from .estimate import Estimate
 from .joint_prior import JointPrior
@@ -20,38 +19,30 @@ from .problem import quick_likelihood
 from .scoring import Scoring
 from .trend import HOLDING_UNIT
 
-_SLACK = 4.0  # One more step follows.
+_FEW_VALUES = 512  # Among so few, those choices remember the values, and a new fit is quick.
 
 
-def can_withhold(method: str, state: Estimate) -> bool:
+def can_withhold(data: Observations, method: str, state: Estimate) -> bool:
     """A shared mean would remember the values, and the other methods have no mode to move."""
     is_finished = state.draws is not None and state.problem is None and state.model.covar_module.prior.is_whole
-    return is_finished and method in ("exact", "vecchia") and state.mean_field is None
+    return is_finished and method in ("exact", "vecchia") and state.mean_field is None and data.num_values > _FEW_VALUES
 
 
-def withheld(data: Observations, kept: Observations, options: Options, method: str, state: Estimate) -> Estimate:
-    """``state`` was fitted to ``data``, of which ``kept`` is a part."""
+def withheld(kept: Observations, options: Options, method: str, state: Estimate) -> Estimate:
+    """``kept`` is a part of the data that ``state`` was fitted to."""
     model, kept = state.model.without_data(), state.modelled(kept)
     model.patterns, mean = None, model.mean_module
-    whole, part = (
-        ModelObjective(model, quick_likelihood(own, options, method, model)[0]) for own in (state.modelled(data), kept)
-    )
+    objective = ModelObjective(model, quick_likelihood(kept, options, method, model)[0])
 
-    def beliefs() -> list[Belief]:
-        return [*model.beliefs(), *model.restraints(), held(mean.coefficients / (HOLDING_UNIT * mean.prior.spread))]
+    def beliefs() -> list[
+        Belief
+    ]:  # Near neighbours would draw the trend and a broad scale away from their own evidence.
+        fixed = [mean.coefficients / (HOLDING_UNIT * mean.prior.spread), *learnable(model.scales)]
+        return [*model.beliefs(), *model.restraints(), *map(held, fixed)]
 
-    priors, start = JointPrior(part.parameters, beliefs), part.parameters.get()
-    # The fit is not quite the mode of this likelihood, least of all in a broad scale. Less the slope that is left
-    # there, only the loss of the values moves it.
-    slope = whole(start)[1] + state.dispersion * priors(start)[1]
-
-    def evaluate(objective: Objective, vector: Tensor) -> tuple[float, Tensor]:
-        value, gradient = objective(vector)
-        return value - float(slope @ (vector - start)), gradient - slope
-
-    scoring = Scoring(part, priors, evaluate, state.dispersion)
-    scoring.hold_priors(sum(state.degrees_of_freedom.values()))
-    scoring.run(slack=_SLACK)
+    scoring = Scoring(objective, JointPrior(objective.parameters, beliefs), Objective.__call__, state.dispersion)
+    scoring.freedom += sum(state.degrees_of_freedom.values()) / len(scoring.freedom)
+    scoring.run()
     scoring.take_last_steps(1)
     model.patterns = find_patterns(kept, options, method, model)
     assert state.draws is not None

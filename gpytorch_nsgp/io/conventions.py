@@ -73,7 +73,8 @@ def role_of(name: object, attributes: dict[Any, Any]) -> str | None:
     """Longitude or latitude; X, Y or Z in other coordinates; or ``None`` for what is no coordinate of a place."""
     if (kind := kind_of(name, attributes)) != "number":
         is_declared = kind == kind_of("", attributes)
-        return kind if is_declared or len(words_of(name)) <= 3 else None
+        is_both = all(known & {*words_of(name)} for known in _NAMES.values())  # as CF's mapping latitude_longitude
+        return kind if is_declared or (len(words_of(name)) <= 3 and not is_both) else None
     if (axis := attributes.get("axis")) in ("X", "Y", "Z"):
         return axis
     letters = "".join(words_of(re.sub(r"[(\[].*[)\]]$", "", str(name))))

@@ -41,6 +41,10 @@ class System:
         return {self.name: xr.Variable((), np.int32(0), self.attributes)}
 
 
+def crs_of(system: System | None) -> CRS | None:
+    return None if system is None else system.crs
+
+
 def as_crs(crs: Any) -> CRS:
     try:
         return CRS.from_user_input(crs)

@@ -105,7 +105,7 @@ def test_the_held_out_values_are_forgotten():
     y = torch.sin(4 * x.sum(1)) + torch.randn(500) * torch.where(corner, 0.02, 0.1 + 0.4 * x[:, 0])
     fitted = nsgp.fit(x, y, num_scales=1)
     kept = Observations.of(x[~corner], y[~corner])
-    state = withheld(fitted.data, kept, fitted.options, fitted.method, fitted.state)
+    state = withheld(kept, fitted.options, fitted.method, fitted.state)
     models = fitted, nsgp.FittedGP(kept, fitted.options, "exact", state), nsgp.fit(kept.x, kept.y[0], num_scales=1)
     before, without, anew = (float(own.noise_variance([[0.9, 0.9]]).log()) for own in models)
     assert anew - before > 2.5 and abs(without - anew) < (anew - before) / 2

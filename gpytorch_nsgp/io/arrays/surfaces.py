@@ -51,7 +51,7 @@ class Surface:
 
     @functools.cached_property
     def _detail(self) -> Callable[[np.ndarray], np.ndarray]:
-        """The noise of the cells, interpolated. Among scattered cells it says nothing of other points, and this is zero.
+        """The noise of the cells, interpolated. It is zero among scattered cells, whose noise is their own.
 
         On a grid, hills two or three cells wide look just like noise, and the data cannot tell them apart. But a grid
         is made to resolve its field, so that noise is more likely than not to be continuous.
@@ -109,7 +109,7 @@ class Surfaces:
         cells, choices = cells[:, : self.options.num_dims], vars(self.options.plain()) | _DEFAULTS
         simple = choices | {"stationary": True, "num_scales": 1}
         tasks = (cells, level, choices), (cells, slope, simple), (cells[varies], np.log(scale[varies]), simple)
-        return [Surface(*task, self._device) for task in tasks]
+        return [Surface(places, values, own, self._device) for places, values, own in tasks]
 
     @torch.inference_mode(False)
     def moments(self, points: np.ndarray) -> np.ndarray:

@@ -54,7 +54,7 @@ class Layout:
         is_of_them = {*frame.attrs.get("located", [])} <= {*keys.values()}
         system, columns = systems.system_of(frame) if is_of_them else None, {}
         for name, key in keys.items():
-            attributes = systems.described(name, column_attributes(frame, key), system and system.crs)
+            attributes = systems.described(name, column_attributes(frame, key), systems.crs_of(system))
             columns[name] = "row_", as_array(frame[key]), attributes
         return cls(xr.Dataset(coords=columns), names, ["row_"], system)
 
@@ -75,7 +75,7 @@ class Layout:
                 kept.pop(key, None)
         system = systems.system_of(source)
         variables = {
-            name: (own.dims, own.to_numpy(), systems.described(name, descriptive(own.attrs), system and system.crs))
+            name: (own.dims, own.to_numpy(), systems.described(name, descriptive(own.attrs), systems.crs_of(system)))
             for name, own in (kept | found).items()
         }
         source_dims = {str(dim): descriptive(source[dim].attrs) for dim in order}
@@ -102,7 +102,7 @@ class Layout:
     @property
     def crs(self) -> CRS | None:
         """That of the pair, which may be auxiliary longitudes and latitudes beside a projection."""
-        own, stated = {name: self.coordinates[name].attrs for name in self.pair}, self.system and self.system.crs
+        own, stated = {name: self.coordinates[name].attrs for name in self.pair}, systems.crs_of(self.system)
         if [kind_of(*entry) for entry in own.items()] == ["longitude", "latitude"]:
             return stated if systems.is_plain(stated) else systems.WGS84
         is_declared = all(direction_of(*entry) and entry[1] != INDEX for entry in own.items())

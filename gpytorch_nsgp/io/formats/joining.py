@@ -11,7 +11,7 @@ import xarray as xr
 
 from ..dates import calendar_of
 from ..names import is_time_name, normalize
-from ..systems import are_same, system_of
+from ..systems import are_same, crs_of, system_of
 from .decoding import decoded_dataset
 from .reading import Reading
 
@@ -25,7 +25,7 @@ def join(parts: dict[Path, Any], reading: Reading) -> xr.Dataset | pd.DataFrame:
     for path, part in others:
         if type(part) is not type(first):
             raise ValueError(f"Of {first_path} and {path}, one is a table and one a grid: they cannot be joined.")
-        one, other = (system.crs if (system := system_of(own)) else None for own in (first, part))
+        one, other = (crs_of(system_of(own)) for own in (first, part))
         if one is not None and other is not None and not are_same(one, other):
             raise ValueError(f"{first_path} is in {one.name}, but {path} in {other.name}: convert one of them.")
     return _join_tables(parts) if isinstance(first, pd.DataFrame) else _join_grids(parts, reading)

@@ -83,7 +83,8 @@ def _pixel_centers(source: Any, path: Path, reading: Reading) -> dict[str, Any]:
         return {}
     columns, rows = np.arange(source.width) + 0.5, np.arange(source.height) + 0.5
     is_plain = system is not None and systems.is_plain(system.crs)
-    places: dict[str, Any]
+    x: tuple[Any, np.ndarray]
+    y: tuple[Any, np.ndarray]
     if transform.b or transform.d:  # a rotated grid
         reading.check_cells(path, source.width * source.height)
         x, y = ((("y", "x"), own) for own in transform * tuple(np.meshgrid(columns, rows)))

@@ -21,7 +21,7 @@ def root_in_archive(path: Path) -> str | None:
     except zipfile.BadZipFile:
         raise ValueError(f"{path} is not a readable workbook or zipped store: it may be truncated.") from None
     roots = [name.parent.parts for name in names if name.name in (".zgroup", "zarr.json")]
-    return "/".join(min(roots, key=len)) if roots else None
+    return min(map("/".join, roots), key=len, default=None)
 
 
 def open_zarr(path: Path, reading: Reading) -> dict[str, xr.Dataset]:

@@ -29,7 +29,7 @@ class Raster(NamedTuple):
     @classmethod
     def of(cls, dataset: xr.Dataset) -> "Raster":
         rasterio, system = import_extra("rasterio", "geotiff"), systems.system_of(dataset)
-        crs = system and system.crs
+        crs = systems.crs_of(system)
         x, y = (_coordinate(dataset, direction, crs) for direction in "XY")
         dims = tuple(dict.fromkeys([*y.dims, *x.dims]))
         if len(dims) != 2 or min(dataset.sizes[dim] for dim in dims) < 2:

@@ -29,7 +29,7 @@ def predictions(
     model, (asked, places) = query.model, query.with_columns(None, None, noise).as_predicted()
     prediction = LabelledPrediction.of(model.arrays.predict(asked, noise), places, model.value)
     subject = model.attributes.get("long_name", model.value) + (", as observed" if noise else ", without noise")
-    own = {key: model.attributes[key] for key in ("units", "standard_name") if key in model.attributes}
+    own: dict[str, str] = {key: model.attributes[key] for key in ("units", "standard_name") if key in model.attributes}
     of_squares = {"units": squared(own["units"])} if "units" in own else {}
 
     def described(values: Labelled, title: str, attributes: dict[str, str] = own) -> xr.DataArray:

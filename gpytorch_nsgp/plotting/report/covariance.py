@@ -49,9 +49,7 @@ def fields(domain: Domain) -> str:
             estimate, error, lower, upper = interval
             interval = Interval(estimate.sqrt(), error / (2 * estimate.sqrt()), lower.sqrt(), upper.sqrt())
         parts.append(_field(domain, view, own, interval))
-    leading = (
-        f"These describe scale {1 + model.scales.index(model.kernel)} of {model.num_scales}; the others follow it."
-    )
+    leading = f"These describe scale {1 + model.scales.index(model.kernel)} of {model.num_scales}: the local detail."
     return markup.paragraph(leading * (model.num_scales > 1)) + "\n".join(parts)
 
 

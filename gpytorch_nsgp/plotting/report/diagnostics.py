@@ -30,7 +30,7 @@ def held_out(domain: Domain, comparison: Comparison | None) -> str:
     units = domain.label(domain.modelled_units if domain.is_standardized else domain.units)
     text = (
         f"Each model's parameters were estimated without {comparison.held_out}. The choices of the fit stay: its "
-        "basis, its scales, how much its fields may vary, and any anomalies. Stationary kriging has one covariance "
+        "basis, its mean, any further scales and any anomalies. Stationary kriging has one covariance "
         "everywhere, and inverse distance is a weighted average of the nearest values. The scores are for predicting "
         "blocks of held-out values from the values around them: lower is better, and coverage should be near 95%. "
         f"RMSE, CRPS and the interval score are in {units}."
@@ -44,10 +44,10 @@ def variograms(domain: Domain) -> str:
     columns = [k for k in domain.map_columns if k != domain.time] or domain.map_columns
     names = [domain.coordinates[k].name for k in columns]
     count = min(4, domain.model.data.num_values // _VALUES_PER_CURVE, len(domain.x) // 8)
-    kinds = {"by direction": {"num_directions": 4}} if len(columns) == 2 and count > 1 else {"all pairs": {}}
+    kinds = {"by direction": (4, 1)} if len(columns) == 2 and count > 1 else {"all pairs": (1, 1)}
     axes, units = [], domain.modelled_units
-    for title, options in (kinds | ({"by region": {"num_regions": count}} if count > 1 else {})).items():
-        found = variogram(domain.model, along=columns, num_lags=10, **options)
+    for title, (directions, regions) in (kinds | ({"by region": (1, count)} if count > 1 else {})).items():
+        found = variogram(domain.model, along=columns, num_lags=10, num_directions=directions, num_regions=regions)
         places = [", ".join(map(domain.value_at, columns, center)) for center in found.centers.tolist()]
         axes.append(plot_variogram(found, panel(0.8), places))
         axes[-1].set_title(title, fontsize="medium")

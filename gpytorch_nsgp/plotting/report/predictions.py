@@ -97,8 +97,8 @@ def _restored(domain: Domain, points: Tensor, prediction: Prediction, number: in
     if domain.labelled is None or (baselines := domain.labelled.baselines_at(numbers(points))) is None:
         return prediction
     offset = domain.labelled.anomalies.offsets(domain.labelled.labels[[number]])
-    moments = baselines.moments(numbers(prediction.mean), numbers(prediction.variance), slice(None), offset)
-    return Prediction(*map(points.new_tensor, moments), prediction.df)
+    mean, variance = baselines.moments(numbers(prediction.mean), numbers(prediction.variance), slice(None), offset)
+    return Prediction(points.new_tensor(mean), points.new_tensor(variance), prediction.df)
 
 
 def _name_of(domain: Domain, number: int) -> str:
