@@ -12,6 +12,8 @@ from ..inference.observations import Observations
 from ..support.tensors import standardized, thinned
 
 _MOST_SITES = 2_000
+# Standard errors. Tree heights along flight lines have 9 to 15, and satellite temperatures under 3.
+_MOST_PULL = 6.0
 
 
 class Statistic(NamedTuple):
@@ -29,6 +31,12 @@ class Diagnostics(NamedTuple):
     region_coverage: Statistic | None = None  # of 95% intervals in gaps
     region_squares: Statistic | None = None  # the mean squared standardised error there
     region_excess: Statistic | None = None  # of the squared error there, as a share of that of a moving average
+    trend_pull: float | None = None  # how far the likelihood would still move the constant, in standard errors
+
+    @property
+    def distrusts_long_range(self) -> bool:
+        """Near neighbours that draw the constant away do the same to any smooth part, once they all inform it."""
+        return self.trend_pull is not None and self.trend_pull > _MOST_PULL
 
 
 @torch.no_grad()

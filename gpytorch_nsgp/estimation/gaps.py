@@ -1,6 +1,7 @@
 """How the model predicts across gaps as wide as those that the data have themselves."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,7 +23,7 @@ _LEAST_POINTS = 64
 
 
 @torch.no_grad()
-def gap_scores(data: Observations, model: Model) -> dict[str, Statistic]:
+def gap_scores(data: Observations, model: Model) -> dict[str, Any]:
     """The regions' entries of :class:`Diagnostics`. Each of some values is predicted without a disc about it."""
     panel = max(data.panels, key=lambda own: len(own.rows))
     if len(panel.rows) < _LEAST_POINTS:

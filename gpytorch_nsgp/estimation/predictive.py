@@ -101,6 +101,7 @@ class Kriging:
     Args:
         joint: Keep the new points together, as draws need.
         panels: Those to predict; by default all.
+        is_local: Condition on near neighbours alone.
     """
 
     def __init__(
@@ -112,6 +113,7 @@ class Kriging:
         num_neighbors: int,
         joint: bool,
         panels: list[Panel] | None = None,
+        is_local: bool = False,
     ) -> None:
         (x, covariates, _), model = new, ensemble.model
         self.ensemble, self.data, self.new, self.points = ensemble, data, new, torch.cat([data.x, x])
@@ -127,7 +129,7 @@ class Kriging:
             features, formula, noise, _ = model.prior_at(self.points, self.mean, self.known_noise)
             positions = model.covar_module.positions(self.points)
             kernel = KernelPoints(BlockCovariance.of(formula), features, self.points, positions)
-            self.plan = vecchia_plan(data, panels, new, kernel, noise, num_neighbors)
+            self.plan = vecchia_plan(data, panels, new, kernel, noise, num_neighbors, is_local)
         self.solver = None
         if isinstance(model.process, StudentTProcess):
             self.solver = make_solver(method, data, model.covar_module, ensemble.options.num_neighbors)

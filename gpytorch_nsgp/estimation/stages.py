@@ -6,6 +6,7 @@ from dataclasses import replace
 from ..inference.leave_one_out import LeaveOneOut
 from ..inference.observations import Observations
 from ..inference.solvers import VecchiaSolver
+from ..kernels.layout import MOST_FULL_DIMS
 from ..model.gp import Model
 from ..model.options import Options
 from ..model.parameters import Parameters
@@ -75,7 +76,8 @@ def _through_all_stages(
         problem = problem.following(model)
     if baseline is not None:
         climber.progress.begin("fields")
-        scales_come_first = method == "exact" and options.chooses_scales and has_fields and earlier is None
+        has_gaps = method == "exact" and options.num_dims <= MOST_FULL_DIMS
+        scales_come_first = has_gaps and options.chooses_scales and has_fields and earlier is None
         problem, model = (_scales_then_fields if scales_come_first else _fields_then_scales)(problem, model, climber)
 
     climber.progress.begin("all the data")
@@ -165,7 +167,12 @@ def _fit_posterior(problem: Problem, model: Model, climber: Climber) -> Estimate
     if trouble is None and problem.mean_field is not None and problem.mean_field.problem:
         trouble = f"for the shared mean, {problem.mean_field.problem}"
     draws, value = Draws(offsets, mean_root(scoring, model, problem.trend)), scoring.value + problem.log_jacobian
-    return replace(climber.best, model=model, log_likelihood=value, draws=draws, problem=trouble, journal=())
+    result = replace(climber.best, model=model, log_likelihood=value, draws=draws, problem=trouble, journal=())
+    if problem.trend is None or not problem.trend.is_held:
+        return result
+    constant = scoring.parameters.mean.start
+    pull = float(scoring.gradient[constant].abs() / scoring.information[constant, constant].sqrt())
+    return replace(result, diagnostics=result.diagnostics._replace(trend_pull=pull))
 
 
 def _with_broad_scale(problem: Problem, model: Model, climber: Climber, scoring: Scoring) -> Trial | None:

@@ -107,22 +107,35 @@ def exact_plan(data: Observations, panels: list[Panel], new: Points, joint: bool
 
 
 def vecchia_plan(
-    data: Observations, panels: list[Panel], new: Points, kernel: KernelPoints, noise: Tensor, num_neighbors: int
+    data: Observations,
+    panels: list[Panel],
+    new: Points,
+    kernel: KernelPoints,
+    noise: Tensor,
+    num_neighbors: int,
+    is_local: bool,
 ) -> Plan:
-    """``kernel`` and ``noise`` are those of a typical member, at the data's points and then the new ones."""
+    """``kernel`` and ``noise`` are those of a typical member, at the data's points and then the new ones.
+
+    Args:
+        is_local: Use no inducing points, through which distant data would count.
+    """
     n, m, known = len(data.x), len(new.x), data.observed_rows
     # A gap takes about as long as two new points.
     if new.owners is None and m + 2 * sum(len(known) - len(panel.rows) for panel in panels) < m * len(panels):
         after = torch.arange(n, n + m, device=known.device)
         own, sites = kernel.take(torch.cat([known, after])), Sites.of(data.x[known])
         # Averages at sites and inducing values differ among the patterns. To give up sharing, more must be gained.
-        gain = prediction_gain(own, Pool.of(sites, noise[known]), num_neighbors)
+        gain = 0.0 if is_local else prediction_gain(own, Pool.of(sites, noise[known]), num_neighbors)
         if not sites.has_many_repeats and gain < 2 * LEAST_GAIN:
             observed = torch.stack([panel.rows.bincount(minlength=n)[known] > 0 for panel in panels])
             return _SharedChain(panels, known, after, ChainsWithGaps.of(own.positions, observed, num_neighbors))
 
     def chain(panel: Panel, rows: Tensor) -> Chain:
-        return prediction_chain(kernel.take(torch.cat([panel.rows, n + rows])), noise[panel.rows], num_neighbors)
+        own = kernel.take(torch.cat([panel.rows, n + rows]))
+        if is_local:
+            return Chain.of(Sites.of(data.x[panel.rows]), own.positions, num_neighbors)
+        return prediction_chain(own, noise[panel.rows], num_neighbors)
 
     return _OneAtATime(n, [(panel, rows, chain(panel, rows)) for panel, rows in _assignments(panels, new)])
 

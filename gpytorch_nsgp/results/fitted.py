@@ -195,7 +195,8 @@ class FittedGP:
         ensemble, joint = self._ensemble(average), num_draws > 0
         num_members = min(len(ensemble), num_draws or len(ensemble))
         method = self._named_method(method) or method_for_task(data, new, self.options.num_dims, num_members, joint)
-        return Kriging(ensemble, data, new, method, num_neighbors, joint)
+        is_local = self.state.diagnostics.distrusts_long_range
+        return Kriging(ensemble, data, new, method, num_neighbors, joint, is_local=is_local)
 
     def _new_points(
         self, x_new: ArrayLike, groups: ArrayLike, covariates: ArrayLike, prior: bool = False

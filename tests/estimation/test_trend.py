@@ -44,6 +44,17 @@ def test_the_likelihood_alone_would_let_it(survey, monkeypatch):
     assert nsgp.fit(*survey(1), stationary=True, num_scales=1).predict([[9.0, 9.0]]).mean < -0.8
 
 
+@pytest.mark.parametrize("is_misfit", [True, False])
+def test_near_neighbours_that_pull_at_the_mean_do_not_inform_the_gaps(is_misfit):
+    x, y = lines(1)
+    y = y if is_misfit else noisy_draws(constant_kernel([[4.0, 0], [0, 4.0]]), x, 1, 0.3)[0]
+    fitted, new = nsgp.fit(x, y, stationary=True, num_scales=1), points(50)
+    with nsgp.settings.max_inducing_points(0):
+        local = fitted.predict(new, method="vecchia").mean
+    assert fitted.state.diagnostics.distrusts_long_range == is_misfit
+    assert fitted.predict(new, method="vecchia").mean.equal(local) == is_misfit
+
+
 def test_sampling_where_values_are_high_does_not_raise_the_mean():
     x = points(40_000)
     y = nsgp.sample_prior(constant_kernel([[900.0, 0], [0, 900.0]], ROUGH), x)[0]

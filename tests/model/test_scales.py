@@ -48,6 +48,19 @@ def test_two_scales_are_found_in_order(method):
         close(model.covariance(NEW).to_dense(), sum(kernel(NEW).to_dense() for kernel in model.scales))
 
 
+def test_a_regional_anomaly_keeps_its_size_across_a_gap():
+    """Stations differ in their own variance, beside weather that all share. The fields must not scale the weather."""
+    x, generator = points(130), torch.Generator().manual_seed(1)
+    weather = nsgp.sample_prior(constant_kernel([[1.0, 0], [0, 1.0]]), x, 40)
+    local = nsgp.sample_prior(constant_kernel([[150.0, 0], [0, 150.0]]), x, 40, seed=1)
+    y = weather + 0.3 * local * (0.6 * torch.randn(130, generator=generator)).exp() + 0.05 * torch.randn(40, 130)
+    gap = ((x - 0.5).abs() < 0.2).all(1)
+    ours, kriging = (nsgp.fit(x[~gap], y[:, ~gap], **own) for own in ({}, {"stationary": True, "num_scales": 1}))
+    assert ours.num_scales == 2 and ours.scales[1].variance(x).std() < 1e-3
+    errors = [nsgp.score(own.predict(x[gap], noise=True), y[:, gap]).rmse for own in (ours, kriging)]
+    assert errors[0] < 1.03 * errors[1]
+
+
 def test_one_scale_and_no_pattern_are_kept_where_they_are_the_truth():
     model = example()[2]
     assert (model.num_scales, model.num_patterns) == (1, 0)

@@ -85,6 +85,7 @@ def _pixel_centers(source: Any, path: Path, reading: Reading) -> dict[str, Any]:
     is_plain = system is not None and systems.is_plain(system.crs)
     x: tuple[Any, np.ndarray]
     y: tuple[Any, np.ndarray]
+    places: dict[str, Any]
     if transform.b or transform.d:  # a rotated grid
         reading.check_cells(path, source.width * source.height)
         x, y = ((("y", "x"), own) for own in transform * tuple(np.meshgrid(columns, rows)))
