@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..api import refit
 from ..estimation.diagnostics import Statistic
-from ..estimation.withholding import can_withhold, withheld
+from ..estimation.withholding import can_withhold, stationary_estimate, withheld
 from ..inference.observations import Observations, Points
 from ..kernels.geometry import GEOMETRIES
 from ..operators.neighbors import nearest, partition
@@ -20,7 +20,7 @@ from ..support.tensors import standardized, thinned
 from .scores import Scores, gaps_in, held_realizations, losses, mean_scores, part_of, predict_part, spatial_folds
 
 KRIGING = "stationary kriging"
-_MOST_SCORED, _MOST_PAIRS = 8_000, 2  # points, and antithetic draws of the parameters. Each costs a prediction.
+_MOST_SCORED, _MOST_PAIRS = 2_400, 2  # points, and antithetic draws of the parameters. Each costs a prediction.
 _NUM_NEAREST = 8  # for inverse-distance weights
 _NUM_REGIONS = 24  # Errors nearby are alike, so standard errors come from the spread between regions.
 
@@ -70,10 +70,7 @@ def compare(fitted: FittedGP, progress: bool | None = None, checkpoints: Path | 
     tasks = [(rest, gap.take(thinned(gap.observed_rows, _MOST_SCORED // len(tasks)))) for rest, gap in tasks]
     regions = _regions([gap for _, gap in tasks]).cpu().numpy()
     for k, (name, options) in enumerate(_candidates(fitted, r - r // 4).items()):
-        if name != KRIGING and not fitted.has_other_data and can_withhold(data, fitted.method, fitted.state):
-            own = dataclasses.replace(fitted.options, num_patterns=options["num_patterns"])
-            model = FittedGP(training, own, fitted.method, withheld(training, own, fitted.method, fitted.state))
-        else:
+        if (model := _without_refit(fitted, data, training, name, options)) is None:
             model = refit(training, **options, progress=progress, checkpoint=checkpoints and checkpoints / f"{k}.nsgp")
         if (draws := model.state.draws) is not None and (pairs := len(draws.offsets) // 2) > _MOST_PAIRS:
             offsets = draws.offsets.unflatten(0, (2, pairs))[:, :_MOST_PAIRS].flatten(0, 1)
@@ -84,6 +81,20 @@ def compare(fitted: FittedGP, progress: bool | None = None, checkpoints: Path | 
         entries[name] = Entry(model, mean_scores(table), sums)
     errors = torch.cat([_inverse_distance_errors(rest, gap, fitted) for rest, gap in tasks])
     return Comparison(description, entries, list(entries)[-1], float(errors.square().mean().sqrt()))
+
+
+def _without_refit(
+    fitted: FittedGP, data: Observations, training: Observations, name: str, choices: dict[str, Any]
+) -> FittedGP | None:
+    if fitted.has_other_data or not can_withhold(data, fitted.method, fitted.state):
+        return None
+    options, state = dataclasses.replace(fitted.options, num_patterns=choices["num_patterns"]), fitted.state
+    found = (
+        stationary_estimate(data, options, state)
+        if name == KRIGING
+        else withheld(training, options, fitted.method, state)
+    )
+    return found and FittedGP(training, options, fitted.method, found)
 
 
 def _candidates(fitted: FittedGP, num_realizations: int) -> dict[str, dict[str, Any]]:

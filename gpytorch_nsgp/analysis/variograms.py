@@ -15,7 +15,7 @@ from ..support.arguments import check_choice, check_count
 from ..support.inputs import ArrayLike
 from ..support.tensors import equal_rows, standardized
 
-_MOST_POINTS = 1_200  # of a region, whose pairs are all taken
+_MOST_POINTS = 1_000  # of a region, whose pairs are all taken
 _MOST_SLICES, _LEAST_SLICE = 4, 200
 
 
@@ -43,7 +43,7 @@ def variogram(
     geometry: str = "euclidean",
     seed: int = 0,
 ) -> Variogram:
-    """Matheron's estimator, in bins of equal width. A large region is stood for by 1,200 of its points, at random.
+    """Matheron's estimator, in bins of equal width. A large region is stood for by 1,000 of its points, at random.
 
     Args:
         x: What :func:`fit` returned, or points. A fit's values are taken as it models them: after any transform or

@@ -1,4 +1,4 @@
-"""What the self-checks need to know of the data and of a fit, beside leave-one-out."""
+"""What the self-checks and the report need to know of the data and of a fit, beside leave-one-out."""
 
 import math
 from typing import NamedTuple
@@ -31,6 +31,7 @@ class Diagnostics(NamedTuple):
     region_coverage: Statistic | None = None  # of 95% intervals in gaps
     region_squares: Statistic | None = None  # the mean squared standardised error there
     region_excess: Statistic | None = None  # of the squared error there, as a share of that of a moving average
+    stationary_parameters: list[float] | None = None  # of the fit that came before the fields
     trend_pull: float | None = None  # how far the likelihood would still move the constant, in standard errors
 
     @property

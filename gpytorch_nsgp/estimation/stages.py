@@ -65,6 +65,7 @@ def _through_all_stages(
 ) -> Estimate:
     model, has_fields = start.model, bool(options.layout.varying)
     problem = _fit_stationary(data, options, method, start, climber).with_mean_field_under(model)
+    stationary_parameters = Parameters.of(model).get().tolist()
     is_plain = problem.transform is None and options.has_full_likelihood
     transform_gain = gain_of_transform(model, problem.sample) if is_plain else None
     baseline = _anchor(problem, model) if has_fields or options.chooses_scales else None
@@ -84,6 +85,7 @@ def _through_all_stages(
     result = _fit_posterior(problem, model, climber)
     diagnostics = result.diagnostics._replace(
         stationary_score=baseline.log_score if baseline and has_fields else None,
+        stationary_parameters=stationary_parameters,
         transform_gain=transform_gain,
         leave_one_out=problem.leave_one_out(result.model),
         **(gap_scores(problem.data, result.model) if options.has_full_likelihood else {}),

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from ..inference.observations import Observations
 from ..model.options import Options
-from ..model.parameters import learnable
+from ..model.parameters import Parameters, learnable
 from ..priors.beliefs import Belief, held
 from .estimate import Estimate
 from .joint_prior import JointPrior
@@ -17,6 +17,7 @@ from .objective import ModelObjective, Objective
 from .patterns import find_patterns
 from .problem import quick_likelihood
 from .scoring import Scoring
+from .start import starting_estimate
 from .trend import HOLDING_UNIT
 
 _FEW_VALUES = 512  # Among so few, those choices remember the values, and a new fit is quick.
@@ -47,3 +48,16 @@ def withheld(kept: Observations, options: Options, method: str, state: Estimate)
     model.patterns = find_patterns(kept, options, method, model)
     assert state.draws is not None
     return replace(state, model=model, draws=state.draws._replace(offsets=draw_offsets(scoring, options.seed)))
+
+
+def stationary_estimate(data: Observations, options: Options, state: Estimate) -> Estimate | None:
+    """The kriging that the fit began with, if it is known. Its few parameters remember next to nothing of any value."""
+    if (
+        (vector := state.diagnostics.stationary_parameters) is None
+        or options.diagonal
+        or options.mean == "local_linear"
+    ):
+        return None
+    start = starting_estimate(data, options, state.transform)
+    Parameters.of(start.model).set(data.x.new_tensor(vector))
+    return replace(start, problem=None)

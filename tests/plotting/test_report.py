@@ -9,7 +9,7 @@ import xarray as xr
 
 import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.analysis.comparison import _inverse_distance_errors, compare
-from gpytorch_nsgp.estimation.withholding import withheld
+from gpytorch_nsgp.estimation.withholding import stationary_estimate, withheld
 from gpytorch_nsgp.inference.observations import Observations
 from gpytorch_nsgp.plotting.canvas import panels
 from gpytorch_nsgp.plotting.report import markup
@@ -82,6 +82,16 @@ def test_regions_add_up_to_the_scores():
     first, second = comparison.entries.values()
     close(second.gain_on(first).value, 1 - second.scores.crps / first.scores.crps)
     close(second.coverage.value, second.scores.coverage)
+
+
+def test_the_kriging_that_a_fit_began_with_is_that_of_a_fit_of_its_own():
+    x, y, fitted = example()
+    first = nsgp.FittedGP(
+        fitted.data, fitted.options, "exact", stationary_estimate(fitted.data, fitted.options, fitted.state)
+    )
+    own = nsgp.fit(x, y, stationary=True, num_scales=1).predict(x / 2, noise=True, average=False)
+    close(first.predict(x / 2, noise=True).mean, own.mean, 0.01)
+    close(first.predict(x / 2, noise=True).variance / own.variance, 1.0, 0.03)
 
 
 def test_inverse_distance_weighting_equals_brute_force():

@@ -113,7 +113,7 @@ def modes(domain: Domain) -> str:
     if len(domain.x) > _MOST_MODE_POINTS:
         options |= {
             "method": "nystrom",
-            "subset_size": min(8 * _MOST_MODE_POINTS, max(_MOST_MODE_POINTS, len(domain.x) // 8)),
+            "subset_size": min(8 * _MOST_MODE_POINTS, max(_MOST_MODE_POINTS, len(domain.x) // 32)),
         }
     if domain.labelled is None:
         result = eigensurfaces(domain.model.covariance, domain.x, num, **options)

@@ -29,8 +29,8 @@ def held_out(domain: Domain, comparison: Comparison | None) -> str:
     rows.append(["95% coverage", *(f"{own.scores.coverage:.1%}" for own in entries.values()), "–"])
     units = domain.label(domain.modelled_units if domain.is_standardized else domain.units)
     text = (
-        f"Each model's parameters were estimated without {comparison.held_out}. The choices of the fit stay: its "
-        "basis, its mean, any further scales and any anomalies. Stationary kriging has one covariance "
+        f"Held out are {comparison.held_out}. The fields were estimated again without them, while the basis, the "
+        "mean and any anomalies are those of all the data. Stationary kriging has one covariance "
         "everywhere, and inverse distance is a weighted average of the nearest values. The scores are for predicting "
         "blocks of held-out values from the values around them: lower is better, and coverage should be near 95%. "
         f"RMSE, CRPS and the interval score are in {units}."

@@ -26,7 +26,7 @@ th:first-child { text-align: left; padding-left: 0; }
   table { font-size: 0.85rem; } th, td { padding: 0.3rem 0.4rem; } .finding { padding-right: 0; }
 }
 """
-_DPI = 130
+_DPI = 120
 
 
 def number(value: float, digits: int = 3) -> str:
