@@ -41,6 +41,13 @@ def test_points(name):
         nsgp.read_data(name)
 
 
+def test_a_feature_of_another_type_is_not_skipped():
+    write_points("a.geojson")
+    Path("a.geojson").write_text(Path("a.geojson").read_text().replace('"Feature"', '"feature"', 1))
+    with pytest.raises(ValueError, match="Feature 1 of"):
+        nsgp.read_data("a.geojson")
+
+
 def test_projected_points_keep_their_system_and_a_column_that_differs():
     write_points("a.gpkg", crs="EPSG:32632", tas=POINTS.tas, x=POINTS.lon + 1, Y=POINTS.lat)
     with pytest.warns(nsgp.DataWarning, match="x_column"):

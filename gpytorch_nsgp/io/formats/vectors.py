@@ -32,15 +32,18 @@ def read_shapefile(path: Path, reading: Reading) -> pd.DataFrame:
 def read_geojson(path: Path, reading: Reading) -> pd.DataFrame:
     """The prefix keeps other drivers from it. The binary formats need none, since their signatures were checked."""
 
-    def without_links(members: list[tuple[str, Any]]) -> Any:
+    def checked(members: list[tuple[str, Any]]) -> Any:
         """An object stands for its type alone, so that the features are not kept."""
         own = {key.lower(): value for key, value in members}
         if str(own.get("crs")).lower().startswith(("link", "url")):  # GDAL would fetch it.
             raise ValueError(f"{path} links to its coordinate system, and links are not followed: name it in the file.")
+        for number, kind in enumerate(own["features"] if isinstance(own.get("features"), list) else [], 1):
+            if kind != "Feature":  # GDAL would skip it.
+                raise ValueError(f"Feature {number} of {path} has the type {kind!r}: it must be 'Feature'.")
         return own.get("type")
 
     try:
-        json.loads(path.read_bytes(), object_pairs_hook=without_links, strict=False)
+        json.loads(path.read_bytes(), object_pairs_hook=checked, strict=False)
     except (json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:
         raise ValueError(f"{path} is not a readable GeoJSON file ({error}): it may be truncated.") from None
     return _read(path, f"GeoJSON:{path.absolute()}", "GeoJSON file", reading)
