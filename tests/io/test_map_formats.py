@@ -175,6 +175,7 @@ def test_files_in_two_systems_are_not_joined():
         ("grade POINT_X POINT_Y", "--value grade --coords POINT_X POINT_Y"),
         ("ID UTM_N UTM_E Zlocation Au", "--value Au --coords UTM_E UTM_N Zlocation"),
         ("xcoord ycoord z", "--value z --coords xcoord ycoord"),
+        ("x1 x2 y", "--value y --coords x1 x2"),
         ("u v w", "--value w --coords u v"),
         ("start_lon start_lat end_lon end_lat catch", "--value catch --coords start_lon start_lat"),
     ],

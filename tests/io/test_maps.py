@@ -81,6 +81,14 @@ def test_a_geotiff_has_north_up_and_a_band_for_each_result():
     close(bands["tas_sample sample=2 time=2001"], expected.tas_sample.sel(time=2001, sample=2))
 
 
+def test_a_fit_of_arrays_gives_a_geotiff():
+    x = nsgp.grid_points([np.arange(7.0), np.arange(5.0)])
+    nsgp.fit(x, HILL[::-1].T.flatten(), stationary=True, num_scales=1).save("model")
+    run("predict model --grid 7 5 --out p.tif")
+    with opened("p.tif") as result:
+        close(result.read(1), HILL, 0.05)
+
+
 def test_what_is_no_even_grid_is_refused_before_it_is_predicted(capsys, monkeypatch):
     GRID.assign_coords(lat=[0.0, 1, 3, 7]).to_netcdf("a.nc")
     Path("points.csv").write_text("lon,lat\n1,2\n3,4\n")

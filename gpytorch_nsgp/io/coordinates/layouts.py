@@ -178,6 +178,8 @@ def directions_of(variables: Mapping[Any, xr.Variable]) -> dict[Any, str | None]
         name: direction_of(name, own.attrs) or ("T" if calendar_of(own.values) or is_time_name(name) else None)
         for name, own in variables.items()
     }
+    if [*found.values()].count("X") > 1 and "Y" not in found.values():  # as in x0, x1
+        found = {name: None if own == "X" else own for name, own in found.items()}
     free = [name for name, direction in found.items() if direction is None and "positive" not in variables[name].attrs]
     is_open = len(free) > 1 and not {"X", "Y"} & {*found.values()}
     return found | (dict(zip(free, "XY", strict=False)) if is_open else {})

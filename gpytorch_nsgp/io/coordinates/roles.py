@@ -19,7 +19,7 @@ _NOT_VALUES = _LABELS | {"elev", "elevation", "altitude"}
 def candidates(data: Any, is_open: bool = True) -> list[str]:
     """The variables or columns that could be modelled, the likeliest first. ``is_open``: no coordinates were named."""
     if isinstance(data, pd.DataFrame):
-        taken = [*(name for name in data if role_of(name, column_attributes(data, name))), *times(data, None)]
+        taken = [*_column_roles(data), *times(data, None)]
         taken += _unnamed_places(data) if is_open else []
         numeric = [
             name for name in data if name not in taken and data[name].dtype.kind in "fiu" and data[name].nunique() > 1
@@ -85,14 +85,21 @@ def places(data: Any, value: str | None) -> list[str]:
     return []
 
 
+def _column_roles(table: pd.DataFrame) -> dict[str, str]:
+    """X and Y count only in pairs: beside x1 and x2, y is the value."""
+    roles = {name: role for name in table if (role := role_of(name, column_attributes(table, name)))}
+    are_paired = [*roles.values()].count("X") == [*roles.values()].count("Y")
+    return {name: role for name, role in roles.items() if are_paired or role not in ("X", "Y")}
+
+
 def _unnamed_places(table: pd.DataFrame) -> list[str]:
     """Where nothing is named like a place, tables mostly begin with it. Some column is left for the value."""
     if places(table, None):
         return []
-    taken, roles = times(table, None), {name: role_of(name, column_attributes(table, name)) for name in table}
+    taken, roles = times(table, None), _column_roles(table)
     numeric = [name for name in table if table[name].dtype.kind in "fiu" and table[name].nunique() > 1]
     numeric = [name for name in numeric if name not in taken and not _LABELS & {*words_of(name)}]
-    if named := [name for name in numeric if roles[name]]:  # The first of each, as of a start and an end.
+    if named := [name for name in numeric if name in roles]:  # The first of each, as of a start and an end.
         return list({roles[name]: name for name in reversed(named)}.values())[::-1][:2]
     return numeric[: min(2, len(numeric) - 1)]
 

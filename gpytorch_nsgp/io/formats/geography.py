@@ -1,5 +1,6 @@
 """The coordinates of a file, completed from its coordinate system."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -30,17 +31,19 @@ def with_stated_system(data: Any, path: Path, reading: Reading) -> Any:
 
 
 def georeferenced(dataset: xr.Dataset, path: Path, reading: Reading) -> xr.Dataset:
-    """Angles other than plain degrees, as in grads or about a rotated pole, get longitudes and latitudes as well."""
+    """A raster in other angles than plain degrees, as in grads or about a rotated pole, gets those as well."""
     dataset = systems.with_mappings_as_coordinates(dataset)
     if (system := systems.system_of(dataset)) is None or (crs := system.crs) is None:
         return dataset
     for name, own in dataset.coords.variables.items():
         own.attrs = systems.described(name, own.attrs, crs) if own.ndim else own.attrs
-    roles = {role_of(name, own.attrs): own for name, own in dataset.variables.items() if own.ndim}
-    if not crs.is_geographic or systems.is_plain(crs) or "longitude" in roles or not {"X", "Y"} <= roles.keys():
+    has_longitudes = any(role_of(name, own.attrs) == "longitude" for name, own in dataset.variables.items() if own.ndim)
+    pairs = [pair for pair in (("x", "y"), ("easting", "northing")) if {*pair} <= {*dataset.coords}]
+    if not crs.is_geographic or systems.is_plain(crs) or has_longitudes or not pairs:
         return dataset
-    reading.check_cells(path, int(np.prod(list((dict(roles["X"].sizes) | dict(roles["Y"].sizes)).values()))))
-    return dataset.assign_coords(systems.geographic_coordinates(roles["X"], roles["Y"], crs))
+    x, y = (dataset[name].variable for name in pairs[0])
+    reading.check_cells(path, math.prod((dict(x.sizes) | dict(y.sizes)).values()))
+    return dataset.assign_coords(systems.geographic_coordinates(x, y, crs))
 
 
 def with_points(table: pd.DataFrame, places: np.ndarray, crs: Any, path: Path) -> pd.DataFrame:

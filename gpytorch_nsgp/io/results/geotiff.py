@@ -30,6 +30,10 @@ class Raster(NamedTuple):
     def of(cls, dataset: xr.Dataset) -> "Raster":
         rasterio, system = import_extra("rasterio", "geotiff"), systems.system_of(dataset)
         crs = systems.crs_of(system)
+        if crs is None and any(
+            kind_of(name, own.attrs) == "longitude" for name, own in dataset.coords.items() if own.ndim
+        ):
+            crs = systems.WGS84
         x, y = (_coordinate(dataset, direction, crs) for direction in "XY")
         dims = tuple(dict.fromkeys([*y.dims, *x.dims]))
         if len(dims) != 2 or min(dataset.sizes[dim] for dim in dims) < 2:
