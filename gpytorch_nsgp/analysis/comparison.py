@@ -94,7 +94,7 @@ def _without_refit(
         if name == KRIGING
         else withheld(training, options, fitted.method, state)
     )
-    return found and FittedGP(training, options, fitted.method, found)
+    return None if found is None else FittedGP(training, options, fitted.method, found)
 
 
 def _candidates(fitted: FittedGP, num_realizations: int) -> dict[str, dict[str, Any]]:
