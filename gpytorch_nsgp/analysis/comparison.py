@@ -1,4 +1,4 @@
-"""A fitted model beside stationary kriging and inverse-distance weighting, on data that none of them has seen."""
+"""A fitted model beside stationary kriging and inverse-distance weighting, on held-out values."""
 
 import dataclasses
 import math
@@ -102,11 +102,11 @@ def _candidates(fitted: FittedGP, num_realizations: int) -> dict[str, dict[str, 
     options: dict[str, Any] = dict(vars(fitted.options))
     if fitted.method in ("exact", "vecchia"):
         options |= {"method": fitted.method, "num_basis": fitted.num_basis or "auto"}
-    candidates = {}
-    candidates[KRIGING] = options | {
+    kriging = options | {
         "stationary": True, "method": "auto" if fitted.method == "local" else options["method"], "smoothing": "auto",
         "vary_noise": False, "num_scales": 1, "num_patterns": 0, "diagonal": False,
     }  # fmt: skip
+    candidates = {KRIGING: kriging}
     if isinstance(options["num_patterns"], int):
         options["num_patterns"] = min(options["num_patterns"], num_realizations)
     if not fitted.options.stationary:

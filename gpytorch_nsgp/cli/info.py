@@ -14,7 +14,7 @@ from ..io.formats.files import expand, read_file
 from ..io.formats.joining import join
 from ..io.frames import as_array, column_attributes
 from ..io.names import find
-from ..io.systems import system_of
+from ..io.systems import crs_of, system_of
 from ..support.errors import counted
 from .arguments import MOST_POINTS, MOST_VALUES
 from .inputs import survey_reading
@@ -26,8 +26,8 @@ def run_info(arguments: argparse.Namespace) -> None:
     reading = survey_reading(arguments)
     data = join({path: read_file(path, reading) for path in expand(arguments.data)}, reading)
     print(*(_table_lines(data) if isinstance(data, pd.DataFrame) else _grid_lines(data)), sep="\n")
-    if (system := system_of(data)) is not None and system.crs is not None:
-        print(f"Coordinate system\n  {system.crs.name}")
+    if (crs := crs_of(system_of(data))) is not None:
+        print(f"Coordinate system\n  {crs.name}")
     names = roles.candidates(data)
     if arguments.value is not None:
         names = [

@@ -31,6 +31,10 @@ _NAMED_DIRECTIONS = {
 }
 
 
+def is_index(attributes: dict[Any, Any]) -> bool:
+    return attributes.get("long_name") == INDEX["long_name"]
+
+
 def degrees_in(units: object) -> float | None:
     """The degrees east or north in one of these units, if they are of an angle."""
     if normalize(units) in ("rad", "radian", "radians"):

@@ -11,7 +11,7 @@ import xarray as xr
 from pyproj import CRS
 
 from ..support.errors import warn_of_data
-from .conventions import direction_of, kind_of, metres_in
+from .conventions import direction_of, is_index, kind_of, metres_in
 
 WGS84 = CRS.from_epsg(4326)  # for longitudes and latitudes that state nothing else
 _MARKS = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
@@ -104,7 +104,7 @@ def axis_attributes(crs: CRS, direction: str) -> dict[str, str]:
 def described(name: Any, attributes: dict[Any, Any], crs: CRS | None) -> dict[Any, Any]:
     """With what the system says of a coordinate that is its X or Y."""
     direction = direction_of(name, attributes)
-    if crs is None or direction not in ("X", "Y") or attributes.get("long_name") == "index":
+    if crs is None or direction not in ("X", "Y") or is_index(attributes):
         return attributes
     if kind_of(name, attributes) == "number":
         return axis_attributes(crs, direction) | attributes

@@ -22,7 +22,7 @@ from ...support.errors import DataWarning, warn_of_data
 from .anomalies import Anomalies
 
 _SAME_CELL = 1e-3  # of the usual distance between cells. Coordinates may have passed through single precision.
-# The probability that a grid's noise is continuous. Either way, the mean then errs no more than a bilinear one.
+# The probability that a grid's noise is continuous. If it is white, the mean errs about as a bilinear one does.
 _CONTINUOUS = 2 / 3
 _DETAIL_WIDTH, _DETAIL_CELLS = 1.25, 25  # in steps of the grid, and for each new point
 _DEFAULTS: dict[str, Any] = {

@@ -8,7 +8,7 @@ from typing import BinaryIO
 import xarray as xr
 
 from ...support.extras import import_extra
-from .reading import Reading
+from .reading import Reading, require_length
 
 _TYPE_SIZES = 0, 1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8  # by the format's number for each type
 
@@ -35,8 +35,7 @@ def _check_length(path: Path, file: BinaryIO, version: int) -> None:
         needed = math.inf
     except IndexError:
         raise ValueError(f"{path} is not a readable NetCDF file: its header is damaged.") from None
-    if path.stat().st_size < needed:
-        raise ValueError(f"{path} is shorter than its header says: it is truncated. Copy or download it again.")
+    require_length(path, needed)
 
 
 class _Header:

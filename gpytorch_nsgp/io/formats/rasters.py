@@ -11,7 +11,7 @@ import xarray as xr
 
 from ...support.extras import import_extra
 from .. import systems
-from .reading import Reading
+from .reading import Reading, require_length
 
 TIFF_MARKS = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
 _TITLES = {"GTiff": "GeoTIFF", "AAIGrid": "ESRI grid", "EHdr": "ESRI grid", "AIG": "ESRI grid"}
@@ -61,9 +61,8 @@ def _as_readable(path: Path, driver: str) -> Iterator[None]:
 
 def _check_length(source: Any, path: Path) -> None:
     """The values are read later, so the block that is stored last is tried now. Raw numbers would come as zeros."""
-    size = source.count * source.height * source.width * np.dtype(source.dtypes[0]).itemsize
-    if source.driver == "EHdr" and path.stat().st_size < size:
-        raise ValueError(f"{path} is shorter than its header says: it is truncated. Copy or download it again.")
+    if source.driver == "EHdr":
+        require_length(path, source.count * source.height * source.width * np.dtype(source.dtypes[0]).itemsize)
     source.read(source.count, window=((source.height - 1, source.height), (source.width - 1, source.width)))
     source.read(1, window=((0, 1), (source.width - 1, source.width)))
 
@@ -82,7 +81,7 @@ def _pixel_centers(source: Any, path: Path, reading: Reading) -> dict[str, Any]:
     if system is None and transform.is_identity:
         return {}
     columns, rows = np.arange(source.width) + 0.5, np.arange(source.height) + 0.5
-    is_plain = system is not None and systems.is_plain(system.crs)
+    is_plain = systems.is_plain(crs := systems.crs_of(system))
     x: tuple[Any, np.ndarray]
     y: tuple[Any, np.ndarray]
     places: dict[str, Any]
@@ -93,8 +92,6 @@ def _pixel_centers(source: Any, path: Path, reading: Reading) -> dict[str, Any]:
     else:
         x, y = (("x",), transform.c + transform.a * columns), (("y",), transform.f + transform.e * rows)
         places = {"x": x, "y": y} | ({"lon": x, "lat": y} if is_plain else {})
-    attributes = [
-        systems.axis_attributes(system.crs, axis) if system and system.crs else {"axis": axis} for axis in "XY"
-    ]
+    attributes = [{"axis": axis} if crs is None else systems.axis_attributes(crs, axis) for axis in "XY"]
     coords = {name: (*own, attributes[k % 2]) for k, (name, own) in enumerate(places.items())}
     return coords | ({} if system is None else system.variable)

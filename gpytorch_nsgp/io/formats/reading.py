@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -65,3 +66,9 @@ class Reading:
         if self.most_rows is not None and count > self.most_rows:
             raise ValueError(f"{path} has {count:,} cells, over the limit of {self.most_rows:,}: crop or coarsen it.")
         require_memory(48 * count, torch.device("cpu"), f"{path}, with {count:,} cells,", "Crop or coarsen it.")
+
+
+def require_length(path: Path, needed: float) -> None:
+    """Several libraries would read the missing end of a file as zeros, or as nothing."""
+    if path.stat().st_size < needed:
+        raise ValueError(f"{path} is shorter than its header says: it is truncated. Copy or download it again.")

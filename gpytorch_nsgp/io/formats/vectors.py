@@ -11,7 +11,7 @@ from ...support.errors import warn_of_data
 from ...support.extras import import_extra
 from ..names import find, normalize
 from .geography import with_points
-from .reading import Reading
+from .reading import Reading, require_length
 from .tables import from_typed
 
 
@@ -24,8 +24,7 @@ def read_shapefile(path: Path, reading: Reading) -> pd.DataFrame:
         if not any(path.with_suffix(own).exists() for own in (ending, ending.upper())):
             raise ValueError(f"{path} needs {path.with_suffix(ending).name} beside it: a shapefile is several files.")
     with path.open("rb") as file:  # GDAL would give the missing points no geometry, and go on.
-        if 2 * int.from_bytes(file.read(28)[24:], "big") > path.stat().st_size:
-            raise ValueError(f"{path} is shorter than its header says: it is truncated. Copy or download it again.")
+        require_length(path, 2 * int.from_bytes(file.read(28)[24:], "big"))
     return _read(path, str(path.absolute()), "shapefile", reading)
 
 

@@ -11,7 +11,7 @@ import xarray as xr
 from ...results.storage import replacing
 from ...support.extras import import_extra
 from .. import systems
-from ..conventions import INDEX, degrees_in, direction_of, kind_of
+from ..conventions import degrees_in, direction_of, is_index, kind_of
 
 MOST_BANDS = 65_535  # of the format
 _TOLERANCE = 0.02  # of a cell, by which a centre may miss its place in an even grid
@@ -66,7 +66,7 @@ def _coordinate(dataset: xr.Dataset, direction: str, crs: Any) -> xr.Variable:
     ]
     if crs is not None:
         found = [(name, own) for name, own in found if (kind_of(name, own.attrs) != "number") == systems.is_plain(crs)]
-        found = [(name, own) for name, own in found if own.attrs.get("long_name") != INDEX["long_name"]]
+        found = [(name, own) for name, own in found if not is_index(own.attrs)]
     if not found:
         raise ValueError(f"A GeoTIFF needs two coordinates of a map. {_REMEDY}")
     own = min((own for _, own in found), key=lambda own: own.ndim)

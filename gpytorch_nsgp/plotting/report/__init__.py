@@ -21,10 +21,10 @@ def write_report(
 ) -> None:
     """Write the report on what :func:`fit` or :func:`load` returned.
 
-    It estimates the model again, and stationary kriging, without some of the values, and scores both on those.
+    It estimates the fields again without some values, and scores the model and stationary kriging on those.
 
     Args:
-        checkpoints: A folder in which kriging's fit keeps its progress. The same call resumes from it.
+        checkpoints: A folder in which any new fits keep their progress. The same call resumes from it.
         mask: Leave the map of the prediction blank in a grid's cells that have no value. By default it is, if there
             are several realizations.
     """

@@ -17,7 +17,7 @@ from ...support.extras import import_extra
 from ...support.tensors import distinct_rows, thinned
 from ..canvas import Axes, plain
 from ..coastlines import plot_coastlines
-from .markup import number, quantity
+from .markup import number
 
 MOST_CELLS = 200_000
 _MAP_CELLS = 60_000  # A panel has no more pixels to show them with.
@@ -182,12 +182,9 @@ class Domain:
         if (aspect := self._aspect(columns)) is not None:
             ax.set_aspect(aspect)
 
-    def amount(self, value: float) -> str:
-        return quantity(value, self.modelled_units)
-
 
 def panel(shape: float = 0.7, has_bar: bool = False) -> Axes:
-    """On a figure of its own, whose text can be read on a phone. Fixed margins halve the time that it takes to draw.
+    """On a figure of its own, whose text can be read on a phone. Fixed margins spare it a second drawing.
 
     Args:
         shape: The height of the plot over its width.
