@@ -4,13 +4,19 @@ from gpytorch.settings import _feature_flag, _value_context
 
 
 class portable_backend(_feature_flag):
-    """Use plain tensor operations even where the compiled CPU loops apply. Off by default."""
+    """Use plain tensor operations even where the CPU's loops or Triton's kernels apply. Off by default."""
+
+    _default = False
+
+
+class triton_backend(_feature_flag):
+    """Use the fused Triton kernels. By default, on CUDA only. Under ``TRITON_INTERPRET=1`` they take any device."""
 
     _default = False
 
 
 class compile_tiles(_feature_flag):
-    """Pass the portable back end's tile function through ``torch.compile``. By default, on CUDA only."""
+    """Has no effect, since :class:`triton_backend` fuses what it did. It stays for the programs that set it."""
 
     _default = False
 

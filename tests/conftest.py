@@ -11,6 +11,8 @@ import gpytorch_nsgp as nsgp
 if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already fill the cores.
     torch.set_num_threads(1)
 os.environ["OMP_WAIT_POLICY"] = "passive"  # for the subprocesses of tests, whose idle threads would spin
+if not torch.cuda.is_available():  # Triton reads this when it is imported.
+    os.environ["TRITON_INTERPRET"] = "1"
 matplotlib.use("Agg")
 hypothesis.settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")

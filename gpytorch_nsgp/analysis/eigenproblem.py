@@ -46,7 +46,7 @@ def interpolate(kernel: Kernel, x: Tensor, surfaces: Tensor, new: Tensor) -> Ten
     near = neighbors.nearest(positions[len(x) :], positions[: len(x)], _NEIGHBORS)
     targets = torch.arange(len(new), device=x.device)
     blocks = torch.cat([near, (len(x) + targets[:, None]).to(near)], 1)
-    rows = inverse_factor_rows(blocks, covariance, points, inducing_nugget(covariance, points))
+    rows = inverse_factor_rows(blocks, covariance, points, inducing_nugget(covariance.variances(points)))
     return condition_along(blocks, rows, targets, surfaces).mean
 
 
@@ -129,7 +129,7 @@ class Eigenproblem:
         graph = Graph.of(Sites.of(kernel.x), kernel.positions, _NEIGHBORS)
         if with_inducing:  # Products do not factorise their covariance, so there can be many.
             graph = graph.with_inducing(kernel, len(graph.blocks) // _SITES_PER_INDUCING, _NEIGHBORS)
-        nugget = inducing_nugget(kernel.covariance, kernel.points)
+        nugget = inducing_nugget(kernel.covariance.variances(kernel.points))
         operator = VecchiaCovariance.of(graph, kernel.covariance, kernel.points, nugget)
 
         def multiply(vectors: Tensor) -> Tensor:

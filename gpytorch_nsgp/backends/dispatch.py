@@ -1,5 +1,7 @@
 """The one place that chooses a back end."""
 
+from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 import torch
@@ -8,21 +10,55 @@ from torch import Tensor
 from . import portable
 from .autograd import recompute_gradients
 from .composition import Composition, Formula
-from .cpu import dense
+from .cpu import dense, sparse, splines, vecchia
 from .eligibility import is_traced, on_cpu_path
+from .gpu import gate
+from .splines import Direction
 
 
-def is_compiled(features: Tensor, formula: Formula) -> bool:
-    """Whether the CPU's loops serve these features and these correlations."""
-    return Composition.of(formula, features).is_built_in and on_cpu_path(features)
+def for_blocks(features: Tensor, composition: Composition, width: int, num_targets: int | None) -> ModuleType | None:
+    """The fused code for Vecchia blocks, if any applies: for their terms or, without targets, for their rows.
+
+    On a GPU, the widest blocks are left to its library's batched factorisation.
+    """
+    if width <= gate.WIDEST_BLOCK:
+        task, targets = ("rows", ()) if num_targets is None else ("terms", (num_targets,))
+        if kernels := gate.for_pairs(task, features, composition, gate.block_size(width), *targets):
+            return kernels
+    return vecchia if composition.is_built_in and on_cpu_path(features) else None
+
+
+def for_spline(x: Tensor, table: Tensor, directions: Sequence[Direction]) -> ModuleType | None:
+    if x.numel() and x.device == table.device and (kernels := gate.for_spline(table, directions)):
+        return kernels
+    return splines if on_cpu_path(x) and on_cpu_path(table) else None
+
+
+def for_sparse(entries: Tensor) -> ModuleType | None:
+    return gate.checked("sparse", entries) or (sparse if on_cpu_path(entries) else None)
+
+
+def for_pairs(task: str, composition: Composition, *arrays: Tensor) -> ModuleType | None:
+    """Triton's kernels for a matrix or a product. They would misread arrays of another dtype or device."""
+    first = arrays[0]
+    are_alike = all(own.numel() and (own.dtype, own.device) == (first.dtype, first.device) for own in arrays)
+    return gate.for_pairs(task, first, composition) if are_alike else None
+
+
+def pairs(first: Tensor, second: Tensor, formula: Formula) -> Tensor:
+    """The covariance of corresponding rows. On a GPU, matrices of one entry take one launch, not seventy."""
+    if for_pairs("matrix", Composition.of(formula, first), first, second):
+        return covariance(first[..., None, :], second[..., None, :], formula)[..., 0, 0]
+    return portable.pairs(first, second, formula)
 
 
 def covariance(first: Tensor, second: Tensor, formula: Formula) -> Tensor:
     """The ``... × n × m`` covariance matrix. Passing one tensor twice halves the work on the CPU."""
     if is_traced():
         return portable.differentiable_covariance(first, second, formula)
-    backend = dense if is_compiled(first, formula) and on_cpu_path(second) else portable
     symmetric, composition = first is second, Composition.of(formula, first)
+    on_cpu = composition.is_built_in and on_cpu_path(first) and on_cpu_path(second)
+    backend = for_pairs("matrix", composition, first, second) or (dense if on_cpu else portable)
     if first.shape[:-2] != second.shape[:-2]:
         batch_shape = torch.broadcast_shapes(first.shape[:-2], second.shape[:-2])
         first, second = (features.expand(*batch_shape, -1, -1) for features in (first, second))

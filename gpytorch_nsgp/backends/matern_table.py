@@ -7,14 +7,17 @@ below 1e-11 for r ≥ 1e-15.
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..support import deferred
 from ..support.errors import DivergedError
 from ..support.tensors import holds_data
 from . import functional, small
+from .autograd import recompute_gradients
+from .eligibility import is_asynchronous, is_traced
 from .formula import horner
 from .small import Array
 
@@ -22,22 +25,30 @@ LOWEST_OCTAVE = -100
 HIGHEST_OCTAVE = 32
 PIECES = 8  # in each octave
 TERMS = 8  # in each polynomial
+SIZE = (HIGHEST_OCTAVE - LOWEST_OCTAVE) * PIECES * TERMS
 
 # For a ν that is being learned, tables are interpolated in log ν, over these octaves and on so many spans of each.
 _NU_OCTAVES, _NU_SPANS, _NU_NODES = range(-4, 6), 8, 12
 _LARGEST_NU = 2.0**20  # The quadrature's grid grows with √ν.
+_USUAL_OCTAVES = -4, 7  # One grid serves these while ν cannot be read.
 
 
 def learned(nu: Tensor) -> Tensor:
     """:func:`build`, to rounding, in a fraction of its time. That would be a third of a small training step."""
     if not holds_data(nu):
         return build(nu)
-    if not 0 < (value := nu.item()) < _LARGEST_NU:
-        raise DivergedError(f"ν has run to {value:g}. If training diverged, lower the learning rate.")
-    span = math.floor(_NU_SPANS * math.log2(value))
+    if is_asynchronous(nu) and not is_traced():
+        return _WithTangent.apply(nu)
+    span = math.floor(_NU_SPANS * _read_log2(nu))
     if span // _NU_SPANS not in _NU_OCTAVES:
         return build(nu)
     return small.evaluate(functools.partial(_interpolate, span), [nu.double()], _polynomial_in_nu(span, nu.device))
+
+
+def _read_log2(nu: Tensor) -> float:
+    if not 0 < (value := nu.item()) < _LARGEST_NU:
+        raise DivergedError(f"ν has run to {value:g}. If training diverged, lower the learning rate.")
+    return math.log2(value)
 
 
 def _interpolate(span: int, xp: Any, nu: Array, powers: Array, coefficients: Array) -> tuple[Array, small.PullBack]:
@@ -71,21 +82,79 @@ def build(nu: Tensor) -> Tensor:
     nu = nu.double()
     with functional.suspended():  # Under vmap, one grid has to serve every member.
         least, most = (math.floor(math.log2(float(end))) for end in functional.members(nu).aminmax())
-        step, shapes, gaussians, offsets = _quadrature(least, most, nu.device)
-    weights = torch.exp((nu * shapes).clamp(min=-300))  # Subnormal numbers are slow.
-    # Below the grid the weights are a geometric series, and exp(−r²/2u) is zero.
-    below, near = weights[:, :1] / torch.expm1(nu * step), -LOWEST_OCTAVE
-    sums = torch.cat([weights[:near] @ gaussians[0], weights[near:] @ gaussians[1]]) - below * offsets
-    return (sums / (weights.sum(1, keepdim=True) + below) + offsets).view(-1, TERMS)
+        rule = _quadrature(least, most, nu.device)
+    sums = _integrate(rule, _weights(rule, nu)[0])
+    return (sums[:, :-1] / sums[:, -1:] + rule.offsets).view(-1, TERMS)
+
+
+def with_tangent(nu: Tensor) -> Tensor:
+    """The table, and below it its derivative by ν, with which a GPU sums one number and not a table's gradient."""
+    if deferred.is_active():
+        least, most = _USUAL_OCTAVES
+        deferred.holds(nu.clamp(2.0**least, 2.0 ** (most + 1)) == nu)
+    else:
+        least = most = math.floor(_read_log2(nu))
+    rule, nu = _quadrature(least, most, nu.device), nu.double()
+    weights, shortfall = _weights(rule, nu)
+    both = weights * rule.factors
+    both[1, :, 0].addcdiv_(weights[:, 0] * (1 + shortfall), shortfall, value=rule.step)
+    sums = _integrate(rule, both)
+    ratios = sums / sums[0, :, -1:]
+    stacked = ratios[..., :-1].contiguous()
+    stacked[1].addcmul_(stacked[0], ratios[1, :, -1:], value=-1)
+    stacked[0].add_(rule.offsets)
+    return stacked.view(-1, TERMS)
+
+
+def by_nu(table: Tensor, cotangent: Tensor) -> Tensor:
+    """The gradient for ν from that for a table with its tangent."""
+    return cotangent.flatten()[:SIZE] @ table.flatten()[SIZE:].to(cotangent.dtype)
+
+
+def along_tangent(table: Tensor, slope: Tensor) -> Tensor:
+    """The reverse: the part of the table's gradient in the one direction in which it can move."""
+    tangent = table.detach().flatten()[SIZE:]
+    return torch.nn.functional.pad(tangent * (slope / (tangent @ tangent)), (0, SIZE))
+
+
+class _WithTangent(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, nu: Tensor) -> Tensor:
+        ctx.save_for_backward(nu, table := with_tangent(nu))
+        return table
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> Tensor | None:
+        nu, table = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            return recompute_gradients(build, [nu], [True], cotangent[: len(table) // 2])[0]
+        return by_nu(table, cotangent).to(nu.dtype)
+
+
+class _Rule(NamedTuple):
+    step: float  # in log u
+    factors: Tensor  # ones, and the log weights over ν, for each octave and each point of the grid
+    gaussians: Tensor  # their polynomials, and a one: of g − 1 near zero, where rounding would ruin the slope, and of g
+    offsets: Tensor  # put the 1 back
+
+
+def _weights(rule: _Rule, nu: Tensor) -> tuple[Tensor, Tensor]:
+    """Below the grid exp(−r²/2u) is zero, so the first weight takes those there, as the sum of a geometric series."""
+    weights = torch.exp((nu * rule.factors[1]).clamp(min=-300))  # Subnormal numbers are slow.
+    shortfall = torch.expm1(nu * -rule.step)  # of its ratio from one
+    return torch.cat([weights[:, :1] / -shortfall, weights[:, 1:]], 1), shortfall
+
+
+def _integrate(rule: _Rule, weights: Tensor) -> Tensor:
+    """The weighted sums of the polynomials, and last the sum of the weights."""
+    near, far = weights.tensor_split([-LOWEST_OCTAVE], -2)
+    return torch.cat([near @ rule.gaussians[0], far @ rule.gaussians[1]], -2)
 
 
 @functools.lru_cache(maxsize=8)
 @torch.inference_mode(False)
-def _quadrature(level: int, last_level: int, device: torch.device) -> tuple[float, Tensor, Tensor, Tensor]:
-    """For any ν in these octaves: the step in log u, the log weights over ν, and the Gaussians' polynomials.
-
-    Near zero g − 1 is interpolated, since rounding g itself would ruin the slope. The offsets put the 1 back.
-    """
+def _quadrature(level: int, last_level: int, device: torch.device) -> _Rule:
+    """For any ν in these octaves."""
     least, arange = 2.0**level, functools.partial(torch.arange, dtype=torch.float64, device=device)
     step = min(0.25, 0.5 / math.sqrt(2.0 ** (last_level + 1)))
     upper = math.log(1 + 50 / least + 10 / math.sqrt(least))
@@ -100,14 +169,15 @@ def _quadrature(level: int, last_level: int, device: torch.device) -> tuple[floa
     gaussians = torch.linalg.solve(torch.linalg.vander(nodes), values.view(-1, TERMS).T).T.reshape(2, len(grid), -1)
     offsets = grid.new_zeros(len(log_u), PIECES * TERMS)
     offsets[:-LOWEST_OCTAVE, ::TERMS] = 1
-    return step, log_u - torch.expm1(log_u), gaussians, offsets
+    factors = torch.stack([torch.ones_like(log_u), log_u - torch.expm1(log_u)])
+    return _Rule(step, factors, torch.nn.functional.pad(gaussians, (0, 1), value=1.0), offsets)
 
 
 @functools.lru_cache(maxsize=16)
-def fixed(nu: float) -> Tensor:
+def fixed(nu: float, device: torch.device) -> Tensor:
     """The table for a ν that is not learned."""
     with torch.inference_mode(False):
-        return build(torch.tensor(nu, dtype=torch.float64, device="cpu"))
+        return build(torch.tensor(nu, dtype=torch.float64, device="cpu")).to(device)
 
 
 def _locate(squared: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -10,7 +10,6 @@ from torch import Tensor
 from .. import settings
 from . import matern_table, slopes
 from .autograd import recompute_gradients
-from .compilation import call_tile
 from .composition import Composition, Formula
 from .profile import Family, Profile
 
@@ -30,7 +29,7 @@ def differentiable_covariance(first: Tensor, second: Tensor, formula: Formula) -
 def covariance(first: Tensor, second: Tensor, composition: Composition, symmetric: bool) -> Tensor:
     """The matrix for features ``... × n × F`` and ``... × m × F`` of one batch shape. Not differentiable."""
     rows, columns = _by_feature(first), _by_feature(second)
-    tiles = [call_tile(_tile_value, composition, rows[..., own], columns) for own in _tiles(rows, columns)]
+    tiles = [_tile_value(composition, rows[..., own], columns) for own in _tiles(rows, columns)]
     return (tiles[0] if len(tiles) == 1 else torch.cat(tiles, -2)).view(*first.shape[:-1], second.shape[-2])
 
 
@@ -40,11 +39,11 @@ def gradient(
     """``⟨cotangent, ∂K⟩`` with respect to both feature arrays and, with ``learn_shape``, the parameters."""
     rows, columns = _by_feature(first), _by_feature(second)
     weights = cotangent.reshape(*rows.shape[1:], columns.shape[-1])
-    function, tiles = _gradient_function(symmetric, learn_shape), []
+    tiles = []
     for own in _tiles(rows, columns):
         # In a symmetric matrix, a point's gradient as a column is summed with that as a row.
         own_weights = weights[..., own, :] + weights[..., own].mT if symmetric else weights[..., own, :]
-        tiles.append(call_tile(function, composition, rows[..., own], columns, own_weights))
+        tiles.append(_tile_gradient(composition, rows[..., own], columns, own_weights, symmetric, learn_shape))
     for_rows, *others = zip(*tiles, strict=True)
     sums = [functools.reduce(torch.add, parts) for parts in others]
     return [
@@ -96,14 +95,6 @@ def _tile_gradient(
         if learn_shape and profile.parameters:
             for_parameters += _shape_gradients(profile, s, g, for_g)
     return [torch.stack(own) for own in (for_rows, for_columns) if own] + for_parameters
-
-
-@functools.cache
-def _gradient_function(symmetric: bool, learn_shape: bool) -> Callable[..., list[Tensor]]:
-    """One object for each variant, since compiled graphs are kept by function."""
-    return lambda composition, rows, columns, cotangent: _tile_gradient(
-        composition, rows, columns, cotangent, symmetric, learn_shape
-    )
 
 
 def _positive(s: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from types import ModuleType
 from typing import Any
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 from .. import settings
 from . import dispatch, ranks
 from .autograd import recompute_gradients
-from .composition import Formula
+from .composition import Composition, Formula
 
 
 def _tiles(share: ranks.Share, first: Tensor, second: Tensor, symmetric: bool) -> Iterator[tuple[slice, slice, bool]]:
@@ -19,6 +20,25 @@ def _tiles(share: ranks.Share, first: Tensor, second: Tensor, symmetric: bool) -
     for top in share.tasks(range(0, first.shape[-2], size)):
         for left in range(top if symmetric else 0, second.shape[-2], size):
             yield slice(top, top + size), slice(left, left + size), symmetric and left != top
+
+
+def _fused(share: ranks.Share, profile: Formula, first: Tensor, *others: Tensor) -> ModuleType | None:
+    """Triton's kernels, which form no tile. Autograd cannot follow them, and each rank needs some rows."""
+    is_followed = torch.is_grad_enabled() and any(own.requires_grad for own in (first, *others, *profile.parameters))
+    if is_followed or first.shape[-2] < share.size:
+        return None
+    return dispatch.for_pairs("product", Composition.of(profile, first), first, *others)
+
+
+def _check_vectors(vectors: Tensor, points: Tensor, count: int) -> None:
+    """A kernel would read past their end."""
+    if vectors.shape[-2:] != (points.shape[-2], count):
+        raise RuntimeError(f"Vectors of shape {tuple(vectors.shape)} should end in {(points.shape[-2], count)}.")
+
+
+def _expanded(*arrays: Tensor) -> list[Tensor]:
+    batch_shape = torch.broadcast_shapes(*(own.shape[:-2] for own in arrays))
+    return [own.expand(*batch_shape, -1, -1) for own in arrays]
 
 
 def matmul(first: Tensor, second: Tensor, profile: Formula, symmetric: bool, rhs: Tensor) -> Tensor:
@@ -31,6 +51,12 @@ def _matmul(
 ) -> list[Tensor]:
     batch_shape = torch.broadcast_shapes(first.shape[:-2], rhs.shape[:-2])
     out = rhs.new_zeros(*batch_shape, first.shape[-2], rhs.shape[-1])
+    if kernels := _fused(share, profile, first, second, rhs):
+        _check_vectors(rhs, second, rhs.shape[-1])
+        first, second, rhs = _expanded(first, second, rhs)
+        composition = Composition.of(profile, first)
+        share.rows(out, -2).copy_(kernels.matmul(share.rows(first, -2), second, composition, rhs))
+        return [out]
     for rows, columns, mirrored in _tiles(share, first, second, symmetric):
         tile = dispatch.covariance(first[..., rows, :], second[..., columns, :], profile)
         out[..., rows, :] += tile @ rhs[..., columns, :]
@@ -57,6 +83,16 @@ def _bilinear_gradient(
     sums = [torch.zeros_like(tensor) for tensor in inputs]
     if symmetric:
         sums[1] = sums[0]
+    if kernels := _fused(share, profile, first, second, left, right):
+        _check_vectors(left, first, right.shape[-1])
+        _check_vectors(right, second, right.shape[-1])
+        first, second, left, right = _expanded(first, second, left, right)
+        is_whole, composition = symmetric and share.size == 1, Composition.of(profile, first)
+        own = share.rows(first, -2), second, composition, is_whole, share.rows(left, -2), right
+        totals = [share.rows(sums[0], -2), *sums[1 + is_whole :]]
+        for total, gradient in zip(totals, kernels.bilinear_gradient(*own), strict=True):
+            total += gradient.sum_to_size(total.shape)
+        return sums[1:] if symmetric else sums
     for rows, columns, mirrored in _tiles(share, first, second, symmetric):
         cotangent = left[..., rows, :] @ right[..., columns, :].mT
         if mirrored:

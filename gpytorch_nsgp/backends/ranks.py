@@ -7,7 +7,6 @@ would sooner or later ask for different sums, and hang. So rank 0 runs it alone,
 import functools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from contextvars import ContextVar
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -20,7 +19,8 @@ from . import messages
 T = TypeVar("T")
 
 _ROUNDING = 1e-5  # of a column's standard deviation. Data may have been computed on each rank, and in float32.
-_followers: ContextVar[messages.Channel | None] = ContextVar("followers", default=None)
+# It belongs to the process, as the ranks do: on a device, a backward pass runs on a thread of autograd's own.
+_followers: messages.Channel | None = None
 
 
 class Share(NamedTuple):
@@ -41,9 +41,9 @@ class Share(NamedTuple):
         """Every so-many-th task, which balances tasks whose cost changes steadily."""
         return tasks[self.rank :: self.size]
 
-    def rows(self, rows: Tensor) -> Tensor:
+    def rows(self, rows: Tensor, dim: int = 0) -> Tensor:
         """A run of consecutive rows, which keeps neighbours together."""
-        return rows.tensor_split(self.size)[self.rank]
+        return rows.tensor_split(self.size, dim)[self.rank]
 
 
 class _Task(NamedTuple):
@@ -75,9 +75,9 @@ def total(function: Callable[..., Sequence[Tensor]], *arguments: Any) -> list[Te
     if Share.own().size == 1:
         return list(function(Share(), *arguments))
     task = _Task(function, arguments, torch.is_grad_enabled())
-    if (followers := _followers.get()) is not None:
+    if _followers is not None:
         try:
-            followers.send(task)
+            _followers.send(task)
         except messages.UnsendableError as error:
             message = f"{error} Rank 0 works alone: define your own classes at the top of a module."
             warnings.warn(message, SlowPathWarning, stacklevel=1)
@@ -90,7 +90,7 @@ class _Parts:
     """Work that stays with rank 0 when a task is sent, so that each rank is then given only its own."""
 
     def __init__(self, parts: Sequence[Any] | None = None) -> None:
-        self.parts, self.are_led = parts, parts is None or _followers.get() is not None
+        self.parts, self.are_led = parts, parts is None or _followers is not None
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return _Parts, ()
@@ -117,12 +117,12 @@ def _total_of_parts(
 
 def num_led() -> int:
     """The number of ranks that take their work from this one, itself included."""
-    return 1 if _followers.get() is None else Share.own().size
+    return 1 if _followers is None else Share.own().size
 
 
 def are_peers() -> bool:
     """Whether other ranks are running this very code."""
-    return Share.own().size > 1 and _followers.get() is None
+    return Share.own().size > 1 and _followers is None
 
 
 def on_first_rank(function: Callable[[], T]) -> T:
@@ -130,12 +130,13 @@ def on_first_rank(function: Callable[[], T]) -> T:
 
     Every rank gets its result, or its exception. Outside ``settings.distributed`` it is a plain call.
     """
+    global _followers
     if not are_peers():
         return function()
     channel = messages.Channel()
     if Share.own().rank:
         return _follow(channel)
-    token = _followers.set(channel)
+    _followers = channel
     try:
         result = function()
         channel.send((result, None))
@@ -146,7 +147,7 @@ def on_first_rank(function: Callable[[], T]) -> T:
         channel.send((None, error))
         raise
     finally:
-        _followers.reset(token)
+        _followers = None
 
 
 def _follow(channel: messages.Channel) -> Any:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .autograd import recompute_gradients
-from .eligibility import on_cpu_path
+from .eligibility import is_asynchronous, is_traced, on_cpu_path
 
 Array = Any
 PullBack = Callable[[Array], Sequence[Array]]
@@ -18,20 +18,30 @@ SmallFormula = Callable[..., tuple[Array, PullBack]]
 
 
 def evaluate(formula: SmallFormula, variables: Sequence[Tensor], constants: Sequence[Tensor]) -> Tensor:
-    """On the CPU as one step of autograd, in NumPy. Elsewhere, and for higher derivatives, autograd follows it."""
+    """As one step of autograd, on the CPU in NumPy. Autograd follows it for transforms and higher derivatives."""
     if on_cpu_path(variables[0]):
-        return _InNumpy.apply(formula, constants, *variables)
+        return _OneStep.apply(formula, np, constants, *variables)
+    if is_asynchronous(variables[0]) and not is_traced():
+        return _OneStep.apply(formula, torch, constants, *variables)
     return formula(torch, *variables, *constants)[0]
 
 
-class _InNumpy(torch.autograd.Function):
+def _as_array(xp: Any, tensor: Tensor) -> Array:
+    return tensor.numpy(force=True) if xp is np else tensor.detach()
+
+
+def _as_tensor(array: Array) -> Tensor:
+    return array if isinstance(array, Tensor) else torch.from_numpy(np.asarray(array))
+
+
+class _OneStep(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, formula: SmallFormula, constants: Sequence[Tensor], *variables: Tensor) -> Tensor:
-        ctx.formula, ctx.constants = formula, constants
+    def forward(ctx: Any, formula: SmallFormula, xp: Any, constants: Sequence[Tensor], *variables: Tensor) -> Tensor:
+        ctx.formula, ctx.xp, ctx.constants = formula, xp, constants
         ctx.save_for_backward(*variables)
         with np.errstate(all="ignore"):  # As in PyTorch, an overflow shows in the result.
-            value, ctx.pull_back = formula(np, *(own.numpy(force=True) for own in (*variables, *constants)))
-        return torch.from_numpy(np.asarray(value))
+            value, ctx.pull_back = formula(xp, *(_as_array(xp, own) for own in (*variables, *constants)))
+        return _as_tensor(value)
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
@@ -41,7 +51,7 @@ class _InNumpy(torch.autograd.Function):
             def value(*variables: Tensor) -> Tensor:
                 return ctx.formula(torch, *variables, *ctx.constants)[0]
 
-            return None, None, *recompute_gradients(value, variables, ctx.needs_input_grad[2:], cotangent)
+            return None, None, None, *recompute_gradients(value, variables, ctx.needs_input_grad[3:], cotangent)
         with np.errstate(all="ignore"):
-            gradients = ctx.pull_back(cotangent.numpy(force=True))
-        return None, None, *(torch.from_numpy(np.asarray(own)) for own in gradients)
+            gradients = ctx.pull_back(_as_array(ctx.xp, cotangent))
+        return None, None, None, *map(_as_tensor, gradients)

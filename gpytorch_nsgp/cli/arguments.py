@@ -255,12 +255,28 @@ def parsers() -> dict[str, Parser]:
     run.add_argument("--out", metavar="DIR", help="in place of the config's")
     run.add_argument("--quick", action="store_true", help="apply the config's [quick] table")
 
+    check = commands.add_parser(
+        "check-gpu",
+        help="check and time the GPU's kernels",
+        description="Check every Triton kernel against the CPU, time it beside GPyTorch's Matérn and any KeOps, and "
+        "print tables for a bug report. Compiling them all takes some minutes.",
+    )
+    check.add_argument("--device", default="cuda", help="such as cuda:1 (default cuda)")
+    check.add_argument(
+        "--points",
+        type=int,
+        default=4000,
+        metavar="N",
+        help="of a dense matrix; a product has 4 times as many, and a Vecchia step 25 times (default 4000)",
+    )
+    check.add_argument("--quick", action="store_true", help="check only the kernels of a default model in the plane")
+
     for command in fit, predict, fields, report, run:
         command.add_argument("--overwrite", action="store_true", help="replace earlier results")
         command.add_argument("--device", help="such as cuda or cuda:1 (default cpu)")
     for command in info, fit, predict, fields, report, run:
         command.add_argument("--quiet", action="store_true", help="show no progress")
-    return {"": top, "info": info, "fit": fit, "predict": predict, "fields": fields, "report": report, "run": run}
+    return {"": top, **commands.choices}
 
 
 def parse(words: list[str]) -> argparse.Namespace:

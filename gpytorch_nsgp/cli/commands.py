@@ -54,6 +54,12 @@ def run_info(arguments: argparse.Namespace) -> None:
     info.run_info(arguments)
 
 
+def run_gpu_check(arguments: argparse.Namespace) -> None:
+    from . import gpu
+
+    gpu.run_check(arguments)
+
+
 def run_fit(arguments: argparse.Namespace) -> None:
     from .inputs import origin_of
 
@@ -167,4 +173,5 @@ COMMANDS = {
     "fields": run_map,
     "report": run_report,
     "run": run_config,
+    "check-gpu": run_gpu_check,
 }

@@ -148,7 +148,9 @@ class LinearField(Geometric):
                 f"{type(self).__name__} reads column {max(self.columns)} of x, which has only {x.shape[-1]}: "
                 "pass the coordinates followed by the covariates."
             )
-        selected = (x if self.columns == [*range(x.shape[-1])] else x[..., self.columns]).double()
+        # A list for an index would be copied to the device, and that waits for it.
+        is_all = self.columns == [*range(x.shape[-1])]
+        selected = (x if is_all else torch.stack([x[..., column] for column in self.columns], -1)).double()
         return selected if self.frames is None else selected * self.frames[..., :1, :] + self.frames[..., 1:, :]
 
 

@@ -8,6 +8,7 @@ import torch
 from scipy.interpolate import BSpline
 from torch import Tensor
 
+from ..backends.splines import Direction
 from ..support.arguments import check_choice, check_count
 from ..support.inputs import ArrayLike, as_float64
 from ..support.tensors import eye
@@ -82,19 +83,10 @@ class BSplineBasis(Geometric):
 
     def local(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The indices and values, each ``... × (degree + 1)``, of the functions that are not zero at ``x``."""
-        knots = self.knots
-        x = x.double()
-        if self.cyclic:
-            x = knots[0] + (x - knots[0]) % (knots[-1] - knots[0])
-        span = torch.searchsorted(knots[1:-1], x.detach().contiguous(), right=True)
-        t = (x - knots[span]) / (knots[span + 1] - knots[span])
-        inside = torch.where(t < 0, 0.0, torch.where(t > 1, 1.0, t))
-        beyond = (t - inside).clamp(-self.margin, self.margin)
-        t = inside + beyond * (1 - beyond.abs() / (2 * self.margin).clamp(min=1e-300))
-        *lower, values = self.pieces[span].unbind(-1)
-        for coefficient in reversed(lower):
-            values = values * t[..., None] + coefficient
-        return (span[..., None] + torch.arange(self.degree + 1, device=x.device)) % self.num_basis, values
+        return self.direction().local(x.double())
+
+    def direction(self) -> Direction:
+        return Direction(self.knots, self.pieces, self.margin, self.num_basis, self.cyclic)
 
     def forward(self, x: Tensor) -> Tensor:
         """All functions at ``x``, ``... × num_basis``."""

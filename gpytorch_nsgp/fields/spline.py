@@ -10,9 +10,9 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from ..backends.cpu.jit import as_array
-from ..backends.cpu.splines import MovingPoints, TensorSpline
-from ..backends.eligibility import on_cpu_path
+from ..backends import dispatch
+from ..backends.splines import MovingPoints, TensorSpline
+from ..support import deferred
 from ..support.arguments import check_count, check_varying
 from ..support.inputs import ArrayLike, as_points
 from ..support.memory import require_memory
@@ -151,20 +151,17 @@ class SplineField(LinearField):
         # Training repeats inputs of one shape, and looking at them takes as long as evaluating the field.
         is_new = self.training and not self._has_warned and x.shape not in self._seen_shapes
         if is_new and x.shape[-2] >= _FEW_POINTS and holds_data(x):
+            deferred.give_up()
             self._seen_shapes = (*self._seen_shapes[-7:], x.shape)
             self._warn_if_outside(x)
         table, points = coefficients.mT.to(torch.promote_types(x.dtype, coefficients.dtype)), self.select_columns(x)
-        if table.ndim > 2 or not (on_cpu_path(x) and on_cpu_path(table)):
+        bases, rows = [own.direction() for own in self.bases], points.flatten(0, -2)
+        if table.ndim > 2 or (backend := dispatch.for_spline(rows, table, bases)) is None:
             return self._evaluate_on_tensors(points, table)
-        parts = [
-            (as_array(own.knots), as_array(own.pieces), own.num_basis, int(own.cyclic), float(own.margin))
-            for own in self.bases
-        ]
-        bases, rows = (*zip(*parts, strict=True), -1), points.flatten(0, -2)
         if rows.requires_grad:
-            values = MovingPoints.apply(self._evaluate_on_tensors, bases, rows, table)
+            values = MovingPoints.apply(self._evaluate_on_tensors, backend, bases, rows, table)
         else:
-            values = TensorSpline.apply(table, as_array(rows), bases, False)
+            values = TensorSpline.apply(table, backend, rows, bases, False)
         return values if points.ndim == 2 else values.unflatten(0, points.shape[:-1])
 
     def _evaluate_on_tensors(self, points: Tensor, table: Tensor) -> Tensor:

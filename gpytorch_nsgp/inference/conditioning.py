@@ -208,7 +208,6 @@ class Conditioning:
     def terms(self, covariance: BlockCovariance, points: Tensor, noise: Tensor, residuals: Tensor, fuse: bool) -> Terms:
         """For residuals ``r × n`` with NaN in the gaps or, if each point has one realization, ``1 × n``."""
         batches, count = self._refined or self.batches, sum(len(members) for _, members in self.patterns)
-        sums = residuals.new_zeros(3, count)
         if len(batches) == 1 and (len(batches[0].members), len(batches[0].rows)) == residuals.shape:
             inputs = [(points, noise, residuals if len(self.patterns) == 1 else residuals[batches[0].members])]
         elif batches:  # Indexing once for all batches also sums their gradients in one array.
@@ -218,16 +217,17 @@ class Conditioning:
             values = [own.view(place.shape) for own, place in zip(flat, places, strict=True)]
             inputs = list(zip(points[rows].split(sizes), noise[rows].split(sizes), values, strict=True))
         else:
-            return Terms(*sums)
+            return Terms(*residuals.new_zeros(3, count))
         parts = [
-            torch.stack(
-                vecchia_terms(batch.blocks, covariance, *own, fuse, batch.served, batch.num_targets)
-                if batch.graph is None
-                else graph_terms(batch.graph, covariance, *own, fuse)
-            )
+            vecchia_terms(batch.blocks, covariance, *own, fuse, batch.served, batch.num_targets)
+            if batch.graph is None
+            else graph_terms(batch.graph, covariance, *own, fuse)
             for batch, own in zip(batches, inputs, strict=True)
         ]
-        return Terms(*sums.index_add(1, torch.cat([batch.members for batch in batches]), torch.cat(parts, 1)))
+        if len(parts) == len(self.patterns) == 1:
+            return parts[0]
+        members, stacked = torch.cat([batch.members for batch in batches]), torch.cat(list(map(torch.stack, parts)), 1)
+        return Terms(*residuals.new_zeros(3, count).index_add(1, members, stacked))
 
 
 def _shared_width(patterns: list[Pattern], num_neighbors: int) -> int | None:

@@ -2,7 +2,8 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import gpytorch
@@ -13,11 +14,14 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
+from .. import settings
 from ..backends import functional, ranks
+from ..backends.eligibility import is_asynchronous
 from ..kernels.fusion import warn_once_unless_fusable
 from ..kernels.members import KernelMember
 from ..operators.blocks import KernelPoints
 from ..operators.planning import prediction_chain
+from ..support import deferred
 from ..support.arguments import check_count
 from ..support.tensors import all_finite, holds_data, thinned
 from .conditioning import Conditioning, Pattern
@@ -29,6 +33,8 @@ _QUADRATURE_NODES = 40
 
 
 class _LogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
+    _expects_gaps = False  # While checks are deferred, the targets are taken to be as they were.
+
     def __init__(self, likelihood: Any, model: Any, process: GaussianProcess | None = None) -> None:
         super().__init__(likelihood, model)
         self.process = GaussianProcess() if process is None else process
@@ -48,8 +54,8 @@ class _LogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
                 "realizations go in front, as r × n."
             )
         residuals = target - function_dist.mean
-        if not all_finite(residuals):
-            if target.isinf().any() or not all_finite(function_dist.mean):
+        if (deferred.is_active() and self._expects_gaps) or not all_finite(residuals):
+            if not (all_finite(target.nan_to_num(0.0, math.inf, -math.inf)) and all_finite(function_dist.mean)):
                 raise ValueError("target or the model's mean is not finite. Mark missing targets with NaN.")
             if gpytorch.settings.observation_nan_policy.value() == "mask":
                 residuals = residuals.masked_fill(target.isnan().reshape(-1, *event_shape).any(0), torch.nan)
@@ -79,17 +85,17 @@ def _batch_shapes(module: Any, outer: tuple[int, ...] = ()) -> Iterator[tuple[to
             yield from _batch_shapes(child, shape)
 
 
-def _by_covariance(residuals: Tensor, batch_shape: torch.Size) -> tuple[Tensor, Tensor]:
-    """Residuals as ``batch × r × n``, gathering all that share a covariance, and the order to undo that."""
+def _by_covariance(residuals: Tensor, batch_shape: torch.Size) -> tuple[Tensor, Callable[[Terms], Terms]]:
+    """Residuals as ``batch × r × n``, gathering all that share a covariance, and what undoes that for their terms."""
     shape = torch.broadcast_shapes(residuals.shape[:-1], batch_shape)
-    owners = torch.arange(batch_shape.numel()).view(batch_shape).expand(shape).flatten()
-    flat, order = residuals.expand(*shape, -1).reshape(shape.numel(), -1), owners.argsort(stable=True)
-    grouped = flat if batch_shape.numel() == 1 else flat[order.to(flat.device)]
-    return grouped.view(batch_shape.numel(), -1, flat.shape[-1]), order.argsort().view(shape).to(flat.device)
+    dims = [dim for dim, size in enumerate(batch_shape, len(shape) - len(batch_shape)) if size > 1]
+    front = list(range(len(dims)))
+    moved = residuals.expand(*shape, -1).movedim(dims, front)
 
+    def restore(terms: Terms) -> Terms:
+        return Terms(*(term.reshape(moved.shape[:-1]).movedim(front, dims) for term in terms))
 
-def _restore(terms: Terms, order: Tensor) -> Terms:
-    return Terms(*(term.flatten()[order.flatten()].view(order.shape) for term in terms))
+    return moved.reshape(batch_shape.numel(), -1, residuals.shape[-1]), restore
 
 
 class ExactLogLikelihood(_LogLikelihood):
@@ -111,11 +117,11 @@ class ExactLogLikelihood(_LogLikelihood):
             covariance = self.likelihood(prior, *params, **kwargs).lazy_covariance_matrix.to_dense()
             noise = covariance.new_zeros(n)
         batch_shape = torch.broadcast_shapes(covariance.shape[:-2], noise.shape[:-1])
-        grouped, order = _by_covariance(residuals, batch_shape)
+        grouped, restore = _by_covariance(residuals, batch_shape)
         dtype = torch.promote_types(covariance.dtype, residuals.dtype)
         covariance = covariance.expand(*batch_shape, n, n).reshape(-1, n, n).to(dtype)
         noise = noise.expand(*batch_shape, n).reshape(-1, n).to(dtype)
-        return _restore(exact_terms(covariance, noise, grouped.to(dtype)), order)
+        return restore(exact_terms(covariance, noise, grouped.to(dtype)))
 
 
 def _noise_is_diagonal(likelihood: Any) -> bool:
@@ -162,8 +168,14 @@ class VecchiaLogLikelihood(_LogLikelihood):
 
     def update_neighbors(self) -> None:
         """Find the neighbours anew at the next call, for the kernel and the noise as they then are."""
-        self._data: tuple[Tensor, Tensor] | None = None
+        self._data: tuple[Any, ...] | None = None  # what the neighbours are for: x, any gaps, and the shape of y
         self._conditionings: list[Conditioning] = []
+
+    def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
+        step = functools.partial(super().forward, function_dist, target, *params, **kwargs)
+        # Ranks round differently, so one of them might repeat the step alone.
+        is_deferred = self._data is not None and is_asynchronous(target) and settings.distributed.off()
+        return deferred.run(step) if is_deferred else step()
 
     def _terms(
         self, prior: MultivariateNormal, residuals: Tensor, *params: Any, batch: Tensor | None = None, **kwargs: Any
@@ -176,7 +188,7 @@ class VecchiaLogLikelihood(_LogLikelihood):
             )
         noise = diagonal_noise(self.likelihood, prior, *params, **kwargs)
         batch_shape = torch.broadcast_shapes(lazy.batch_shape, noise.shape[:-1])
-        grouped, order = _by_covariance(residuals, batch_shape)
+        grouped, restore = _by_covariance(residuals, batch_shape)
         noise = noise.expand(*batch_shape, -1).reshape(len(grouped), -1)
         x = lazy.x1.expand(*batch_shape, -1, -1).reshape(len(grouped), *lazy.x1.shape[-2:])
         members = [KernelMember(lazy.kernel, batch_shape, k) for k in range(len(grouped))]
@@ -184,7 +196,7 @@ class VecchiaLogLikelihood(_LogLikelihood):
         self._find_neighbors(members, x, noise, grouped)
         inputs = zip(members, self._conditionings, x, noise, grouped, strict=True)
         terms = [self._member_terms(*own, batch) for own in inputs]
-        return _restore(Terms(*map(torch.stack, zip(*terms, strict=True))), order)
+        return restore(terms[0] if len(terms) == 1 else Terms(*map(torch.stack, zip(*terms, strict=True))))
 
     @torch.no_grad()
     def predict(self, x_new: Tensor, num_neighbors: int = 60) -> Prediction:
@@ -216,18 +228,23 @@ class VecchiaLogLikelihood(_LogLikelihood):
     def _find_neighbors(self, members: list[KernelMember], x: Tensor, noise: Tensor, residuals: Tensor) -> None:
         with functional.suspended():
             values, points = functional.members(residuals), functional.members(x)[0]
-            observed = values.new_ones(values.shape[:3], dtype=torch.bool) if all_finite(values) else ~values.isnan()
-            if len(observed) > 1 and (observed != observed[0]).any():
+            is_whole = not self._expects_gaps if deferred.is_active() else all_finite(values)
+            missing = None if is_whole else values.isnan()
+            if missing is not None and len(missing) > 1 and (missing != missing[0]).any():
                 raise ValueError("Under vmap, all targets must have the same gaps: pass them as realizations instead.")
-            if self._data is not None and all(map(_same_tensor, self._data, (points, observed[0]))):
+            data = points, None if missing is None else missing[0], values.shape[1:]
+            if self._data is not None and all(map(_are_same, self._data, data)):
                 return
+        deferred.give_up()
         with torch.no_grad():
             kernels = [member.at(inputs) for member, inputs in zip(members, x, strict=True)]
         with functional.suspended():  # All members of a vmap share the neighbours of the first.
             ranks.require_same(
                 {"x": points.flatten(0, 1), "the residuals": values.flatten(), "num_neighbors": self.num_neighbors}
             )
-            self._data, self._conditionings = (points.clone(), observed[0]), []
+            self._data, self._conditionings = (points.clone(), *data[1:]), []
+            self._expects_gaps = not is_whole
+            observed = values.new_ones(values.shape[:3], dtype=torch.bool) if missing is None else ~missing
             for kernel, own, y, mask in zip(kernels, functional.members(noise)[0], values[0], observed[0], strict=True):
                 patterns = missing_patterns(mask.reshape(len(mask), -1).expand(-1, points.shape[1]))
                 search = functools.partial(self._search, _first_member(kernel), own, y, patterns)
@@ -248,7 +265,7 @@ class VecchiaLogLikelihood(_LogLikelihood):
         residuals: Tensor,
         batch: Tensor | None,
     ) -> Terms:
-        weight, is_gaussian = 1.0, type(self.process) is GaussianProcess
+        weight, is_gaussian = None, type(self.process) is GaussianProcess
         if batch is not None:
             if not is_gaussian:
                 raise ValueError("batch needs a Gaussian process: the Student-t density is not a sum over points.")
@@ -256,7 +273,7 @@ class VecchiaLogLikelihood(_LogLikelihood):
             x, noise, residuals = x[rows], noise[rows], residuals[:, rows]
         covariance, points = member.block_covariance(x)
         terms = conditioning.terms(covariance, points, noise.to(points), residuals.to(points), is_gaussian)
-        return Terms(*(weight * term for term in terms))
+        return terms if weight is None else Terms(*(weight * term for term in terms))
 
 
 def _first_member(kernel: KernelPoints) -> KernelPoints:
@@ -294,5 +311,9 @@ def _evaluating(model: Any) -> Iterator[None]:
             module.training = mode
 
 
-def _same_tensor(a: Tensor, b: Tensor) -> bool:
-    return a.shape == b.shape and a.device == b.device and (not holds_data(a) or a.equal(b))
+def _are_same(a: Any, b: Any) -> bool:
+    if not isinstance(a, Tensor) or not isinstance(b, Tensor):
+        return type(a) is type(b) and a == b
+    if a.shape != b.shape or a.device != b.device:
+        return False
+    return not holds_data(a) or (deferred.holds((a == b).all()) if deferred.is_active() else a.equal(b))

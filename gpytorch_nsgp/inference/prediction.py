@@ -9,7 +9,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from .. import settings
-from ..backends import dispatch, portable
+from ..backends import dispatch
 from ..backends.composition import Formula
 from ..kernels.members import kernel_at
 from ..operators.chain import Chain, Conditional
@@ -66,7 +66,7 @@ def condition_exactly(known: Tensor, new: Tensor, profile: Formula, noise: Tenso
 
     def variance() -> Tensor:
         reduction = torch.cat([explained(chunk).square().sum(0) for chunk in chunks])
-        return (portable.pairs(new, new, profile) - reduction).clamp(min=0)
+        return (dispatch.pairs(new, new, profile) - reduction).clamp(min=0)
 
     def color(white: Tensor) -> Tensor:
         require_memory(32 * m * (m + n), new.device, f"Sampling {m:,} points exactly", 'Use method="vecchia".')

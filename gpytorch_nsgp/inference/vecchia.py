@@ -8,7 +8,6 @@ from torch import Tensor
 
 from ..backends import functional, ranks
 from ..backends.autograd import recompute_gradients
-from ..backends.cpu import vecchia as compiled
 from ..operators.blocks import BlockCovariance, factorize, tile_length
 from ..operators.graph import Graph, Pool
 from ..operators.vecchia import VecchiaCovariance
@@ -67,7 +66,7 @@ def graph_terms(
         log_determinant, quadratic = operator.terms(residuals.T)
     else:
         pool = Pool.of(graph.sites, noise)
-        at_sites = points[graph.sites.first], pool.pooled_noise, pool.average(residuals.T).T
+        at_sites = graph.sites.at_first(points), pool.pooled_noise, pool.average(residuals.T).T
         between, within = vecchia_terms(graph.blocks, covariance, *at_sites, fuse), pool.terms(residuals.T)
         log_determinant, quadratic = between.log_determinant + within[0], between.quadratic + within[1]
     return Terms(log_determinant.expand_as(quadratic), quadratic, torch.full_like(quadratic, len(noise)))
@@ -113,7 +112,7 @@ class _Tile:
 def _portable_pass(
     work: _Work, inputs: tuple[Tensor, ...], cotangent: Tensor | None, needed: tuple[bool, ...]
 ) -> list[Tensor]:
-    """The counterpart of :func:`compiled.log_density_terms`."""
+    """The counterpart of the back ends' ``log_density_terms``."""
     (blocks, num_targets, served, covariance), (points, noise, residuals, *parameters) = work, inputs
     values = points.new_zeros(2 * residuals.shape[1])
     gradients = [torch.zeros_like(tensor) for tensor in inputs] if cotangent is not None else []
@@ -141,10 +140,10 @@ def _pass(
 ) -> list[Tensor]:
     """Values and, given a cotangent, gradients."""
     blocks, served = share.rows(work.blocks), None if work.served is None else share.rows(work.served)
-    (points, noise, residuals), composition = inputs[:3], work.covariance.compiled(inputs[0])
-    if composition is None or torch.is_grad_enabled():
+    if torch.is_grad_enabled() or not (fused := work.covariance.fused(inputs[0], blocks, work.num_targets)):
         return _portable_pass(work._replace(blocks=blocks, served=served), inputs, cotangent, needed)
-    return compiled.log_density_terms(
+    (points, noise, residuals), (backend, composition) = inputs[:3], fused
+    return backend.log_density_terms(
         blocks, work.num_targets, served, points, noise, residuals, composition, cotangent, any(needed[3:])
     )
 

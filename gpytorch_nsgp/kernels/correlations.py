@@ -143,7 +143,7 @@ class Matern(_Shaped):
             return Profile.of(Family.MATERN_TABLE, matern_table.learned(nu).to(like))
         if nu in self._CLOSED_FORMS:
             return Profile.of(self._CLOSED_FORMS[nu])
-        return Profile.of(Family.MATERN_TABLE, matern_table.fixed(nu).to(like))
+        return Profile.of(Family.MATERN_TABLE, matern_table.fixed(nu, like.device).to(like))
 
 
 class PoweredExponential(_Shaped):

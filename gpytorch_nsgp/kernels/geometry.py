@@ -1,5 +1,6 @@
 """Geometries turn coordinates and field values into the features that the back ends read."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -10,11 +11,13 @@ from torch import Tensor, nn
 
 from ..backends.cpu.features import EuclideanFeatures
 from ..backends.eligibility import on_cpu_path
-from ..backends.formula import Diagonal, Form, Nonstationary
+from ..backends.formula import Diagonal, Form, Nonstationary, Number, Point
+from ..backends.gpu import gate
 from ..backends.profile import num_coordinates
 from ..fields.base import Geometric
+from ..support import deferred
 from ..support.tensors import eye, holds_data
-from .spherical import alpha_to_inverse, alpha_to_matrix, log_planar_radius
+from .spherical import alpha_to_inverse, alpha_to_matrix, columns_of, log_planar_radius
 
 EARTH_RADIUS_KM = 6371.0
 POLAR_CAP_DEGREES = 5.0
@@ -56,9 +59,10 @@ class Euclidean(nn.Module):
 
     def features(self, coordinates: Tensor, values: Tensor) -> Tensor:
         """From the field values: α, and then log σ²."""
+        on_tensors = functools.partial(_features, euclidean_columns)
         if coordinates.shape[:-1] == values.shape[:-1] and on_cpu_path(values):
-            return EuclideanFeatures.apply(_euclidean_features, coordinates, values)
-        return _euclidean_features(coordinates, values)
+            return EuclideanFeatures.apply(on_tensors, coordinates, values)
+        return on_tensors(coordinates, values)
 
     def whitened(self, features: Tensor) -> Tensor:
         """The points ``n × F`` in a metric where the kernel is isotropic on average."""
@@ -72,9 +76,24 @@ class Euclidean(nn.Module):
         return _whitened(features[:, :num_dims], sigma)
 
 
-def _euclidean_features(coordinates: Tensor, values: Tensor) -> Tensor:
-    upper, root = alpha_to_inverse(values[..., :-1])
-    return _pack([*coordinates.unbind(-1), *upper, (values[..., -1] / 2).exp() * root])
+def euclidean_columns(coordinates: Point, values: Point) -> list[Number]:
+    upper, root = alpha_to_inverse(values[:-1])
+    return [*coordinates, *upper, (values[-1] / 2).exp() * root]
+
+
+def _features(function: Callable[[Point, Point], list[Number]], coordinates: Tensor, values: Tensor) -> Tensor:
+    """From a function of their columns, which a GPU runs as one kernel."""
+    widths = coordinates.shape[-1], values.shape[-1]
+    is_alike = (coordinates.dtype, coordinates.device) == (values.dtype, values.device)
+    if (
+        is_alike
+        and sum(widths) <= gate.MOST_FEATURES
+        and (fused := gate.checked("features", values, function, *widths))
+    ):
+        shape = np.broadcast_shapes(coordinates.shape[:-1], values.shape[:-1])
+        return fused.Features.apply(function, coordinates.expand(*shape, -1), values.expand(*shape, -1))
+    # Each feature stays contiguous in memory, which is how the portable back end reads them.
+    return torch.stack(torch.broadcast_tensors(*function(coordinates.unbind(-1), columns_of(values))), -2).mT
 
 
 class Rotated(Geometric, Euclidean):
@@ -152,10 +171,10 @@ class Sphere(Euclidean):
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _fading(self, x: Tensor) -> Tensor | None:
-        """``... × n × 1``: from zero at the edge of a cap to one at its pole. None if no point is in one."""
+        """``... × n × 1``: from zero at the edge of a cap to one at its pole. None if it finds no point in one."""
         depth = (1 - (90 - x[..., 1].abs()) / self.polar_cap.to(x).clamp(min=1e-9)).clamp(0, 1)
         fading = torch.where(at_pole(x), 1.0, depth**2 * (3 - 2 * depth))[..., None]
-        return None if holds_data(fading) and not fading.any() else fading
+        return None if holds_data(fading) and not deferred.is_active() and not fading.any() else fading
 
     def field_inputs(self, x: Tensor) -> Tensor:
         longitude = torch.where(at_pole(x), 0.0, x[..., 0])
@@ -168,19 +187,17 @@ class Sphere(Euclidean):
         pole = torch.cat([torch.zeros_like(x[..., :1]), 90 * x[..., 1:2].sign(), x[..., 2:]], -1)
         return (1 - fading) * values + fading * field(pole)
 
-    def _frame(self, coordinates: Tensor) -> list[list[Tensor]]:
-        """The unit vectors east, north and up."""
-        if holds_data(coordinates) and (coordinates[..., 1].abs() > 90 + 1e-6).any():
+    def _in_radians(self, coordinates: Tensor) -> Tensor:
+        """Longitude and latitude."""
+        if holds_data(coordinates) and not deferred.holds(~(coordinates[..., 1].abs() > 90 + 1e-6).any()):
             raise ValueError("On the sphere x is longitude, then latitude from −90 to 90: swap its columns?")
-        lon, lat = self.field_inputs(coordinates[..., :2]).deg2rad().unbind(-1)
-        return [
-            [-lon.sin(), lon.cos(), torch.zeros_like(lon)],
-            [-lat.sin() * lon.cos(), -lat.sin() * lon.sin(), lat.cos()],
-            [lat.cos() * lon.cos(), lat.cos() * lon.sin(), lat.sin()],
-        ]
+        return self.field_inputs(coordinates[..., :2]).deg2rad()
+
+    def _axes(self, coordinates: Tensor) -> list[Tensor]:
+        return [torch.stack(axis, -1) for axis in _frame(*self._in_radians(coordinates).unbind(-1))]
 
     def positions(self, coordinates: Tensor) -> Tensor:
-        return torch.cat([EARTH_RADIUS_KM * torch.stack(self._frame(coordinates)[2], -1), coordinates[..., 2:]], -1)
+        return torch.cat([EARTH_RADIUS_KM * self._axes(coordinates)[2], coordinates[..., 2:]], -1)
 
     def extents(self, coordinates: Tensor) -> Tensor:
         variances = self.positions(coordinates).var(0)
@@ -188,27 +205,46 @@ class Sphere(Euclidean):
 
     def offsets(self, origins: Tensor, coordinates: Tensor) -> Tensor:
         chords = self.positions(coordinates) - self.positions(origins)
-        planar = [(torch.stack(axis, -1) * chords[..., :3]).sum(-1, keepdim=True) for axis in self._frame(origins)[:2]]
+        planar = [(axis * chords[..., :3]).sum(-1, keepdim=True) for axis in self._axes(origins)[:2]]
         return torch.cat([*planar, chords[..., 3:]], -1)
 
     def features(self, coordinates: Tensor, values: Tensor) -> Tensor:
-        num_dims, alpha, sigma = coordinates.shape[-1], values[..., :-1], (values[..., -1] / 2).exp()
-        if (fading := self._fading(coordinates)) is not None:
-            radius = log_planar_radius(alpha, num_dims)[..., None]
-            isotropic = torch.cat([radius, radius, alpha[..., 2:num_dims], 0 * alpha[..., num_dims:]], -1)
-            alpha = (1 - fading) * alpha + fading * isotropic
-        (entries, root), vertical = alpha_to_inverse(alpha), (-2 * log_planar_radius(alpha, num_dims)).exp()
-        (ee, en, *et), (nn, *nt), tt = entries[:num_dims], entries[num_dims : 2 * num_dims - 1], entries[5:]
-        e, n, u = self._frame(coordinates)
-        upper = []
-        for p in range(3):
-            upper += [
-                ee * e[p] * e[q] + en * (e[p] * n[q] + n[p] * e[q]) + nn * n[p] * n[q] + vertical * u[p] * u[q]
-                for q in range(p, 3)
-            ]
-            upper += [east * e[p] + north * n[p] for east, north in zip(et, nt, strict=True)]
-        positions = [*(EARTH_RADIUS_KM * component for component in u), *coordinates[..., 2:].unbind(-1)]
-        return _pack([*positions, *upper, *tt, sigma * root * vertical**0.25])
+        place = [self._in_radians(coordinates), coordinates[..., 2:]]
+        if (fading := self._fading(coordinates)) is None:
+            return _features(spherical_columns, torch.cat(place, -1), values)
+        return _features(polar_columns, torch.cat([*place, fading], -1), values)
+
+
+def _frame(lon: Number, lat: Number) -> list[list[Number]]:
+    """The unit vectors east, north and up."""
+    return [
+        [-lon.sin(), lon.cos(), 0.0 * lon],
+        [-lat.sin() * lon.cos(), -lat.sin() * lon.sin(), lat.cos()],
+        [lat.cos() * lon.cos(), lat.cos() * lon.sin(), lat.sin()],
+    ]
+
+
+def spherical_columns(place: Point, values: Point) -> list[Number]:
+    """The place is longitude and latitude in radians, and any time."""
+    num_dims, (entries, root), radius = len(place), alpha_to_inverse(values[:-1]), log_planar_radius(values[:-1])
+    (ee, en, *et), (nn, *nt), tt = entries[:num_dims], entries[num_dims : 2 * num_dims - 1], entries[5:]
+    (e, n, u), vertical, upper = _frame(*place[:2]), (-2 * radius).exp(), []
+    for p in range(3):
+        upper += [
+            ee * e[p] * e[q] + en * (e[p] * n[q] + n[p] * e[q]) + nn * n[p] * n[q] + vertical * u[p] * u[q]
+            for q in range(p, 3)
+        ]
+        upper += [east * e[p] + north * n[p] for east, north in zip(et, nt, strict=True)]
+    weight = ((values[-1] - radius) / 2).exp() * root
+    return [*(EARTH_RADIUS_KM * component for component in u), *place[2:], *upper, *tt, weight]
+
+
+def polar_columns(place: Point, values: Point) -> list[Number]:
+    """The same, with the fading after the place."""
+    (*place, fading), (*alpha, log_variance) = place, values
+    isotropic = [*[log_planar_radius(alpha)] * 2, *alpha[2 : len(place)], *[0.0] * (len(alpha) - len(place))]
+    faded = [(1 - fading) * own + fading * at_pole for own, at_pole in zip(alpha, isotropic, strict=True)]
+    return spherical_columns(place, [*faded, log_variance])
 
 
 def at_pole(x: Tensor) -> Tensor:
@@ -229,11 +265,6 @@ def _whitened(coordinates: Tensor, sigma: Tensor) -> Tensor:
 def _rounded(values: Tensor, bits: int, relative: bool = False) -> Tensor:
     unit = torch.exp2(values.abs().amax(1, keepdim=True).log2().ceil() - bits) if relative else 2.0**-bits
     return (values / unit).round() * unit
-
-
-def _pack(columns: list[Tensor]) -> Tensor:
-    # Each feature stays contiguous in memory, which is how both back ends read them.
-    return torch.stack(torch.broadcast_tensors(*columns), -2).mT
 
 
 GEOMETRIES = {"euclidean": Euclidean(), "sphere": Sphere()}

@@ -13,8 +13,9 @@ from linear_operator import LinearOperator
 from torch import Tensor, nn
 
 from .. import settings
-from ..backends import dispatch, portable
+from ..backends import dispatch
 from ..backends.composition import Composition, Formula
+from ..backends.eligibility import is_asynchronous
 from ..fields.base import LinearField
 from ..fields.basis import BSplineBasis
 from ..fields.gp import GPField
@@ -22,6 +23,7 @@ from ..fields.penalty import DifferencePenalty, QuadraticPenalty, WeakPrior
 from ..fields.spline import Periods, SplineField
 from ..operators.blocks import BlockCovariance, KernelPoints
 from ..operators.matrix_free import MatrixFreeCovariance
+from ..support import deferred
 from ..support.arguments import check_choice, check_count
 from ..support.errors import DivergedError
 from ..support.inputs import ArrayLike, as_points
@@ -33,7 +35,7 @@ from .points import TrainingPoints, check_sphere
 
 _FIELD_NAMES = ("anisotropy", "log_variance")
 _MOST_SPLINE_DIRECTIONS, _NUM_INDUCING = 4, 16
-_RUN = 2**17  # points whose features are made at once. Larger temporaries would each take fresh pages of memory.
+_RUN = 2**17  # points whose features the CPU makes at once. Larger temporaries would each take fresh pages of memory.
 
 
 class NonstationaryKernel(Preconditioned):
@@ -188,13 +190,13 @@ class NonstationaryKernel(Preconditioned):
     def features(self, x: Tensor, values: Tensor | None = None) -> Tensor:
         """What the back ends read for each point, from the kernel's own field values or from given ones."""
         values = self.field_values(x) if values is None else values
-        if values.shape[-2] > _RUN:
+        if values.shape[-2] > _RUN and not is_asynchronous(values):
             runs = zip(x.split(_RUN, -2), values.split(_RUN, -2), strict=True)
             return torch.cat([self.features(*run) for run in runs], -2)
         features = self.space.features(x[..., : self.num_dims].to(values.dtype), values)
         # Σ₁₁ = 0 means that a decay rate overflowed, which is as fatal as an infinite Σ.
         first_length = self.num_dims + (self.geometry == "sphere")
-        if holds_data(features) and not (all_finite(features) and features.detach()[..., first_length].all()):
+        if holds_data(features) and not (all_finite(features) and deferred.holds(features[..., first_length].all())):
             raise DivergedError(
                 "The anisotropy or log_variance field is NaN or overflows. If training diverged, "
                 "lower the learning rate or put a prior on the coefficients."
@@ -224,7 +226,7 @@ class NonstationaryKernel(Preconditioned):
             raise ValueError("last_dim_is_batch is not supported: sum one kernel for each column, with active_dims.")
         first = self.features(x1)
         second = first if same_points(x1, x2) else self.features(x2)
-        return (portable.pairs if diag else self.matrix)(first, second, self.formula(first))
+        return (dispatch.pairs if diag else self.matrix)(first, second, self.formula(first))
 
     def members(self, x: Tensor, batch_shape: torch.Size) -> list[KernelPoints]:
         features, x = (own.expand(*batch_shape, -1, -1).reshape(-1, *own.shape[-2:]) for own in (self.features(x), x))

@@ -5,29 +5,35 @@ A = BᵀB with B upper triangular. Column q of B has radius exp(α_q) and q − 
 """
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-Entries = dict[tuple[int, int], Tensor]
+from ..backends.formula import Entries, Number, Point, add_up
 
 _MOST_UNROLLED = 4  # Entry by entry takes about Q³ operations, which beyond this costs more than batched algebra.
 
 
-def _tilt(alpha: Tensor) -> Tensor:
+def _tilt(alpha: Number) -> Number:
     """An angle, measured from the right angle so that α = 0 gives no interaction exactly."""
-    return math.pi / 2 * torch.tanh(alpha / 2)
+    return math.pi / 2 * (alpha / 2).tanh()
 
 
-def log_planar_radius(alpha: Tensor, num_dims: int) -> Tensor:
+def columns_of(tensor: Tensor) -> Sequence[Tensor]:
+    """Each is contiguous. They are kept apart because Q is tiny and the points are many."""
+    return tensor.movedim(-1, 0).contiguous().unbind(0)
+
+
+def log_planar_radius(alpha: Point) -> Number:
     """The log radius of the isotropic matrix with the determinant of A's first two rows and columns."""
-    return (alpha[..., 0] + alpha[..., 1] + _tilt(alpha[..., num_dims]).cos().log()) / 2
+    return (alpha[0] + alpha[1] + _tilt(alpha[_count_dims(len(alpha))]).cos().log()) / 2
 
 
-def _count_dims(alpha: Tensor) -> int:
-    num_dims = (math.isqrt(8 * alpha.shape[-1] + 1) - 1) // 2
-    if num_dims * (num_dims + 1) // 2 != alpha.shape[-1]:
-        raise ValueError(f"alpha has {alpha.shape[-1]} values per point: it needs Q(Q + 1)/2, so 1, 3, 6, …")
+def _count_dims(num_alphas: int) -> int:
+    num_dims = (math.isqrt(8 * num_alphas + 1) - 1) // 2
+    if num_dims * (num_dims + 1) // 2 != num_alphas:
+        raise ValueError(f"alpha has {num_alphas} values per point: it needs Q(Q + 1)/2, so 1, 3, 6, …")
     return num_dims
 
 
@@ -43,10 +49,9 @@ def _factor_matrix(alpha: Tensor, num_dims: int) -> Tensor:
     return radii * (torch.eye(num_dims, dtype=alpha.dtype, device=alpha.device) - tilts.sin())
 
 
-def _factor(alpha: Tensor) -> tuple[int, Entries]:
-    """Q and the entries of B. They are kept apart because Q is tiny and the points are many."""
-    num_dims = _count_dims(alpha)
-    values = alpha.movedim(-1, 0).contiguous().unbind(0)
+def _factor(values: Point) -> tuple[int, Entries]:
+    """Q and the entries of B, from the columns of α."""
+    num_dims = _count_dims(len(values))
     angles, factor = iter(values[num_dims:]), {}
     for q in range(num_dims):
         radius = values[q].exp()
@@ -58,17 +63,13 @@ def _factor(alpha: Tensor) -> tuple[int, Entries]:
     return num_dims, factor
 
 
-def _sum(terms: list[Tensor]) -> Tensor:
-    return sum(terms[1:], terms[0])
-
-
 def alpha_to_matrix(alpha: Tensor) -> Tensor:
     """A, ``... × Q × Q``, from α, ``... × Q(Q + 1)/2``."""
-    if (num_dims := _count_dims(alpha)) > _MOST_UNROLLED:
+    if (num_dims := _count_dims(alpha.shape[-1])) > _MOST_UNROLLED:
         return (factor := _factor_matrix(alpha, num_dims)).mT @ factor
-    num_dims, b = _factor(alpha)
+    num_dims, b = _factor(columns_of(alpha))
     dims = range(num_dims)
-    entries = [_sum([b[k, p] * b[k, q] for k in range(min(p, q) + 1)]) for p in dims for q in dims]
+    entries = [add_up([b[k, p] * b[k, q] for k in range(min(p, q) + 1)]) for p in dims for q in dims]
     return torch.stack(entries, -1).unflatten(-1, (num_dims, num_dims))
 
 
@@ -89,19 +90,22 @@ def matrix_to_alpha(matrix: Tensor) -> Tensor:
     return torch.stack(values, -1)
 
 
-def alpha_to_inverse(alpha: Tensor) -> tuple[list[Tensor], Tensor]:
-    """The upper triangle of Σ = A⁻¹, row by row, and |Σ|^¼."""
-    if (num_dims := _count_dims(alpha)) > _MOST_UNROLLED:
+def alpha_to_inverse(values: Point) -> tuple[list[Number], Number]:
+    """The upper triangle of Σ = A⁻¹, row by row, and |Σ|^¼, from the columns of α: tensors, or traced numbers."""
+    if (num_dims := _count_dims(len(values))) > _MOST_UNROLLED and isinstance(values[0], Tensor):
+        alpha = torch.stack(list(values), -1)
         identity = torch.eye(num_dims, dtype=alpha.dtype, device=alpha.device)
         inverse = torch.linalg.solve_triangular(_factor_matrix(alpha, num_dims), identity, upper=True)
         rows, columns = torch.triu_indices(num_dims, num_dims, device=alpha.device)
         entries = (inverse @ inverse.mT)[..., rows, columns].movedim(-1, 0).contiguous()
         return list(entries.unbind(0)), (inverse.diagonal(dim1=-2, dim2=-1).log().sum(-1) / 2).exp()
-    num_dims, b = _factor(alpha)
+    num_dims, b = _factor(values)
     c: Entries = {}  # B⁻¹, by back substitution
     for q in range(num_dims):
         c[q, q] = b[q, q].reciprocal()
         for p in reversed(range(q)):
-            c[p, q] = -c[p, p] * _sum([b[p, k] * c[k, q] for k in range(p + 1, q + 1)])
-    upper = [_sum([c[p, k] * c[q, k] for k in range(q, num_dims)]) for p in range(num_dims) for q in range(p, num_dims)]
+            c[p, q] = -c[p, p] * add_up([b[p, k] * c[k, q] for k in range(p + 1, q + 1)])
+    upper = [
+        add_up([c[p, k] * c[q, k] for k in range(q, num_dims)]) for p in range(num_dims) for q in range(p, num_dims)
+    ]
     return upper, math.prod((c[q, q] for q in range(1, num_dims)), start=c[0, 0]).sqrt()

@@ -19,6 +19,7 @@ from ..fields.base import ConstantField, LinearField
 from ..priors.levels import KernelPrior
 from ..priors.patterns import basis_distances, pattern_correlation
 from ..priors.white import point_information
+from ..support import deferred
 from ..support.tensors import holds_data, take_members, thinned
 from .layout import VALUES_PER_FUNCTION, Fields, Layout
 
@@ -175,7 +176,7 @@ class WhiteFields(gpytorch.Module):
 
 def _are_same(x: Tensor, points: Tensor) -> bool:
     is_like = (x.shape, x.dtype, x.device) == (points.shape, points.dtype, points.device)
-    return is_like and not x.requires_grad and holds_data(x) and x.equal(points)
+    return is_like and not x.requires_grad and holds_data(x) and not deferred.is_active() and x.equal(points)
 
 
 def _coefficients(

@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from .. import settings
-from ..backends import dispatch, functional, portable, ranks
+from ..backends import dispatch, functional, ranks
 from ..backends.autograd import recompute_gradients
 from ..backends.composition import Composition, Formula
-from ..backends.cpu import vecchia as compiled
 from ..support import linalg
 from ..support.tensors import all_finite, eye
 
@@ -30,18 +29,20 @@ class BlockCovariance(NamedTuple):
     def of(cls, formula: Formula) -> "BlockCovariance":
         return cls(functools.partial(_block_matrices, formula), formula.parameters, formula)
 
-    def compiled(self, points: Tensor) -> Composition | None:
-        """What the CPU's loops need, if they apply."""
-        if self.formula is None or not dispatch.is_compiled(points, self.formula):
+    def fused(self, points: Tensor, blocks: Tensor, num_targets: int | None = None) -> tuple[Any, Composition] | None:
+        """The CPU's loops or Triton's kernels, if they apply to these blocks, and the composition that they take."""
+        if self.formula is None:
             return None
-        return Composition.of(self.formula, points)
+        composition = Composition.of(self.formula, points)
+        backend = dispatch.for_blocks(points, composition, blocks.shape[1], num_targets)
+        return None if backend is None else (backend, composition)
 
     def matrix(self, points: Tensor) -> Tensor:
         return self.function(points[None], *self.parameters)[0]
 
     def variances(self, points: Tensor) -> Tensor:
         if self.formula is not None:
-            return portable.pairs(points, points, self.formula)
+            return dispatch.pairs(points, points, self.formula)
         return self.function(points[:, None], *self.parameters)[:, 0, 0]
 
 
@@ -119,8 +120,9 @@ def _values(
 ) -> list[Tensor]:
     """Zero in the rows of other ranks."""
     own = share.rows(blocks)
-    if (composition := covariance.compiled(inputs[0])) is not None:
-        rows = compiled.inverse_factor_rows(own, inputs[0], inputs[1], composition)
+    if fused := covariance.fused(inputs[0], blocks):
+        backend, composition = fused
+        rows = backend.inverse_factor_rows(own, inputs[0], inputs[1], composition)
     else:
         rows = torch.cat([_plain_rows(tile, covariance, *inputs) for tile in own.split(tile_length(blocks))])
     if share.size == 1:
@@ -138,9 +140,10 @@ def _gradients(
     cotangent: Tensor,
     needed: tuple[bool, ...],
 ) -> list[Tensor]:
-    blocks, cotangent, composition = share.rows(blocks), share.rows(cotangent), covariance.compiled(inputs[0])
-    if composition is not None and not torch.is_grad_enabled():
-        return compiled.row_gradients(blocks, inputs[0], inputs[1], composition, cotangent, any(needed[2:]))
+    blocks, cotangent = share.rows(blocks), share.rows(cotangent)
+    if not torch.is_grad_enabled() and (fused := covariance.fused(inputs[0], blocks)):
+        backend, composition = fused
+        return backend.row_gradients(blocks, inputs[0], inputs[1], composition, cotangent, any(needed[2:]))
     sums, length = [torch.zeros_like(tensor) for tensor in inputs], tile_length(blocks)
     for tile, weights in zip(blocks.split(length), cotangent.split(length), strict=True):
         parts = recompute_gradients(functools.partial(_plain_rows, tile, covariance), inputs, needed, weights)

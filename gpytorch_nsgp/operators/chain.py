@@ -62,7 +62,7 @@ class Chain(NamedTuple):
         diagonal = [Pool.of(self.sites, noise).pooled_noise, latent_nugget(covariance, new)]
         if self.graph is not None and self.anchors is not None:
             parts.insert(0, self.graph.inducing_points(points))
-            diagonal.insert(0, inducing_nugget(covariance, parts[0]))
+            diagonal.insert(0, inducing_nugget(covariance.variances(parts[0])))
             blocks = anchored(blocks, self.anchors, len(parts[0]))
         return inverse_factor_rows(blocks, covariance, torch.cat(parts), torch.cat(diagonal))
 

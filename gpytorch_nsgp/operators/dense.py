@@ -53,7 +53,7 @@ class _Complete(torch.autograd.Function):
         gradient.mul_(for_determinant[..., None, None])
         shape = z.shape[:-2].numel(), *z.shape[-2:]
         gradient.view(*shape[:2], -1).baddbmm_(weighted.reshape(shape), z.reshape(shape).mT, alpha=-1)
-        return gradient, gradient.diagonal(dim1=-2, dim2=-1).clone(), 2 * weighted, None
+        return gradient, _for_noise(ctx, gradient), 2 * weighted, None
 
 
 def _by_autograd(covariance: Tensor, noise: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
@@ -70,7 +70,11 @@ class _Precision(torch.autograd.Function):
         return log_determinant, precision
 
     @staticmethod
-    def backward(ctx: Any, for_determinant: Tensor, for_precision: Tensor) -> tuple[Tensor, Tensor]:
+    def backward(ctx: Any, for_determinant: Tensor, for_precision: Tensor) -> tuple[Tensor, Tensor | None]:
         (precision,) = ctx.saved_tensors
-        gradient = for_determinant * precision - precision @ for_precision @ precision
-        return gradient, gradient.diagonal().clone()
+        gradient = torch.addmm(for_determinant * precision, precision @ for_precision, precision, alpha=-1)
+        return gradient, _for_noise(ctx, gradient)
+
+
+def _for_noise(ctx: Any, gradient: Tensor) -> Tensor | None:
+    return gradient.diagonal(dim1=-2, dim2=-1).clone() if ctx.needs_input_grad[1] else None

@@ -47,10 +47,14 @@ class Sites(NamedTuple):
     def reordered(self, order: Tensor) -> "Sites":
         return Sites(self.first[order], order.argsort()[self.owners])
 
+    def at_first(self, values: Tensor) -> Tensor:
+        """The rows of each site's first point. On a GPU, the gradient of plain indexing would sort them."""
+        return values.index_select(0, self.first)
+
     def total(self, values: Tensor) -> Tensor:
         """Sums of the rows at each site."""
         if not self.has_repeats:
-            return values[self.first]
+            return self.at_first(values)
         return values.new_zeros(len(self.first), *values.shape[1:]).index_add(0, self.owners, values)
 
 
@@ -67,7 +71,7 @@ class Pool(NamedTuple):
     @classmethod
     def of(cls, sites: Sites, noise: Tensor) -> "Pool":
         if not sites.has_repeats:
-            return cls(sites, noise, noise[sites.first])
+            return cls(sites, noise, sites.at_first(noise))
         noise = noise.clamp(min=torch.finfo(noise.dtype).tiny ** 0.5)
         return cls(sites, noise, 1 / sites.total(1 / noise))
 
@@ -76,7 +80,7 @@ class Pool(NamedTuple):
         return (self.pooled_noise[self.sites.owners] / self.noise)[:, None]
 
     def average(self, values: Tensor) -> Tensor:
-        first = values[self.sites.first]  # Taken out first, so that equal values deviate by exactly zero.
+        first = self.sites.at_first(values)  # Taken out first, so that equal values deviate by exactly zero.
         if not self.sites.has_repeats:
             return first
         return first + self.sites.total(self.weights * (values - first[self.sites.owners]))
@@ -99,7 +103,7 @@ class Graph(NamedTuple):
     blocks: Tensor  # for each site, its neighbours from the farthest on and then itself, padded on the left with −1
     inducing: Tensor  # among the points, which may go on beyond those of the sites
     anchors: Tensor  # for each site, among the inducing points
-    mask: Tensor | float = 1.0  # multiplies the features of those, to leave out scales that they cannot resolve
+    mask: Tensor | None = None  # multiplies the features of those, to leave out scales that they cannot resolve
 
     @classmethod
     def of(cls, sites: Sites, positions: Tensor, num_neighbors: int) -> "Graph":
@@ -125,14 +129,15 @@ class Graph(NamedTuple):
         return self._replace(inducing=inducing, anchors=anchors, mask=_long_scales(kernel.take(inducing)))
 
     def inducing_points(self, points: Tensor) -> Tensor:
-        return points[self.inducing] * self.mask
+        own = points.index_select(0, self.inducing)
+        return own if self.mask is None else own * self.mask
 
 
-def _long_scales(inducing: KernelPoints) -> Tensor | float:
+def _long_scales(inducing: KernelPoints) -> Tensor | None:
     """A mask that takes the weight from the short terms of a sum. To inducing points, those would only be noise."""
     composition = inducing.covariance.formula
     if not isinstance(composition, Composition) or len(composition.terms) == 1:
-        return 1.0
+        return None
     beside = inducing.points[neighbors.nearest(inducing.positions, inducing.positions, 2)[:, 1]]
     mask, short = torch.ones_like(inducing.points[0]), set()
     for number, (form, columns, profile) in enumerate(composition.parts()):
@@ -140,12 +145,12 @@ def _long_scales(inducing: KernelPoints) -> Tensor | float:
         if profile.function(squared, *profile.parameters).mean() < _LEAST_CORRELATION:
             mask[columns.stop - 1] = 0
             short.add(number)
-    return mask if any(short.isdisjoint(term) for term in composition.terms) else 1.0
+    return mask if any(short.isdisjoint(term) for term in composition.terms) else None
 
 
 def anchored(blocks: Tensor, anchors: Tensor, num_inducing: int) -> Tensor:
     """Blocks that begin with their anchors, for points that begin with the inducing ones."""
-    return torch.cat([anchors, (blocks + num_inducing).where(blocks >= 0, -1)], 1) if num_inducing else blocks
+    return torch.cat([anchors, blocks.add(blocks >= 0, alpha=num_inducing)], 1) if num_inducing else blocks
 
 
 def affordable_inducing(num_points: int, effort: float) -> int:

@@ -24,8 +24,8 @@ _INDUCING_NUGGET = {torch.float64: 1e-6, torch.float32: 1e-4}
 _STRIP = 128  # columns of a root, at a time
 
 
-def inducing_nugget(covariance: BlockCovariance, points: Tensor) -> Tensor:
-    return _INDUCING_NUGGET[points.dtype] * covariance.variances(points)
+def inducing_nugget(variances: Tensor) -> Tensor:
+    return _INDUCING_NUGGET[variances.dtype] * variances
 
 
 def spread_through(factor: SparseRows, loadings: SparseRows, root: Tensor) -> Tensor:
@@ -59,22 +59,24 @@ class VecchiaCovariance(LinearOperator):
         self._shape, place = torch.Size([*noise.shape, noise.shape[-1]]), (0,) * (noise.ndim - 1)
         rows, inducing, noise = (own[place] if place else own for own in (rows, inducing, noise))
         self.graph, self.inducing, self.pool = graph, inducing.double(), Pool.of(graph.sites, noise.double())
-        for_anchors, for_sites = rows.double().split([graph.anchors.shape[1], graph.blocks.shape[1]], 1)
-        self.factor = SparseRows(for_sites.contiguous(), graph.blocks, len(rows))
-        self.loadings = SparseRows(for_anchors.contiguous(), graph.anchors, len(inducing))
+        parts = rows.split([graph.anchors.shape[1], graph.blocks.shape[1]], 1)
+        for_anchors, for_sites = (own.double().contiguous() for own in parts)
+        self.factor = SparseRows(for_sites, graph.blocks, len(rows))
+        self.loadings = SparseRows(for_anchors, graph.anchors, len(inducing))
 
     @classmethod
     def of(
         cls, graph: Graph, covariance: BlockCovariance, points: Tensor, noise: Tensor, is_shared: bool = False
     ) -> "VecchiaCovariance":
         """``is_shared`` is as for :func:`inverse_factor_rows`."""
-        own, diagonal = points[graph.sites.first], Pool.of(graph.sites, noise).pooled_noise
-        matrix = points.new_zeros(0, 0)
+        own, diagonal = graph.sites.at_first(points), Pool.of(graph.sites, noise).pooled_noise
+        matrix = points.new_empty(0, 0)
         if count := len(graph.inducing):
             inducing = graph.inducing_points(points)
-            nugget = inducing_nugget(covariance, inducing)
+            matrix = covariance.matrix(inducing)
+            nugget = inducing_nugget(matrix.diagonal())
             own, diagonal = torch.cat([inducing, own]), torch.cat([nugget, diagonal])
-            matrix = covariance.matrix(inducing) + torch.diag_embed(nugget)
+            matrix = matrix + torch.diag_embed(nugget)
         rows = inverse_factor_rows(anchored(graph.blocks, graph.anchors, count), covariance, own, diagonal, is_shared)
         return cls(rows, matrix, noise, graph)
 
@@ -137,10 +139,11 @@ class VecchiaCovariance(LinearOperator):
 
     def terms(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """The log determinant, and the quadratic form of each of the columns ``n × c``."""
-        log_determinant, quadratic = self.pool.terms(values.double())
         white = self.factor.multiply(self.pool.average(values.double()))
-        log_determinant = log_determinant - 2 * self.factor.entries[:, -1].log().sum()
-        quadratic = quadratic + white.square().sum(0)
+        log_determinant, quadratic = -2 * self.factor.entries[:, -1].log().sum(), white.square().sum(0)
+        if self.graph.sites.has_repeats:
+            within = self.pool.terms(values.double())
+            log_determinant, quadratic = log_determinant + within[0], quadratic + within[1]
         if len(self.inducing):
             (of_prior, precision), pulls = self._precision, self.loadings.multiply(white, transposed=True)
             of_posterior, explained = cholesky_terms(precision, precision.new_zeros(len(precision)), pulls)

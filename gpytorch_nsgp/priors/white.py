@@ -95,13 +95,13 @@ def _white_log_density(
     raw_amplitudes, white = vector[..., :count], (vector[..., count:] - centers) / spreads
     amplitudes = mean_amplitudes * xp.exp(raw_amplitudes)
     gains = amplitudes[..., None] ** 2 * information
-    of_amplitudes = raw_amplitudes - amplitude_cost(amplitudes, mean_amplitudes) - xp.log1p(gains).sum(-1) / 2
+    of_amplitudes = raw_amplitudes - amplitude_cost(amplitudes, mean_amplitudes)
 
     def pull_back(cotangent: Array) -> list[Array]:
         for_amplitudes = 1 - amplitude_slope(amplitudes, mean_amplitudes) - (gains / (1 + gains)).sum(-1)
         return [cotangent[..., None] * xp.concatenate([for_amplitudes, -white / spreads], axis=-1)]
 
-    return of_amplitudes.sum(-1) - (white**2).sum(-1) / 2, pull_back
+    return of_amplitudes.sum(-1) - (xp.log1p(gains).sum((-2, -1)) + (white**2).sum(-1)) / 2, pull_back
 
 
 class NoisePrior(_PlainPrior):
@@ -122,5 +122,6 @@ class NoisePrior(_PlainPrior):
 
 
 def _noise_log_density(xp: Any, level: Array, deviation: Array) -> tuple[Array, small.PullBack]:
-    ratio = xp.exp(level / 2) / deviation
-    return level / 2 - ratio, lambda cotangent: [cotangent * (1 - ratio) / 2]
+    log_deviation = level / 2
+    ratio = xp.exp(log_deviation) / deviation
+    return log_deviation - ratio, lambda cotangent: [cotangent * (1 - ratio) / 2]

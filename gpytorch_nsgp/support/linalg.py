@@ -12,12 +12,14 @@ from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
+from . import deferred
 from .errors import DivergedError
 from .tensors import all_finite, eye, holds_data
 
 T = TypeVar("T")
 
 _SMALL = 128  # Up to this size, the overhead of several operations outweighs their speed.
+_FEW_LAUNCHES = 4096  # The same on a GPU, where ``cholesky_inverse`` would also wait for its error code.
 
 _allows_jitter = ContextVar("allows_jitter", default=True)
 
@@ -59,10 +61,12 @@ def cholesky(covariance: Tensor, noise: Tensor | float) -> Tensor:
     info = torch.empty(covariance.shape[:-2], dtype=torch.int32, device=covariance.device)
 
     def attempt(jitter: float) -> Tensor | None:
-        diagonal = buffer.copy_(covariance).diagonal(dim1=-2, dim2=-1).add_(noise).mul_(1 + jitter)
+        diagonal = buffer.copy_(covariance).diagonal(dim1=-2, dim2=-1).add_(noise)
+        if jitter:
+            diagonal.mul_(1 + jitter)
         # The transpose of a symmetric matrix is the same matrix in the layout that LAPACK factors in place.
         factor, _ = torch.linalg.cholesky_ex(buffer.mT, out=(buffer.mT, info))
-        if not holds_data(info) or (not info.any() and all_finite(diagonal)):
+        if not holds_data(info) or (deferred.holds(~info.any() if info.ndim else info == 0) and all_finite(diagonal)):
             return factor
         if not all_finite(covariance) or not all_finite(torch.as_tensor(noise)):
             raise DivergedError("The covariance contains NaN or infinity: check x and the kernel's parameters.")
@@ -78,6 +82,9 @@ def invert_in_place(factor: Tensor) -> Tensor:
     Block by block from the last, P₂₁ = −P₂₂W and P₁₁ = (L₁₁L₁₁ᵀ)⁻¹ − WᵀP₂₁, with W = L₂₁L₁₁⁻¹. That
     takes the operations of LAPACK's ``potri``, but nearly all in large products, which run much faster.
     """
+    if not factor.is_cpu and factor.shape[-1] <= _FEW_LAUNCHES:
+        inverse = solve_lower(factor, eye(factor.shape[-1], factor))
+        return torch.matmul(inverse.mT, inverse, out=factor.mT).mT
     if factor.shape[-1] <= _SMALL:
         return factor.copy_(torch.cholesky_inverse(factor))
     block = 16 * min(max(3, factor.shape[-1] // 160), 16)

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
+from . import deferred
+
 
 def holds_data(tensor: Tensor) -> bool:
     """False for tensors whose values cannot be read: meta, fake, or inside a ``torch.func`` transform."""
@@ -19,6 +21,8 @@ def all_finite(tensor: Tensor) -> bool:
         return True
     # A sum is finite only if its terms are, and is much quicker than testing each.
     tensor = tensor.detach()
+    if deferred.is_active():
+        return deferred.is_finite(tensor.sum())
     return math.isfinite(tensor.sum()) or bool(tensor.isfinite().all())
 
 

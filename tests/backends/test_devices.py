@@ -1,5 +1,8 @@
 import copy
 import dataclasses
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,7 +18,7 @@ from gpytorch_nsgp.io.arrays.surfaces import Surfaces
 from gpytorch_nsgp.io.coordinates.areas import area_weights
 from gpytorch_nsgp.io.coordinates.layouts import Layout
 from gpytorch_nsgp.operators.blocks import BlockCovariance, inverse_factor_rows
-from tests.helpers import Model, close, example, points, random_kernel, value_and_gradient
+from tests.helpers import Model, close, example, on_two_ranks, points, random_kernel, value_and_gradient
 
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
 
@@ -50,6 +53,28 @@ def test_prediction_makes_no_tensor_on_the_default_device(method):
     with torch.device("meta"), nsgp.settings.portable_backend():
         assert fitted.predict(x[:5]).mean.isfinite().all()
         assert nsgp.eigensurfaces(fitted.kernel, x, 3, method="lanczos").cfve.isfinite().all()
+
+
+PROGRAM = str(Path(__file__).with_name("on_a_device.py"))
+simulated = pytest.mark.skipif(
+    not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend")
+    or torch.cuda.is_available(),
+    reason="PyTorch cannot add a device here",
+)
+
+
+@simulated
+@pytest.mark.slow
+@pytest.mark.parametrize("task", ["fits", "own_models", "round_trips"])
+def test_on_a_simulated_device(task, tmp_path):
+    result = subprocess.run([sys.executable, PROGRAM, task, tmp_path], capture_output=True, text=True)
+    assert result.stdout == "done\n", result.stderr[-3000:]
+
+
+@simulated
+@pytest.mark.slow
+def test_a_backward_pass_on_a_devices_own_thread_reaches_the_other_rank():
+    assert on_two_ranks(PROGRAM, "two_ranks").count("done") == 2
 
 
 @cuda

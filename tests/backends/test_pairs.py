@@ -17,7 +17,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpytorch_nsgp as nsgp
-from gpytorch_nsgp.backends import compilation, dispatch
+from gpytorch_nsgp.backends import dispatch
+from gpytorch_nsgp.backends.composition import Composition
 from gpytorch_nsgp.backends.cpu import dense, threads, tracing
 from tests.helpers import Function, Model, close, constant_kernel, points, random_kernel, value_and_gradient
 
@@ -131,7 +132,9 @@ def test_dispatch(monkeypatch):
         random_kernel(x)(x).to_dense()
     assert calls == [True]  # once, and with symmetry
     features = random_kernel(x).features(x)
-    assert all(dispatch.is_compiled(features, make().profile(features)) for make in CORRELATIONS)
+    assert all(
+        dispatch.for_blocks(features, Composition.of(make().profile(features), features), 9, 1) for make in CORRELATIONS
+    )
 
 
 def test_threads_follow_torch_and_pass_on_errors():
@@ -174,35 +177,6 @@ def test_code_is_cached_when_the_package_cannot_be_written_to(tmp_path):
         for _ in range(2)
     ]
     assert runs == [b"0", b"1"]
-
-
-@pytest.mark.skipif(shutil.which("g++") is None, reason="torch.compile needs a C++ compiler")
-@pytest.mark.filterwarnings("error::gpytorch_nsgp.SlowPathWarning")
-@pytest.mark.slow
-def test_compiled_tiles_are_one_graph_for_all_sizes():
-    kernel, graphs = random_kernel(points(40)), torch._dynamo.utils.counters["stats"]
-    before = graphs["unique_graphs"]
-    for n, m in (40, 40), (23, 57), (6, 9):
-        inputs = points(n), points(m, 2, 1)
-        expected = kernel(*inputs).to_dense()
-        with nsgp.settings.portable_backend(), nsgp.settings.compile_tiles():
-            matrices = kernel(*inputs).to_dense(), expected
-            close(*matrices)
-            close(*(torch.autograd.grad(own, kernel.anisotropy.coefficients, points(n, m))[0] for own in matrices))
-    assert graphs["unique_graphs"] - before == 2  # the value and the gradient
-
-
-def test_a_failure_to_compile_tiles_warns_and_falls_back(monkeypatch):
-    def broken(*_):
-        raise torch._dynamo.exc.TorchDynamoException("no compiler")
-
-    monkeypatch.setattr(compilation, "_compiled", lambda *_: broken)
-    monkeypatch.setattr(compilation, "_broken_devices", set())
-    x = points(9)
-    warns = pytest.warns(nsgp.SlowPathWarning, match="no compiler")
-    with nsgp.settings.portable_backend(), nsgp.settings.compile_tiles(), warns:
-        matrix = random_kernel(x)(x).to_dense()
-    close(matrix, random_kernel(x)(x).to_dense())
 
 
 @pytest.mark.parametrize("has_avx512", [True, False])

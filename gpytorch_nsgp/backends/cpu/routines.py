@@ -9,9 +9,9 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from .. import slopes
-from ..formula import Form, horner
-from ..matern_table import HIGHEST_OCTAVE, LOWEST_OCTAVE, PIECES, TERMS
+from .. import slopes, symbolic
+from ..formula import Form
+from ..matern_table import TERMS
 from ..profile import Family
 from .lanes import RUN, VECTOR, WIDTH
 from .tracing import Routine, Traced, machine_code
@@ -93,16 +93,6 @@ def pull_back(form: type[Form], size: int) -> int:
     return machine_code(write)
 
 
-def _locate(s: Traced) -> tuple[Traced, Traced, Traced]:
-    """The Matérn table's row for s, the position t in its piece, and dt/ds. NaN finds the last row."""
-    start, end = 2.0**LOWEST_OCTAVE, 2.0 ** (HIGHEST_OCTAVE - 1)
-    inside = s.if_less(start, start, s.if_less(end, s, end))
-    octave, unit = inside.split()
-    position = inside * unit * PIECES
-    piece = position.floor()
-    return octave * PIECES + piece - (LOWEST_OCTAVE + 1) * PIECES, 2.0 * (position - piece) - 1.0, 2.0 * PIECES * unit
-
-
 @functools.cache
 def correlate(family: Family) -> int:
     """Writes k, g and c · dg/ds for ``count`` runs of pairs."""
@@ -114,12 +104,9 @@ def correlate(family: Family) -> int:
         def run(i: Any) -> None:
             scale, squared = (code.load(code.offset(own, i, width), width) for own in (c, s))
             if is_table:
-                row, t, rate = _locate(squared)
-                value, by_t = horner(code.look_up(parameter, row), t)
-                value, by_s = squared.if_less(_TINY, 1.0, value), squared.if_less(2.0**LOWEST_OCTAVE, 0.0, by_t * rate)
+                value, by_s = symbolic.from_table(squared, functools.partial(code.look_up, parameter), _TINY)
             else:
-                value, by_s = slopes.value_and_slope(family, squared + _TINY, code.broadcast(parameter, width))
-                value = squared.if_less(_TINY, 1.0, value) if family == Family.POWERED_EXPONENTIAL else value
+                value, by_s = symbolic.in_closed_form(family, squared, code.broadcast(parameter, width), _TINY)
             for array, result in (k, scale * value), (g, value), (slope, scale * by_s):
                 code.store(code.offset(array, i, width), result)
 
@@ -139,7 +126,7 @@ def differentiate_shape(family: Family) -> int:
             )
             for_g = squared.if_less(_TINY, 0.0, weight * scale)
             if family == Family.MATERN_TABLE:
-                row, t, _ = _locate(squared)
+                row, t, _ = symbolic.locate(squared)
                 columns, square = [for_g, for_g * t], t * t
                 while len(columns) < TERMS:
                     columns.append(columns[-2] * square)

@@ -2,9 +2,74 @@
 is negative. A triangular one has its diagonal last.
 """
 
-import numpy as np
+from collections.abc import Callable
 
-from .jit import Array, compiled, inlined
+import numpy as np
+import torch
+from torch import Tensor
+
+from .jit import Array, as_array, compiled, inlined
+from .threads import count_workers, in_parallel, share_of
+
+_ENTRIES_PER_WORKER = 2**17  # times columns of the vectors. Less work than this is not worth waking a thread.
+
+
+def apply(entries: Tensor, columns: Tensor, width: int, vectors: Tensor, inverse: bool, transposed: bool) -> Tensor:
+    """A product or a solve. Each worker takes some of the vectors."""
+    matrix, given = (as_array(entries), as_indices(columns)), vectors.numpy(force=True)
+    out = np.empty((width if transposed else len(columns), given.shape[1]))
+    count = count_workers(min(given.shape[1], columns.numel() * given.shape[1] // _ENTRIES_PER_WORKER))
+
+    def task(worker: int) -> None:
+        own = share_of(worker, count, given.shape[1])
+        part = result = np.array(given[:, own], np.float64, order="C", copy=inverse or None)
+        if inverse:
+            _solve(*matrix, part, transposed)
+        else:
+            result = np.zeros((len(out), part.shape[1]))
+            _multiply(*matrix, part, result, transposed)
+        out[:, own] = result
+
+    in_parallel(count, task)
+    return torch.from_numpy(out).to(vectors)
+
+
+def sample(columns: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """The entries of ``left @ right.T`` at these columns."""
+    indices, rows, others = as_indices(columns), as_array(left), as_array(right)
+    return _by_rows(lambda own, out: _sample(indices[own], rows[own], others, out), indices, rows.shape[1], left)
+
+
+def gram(entries: Tensor, columns: Tensor, width: int) -> Tensor:
+    """AᵀA, dense. No column may be negative."""
+    values, indices = as_array(entries), as_indices(columns)
+    count = count_workers(columns.numel() * columns.shape[1] // (_ENTRIES_PER_WORKER + 4 * width**2))
+    halves, shares = np.zeros((count, width, width)), [share_of(k, count, len(columns)) for k in range(count)]
+    in_parallel(count, lambda k: _add_half_gram(values[shares[k]], indices[shares[k]], halves[k]))
+    half = torch.from_numpy(halves).sum(0)
+    return (half + half.T).to(entries)
+
+
+def sample_product(entries: Tensor, columns: Tensor, symmetric: Tensor) -> Tensor:
+    """The entries of ``A @ symmetric`` that A has. No column may be negative."""
+    values, indices, matrix = as_array(entries), as_indices(columns), as_array(symmetric)
+
+    def loop(own: slice, out: Array) -> None:
+        _sample_product(values[own], indices[own], matrix, out)
+
+    return _by_rows(loop, indices, indices.shape[1], entries)
+
+
+def as_indices(columns: Tensor) -> Array:
+    return np.asarray(columns.numpy(force=True), np.int32, order="C")
+
+
+def _by_rows(loop: Callable[[slice, Array], None], columns: Array, work: int, like: Tensor) -> Tensor:
+    """An array shaped like the entries, of which each worker writes some rows."""
+    out, count = np.empty(columns.shape), count_workers(columns.size * work // _ENTRIES_PER_WORKER)
+    shares = [share_of(worker, count, len(columns)) for worker in range(count)]
+    in_parallel(count, lambda worker: loop(shares[worker], out[shares[worker]]))
+    return torch.from_numpy(out).to(like)
 
 
 @inlined
@@ -14,7 +79,7 @@ def _add_multiple(factor: float, source: Array, origin: int, target: Array, row:
 
 
 @compiled
-def multiply(entries: Array, columns: Array, vectors: Array, out: Array, transposed: bool) -> None:
+def _multiply(entries: Array, columns: Array, vectors: Array, out: Array, transposed: bool) -> None:
     """Add the product to ``out``."""
     for i in range(len(columns)):
         for j in range(columns.shape[1]):
@@ -24,7 +89,7 @@ def multiply(entries: Array, columns: Array, vectors: Array, out: Array, transpo
 
 
 @compiled
-def solve(entries: Array, columns: Array, vectors: Array, transposed: bool) -> None:
+def _solve(entries: Array, columns: Array, vectors: Array, transposed: bool) -> None:
     """In place. The rows come in the order of their diagonal entries."""
     n, last = len(columns), columns.shape[1] - 1
     own = np.empty((1, vectors.shape[1]))  # Apart from the vectors, so that the compiler sees no overlap.
@@ -42,8 +107,7 @@ def solve(entries: Array, columns: Array, vectors: Array, transposed: bool) -> N
 
 
 @compiled
-def sample(columns: Array, left: Array, right: Array, out: Array) -> None:
-    """The entries of ``left @ right.T`` that the matrix has."""
+def _sample(columns: Array, left: Array, right: Array, out: Array) -> None:
     for i in range(len(columns)):
         for j in range(columns.shape[1]):
             total = 0.0
@@ -53,8 +117,8 @@ def sample(columns: Array, left: Array, right: Array, out: Array) -> None:
 
 
 @compiled
-def gram(entries: Array, columns: Array, out: Array) -> None:
-    """Add half of AᵀA: the whole is ``out + out.T``. No column may be negative."""
+def _add_half_gram(entries: Array, columns: Array, out: Array) -> None:
+    """The whole is ``out + out.T``."""
     for i in range(len(columns)):
         for j in range(columns.shape[1]):
             row = out[np.uint64(columns[i, j])]
@@ -64,14 +128,24 @@ def gram(entries: Array, columns: Array, out: Array) -> None:
 
 
 @compiled
-def sample_product(entries: Array, columns: Array, matrix: Array, out: Array) -> None:
-    """The entries of ``A @ matrix`` that A has, for a symmetric matrix. No column may be negative."""
+def _sample_product(entries: Array, columns: Array, matrix: Array, out: Array) -> None:
     for i in range(len(columns)):
         for j in range(columns.shape[1]):
             row, total = matrix[np.uint64(columns[i, j])], 0.0
             for k in range(columns.shape[1]):
                 total += entries[i, k] * row[np.uint64(columns[i, k])]
             out[i, j] = total
+
+
+@compiled
+def depths(columns: Array) -> Array:
+    """For each row of a triangular matrix, the length of the longest chain of rows that its solution waits for."""
+    out = np.zeros(len(columns), np.int64)
+    for i in range(len(columns)):
+        for j in range(columns.shape[1] - 1):
+            if columns[i, j] >= 0:
+                out[i] = max(out[i], out[columns[i, j]] + 1)
+    return out
 
 
 @compiled

@@ -1,14 +1,14 @@
 """Tensor-product splines as a linear map from coefficients to values, and its adjoint."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..autograd import recompute_gradients
+from ..splines import Direction
 from .jit import Array, aligned_zeros, as_array, compiled, helper, inlined
 from .lanes import WIDTH, load, splat, store
 from .threads import count_workers, in_parallel, share_of
@@ -20,59 +20,34 @@ _PRODUCTS_PER_WORKER = 32_768
 Bases = tuple[tuple[Array, ...], tuple[Array, ...], tuple[int, ...], tuple[int, ...], tuple[float, ...], int]
 
 
-class TensorSpline(torch.autograd.Function):
-    """Maps coefficients ``B × k`` to values ``n × k`` or, as the adjoint, back.
+def apply(operand: Tensor, x: Tensor, directions: Sequence[Direction], differentiated: int, adjoint: bool) -> Tensor:
+    """From coefficients ``B × k`` to the values at points ``n × d`` or, as the adjoint, back.
 
-    Each map is the derivative of the other, so they differentiate to any order.
+    Args:
+        differentiated: The direction along which the spline's slope takes the place of its value, or −1.
     """
+    parts = [
+        (as_array(own.knots), as_array(own.pieces), own.num_basis, int(own.cyclic), float(own.margin))
+        for own in directions
+    ]
+    bases: Any = (*zip(*parts, strict=True), differentiated)
+    source, points, (_, pieces, sizes, *_) = as_array(operand), as_array(x), bases
+    k, reach = source.shape[1], math.prod(own.shape[1] for own in pieces)
+    count = count_workers(len(points) * reach // _PRODUCTS_PER_WORKER)
+    # The outputs lie in lanes. Each worker has sums of its own.
+    tables = aligned_zeros(count if adjoint else 1, math.prod(sizes), k + -k % WIDTH)
+    values = source if adjoint else np.empty((len(points), k))
+    if not adjoint:
+        tables[0, :, :k] = source
 
-    @staticmethod
-    def forward(ctx: Any, operand: Tensor, x: Array, bases: Bases, adjoint: bool) -> Tensor:
-        ctx.arguments = x, bases, not adjoint
-        source, (_, pieces, sizes, *_) = as_array(operand), bases
-        k, reach = source.shape[1], math.prod(own.shape[1] for own in pieces)
-        count = count_workers(len(x) * reach // _PRODUCTS_PER_WORKER)
-        # The outputs lie in lanes. Each worker has sums of its own.
-        tables = aligned_zeros(count if adjoint else 1, math.prod(sizes), k + -k % WIDTH)
-        values = source if adjoint else np.empty((len(x), k))
-        if not adjoint:
-            tables[0, :, :k] = source
+    def task(worker: int) -> None:
+        own, table = share_of(worker, count, len(points)), tables[worker * adjoint]
+        functions = np.empty((2, reach), np.int64), np.empty((2, reach))
+        line = aligned_zeros(sizes[-1] + 1, table.shape[1]), np.full(sizes[-1], -1), np.empty(sizes[-1], np.int64)
+        _apply(points[own], bases, table, values[own], adjoint, functions + line)
 
-        def task(worker: int) -> None:
-            own, table = share_of(worker, count, len(x)), tables[worker * adjoint]
-            functions = np.empty((2, reach), np.int64), np.empty((2, reach))
-            line = aligned_zeros(sizes[-1] + 1, table.shape[1]), np.full(sizes[-1], -1), np.empty(sizes[-1], np.int64)
-            _apply(x[own], bases, table, values[own], adjoint, functions + line)
-
-        in_parallel(count, task)
-        return torch.from_numpy(tables[..., :k].sum(0) if adjoint else values).to(operand.dtype)
-
-    @staticmethod
-    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-        return TensorSpline.apply(cotangent, *ctx.arguments), None, None, None
-
-
-class MovingPoints(torch.autograd.Function):
-    """A spline's values at points ``n × d`` that need a gradient too, as learned inducing points do.
-
-    ``on_tensors`` maps the points and the coefficients to the values, for higher derivatives.
-    """
-
-    @staticmethod
-    def forward(ctx: Any, on_tensors: Callable[..., Tensor], bases: Bases, x: Tensor, table: Tensor) -> Tensor:
-        ctx.on_tensors, ctx.bases = on_tensors, bases
-        ctx.save_for_backward(x, table)
-        return TensorSpline.apply(table, as_array(x), bases, False)
-
-    @staticmethod
-    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-        (x, table), bases = ctx.saved_tensors, ctx.bases
-        if torch.is_grad_enabled() or torch._C._functorch.is_legacy_batchedtensor(cotangent):
-            return None, None, *recompute_gradients(ctx.on_tensors, (x, table), ctx.needs_input_grad[2:], cotangent)
-        points = as_array(x)
-        slopes = [TensorSpline.apply(table, points, (*bases[:-1], d), False) for d in range(x.shape[1])]
-        for_x = (torch.stack(slopes, 1) * cotangent[:, None]).sum(2).to(x.dtype)
-        return None, None, for_x, TensorSpline.apply(cotangent, points, bases, True)
+    in_parallel(count, task)
+    return torch.from_numpy(tables[..., :k].sum(0) if adjoint else values).to(operand.dtype)
 
 
 @inlined

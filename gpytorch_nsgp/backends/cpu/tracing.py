@@ -15,6 +15,7 @@ from typing import Any
 import llvmlite.binding as llvm
 from llvmlite import ir
 
+from ..symbolic import Symbolic
 from .lanes import INDEX, VECTOR, transposed
 
 _INTEGER = ir.IntType(64)
@@ -23,7 +24,6 @@ _DOUBLES, _INTEGERS = ir.VectorType(ir.DoubleType(), VECTOR), ir.VectorType(_INT
 _LOG_2 = math.log(2)
 _ROUNDER = 1.5 * 2.0**52 + 1023  # Adding this leaves a whole number, with the exponent's bias, in the low bits.
 _EXP_SERIES = [1 / math.factorial(k) for k in range(14)]
-_ATANH_SERIES = [2 / (2 * k + 1) for k in range(10)]
 
 _LOCK = threading.Lock()
 _engines: list[Any] = []  # They own the machine code.
@@ -45,7 +45,7 @@ def _arithmetic(instruction: str, reflected: bool = False) -> Callable[["Traced"
     return method
 
 
-class Traced:
+class Traced(Symbolic):
     """Some vectors of doubles as one number, with the methods of a tensor that the formulas need.
 
     The formulas are long chains of dependent steps. Several vectors give the processor others to overlap with.
@@ -70,7 +70,6 @@ class Traced:
         return self.map(lambda x: self.builder.fneg(x, flags=["contract"]))
 
     def if_less(self, bound: float, then: "Traced | float", otherwise: "Traced | float") -> "Traced":
-        """NaN is not less."""
         builder = self.builder
         return self.map(
             lambda x, y, *both: builder.select(builder.fcmp_ordered("<", x, y), *both), bound, then, otherwise
@@ -90,15 +89,8 @@ class Traced:
         return self._intrinsic(f"llvm.floor.v{VECTOR}f64")
 
     def split(self) -> tuple["Traced", "Traced"]:
-        """e = ⌊log₂ x⌋ and 2⁻ᵉ, for positive normal numbers."""
         biased = self._on_bits("lshr", 52)._on_bits("or_", 0x4330000000000000)  # the bits of 2⁵²
         return biased - (2.0**52 + 1023), self._on_bits("and_", 0x7FF << 52)._on_bits("sub", 0x7FE << 52, True)
-
-    def series(self, coefficients: Sequence[float]) -> "Traced":
-        value = self * coefficients[-1] + coefficients[-2]
-        for coefficient in reversed(coefficients[:-2]):
-            value = value * self + coefficient
-        return value
 
     def rsqrt(self) -> "Traced":
         """Steps of fourth order run on the multipliers, and take a fraction of the time of the divider."""
@@ -118,15 +110,6 @@ class Traced:
         rounded = x * (1 / _LOG_2) + _ROUNDER
         value = (x - (rounded - _ROUNDER) * _LOG_2).series(_EXP_SERIES) * rounded._on_bits("shl", 52)
         return self.if_less(-230.0, 0.0, value)
-
-    def log(self) -> "Traced":
-        exponent, unit = (self * math.sqrt(2)).split()
-        z = (self * unit - 1.0) / (self * unit + 1.0)
-        return exponent * _LOG_2 + z * (z * z).series(_ATANH_SERIES)
-
-    def log1p(self) -> "Traced":
-        rounded = 1.0 + self
-        return rounded.log() + (self - (rounded - 1.0)) / rounded
 
 
 class Routine:

@@ -1,0 +1,118 @@
+"""Hands out Triton's kernels, each after it has agreed with the portable back end on the device at hand."""
+
+import importlib
+import math
+import threading
+import warnings
+from collections.abc import Hashable, Sequence
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...support.errors import SlowPathWarning
+from .. import matern_table
+from ..composition import Composition
+from ..eligibility import can_run_triton, wants_triton
+from ..splines import Direction
+
+# Beyond these, a thread's share would be far more than its registers.
+MOST_FEATURES, WIDEST_BLOCK, _WIDEST_REACH = 128, 128, 1024
+TOLERANCES = {torch.float32: 2e-4, torch.float64: 1e-9}  # of a trial, as a share of the largest number in a result
+_MODULES = {"matrix": "dense", "product": "dense", "terms": "vecchia", "rows": "vecchia"}  # The others are named alike.
+
+_lock = threading.RLock()
+_verdicts: dict[Hashable, ModuleType | None] = {}
+_warned: set[str] = set()
+
+
+class Structure(NamedTuple):
+    """All that the code for a composition depends on."""
+
+    composition: Composition  # without its parameters
+    sizes: tuple[int, ...]  # of those
+
+    @classmethod
+    def of(cls, composition: Composition) -> "Structure":
+        return cls(composition.with_parameters(), tuple(own.numel() for own in composition.parameters))
+
+
+def block_size(width: int) -> int:
+    return max(16, 1 << (width - 1).bit_length())
+
+
+def spline_reach(directions: Sequence[Direction]) -> int:
+    """Room for the functions that are not zero at a point."""
+    return 1 << (math.prod(own.pieces.shape[1] for own in directions) - 1).bit_length()
+
+
+def for_pairs(task: str, features: Tensor, composition: Composition, *variant: int) -> ModuleType | None:
+    """The kernels for the covariances of these features, if they apply. See :func:`checked`."""
+    if not (wants_triton(features) and composition.is_built_in):
+        return None
+    if any(own.requires_grad and own.numel() == matern_table.SIZE for own in composition.parameters):
+        return None  # That table was made for another back end, without its tangent.
+    if features.shape[-1] > MOST_FEATURES:
+        return _refuse(features, f"a point has {features.shape[-1]} features, and they take up to {MOST_FEATURES}")
+    return checked(task, features, Structure.of(composition), *variant)
+
+
+def for_spline(table: Tensor, directions: Sequence[Direction]) -> ModuleType | None:
+    return checked("splines", table, reach) if (reach := spline_reach(directions)) <= _WIDEST_REACH else None
+
+
+def checked(task: str, like: Tensor, *variant: Any) -> ModuleType | None:
+    """The module with a task's kernels, or None if they are not wanted for this tensor or, with a warning, fail.
+
+    Args:
+        task: The name of its function in ``trials.py``.
+        variant: What that takes, which is all that makes Triton compile the kernels anew.
+    """
+    if not wants_triton(like):
+        return None
+    if not can_run_triton(like):
+        return _refuse(like, "they need CUDA, or TRITON_INTERPRET=1 for Triton's interpreter")
+    if torch.are_deterministic_algorithms_enabled():
+        return _refuse(like, "they sum in any order, and torch.use_deterministic_algorithms is on")
+    with _lock:
+        if (key := (task, like.device, like.dtype, variant)) not in _verdicts:
+            _verdicts[key] = None
+            if (failure := _failure(task, like, variant)) is not None:
+                return _refuse(like, failure)
+            _verdicts[key] = importlib.import_module(f".{_MODULES.get(task, task)}", __package__)
+        return _verdicts[key]
+
+
+def _failure(task: str, like: Tensor, variant: tuple[Any, ...]) -> str | None:
+    try:
+        import triton  # noqa: F401
+    except ImportError as error:
+        return f"Triton cannot be imported ({error}). It comes with PyTorch's CUDA builds for Linux"
+    try:
+        from . import trials
+
+        difference = trials.difference(task, like.device, like.dtype, *variant)
+    except torch.OutOfMemoryError:
+        del _verdicts[task, like.device, like.dtype, variant]  # That says nothing about the kernels.
+        raise
+    except Exception as error:  # Triton, its compilers and the driver each have errors of their own.
+        return f"those for the {task} failed to compile or to run ({describe(error)})"
+    if not difference <= TOLERANCES[like.dtype]:
+        return f"those for the {task} differ from the portable back end by {difference:.1e} in {like.dtype}"
+    return None
+
+
+def describe(error: BaseException) -> str:
+    """Its first cause, in one line. Triton's own messages begin with a listing."""
+    while error.__cause__ is not None:
+        error = error.__cause__
+    return f"{type(error).__name__}: {(str(error).strip().splitlines() or [''])[-1][:300]}"
+
+
+def _refuse(like: Tensor, reason: str) -> ModuleType | None:
+    message = f"Triton's kernels are not used on {like.device.type}: {reason}."
+    if message not in _warned:
+        _warned.add(message)
+        warnings.warn(f"{message} The result is the same without them.", SlowPathWarning, stacklevel=3)
+    return None

@@ -1,0 +1,146 @@
+"""Products and triangular solves with a matrix that has few entries in each row, as ``cpu/sparse.py`` has them.
+
+A thread computes one number of the result. Like the CPU's loops, they work in float64.
+"""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+import torch
+import triton.language as tl
+from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
+
+from ..cpu.sparse import as_indices, depths
+from .launch import WARP, add_to, items, kernel, launch, tile
+
+_schedules = WeakIdKeyDictionary()  # for each array of columns, while it lives
+
+
+def apply(entries: Tensor, columns: Tensor, width: int, vectors: Tensor, inverse: bool, transposed: bool) -> Tensor:
+    """A product or a solve. That takes one launch for each set of rows that do not depend on each other."""
+    matrix, count = _matrix(entries, columns), vectors.shape[1]
+    if not inverse:
+        out = matrix[0].new_zeros(width, count) if transposed else matrix[0].new_empty(len(columns), count)
+        _each(_multiply, len(columns) * count, *matrix, _doubles(vectors), out, count, TRANSPOSED=transposed)
+        return out.to(vectors.dtype)
+    out, (order, levels) = _doubles(vectors).clone(), _schedule(columns)
+    for start, stop in reversed(levels) if transposed else levels:
+        _each(_solve, (stop - start) * count, *matrix, order, start, out, count, TRANSPOSED=transposed)
+    return out.to(vectors.dtype)
+
+
+def sample(columns: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """The entries of ``left @ right.T`` at these columns."""
+    out = left.new_empty(columns.shape, dtype=torch.float64)
+    _each(_sample, columns.numel(), *_matrix(out, columns), _doubles(left), _doubles(right), left.shape[1])
+    return out.to(left.dtype)
+
+
+def gram(entries: Tensor, columns: Tensor, width: int) -> Tensor:
+    """AᵀA, dense. No column may be negative."""
+    out = entries.new_zeros(width, width, dtype=torch.float64)
+    _each(_with_square, columns.numel(), *_matrix(entries, columns), out, width, out, GRAM=True)
+    return out.to(entries.dtype)
+
+
+def sample_product(entries: Tensor, columns: Tensor, symmetric: Tensor) -> Tensor:
+    """The entries of ``A @ symmetric`` that A has. No column may be negative."""
+    out, matrix = entries.new_empty(columns.shape, dtype=torch.float64), _matrix(entries, columns)
+    _each(_with_square, columns.numel(), *matrix, _doubles(symmetric), len(symmetric), out, GRAM=False)
+    return out.to(entries.dtype)
+
+
+def _doubles(tensor: Tensor) -> Tensor:
+    return tensor.detach().resolve_neg().double().contiguous()
+
+
+def _matrix(entries: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, int]:
+    return _doubles(entries), columns.int().contiguous(), columns.shape[1]
+
+
+def _schedule(columns: Tensor) -> tuple[Tensor, list[tuple[int, int]]]:
+    """The rows by their depth, and where each depth starts and stops. In max-min order there are few."""
+    if columns not in _schedules:
+        own = depths(as_indices(columns))
+        order = torch.from_numpy(own.argsort(kind="stable")).to(columns.device)
+        _schedules[columns] = order, list(itertools.pairwise([0, *np.bincount(own).cumsum().tolist()]))
+    return _schedules[columns]
+
+
+def _each(function: Any, count: int, entries: Tensor, *arguments: Any, **constants: Any) -> None:
+    lanes = tile(4 * WARP, max(1, count), 2**19)
+    launch(function, math.ceil(count / lanes), entries, *arguments, count, **constants, LANES=lanes)
+
+
+@kernel
+def _multiply(
+    entries: tl.tensor, columns: tl.tensor, length: tl.tensor, vectors: tl.tensor, out: tl.tensor, width: tl.tensor,
+    count: tl.int64, TRANSPOSED: tl.constexpr, LANES: tl.constexpr,
+) -> None:  # fmt: skip
+    item, total = items(LANES), tl.zeros((LANES,), tl.float64)
+    row, k, is_real = item // width, item % width, item < count
+    for j in range(length):
+        column = tl.load(columns + row * length + j, is_real, -1).to(tl.int64)
+        entry = tl.load(entries + row * length + j, column >= 0, 0.0)
+        if TRANSPOSED:
+            add_to(out + column * width + k, entry * tl.load(vectors + item, is_real, 0.0), column >= 0)
+        else:
+            total += entry * tl.load(vectors + column * width + k, column >= 0, 0.0)
+    if not TRANSPOSED:
+        tl.store(out + item, total, is_real)
+
+
+@kernel
+def _solve(
+    entries: tl.tensor, columns: tl.tensor, length: tl.tensor, order: tl.tensor, start: tl.tensor, vectors: tl.tensor,
+    width: tl.tensor, count: tl.int64, TRANSPOSED: tl.constexpr, LANES: tl.constexpr,
+) -> None:  # fmt: skip
+    """In place, for the rows that ``order`` lists from ``start`` on."""
+    item = items(LANES)
+    k, is_real = item % width, item < count
+    row = tl.load(order + start + item // width, is_real, 0)
+    own, diagonal = tl.load(vectors + row * width + k, is_real, 0.0), tl.load(entries + (row + 1) * length - 1)
+    for j in range(length - 1):
+        column = tl.load(columns + row * length + j, is_real, -1).to(tl.int64)
+        entry = tl.load(entries + row * length + j, column >= 0, 0.0)
+        if TRANSPOSED:
+            add_to(vectors + column * width + k, -entry * (own / diagonal), column >= 0)
+        else:
+            own -= entry * tl.load(vectors + column * width + k, column >= 0, 0.0)
+    tl.store(vectors + row * width + k, own / diagonal, is_real)
+
+
+@kernel
+def _sample(
+    out: tl.tensor, columns: tl.tensor, length: tl.tensor, left: tl.tensor, right: tl.tensor, width: tl.tensor,
+    count: tl.int64, LANES: tl.constexpr,
+) -> None:  # fmt: skip
+    item, total = items(LANES), tl.zeros((LANES,), tl.float64)
+    row, column = item // length, tl.load(columns + item, item < count, -1).to(tl.int64)
+    for k in range(width):
+        total += tl.load(left + row * width + k, column >= 0, 0.0) * tl.load(
+            right + column * width + k, column >= 0, 0.0
+        )
+    tl.store(out + item, total, item < count)
+
+
+@kernel
+def _with_square(
+    entries: tl.tensor, columns: tl.tensor, length: tl.tensor, square: tl.tensor, width: tl.tensor, out: tl.tensor,
+    count: tl.int64, GRAM: tl.constexpr, LANES: tl.constexpr,
+) -> None:  # fmt: skip
+    """Each entry meets the others of its row, at their place in a square matrix: to add to that, or to read it."""
+    item, total = items(LANES), tl.zeros((LANES,), tl.float64)
+    own = tl.minimum(item, count - 1)
+    first, line = own // length * length, square + tl.load(columns + own).to(tl.int64) * width
+    for j in range(length):
+        place, entry = line + tl.load(columns + first + j), tl.load(entries + first + j)
+        if GRAM:
+            add_to(place, entry * tl.load(entries + own), item < count)
+        else:
+            total += entry * tl.load(place)
+    if not GRAM:
+        tl.store(out + item, total, item < count)

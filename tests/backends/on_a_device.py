@@ -1,0 +1,89 @@
+"""The package on the simulated device, beside the CPU. It needs a process of its own, or one for each of two ranks."""
+
+import copy
+import os
+import sys
+import threading
+import warnings
+from pathlib import Path
+
+sys.path.append(str(Path(__file__).parents[2]))
+
+import gpytorch
+import torch
+
+import gpytorch_nsgp as nsgp
+from tests.helpers import adaptive_model, close, rough_corner
+from tests.simulated_device import DEVICE, Simulation, on_host
+
+
+def two_ranks():
+    """A Student-t process sums over the ranks in its backward pass, which runs on another thread."""
+    torch.distributed.init_process_group("gloo")
+    reduce, threads = torch.distributed.all_reduce, set()
+
+    def staged(tensor):
+        threads.add(threading.get_ident())
+        reduce(own := tensor.cpu())
+        tensor.copy_(own)
+
+    torch.distributed.all_reduce = staged
+    x, y = rough_corner(60, 0)
+    y = torch.stack([y, 2 * y.roll(1), -y.roll(2)])
+    options = {
+        "method": "vecchia",
+        "num_neighbors": 5,
+        "stationary": True,
+        "process": "student_t",
+        "max_evaluations": 4,
+    }
+    expected = nsgp.fit(x, y, **options).state.log_likelihood
+    with Simulation(), nsgp.settings.distributed():
+        close(nsgp.fit(x, y, **options, device=DEVICE).state.log_likelihood, expected, 1e-6)
+    assert len(threads) == 1 + (torch.distributed.get_rank() == 0)
+
+
+def fits():
+    x, y = rough_corner(70, 0)
+    for method in "exact", "vecchia":
+        options = {"method": method, "num_basis": 3, "num_scales": 1, "num_neighbors": 8}
+        expected = nsgp.fit(x, y, **options).predict(x[:9], average=False)
+        with Simulation():
+            found = nsgp.fit(x, y, **options, device=DEVICE).predict(x[:9], average=False)
+        close(on_host(found.mean), expected.mean, 1e-3)
+
+
+def own_models():
+    x, y = rough_corner(70, 0)
+
+    def results(model):
+        nsgp.fit_mll(gpytorch.ExactMarginalLogLikelihood(model.likelihood, model))
+        (x,), y = model.train_inputs, model.train_targets
+        operator = nsgp.vecchia_covariance(model.covar_module, x, 0.1, 8)
+        with torch.no_grad(), gpytorch.settings.max_cholesky_size(10), nsgp.settings.max_dense_size(10):
+            return torch.cat([model(x[:9] + 0.01).mean, operator.solve(y), operator @ y / 10]).cpu()
+
+    model = adaptive_model(x, y)
+    expected = results(copy.deepcopy(model))
+    with Simulation():
+        close(results(model.to(DEVICE)), expected, 1e-2)
+
+
+def round_trips():
+    """Predictions and draws wait for the host as often for many points as for few."""
+    x, y = rough_corner(300, 0)
+    fitted, waits = nsgp.fit(x, y, stationary=True, num_scales=1), []
+    fitted.save(path := Path(sys.argv[2], "model"))
+    for count in 300, 300, 3000:
+        with Simulation() as simulation, nsgp.settings.max_inducing_points(0):
+            moved, new = nsgp.load(path, DEVICE), rough_corner(count, 1)[0].to(DEVICE)
+            simulation.waits.clear()
+            moved.predict(new, method="vecchia", average=False), moved.sample(new, 3, method="vecchia", average=False)
+            waits.append(simulation.waits.total())
+    assert 0 < waits[2] == waits[1], waits
+
+
+warnings.simplefilter("ignore")
+globals()[sys.argv[1]]()
+print("done", flush=True)
+os._exit(0)  # Autograd's thread for a device that Python defines may outlive the interpreter.
