@@ -25,6 +25,8 @@ from torch.utils._python_dispatch import _disable_current_modes
 from torch.utils._pytree import tree_map
 
 import gpytorch_nsgp as nsgp
+from tests.interpreter import watch
+from tests.simulated_device import DEVICE, Simulation, on_device, on_host
 
 _MOST_INTERPRETED = 1000  # rows, which is enough for the kernels' trials
 _WITH_LOOPS = {

@@ -10,9 +10,10 @@ import gpytorch
 import torch
 
 from .fields.spline import Periods
+from .inference.columns import COLUMNS
 from .inference.observations import Observations
 from .kernels.correlations import Correlation
-from .model.options import Options
+from .model.options import NUM_INDUCING, Options
 from .pipeline import fit_observations, restore
 from .results.fitted import FittedGP
 from .results.self_checks import early_checks, failures_are_expected, warn_of_failures
@@ -30,6 +31,9 @@ if TYPE_CHECKING:
 class _Keywords(TypedDict, total=False):
     vary_noise: bool | str
     known_noise: ArrayLike
+    exposure: ArrayLike
+    censored_below: ArrayLike
+    censored_above: ArrayLike
     mean_covariates: ArrayLike
     transform: str | None
     num_scales: int | str
@@ -119,6 +123,9 @@ def fit(
     *,
     vary_noise: bool | str = "auto",
     known_noise: ArrayLike = None,
+    exposure: ArrayLike = None,
+    censored_below: ArrayLike = None,
+    censored_above: ArrayLike = None,
     mean_covariates: ArrayLike = None,
     transform: str | None = None,
     num_scales: int | str = "auto",
@@ -128,7 +135,7 @@ def fit(
     field: str = "auto",
     field_kernel: gpytorch.kernels.Kernel | None = None,
     num_neighbors: int = 30,
-    num_inducing: int = 256,
+    num_inducing: int = NUM_INDUCING,
     radius: float | None = None,
     join: str = "spline",
     start: "FittedGP | LabelledGP | None" = None,
@@ -173,6 +180,9 @@ def fit(
         vary_noise: Give the noise variance a field. ``"auto"`` does so in a nonstationary exact or Vecchia fit
             with ``smoothing="auto"``.
         known_noise: Variances that are added to the estimated noise: ``n``, or shaped like y. Labelled data: a name.
+        exposure: For counts, what their rate is multiplied by, such as an area or a time; shaped like known_noise.
+        censored_below, censored_above: A value at or beyond such a limit is known only to lie there. Give a number,
+            or one for each value, with NaN for none. Labelled data: a number or a name. A table's ``<0.5`` needs none.
         mean_covariates: Further regressors of the mean: ``n × p``, a table, or ``r × n × p``. Labelled data: names.
             A column of text or categories becomes indicators.
         transform: ``"log"``, or ``"box_cox"`` with an estimated power, for skewed, positive values. Predictions and
@@ -182,12 +192,13 @@ def fit(
         num_patterns: Large-scale patterns that the realizations show and the kernel misses. ``"auto"`` chooses
             their number by cross-validation, in a nonstationary fit of at least four realizations.
         num_dims: How many leading columns are coordinates; the rest are covariates for the fields.
-        likelihood: ``"student_t"``, ``"bernoulli"`` or ``"poisson"``, for the variational method.
+        likelihood: ``"student_t"`` for outliers, ``"bernoulli"`` for presence, or ``"poisson"`` for counts, whose
+            overdispersion is estimated.
         field: ``"spline"``; ``"additive"``, a sum over the columns, with constant axes beyond three coordinates; or
             ``"gp"``. ``"auto"`` is additive beyond three columns, unless ``num_basis`` or ``smoothing`` is given.
         field_kernel: The kernel of GP fields, on standardised columns. Its parameters are kept.
         num_neighbors: For the Vecchia method.
-        num_inducing: For the variational method.
+        num_inducing: For the variational method. Unless the likelihood is Gaussian, another number chooses that method.
         radius: For the local method, in the units of x.
         join: How local estimates become fields: ``"spline"`` or ``"mixture"``.
         start: An earlier fit, such as a local one, whose fields to start from.
@@ -209,6 +220,7 @@ def fit(
     """
     arguments = locals()
     choices = {option.name: arguments[option.name] for option in dataclasses.fields(Options)}
+    columns = {name: arguments[name] for name in ("mean_covariates", *COLUMNS)}
     labelling, device = None, None if device is None else as_device(device)
     is_labelled = any(kind.__module__.split(".")[0] in ("pandas", "xarray") for kind in type(x).__mro__)
     if is_labelled and (y is None or isinstance(y, str)):
@@ -220,10 +232,10 @@ def fit(
         from .io.arrays.columns import Columns
         from .io.arrays.preparation import Labelling
 
-        columns = Columns.of(mean_covariates, known_noise)
-        labelling = Labelling.of(x, y or value, coords, realization, covariates, detrend, standardize, columns, choices)
-        x, y, groups, mean_covariates, known_noise = labelling.arguments().values()
-        choices = labelling.by_position(choices)
+        names = Columns.of(**columns)
+        labelling = Labelling.of(x, y or value, coords, realization, covariates, detrend, standardize, names, choices)
+        columns, choices = labelling.arguments(), labelling.by_position(choices)
+        x, y, groups = (columns.pop(name) for name in ("x", "y", "groups"))
     elif y is None and not isinstance(x, Observations):
         raise TypeError("fit needs y with arrays. A file is first opened with read_data(path).")
     elif value or coords or realization or covariates or detrend or standardize:
@@ -233,8 +245,11 @@ def fit(
     earlier = None if start is None else start.state.model
     is_part = isinstance(x, Observations)
     with torch.inference_mode(False):  # A fit needs gradients, wherever it is called from.
-        data = x if is_part else Observations.of(x, y, groups, device=device).with_columns(mean_covariates, known_noise)
-        fitted = fit_observations(data, choices, earlier, checkpoint, progress, is_part)
+        plain = x if is_part else Observations.of(x, y, groups, device=device)
+        fitted = fit_observations(plain.with_columns(**columns), choices, earlier, checkpoint, progress, is_part)
+    if (outliers := (found := fitted.state.diagnostics).outliers) is not None:
+        outliers = outliers.named(fitted.data, (plain if labelling is None else labelling).name_of)
+        fitted.state = dataclasses.replace(fitted.state, diagnostics=found._replace(outliers=outliers))
     if all(isinstance(name, str) for name in getattr(x, "columns", [None])):
         fitted.column_names = list(x.columns)
     if not fitted.converged:

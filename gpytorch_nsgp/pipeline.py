@@ -19,7 +19,15 @@ from .inference.exact import require_exact_memory
 from .inference.observations import Observations
 from .inference.solvers import automatic_method
 from .kernels.correlations import Correlation
-from .model.admission import check_amount, check_columns, check_fields, check_mean, without_pole_copies
+from .model.admission import (
+    check_amount,
+    check_censoring,
+    check_columns,
+    check_fields,
+    check_likelihood,
+    check_mean,
+    without_pole_copies,
+)
 from .model.gp import Model
 from .model.options import Options
 from .results.checkpoints import Checkpoint
@@ -118,20 +126,22 @@ def _terms_of_agreement(data: Observations, choices: dict[str, Any]) -> dict[str
 
 def _admit(data: Observations, choices: dict[str, Any]) -> tuple[Observations, Options, str]:
     """The rows that have values, the checked options, and the method."""
+    check_censoring(data)
     check_amount(data, choices["num_dims"] or data.x.shape[1])
     options = Options.of(data.x[data.observed_rows], choices)
+    check_likelihood(data, options)
     if options.geometry == "sphere":
         data = without_pole_copies(data)
     if options.transform is not None:
         data = transforms.admit(data, options.transform)
     data, method = data.take(data.observed_rows), options.method
     check_columns(data, options)
-    if method == "auto":
-        method = automatic_method(data) if options.likelihood == "gaussian" else "variational"
+    modelled = data.as_rows() if options.is_indirect(data) else data
+    method = automatic_method(modelled) if method == "auto" else method
     if method == "exact":
-        sizes = data.exact_sizes
+        sizes = modelled.exact_sizes
         require_exact_memory(
-            sum(n * n for n in sizes), data.x, max(sizes), 'Use method="vecchia".', not data.observed.all()
+            sum(n * n for n in sizes), data.x, max(sizes), 'Use method="vecchia".', not modelled.observed.all()
         )
     if options.layout.varying:
         check_fields(data, options)

@@ -26,6 +26,7 @@ from .fields.gp import GPField
 from .fields.penalty import DifferencePenalty
 from .fields.spline import SplineField
 from .inference.approximation import vecchia_covariance
+from .inference.laplace import LaplaceLogLikelihood
 from .inference.likelihoods import PoissonLikelihood
 from .inference.mll import ExactLogLikelihood, VecchiaLogLikelihood
 from .inference.prediction import Prediction, sample_prior
@@ -63,6 +64,7 @@ __all__ = [
     "FieldUncertainty",
     "FittedGP",
     "GPField",
+    "LaplaceLogLikelihood",
     "LocalLinearMean",
     "Matern",
     "ModelFileError",

@@ -17,6 +17,7 @@ from ..kernels.geometry import GEOMETRIES
 from ..operators.neighbors import nearest, partition
 from ..results.fitted import FittedGP
 from ..support.tensors import standardized, thinned
+from .calibration import Calibration
 from .scores import Scores, gaps_in, held_realizations, losses, mean_scores, part_of, predict_part, spatial_folds
 
 KRIGING = "stationary kriging"
@@ -29,6 +30,7 @@ class Entry(NamedTuple):
     fitted: FittedGP  # without the held-out data
     scores: Scores
     sums: np.ndarray  # for each region: the CRPS, the values inside their intervals, and all values
+    calibration: Calibration | None = None  # of values that are not Gaussian
 
     @property
     def coverage(self) -> Statistic:
@@ -75,10 +77,10 @@ def compare(fitted: FittedGP, progress: bool | None = None, checkpoints: Path | 
         if (draws := model.state.draws) is not None and (pairs := len(draws.offsets) // 2) > _MOST_PAIRS:
             offsets = draws.offsets.unflatten(0, (2, pairs))[:, :_MOST_PAIRS].flatten(0, 1)
             model.state = dataclasses.replace(model.state, draws=draws._replace(offsets=offsets))
-        predictions = (predict_part(model.condition_on(rest) if by_realization else model, gap) for rest, gap in tasks)
+        predictions = [predict_part(model.condition_on(rest) if by_realization else model, gap) for rest, gap in tasks]
         table = np.concatenate([losses(*own) for own in predictions], 1)
         sums = np.stack([np.bincount(regions, weights) for weights in (table[1], table[4], None)])
-        entries[name] = Entry(model, mean_scores(table), sums)
+        entries[name] = Entry(model, mean_scores(table), sums, Calibration.of(predictions))
     errors = torch.cat([_inverse_distance_errors(rest, gap, fitted) for rest, gap in tasks])
     return Comparison(description, entries, list(entries)[-1], float(errors.square().mean().sqrt()))
 
@@ -123,16 +125,20 @@ def _inverse_distance_errors(known: Observations, gap: Observations, fitted: Fit
     spreads, on_map = positions.std(0), 3 if options.geometry == "sphere" else 2
     spreads[:on_map] = spreads[:on_map].square().mean().sqrt()
     sources, targets = (positions / spreads.clamp(min=1e-300)).split([len(known.x), len(gap.x)])
-    for rows, members, values in known.panels:
+    for rows, members, values in known.with_values(known.y / _exposure(known)).panels:
         wanted = gap.as_matrix(torch.arange(len(gap.x), device=rows.device), members)
         places = (~wanted.isnan()).any(0).nonzero()[:, 0]
-        guesses = known.y.nanmean()
+        guesses = (known.y / _exposure(known)).nanmean()
         if len(rows) and len(places):
             found = nearest(targets[places], sources[rows], min(_NUM_NEAREST, len(rows)))
             weights = (targets[places, None] - sources[rows[found]]).square().sum(2).clamp(min=1e-200) ** -1
             guesses = (values[:, found] * weights).sum(2) / weights.sum(1)
-        errors.append((wanted[:, places] - guesses).flatten())
+        errors.append((wanted[:, places] - guesses * _exposure(gap)[places]).flatten())
     return (joined := torch.cat(errors))[~joined.isnan()]
+
+
+def _exposure(data: Observations) -> Tensor:
+    return torch.ones_like(data.y[0]) if data.exposure is None else data.exposure
 
 
 def _regions(parts: list[Observations]) -> Tensor:

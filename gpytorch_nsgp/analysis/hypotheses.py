@@ -16,6 +16,7 @@ from ..api import refit
 from ..estimation.laplace import prior_derivatives
 from ..estimation.objective import ModelObjective, Objective
 from ..fields.base import LinearField
+from ..inference.columns import COLUMNS
 from ..inference.observations import Observations
 from ..inference.solvers import ExactSolver
 from ..kernels.geometry import GEOMETRIES
@@ -101,8 +102,8 @@ def _solver(null: FittedGP) -> ExactSolver:
 
 def _fit_null(x: ArrayLike, y: ArrayLike, groups: ArrayLike, options: dict[str, Any]) -> FittedGP:
     """With one scale, unless more are asked for: a second could absorb what is to be tested."""
-    columns = options.pop("mean_covariates", None), options.pop("known_noise", None)
-    data = Observations.of(x, y, groups).with_columns(*columns)
+    columns = {name: options.pop(name, None) for name in ("mean_covariates", *COLUMNS)}
+    data = Observations.of(x, y, groups).with_columns(**columns)
     rows = data.observed_rows
     data = data.take(thinned(rows, len(rows) * EXACT_INFORMATION_POINTS // max(data.exact_sizes)))
     check_choice(options.setdefault("field", "spline"), "field", ["spline", "gp"])  # The tests are about a full A.

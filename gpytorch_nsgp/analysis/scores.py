@@ -12,20 +12,24 @@ import torch
 from torch import Tensor
 
 from ..api import refit
+from ..inference.columns import COLUMNS, check_values
+from ..inference.laws import Clipped, Counts, Law, ObservedPrediction, Presence
 from ..inference.observations import Observations, Points
 from ..inference.prediction import Prediction
-from ..inference.transforms import BoxCox, TransformedPrediction
+from ..inference.transforms import TransformedPrediction
 from ..operators.neighbors import partition
 from ..results.fitted import FittedGP
 from ..support.arguments import check_count
 from ..support.inputs import ArrayLike, as_float64
 from ..support.tensors import standardized
 
-_NUM_NODES = 48  # on each side of a value, for the CRPS of a transformed prediction
-
 
 class Scores(NamedTuple):
-    """Means over the observed values. Lower is better, except that coverage should match the level."""
+    """Means over the observed values. Lower is better, except that coverage should match the level.
+
+    For presence, the CRPS is the Brier score. A count or a censored value that straddles an end of its interval is
+    covered by its share, so that the coverage of a right model is still the level.
+    """
 
     rmse: float
     crps: float
@@ -64,18 +68,39 @@ def losses(prediction: Prediction, y: ArrayLike, level: float = 0.95) -> np.ndar
     truth, mean, scale, lower, upper = map(
         observed, (values, prediction.mean, prediction.stddev, *prediction.interval(level))
     )
-    if isinstance(prediction, TransformedPrediction):
-        mean_z, scale = observed(prediction.latent.mean), observed(prediction.latent.stddev)
-    if not (scale > 0).all():
+    outside = (lower - truth).clip(min=0) + (truth - upper).clip(min=0)
+    is_covered = outside == 0
+    if (law := _law_of(prediction, values)) is not None:
+        filled = values.where(~values.isnan(), prediction.quantile(0.5))
+        shares = law.share_within(filled, (1 - level) / 2, (1 + level) / 2)
+        crps, log_score, is_covered = map(observed, (law.crps(filled), -law.log_density(filled), shares))
+    elif not (scale > 0).all():
         raise ValueError("The prediction has a variance of zero: predict with noise=True.")
-    if isinstance(prediction, TransformedPrediction):
-        crps, log_score = _transformed_scores(prediction.transform, *map(torch.from_numpy, (truth, mean_z, scale)))
     elif prediction.df is None:
         crps, log_score = _normal_scores((truth - mean) / scale, scale)
     else:
         crps, log_score = _student_scores(truth - mean, scale, observed(prediction.df))
-    outside = (lower - truth).clip(min=0) + (truth - upper).clip(min=0)
-    return np.stack([(truth - mean) ** 2, crps, log_score, upper - lower + 2 / (1 - level) * outside, outside == 0])
+    return np.stack([(truth - mean) ** 2, crps, log_score, upper - lower + 2 / (1 - level) * outside, is_covered])
+
+
+def _law_of(prediction: Prediction, y: Tensor) -> Law | None:
+    """Unless it is normal or Student's t. It raises for values that it cannot give."""
+    if isinstance(prediction, ObservedPrediction):
+        kind = {Presence: "bernoulli", Counts: "poisson"}.get(type(prediction.law), "")
+        check_values(y.reshape(-1, y.shape[-1]), kind)
+        law = prediction.law
+    elif isinstance(prediction, TransformedPrediction):
+        latent, far = prediction.latent, y.new_tensor(math.inf)
+        if not (latent.variance > 0).all():
+            raise ValueError("The prediction has a variance of zero: predict with noise=True.")
+        law = Clipped(latent.mean, latent.variance, -far, far, prediction.transform)
+    else:
+        return None
+    if isinstance(law, Clipped) and law.transform is not None and (bad := (y <= 0) & (y > law.lower)).any():
+        raise ValueError(
+            f"y has the value {float(y[bad].min()):g}, but a transformed model predicts only positive ones."
+        )
+    return law
 
 
 def _normal_scores(z: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -89,20 +114,6 @@ def _student_scores(errors: np.ndarray, stddev: np.ndarray, df: np.ndarray) -> t
     spread = 2 * np.sqrt(df) * np.exp(scipy.special.betaln(0.5, df - 0.5) - 2 * scipy.special.betaln(0.5, df / 2))
     crps = z * (2 * law.cdf(z) - 1) + (2 * law.pdf(z) * (df + z**2) - spread) / (df - 1)
     return scale * crps, np.log(scale) - law.logpdf(z)
-
-
-def _transformed_scores(transform: BoxCox, y: Tensor, mean: Tensor, scale: Tensor) -> tuple[np.ndarray, np.ndarray]:
-    """The CRPS is twice the mean pinball loss of the quantiles. That has a kink at y, so each side has its own rule."""
-    if (y <= 0).any():
-        raise ValueError(f"y has the value {float(y.min()):g}, but a transformed model predicts only positive ones.")
-    own, crps = (transform(y) - mean) / scale, torch.zeros_like(y)
-    kink = own.clamp(-7, None).minimum(7 + scale)
-    for end, is_above in (-7, 0), (7 + scale, 1):
-        for node, weight in zip(*scipy.special.roots_sh_legendre(_NUM_NODES), strict=True):
-            z = kink + node * (end - kink)
-            pinball = (is_above - torch.special.ndtr(z)) * (transform.inverse(mean + scale * z) - y)
-            crps += 2 * weight * (end - kink).abs() * pinball * (-(z**2) / 2).exp() / math.sqrt(2 * math.pi)
-    return crps.numpy(), _normal_scores(own.numpy(), scale.numpy())[1] - transform.slope(y).log().numpy()
 
 
 def spatial_folds(x: Tensor, num_folds: int, seed: int = 0) -> Tensor:
@@ -177,7 +188,7 @@ def cross_validate(
         folds[:] = labels[:, None] if plain.groups is None else labels[plain.groups]
 
     def predictions(choices: dict[str, Any]) -> Iterator[tuple[Prediction, Tensor]]:
-        data = plain.with_columns(choices.pop("mean_covariates", None), choices.pop("known_noise", None))
+        data = plain.with_columns(**{name: choices.pop(name, None) for name in ("mean_covariates", *COLUMNS)})
         own_folds = folds if len(data.y) == len(plain.y) else folds[plain.observed][None]
         for fold in own_folds[data.observed].unique():
             held = own_folds == fold

@@ -104,8 +104,10 @@ def _subject(x: Any, y: ArrayLike, geometry: str) -> tuple[Observations, int, st
         check_choice(geometry, "geometry", GEOMETRIES)
         given = Observations.of(x, y)
         return given.take(given.observed_rows), given.x.shape[1], geometry, None
-    if y is not None or x.options.likelihood not in ("gaussian", "student_t"):
-        raise ValueError("variogram takes a fit without y, and one of measurements, not of counts or classes.")
+    if y is not None or x.options.likelihood not in ("gaussian", "student_t") or x.data.has_limits:
+        raise ValueError(
+            "variogram takes a fit without y, and one of measurements, not of counts, classes or censored values."
+        )
     data, model = x.state.modelled(x.data.take(x.data.observed_rows)), x.state.model
     data = data.with_values(data.y - model.mean_module(data.x, data.covariates))
 

@@ -1,6 +1,7 @@
 """The command line. A config's keys are the same options, so they are defined once, here."""
 
 import argparse
+import math
 import re
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -63,6 +64,13 @@ def count_or_auto(text: str) -> int | str:
 
 def number_or_auto(text: str) -> float | str:
     return text if text == "auto" else float(text)
+
+
+def number_or_name(text: str) -> float | str:
+    try:
+        return number if math.isfinite(number := float(text)) else text
+    except ValueError:
+        return text
 
 
 def _add_reading_options(parser: Parser) -> None:
@@ -139,6 +147,14 @@ def _add_fit_options(parser: Parser) -> None:
         "--mean-covariates", nargs="+", metavar="NAME", help="further regressors of the mean; text gives categories"
     )
     data.add_argument("--known-noise", metavar="NAME", help="the known error variance of each value")
+    data.add_argument("--exposure", metavar="NAME", help="what the rate of counts is multiplied by, such as an area")
+    for side, example in ("below", "<0.5"), ("above", ">100"):
+        data.add_argument(
+            f"--censored-{side}",
+            type=number_or_name,
+            metavar="LIMIT",
+            help=f"a number or a name: values at or {side} it are only bounds. A cell may say {example}",
+        )
     data.add_argument("--detrend", action="store_true", help="remove each cell's linear trend over the realizations")
     data.add_argument(
         "--standardize", action="store_true", help="give each cell mean 0 and variance 1 over the realizations"
@@ -161,7 +177,9 @@ def _add_fit_options(parser: Parser) -> None:
         "--num-patterns", type=count_or_auto, metavar="N", help="large-scale patterns beside them (default auto)"
     )
     model.add_argument("--process", choices=PROCESSES, help="student_t gives each realization a random scale")
-    model.add_argument("--likelihood", choices=LIKELIHOODS, help="other than gaussian, the method is variational")
+    model.add_argument(
+        "--likelihood", choices=LIKELIHOODS, help="student_t for outliers, bernoulli for presence, poisson for counts"
+    )
     model.add_argument("--field", choices=FIELDS, help="default spline, or additive beyond three inputs")
     model.add_argument(
         "--num-basis", type=count_or_auto, metavar="N", help="spline functions in each direction (default auto)"
@@ -224,7 +242,17 @@ def parsers() -> dict[str, Parser]:
         epilog=f"{limits}; {MOST_SAMPLES:,} samples.",
     )
     _add_map_options(predict)
-    predict.add_argument("--noise", action="store_true", help="predict observations rather than the process")
+    predict.add_argument(
+        "--noise",
+        action="store_true",
+        help="predict observations rather than the process: for presence and counts, the probability and the rate",
+    )
+    predict.add_argument(
+        "--exposure",
+        type=number_or_name,
+        metavar="NUMBER|NAME",
+        help="of the counts that --noise predicts (default the fit's column if POINTS has it, or else 1)",
+    )
     predict.add_argument("--quantiles", nargs="+", type=float, default=[], metavar="Q", help="such as 0.05 0.95")
     predict.add_argument("--samples", type=int, default=0, metavar="N", help="joint draws from the posterior")
     predict.add_argument("--seed", type=int, default=0, help="for those draws")

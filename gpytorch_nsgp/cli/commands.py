@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..api import fit, load
+from ..inference.columns import COLUMNS
 from ..model.options import Options
 from ..plotting.report import write_report
 from ..results.storage import ModelFileError
@@ -23,7 +24,7 @@ _DATA_OPTIONS = (
     "realization",
     "covariates",
     "mean_covariates",
-    "known_noise",
+    *COLUMNS,
     "detrend",
     "standardize",
 )

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..inference.columns import COLUMNS
 from ..io.arrays.samples import select_variable
 from ..io.coordinates import roles
 from ..io.coordinates.selection import SELECTED, NoMatch, masked, select
@@ -49,7 +50,8 @@ def read_for_fit(arguments: argparse.Namespace) -> xr.Dataset | pd.DataFrame:
             _settle_roles(arguments, paths)
     places = [*arguments.coords, *filter(None, [arguments.realization]), *(name for name, _ in arguments.select)]
     places = [name for name in places if name != "file" or len(paths) == 1]
-    others = [*arguments.covariates, *(arguments.mean_covariates or []), *filter(None, [arguments.known_noise])]
+    named = [own for role in COLUMNS if isinstance(own := getattr(arguments, role), str)]
+    others = [*arguments.covariates, *(arguments.mean_covariates or []), *named]
     reading = reading_of(arguments, columns=[arguments.value, *places, *others], coordinates=places, keep_others=True)
     parts, count = {}, 0
     for path, part in _selected_parts(arguments, paths, reading):

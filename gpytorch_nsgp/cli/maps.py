@@ -32,6 +32,8 @@ def check_arguments(arguments: argparse.Namespace) -> None:
         raise ValueError("Give either a file of points or --grid.")
     if arguments.command == "predict":
         check_count(arguments.samples, "--samples", least=0)
+        if arguments.exposure is not None and not arguments.noise:
+            raise ValueError("--exposure is that of new counts: give --noise with it.")
         if arguments.samples > MOST_SAMPLES:
             raise ValueError(f"--samples {arguments.samples} is over the limit of {MOST_SAMPLES:,}: take fewer.")
     elif arguments.level is not None:
@@ -50,7 +52,8 @@ def write_map(arguments: argparse.Namespace, fitted: Any) -> None:
     check_output(arguments.out, products.georeference(query), count)
     query = query.with_mask() if arguments.mask else query
     if is_prediction:
-        result = products.predictions(query, arguments.noise, arguments.quantiles, arguments.samples, arguments.seed)
+        options = arguments.quantiles, arguments.samples, arguments.seed, arguments.exposure
+        result = products.predictions(query, arguments.noise, *options)
     else:
         result = products.fields(query, arguments.level)
     Path(arguments.out).parent.mkdir(parents=True, exist_ok=True)
@@ -79,11 +82,13 @@ def _points(arguments: argparse.Namespace, model: LabelledGP) -> Any:
     if not arguments.points:
         return None
 
+    named = [arguments.exposure] if is_prediction and isinstance(arguments.exposure, str) else []
+
     def read(names: list[str]) -> Any:
         reading = reading_of(
             arguments,
-            columns=[*names, *covariates],
-            optional=list(filter(None, [model.realization, model.columns.known_noise])),
+            columns=[*names, *covariates, *named],
+            optional=[*filter(None, [model.realization]), *model.columns.named.values()],
             coordinates=[*names, *filter(None, [model.realization])],
             keep_others=True,
         )

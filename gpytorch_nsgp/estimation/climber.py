@@ -136,6 +136,7 @@ class Climber:
             self._best,
             model=model,
             mean_field=problem.mean_field,
+            stand_ins=problem.stand_ins,
             log_likelihood=scoring.value + problem.log_jacobian if is_known else None,
             dispersion=scoring.dispersion,
             degrees_of_freedom={term.name: float(scoring.freedom[term.span].sum()) for term in varying},

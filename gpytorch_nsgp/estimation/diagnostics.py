@@ -10,6 +10,7 @@ from torch import Tensor
 from ..inference.leave_one_out import LeaveOneOut
 from ..inference.observations import Observations
 from ..support.tensors import standardized, thinned
+from .outliers import Heap, Outliers
 
 _MOST_SITES = 2_000
 # Standard errors. Tree heights along flight lines have 9 to 15, and satellite temperatures under 3.
@@ -33,6 +34,8 @@ class Diagnostics(NamedTuple):
     region_excess: Statistic | None = None  # of the squared error there, as a share of that of a moving average
     stationary_parameters: list[float] | None = None  # of the fit that came before the fields
     trend_pull: float | None = None  # how far the likelihood would still move the constant, in standard errors
+    outliers: Outliers | None = None
+    heap: Heap | None = None
 
     @property
     def distrusts_long_range(self) -> bool:

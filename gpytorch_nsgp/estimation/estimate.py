@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ..inference.families import Family
 from ..inference.observations import Observations
 from ..inference.transforms import BoxCox
 from ..model.gp import Model
 from .diagnostics import Diagnostics
 from .mean_field import MeanField, modelled
 from .predictive import Draws
+from .stand_ins import StandIns
 
 
 class LocalEstimates(NamedTuple):
@@ -32,6 +34,7 @@ class Estimate:
     model: Model
     transform: BoxCox | None = None
     mean_field: MeanField | None = None
+    stand_ins: StandIns | None = None  # if the values are not Gaussian
 
     log_likelihood: float | None = None
     dispersion: float = 1.0
@@ -46,6 +49,12 @@ class Estimate:
     seconds: float = 0.0
     journal: tuple[Tensor, ...] = ()
 
+    @property
+    def family(self) -> Family | None:
+        return None if self.stand_ins is None else self.stand_ins.family
+
     def modelled(self, data: Observations) -> Observations:
         """What the covariance is estimated from."""
+        if self.stand_ins is not None:
+            return self.stand_ins.for_other(data, self.model).data
         return modelled(data, self.transform, self.mean_field)

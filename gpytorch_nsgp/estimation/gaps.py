@@ -14,6 +14,7 @@ from ..operators import neighbors
 from ..operators.blocks import BlockCovariance, inverse_factor_rows
 from ..support.tensors import renumbered, standardized, thinned
 from .diagnostics import Statistic
+from .stand_ins import StandIns
 
 _NUM_TARGETS, _NUM_REGIONS = 256, 16
 _MOST_POINTS, _THINNING = 16_384, 8
@@ -23,7 +24,7 @@ _LEAST_POINTS = 64
 
 
 @torch.no_grad()
-def gap_scores(data: Observations, model: Model) -> dict[str, Any]:
+def gap_scores(data: Observations, model: Model, stand_ins: StandIns | None = None) -> dict[str, Any]:
     """The regions' entries of :class:`Diagnostics`. Each of some values is predicted without a disc about it."""
     panel = max(data.panels, key=lambda own: len(own.rows))
     if len(panel.rows) < _LEAST_POINTS:
@@ -39,6 +40,15 @@ def gap_scores(data: Observations, model: Model) -> dict[str, Any]:
     u = inverse_factor_rows(blocks, BlockCovariance.of(formula), features, noise)
     innovations, is_known = (u * (values[:, used] - mean)[:, blocks]).sum(2), blocks[:, :-1] >= 0
     squares = innovations.square() / _variance_factors(sample, values, model)
+    if stand_ins is not None:
+        own = blocks[:, -1]
+        observed, variance = stand_ins.observed.take(panel.rows[chosen][used[own]]), u[:, -1] ** -2
+        center, variance = (
+            (values[:, used[own]] - innovations / u[:, -1])[0],
+            (variance - noise[own]).maximum(1e-12 * variance),
+        )
+        law = stand_ins.family.law(center, variance, model.prior_at(observed.x, center).noise, observed)
+        squares = law.normal_errors(observed.y).square()
     # What anyone would try in a gap: the average of the values around it, or of all if there are none.
     around = values[:, used][:, blocks[:, :-1]].where(is_known, math.nan).nanmean(2)
     plain = (values[:, used[blocks[:, -1]]] - around.where(is_known.any(1), values.mean(1, keepdim=True))).square()
@@ -49,10 +59,11 @@ def gap_scores(data: Observations, model: Model) -> dict[str, Any]:
         means = torch.stack([scores[:, region].mean() for region in regions])
         return Statistic(float(means.mean()), float(means.std()) / math.sqrt(len(means)))
 
+    excess = ((innovations / u[:, -1]).square() - plain) / plain.mean().clamp(min=1e-300)
     return {
         "region_coverage": average((squares < 1.96**2).to(squares)),
         "region_squares": average(squares),
-        "region_excess": average(((innovations / u[:, -1]).square() - plain) / plain.mean().clamp(min=1e-300)),
+        "region_excess": average(excess) if stand_ins is None else None,  # Stand-ins have no average.
     }
 
 

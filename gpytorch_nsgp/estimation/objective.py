@@ -21,7 +21,7 @@ from ..inference.fisher import Blocks, Direction, Information, Tangent, fisher_i
 from ..inference.observations import Observations
 from ..inference.process import GaussianProcess, StudentTProcess
 from ..inference.solvers import ExactSolver, Prior, Solver, VecchiaSolver
-from ..model.gp import Model
+from ..model.gp import Model, with_noise_factors
 from ..model.parameters import Parameters, learnable
 from ..support.linalg import without_jitter
 
@@ -82,6 +82,8 @@ class Objective:
     @torch.no_grad()
     def kurtosis(self) -> float:
         """Of the standardised errors in predicting each value from others."""
+        if self.data.kurtosis is not None:
+            return self.data.kurtosis
         if self._sample is not None:
             return conditional_kurtosis(self.tangent([], self._sample.rows), self._sample.conditionals)
         squares = [errors.square() for errors in self.solver.thinned(_MOST_TARGETS, 0).errors(self.prior())]
@@ -193,7 +195,7 @@ class ModelObjective(Objective):
     def tangent(self, directions: list[Direction], rows: Tensor | None = None) -> Tangent:
         model, data = self.model, self.data if rows is None or len(rows) == len(self.data.x) else self.data.take(rows)
         design, floor = model.mean_module.design(data.x, data.covariates), model.noise_floor(data.known_noise)
-        values = model.field_values(data.x)
+        values = with_noise_factors(model.field_values(data.x), data.noise_factors)
         return Tangent(model.scale_sum, data.x, values, floor, directions, self._mean_at(data), design)
 
     @torch.no_grad()

@@ -122,11 +122,14 @@ class Kriging:
             covariates = torch.cat([data.covariates, covariates])
         self.mean = model.mean_module(self.points, covariates)
         self.design = model.mean_module.design(self.points, covariates) @ ensemble.mean_root
-        self.known_noise = None if data.known_noise is None else torch.nn.functional.pad(data.known_noise, (0, len(x)))
+        self.given_noise = [
+            None if own is None else torch.nn.functional.pad(own, (0, len(x)), value=of_new)
+            for own, of_new in ((data.known_noise, 0.0), (data.noise_factors, 1.0))
+        ]
         if method == "exact":
             self.plan = exact_plan(data, panels, new, joint)
         else:
-            features, formula, noise, _ = model.prior_at(self.points, self.mean, self.known_noise)
+            features, formula, noise, _ = model.prior_at(self.points, self.mean, *self.given_noise)
             positions = model.covar_module.positions(self.points)
             kernel = KernelPoints(BlockCovariance.of(formula), features, self.points, positions)
             self.plan = vecchia_plan(data, panels, new, kernel, noise, num_neighbors, is_local)
@@ -182,7 +185,7 @@ class Kriging:
         return samples
 
     def pieces(self, model: Model) -> Iterator[Piece]:
-        prior, n = model.prior_at(self.points, self.mean, self.known_noise), len(self.data.x)
+        prior, n = model.prior_at(self.points, self.mean, *self.given_noise), len(self.data.x)
         features, profile, noise, mean = prior
         factors = mean.new_ones(self.data.num_realizations)
         if self.solver is not None:

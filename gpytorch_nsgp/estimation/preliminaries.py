@@ -5,6 +5,7 @@ import math
 
 import torch
 
+from ..inference.families import censored_transform
 from ..inference.observations import Observations
 from ..inference.solvers import automatic_method, make_solver
 from ..inference.transforms import BoxCox
@@ -13,7 +14,8 @@ from ..model.options import Options
 from ..support.tensors import thinned
 from .estimate import Estimate
 from .mean_field import MeanField
-from .power import best_power, geometric_mean
+from .outliers import find_heap
+from .power import POWERS, best_power, geometric_mean
 from .problem import BREAK_EVEN_POINTS
 from .stages import estimate
 from .start import starting_estimate
@@ -25,11 +27,16 @@ def prepare(data: Observations, options: Options, progress: bool | None) -> Esti
     """What an estimation starts from."""
     transform = None if options.transform is None else BoxCox()
     if options.transform == "box_cox":
-        transform = _estimate_transform(data, options)
+        transform = (
+            censored_transform(data.by_value(), POWERS) if data.has_limits else _estimate_transform(data, options)
+        )
     mean_field = None
     if options.mean == "field":
         mean_field = _estimate_mean_field(data if transform is None else transform.apply(data), options, progress)
-    return starting_estimate(data, options, transform, mean_field)
+    start = starting_estimate(data, options, transform, mean_field)
+    if options.likelihood != "gaussian" or not options.has_full_likelihood or data.has_limits:
+        return start
+    return dataclasses.replace(start, diagnostics=start.diagnostics._replace(heap=find_heap(data)))
 
 
 def _fit(

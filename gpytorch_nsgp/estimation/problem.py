@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..inference.leave_one_out import LeaveOneOut, leave_one_out
+from ..inference.leave_one_out import LeaveOneOut, hold_out, leave_one_out
 from ..inference.observations import Observations
 from ..inference.solvers import ExactSolver, Solver, VecchiaSolver
 from ..inference.transforms import BoxCox
@@ -20,6 +20,8 @@ from ..operators import neighbors
 from ..support.tensors import thinned
 from .estimate import Estimate
 from .mean_field import MeanField, modelled
+from .outliers import Outliers, find_outliers
+from .stand_ins import Others, StandIns
 from .trend import Trend
 
 BREAK_EVEN_POINTS = 512  # where an exact and a Vecchia pass take equally long
@@ -60,6 +62,8 @@ class Problem:
         method: ``"exact"`` or ``"vecchia"``.
         quick: Vecchia's in groups or, for few points, the exact one.
         metric: The A in which Vecchia's neighbours were found.
+        stand_ins: For values that are not Gaussian. The likelihoods are then theirs.
+        others: What those were last matched with.
     """
 
     observed: Observations
@@ -71,14 +75,21 @@ class Problem:
     quick: Solver
     metric: Tensor
     windows: Windows | None = None
+    stand_ins: StandIns | None = None
+    others: Others | None = None
 
     @classmethod
     def of(cls, observed: Observations, options: Options, method: str, start: Estimate) -> "Problem":
-        data, model = start.modelled(observed), start.model
+        model, stand_ins = start.model, start.stand_ins
+        if stand_ins is not None and stand_ins.observed.num_values != observed.num_values:
+            stand_ins = StandIns.first(stand_ins.family, observed)
+        data = start.modelled(observed) if stand_ins is None else stand_ins.data
         with torch.no_grad():
             trend = Trend.of(data, model, model.covar_module.positions(data.x))
         likelihood = quick_likelihood(data, options, method, model)
-        return cls(observed, options, method, start.transform, start.mean_field, trend, *likelihood)
+        return cls(
+            observed, options, method, start.transform, start.mean_field, trend, *likelihood, stand_ins=stand_ins
+        )
 
     @property
     def data(self) -> Observations:
@@ -106,7 +117,9 @@ class Problem:
 
     @cached_property
     def log_jacobian(self) -> float:
-        """What takes a log likelihood back to the units of y."""
+        """What takes a log likelihood back to y and its units."""
+        if self.stand_ins is not None:
+            return self.stand_ins.log_ratio
         return 0.0 if self.transform is None else float(self.transform.log_jacobian(self.observed))
 
     def num_samples(self, solver: Solver, num_parameters: int) -> int:
@@ -117,24 +130,47 @@ class Problem:
         return count if count >= _LEAST_SAMPLES else 1
 
     @torch.no_grad()
-    def leave_one_out(self, model: Model) -> LeaveOneOut:
+    def leave_one_out(self, model: Model, seeks_outliers: bool = False) -> tuple[LeaveOneOut, Outliers | None]:
+        """Stand-ins have their scores already, under the model that they were last matched to."""
+        if self.stand_ins is not None and self.stand_ins.leave_one_out is not None:
+            return self.stand_ins.leave_one_out, None
+        rows = None if self.windows is None else self.windows.rows
         solver = (
             self.whole if self.windows is None else self.windows.solver.with_data(self.data.take(self.windows.rows))
         )
-        score = leave_one_out(solver, model.prior_of(solver.data), model.process)
-        return score._replace(num_values=self.data.num_values)
+        held_out, outliers = hold_out(solver, model.prior_of(solver.data), model.process), None
+        if seeks_outliers and self.options.has_full_likelihood:
+            outliers = find_outliers(solver.data, held_out, model.covar_module.positions(solver.data.x))
+            if rows is not None:
+                outliers = outliers._replace(cells=[[member, int(rows[row])] for member, row in outliers.cells])
+        return leave_one_out(held_out, self.data.num_values), outliers
+
+    @torch.no_grad()
+    def matched(self, model: Model, is_final: bool = False) -> "Problem":
+        """With any stand-ins matched to the model. Until the end, near neighbours serve for all but few points."""
+        if self.stand_ins is None:
+            return self
+        is_exact = isinstance(self.whole if is_final else self.quick, ExactSolver)
+        others = self.others if self.others and self.others.is_exact == is_exact else Others(self.data, model, is_exact)
+        stand_ins, trend = self.stand_ins.under(model, others), None
+        if self.trend is not None:
+            trend = Trend(stand_ins.data, model, model.covar_module.positions(self.data.x))
+            trend.is_held = self.trend.is_held
+        return replace(
+            self, stand_ins=stand_ins, others=others, trend=trend, quick=self.quick.with_data(stand_ins.data)
+        )
 
     def following(self, model: Model) -> "Problem":
         """With neighbours in the model's metric, if that has moved. Otherwise this very problem."""
         if self._has_better_neighbors_by_all_scales(model):
             by_all = VecchiaSolver(self.data, _AllScales(model.scale_sum), self.options.num_neighbors, grouped=True)
-            return replace(self, quick=by_all, metric=_typical_anisotropy(model, self.data.x))
+            return replace(self, quick=by_all, metric=_typical_anisotropy(model, self.data.x), others=None)
         factor = torch.linalg.cholesky(self.metric).inverse()
         change = torch.linalg.eigvalsh(factor @ _typical_anisotropy(model, self.data.x) @ factor.T)
         if not isinstance(self.quick, VecchiaSolver) or change[-1] / change[0] < _MOST_DISTORTION:
             return self
         quick, metric = quick_likelihood(self.data, self.options, self.method, model)
-        return replace(self, quick=quick, metric=metric)
+        return replace(self, quick=quick, metric=metric, others=None)
 
     @torch.no_grad()
     def _has_better_neighbors_by_all_scales(self, model: Model) -> bool:

@@ -17,6 +17,7 @@ from .climber import Climber
 from .estimate import Estimate
 from .gaps import gap_scores
 from .laplace import draw_offsets, mean_root, with_scale_held
+from .objective import ModelObjective
 from .patterns import find_patterns
 from .power import gain_of_transform
 from .predictive import Draws
@@ -24,9 +25,12 @@ from .problem import Problem, Windows, window_rows
 from .progress import Progress
 from .scales import ScaleSearch, Trial
 from .scoring import OutOfEvaluations, Scoring
+from .stand_ins import SETTLED
 from .start import carried_over, search_scales
 
 _START_POINTS, _SPARSE_POINTS = 2_000, 4_000
+_MOST_TURNS = 30  # of stand-ins and parameters, in one stage
+_PROVISIONAL = 4.0  # times the change of settled stand-ins, for a stage that another will follow
 _ROUNDING = 1e-9  # of σ². Leave-one-out variances below this owe much to rounding and to the nugget.
 
 
@@ -66,9 +70,10 @@ def _through_all_stages(
     model, has_fields = start.model, bool(options.layout.varying)
     problem = _fit_stationary(data, options, method, start, climber).with_mean_field_under(model)
     stationary_parameters = Parameters.of(model).get().tolist()
-    is_plain = problem.transform is None and options.has_full_likelihood
+    is_plain = problem.transform is None and options.has_full_likelihood and problem.stand_ins is None
     transform_gain = gain_of_transform(model, problem.sample) if is_plain else None
-    baseline = _anchor(problem, model) if has_fields or options.chooses_scales else None
+    scores, outliers = problem.leave_one_out(model, seeks_outliers=True)
+    baseline = _anchor(problem, model, scores) if has_fields or options.chooses_scales else None
 
     if earlier is not None and (baseline is not None or not has_fields):
         model = carried_over(earlier, model, problem.data, options)
@@ -82,15 +87,17 @@ def _through_all_stages(
         problem, model = (_scales_then_fields if scales_come_first else _fields_then_scales)(problem, model, climber)
 
     climber.progress.begin("all the data")
-    result = _fit_posterior(problem, model, climber)
+    problem, result = _fit_posterior(_settled(problem, model, climber), model, climber)
     diagnostics = result.diagnostics._replace(
         stationary_score=baseline.log_score if baseline and has_fields else None,
         stationary_parameters=stationary_parameters,
         transform_gain=transform_gain,
-        leave_one_out=problem.leave_one_out(result.model),
-        **(gap_scores(problem.data, result.model) if options.has_full_likelihood else {}),
+        leave_one_out=problem.leave_one_out(result.model)[0],
+        outliers=outliers,
+        **(gap_scores(problem.data, result.model, problem.stand_ins) if options.has_full_likelihood else {}),
     )
-    result.model.patterns = find_patterns(problem.data, options, problem.method, result.model)
+    if problem.stand_ins is None:
+        result.model.patterns = find_patterns(problem.data, options, problem.method, result.model)
     return replace(result, diagnostics=diagnostics)
 
 
@@ -104,17 +111,28 @@ def _fit_stationary(data: Observations, options: Options, method: str, start: Es
         before, problem = problem, problem.following(model)
         if problem is before:
             break
+    problem = _settled(problem, model, climber).following(model)
     if rows is not None:
         problem = replace(Problem.of(data, options, method, start), windows=Windows(rows, problem.quick))
+        problem = problem.matched(model)
         climber.approach(problem, model, problem.quick)
     if problem.trend is not None:
         problem.trend.is_held = False
     return problem
 
 
-def _anchor(problem: Problem, model: Model) -> LeaveOneOut | None:
-    """Anchor the priors at the stationary fit, and score that. None if it leaves nothing but rounding to explain."""
-    baseline = problem.leave_one_out(model)
+def _settled(problem: Problem, model: Model, climber: Climber) -> Problem:
+    """Any stand-ins and the parameters by turns, until a climb leaves the stand-ins about as they were."""
+    for _ in range(_MOST_TURNS):
+        problem = problem.matched(model)
+        if problem.stand_ins is None or problem.stand_ins.change < _PROVISIONAL * SETTLED:
+            break
+        climber.approach(problem, model, problem.quick)
+    return problem
+
+
+def _anchor(problem: Problem, model: Model, baseline: LeaveOneOut) -> LeaveOneOut | None:
+    """Anchor the priors at the stationary fit, which has these scores. None if only rounding is left to explain."""
     if problem.options.fixed_weights is None:
         if baseline.variance < _ROUNDING * model.covar_module.variance(problem.data.x[:1]):
             return None
@@ -135,7 +153,7 @@ def _scales_then_fields(problem: Problem, single: Model, climber: Climber) -> tu
     richer.scales[0].loadings.data.zero_()
     model = fit_fields(problem := problem.following(richer), richer, climber)
     climber.progress.begin("second scale")
-    problem = problem.with_mean_field_under(model)
+    problem = problem.with_mean_field_under(model).matched(model)
     # A changing range also looks like two scales to a stationary model.
     if (plain := _scale_search(problem, climber).without_idle_scale(model, single)) is None:
         return problem, model
@@ -146,7 +164,7 @@ def _fields_then_scales(problem: Problem, model: Model, climber: Climber) -> tup
     """Among many near neighbours, a second scale that came first would take up whatever the fields are to explain."""
     model = fit_fields(problem, model, climber)
     climber.progress.begin("second scale")
-    problem = problem.with_mean_field_under(model)
+    problem = problem.with_mean_field_under(model).matched(model)
     options, search = problem.options, _scale_search(problem, climber)
     if model.scales and options.layout.varying:
         return problem, search.with_new_loadings(model)
@@ -156,10 +174,10 @@ def _fields_then_scales(problem: Problem, model: Model, climber: Climber) -> tup
     return problem, model
 
 
-def _fit_posterior(problem: Problem, model: Model, climber: Climber) -> Estimate:
+def _fit_posterior(problem: Problem, model: Model, climber: Climber) -> tuple[Problem, Estimate]:
     """The mode on all the data, and draws about it."""
-    scoring = climber.finish(problem, model, problem.final(model))
-    offsets, trouble = draw_offsets(scoring, problem.options.seed), None
+    problem, scoring, trouble = _finish(problem, model, climber)
+    offsets = draw_offsets(scoring, problem.options.seed)
     if not scoring.converged:
         trouble = "no step raises the posterior density; try a rougher correlation"
     elif (broad := _with_broad_scale(problem, model, climber, scoring)) is not None:
@@ -171,10 +189,34 @@ def _fit_posterior(problem: Problem, model: Model, climber: Climber) -> Estimate
     draws, value = Draws(offsets, mean_root(scoring, model, problem.trend)), scoring.value + problem.log_jacobian
     result = replace(climber.best, model=model, log_likelihood=value, draws=draws, problem=trouble, journal=())
     if problem.trend is None or not problem.trend.is_held:
-        return result
+        return problem, result
     constant = scoring.parameters.mean.start
     pull = float(scoring.gradient[constant].abs() / scoring.information[constant, constant].sqrt())
-    return replace(result, diagnostics=result.diagnostics._replace(trend_pull=pull))
+    return problem, replace(result, diagnostics=result.diagnostics._replace(trend_pull=pull))
+
+
+def _finish(problem: Problem, model: Model, climber: Climber) -> tuple[Problem, Scoring, str | None]:
+    """Climb the final likelihood, by turns with any stand-ins. Last comes what keeps those from being settled."""
+    problem = problem.matched(model, is_final=True) if problem.method == "exact" else problem
+    scoring = climber.finish(problem, model, solver := problem.final(model))
+    for _ in range(_MOST_TURNS):
+        following = problem.matched(model, is_final=True)
+        if following.stand_ins is None or problem.stand_ins is None:
+            return problem, scoring, None
+        if following.stand_ins.change < SETTLED:
+            value = float(ModelObjective(model, solver.with_data(following.data)).log_likelihood().detach())
+            kept = problem.stand_ins._replace(
+                log_ratio=value + following.log_jacobian - scoring.value,
+                leave_one_out=following.stand_ins.leave_one_out,
+            )
+            return replace(problem, stand_ins=kept), scoring, None
+        problem = following
+        scoring = climber.finish(problem, model, solver.with_data(problem.data))
+    return (
+        problem,
+        scoring,
+        f"the approximation of the likelihood still changed after {_MOST_TURNS} turns; try stationary=True",
+    )
 
 
 def _with_broad_scale(problem: Problem, model: Model, climber: Climber, scoring: Scoring) -> Trial | None:

@@ -6,6 +6,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..inference.families import Family
 from ..inference.observations import Observations
 from ..inference.solvers import Solver
 from ..inference.transforms import BoxCox
@@ -19,6 +20,9 @@ from ..support.tensors import distinct_rows, thinned
 from .diagnostics import Diagnostics, shared_share
 from .estimate import Estimate
 from .mean_field import MeanField, modelled
+from .stand_ins import StandIns
+
+_NO_NOISE = 1e-8
 
 
 def _resolution(coordinates: Tensor) -> Tensor:
@@ -64,7 +68,8 @@ def starting_estimate(
 
     Its length scales are of the size of the domain, and in the proportions of the points' spacing.
     """
-    data = modelled(data, transform, mean_field)
+    stand_ins = StandIns.first(Family(options.likelihood, transform), data) if options.is_indirect(data) else None
+    data = modelled(data, transform, mean_field) if stand_ins is None else stand_ins.data
     mean, variance = _starting_mean(data, options)
     if not variance > 1e-26 * float(data.y.square().nanmean()):
         raise ValueError(f"y is exactly its {options.mean} mean, so there is no covariance to estimate.")
@@ -76,16 +81,16 @@ def starting_estimate(
     log_radii += log_counts - log_counts.mean()
     model = Model(data, options, mean, variance)
     _set(model, log_radii, variance, 0.02)
-    may_share = options.has_full_likelihood and mean_field is None
+    may_share = options.has_full_likelihood and mean_field is None and stand_ins is None
     diagnostics = Diagnostics(shared_share(data, mean(data.x, data.covariates)) if may_share else None)
-    return Estimate(model, transform, mean_field, diagnostics=diagnostics)
+    return Estimate(model, transform, mean_field, stand_ins, diagnostics=diagnostics)
 
 
 def _set(model: Model, log_radii: Tensor, variance: float, noise_share: float) -> None:
     angles = log_radii.new_zeros(model.covar_module.layout.num_alphas - len(log_radii))
     model.covar_module.anisotropy.set_constant(torch.cat([log_radii, angles]))
     model.covar_module.log_variance.set_constant([math.log(variance)])
-    model.likelihood.raw_noise.fill_(math.log(noise_share * variance))
+    model.likelihood.raw_noise.fill_(math.log(noise_share * variance if model.has_noise else _NO_NOISE))
 
 
 @torch.no_grad()
@@ -136,7 +141,8 @@ def carried_over(earlier: Model, stationary: Model, data: Observations, options:
     level = values[:, -1].mean()
     values[:, -1] -= level
     model = stationary.with_fields(layout.regress(layout.fields(x, size), sample, values))
-    model.likelihood.raw_noise.fill_(level)
+    if model.has_noise and earlier.has_noise:
+        model.likelihood.raw_noise.fill_(level)
     shape, own = earlier.covar_module.correlation, model.covar_module.correlation
     if type(shape) is type(own) and shape.state_dict().keys() == own.state_dict().keys():
         own.load_state_dict(shape.state_dict())

@@ -58,6 +58,8 @@ class Trend:
         weights = torch.ones_like(counts)
         if data.known_noise is not None:
             weights = 1 / (model.covar_module.prior.variance + data.known_noise)
+        if data.noise_factors is not None:
+            weights = weights / (1 + data.noise_factors * model.noise.detach() / model.covar_module.prior.variance)
 
         def sums(columns: Tensor) -> Tensor:
             return columns.new_zeros(int(cells.max()) + 1, columns.shape[1]).index_add_(

@@ -24,12 +24,8 @@ def working_response(data: Observations, likelihood: str) -> Observations:
     """Values on the scale of the latent process, whose Gaussian fit gives the start and the smoothing."""
     y, values = data.y, data.y[data.observed]
     if likelihood == "bernoulli":
-        if not ((values == 0) | (values == 1)).all():
-            raise ValueError('With likelihood="bernoulli", y must be 0 or 1.')
         y = (y - 0.5) * math.sqrt(2 * math.pi)  # the probit, linearised at one half
     elif likelihood == "poisson":
-        if not ((values >= 0) & (values == values.round())).all():
-            raise ValueError('With likelihood="poisson", y must be counts: whole numbers, not negative.')
         y = (y + 0.5).log()
     elif likelihood == "student_t":
         y = y.clamp(*thinned(values, 100_000).quantile(values.new_tensor([0.02, 0.98])))

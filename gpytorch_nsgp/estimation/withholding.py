@@ -45,7 +45,8 @@ def withheld(kept: Observations, options: Options, method: str, state: Estimate)
     scoring.freedom += sum(state.degrees_of_freedom.values()) / len(scoring.freedom)
     scoring.run()
     scoring.take_last_steps(1)
-    model.patterns = find_patterns(kept, options, method, model)
+    if state.stand_ins is None:
+        model.patterns = find_patterns(kept, options, method, model)
     assert state.draws is not None
     return replace(state, model=model, draws=state.draws._replace(offsets=draw_offsets(scoring, options.seed)))
 
@@ -60,4 +61,4 @@ def stationary_estimate(data: Observations, options: Options, state: Estimate) -
         return None
     start = starting_estimate(data, options, state.transform)
     Parameters.of(start.model).set(data.x.new_tensor(vector))
-    return replace(start, problem=None)
+    return replace(start, problem=None, stand_ins=state.stand_ins)

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import scipy.stats
 import torch
+from torch import Tensor
 
+from .observations import Panel
 from .process import GaussianProcess
 from .solvers import Prior, Solver
 
@@ -19,19 +21,31 @@ class LeaveOneOut(NamedTuple):
     central_coverage: float | None = None  # of 50% intervals. Files before format 7 lack it.
 
 
+class HeldOut(NamedTuple):
+    """Each value of a panel, predicted from all the others."""
+
+    panel: Panel
+    errors: Tensor  # standardised
+    log_variances: Tensor
+
+
 @torch.no_grad()
-def leave_one_out(solver: Solver, prior: Prior, process: GaussianProcess) -> LeaveOneOut:
-    """With P = Ψ⁻¹, value i has the error (Py)ᵢ/Pᵢᵢ and the variance 1/Pᵢᵢ."""
-    squared_errors, log_variances = [], []
+def hold_out(solver: Solver, prior: Prior, process: GaussianProcess) -> list[HeldOut]:
+    """For some panels. With P = Ψ⁻¹, value i has the error (Py)ᵢ/Pᵢᵢ and the variance 1/Pᵢᵢ."""
+    found = []
     for k in solver.data.some_panels():
         panel = solver.data.panels[k]
         precision, residuals = solver.precision(prior, k), panel.values - prior.mean[panel.rows]
         pulls = precision.apply(residuals)
-        squares, quadratic = pulls.square() / precision.diagonal, (pulls * residuals).sum(1, keepdim=True)
-        factors = process.variance_factor(quadratic - squares, torch.full_like(squares, len(panel.rows) - 1))
-        squared_errors.append((squares / factors).flatten())
-        log_variances.append((factors / precision.diagonal).log().flatten())
-    squares, logs = torch.cat(squared_errors), torch.cat(log_variances)
+        errors, quadratic = pulls * precision.diagonal.rsqrt(), (pulls * residuals).sum(1, keepdim=True)
+        factors = process.variance_factor(quadratic - errors**2, torch.full_like(errors, len(panel.rows) - 1))
+        found.append(HeldOut(panel, errors * factors.rsqrt(), (factors / precision.diagonal).log()))
+    return found
+
+
+def leave_one_out(held_out: list[HeldOut], num_values: int) -> LeaveOneOut:
+    squares = torch.cat([own.errors.flatten() for own in held_out]).square()
+    logs = torch.cat([own.log_variances.flatten() for own in held_out])
     score = (float((squares + logs).mean()) + math.log(2 * math.pi)) / 2
     outer, central = (int((squares < scipy.stats.chi2.ppf(level, 1)).sum()) / len(squares) for level in (0.95, 0.5))
-    return LeaveOneOut(score, outer, float(logs.mean().exp()), len(squares), solver.data.num_values, central)
+    return LeaveOneOut(score, outer, float(logs.mean().exp()), len(squares), num_values, central)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 
 class PoissonLikelihood(_OneDimensionalLikelihood):
-    """Counts with rate exp(f), for variational models."""
+    """Counts with rate exp(f), for a Laplace or a variational approximation."""
 
     def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> torch.distributions.Poisson:
         return torch.distributions.Poisson(function_samples.exp())

@@ -62,17 +62,19 @@ class _LogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         if isinstance(function_dist, MultitaskMultivariateNormal):
             residuals = (residuals if function_dist._interleaved else residuals.mT).flatten(-2)
         log_density = self.process(self._terms(function_dist, residuals, *params, **kwargs))
-        return self._add_other_terms(log_density, params) / event_shape.numel()
+        return add_other_terms(self, log_density, params) / event_shape.numel()
 
-    def _add_other_terms(self, res: Tensor, params: tuple[Any, ...]) -> Tensor:
-        """GPyTorch would take a prior's leading dimensions for those of the result, which has realizations in front."""
-        for term in self.model.added_loss_terms():
-            res = res + term.loss(*params)
-        batch_shapes = dict(_batch_shapes(self.model))
-        for _, module, prior, closure, _ in self.model.named_priors():
-            term, shape = prior.log_prob(closure(module)), batch_shapes[module]
-            res = res + (term.reshape(*shape, -1).sum(-1) if term.shape[: len(shape)] == shape else term.sum())
-        return res
+
+def add_other_terms(mll: Any, res: Tensor, params: tuple[Any, ...]) -> Tensor:
+    """GPyTorch would take a prior's leading dimensions for those of the result, which has realizations in front."""
+    for term in mll.model.added_loss_terms():
+        res = res + term.loss(*params)
+    owner = mll.model if isinstance(mll, _LogLikelihood) else mll  # An exact model holds its likelihood.
+    batch_shapes = dict(_batch_shapes(owner))
+    for _, module, prior, closure, _ in owner.named_priors():
+        term, shape = prior.log_prob(closure(module)), batch_shapes[module]
+        res = res + (term.reshape(*shape, -1).sum(-1) if term.shape[: len(shape)] == shape else term.sum())
+    return res
 
 
 def _batch_shapes(module: Any, outer: tuple[int, ...] = ()) -> Iterator[tuple[torch.nn.Module, tuple[int, ...]]]:
@@ -205,7 +207,7 @@ class VecchiaLogLikelihood(_LogLikelihood):
         An ``ExactGP`` in evaluation mode would solve with all n points at once. For a BoTorch model, the inputs and
         the moments are in the user's units.
         """
-        with _evaluating(self.model):
+        with evaluating(self.model):
             transform = getattr(self.model, "transform_inputs", lambda x: x)  # BoTorch's
             prediction = self._predict(transform(x_new[:, None] if x_new.ndim == 1 else x_new), num_neighbors)
             return _in_units_of_y(prediction, getattr(self.model, "outcome_transform", None), x_new)
@@ -233,7 +235,7 @@ class VecchiaLogLikelihood(_LogLikelihood):
             if missing is not None and len(missing) > 1 and (missing != missing[0]).any():
                 raise ValueError("Under vmap, all targets must have the same gaps: pass them as realizations instead.")
             data = points, None if missing is None else missing[0], values.shape[1:]
-            if self._data is not None and all(map(_are_same, self._data, data)):
+            if self._data is not None and all(map(are_same, self._data, data)):
                 return
         deferred.give_up()
         with torch.no_grad():
@@ -299,7 +301,7 @@ def _in_units_of_y(prediction: Prediction, transform: Any, x: Tensor) -> Predict
 
 
 @contextlib.contextmanager
-def _evaluating(model: Any) -> Iterator[None]:
+def evaluating(model: Any) -> Iterator[None]:
     """In evaluation mode, after which each module has its own mode back."""
     modes = [(module, module.training) for module in model.modules()]
     model.eval()
@@ -311,7 +313,7 @@ def _evaluating(model: Any) -> Iterator[None]:
             module.training = mode
 
 
-def _are_same(a: Any, b: Any) -> bool:
+def are_same(a: Any, b: Any) -> bool:
     if not isinstance(a, Tensor) or not isinstance(b, Tensor):
         return type(a) is type(b) and a == b
     if a.shape != b.shape or a.device != b.device:

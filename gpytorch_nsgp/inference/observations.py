@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..support.inputs import ArrayLike, as_float64, as_points
 from ..support.tensors import equal_rows
+from .columns import BLANKS, COLUMNS, LIMITS, checked_columns
 from .covariates import Encoding
 from .exact import missing_patterns
 
@@ -53,6 +54,11 @@ class Observations:
     covariates: Tensor | None = None  # of the mean, n × p
     encoding: Encoding | None = None  # of those
     known_noise: Tensor | None = None  # a variance for each row
+    exposure: Tensor | None = None  # of each row's counts
+    censored_below: Tensor | None = None  # A value at or beyond its row's limit is known only to lie there.
+    censored_above: Tensor | None = None
+    noise_factors: Tensor | None = None  # multiply the estimated noise of stand-ins
+    kurtosis: float | None = None  # of the errors of the values that stand-ins are for
 
     @classmethod
     def of(
@@ -81,24 +87,24 @@ class Observations:
         return cls(points, values[None], torch.as_tensor(codes, device=points.device), labels.tolist())
 
     def with_columns(
-        self, covariates: ArrayLike, known_noise: ArrayLike, encoding: Encoding | None = None
+        self, mean_covariates: ArrayLike = None, encoding: Encoding | None = None, **given: ArrayLike
     ) -> "Observations":
-        """With what a user passed as ``mean_covariates`` and ``known_noise``. A fit's ``encoding`` asks for the first.
+        """With what a user passed under the names of ``COLUMNS``. A fit's ``encoding`` asks for covariates.
 
-        Realizations share a row only while they agree on both.
+        Realizations share a row only while they agree on all.
         """
-        columns, needed = {}, self.observed
+        columns, needed, covariates = checked_columns(given, self.observed), self.observed, mean_covariates
         if covariates is not None or encoding is not None:
             encoding = encoding or Encoding.of(covariates, needed.cpu().numpy())
             columns["covariates"] = self.x.new_tensor(encoding.encode(covariates, needed.cpu().numpy()))
-        if known_noise is not None:
-            columns["known_noise"] = as_variances(known_noise, needed)
         if not columns:
             return self
         columns = {name: own.expand(len(needed), *own.shape[1:]) for name, own in columns.items()}
         first, rows = needed.to(torch.int8).argmax(0), torch.arange(len(self.x), device=self.x.device)
         if all((own == own[first, rows])[needed].all() for own in columns.values()):
-            data, kept = self, {name: own[first, rows].nan_to_num(0.0, 0.0, 0.0) for name, own in columns.items()}
+            data, kept = self, {name: own[first, rows] for name, own in columns.items()}
+            for name, own in kept.items():  # Rows without a value may hold anything.
+                kept[name] = own.index_fill(0, (~needed.any(0)).nonzero()[:, 0], BLANKS.get(name, 0.0))
         else:
             data, kept = self.as_rows(), {name: own[needed] for name, own in columns.items()}
         return dataclasses.replace(data, encoding=encoding, **kept)  # type: ignore[arg-type]
@@ -110,6 +116,39 @@ class Observations:
         groups, rows = self.observed.nonzero().T
         columns = self.with_values(self.y[:1]).take(rows)
         return dataclasses.replace(columns, y=self.y[None, groups, rows], groups=groups, labels=[*range(len(self.y))])
+
+    def by_value(self) -> "Observations":
+        """With a row for each value, and no other."""
+        rows = self.as_rows()
+        return rows if len(rows.observed_rows) == len(rows.x) else rows.take(rows.observed_rows)
+
+    def name_of(self, point: Tensor, value: float) -> str:
+        """Of the first such value at this point."""
+        realization, row = ((self.y == value) & (self.x == point).all(1)).nonzero()[0].tolist()
+        return f"row {row}" + f" of realization {realization}" * (len(self.y) > 1)
+
+    def equals(self, other: "Observations") -> bool:
+        """In all their arrays, which have no NaN."""
+        pairs = ((getattr(self, name), getattr(other, name)) for name in ("x", "y", "groups", "covariates", *COLUMNS))
+        return all(a is b or (a is not None and b is not None and a.equal(b)) for a, b in pairs)
+
+    @property
+    def has_limits(self) -> bool:
+        return self.censored_below is not None or self.censored_above is not None
+
+    @property
+    def limits(self) -> tuple[Tensor, Tensor]:
+        """The lower and the upper, which are infinite where there is none."""
+        lower, upper = (getattr(self, name) for name in LIMITS)
+        far = self.y.new_tensor(math.inf)
+        return -far if lower is None else lower, far if upper is None else upper
+
+    @property
+    def common_limits(self) -> dict[str, float | None]:
+        """Those that all values have, and so new observations too."""
+        found = {name: getattr(self, name) for name in LIMITS}
+        ends = {name: own[self.observed_rows].aminmax() for name, own in found.items() if own is not None}
+        return dict.fromkeys(LIMITS) | {name: float(low) for name, (low, high) in ends.items() if low == high}
 
     @property
     def points(self) -> Points:
@@ -160,7 +199,7 @@ class Observations:
         return [len(self.observed_rows)] if self.groups is None else [len(panel.rows) for panel in self.panels]
 
     def take(self, rows: Tensor) -> "Observations":
-        columns = {name: getattr(self, name) for name in ("x", "groups", "covariates", "known_noise")}
+        columns = {name: getattr(self, name) for name in ("x", "groups", "covariates", "noise_factors", *COLUMNS)}
         taken = {name: own[rows] for name, own in columns.items() if own is not None}
         return dataclasses.replace(self, y=self.y[:, rows], **taken)
 
@@ -173,24 +212,6 @@ class Observations:
         if self.groups is None:
             return self.y[members[:, None], rows]
         return self.y[:, rows].where(self.groups[rows] == members[:, None], torch.nan)
-
-
-def as_variances(known_noise: ArrayLike, needed: Tensor) -> Tensor:
-    """Checked variances, shaped like the mask ``r × n`` of the values that need one."""
-    variances = as_float64(known_noise, "known_noise", needed.device)
-    if variances.shape not in ((), needed.shape[1:], (1, needed.shape[1]), needed.shape):
-        raise ValueError(
-            f"known_noise has shape {tuple(variances.shape)}: give one variance for each of the {needed.shape[1]} "
-            "points, or for each value."
-        )
-    variances = variances.expand(needed.shape)
-    for bad, problem in (variances < 0, "negative"), (~variances.isfinite(), "missing or infinite"):
-        if (bad := bad & needed).any():
-            raise ValueError(
-                f"known_noise is {problem} for {int(bad.sum()):,} values, first in row {int(bad.any(0).nonzero()[0])}: "
-                "give variances, with zero for a value that has no known error."
-            )
-    return variances
 
 
 def as_labels(groups: ArrayLike, n: int) -> np.ndarray:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -39,8 +39,8 @@ class BoxCox(NamedTuple):
         return self.slope(data.y[data.observed]).log().sum()
 
     def apply(self, data: Observations) -> Observations:
-        """Known noise is carried over by the slope at each value, so it needs a row for each value."""
-        known = None if data.known_noise is None else data.known_noise * self.slope(data.y[0]).nan_to_num(0.0) ** 2
+        """Data with known noise need a row for each value."""
+        known: Any = None if data.known_noise is None else latent_noise(data, self)
         return dataclasses.replace(data, y=self(data.y), known_noise=known)
 
     def restore(self, latent: Prediction) -> "TransformedPrediction":
@@ -68,13 +68,28 @@ class TransformedPrediction(Prediction):
         return self.transform.inverse(self.latent.quantile(q))
 
 
+def latent_noise(data: Observations, transform: BoxCox | None) -> Tensor | float:
+    """The known noise of data with a row for each value, carried over by the slope of any transform."""
+    if data.known_noise is None or transform is None:
+        return 0.0 if data.known_noise is None else data.known_noise
+    return data.known_noise * transform.slope(data.y[0].clamp(*data.limits)).nan_to_num(0.0, 0.0) ** 2
+
+
 def admit(data: Observations, name: str) -> Observations:
     """Data that the transform of this name can take, laid out as :meth:`BoxCox.apply` needs them."""
-    if (bad := data.y <= 0).any():
+    if (lower := data.censored_below) is not None and (
+        lower.isfinite() & (lower <= 0 if name == "log" else lower < 0)
+    ).any():
+        raise ValueError(
+            f"transform={name!r} cannot take the limit censored_below={float(lower[lower.isfinite()].min()):g}: "
+            'give a positive one or, with transform="box_cox", zero.'
+        )
+    if (bad := (data.y <= 0) & (data.y > data.limits[0])).any():
         realization, row = bad.nonzero()[0].tolist()
         place = f"row {row}" + f" of realization {realization}" * (len(data.y) > 1)
         raise ValueError(
             f"transform={name!r} needs positive values, but {int(bad.sum()):,} of y are zero or negative, first "
-            f"{float(data.y[realization, row]):g} in {place}: add a constant to y, or mark them as missing."
+            f"{float(data.y[realization, row]):g} in {place}: add a constant to y, mark them as missing, or "
+            "give censored_below."
         )
     return data if data.known_noise is None else data.as_rows()

@@ -4,6 +4,7 @@ import math
 
 import torch
 
+from ..inference.columns import COLUMNS, check_values
 from ..inference.observations import Observations
 from ..kernels.geometry import GEOMETRIES, at_pole
 from ..kernels.layout import MOST_FULL_DIMS
@@ -13,6 +14,13 @@ from ..support.memory import require_memory
 from ..support.tensors import distinct_rows
 from .means import RegressionMean
 from .options import Options
+
+_LIKELIHOODS_OF = {
+    "known_noise": ["gaussian", "student_t"],
+    "exposure": ["poisson"],
+    "censored_below": ["gaussian"],
+    "censored_above": ["gaussian"],
+}
 
 
 def check_amount(data: Observations, num_dims: int) -> None:
@@ -32,9 +40,11 @@ def check_amount(data: Observations, num_dims: int) -> None:
 
 def check_columns(data: Observations, options: Options) -> None:
     """That the mean and the patterns can be told from these covariates and realizations."""
-    for name, column in ("mean_covariates", data.covariates), ("known_noise", data.known_noise):
+    for name, column in ("mean_covariates", data.covariates), *((name, getattr(data, name)) for name in COLUMNS):
         if column is not None:
             options.require_full_likelihood(name)
+    if options.is_indirect(data):
+        _check_indirect(data, options)
     count = int((data.counts > 0).sum())
     if isinstance(options.num_patterns, int) and options.num_patterns > count * (count > 1):
         raise ValueError(
@@ -49,6 +59,41 @@ def check_columns(data: Observations, options: Options) -> None:
         raise ValueError('mean="local_linear" has no coefficients for mean_covariates: use "constant" or "linear".')
     if options.mean == "field" and len(data.points.distinct()[0].x) > len(distinct_rows(data.x)):
         raise ValueError('With mean="field", the mean depends on the place alone, and so must mean_covariates.')
+
+
+def check_likelihood(data: Observations, options: Options) -> None:
+    """That it can give these values, and has a use for their columns."""
+    check_values(data.y, options.likelihood)
+    check_uses([name for name in COLUMNS if getattr(data, name) is not None], options)
+
+
+def check_uses(columns: list[str], options: Options) -> None:
+    for name in columns:
+        if options.likelihood not in _LIKELIHOODS_OF[name]:
+            raise ValueError(
+                f"{name} needs likelihood={' or '.join(map(repr, _LIKELIHOODS_OF[name]))}, not {options.likelihood!r}."
+            )
+
+
+def check_censoring(data: Observations) -> None:
+    lower, upper = data.limits
+    free = data.y[(data.y > lower) & (data.y < upper)]
+    if data.has_limits and (not len(free) or free.min() == free.max()):
+        raise ValueError(
+            f"{'All' if not len(free) else 'Nearly all'} values are censored, so they say nothing of the size of y: "
+            'check the limits, or model which side they lie on with likelihood="bernoulli".'
+        )
+
+
+def _check_indirect(data: Observations, options: Options) -> None:
+    """What works on the values themselves has no stand-ins to work on."""
+    choices = {
+        f'mean="{options.mean}"': options.mean in ("field", "local_linear"),
+        'process="student_t"': options.process == "student_t",
+        f"num_patterns={options.num_patterns}": options.num_patterns not in ("auto", 0),
+    }
+    for choice in (choice for choice, is_made in choices.items() if is_made):
+        raise ValueError(f"{choice} needs the Gaussian likelihood, and values that are not censored.")
 
 
 def check_mean(data: Observations, options: Options) -> None:

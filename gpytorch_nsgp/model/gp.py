@@ -22,7 +22,7 @@ from ..kernels.adaptive import AdaptiveKernel
 from ..kernels.layout import BasisSize, Fields
 from ..kernels.patterns import PatternKernel, Patterns
 from ..kernels.scales import Scale, ScaleSum
-from ..priors.beliefs import Belief
+from ..priors.beliefs import Belief, held
 from ..priors.levels import Anchor, Penalty
 from ..priors.patterns import Pattern, patterns_for
 from ..support.tensors import thinned
@@ -44,6 +44,9 @@ class Model(gpytorch.models.ExactGP):
 
     Args:
         variance: Of y about the mean, which the priors are stated relative to.
+
+    Attributes:
+        has_noise: False for presence, where it could not be told from the size of the process. It then stays tiny.
     """
 
     def __init__(self, data: Observations, options: Options, mean: RegressionMean, variance: float) -> None:
@@ -58,6 +61,7 @@ class Model(gpytorch.models.ExactGP):
         self.process = StudentTProcess() if options.process == "student_t" else GaussianProcess()
         self.scales: Any = torch.nn.ModuleList()
         self.patterns: Patterns | None = None
+        self.has_noise = options.likelihood != "bernoulli" or not options.has_full_likelihood
         self.nugget = min(NUGGET, _NUGGET_PER_POINT * len(data.x))
         self.to(data.x)
 
@@ -80,16 +84,21 @@ class Model(gpytorch.models.ExactGP):
     def beliefs(self) -> list[Belief]:
         """The priors of all but the fields' patterns, as each part states them."""
         of_scales = [belief for scale in self.scales for belief in scale.beliefs(self.covar_module.prior)]
-        parts = self.covar_module, self.likelihood, self.process, self.mean_module
-        return of_scales + [belief for part in parts for belief in part.beliefs()]
+        of_noise = self.likelihood.beliefs() if self.has_noise else [held(self.noise_model.level())]
+        return [
+            *of_scales,
+            *self.covar_module.beliefs(),
+            *of_noise,
+            *self.process.beliefs(),
+            *self.mean_module.beliefs(),
+        ]
 
     def restraints(self) -> list[Belief]:
         """What keeps free fields and further scales from imitating the data, or each other."""
         kernel = self.covar_module
         levels = [kernel.levels(), *(scale.level for scale in self.scales)]
-        return (
-            kernel.prior.anchoring(levels, kernel.raw_shapes(), self.noise_model.level()) + self.scale_sum.separation()
-        )
+        log_noise = self.noise_model.level() if self.has_noise else None
+        return kernel.prior.anchoring(levels, kernel.raw_shapes(), log_noise) + self.scale_sum.separation()
 
     def set_anchor(self, num_realizations: int) -> None:
         """From now on, the levels are held near their present values."""
@@ -158,7 +167,9 @@ class Model(gpytorch.models.ExactGP):
             return kernel.space.read(lambda points: field.evaluate(points, torch.cat(rows)), x)
         return torch.cat([kernel.field_values(x), noise.log_excess(x)[..., None]], -1)
 
-    def prior_at(self, x: Tensor, mean: Tensor | None = None, known_noise: Tensor | None = None) -> Prior:
+    def prior_at(
+        self, x: Tensor, mean: Tensor | None = None, known_noise: Tensor | None = None, factors: Tensor | None = None
+    ) -> Prior:
         scales, values = self.scale_sum, self.field_values(x[:1] if self.basis_size is None else x)
         features = scales.features(x, values[..., :-1])
         formula = scales.formula(features)
@@ -168,13 +179,12 @@ class Model(gpytorch.models.ExactGP):
             own = self.patterns.features(features, at_centers, formula)
             term = Composition.single(Difference, own.shape[-1], Profile.of(Family.SQUARED_EXPONENTIAL))
             formula, features = Composition.of(formula, features).joined(term, False), torch.cat([features, own], -1)
-        noise = self.noise_floor(known_noise).total(values).expand(len(x))
+        noise = self.noise_floor(known_noise).total(with_noise_factors(values, factors)).expand(len(x))
         return Prior(features, formula, noise, self.mean_module(x) if mean is None else mean)
 
     def prior_of(self, data: Observations, mean: Tensor | None = None) -> Prior:
-        return self.prior_at(
-            data.x, self.mean_module(data.x, data.covariates) if mean is None else mean, data.known_noise
-        )
+        mean = self.mean_module(data.x, data.covariates) if mean is None else mean
+        return self.prior_at(data.x, mean, data.known_noise, data.noise_factors)
 
     def without_data(self) -> "Model":
         dropped = [self.train_inputs, self.train_targets, self.prediction_strategy, self.noise_model.known]
@@ -192,3 +202,12 @@ class Model(gpytorch.models.ExactGP):
             values = self.field_values(sample)
             values[:, -1] -= self.noise_model.raw_noise
         return self.with_fields(layout.regress(layout.fields(x, size), sample, values))
+
+
+def with_noise_factors(values: Tensor, factors: Tensor | None) -> Tensor:
+    """Field values whose last, the log noise variance, has these factors in it."""
+    return (
+        values
+        if factors is None
+        else values + torch.nn.functional.pad(factors.log()[:, None], (values.shape[1] - 1, 0))
+    )

@@ -20,6 +20,7 @@ from ..kernels.layout import MOST_COEFFICIENTS, Layout
 from ..kernels.points import resolve_cycles, resolve_num_dims, resolve_vary_along
 from ..support.arguments import check_choice, check_count
 
+NUM_INDUCING = 256
 _VALUES_PER_UNPENALISED_COEFFICIENT = 20
 
 
@@ -74,8 +75,15 @@ class Options:
             is_free = all(isinstance(choices[name], str) for name in ("num_basis", "smoothing"))
             is_free = is_free and choices["method"] != "local"
             filled["field"] = Layout.automatic_field(num_dims, columns) if is_free else "spline"
+        is_for_variational = choices["num_inducing"] != NUM_INDUCING or choices["mean"] == "local_linear"
+        if is_for_variational and choices["likelihood"] != "gaussian" and choices["method"] == "auto":
+            filled["method"] = "variational"  # With this likelihood, no other has a use for that choice.
         options = cls(**choices | lists | counts | filled)
         return dataclasses.replace(options, diagonal=True) if options.layout.lacks_points_to_turn(len(x)) else options
+
+    def is_indirect(self, data: Observations) -> bool:
+        """Whether the values need Gaussian stand-ins."""
+        return self.has_full_likelihood and (self.likelihood != "gaussian" or data.has_limits)
 
     def plain(self, **changes: Any) -> "Options":
         """For a helping fit on the same coordinates: Gaussian, and with fields and scales left to their defaults."""
@@ -105,8 +113,12 @@ class Options:
             raise ValueError(f'smoothing must be "auto", or finite weights that are not negative: {self.smoothing!r}.')
         if self.radius is not None and not 0 < self.radius < math.inf:
             raise ValueError(f"radius must be a positive number, not {self.radius!r}.")
-        if self.likelihood != "gaussian" and self.method not in ("auto", "variational"):
-            raise ValueError(f'likelihood={self.likelihood!r} needs method="variational".')
+        if self.likelihood != "gaussian" and self.method == "local":
+            raise ValueError(f'method="local" needs the Gaussian likelihood, not {self.likelihood!r}.')
+        if self.likelihood == "bernoulli" and self.vary_noise is True:
+            raise ValueError("Presence has no noise to vary: drop vary_noise.")
+        if self.likelihood != "gaussian" and self.transform is not None:
+            raise ValueError(f"transform={self.transform!r} needs the Gaussian likelihood, not {self.likelihood!r}.")
         if self.likelihood in ("bernoulli", "poisson") and self.mean == "local_linear":
             raise ValueError(
                 f'mean="local_linear" smooths y itself, which does not suit a {self.likelihood} likelihood.'
@@ -136,11 +148,11 @@ class Options:
 
     @property
     def has_full_likelihood(self) -> bool:
-        return self.likelihood == "gaussian" and self.method not in ("variational", "local")
+        return self.method not in ("variational", "local")
 
     def require_full_likelihood(self, subject: str) -> None:
         if not self.has_full_likelihood:
-            raise ValueError(f'{subject} needs method="exact" or "vecchia", and the Gaussian likelihood.')
+            raise ValueError(f'{subject} needs method="exact" or "vecchia".')
 
     @property
     def chooses_scales(self) -> bool:
@@ -173,7 +185,7 @@ class Options:
     def layout(self) -> Layout:
         chosen = {field.name: getattr(self, field.name) for field in dataclasses.fields(Layout)}
         if self.vary_noise == "auto":  # It then has a field wherever the others have their priors estimated.
-            chosen["vary_noise"] = self.has_free_priors and not self.stationary
+            chosen["vary_noise"] = self.has_free_priors and not self.stationary and self.likelihood != "bernoulli"
         return Layout(**chosen)
 
     def basis_sizes(self, data: Observations) -> list[list[int]]:

@@ -15,13 +15,16 @@ from ..estimation.estimate import Estimate
 from ..estimation.penalties import register_penalties
 from ..estimation.predictive import Ensemble, Kriging, shared_moments
 from ..inference import transforms
-from ..inference.observations import Observations, Points, as_labels, as_variances
+from ..inference.columns import COLUMNS, LIMITS, check_values, checked_columns
+from ..inference.observations import Observations, Points, as_labels
 from ..inference.plans import method_for_task
 from ..inference.prediction import Prediction, seeded, white_noise
 from ..inference.process import StudentTProcess
 from ..inference.solvers import automatic_method
+from ..inference.transforms import latent_noise
 from ..kernels.adaptive import AdaptiveKernel
 from ..kernels.nonstationary import NonstationaryKernel
+from ..model.admission import check_uses
 from ..model.options import Options
 from ..support.arguments import check_choice, check_count
 from ..support.inputs import ArrayLike, as_points
@@ -33,7 +36,8 @@ from .summary import Coefficient, coefficients, summarize
 class FittedGP:
     """A fitted model with its data. Everything is in the units of the data, in float64.
 
-    With a ``transform``, the kernels, the noise and the coefficients describe the transformed values.
+    With a ``transform``, the kernels, the noise and the coefficients describe the transformed values. For counts they
+    describe the log rate, and for presence the probit of the probability.
 
     Attributes:
         method: The method that was used or, for other data, that suits those.
@@ -49,6 +53,8 @@ class FittedGP:
         self.data, self.options, self.method, self.state = data, options, method, state
         self.has_other_data = has_other_data
         self.column_names: list[str] | None = None
+        if state.stand_ins is not None:
+            self.state = dataclasses.replace(state, stand_ins=state.stand_ins.for_other(data, state.model))
         self._complete_model()
 
     def _complete_model(self) -> None:
@@ -59,12 +65,18 @@ class FittedGP:
             seen = data.take(data.observed_rows)
             inputs = (seen.x,) if seen.covariates is None else (seen.x, seen.covariates)
             model.set_train_data(inputs, seen.y[0] if data.is_vector else seen.y, strict=False)
-            model.noise_model.known = None if seen.known_noise is None else (seen.x, seen.known_noise)
+            known = seen.known_noise
+            if seen.noise_factors is not None:
+                with torch.no_grad():
+                    known = model.prior_of(seen).noise - model.noise_model.variance(seen.x)
+            model.noise_model.known = None if known is None else (seen.x, known)
         self._penalties = register_penalties(self.state, data.num_realizations)
         model.eval()
 
     def _latent(self, data: Observations, is_new: bool) -> Observations:
         """Transformed, and less any shared mean. To new realizations, the error of that mean is further noise."""
+        if self.state.stand_ins is not None:
+            return self.state.modelled(data)
         transform, field = self.state.transform, self.state.mean_field
         data = data if transform is None else transform.apply(data)
         if field is None:
@@ -84,7 +96,8 @@ class FittedGP:
     def model(self) -> Any:
         """The GPyTorch model of the transformed values, less any shared mean. Covariates are its second input.
 
-        With ``groups`` it holds no training data, since an ``ExactGP`` has no such notion.
+        For values that are not Gaussian, it holds their stand-ins. With ``groups`` it holds no training data, since an
+        ``ExactGP`` has no such notion.
         """
         return self.state.model
 
@@ -123,13 +136,20 @@ class FittedGP:
 
     @property
     def noise(self) -> Tensor:
-        """The typical noise variance: where it has a field, about its geometric mean over the data's points."""
-        return self.state.model.noise.detach()
+        """The typical noise variance: where it has a field, about its geometric mean over the data's points.
+
+        For counts it is their overdispersion, as a variance of the log rate. Presence has none.
+        """
+        return self._noise_factor * self.state.model.noise.detach()
+
+    @property
+    def _noise_factor(self) -> float:
+        return 1.0 if self.state.family is None else self.state.family.noise_factor
 
     @torch.no_grad()
     def noise_variance(self, x: ArrayLike) -> Tensor:
         """The estimated noise variance at each of n points, without any known noise."""
-        return self.state.model.noise_model.variance(self._points(x, "x"))
+        return self._noise_factor * self.state.model.noise_model.variance(self._points(x, "x"))
 
     @property
     def df(self) -> float | None:
@@ -222,20 +242,33 @@ class FittedGP:
         if covariates is not None and self.data.encoding is None:
             raise ValueError("mean_covariates can be given only if the model was fitted with them.")
 
-    def _new_noise(self, x_new: ArrayLike, known_noise: ArrayLike, noise: bool, latent: Tensor, size: int) -> Tensor:
-        """The known variances of new observations, near ``latent`` values whose last dimensions hold ``size``."""
+    def _new_values(self, x_new: ArrayLike, given: dict[str, ArrayLike], noise: bool, latent: Tensor) -> Observations:
+        """The columns of new observations near these ``latent`` values, each shaped to broadcast with those."""
         if isinstance(x_new, Observations):
-            known_noise = x_new.known_noise
-        if known_noise is None:
-            return latent.new_zeros(())
-        if not noise:
-            raise ValueError("known_noise is that of new observations: pass noise=True with it.")
-        variances = as_variances(
-            known_noise, latent.new_ones(size // latent.shape[-1], latent.shape[-1], dtype=torch.bool)
+            given = {name: getattr(x_new, name) for name in given}
+        elif not noise and (names := [name for name, own in given.items() if own is not None]):
+            raise ValueError(f"{names[0]} is that of new observations: pass noise=True with it.")
+        values = latent if self.state.transform is None else self.state.transform.inverse(latent)
+        needed = torch.ones_like(values, dtype=torch.bool).view(-1, values.shape[-1])
+        columns: dict[str, Any] = checked_columns(self._with_limits(given), needed)
+        return Observations(needed.T, values[None], **{name: own.squeeze(0) for name, own in columns.items()})
+
+    def _with_limits(self, given: dict[str, ArrayLike]) -> dict[str, ArrayLike]:
+        """These columns of other values, with the data's own limits in the place of those that are not given."""
+        given = {name: own for name, own in given.items() if own is not None}
+        check_uses(list(given), self.options)
+        if not self.data.has_limits and (limits := [name for name in LIMITS if name in given]):
+            raise ValueError(f"{limits[0]} can be given only if the model was fitted with a limit.")
+        return self.data.common_limits | given
+
+    def _adds_noise(self, noise: bool) -> bool:
+        return noise and (self.state.family is None or self.state.family.adds_noise)
+
+    def _own_noise(self, new: Points, shape: tuple[int, ...]) -> Tensor:
+        """What the draws and the moments of the process lack of the model's noise."""
+        return self.state.model.noise_model.variance(new.x).view(-1, shape[-1]).squeeze(0) * (
+            not self._adds_noise(True)
         )
-        transform = self.state.transform
-        slopes = 1.0 if transform is None else transform.slope(transform.inverse(latent)).nan_to_num(posinf=0.0)
-        return variances.squeeze(0) * slopes**2
 
     def _owners(self, groups: ArrayLike, x: Tensor) -> Tensor | None:
         if groups is None:
@@ -260,11 +293,15 @@ class FittedGP:
         average: bool = True,
         mean_covariates: ArrayLike = None,
         known_noise: ArrayLike = None,
+        exposure: ArrayLike = None,
+        censored_below: ArrayLike = None,
+        censored_above: ArrayLike = None,
     ) -> Prediction:
         """The posterior mean and variance at m points: ``m``, or ``r × m`` for r realizations.
 
         Args:
-            noise: Predict a new observation rather than the process.
+            noise: Predict a new observation rather than the process: for presence its mean is then the probability,
+                and for counts the rate times the exposure.
             groups: After a fit with groups, the realization of each new point. The result is then ``m``.
             method: ``"exact"`` or ``"vecchia"``; by default any that was named for the fit, or else
                 what suits the sizes of the data and of the task.
@@ -272,10 +309,13 @@ class FittedGP:
             average: Over the posterior of the parameters. Otherwise their estimates are taken as known.
             mean_covariates: Those of the new points, if the fit had any.
             known_noise: With ``noise``, the known variances of the new observations; by default none.
+            exposure: Likewise, for counts; by default one.
+            censored_below, censored_above: Likewise, their limits; by default any that all the data have.
         """
-        new, shape = self._new_points(x_new, groups, mean_covariates)
+        given = dict(zip(COLUMNS, (known_noise, exposure, censored_below, censored_above), strict=True))
+        (new, shape), adds_noise = self._new_points(x_new, groups, mean_covariates), self._adds_noise(noise)
         mean, variance = shared_moments(
-            new, self.state.model, lambda own: self._kriging(own, average, method, num_neighbors).moments(noise)
+            new, self.state.model, lambda own: self._kriging(own, average, method, num_neighbors).moments(adds_noise)
         )
         if (field := self.state.mean_field) is not None:
             shared, error = field.at(new)
@@ -284,19 +324,21 @@ class FittedGP:
         if self.df is not None:
             counts = self.data.counts
             df = self.df + (counts[:, None] if new.owners is None else counts[new.owners]).view(*shape[:-1], -1)
-        mean = mean.view(shape)
-        variance = variance.view(shape) + self._new_noise(x_new, known_noise, noise, mean, mean.numel())
-        prediction = Prediction(mean, variance, df)
+        mean, variance = mean.view(shape), variance.view(shape)
+        values = self._new_values(x_new, given, noise, mean)
+        if noise and (family := self.state.family) is not None:
+            return family.law(mean, variance, self._own_noise(new, shape), values).prediction()
+        prediction = Prediction(mean, variance + noise * latent_noise(values, self.state.transform), df)
         return prediction if self.state.transform is None else self.state.transform.restore(prediction)
 
     @torch.no_grad()
     def posterior_covariance(self, x_new: ArrayLike, noise: bool = False) -> Tensor:
         """``m × m``, or ``r × m × m``: the covariance whose diagonal :meth:`predict` gives."""
         is_plain = self.state.transform is None and self.state.mean_field is None and self.data.encoding is None
-        if not is_plain or self.method == "variational":
+        if not is_plain or self.method == "variational" or (noise and self.state.family is not None):
             raise ValueError(
-                "A variational fit, or one with a transform, a shared mean or mean_covariates, gives no covariance "
-                "matrix: take that of its samples."
+                "A variational fit, one with a transform, a shared mean or mean_covariates, or observations that are "
+                "not Gaussian give no covariance matrix: take that of the samples."
             )
         method = self._named_method(None) or automatic_method(self.data)  # The matrix costs m³ by either method.
         covariance = self._kriging(Points(self._points(x_new)), True, method, None, num_draws=1).covariance(noise)
@@ -317,6 +359,9 @@ class FittedGP:
         average: bool = True,
         mean_covariates: ArrayLike = None,
         known_noise: ArrayLike = None,
+        exposure: ArrayLike = None,
+        censored_below: ArrayLike = None,
+        censored_above: ArrayLike = None,
     ) -> Tensor:
         """Joint draws from the posterior, with ``num_samples`` in front of the shape of :meth:`predict`.
 
@@ -324,31 +369,38 @@ class FittedGP:
         """
         check_count(num_samples, "num_samples")
         (new, shape), field = self._new_points(x_new, groups, mean_covariates, prior), self.state.mean_field
-        generator = seeded(seed + 1, new.x.device)
+        generator, adds_noise = seeded(seed + 1, new.x.device), self._adds_noise(noise)
         if prior:
             ensemble, num_neighbors = self._ensemble(average), num_neighbors or self.options.num_neighbors
             own = new if field is None else Points(new.x)
-            samples = ensemble.sample_prior(own, num_samples, noise, method or "auto", num_neighbors, generator)[
-                :, None
-            ]
-            samples *= math.sqrt(self._inflation)
+            samples = ensemble.sample_prior(own, num_samples, adds_noise, method or "auto", num_neighbors, generator)
+            samples = samples[:, None] * math.sqrt(self._inflation)
         else:
             kriging = self._kriging(new, average, method, num_neighbors, num_samples)
-            samples = kriging.draws(num_samples, noise, generator, self._inflation)
+            samples = kriging.draws(num_samples, adds_noise, generator, self._inflation)
         if field is not None:
             samples += field.draw(new, num_samples, generator)[:, None]
         samples = samples.view(num_samples, *shape)
-        if (known := self._new_noise(x_new, known_noise, noise, samples, math.prod(shape))).any():
-            samples += known.sqrt() * white_noise(samples, samples.shape, generator)
+        given = dict(zip(COLUMNS, (known_noise, exposure, censored_below, censored_above), strict=True))
+        values = self._new_values(x_new, given, noise, samples[0])
+        values.y = (samples if self.state.transform is None else self.state.transform.inverse(samples))[None]
+        if noise and (family := self.state.family) is not None:
+            return family.draw(samples, self._own_noise(new, shape), values, generator)
+        if noise and values.known_noise is not None and values.known_noise.any():
+            samples += latent_noise(values, self.state.transform) ** 0.5 * white_noise(
+                samples, samples.shape, generator
+            )
         return samples if self.state.transform is None else self.state.transform.inverse(samples)
 
     def _observations(
-        self, x: ArrayLike, y: ArrayLike, groups: ArrayLike, covariates: ArrayLike, known_noise: ArrayLike
+        self, x: ArrayLike, y: ArrayLike, groups: ArrayLike, covariates: ArrayLike, *columns: ArrayLike
     ) -> Observations:
         if not isinstance(data := x, Observations):
             self._check_covariates(covariates)
             data = Observations.of(self._in_order(x), y, groups, self.data.x.shape[1], self.data.x.device)
-            data = data.with_columns(covariates, known_noise, self.data.encoding)
+            given = self._with_limits(dict(zip(COLUMNS, columns, strict=True)))
+            data = data.with_columns(covariates, self.data.encoding, **given)
+            check_values(data.y, self.options.likelihood)
         return data if self.options.transform is None else transforms.admit(data, self.options.transform)
 
     @torch.no_grad()
@@ -362,18 +414,25 @@ class FittedGP:
         average: bool = True,
         mean_covariates: ArrayLike = None,
         known_noise: ArrayLike = None,
+        exposure: ArrayLike = None,
+        censored_below: ArrayLike = None,
+        censored_above: ArrayLike = None,
     ) -> Tensor:
         """The sum of the log densities of new realizations, laid out as for :func:`fit`, in the units of y.
 
         With ``average``, each density is averaged over the posterior of the covariance.
         """
-        given, transform = self._observations(x, y, groups, mean_covariates, known_noise), self.state.transform
-        data = self._latent(given, is_new=True)
+        given = self._observations(x, y, groups, mean_covariates, known_noise, exposure, censored_below, censored_above)
+        transform, stand_ins = self.state.transform, self.state.stand_ins
+        stand_ins = stand_ins and stand_ins.for_other(given, self.state.model)
+        data = self._latent(given, is_new=True) if stand_ins is None else stand_ins.data
         data = data.with_values(data.y / math.sqrt(self._inflation))
         ensemble, method = self._ensemble(average), self._named_method(method) or automatic_method(data)
         ranks.require_same({"x": data.x, "y": data.y.flatten(), "method": method})
         total = ranks.on_first_rank(lambda: ensemble.log_density(data, method).sum())
         total -= data.counts.sum() * math.log(self._inflation) / 2
+        if stand_ins is not None:
+            return total + stand_ins.log_ratio
         return total if transform is None else total + transform.log_jacobian(given)
 
     def condition_on(
@@ -384,10 +443,13 @@ class FittedGP:
         *,
         mean_covariates: ArrayLike = None,
         known_noise: ArrayLike = None,
+        exposure: ArrayLike = None,
+        censored_below: ArrayLike = None,
+        censored_above: ArrayLike = None,
     ) -> "FittedGP":
         """The same parameters with other realizations as the data, to predict those."""
         state = dataclasses.replace(self.state, model=self.state.model.without_data())
-        data = self._observations(x, y, groups, mean_covariates, known_noise)
+        data = self._observations(x, y, groups, mean_covariates, known_noise, exposure, censored_below, censored_above)
         method = automatic_method(data) if self.options.method == "auto" else self.method
         conditioned = FittedGP(data, self.options, method, state, has_other_data=True)
         conditioned.column_names = self.column_names

@@ -33,6 +33,10 @@ def upgraded(header: Header, arrays: dict[str, np.ndarray]) -> Header:
         if "labelled" in header:
             header["labelled"]["weighs_cells"] = True
             header["labelled"]["layout"] |= {"system": None, "source_dims": {}}
+    if version < 8:
+        header["diagnostics"] |= {"outliers": None, "heap": None}
+        if header["options"]["likelihood"] != "gaussian":  # That was what "auto" chose.
+            header["options"]["method"] = "variational"
     if "mean_field" in header:
         inner = {
             name.removeprefix("mean_field/"): own for name, own in arrays.items() if name.startswith("mean_field/")

@@ -11,12 +11,13 @@ from torch import Tensor
 
 from ..estimation.diagnostics import Diagnostics, Statistic
 from ..estimation.estimate import Estimate
+from ..estimation.outliers import Heap, Outliers
 from ..inference.leave_one_out import LeaveOneOut
 from ..inference.observations import Observations
 from ..kernels.geometry import GEOMETRIES
 from ..kernels.nonstationary import NonstationaryKernel
 from ..model.options import Options
-from ..support.errors import SelfCheckWarning
+from ..support.errors import SelfCheckWarning, counted
 from ..support.tensors import thinned
 
 COVERAGE = 0.90, 0.985  # of 95% intervals, before the allowance for sampling error
@@ -31,6 +32,8 @@ _LONGEST_SCALE = 1000.0  # in standard deviations of the coordinate
 _WIDEST_VARIANCES = 1e6  # the ratio of the largest to the smallest
 _TRANSFORM_GAIN, _TRANSFORM_EVIDENCE = 0.1, 10.0  # nats for each value, and in all
 _SHARED_SHARE = 0.25  # of the variance, before the allowance for sampling error
+_OUTLIERS_SHARE = 0.25  # of the squared leave-one-out error. Less widens the intervals by under a sixth.
+_HEAP_SHARE, _HEAP_SIZE, _HEAP_EXCESS = 0.05, 8, 4.0  # of all values; in number; times the ties beside it
 
 # A warning filter would be shared by all threads.
 failures_are_expected = ContextVar("failures_are_expected", default=False)
@@ -54,7 +57,8 @@ def warn_of_failures(checks: Iterable[Check]) -> None:
 
 def early_checks(found: Diagnostics) -> list[Check]:
     """Those that need only the data."""
-    return [] if found.shared_share is None else [_means(found.shared_share)]
+    means = [] if found.shared_share is None else [_means(found.shared_share)]
+    return means + ([] if found.heap is None else [_heap(found.heap)])
 
 
 @torch.no_grad()
@@ -65,13 +69,16 @@ def run_checks(data: Observations, options: Options, state: Estimate) -> list[Ch
         checks.append(_coverage(found.leave_one_out))
         if found.stationary_score is not None:
             checks.append(_score(found.leave_one_out, found.stationary_score, state))
-    if options.likelihood == "gaussian":
+    if options.likelihood == "gaussian" and state.stand_ins is None:  # Other values do not show their variance.
         checks.append(_variance(data, state, x))
     checks.append(_limits(state.model.scale_sum.kernels(), x, options))
     if found.region_coverage is not None:
         checks.append(_regions(found.region_coverage, found.region_excess))
     if found.transform_gain is not None:
         checks.append(_transform(found.transform_gain, data.num_values))
+    # Beside a heap, every other value looks wild.
+    if found.outliers is not None and (found.heap is None or _heap(found.heap).passed):
+        checks.append(_outliers(found.outliers))
     return checks + early_checks(found)
 
 
@@ -90,6 +97,31 @@ def _transform(gain: float, num_values: int) -> Check:
     finding = f"a log or a root of y {'gains' if gain >= 0 else 'loses'} {abs(gain):.2f} nats a value"
     passed = gain < max(_TRANSFORM_GAIN, _TRANSFORM_EVIDENCE / num_values)
     return _verdict("transform", passed, finding, 'y is skewed: try transform="box_cox" (--transform box_cox).')
+
+
+def _outliers(found: Outliers) -> Check:
+    if not found.total:
+        return _verdict("outliers", True, "no value lies far from those around it", "")
+    named = "; ".join(found.places) + f"; and {found.total - len(found.places):,} more" * (
+        found.total > len(found.places)
+    )
+    finding = (
+        f"{counted(found.total, 'outlier')}, far from the values nearby, with {found.share:.0%} of the squared error"
+    )
+    passed = found.share < _OUTLIERS_SHARE
+    remedy = 'Correct or remove what is wrong, or use likelihood="student_t" (--likelihood student_t).'
+    return _verdict("outliers", passed, finding + f": {named}" * bool(found.places and not passed), remedy)
+
+
+def _heap(heap: Heap) -> Check:
+    end, side = ("smallest", "below") if heap.is_below else ("largest", "above")
+    if heap.share < _HEAP_SHARE or heap.size < _HEAP_SIZE or heap.excess < _HEAP_EXCESS:
+        return _verdict("heap", True, "the values do not pile up at either end", "")
+    remedy = (
+        f"If that is a limit, such as no rain or the range of an instrument, use censored_{side}={heap.value:.15g} "
+        f'(--censored-{side}). For counts, use likelihood="poisson".'
+    )
+    return _verdict("heap", False, f"{heap.share:.0%} of the values equal the {end}, {heap.value:g}", remedy)
 
 
 def _means(share: Statistic) -> Check:

@@ -23,10 +23,14 @@ from torch import Tensor, nn
 from ..estimation.diagnostics import Diagnostics, Statistic
 from ..estimation.estimate import Estimate, LocalEstimates
 from ..estimation.mean_field import MeanField
+from ..estimation.outliers import Heap, Outliers
 from ..estimation.predictive import Draws
+from ..estimation.stand_ins import StandIns
 from ..fields.embedding import Embedding
 from ..fields.mixture import MixtureField
+from ..inference.columns import COLUMNS
 from ..inference.covariates import Encoding
+from ..inference.families import Family
 from ..inference.leave_one_out import LeaveOneOut
 from ..inference.observations import Observations
 from ..inference.transforms import BoxCox
@@ -40,7 +44,7 @@ from ..priors.beliefs import Normal
 from ..priors.levels import Anchor, Penalty
 from .migrations import upgraded
 
-FORMAT, VERSION = "gpytorch-nsgp", 7
+FORMAT, VERSION = "gpytorch-nsgp", 8
 
 _CORRELATIONS = {
     kind.__name__: kind
@@ -52,12 +56,15 @@ _CORRELATIONS = {
     )
 }
 _PLAIN_FIELDS = "transform", "log_likelihood", "dispersion", "degrees_of_freedom", "problem", "evaluations", "seconds"
+_OF_STAND_INS = "y", "known_noise", "noise_factors"
 _DIAGNOSTICS = {
     "shared_share": Statistic,
     "leave_one_out": LeaveOneOut,
     "region_coverage": Statistic,
     "region_squares": Statistic,
     "region_excess": Statistic,
+    "outliers": Outliers,
+    "heap": Heap,
 }
 
 # A changed byte can name any method of compression, or spoil the Python literal that describes an array.
@@ -156,6 +163,16 @@ class Record:
         record.add("local", {} if state.local is None else state.local._asdict())
         record.add("draws", {} if state.draws is None else state.draws._asdict())
         record.add("journal", {str(k): entry for k, entry in enumerate(state.journal)})
+        if state.stand_ins is not None:
+            stand_ins = state.stand_ins.for_other(data, model)
+            header["stand_ins"] = {
+                "df": stand_ins.family.df,
+                "log_ratio": stand_ins.log_ratio,
+                "kurtosis": stand_ins.data.kurtosis,
+            }
+            record.add(
+                "stand_ins", {name: own for name, own in tensors_of(stand_ins.data).items() if name in _OF_STAND_INS}
+            )
         if (field := state.mean_field) is not None:
             inner = cls.of(
                 field.sites, field.options, "auto", Estimate(field.model, draws=field.draws, problem=field.problem)
@@ -201,6 +218,7 @@ class Record:
         state = Estimate(
             self._restore_model(data, options),
             mean_field=mean_field,
+            stand_ins=self._restore_stand_ins(data, options, plain["transform"]),
             draws=Draws(**draws) if draws else None,
             diagnostics=Diagnostics(**found),
             local=LocalEstimates(**local) if local else None,
@@ -208,6 +226,14 @@ class Record:
             **plain,
         )
         return data, options, state
+
+    def _restore_stand_ins(self, data: Observations, options: Options, transform: BoxCox | None) -> StandIns | None:
+        if "stand_ins" not in self.header:
+            return None
+        stored, observed = self.header["stand_ins"], data.by_value()
+        columns: dict[str, Any] = dict.fromkeys(COLUMNS) | self.tensors("stand_ins", data.x.device)
+        own = dataclasses.replace(observed, **columns, kurtosis=stored["kurtosis"])
+        return StandIns(Family(options.likelihood, transform, stored["df"]), observed, own, 0.0, stored["log_ratio"])
 
     def _restore_model(self, data: Observations, options: Options) -> Model:
         data, tensors, layout = data.take(data.observed_rows), self.tensors("model", data.x.device), options.layout

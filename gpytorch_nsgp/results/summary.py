@@ -58,6 +58,22 @@ def _mean_lines(data: Observations, state: Estimate) -> list[str]:
     return lines + [f"  {title:<{width}}{estimate:>11.4g}{error:>16.3g}" for title, (estimate, error) in rows.items()]
 
 
+def _likelihood_facts(data: Observations, options: Options, state: Estimate) -> dict[str, str]:
+    facts, family, (lower, upper) = {}, state.family, data.limits
+    noise = float(state.model.noise) * (1 if family is None else family.noise_factor)
+    if options.likelihood != "gaussian":
+        tails = f", {family.df:g} degrees of freedom" if family and options.likelihood == "student_t" else ""
+        facts["likelihood"] = options.likelihood + tails + ", with an exposure" * (data.exposure is not None)
+    if data.has_limits:
+        below, above = (int(own.sum()) for own in (data.y <= lower, data.y >= upper))
+        facts["censored"] = f"{below:,} values below a limit, {above:,} above"
+    if options.likelihood in ("gaussian", "student_t"):
+        facts["noise variance"] = f"{noise:.4g}" + ", beside the known noise" * (data.known_noise is not None)
+    elif options.likelihood == "poisson" and family is not None:
+        facts["overdispersion"] = f"{noise:.3g}, as a variance of the log rate"
+    return facts
+
+
 @torch.no_grad()
 def summarize(data: Observations, options: Options, method: str, state: Estimate, checks: list[Check]) -> str:
     model, kernel, x = state.model, state.model.covar_module, thinned(data.x[data.observed_rows], 20_000)
@@ -84,10 +100,7 @@ def summarize(data: Observations, options: Options, method: str, state: Estimate
         facts["scales"] = f"{len(scales)}, from short to long; scale {1 + scales.index(kernel)} leads, and comes first"
     if model.patterns is not None:
         facts["patterns"] = str(len(model.patterns))
-    if options.likelihood != "gaussian":
-        facts["likelihood"] = options.likelihood
-    if options.likelihood in ("gaussian", "student_t"):
-        facts["noise variance"] = f"{model.noise:.4g}" + ", beside the known noise" * (data.known_noise is not None)
+    facts |= _likelihood_facts(data, options, state)
     if model.basis_size is not None:
         facts["fields"] = (
             f"{type(model.noise_model.field or kernel.anisotropy).__name__}, {' × '.join(map(str, model.basis_size))}"
@@ -105,7 +118,9 @@ def summarize(data: Observations, options: Options, method: str, state: Estimate
 
     quantities = _quantities(kernel, x, options)
     if model.noise_model.field is not None:
-        quantities.append(("noise variance", model.noise_model.variance(x), "log noise"))
+        title = "overdispersion" if options.likelihood == "poisson" else "noise variance"
+        factor = 1 if state.family is None else state.family.noise_factor
+        quantities.append((title, factor * model.noise_model.variance(x), "log noise"))
     lines = [f"{kind} {process}", *(f"  {name:<20}{text}" for name, text in facts.items()), ""]
     patterns, penalties = model.field_patterns, kernel.prior.penalties if model.basis_size else {}
     columns = {title: {name: getattr(own, title) for name, own in patterns.items()} for title in ("amplitude", "reach")}

@@ -13,6 +13,7 @@ from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from ..estimation.scoring import OutOfEvaluations
+from ..inference.laplace import LaplaceLogLikelihood
 from ..inference.mll import VecchiaLogLikelihood
 from ..kernels.adaptive import AdaptiveKernel
 from ..model.likelihood import LEAST_NOISE, AdaptiveLikelihood
@@ -38,7 +39,7 @@ def fit_mll(
 
     Args:
         mll: Any marginal log likelihood, of GPyTorch's or of this package's.
-        x, y: For a model that does not hold its training data, such as an ``ApproximateGP``. All are used in each step.
+        x, y: For a model that does not hold its training data, as for a Laplace or a variational approximation.
         max_evaluations: Of ``mll``.
 
     Warns:
@@ -85,7 +86,9 @@ def _fit(posterior: LogPosterior, is_precise: bool, least_noise: float) -> bool:
     kernels = [own for own in kernels if all(parameter.requires_grad for parameter in own.white.parameters())]
     unit = _start(posterior, kernels, least_noise)
     maximize(posterior, FreeVector(posterior, learnable(posterior.mll), unit))
-    if isinstance(posterior.mll, VecchiaLogLikelihood):  # Its neighbours are those of the starting length scales.
+    if isinstance(
+        posterior.mll, VecchiaLogLikelihood | LaplaceLogLikelihood
+    ):  # Its neighbours are those of the starting length scales.
         posterior.mll.update_neighbors()
         maximize(posterior, FreeVector(posterior, learnable(posterior.mll), unit))
     of_patterns = {parameter for own in kernels for parameter in (own.white.weights, own.white.raw_amplitudes)}

@@ -15,7 +15,7 @@ from ..estimation.joint_prior import JointPrior
 from ..estimation.objective import Objective
 from ..estimation.scoring import Scoring
 from ..inference.fisher import Direction, Tangent
-from ..inference.leave_one_out import leave_one_out
+from ..inference.leave_one_out import hold_out, leave_one_out
 from ..inference.mll import VecchiaLogLikelihood, diagonal_noise
 from ..inference.observations import Observations
 from ..inference.process import GaussianProcess
@@ -139,7 +139,8 @@ class HostedObjective(Objective):
         kernel, count = self.composite.part, self.data.num_realizations
         kernel.prior.anchor = Anchor.at([kernel.levels()], kernel.raw_shapes(), self.noise.level(), count)
         if self.has_field:
-            self.noise.floor.clamp_(min=NOISE_FLOOR * leave_one_out(self.solver, self.prior(), self.process).variance)
+            scores = leave_one_out(hold_out(self.solver, self.prior(), self.process), self.data.num_values)
+            self.noise.floor.clamp_(min=NOISE_FLOOR * scores.variance)
 
     def log_likelihood(self) -> Tensor:
         return self.posterior()

@@ -53,6 +53,21 @@ def fits():
         close(on_host(found.mean), expected.mean, 1e-3)
 
 
+def other_values():
+    x, y = rough_corner(70, 0)
+    for values, options in (
+        (y.exp().round(), {"likelihood": "poisson"}),
+        (y, {"likelihood": "student_t"}),
+        (y, {"censored_below": 0}),
+    ):
+        expected = nsgp.fit(x, values, **options, stationary=True, num_scales=1).predict(x[:9], True, average=False)
+        with Simulation():
+            fitted = nsgp.fit(x, values, **options, stationary=True, num_scales=1, device=DEVICE)
+            found = fitted.predict(x[:9], True, average=False)
+            close(nsgp.score(found, values[:9]), nsgp.score(expected, values[:9]), 1e-3)
+            assert fitted.sample(x[:9], 2, True).device == DEVICE
+
+
 def own_models():
     x, y = rough_corner(70, 0)
 

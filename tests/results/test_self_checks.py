@@ -6,7 +6,7 @@ import torch
 
 import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.estimation.gaps import _gap_radii, _points_in_hull, gap_scores
-from gpytorch_nsgp.inference.leave_one_out import leave_one_out
+from gpytorch_nsgp.inference.leave_one_out import hold_out, leave_one_out
 from gpytorch_nsgp.inference.observations import Observations
 from gpytorch_nsgp.inference.solvers import make_solver
 from tests.helpers import close, constant_kernel, example, noisy_draws, points
@@ -29,15 +29,16 @@ def test_leave_one_out_equals_leaving_each_value_out(method):
     held_out = nsgp.Prediction(torch.cat(means, 1), torch.cat(variances, 1))
     expected = nsgp.score(held_out, y)
     prior = given.model.prior_at(x)
-    result = leave_one_out(make_solver(method, given.data, fitted.kernel, 19), prior, given.model.process)
+    result = leave_one_out(hold_out(make_solver(method, given.data, fitted.kernel, 19), prior, given.model.process), 20)
     close([result.log_score, result.coverage], [expected.log_score, expected.coverage], 1e-7)
     close(result.central_coverage, nsgp.score(held_out, y, 0.5).coverage, 1e-7)
 
 
 def test_a_sound_fit_passes_and_says_so():
     fitted = example()[2]
-    assert [check.name for check in fitted.checks()] == ["coverage", "score", "variance", "fields", "regions", "means"]
-    assert not failures(fitted) and str(fitted).count("passed") == 6
+    names = ["coverage", "score", "variance", "fields", "regions", "outliers", "means", "heap"]
+    assert [check.name for check in fitted.checks()] == names
+    assert not failures(fitted) and str(fitted).count("passed") == 8
 
 
 def test_a_large_variance_passes_where_it_does_no_harm():

@@ -131,6 +131,19 @@ def test_version_7_file_loads():
     close(fitted.state.diagnostics.region_excess, expected["region_excess"])
 
 
+def test_version_8_files_load():
+    folder = VERSION_1.with_name("version8")
+    for name, expected in json.loads((folder / "expected.json").read_text()).items():
+        fitted = nsgp.load(folder / f"{name}.nsgp")
+        prediction = fitted.predict(np.array(expected["x"]), noise=True)
+        close(
+            np.stack([*map(np.asarray, (prediction.mean, prediction.variance, prediction.quantile(0.1)))]),
+            expected["found"],
+            1e-6,
+        )
+        assert expected["phrase"] in " ".join(fitted.summary().split())
+
+
 def test_an_older_file_says_that_it_is_overconfident_between_its_cells_and_stays_so(tmp_path):
     nsgp.load(VERSION_1 / "labelled.nsgp").save(tmp_path / "model")
     expected = json.loads((VERSION_1 / "expected.json").read_text())

@@ -1,5 +1,6 @@
-"""The columns that go with labelled values: covariates of the mean, and known noise."""
+"""The columns that go with labelled values: covariates of the mean, known noise, exposure and limits."""
 
+import numbers
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -7,7 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ...inference.columns import COLUMNS, LIMITS, NO_LIMIT
 from ...inference.covariates import blanked, is_missing, typed
+from .. import bounds
 from ..coordinates.layouts import Layout
 from ..dates import calendar_of, to_days
 from ..formats.decoding import decoded, without_sentinels
@@ -18,33 +21,79 @@ from ..names import find
 Table = dict[str, np.ndarray]
 
 
+_MOST_CLASSES = 5  # Fewer words, as in "<18" and ">65", may name classes.
+SIDES = "the side of a bound"  # the column that tells which of a table's values are bounds
+
+
 class Columns(NamedTuple):
+    """Their names. A limit may also be one number."""
+
     mean_covariates: Sequence[str] = ()
     known_noise: str | None = None
+    exposure: str | None = None
+    censored_below: str | float | None = None
+    censored_above: str | float | None = None
 
     @classmethod
-    def of(cls, mean_covariates: Any, known_noise: Any) -> "Columns":
+    def of(cls, mean_covariates: Any, **others: Any) -> "Columns":
         if (names := [] if mean_covariates is None else as_names(mean_covariates)) is None:
             raise ValueError("With labelled data, mean_covariates are names: add the values to the data first.")
-        if not isinstance(known_noise, str | None):
-            raise ValueError("With labelled data, known_noise is a name: add the variances to the data first.")
+        for role, own in others.items():
+            if role in LIMITS and isinstance(own, numbers.Real):
+                others[role] = float(own)
+            elif not isinstance(own, str | None):
+                kind, contents = (
+                    "a name" + " or one number" * (role in LIMITS),
+                    "variances" if role == "known_noise" else "values",
+                )
+                raise ValueError(f"With labelled data, {role} is {kind}: add the {contents} to the data first.")
         if len(set(names)) < len(names):
             raise ValueError(f"mean_covariates names {max(names, key=names.count)!r} twice.")
-        return cls(names, known_noise)
+        return cls(names, **others)
+
+    @property
+    def named(self) -> dict[str, str]:
+        """The names of those that are no covariates, by their arguments."""
+        return {role: own for role in COLUMNS if isinstance(own := getattr(self, role), str)}
 
     @property
     def names(self) -> list[str]:
-        return [*self.mean_covariates, *filter(None, [self.known_noise])]
+        return [*self.mean_covariates, *self.named.values()]
 
-    def arguments(self, table: Table, scale: np.ndarray | float = 1.0) -> dict[str, Any]:
-        """``mean_covariates`` and ``known_noise``, for values that were divided by ``scale``."""
-        known = table.get(self.known_noise or "")
-        if known is not None and known.dtype == object:
-            raise ValueError(f"known_noise: {self.known_noise!r} must hold numbers.")
-        return {
-            "mean_covariates": {name: table[name] for name in self.mean_covariates} or None,
-            "known_noise": None if known is None else known / np.where(scale > 0, scale, 1.0) ** 2,
+    def read(self, source: Any, layout: Layout, along: Sequence[Any] = ()) -> Table:
+        """As :func:`read_columns`."""
+        table = read_columns(source, self.names, layout, along)
+        return table | {name: with_no_limit(role, name, table[name]) for role, name in self.named.items()}
+
+    def arguments(self, table: Table, y: np.ndarray, scale: np.ndarray | float = 1.0) -> dict[str, Any]:
+        """Those of ``fit``, for the values ``y``, which were divided by ``scale``."""
+        found: dict[str, Any] = {role: getattr(self, role) for role in COLUMNS} | {
+            role: table.get(name) for role, name in self.named.items()
         }
+        if found["known_noise"] is not None:
+            found["known_noise"] = found["known_noise"] / np.where(scale > 0, scale, 1.0) ** 2
+        for role, side in zip(LIMITS, (-1, 1), strict=True):
+            if SIDES in table and (is_bound := (table[SIDES] == side) & ~np.isnan(y)).any():
+                found[role] = _with_bounds(found[role], y, is_bound, side)
+        return {"mean_covariates": {name: table[name] for name in self.mean_covariates} or None} | found
+
+
+def with_no_limit(role: str, name: str, column: np.ndarray) -> np.ndarray:
+    """A checked column of numbers. Where a limit is missing, there is none."""
+    if column.dtype == object:
+        raise ValueError(f"{role}: {name!r} must hold numbers.")
+    return (
+        np.where(np.isfinite(column), column, NO_LIMIT * (-1 if role == LIMITS[0] else 1)) if role in LIMITS else column
+    )
+
+
+def _with_bounds(limits: Any, y: np.ndarray, is_bound: np.ndarray, side: int) -> Any:
+    """One bound that no other value passes is the limit of the instrument, and so holds for new values too."""
+    given = y[is_bound]
+    if limits is None and given.min() == given.max() and not (side * (y[~is_bound] - given[0]) >= 0).any():
+        return float(given[0])
+    limits = side * NO_LIMIT if limits is None else limits
+    return np.where(is_bound, side * np.minimum(side * y, side * limits), limits)
 
 
 def as_names(names: Any) -> list[str] | None:
@@ -98,6 +147,14 @@ def _on_grid(name: str, array: xr.DataArray, layout: Layout, along: Sequence[Any
 def _check_text(name: str, column: np.ndarray) -> None:
     """One stray word would otherwise make a category of every number."""
     words = pd.unique(column[~is_missing(column)])
+    if (
+        (sides := bounds.read(words)[1]).any()
+        and bounds.as_numbers(pd.Series(words, dtype=object)).dtype != object
+        and len(words) > _MOST_CLASSES
+    ):
+        raise ValueError(
+            f"{name!r} has bounds such as {words[sides != 0][0]!r}, which only the value may have: give numbers."
+        )
     strays = words[pd.isna(pd.to_numeric(words, errors="coerce"))]
     if 0 < 10 * len(strays) < len(words):
         raise ValueError(f"{name!r} holds numbers, but also {strays[0]!r}: correct that, or mark it as missing.")

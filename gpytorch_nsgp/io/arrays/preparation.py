@@ -4,10 +4,16 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from torch import Tensor
 
+from ...inference.columns import LIMITS
 from ...support.errors import warn_of_data
+from .. import bounds
 from ..conventions import INDEX, degrees_in, is_no_angle
-from ..coordinates.axes import MOST_LONGITUDE
+from ..coordinates.axes import MOST_LONGITUDE, Axis
+from ..coordinates.layouts import Layout
+from ..frames import as_array, name_of_row, with_index_columns
 from ..names import find
 from .anomalies import Anomalies, cells_with_anomalies
 from .columns import Columns
@@ -21,6 +27,7 @@ class Labelling(NamedTuple):
     anomalies: Anomalies | None
     num_dims: int
     columns: Columns
+    source: Any  # the data as they were given
 
     @classmethod
     def of(
@@ -47,7 +54,13 @@ class Labelling(NamedTuple):
         sample = extract(data, value, names, realization, None, columns, are_counts, detrend or standardize)
         if choices["geometry"] == "sphere":
             _check_sphere(sample, len(sample.axes) - len(covariates))
-        if choices["transform"] is not None and (bad := sample.y <= 0).any():
+        given = columns.arguments(sample.table, sample.y)
+        if (detrend or standardize) and any(given[name] is not None for name in ("exposure", *LIMITS)):
+            raise ValueError(
+                "detrend and standardize would move the values away from their limits or exposure: drop one."
+            )
+        lower = -np.inf if given["censored_below"] is None else given["censored_below"]
+        if choices["transform"] is not None and (bad := (sample.y <= 0) & (sample.y > lower)).any():
             place = ", ".join(f"{a.name} = {v:g}" for a, v in zip(sample.axes, sample.x[bad.any(0)][0], strict=True))
             raise ValueError(
                 f"transform={choices['transform']!r} needs positive values, but {bad.sum():,} of {sample.value!r} are "
@@ -65,10 +78,24 @@ class Labelling(NamedTuple):
                 )
             labels, sample = sample.labels, sample.take(cells_with_anomalies(sample.y, detrend))
             anomalies = Anomalies.estimate(sample.x, sample.y, labels, detrend, standardize)
-        return cls(sample, anomalies, len(sample.axes) - len(covariates), columns)
+        return cls(sample, anomalies, len(sample.axes) - len(covariates), columns, data)
 
     def arguments(self) -> dict[str, Any]:
         return self.sample.arguments(self.columns, self.anomalies)
+
+    def name_of(self, point: Tensor, value: float) -> str:
+        """Of a fitted value: its row in a table, or its place in a grid."""
+        sample, place, source = self.sample, point.cpu().numpy(), self.source
+        if isinstance(source, pd.DataFrame):
+            frame = with_index_columns(source)
+            rows = np.flatnonzero((Layout.of(frame, sample.layout.names).points(sample.axes) == place).all(1))
+            numbers = Axis(sample.value).encode(
+                bounds.read(as_array(frame[find(sample.value, frame.columns, "column")]))[0]
+            )
+            # Anomalies are not the numbers of the table, so they name no row among several.
+            if len(rows := rows if len(rows) == 1 else rows[numbers[rows] == value]):
+                return (name := name_of_row(frame, rows[0]))[0].lower() + name[1:]
+        return ", ".join(f"{axis.name} = {own:g}" for axis, own in zip(sample.axes, place, strict=True))
 
     def by_position(self, choices: dict[str, Any]) -> dict[str, Any]:
         """The options for those arrays. ``vary_along`` and ``periods`` may name their columns."""

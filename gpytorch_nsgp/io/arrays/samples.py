@@ -11,6 +11,7 @@ import xarray as xr
 
 from ...inference.covariates import is_missing
 from ...support.errors import warn_left_out
+from .. import bounds
 from ..conventions import descriptive, kind_of
 from ..coordinates.axes import Axis
 from ..coordinates.layouts import Layout
@@ -20,7 +21,7 @@ from ..frames import as_array, available, column_attributes, name_of_row, plain_
 from ..names import find, normalize
 from ..systems import with_mappings_as_coordinates
 from .anomalies import Anomalies
-from .columns import Columns, Table, by_point, read_columns
+from .columns import SIDES, Columns, Table, by_point
 from .omissions import past_full_circle, with_places, without_copies, without_fills
 
 
@@ -47,7 +48,7 @@ class Sample(NamedTuple):
             "y": y[0] if self.labels is None or self.groups is not None else y,
             "groups": self.groups,
         }
-        return arrays | columns.arguments(self.table, 1.0 if anomalies is None else anomalies.scale)
+        return arrays | columns.arguments(self.table, self.y, 1.0 if anomalies is None else anomalies.scale)
 
     def take(self, rows: np.ndarray) -> "Sample":
         groups = None if self.groups is None else self.groups[rows]
@@ -86,11 +87,13 @@ def extract(
     if any(clashes(name, roles[:k]) for k, name in enumerate(roles)):
         raise ValueError("value, coords, covariates and realization must all be different names.")
     if isinstance(data, pd.DataFrame):
-        sample = _from_frame(data, value, names, realization, columns.names, axes, are_counts, needs_matrix)
+        sample = _from_frame(data, value, names, realization, columns, axes, are_counts, needs_matrix)
     else:
-        sample = _from_grid(data, value, names, realization, columns.names, axes, are_counts)
+        sample = _from_grid(data, value, names, realization, columns, axes, are_counts)
     if clashes(sample.value, columns.names):
-        raise ValueError(f"{sample.value!r} is the value to model, so it cannot be a covariate or the known noise.")
+        raise ValueError(
+            f"{sample.value!r} is the value to model, so it cannot be a covariate or another of its columns."
+        )
     x, y = sample.x, sample.y
     observed = ~np.isnan(y).all(0)
     if not observed.any():
@@ -122,7 +125,7 @@ def _from_grid(
     value: str | None,
     names: Sequence[str] | None,
     realization: str | None,
-    columns: Sequence[str],
+    columns: Columns,
     axes: list[Axis] | None,
     are_counts: bool,
 ) -> Sample:
@@ -171,7 +174,7 @@ def _from_grid(
     axes = axes or layout.axes()
     x = layout.points(axes)
     y = decoded(array.rename(name)).transpose(*along, *layout.dims).to_numpy().astype(float).reshape(-1, len(x))
-    table = read_columns(data, columns, layout, along)
+    table = columns.read(data, layout, along)
     y = with_places(without_sentinels(y, name), x, given)
     y = without_copies(y, x, past_full_circle(x, layout, axes), list(table.values()), are_counts)
     return Sample(name, axes, layout, x, y, None, realization, labels, table, table, descriptive(array.attrs))
@@ -182,7 +185,7 @@ def _from_frame(
     value: str | None,
     names: Sequence[str] | None,
     realization: str | None,
-    columns: Sequence[str],
+    columns: Columns,
     axes: list[Axis] | None,
     are_counts: bool,
     needs_matrix: bool,
@@ -192,7 +195,8 @@ def _from_frame(
     frame, given = with_index_columns(frame), Layout.of(frame, names)
     layout, key = without_fills(given), find(value, frame.columns, "column")
     axes = axes or layout.axes()
-    x, y = layout.points(axes), without_sentinels(Axis(value).encode(as_array(frame[key])), value)[None]
+    x, (numbers, sides) = layout.points(axes), bounds.read(as_array(frame[key]))
+    y = without_sentinels(Axis(value).encode(numbers), value)[None]
     y = with_places(y, x, given, functools.partial(name_of_row, frame))
     codes, labels = np.zeros(len(x), int), None
     if realization is not None:
@@ -201,7 +205,8 @@ def _from_frame(
             ((codes < 0) & ~np.isnan(y)).sum(), "value", f"without a realization: {realization!r} is missing."
         )
     rows, past = np.flatnonzero(np.isfinite(x).all(1) & (codes >= 0)), past_full_circle(x, layout, axes)
-    table, x, codes = _take(read_columns(frame, columns, layout), rows), x[rows], codes[rows]
+    table = columns.read(frame, layout) | ({SIDES: sides[None]} if sides.any() else {})
+    table, x, codes = _take(table, rows), x[rows], codes[rows]
     y = without_copies(y[:, rows], np.column_stack([x, codes]), past[rows], list(table.values()), are_counts)
     others = {name: plain_column(frame[name])[rows] for name in frame.attrs.get("others", []) if name in frame}
     sample = Sample(value, axes, layout, x, y, None, realization, labels, table, table, column_attributes(frame, key))

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from ..bounds import as_numbers
 from ..conventions import role_of
 from ..dates import calendar_of
 from ..frames import as_array, column_attributes
@@ -21,15 +22,14 @@ def candidates(data: Any, is_open: bool = True) -> list[str]:
     if isinstance(data, pd.DataFrame):
         taken = [*_column_roles(data), *times(data, None)]
         taken += _unnamed_places(data) if is_open else []
-        numeric = [
-            name for name in data if name not in taken and data[name].dtype.kind in "fiu" and data[name].nunique() > 1
-        ]
+        columns = {name: as_numbers(data[name]) for name in data if name not in taken}
+        numeric = [name for name, own in columns.items() if own.dtype.kind in "fiu" and own.nunique() > 1]
         return sorted(
             numeric,
             key=lambda name: (
                 bool(_NOT_VALUES & {*words_of(name)}),
                 normalize(name) != "value",
-                not (data[name].dropna() % 1).any(),
+                not (columns[name].dropna() % 1).any(),
             ),
         )
     bounds = {

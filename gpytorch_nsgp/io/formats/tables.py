@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import bounds
 from ..names import normalize
 from . import cells
 from .decoding import as_numbers, is_among, strays
@@ -29,18 +30,30 @@ def as_frame(
         texts |= {name: candidates[name] for name in dated}
     compact = [name for name, text in texts.items() if normalize(name) in places and cells.is_compact_date(text)]
     dated = dated or compact
+    # A place is never a bound, so there a sign stays, and is named as the fault that it is.
+    may_have_bounds = [name for name in texts if reading.coordinates is None or normalize(name) not in places]
+    signed, sides = dict(texts), {}
+    for name in may_have_bounds:
+        texts[name], sides[name] = bounds.split(texts[name])
     heads = {
-        name: cells.clean(table[name].dropna().iloc[:2000], reading.missing) for name in texts if name not in dated
+        name: bounds.split(cells.clean(table[name].dropna().iloc[:2000], reading.missing))[0]
+        for name in texts
+        if name not in dated
     }
     numeric = [name for name, head in heads.items() if cells.looks_numeric(head if head.notna().any() else texts[name])]
     dated = [*dated, *(name for name in heads if name not in numeric and cells.looks_like_dates(texts[name]))]
     if reading.date_format is not None and not dated and not any(own.dtype.kind == "M" for own in given.values()):
         raise ValueError(f"No column of {path} holds dates in the format {reading.date_format!r} (--date-format).")
     decimal = reading.decimal or cells.find_decimal([texts[name] for name in numeric], delimiter)
-    for name, text in texts.items():
+    missing = as_numbers(reading.missing)
+    for name, text in signed.items():
         try:
             if name in numeric:
-                text = cells.to_numbers(text, decimal)
+                text = cells.to_numbers(texts[name], decimal)
+                if name in sides and sides[name].any():
+                    text = bounds.joined(
+                        text.mask(is_among(text.to_numpy(), missing) & (sides[name] == 0)), sides[name]
+                    )
             elif name in dated:
                 text = cells.to_dates(text, reading.date_format)
         except ValueError:
@@ -48,7 +61,6 @@ def as_frame(
                 raise
         typed[name] = text.take(pd.factorize(table[name], use_na_sentinel=False)[0]).set_axis(table.index)
     frame = pd.DataFrame({name: typed.get(name, table[name]) for name in table.columns})
-    missing = as_numbers(reading.missing)
     for name in names if len(missing) else []:
         if frame[name].dtype.kind in "fiu":
             is_place = reading.coordinates is not None and normalize(name) in places

@@ -10,6 +10,7 @@ import xarray as xr
 from torch import Tensor
 
 from ...analysis.eigensurfaces import Eigensurfaces, eigensurfaces
+from ...inference.columns import COLUMNS
 from ...results.self_checks import Check
 from ...support.inputs import ArrayLike
 from ..arrays.anomalies import Anomalies
@@ -44,7 +45,7 @@ class LabelledGP(Labels):
     Where a method takes ``new`` points, these are a DataFrame, a DataArray or Dataset, a mapping from
     each coordinate's name to an axis of a grid, or an array ``m × d``. By default they are the data's own,
     masked cells included. Other units of length and other coordinate systems are converted. Covariates of the mean
-    are taken from them by name, and so is any known noise of new observations.
+    are taken from them by name, and so are any known noise, exposure and limits of new observations.
     """
 
     data = _of_arrays("data")
@@ -74,15 +75,16 @@ class LabelledGP(Labels):
         noise: bool = False,
         *,
         mean_covariates: Any = None,
-        known_noise: Any = None,
         **options: Any,
     ) -> LabelledPrediction:
         """The posterior mean and variance for each realization, with trend and scale put back.
 
-        A table that has the realization's column is predicted row by row. ``mean_covariates`` and ``known_noise``
-        are values, or other names than the fit's.
+        A table that has the realization's column is predicted row by row. ``mean_covariates``, ``known_noise``,
+        ``exposure`` and the limits are values, or other names than the fit's.
         """
-        query = Query(self, new).with_columns(mean_covariates, known_noise, noise)
+        query = Query(self, new).with_columns(
+            noise, mean_covariates, **{role: options.pop(role, None) for role in COLUMNS}
+        )
         asked, places = query.as_predicted()
         return LabelledPrediction.of(self.arrays.predict(asked, noise, **options), places, self.value)
 
@@ -94,11 +96,12 @@ class LabelledGP(Labels):
         prior: bool = False,
         *,
         mean_covariates: Any = None,
-        known_noise: Any = None,
         **options: Any,
     ) -> Labelled:
         """Joint draws, along a dimension ``sample``. Prior draws lie around the middle of any trend."""
-        query = Query(self, new).with_columns(mean_covariates, known_noise, noise)
+        query = Query(self, new).with_columns(
+            noise, mean_covariates, **{role: options.pop(role, None) for role in COLUMNS}
+        )
         asked, places = query.for_each(None if prior else self.leading)
         draws = self.arrays.sample(asked, num_samples, noise, prior=prior, **options)
         values = places.draws(draws, options.get("seed", 0))
@@ -108,7 +111,10 @@ class LabelledGP(Labels):
 
     def _other_data(self, data: Any) -> tuple[Sample, Anomalies | None]:
         needs_matrix = self.anomalies is not None
-        sample = extract(data, self.value, self.names, self.realization, self.axes, self.columns, False, needs_matrix)
+        are_counts = self.options.likelihood in ("bernoulli", "poisson")
+        sample = extract(
+            data, self.value, self.names, self.realization, self.axes, self.columns, are_counts, needs_matrix
+        )
         if needs_conversion(sample.layout, self.layout):
             raise ValueError("The new data are in another coordinate system than the fitted ones: convert them.")
         if sample.groups is not None and self.anomalies is not None:
@@ -130,7 +136,7 @@ class LabelledGP(Labels):
         sample, anomalies = self._other_data(x)
         return dataclasses.replace(
             self,
-            arrays=self.arrays.condition_on(**sample.arguments(self.columns, anomalies), **columns),
+            arrays=self.arrays.condition_on(**sample.arguments(self.columns, anomalies) | columns),
             layout=sample.layout,
             labels=sample.labels,
             own_covariates=sample.own_covariates(self.columns),

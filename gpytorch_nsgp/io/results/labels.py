@@ -36,7 +36,7 @@ class Labels:
 
     @classmethod
     def of(cls, fitted: FittedGP, labelling: Labelling) -> Self:
-        sample, anomalies, _, columns = labelling
+        sample, anomalies, _, columns, _ = labelling
         names = sample.value, sample.axes, sample.layout, sample.realization, sample.labels
         return cls(fitted, *names, anomalies, columns, sample.own_covariates(columns), sample.attributes)
 

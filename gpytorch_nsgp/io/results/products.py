@@ -19,17 +19,26 @@ from .fields import Field, mapped_fields
 from .places import Labelled, LabelledPrediction
 from .queries import Query
 
+_LINKS = {"bernoulli": "probit of the probability", "poisson": "log rate"}
+
 
 def predictions(
-    query: Query, noise: bool, quantiles: Sequence[float] = (), num_samples: int = 0, seed: int = 0
+    query: Query,
+    noise: bool,
+    quantiles: Sequence[float] = (),
+    num_samples: int = 0,
+    seed: int = 0,
+    exposure: float | str | None = None,
 ) -> xr.Dataset:
     """The mean and variance, and any quantiles and joint draws."""
     for level in quantiles:
         check_level(level, "A quantile")
-    model, (asked, places) = query.model, query.with_columns(None, None, noise).as_predicted()
+    model, (asked, places) = query.model, query.with_columns(noise, exposure=exposure).as_predicted()
     prediction = LabelledPrediction.of(model.arrays.predict(asked, noise), places, model.value)
     subject = model.attributes.get("long_name", model.value) + (", as observed" if noise else ", without noise")
     own: dict[str, str] = {key: model.attributes[key] for key in ("units", "standard_name") if key in model.attributes}
+    if not noise and (link := _LINKS.get(model.arrays.options.likelihood)):
+        subject, own = f"the {link} of {model.attributes.get('long_name', model.value)}", {"units": "1"}
     of_squares = {"units": squared(own["units"])} if "units" in own else {}
 
     def described(values: Labelled, title: str, attributes: dict[str, str] = own) -> xr.DataArray:

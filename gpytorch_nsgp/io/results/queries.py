@@ -11,9 +11,10 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from ...inference.observations import Observations, as_variances
+from ...inference.columns import COLUMNS, checked_columns
+from ...inference.observations import Observations
 from ...support.inputs import as_points
-from ..arrays.columns import Table, as_names, read_columns
+from ..arrays.columns import Table, as_names, read_columns, with_no_limit
 from ..arrays.surfaces import Baselines
 from ..coordinates.conversion import check_nearness, layout_for, needs_conversion, points_for
 from ..coordinates.layouts import Layout, Leading
@@ -24,7 +25,7 @@ from .labels import Labels
 from .masks import within_data
 from .places import Labelled, Places, complete_cells, spread
 
-_KNOWN_NOISE = "the known noise"
+_TITLES = {role: f"the {role.replace('_', ' ')}" for role in COLUMNS}  # in the table of a query, and in messages
 
 
 class Query:
@@ -73,8 +74,8 @@ class Query:
         """One value for each of ``points``."""
         return self.layout.label(spread(values, self.valid), name)
 
-    def with_columns(self, covariates: Any, known_noise: Any, noise: bool) -> "Query":
-        """``covariates`` and ``known_noise`` are values, or names in ``new``, or ``None`` for the fit's names."""
+    def with_columns(self, noise: bool, covariates: Any = None, **others: Any) -> "Query":
+        """Each is its values, or names in ``new``, or ``None`` for the fit's names. The others are of ``COLUMNS``."""
         model, encoding = self.model, self.model.arrays.data.encoding
         shape = model.arrays.data.num_realizations, len(self.valid)
         if encoding is None and covariates is not None:
@@ -87,13 +88,14 @@ class Query:
                     raise ValueError(f"mean_covariates names {names}, but the mean depends on {encoding.names}.")
                 covariates = dict(zip(encoding.names, self._read(names).values(), strict=True))
             self._table = dict(zip(encoding.names, encoding.select(covariates, shape), strict=True))
-        if known_noise is None and noise and self._has(model.columns.known_noise):
-            known_noise = model.columns.known_noise
-        if isinstance(known_noise, str):
-            self._table[_KNOWN_NOISE] = self._read([known_noise])[known_noise]
-        elif known_noise is not None:
-            needed = torch.as_tensor(self.valid, device="cpu").expand(shape[0] if np.ndim(known_noise) == 2 else 1, -1)
-            self._table[_KNOWN_NOISE] = as_variances(known_noise, needed).numpy()
+        for role, title in _TITLES.items():
+            if (own := others.get(role)) is None and noise and self._has(name := model.columns.named.get(role)):
+                own = name
+            if isinstance(own, str):
+                self._table[title] = with_no_limit(role, own, self._read([own])[own])
+            elif own is not None:
+                needed = torch.as_tensor(self.valid, device="cpu").expand(shape[0] if np.ndim(own) == 2 else 1, -1)
+                self._table[title] = with_no_limit(role, role, checked_columns({role: own}, needed)[role].numpy())
         return self
 
     @property
@@ -173,8 +175,8 @@ class Query:
         valid, data = np.asarray(wanted.any(0)), self.model.arrays.data
         points, blanks = self.points[valid[self.valid]], np.where(wanted[:, valid], 0.0, np.nan)
         table = {name: column[:, valid] for name, column in self._table.items()}
-        covariates, known = self.model.columns._replace(known_noise=_KNOWN_NOISE).arguments(table, scale).values()
-        return Observations.of(points, blanks, device=data.x.device).with_columns(covariates, known, data.encoding)
+        columns = self.model.columns._replace(**_TITLES).arguments(table, blanks, scale)
+        return Observations.of(points, blanks, device=data.x.device).with_columns(encoding=data.encoding, **columns)
 
 
 def _scale(baselines: Baselines | None, count: int) -> np.ndarray:

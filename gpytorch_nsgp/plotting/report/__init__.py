@@ -30,7 +30,7 @@ def write_report(
     """
     import_extra("matplotlib", "plot")
     domain, comparison = Domain(fitted, mask), None
-    if domain.model.options.likelihood == "gaussian":
+    if domain.model.options.likelihood == "gaussian" or domain.model.state.family is not None:
         try:
             comparison = compare(domain.model, progress, None if checkpoints is None else Path(checkpoints))
         except ValueError as error:  # such as too few points, once some are held out
@@ -42,6 +42,7 @@ def write_report(
         "Propagation": covariance.propagation(domain),
         "Eigensurfaces: the main patterns of variation": covariance.modes(domain),
         "Held-out data": diagnostics.held_out(domain, comparison),
+        "Calibration": diagnostics.calibration(comparison),
         "Variograms": diagnostics.variograms(domain),
         "Roughness: Nelson–Aalen curves": diagnostics.roughness(domain, comparison),
         "The model in figures": markup.preformatted(fitted.summary()),

@@ -21,25 +21,59 @@ def held_out(domain: Domain, comparison: Comparison | None) -> str:
         return ""
     entries = comparison.entries
     headings = ["", *(name + " (not converged)" * (not own.fitted.converged) for name, own in entries.items())]
-    titles = "RMSE", "CRPS", "log score", "interval score"
+    is_presence = domain.model.options.likelihood == "bernoulli"
+    titles = ["RMSE", "Brier score", "log score"] if is_presence else ["RMSE", "CRPS", "log score", "interval score"]
     rows: list[list[Any]] = [
         [title, *(own.scores[k] for own in entries.values()), "–" if k else comparison.simple_rmse]
         for k, title in enumerate(titles)
     ]
-    rows.append(["95% coverage", *(f"{own.scores.coverage:.1%}" for own in entries.values()), "–"])
+    if not is_presence:
+        rows.append(["95% coverage", *(f"{own.scores.coverage:.1%}" for own in entries.values()), "–"])
     units = domain.label(domain.modelled_units if domain.is_standardized else domain.units)
     text = (
         f"Held out are {comparison.held_out}. The fields were estimated again without them, while the basis, the "
         "mean and any anomalies are those of all the data. Stationary kriging has one covariance "
         "everywhere, and inverse distance is a weighted average of the nearest values. The scores are for predicting "
-        "blocks of held-out values from the values around them: lower is better, and coverage should be near 95%. "
-        f"RMSE, CRPS and the interval score are in {units}."
+        "blocks of held-out values from the values around them: lower is better"
+    )
+    text += (
+        ". The Brier score is the mean squared error of the probabilities."
+        if is_presence
+        else f", and coverage should be near 95%. RMSE, CRPS and the interval score are in {units}."
     )
     return markup.paragraph(text) + markup.table([*headings, "inverse distance"], rows)
 
 
+def calibration(comparison: Comparison | None) -> str:
+    """For values that are not Gaussian."""
+    if comparison is None or (found := comparison.entries[comparison.own].calibration) is None:
+        return ""
+    ax, band = panel(0.8), {"color": "0.88", "linewidth": 0, "label": "chance"}
+    if found.is_presence:
+        ax.fill_between(found.expected, *((found.expected + z * found.errors).clip(0, 1) for z in (-2, 2)), **band)
+        ax.plot([0, 1], [0, 1], color="0.3", linewidth=1, label="a right model")
+        ax.plot(found.expected, found.found, "o", label="held-out values", clip_on=False)
+        ax.set(xlabel="predicted probability", ylabel="share present", xlim=(0, 1), ylim=(0, 1))
+        text = "Each dot is a group of held-out places with like probabilities. It should lie near the line."
+    else:
+        width = found.expected[0]
+        ax.axhspan(max(0, width - 2 * found.errors[0]), width + 2 * found.errors[0], **band)
+        ax.bar(found.expected.cumsum() - width / 2, found.found, 0.85 * width, label="held-out values", zorder=2)
+        ax.axhline(width, color="0.3", linewidth=1, label="a right model", zorder=3)
+        ax.set(xlabel="place in the predicted distribution", ylabel="share of the values", xlim=(0, 1))
+        ax.set_ylim(0, 1.45 * max(found.found.max(), width + 2 * found.errors[0]))
+        text = (
+            "Each tenth of the predicted distributions should hold a tenth of the held-out values. High ends mean "
+            "that they are too narrow, a hump that they are too wide, and a slope that they are off to one side. A "
+            "count or a censored value is shared among the tenths that it spans."
+        )
+    ax.legend(frameon=False, loc="upper left", fontsize="small")
+    text += " The band is what chance allows independent values. Those in one block are alike, and stray further."
+    return markup.figure([ax], "Predicted and found", text)
+
+
 def variograms(domain: Domain) -> str:
-    if domain.model.options.likelihood not in ("gaussian", "student_t"):
+    if domain.model.options.likelihood not in ("gaussian", "student_t") or domain.model.data.has_limits:
         return ""
     columns = [k for k in domain.map_columns if k != domain.time] or domain.map_columns
     names = [domain.coordinates[k].name for k in columns]
@@ -69,6 +103,7 @@ def roughness(domain: Domain, comparison: Comparison | None) -> str:
     """For Gaussian data on a grid."""
     model, x = domain.model, domain.x
     is_plain = model.data.groups is None and model.df is None and x.shape[1] == domain.num_dims
+    is_plain = is_plain and model.state.family is None
     if comparison is None or not is_plain or len(x) > MOST_CELLS or not is_grid(x):
         return ""
     data = model.state.modelled(model.data).take(model.data.observed_rows)

@@ -53,7 +53,9 @@ class Domain:
         # What every one of several realizations lacks is land or the like. In a single one it may be a cloud.
         self.keeps_mask = self.model.data.num_realizations > 1 if mask is None else mask
         self.is_sphere = self.model.options.geometry == "sphere"
-        self.why_no_comparison = "The comparison on held-out values needs the Gaussian likelihood."
+        self.why_no_comparison = (
+            "The comparison on held-out values needs the exact or the Vecchia method, or the Gaussian likelihood."
+        )
         self.value: str = "y" if self.labelled is None else fitted.value
         attributes: dict[str, str] = {} if self.labelled is None else fitted.attributes
         self.title, self.units = attributes.get("long_name", self.value), readable(attributes.get("units", ""))
@@ -89,6 +91,8 @@ class Domain:
     @property
     def modelled_units(self) -> str:
         """Of the values that the covariance describes."""
+        if self.model.options.likelihood in ("bernoulli", "poisson"):
+            return "probits" if self.model.options.likelihood == "bernoulli" else "log units"
         if self.model.power is not None:
             return "log units" if self.model.options.transform == "log" else "Box–Cox units"
         return "local standard deviations" if self.is_standardized else self.units

@@ -1,5 +1,7 @@
 """The data of one realization, beside its prediction and the uncertainty of that."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -15,12 +17,15 @@ from .domain import MOST_CELLS, Domain
 _MOST_EXACT_POINTS = 1000  # Beyond this, a map is not worth the exact method's time.
 _MOST_AVERAGED = 500  # new points. Each draw of the parameters costs a prediction.
 
+_SUBJECTS = {"bernoulli": "probability", "poisson": "rate"}
+
 
 def maps(domain: Domain) -> str:
     data, columns = domain.model.data, domain.map_columns
     number = len(data.counts) - 1 - int(data.counts.flip(0).argmax())
     owned = data.observed[number] if data.groups is None else data.observed[0] & (data.groups == number)
     rows, y = owned.nonzero()[:, 0], data.y[number if data.groups is None else 0]
+    y, subject = y if data.exposure is None else y / data.exposure, _SUBJECTS.get(domain.model.options.likelihood)
     view, others = (
         domain.view(columns, with_gaps=not domain.keeps_mask),
         [k for k in range(domain.num_dims) if k not in columns],
@@ -34,6 +39,7 @@ def maps(domain: Domain) -> str:
     if data.covariates is not None:
         points, covariates = data.x[rows], data.covariates[rows]
         note = f"{view.note * is_sliced} The mean needs covariates, so it is predicted at the data's own points."
+    note = " Counts are shown for an exposure of one." * (data.exposure is not None) + note
     prediction = _predict(domain, points, covariates, number)
     values = numbers(_restored(domain, data.x[rows], Prediction(y[rows], 0 * y[rows]), number).mean)
     prediction = _restored(domain, points, prediction, number)
@@ -45,7 +51,7 @@ def maps(domain: Domain) -> str:
         order = points[:, 0].argsort().cpu().numpy()
         ends = [numbers(end)[order] for end in prediction.interval(0.95)]
         ax.fill_between(numbers(points[:, 0])[order], *ends, alpha=0.25, linewidth=0, label="95% interval")
-        ax.plot(numbers(points[:, 0])[order], mean[order], label="prediction")
+        ax.plot(numbers(points[:, 0])[order], mean[order], label=subject or "prediction")
         ax.plot(numbers(data.x[rows, 0]), values, ".", color="0.2", markersize=4, label="data")
         ax.set_ylabel(plain(f"{domain.value} ({domain.units})" if domain.units else domain.value))
         ax.legend(frameon=False)
@@ -54,9 +60,11 @@ def maps(domain: Domain) -> str:
         return markup.figure([ax], title, text + note)
 
     axes = domain.panels(3, columns)
-    limits = dict(zip(("vmin", "vmax"), np.quantile(values, [0.005, 0.995]), strict=True))
+    limits: dict[str, Any] = dict(
+        zip(("vmin", "vmax"), (0, 1) if subject == "probability" else np.quantile(values, [0.005, 0.995]), strict=True)
+    )
     plot_field(data.x[rows][:, columns], values, axes[0], "data", units=label, **limits)
-    plot_field(points[:, columns], mean, axes[1], "prediction", units=label, **limits)
+    plot_field(points[:, columns], mean, axes[1], subject or "prediction", units=label, **limits)
     plot_field(
         points[:, columns],
         spread,
@@ -87,9 +95,11 @@ def _predict(domain: Domain, points: Tensor, covariates: Tensor | None, number: 
     if model.method == "variational":
         return model.predict(asked, model.options.likelihood in ("bernoulli", "poisson"))
     method = "vecchia" if is_large else None
-    return model.predict(
-        asked, method=method, num_neighbors=model.options.num_neighbors, average=len(points) <= _MOST_AVERAGED
-    )
+    options: dict[str, Any] = {"method": method, "num_neighbors": model.options.num_neighbors}
+    process, family = model.predict(asked, **options, average=len(points) <= _MOST_AVERAGED), model.state.family
+    if family is None or not family.adds_noise:
+        return process
+    return family.expected(getattr(process, "latent", process), model.noise_variance(points), model.data.common_limits)
 
 
 def _restored(domain: Domain, points: Tensor, prediction: Prediction, number: int) -> Prediction:

@@ -13,7 +13,8 @@ from .quantities import Quantity, quantities
 def verdict(domain: Domain, comparison: Comparison | None) -> str:
     scores = [finding("No model was compared.", domain.why_no_comparison)]
     if comparison is not None:
-        scores = [_accuracy(domain, comparison), _intervals(comparison)]
+        is_presence = domain.model.options.likelihood == "bernoulli"
+        scores = [_accuracy(domain, comparison), (_probabilities if is_presence else _intervals)(comparison)]
     return "\n".join([*scores, _changes(domain), _checks(domain)])
 
 
@@ -26,15 +27,16 @@ def _accuracy(domain: Domain, comparison: Comparison) -> str:
         return finding("This model is stationary kriging: it has the same covariance everywhere.", text)
     (gain, error), rival = own.gain_on(baseline), KRIGING
     subject = "The nonstationary model" if comparison.own == "nonstationary" else "The model"
+    measure = "Brier score" if domain.model.options.likelihood == "bernoulli" else "CRPS"
     is_clear = abs(gain) > max(2 * error, 0.005)
     if is_clear:
         headline = f"{subject} predicts {'better' if gain > 0 else 'worse'} than {rival}, by {abs(gain):.1%}."
     else:
         headline = f"{subject} predicts about as well as {rival}: {abs(gain):.1%} {'better' if gain > 0 else 'worse'}."
     text = (
-        f"That is in the CRPS on held-out values, a score of both the prediction and its uncertainty, give or take "
-        f"{2 * error:.1%}. The typical error (RMSE) is {rmse}, against {number(baseline.scores.rmse)} for stationary "
-        f"kriging and {simple}."
+        f"That is in the {measure} on held-out values, a score of both the prediction and its uncertainty, give or "
+        f"take {2 * error:.1%}. The typical error (RMSE) is {rmse}, against {number(baseline.scores.rmse)} for "
+        f"stationary kriging and {simple}."
     )
     remedy = " Use the simpler one: stationary=True (--stationary)." if is_clear and gain < 0 else ""
     return finding(headline, text + remedy, gain > 0 if is_clear else None)
@@ -52,6 +54,17 @@ def _intervals(comparison: Comparison) -> str:
         headline = f"Its 95% intervals may be too {'narrow' if coverage < 0.95 else 'wide'}."
         return finding(headline, f"{text} So few values cannot settle it.")
     return finding("Its 95% intervals hold.", text, True)
+
+
+def _probabilities(comparison: Comparison) -> str:
+    found = comparison.entries[comparison.own].calibration
+    assert found is not None
+    gap, chance = (float((own**2).mean() ** 0.5) for own in (found.found - found.expected, found.errors))
+    text = (
+        f"Among held-out places with like probabilities, the share present is typically {100 * gap:.0f} percentage "
+        f"points from them. Chance alone would give {100 * chance:.0f}."
+    )
+    return finding(f"Its probabilities {'hold' if gap < 2 * chance else 'are off'}.", text, gap < 2 * chance)
 
 
 def _changes(domain: Domain) -> str:

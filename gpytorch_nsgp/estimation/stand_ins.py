@@ -1,0 +1,143 @@
+"""Gaussian stand-ins for values that are not Gaussian, with which the rest of the package works as usual.
+
+Laplace's approximation gives each value a stand-in from the curvature of its likelihood at the mode. That is poor
+where the likelihood is a step, as at a limit, or where the posterior is skewed, as for presence and small counts. So
+here each stand-in matches the moments that its value gives to the prediction from all the others: expectation
+propagation. Once they agree, the Gaussian likelihood of the stand-ins has the gradient of the approximate one.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..inference.families import Family
+from ..inference.laws import Law, StandIn
+from ..inference.leave_one_out import LeaveOneOut
+from ..inference.observations import Observations
+from ..inference.solvers import ExactSolver, Prior, automatic_method
+from ..inference.transforms import latent_noise
+from ..model.gp import Model
+from ..operators import neighbors
+from ..operators.blocks import BlockCovariance, inverse_factor_rows
+from ..support.tensors import thinned
+
+_CHUNK = 2**17  # points, whose neighbours are sought or factorised at a time
+_NEIGHBORS = 40
+_MOST_SCORED = 5000
+_MOST_SWEEPS = 50
+SETTLED = 1e-4  # nats a value, between a point's distributions under its stand-in and under the next
+_PACE = 0.7  # All stand-ins change at once, so whole steps can overshoot.
+
+
+class Others:
+    """Predicts the process at each row from the other rows of its realization: from all, or from the nearest."""
+
+    def __init__(self, data: Observations, model: Model, is_exact: bool) -> None:
+        self.is_exact, self._blocks = is_exact, list[Tensor]()
+        if is_exact:
+            return
+        positions = model.covar_module.positions(data.x)
+        for rows in (panel.rows for panel in data.panels if len(panel.rows)):
+            # Points that lie together read the same memory.
+            for own in rows[torch.cat(neighbors.partition(positions[rows], 64))].split(_CHUNK):
+                found = rows[neighbors.nearest(positions[own], positions[rows], _NEIGHBORS + 1)]
+                found = found.gather(1, (found == own[:, None]).to(torch.int8).argsort(dim=1, stable=True))
+                found[:, -1] = own  # Among many repeats of a point, it may not have been found itself.
+                self._blocks.append(found.int())
+
+    def __call__(self, data: Observations, prior: Prior) -> tuple[Tensor, Tensor]:
+        """The means and the variances."""
+        residuals, errors, variances = data.y[0] - prior.mean, *data.y.new_empty(2, len(data.x))
+        if self.is_exact:
+            solver = ExactSolver(data)
+            for k, rows in ((k, panel.rows) for k, panel in enumerate(data.panels) if len(panel.rows)):
+                diagonal, apply = solver.precision(prior, k)
+                errors[rows], variances[rows] = apply(residuals[None, rows])[0] / diagonal, 1 / diagonal
+        for blocks in self._blocks:
+            u = inverse_factor_rows(blocks, BlockCovariance.of(prior.profile), prior.features, prior.noise)
+            errors[blocks[:, -1]], variances[blocks[:, -1]] = (u * residuals[blocks]).sum(1) / u[:, -1], u[:, -1] ** -2
+        return data.y[0] - errors, (variances - prior.noise).maximum(1e-12 * variances)
+
+
+class StandIns(NamedTuple):
+    """``observed`` has a row for each value, and ``data`` has their stand-ins.
+
+    Attributes:
+        change: In nats a value, from the stand-ins that these were made from.
+        log_ratio: What takes the Gaussian log likelihood of ``data`` to that of the values.
+    """
+
+    family: Family
+    observed: Observations
+    data: Observations
+    change: float = math.inf
+    log_ratio: float = 0.0
+    leave_one_out: LeaveOneOut | None = None
+
+    @classmethod
+    def first(cls, family: Family, data: Observations) -> "StandIns":
+        """Before there is a model."""
+        observed = data.by_value()
+        return cls(family, observed, family.first_stand_ins(observed))
+
+    @torch.no_grad()
+    def for_other(self, data: Observations, model: Model) -> "StandIns":
+        """For any values under a finished model."""
+        observed, family = data.by_value(), self.family
+        if observed.equals(self.observed):
+            return self
+        prior = model.prior_of(dataclasses.replace(observed, known_noise=None))
+        law = family.law(prior.mean, BlockCovariance.of(prior.profile).variances(prior.features), prior.noise, observed)
+        start = StandIns(
+            family, observed, family.as_gaussian(observed, StandIn(*law.stand_in(observed.y[0])), prior.noise)
+        )
+        return start.under(model, Others(observed, model, automatic_method(observed) == "exact"), is_fitting=False)
+
+    @torch.no_grad()
+    def under(self, model: Model, others: Others, is_fitting: bool = True) -> "StandIns":
+        """Matched to this model. While it is being fitted, so are the tails of Student's t."""
+        (family, observed, data, *_), y, first = self, self.observed.y[0], None
+        prior = model.prior_of(dataclasses.replace(observed, known_noise=None))
+        noise, values, known = prior.noise, data.y[0], latent_noise(observed, family.transform)
+        rest = noise + known if family.adds_noise else known  # of a stand-in's noise, beside its own
+        total = noise * (1 if data.noise_factors is None else data.noise_factors) + latent_noise(data, None)
+        for sweep in range(_MOST_SWEEPS):
+            mean, variance = others(data.with_values(values[None]), prior._replace(noise=total))
+            if is_fitting and not sweep:
+                family = family.with_likeliest_tails(mean, variance, noise, observed)
+            law = family.law(mean, variance, noise, observed)
+            value, own = law.stand_in(y)
+            change = _divergence(mean, variance, StandIn(values, total), StandIn(value, own + rest))
+            first = change if first is None else first
+            if change < max(SETTLED / 4, is_fitting * first / 100):
+                values, total = value, own + rest
+                break
+            precision = (1 / total).lerp(1 / (own + rest), _PACE)
+            values, total = (values / total).lerp(value / (own + rest), _PACE) / precision, 1 / precision
+        errors, spread = (values - mean).square() / (variance + total), 2 * math.pi * (variance + total)
+        log_density = law.log_density(y)
+        log_ratio = float((log_density + (errors + spread.log()) / 2).sum())
+        data = family.as_gaussian(observed, StandIn(values, (total - rest).clamp(min=0)), noise)
+        rows = thinned(torch.arange(len(y), device=y.device), _MOST_SCORED)
+        sample = family.law(mean[rows], variance[rows], noise[rows], observed.take(rows))
+        squares = sample.normal_errors(y[rows]).square()
+        data.kurtosis = float(squares.square().mean() / squares.mean() ** 2)
+        scores = _scores(sample, y[rows], log_density, variance + noise)
+        return StandIns(family, observed, data, first or 0.0, log_ratio, scores)
+
+
+def _divergence(mean: Tensor, variance: Tensor, before: StandIn, after: StandIn) -> float:
+    """The mean over the points, of the normal distribution that one stand-in gives from that of the other."""
+    gains = [variance / (variance + own.variance) for own in (before, after)]
+    shift = gains[1] * (after.value - mean) - gains[0] * (before.value - mean)
+    spreads = [gain * own.variance for gain, own in zip(gains, (before, after), strict=True)]
+    return float((shift.square() / (spreads[0] + spreads[1]) + (spreads[1] / spreads[0]).log().square() / 4).mean())
+
+
+def _scores(sample: Law, y: Tensor, log_density: Tensor, variances: Tensor) -> LeaveOneOut:
+    outer, central = (float(sample.share_within(y, tail, 1 - tail).mean()) for tail in (0.025, 0.25))
+    typical = float(variances.log().mean().exp())
+    return LeaveOneOut(-float(log_density.mean()), outer, typical, len(y), len(log_density), central)

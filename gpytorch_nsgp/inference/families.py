@@ -1,0 +1,158 @@
+"""How values that are not Gaussian depend on the process and its noise."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import scipy.optimize
+import torch
+from torch import Tensor
+
+from ..support.tensors import thinned
+from .laws import Clipped, Counts, HeavyTails, Law, Presence, Probability, StandIn
+from .observations import Observations
+from .prediction import Prediction, white_noise
+from .transforms import BoxCox, latent_noise
+
+_DEGREES = 2.5, 3.0, 4.0, 6.0, 10.0, 30.0  # of freedom that Student's t may have. With two it would have no variance.
+_SAMPLE = 2000  # values, for the few numbers that are estimated here
+_LEAST_GAIN = 1.0  # nats, for other degrees of freedom. With none, they could change back and forth.
+_WILD = 4.0  # robust standard deviations, beyond which a value is drawn in for a first fit
+_LEAST_POWER = 0.05  # A limit of zero has no log.
+
+
+class Family(NamedTuple):
+    """The noise is part of the normal value that a count or a limit acts on. So for counts it is overdispersion.
+
+    For Student's t it is the squared scale, and presence has none.
+    """
+
+    likelihood: str  # "gaussian" for censored values
+    transform: BoxCox | None = None
+    df: float = 4.0
+
+    def law(self, mean: Tensor, variance: Tensor, noise: Tensor, data: Observations) -> Law:
+        """From the moments of the process and the model's noise, for values with the columns of ``data``."""
+        variance = variance + latent_noise(data, self.transform)
+        if self.likelihood == "student_t":
+            return HeavyTails(mean, variance, noise, self.df)
+        if self.likelihood == "bernoulli":
+            return Presence(mean, variance + noise)
+        if self.likelihood == "poisson":
+            return Counts(mean, variance + noise, mean.new_ones(()) if data.exposure is None else data.exposure)
+        return Clipped(mean, variance + noise, *data.limits, self.transform)
+
+    @property
+    def adds_noise(self) -> bool:
+        """Whether the normal value that an observation depends on has the noise in it."""
+        return self.likelihood != "student_t"
+
+    @property
+    def noise_factor(self) -> float:
+        """From the model's noise to the variance of the noise."""
+        return {"student_t": self.df / (self.df - 2), "bernoulli": 0.0}.get(self.likelihood, 1.0)
+
+    def expected(self, process: Prediction, noise: Tensor, limits: dict[str, float | None]) -> Prediction:
+        """What a map shows of the process: the probability, the rate, or the value within its limits."""
+        mean, variance, far = process.mean, process.variance, process.mean.new_tensor(math.inf)
+        if self.likelihood == "bernoulli":
+            return Probability(mean, variance).prediction()
+        if self.likelihood == "poisson":
+            return BoxCox().restore(Prediction(mean + noise / 2, variance))
+        lower, upper = (
+            side * far if own is None else far.new_tensor(own)
+            for side, own in zip((-1, 1), limits.values(), strict=True)
+        )
+        return Clipped(mean, variance, lower, upper, self.transform).prediction()
+
+    def as_gaussian(self, data: Observations, stand_in: StandIn, noise: Tensor) -> Observations:
+        """Data with a row for each value, as their stand-ins under a model with this noise."""
+        plain = dataclasses.replace(
+            data, y=stand_in.value[None], exposure=None, censored_below=None, censored_above=None
+        )
+        if not self.adds_noise:
+            return dataclasses.replace(plain, noise_factors=stand_in.variance / noise)
+        return dataclasses.replace(plain, known_noise=stand_in.variance + latent_noise(data, self.transform))
+
+    def first_stand_ins(self, data: Observations) -> Observations:
+        """As if the values were independent."""
+        y, one = data.y[0], data.y.new_ones(())
+        if self.likelihood == "student_t":
+            center = y.median()
+            reach = _WILD * 1.48 * (y - center).abs().median()
+            value = y.clamp(center - reach, center + reach) if reach > 0 else y
+            return self.as_gaussian(data, StandIn(value, torch.ones_like(y)), one)
+        mean, variance = map(y.new_tensor, self._common_moments(data))
+        law = self.law(mean.expand_as(y), variance, 0 * one, data)
+        return self.as_gaussian(data, StandIn(*law.stand_in(y)), one)
+
+    def _common_moments(self, data: Observations) -> tuple[float, float]:
+        """Of the normal values."""
+        y = data.y[0]
+        if self.likelihood == "bernoulli":  # Independent values say nothing of the variance.
+            return math.sqrt(2) * float(torch.special.ndtri(y.mean())), 1.0
+        if self.likelihood == "gaussian":
+            return _censored_normal(data, self.transform)[:2]
+        exposure = torch.ones_like(y) if data.exposure is None else data.exposure
+        expected = exposure * y.sum() / exposure.sum()
+        variance = math.log1p(
+            max(float(((y - expected).square() - y).sum() / expected.square().sum()), 1 / len(y) ** 0.5)
+        )
+        return math.log(y.sum() / exposure.sum()) - variance / 2, variance
+
+    def with_likeliest_tails(self, mean: Tensor, variance: Tensor, noise: Tensor, data: Observations) -> "Family":
+        """For the errors of predicting each value from the others. Each df is judged at about its best scale."""
+        if self.likelihood != "student_t":
+            return self
+        rows = thinned(torch.arange(len(mean), device=mean.device), _SAMPLE)
+        sample, scaled = data.take(rows), noise[rows] * torch.linspace(-0.6, 0.6, 5).to(mean).exp()[:, None]
+
+        def fit(df: float) -> float:
+            law = self._replace(df=df).law(mean[rows], variance[rows], scaled, sample)
+            return float(law.log_density(sample.y).sum(1).max()) + _LEAST_GAIN * (df == self.df)
+
+        return self._replace(df=max(_DEGREES, key=fit))
+
+    def draw(self, values: Tensor, noise: Tensor, data: Observations, generator: torch.Generator) -> Tensor:
+        """Observations, from draws of the process: with its noise, if ``adds_noise``."""
+        errors = white_noise(values, values.shape, generator)
+        if self.likelihood == "bernoulli":
+            return (values + errors > 0).to(values)
+        if self.likelihood == "poisson":
+            return torch.poisson(values.exp() * (1 if data.exposure is None else data.exposure), generator)
+        if self.likelihood == "student_t":
+            precisions = torch._standard_gamma(torch.full_like(values, self.df / 2), generator) * 2 / self.df
+            return values + errors * (noise / precisions + latent_noise(data, self.transform)).sqrt()
+        values = values + errors * latent_noise(data, self.transform) ** 0.5
+        return (values if self.transform is None else self.transform.inverse(values)).clamp(*data.limits)
+
+
+def _censored_normal(data: Observations, transform: BoxCox | None) -> tuple[float, float, float]:
+    """The mean and the variance of independent values with limits, and their log likelihood."""
+    data = data.take(thinned(data.observed_rows, 10 * _SAMPLE))
+    y = data.y[0].clamp(*data.limits)
+    normal = y if transform is None else transform(y)
+    center, unit = float(normal.mean()), float(normal.std())
+
+    def moments(point: tuple[float, float]) -> tuple[float, float]:
+        return center + unit * point[0], (unit * math.exp(point[1])) ** 2
+
+    def cost(point: tuple[float, float]) -> float:
+        mean, variance = map(y.new_tensor, moments(point))
+        return -float(Clipped(mean, variance, *data.limits, transform).log_density(y).sum())
+
+    simplex = {"initial_simplex": [[0, 0], [0.5, 0], [0, 0.5]], "xatol": 1e-2, "fatol": 1e-2}
+    best = scipy.optimize.minimize(cost, [0, 0], method="Nelder-Mead", bounds=[(-30, 30), (-3, 3)], options=simplex)
+    return *moments(best.x), -best.fun
+
+
+def censored_transform(data: Observations, powers: tuple[float, float]) -> BoxCox:
+    """The one under which the values, taken as independent, are likeliest. Data have a row for each value."""
+    y = data.y[0].clamp(*data.limits)
+    unit, least = math.exp(y[y > 0].log().mean()), _LEAST_POWER if (y == 0).any() else powers[0]
+    best = scipy.optimize.minimize_scalar(
+        lambda power: -_censored_normal(data, BoxCox(power, unit))[2],
+        bounds=(least, powers[1]),
+        options={"xatol": 5e-3},
+    )
+    return BoxCox(0.0 if best.x < 1e-2 else float(best.x), unit)

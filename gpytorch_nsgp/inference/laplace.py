@@ -1,0 +1,269 @@
+"""The Laplace approximation of the marginal log likelihood, for a user's model of values that are not Gaussian.
+
+With f = m + Kα, the mode has α = ∇ log p(y | f). With W = −∇² log p there, the approximation is
+
+    log p(y | f) − αᵀKα/2 − log|I + KW|/2.
+"""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import gpytorch
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from gpytorch.likelihoods import BernoulliLikelihood, StudentTLikelihood, _OneDimensionalLikelihood
+from torch import Tensor
+
+from ..kernels.members import KernelMember
+from ..operators.blocks import BlockCovariance, KernelPoints, latent_nugget
+from ..operators.chain import Chain
+from ..operators.conjugate_gradients import conjugate_gradients
+from ..operators.dense import cholesky_terms
+from ..operators.graph import Graph, Sites
+from ..operators.planning import operator_graph, prediction_chain
+from ..operators.vecchia import VecchiaCovariance
+from ..support import linalg
+from ..support.arguments import check_choice, check_count
+from ..support.errors import ConvergenceWarning
+from ..support.tensors import all_finite
+from .columns import check_values
+from .likelihoods import PoissonLikelihood
+from .mll import add_other_terms, are_same, evaluating
+from .prediction import EXACT_POINTS, Prediction
+
+_LEAST_CURVATURE = 1e-6  # over the prior variance. Student's t has a negative one at an outlier, which then counts so.
+_AT_MODE, _NEAR_MODE = 1e-11, 1e-3  # nats a value that Newton's step promises
+_MOST_STEPS, _MOST_HALVINGS = 200, 40
+_SOLVE_TOLERANCE, _MOST_ITERATIONS = 1e-6, 500
+
+Solve = Callable[[Tensor], Tensor]
+
+
+class _Dense(NamedTuple):
+    matrix: Tensor
+
+    @property
+    def variances(self) -> Tensor:
+        return self.matrix.diagonal()
+
+    def multiply(self, vector: Tensor) -> Tensor:
+        return self.matrix @ vector
+
+    def solver(self, noise: Tensor) -> Solve:
+        """With K plus this noise."""
+        factor = linalg.cholesky(self.matrix, noise)
+        return lambda vector: linalg.solve_upper(factor, linalg.solve_lower(factor, vector[:, None]))[:, 0]
+
+    def log_determinant(self, noise: Tensor) -> Tensor:
+        return cholesky_terms(self.matrix, noise, noise.new_zeros(len(noise), 1))[0]
+
+
+class _Sparse:
+    """K is the sparse factor of the process itself. That with the noise gives the determinant, and preconditions."""
+
+    def __init__(self, covariance: BlockCovariance, points: Tensor, graph: Graph) -> None:
+        self._with_noise = functools.partial(VecchiaCovariance.of, graph, covariance, points)
+        self._points, self.variances = points, covariance.variances(points).double()
+        plain = graph._replace(inducing=graph.inducing[:0], anchors=graph.anchors[:, :0])
+        self._latent = VecchiaCovariance.of(plain, covariance, points, latent_nugget(covariance, points))
+
+    def multiply(self, vector: Tensor) -> Tensor:
+        return self._latent._matmul(vector)
+
+    def solver(self, noise: Tensor) -> Solve:
+        precondition = self._with_noise(noise.to(self._points))._solve
+
+        def multiply(vectors: Tensor) -> Tensor:
+            return self.multiply(vectors) + noise[:, None] * vectors
+
+        settings = _SOLVE_TOLERANCE, False, _MOST_ITERATIONS
+        return lambda vector: conjugate_gradients(multiply, precondition, vector[:, None], *settings).vectors[:, 0]
+
+    def log_determinant(self, noise: Tensor) -> Tensor:
+        return self._with_noise(noise.to(self._points)).logdet().double()
+
+
+class _Point(NamedTuple):
+    """On the way to the mode."""
+
+    alpha: Tensor
+    f: Tensor
+    value: Tensor  # of the log posterior density
+    slope: Tensor  # of the log likelihood
+    curvature: Tensor
+
+
+class LaplaceLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
+    """For counts, presence or outliers: ``mll(model(x), y)``, divided by n, as for an exact model.
+
+    The model needs no variational parameters. It is any ``gpytorch.models.GP`` whose ``forward`` gives the prior.
+
+    Args:
+        likelihood: One of independent values, such as ``BernoulliLikelihood``, ``StudentTLikelihood`` or this
+            package's ``PoissonLikelihood``. Its derivatives come from autograd.
+        method: ``"exact"``, ``"vecchia"`` on the sparse factor, or ``"auto"`` for the exact one up to 3,000 points.
+        num_neighbors: For Vecchia. They are kept, as in :class:`VecchiaLogLikelihood`.
+    """
+
+    def __init__(self, likelihood: Any, model: Any, method: str = "auto", num_neighbors: int = 30) -> None:
+        if not isinstance(likelihood, _OneDimensionalLikelihood):
+            raise TypeError(
+                f"likelihood must be one of independent values, such as BernoulliLikelihood, not a "
+                f"{type(likelihood).__name__}. For Gaussian noise, use ExactLogLikelihood."
+            )
+        check_choice(method, "method", ["auto", "exact", "vecchia"])
+        check_count(num_neighbors, "num_neighbors")
+        super().__init__(likelihood, model)
+        self.method, self.num_neighbors = method, num_neighbors
+        self._last: tuple[Tensor, Tensor, Tensor] | None = None  # y, and the values and noise that gave its last mode
+        self.update_neighbors()
+
+    def update_neighbors(self) -> None:
+        """Find the neighbours anew at the next call, for the kernel as it then is."""
+        self._graph: tuple[Tensor, Graph] | None = None
+
+    def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any) -> Tensor:
+        prior, mean, y = self._prior(function_dist), function_dist.mean.double(), self._checked(function_dist, target)
+        with torch.no_grad():
+            mode, noise, solve = self._find_mode(prior, mean, y)
+        alpha = mode.alpha
+        if torch.is_grad_enabled():  # The mode moves with the parameters, so that α stays equal to the slope.
+            imbalance = self._derivatives(mean + prior.multiply(alpha), y)[1]
+            if imbalance.requires_grad:
+                imbalance.register_hook(functools.partial(_through_mode, prior, mode.curvature, noise, solve))
+            alpha = alpha + (imbalance - imbalance.detach())
+        shift = prior.multiply(alpha)
+        log_likelihood, _, curvature = self._derivatives(mean + shift, y)
+        noise = _noise_of(curvature, prior)
+        value = log_likelihood - (alpha @ shift + prior.log_determinant(noise) - noise.log().sum()) / 2
+        return add_other_terms(self, value, params).to(function_dist.mean.dtype) / len(y)
+
+    @torch.no_grad()
+    def predict(self, x_new: Tensor, x: Tensor, y: Tensor, num_neighbors: int = 60) -> Prediction:
+        """The normal approximation of the process at ``x_new``, given these data."""
+        x_new, x = (own[:, None] if own.ndim == 1 else own for own in (x_new, x))
+        with evaluating(self.model):
+            known, both = self.model.forward(x), self.model.forward(torch.cat([x, x_new]))
+        prior, n = self._prior(known), len(x)
+        mode, noise, _ = self._find_mode(prior, known.mean.double(), self._checked(known, y))
+        if isinstance(prior, _Dense):
+            cross = both.lazy_covariance_matrix[:n, n:].to_dense().double()
+            explained = linalg.solve_lower(linalg.cholesky(prior.matrix, noise), cross).square().sum(0)
+            shift, variance = mode.alpha @ cross, both.lazy_covariance_matrix[n:, n:].diagonal() - explained
+        else:
+            kernel, at_mode = _kernel_points(both), (mode.f - known.mean)[None]
+            given = kernel.covariance, kernel.points
+            nugget, at_mode, noise = (own.to(kernel.points) for own in (latent_nugget(*given)[:n], at_mode, noise))
+            plain = Chain.of(Sites.of(kernel.x[:n]), kernel.positions, num_neighbors)
+            shift = plain.condition(*given, nugget, at_mode).mean[0]  # The mode has no noise, so neighbours suffice.
+            variance = prediction_chain(kernel, noise, num_neighbors).condition(*given, noise, at_mode).variance()
+        return Prediction((both.mean[n:] + shift).to(both.mean), variance.clamp(min=0).to(both.mean))
+
+    def _checked(self, prior: MultivariateNormal, y: Tensor) -> Tensor:
+        if prior.mean.ndim != 1 or y.shape != prior.mean.shape:
+            raise ValueError(
+                f"y has shape {tuple(y.shape)} and the model's output {tuple(prior.mean.shape)}, but both must be one "
+                "vector. fit() takes several realizations."
+            )
+        if not all_finite(y):
+            raise ValueError("y contains NaN or infinity: leave those points out.")
+        for kind, name in (BernoulliLikelihood, "bernoulli"), (PoissonLikelihood, "poisson"):
+            if isinstance(self.likelihood, kind):
+                check_values(y[None], name)
+        return y.double()
+
+    def _prior(self, output: MultivariateNormal) -> _Dense | _Sparse:
+        if not isinstance(output, MultivariateNormal):
+            raise TypeError("LaplaceLogLikelihood needs the model's output, a MultivariateNormal.")
+        lazy = output.lazy_covariance_matrix
+        if self.method == "exact" or (self.method == "auto" and lazy.shape[-1] <= EXACT_POINTS):
+            return _Dense(lazy.to_dense().double())
+        if not isinstance(lazy, LazyEvaluatedKernelTensor) or lazy.batch_shape:
+            raise TypeError('Vecchia needs a covariance that is kernel(x), without a batch: use method="exact".')
+        if self._graph is None or not are_same(self._graph[0], lazy.x1):
+            self._graph = lazy.x1.detach().clone(), operator_graph(_kernel_points(output), self.num_neighbors, None)
+        return _Sparse(*_in_float64(*KernelMember(lazy.kernel).block_covariance(lazy.x1)), self._graph[1])
+
+    def _log_likelihood(self, f: Tensor, y: Tensor) -> Tensor:
+        if type(self.likelihood).forward is BernoulliLikelihood.forward:  # Its probabilities round to zero and one.
+            return torch.special.log_ndtr((2 * y - 1) * f).sum()
+        return self.likelihood.forward(f).log_prob(y).sum()
+
+    def _derivatives(self, f: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The log likelihood, its slope and minus its second derivative, with a graph if autograd is on."""
+        keeps_graph = torch.is_grad_enabled()
+        with torch.enable_grad():
+            f = f if keeps_graph and f.requires_grad else f.detach().requires_grad_()
+            value = self._log_likelihood(f, y)
+            (slope,) = torch.autograd.grad(value, f, create_graph=True)
+            (second,) = torch.autograd.grad(slope.sum(), f, create_graph=keeps_graph)
+        return (value, slope, -second) if keeps_graph else (value.detach(), slope.detach(), -second)
+
+    def _find_mode(self, prior: _Dense | _Sparse, mean: Tensor, y: Tensor) -> tuple[_Point, Tensor, Solve]:
+        """By Newton's steps with a line search. With it come 1/W and the solver for K plus that."""
+
+        def at(alpha: Tensor, shift: Tensor) -> _Point:
+            log_likelihood, *derivatives = self._derivatives(mean + shift, y)
+            return _Point(
+                alpha, mean + shift, (log_likelihood - alpha @ shift / 2).nan_to_num(-torch.inf), *derivatives
+            )
+
+        point, promise = at(torch.zeros_like(y), torch.zeros_like(y)), torch.inf
+        if self._last is not None and are_same(self._last[0], y):
+            alpha = prior.solver(self._last[2])(self._last[1] - mean)
+            point = max(point, at(alpha, prior.multiply(alpha)), key=lambda own: float(own.value))
+        for _ in range(_MOST_STEPS):
+            curvature, is_cautious = (
+                point.curvature,
+                isinstance(self.likelihood, StudentTLikelihood) and promise > _NEAR_MODE,
+            )
+            if is_cautious:  # A parabola through the value itself lies below Student's t, so each step gains.
+                curvature = curvature.maximum((point.slope / (y - point.f)).nan_to_num(0.0, 0.0, 0.0))
+            solve, pull = prior.solver(noise := _noise_of(curvature, prior)), point.slope - point.alpha
+            move = prior.multiply(step := solve(noise * pull))
+            if (promise := float(pull @ move) / len(y)) < _AT_MODE and not is_cautious:
+                break
+            trials = (at(point.alpha + step / 2**k, point.f - mean + move / 2**k) for k in range(_MOST_HALVINGS))
+            if (better := next((own for own in trials if own.value > point.value), None)) is None and not is_cautious:
+                break  # What remains is the rounding error.
+            point, promise = (point, 0.0) if better is None else (better, promise)
+        else:
+            warnings.warn(
+                f"The mode of the process was not reached in {_MOST_STEPS} steps.", ConvergenceWarning, stacklevel=2
+            )
+        if not all_finite(point.slope) or not point.value > -torch.finfo(torch.float64).max:
+            raise FloatingPointError("The likelihood is not finite: check y and the model's mean.")
+        self._last = y, point.f + noise * point.slope, noise
+        return point, noise, solve
+
+
+def _noise_of(curvature: Tensor, prior: _Dense | _Sparse) -> Tensor:
+    return 1 / curvature.maximum(_LEAST_CURVATURE / prior.variances.detach())
+
+
+@torch.no_grad()
+def _through_mode(prior: _Dense | _Sparse, curvature: Tensor, noise: Tensor, solve: Solve, cotangent: Tensor) -> Tensor:
+    """(I + KW)⁻¹ times the cotangent. The solver has no negative W, so what it lacks of those is iterated on."""
+    lacking, result = (curvature - 1 / noise).where(curvature < 0, 0.0), noise * solve(cotangent)
+    for _ in range(_MOST_STEPS if lacking.any() else 0):
+        before, result = result, noise * solve(cotangent - prior.multiply(lacking * result))
+        if (result - before).norm() <= _SOLVE_TOLERANCE * result.norm():
+            break
+    return result
+
+
+def _in_float64(covariance: BlockCovariance, points: Tensor) -> tuple[BlockCovariance, Tensor]:
+    """Neighbours without noise are nearly collinear. A kernel that is not fused takes only its own dtype."""
+    if covariance.formula is None:
+        return covariance, points
+    parameters = (own.double() for own in covariance.parameters)
+    return BlockCovariance.of(covariance.formula.with_parameters(*parameters)), points.double()
+
+
+@torch.no_grad()
+def _kernel_points(output: MultivariateNormal) -> KernelPoints:
+    kernel = KernelMember(output.lazy_covariance_matrix.kernel).at(output.lazy_covariance_matrix.x1)
+    return KernelPoints(*_in_float64(*kernel[:2]), *kernel[2:])
