@@ -212,11 +212,8 @@ def _finish(problem: Problem, model: Model, climber: Climber) -> tuple[Problem, 
             return replace(problem, stand_ins=kept), scoring, None
         problem = following
         scoring = climber.finish(problem, model, solver.with_data(problem.data))
-    return (
-        problem,
-        scoring,
-        f"the approximation of the likelihood still changed after {_MOST_TURNS} turns; try stationary=True",
-    )
+    trouble = f"the approximation of the likelihood still changed after {_MOST_TURNS} turns; try stationary=True"
+    return problem, scoring, trouble
 
 
 def _with_broad_scale(problem: Problem, model: Model, climber: Climber, scoring: Scoring) -> Trial | None:

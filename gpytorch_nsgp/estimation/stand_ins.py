@@ -8,6 +8,7 @@ propagation. Once they agree, the Gaussian likelihood of the stand-ins has the g
 
 import dataclasses
 import math
+import warnings
 from typing import NamedTuple
 
 import torch
@@ -22,6 +23,7 @@ from ..inference.transforms import latent_noise
 from ..model.gp import Model
 from ..operators import neighbors
 from ..operators.blocks import BlockCovariance, inverse_factor_rows
+from ..support.errors import ConvergenceWarning
 from ..support.tensors import thinned
 
 _CHUNK = 2**17  # points, whose neighbours are sought or factorised at a time
@@ -117,6 +119,10 @@ class StandIns(NamedTuple):
                 break
             precision = (1 / total).lerp(1 / (own + rest), _PACE)
             values, total = (values / total).lerp(value / (own + rest), _PACE) / precision, 1 / precision
+        else:
+            if not is_fitting:  # A fit goes on by turns, and says so if they do not end.
+                message = f"The approximation of the likelihood still changed after {_MOST_SWEEPS} sweeps."
+                warnings.warn(message, ConvergenceWarning, stacklevel=2)
         errors, spread = (values - mean).square() / (variance + total), 2 * math.pi * (variance + total)
         log_density = law.log_density(y)
         log_ratio = float((log_density + (errors + spread.log()) / 2).sum())

@@ -246,7 +246,7 @@ class FittedGP:
         """The columns of new observations near these ``latent`` values, each shaped to broadcast with those."""
         if isinstance(x_new, Observations):
             given = {name: getattr(x_new, name) for name in given}
-        elif not noise and (names := [name for name, own in given.items() if own is not None]):
+        if not noise and (names := [name for name, own in given.items() if own is not None]):
             raise ValueError(f"{names[0]} is that of new observations: pass noise=True with it.")
         values = latent if self.state.transform is None else self.state.transform.inverse(latent)
         needed = torch.ones_like(values, dtype=torch.bool).view(-1, values.shape[-1])
@@ -266,9 +266,8 @@ class FittedGP:
 
     def _own_noise(self, new: Points, shape: tuple[int, ...]) -> Tensor:
         """What the draws and the moments of the process lack of the model's noise."""
-        return self.state.model.noise_model.variance(new.x).view(-1, shape[-1]).squeeze(0) * (
-            not self._adds_noise(True)
-        )
+        noise = self.state.model.noise_model.variance(new.x).view(-1, shape[-1]).squeeze(0)
+        return 0 * noise if self._adds_noise(True) else noise
 
     def _owners(self, groups: ArrayLike, x: Tensor) -> Tensor | None:
         if groups is None:
@@ -387,9 +386,8 @@ class FittedGP:
         if noise and (family := self.state.family) is not None:
             return family.draw(samples, self._own_noise(new, shape), values, generator)
         if noise and values.known_noise is not None and values.known_noise.any():
-            samples += latent_noise(values, self.state.transform) ** 0.5 * white_noise(
-                samples, samples.shape, generator
-            )
+            errors = white_noise(samples, samples.shape, generator)
+            samples += latent_noise(values, self.state.transform) ** 0.5 * errors
         return samples if self.state.transform is None else self.state.transform.inverse(samples)
 
     def _observations(
@@ -399,6 +397,8 @@ class FittedGP:
             self._check_covariates(covariates)
             data = Observations.of(self._in_order(x), y, groups, self.data.x.shape[1], self.data.x.device)
             given = self._with_limits(dict(zip(COLUMNS, columns, strict=True)))
+            if self.data.exposure is not None and "exposure" not in given:
+                raise ValueError("The model was fitted with an exposure: give that of these counts too.")
             data = data.with_columns(covariates, self.data.encoding, **given)
             check_values(data.y, self.options.likelihood)
         return data if self.options.transform is None else transforms.admit(data, self.options.transform)
