@@ -238,6 +238,8 @@ def fit(
         x, y, groups = (columns.pop(name) for name in ("x", "y", "groups"))
     elif y is None and not isinstance(x, Observations):
         raise TypeError("fit needs y with arrays. A file is first opened with read_data(path).")
+    elif not isinstance(covariates, Sequence | None):
+        raise TypeError("covariates takes the names of variables. Pass an array of regressors as mean_covariates.")
     elif value or coords or realization or covariates or detrend or standardize:
         raise TypeError(
             "value, coords, realization, covariates, detrend and standardize need a DataArray or DataFrame, without y."

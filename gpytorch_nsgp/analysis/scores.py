@@ -13,7 +13,8 @@ from torch import Tensor
 
 from ..api import refit
 from ..inference.columns import COLUMNS, check_values
-from ..inference.laws import Clipped, Counts, Law, ObservedPrediction, Presence
+from ..inference.counts import Counts
+from ..inference.laws import Clipped, Law, ObservedPrediction, Presence
 from ..inference.observations import Observations, Points
 from ..inference.prediction import Prediction
 from ..inference.transforms import TransformedPrediction
@@ -86,9 +87,9 @@ def losses(prediction: Prediction, y: ArrayLike, level: float = 0.95) -> np.ndar
 def _law_of(prediction: Prediction, y: Tensor) -> Law | None:
     """Unless it is normal or Student's t. It raises for values that it cannot give."""
     if isinstance(prediction, ObservedPrediction):
-        kind = {Presence: "bernoulli", Counts: "poisson"}.get(type(prediction.law), "")
-        check_values(y.reshape(-1, y.shape[-1]), kind)
         law = prediction.law
+        kind = "poisson" if isinstance(law, Counts) else "bernoulli" if isinstance(law, Presence) else ""
+        check_values(y.reshape(-1, y.shape[-1]), kind)
     elif isinstance(prediction, TransformedPrediction):
         latent, far = prediction.latent, y.new_tensor(math.inf)
         if not (latent.variance > 0).all():

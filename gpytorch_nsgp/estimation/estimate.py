@@ -53,6 +53,10 @@ class Estimate:
     def family(self) -> Family | None:
         return None if self.stand_ins is None else self.stand_ins.family
 
+    def reported(self, noise: Tensor) -> Tensor:
+        """The model's noise, as users are told it."""
+        return noise if self.family is None else self.family.reported(noise)
+
     def modelled(self, data: Observations) -> Observations:
         """What the covariance is estimated from."""
         if self.stand_ins is not None:

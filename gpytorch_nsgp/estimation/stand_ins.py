@@ -32,6 +32,7 @@ _MOST_SCORED = 5000
 _MOST_SWEEPS = 50
 SETTLED = 1e-4  # nats a value, between a point's distributions under its stand-in and under the next
 _PACE = 0.7  # All stand-ins change at once, so whole steps can overshoot.
+_BRAKE, _RECOVERY = 0.5, 1.2  # factors of a stand-in's pace, after it turned back and after it went on
 
 
 class Others:
@@ -70,6 +71,7 @@ class StandIns(NamedTuple):
     Attributes:
         change: In nats a value, from the stand-ins that these were made from.
         log_ratio: What takes the Gaussian log likelihood of ``data`` to that of the values.
+        pace: The share of its step that each takes. Where many say the same, as far beyond a limit, they swing.
     """
 
     family: Family
@@ -78,6 +80,7 @@ class StandIns(NamedTuple):
     change: float = math.inf
     log_ratio: float = 0.0
     leave_one_out: LeaveOneOut | None = None
+    pace: Tensor | None = None
 
     @classmethod
     def first(cls, family: Family, data: Observations) -> "StandIns":
@@ -106,19 +109,21 @@ class StandIns(NamedTuple):
         noise, values, known = prior.noise, data.y[0], latent_noise(observed, family.transform)
         rest = noise + known if family.adds_noise else known  # of a stand-in's noise, beside its own
         total = noise * (1 if data.noise_factors is None else data.noise_factors) + latent_noise(data, None)
+        pace, last = torch.full_like(y, _PACE) if self.pace is None else self.pace, torch.zeros_like(y)
         for sweep in range(_MOST_SWEEPS):
             mean, variance = others(data.with_values(values[None]), prior._replace(noise=total))
             if is_fitting and not sweep:
                 family = family.with_likeliest_tails(mean, variance, noise, observed)
             law = family.law(mean, variance, noise, observed)
             value, own = law.stand_in(y)
-            change = _divergence(mean, variance, StandIn(values, total), StandIn(value, own + rest))
+            shift, change = _difference(mean, variance, StandIn(values, total), StandIn(value, own + rest))
+            if sweep:
+                pace = (_BRAKE * pace).where(shift * last < 0, _RECOVERY * pace).clamp(_PACE / _NEIGHBORS, _PACE)
+            precision, last = (1 / total).lerp(1 / (own + rest), pace), shift
+            values, total = (values / total).lerp(value / (own + rest), pace) / precision, 1 / precision
             first = change if first is None else first
             if change < max(SETTLED / 4, is_fitting * first / 100):
-                values, total = value, own + rest
                 break
-            precision = (1 / total).lerp(1 / (own + rest), _PACE)
-            values, total = (values / total).lerp(value / (own + rest), _PACE) / precision, 1 / precision
         else:
             if not is_fitting:  # A fit goes on by turns, and says so if they do not end.
                 message = f"The approximation of the likelihood still changed after {_MOST_SWEEPS} sweeps."
@@ -132,15 +137,16 @@ class StandIns(NamedTuple):
         squares = sample.normal_errors(y[rows]).square()
         data.kurtosis = float(squares.square().mean() / squares.mean() ** 2)
         scores = _scores(sample, y[rows], log_density, variance + noise)
-        return StandIns(family, observed, data, first or 0.0, log_ratio, scores)
+        return StandIns(family, observed, data, first or 0.0, log_ratio, scores, pace)
 
 
-def _divergence(mean: Tensor, variance: Tensor, before: StandIn, after: StandIn) -> float:
-    """The mean over the points, of the normal distribution that one stand-in gives from that of the other."""
+def _difference(mean: Tensor, variance: Tensor, before: StandIn, after: StandIn) -> tuple[Tensor, float]:
+    """Between the normal distributions that two stand-ins give: the shift of each mean, and the mean divergence."""
     gains = [variance / (variance + own.variance) for own in (before, after)]
     shift = gains[1] * (after.value - mean) - gains[0] * (before.value - mean)
     spreads = [gain * own.variance for gain, own in zip(gains, (before, after), strict=True)]
-    return float((shift.square() / (spreads[0] + spreads[1]) + (spreads[1] / spreads[0]).log().square() / 4).mean())
+    divergences = shift.square() / (spreads[0] + spreads[1]) + (spreads[1] / spreads[0]).log().square() / 4
+    return shift, float(divergences.mean())
 
 
 def _scores(sample: Law, y: Tensor, log_density: Tensor, variances: Tensor) -> LeaveOneOut:

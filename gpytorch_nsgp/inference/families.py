@@ -2,34 +2,41 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import scipy.optimize
 import torch
 from torch import Tensor
 
 from ..support.tensors import thinned
-from .laws import Clipped, Counts, HeavyTails, Law, Presence, Probability, StandIn
+from .counts import Counts, LumpyCounts
+from .laws import Clipped, HeavyTails, Law, Presence, Probability, StandIn
 from .observations import Observations
 from .prediction import Prediction, white_noise
 from .transforms import BoxCox, latent_noise
 
 _DEGREES = 2.5, 3.0, 4.0, 6.0, 10.0, 30.0  # of freedom that Student's t may have. With two it would have no variance.
 _SAMPLE = 2000  # values, for the few numbers that are estimated here
-_LEAST_GAIN = 1.0  # nats, for other degrees of freedom. With none, they could change back and forth.
+_LEAST_GAIN = 1.0  # nats, for other tails. With none, they could change back and forth.
+_LEAST_LUMPINESS = 0.02  # Below such a variance, a gamma factor is as good as a log-normal one.
 _WILD = 4.0  # robust standard deviations, beyond which a value is drawn in for a first fit
 _LEAST_POWER = 0.05  # A limit of zero has no log.
 
 
 class Family(NamedTuple):
-    """The noise is part of the normal value that a count or a limit acts on. So for counts it is overdispersion.
+    """The noise is part of the normal value that a count or a limit acts on.
 
     For Student's t it is the squared scale, and presence has none.
+
+    Attributes:
+        lumpiness: The variance of a gamma factor in the mean of a count. With the noise it makes the overdispersion.
+            The noise alone is log-normal, and could give many zeros only with a long tail that inflates the rate.
     """
 
     likelihood: str  # "gaussian" for censored values
     transform: BoxCox | None = None
     df: float = 4.0
+    lumpiness: float = 0.0
 
     def law(self, mean: Tensor, variance: Tensor, noise: Tensor, data: Observations) -> Law:
         """From the moments of the process and the model's noise, for values with the columns of ``data``."""
@@ -39,7 +46,8 @@ class Family(NamedTuple):
         if self.likelihood == "bernoulli":
             return Presence(mean, variance + noise)
         if self.likelihood == "poisson":
-            return Counts(mean, variance + noise, mean.new_ones(()) if data.exposure is None else data.exposure)
+            counts = mean, variance + noise, mean.new_ones(()) if data.exposure is None else data.exposure
+            return LumpyCounts(*counts, 1 / self.lumpiness) if self.lumpiness else Counts(*counts)
         return Clipped(mean, variance + noise, *data.limits, self.transform)
 
     @property
@@ -47,10 +55,11 @@ class Family(NamedTuple):
         """Whether the normal value that an observation depends on has the noise in it."""
         return self.likelihood != "student_t"
 
-    @property
-    def noise_factor(self) -> float:
-        """From the model's noise to the variance of the noise."""
-        return {"student_t": self.df / (self.df - 2), "bernoulli": 0.0}.get(self.likelihood, 1.0)
+    def reported(self, noise: Tensor) -> Tensor:
+        """From the model's noise to the variance of the noise or, for counts, to φ in their variance μ + φμ²."""
+        if self.likelihood == "poisson":
+            return noise.expm1() + self.lumpiness * noise.exp()
+        return noise * {"student_t": self.df / (self.df - 2), "bernoulli": 0.0}.get(self.likelihood, 1.0)
 
     def expected(self, process: Prediction, noise: Tensor, limits: dict[str, float | None]) -> Prediction:
         """What a map shows of the process: the probability, the rate, or the value within its limits."""
@@ -101,17 +110,40 @@ class Family(NamedTuple):
         return math.log(y.sum() / exposure.sum()) - variance / 2, variance
 
     def with_likeliest_tails(self, mean: Tensor, variance: Tensor, noise: Tensor, data: Observations) -> "Family":
-        """For the errors of predicting each value from the others. Each df is judged at about its best scale."""
-        if self.likelihood != "student_t":
-            return self
+        """Student's df or the lumpiness of counts, from the prediction of each value from the others."""
+        search = {"student_t": self._with_likeliest_df, "poisson": self._with_likeliest_lumpiness}.get(self.likelihood)
         rows = thinned(torch.arange(len(mean), device=mean.device), _SAMPLE)
-        sample, scaled = data.take(rows), noise[rows] * torch.linspace(-0.6, 0.6, 5).to(mean).exp()[:, None]
+        return self if search is None else search(mean[rows], variance[rows], noise[rows], data.take(rows))
+
+    def _with_likeliest_df(self, mean: Tensor, variance: Tensor, noise: Tensor, data: Observations) -> "Family":
+        """Each is judged at about its best scale."""
+        scaled = noise * torch.linspace(-0.6, 0.6, 5).to(mean).exp()[:, None]
 
         def fit(df: float) -> float:
-            law = self._replace(df=df).law(mean[rows], variance[rows], scaled, sample)
-            return float(law.log_density(sample.y).sum(1).max()) + _LEAST_GAIN * (df == self.df)
+            law = self._replace(df=df).law(mean, variance, scaled, data)
+            return float(law.log_density(data.y).sum(1).max()) + _LEAST_GAIN * (df == self.df)
 
         return self._replace(df=max(_DEGREES, key=fit))
+
+    def _with_likeliest_lumpiness(self, mean: Tensor, variance: Tensor, noise: Tensor, data: Observations) -> "Family":
+        """Each is judged with its best noise and mean, which the next climb will then find."""
+        level = float(noise.mean())
+        if level + self.lumpiness < _LEAST_LUMPINESS:
+            return self
+
+        def family(root: float) -> Family:
+            return self._replace(lumpiness=float(root) ** 2 * bool(root**2 > _LEAST_LUMPINESS / 10))
+
+        def cost(shift: float, deviation: float, root: float = self.lumpiness**0.5) -> float:
+            law = family(root).law(mean + shift, variance, noise * (deviation**2 / level), data)
+            return -float(law.log_density(data.y[0]).mean())
+
+        search: dict[str, Any] = {"method": "SLSQP", "options": {"eps": 1e-4, "ftol": _LEAST_GAIN / len(mean) / 20}}
+        held, free = (
+            scipy.optimize.minimize(lambda own: cost(*own), start, bounds=[(-9, 9)] * len(start), **search)
+            for start in ([0, level**0.5], [0, *2 * [((level + self.lumpiness) / 2) ** 0.5]])
+        )
+        return family(free.x[2]) if (held.fun - free.fun) * len(mean) > _LEAST_GAIN else self
 
     def draw(self, values: Tensor, noise: Tensor, data: Observations, generator: torch.Generator) -> Tensor:
         """Observations, from draws of the process: with its noise, if ``adds_noise``."""
@@ -119,12 +151,18 @@ class Family(NamedTuple):
         if self.likelihood == "bernoulli":
             return (values + errors > 0).to(values)
         if self.likelihood == "poisson":
-            return torch.poisson(values.exp() * (1 if data.exposure is None else data.exposure), generator)
+            means = values.exp() * (1 if data.exposure is None else data.exposure)
+            return torch.poisson(means * _gamma(values, self.lumpiness, generator), generator)
         if self.likelihood == "student_t":
-            precisions = torch._standard_gamma(torch.full_like(values, self.df / 2), generator) * 2 / self.df
+            precisions = _gamma(values, 2 / self.df, generator)
             return values + errors * (noise / precisions + latent_noise(data, self.transform)).sqrt()
         values = values + errors * latent_noise(data, self.transform) ** 0.5
         return (values if self.transform is None else self.transform.inverse(values)).clamp(*data.limits)
+
+
+def _gamma(like: Tensor, variance: float, generator: torch.Generator) -> Tensor | float:
+    """Draws with a mean of one."""
+    return torch._standard_gamma(torch.full_like(like, 1 / variance), generator) * variance if variance else 1.0
 
 
 def _censored_normal(data: Observations, transform: BoxCox | None) -> tuple[float, float, float]:

@@ -11,7 +11,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
 import scipy.special
 import torch
 from torch import Tensor
@@ -24,7 +23,7 @@ from .transforms import BoxCox
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 _CHUNK = 2**14  # values, for each of which a rule's nodes are held at once
-_VAGUEST = 1e6  # A stand-in's noise is at most so many times the variance that it meets.
+VAGUEST = 1e6  # A stand-in's noise is at most so many times the variance that it meets.
 _FAR = 7.0  # standard deviations, beyond which a normal distribution is taken to have nothing
 _LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
@@ -34,7 +33,7 @@ class StandIn(NamedTuple):
     variance: Tensor  # of its noise
 
 
-def _in_chunks(method: Method) -> Method:
+def in_chunks(method: Method) -> Method:
     """For a method of flat vectors. Its tensors and those of the law may then have any shapes that broadcast."""
 
     @functools.wraps(method)
@@ -54,12 +53,6 @@ def _in_chunks(method: Method) -> Method:
 
 def _log_normal(z: Tensor) -> Tensor:
     return -z * z / 2 - _LOG_ROOT_2PI
-
-
-def _hermite(count: int, like: Tensor) -> tuple[Tensor, Tensor]:
-    """Nodes and weights for the mean of a function of a standard normal."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-    return like.new_tensor(nodes), like.new_tensor(weights / weights.sum())
 
 
 @dataclass(frozen=True)
@@ -124,7 +117,7 @@ def _beyond(mean: Tensor, variance: Tensor, limit: Tensor | float, side: Tensor)
     deviation = variance.sqrt()
     depth = (side * (mean - limit) / deviation).clamp(-1e3, _FAR)
     hazard = math.sqrt(2 / math.pi) / torch.special.erfcx(-depth / math.sqrt(2))
-    share = (hazard * (depth + hazard)).clamp(1 / _VAGUEST, 1)  # of the variance that the news takes away
+    share = (hazard * (depth + hazard)).clamp(1 / VAGUEST, 1)  # of the variance that the news takes away
     return StandIn(mean + side * deviation * hazard / share, variance * (1 / share - 1))
 
 
@@ -172,89 +165,6 @@ class Probability(Law):
 
 
 @dataclass(frozen=True)
-class Counts(Law):
-    """Poisson, with the exposure times the exponential of the normal value for its mean."""
-
-    exposure: Tensor
-
-    _NODES, _MOST_STEPS = 24, 96  # of the rules, and of the sum in the CRPS
-
-    @property
-    def _center(self) -> Tensor:
-        return self.mean + self.exposure.log()
-
-    def moments(self) -> tuple[Tensor, Tensor]:
-        mean = (self._center + self.variance / 2).exp()
-        return mean, mean + mean**2 * self.variance.expm1()
-
-    def _given(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """Nodes for the log mean given y, about its mode and as wide as Laplace's, and their log weights."""
-        center, variance, (nodes, weights) = self._center, self.variance, _hermite(self._NODES, y)
-        omega = y.new_tensor(scipy.special.wrightomega((variance.log() + center + variance * y).numpy(force=True)))
-        mode, narrowing = center + variance * y - omega, (1 + omega).rsqrt()[:, None]
-        points = mode[:, None] + variance.sqrt()[:, None] * narrowing * nodes
-        prior = (nodes**2 - (points - center[:, None]).square() / variance[:, None]) / 2 + narrowing.log()
-        return points, weights.log() + prior + y[:, None] * points - points.exp() - (y[:, None] + 1).lgamma()
-
-    @_in_chunks
-    def log_density(self, y: Tensor) -> Tensor:
-        return self._given(y)[1].logsumexp(1)
-
-    @_in_chunks
-    def stand_in(self, y: Tensor) -> StandIn:
-        points, log_weights = self._given(y)
-        weights = log_weights.softmax(1)
-        mean = (weights * points).sum(1)
-        spread = (weights * (points - mean[:, None]).square()).sum(1)
-        noise = self.variance / (self.variance / spread - 1).clamp(min=1 / _VAGUEST)
-        return StandIn(self.mean + (mean - self._center) * (1 + noise / self.variance), noise)
-
-    @_in_chunks
-    def _at_most(self, count: Tensor) -> Tensor:
-        """That is, event number count + 1 comes after the mean. The rule runs over the narrower of their two logs."""
-        center, deviation, (nodes, weights) = self._center, self.variance.sqrt(), _hermite(self._NODES, count)
-        events, result = (count + 1).clamp(min=1), torch.empty_like(count)
-        by_mean = self.variance * events < 1
-        own, means = events[by_mean, None], (center[by_mean, None] + deviation[by_mean, None] * nodes).exp()
-        result[by_mean] = torch.special.gammaincc(own, means) @ weights
-        own = events[~by_mean, None]
-        logs = own.digamma() + own.polygamma(1).sqrt() * nodes
-        density = (weights.log() + nodes**2 / 2 + own * logs - logs.exp()).softmax(1)
-        result[~by_mean] = (density * ndtr((logs - center[~by_mean, None]) / deviation[~by_mean, None])).sum(1)
-        return result.where(count >= 0, 0.0)
-
-    def ranks(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        return self._at_most(y - 1), self._at_most(y)
-
-    @_in_chunks
-    def quantile(self, q: float) -> Tensor:
-        """By bisection, between bounds from the quantiles of the mean and the Poisson's tails."""
-        ends = [(self._center + z * self.variance.sqrt()).exp() for z in scipy.special.ndtri([q / 2, (1 + q) / 2])]
-        reach = math.sqrt(-2 * math.log(min(q, 1 - q) / 2))
-        low = (ends[0] - reach * ends[0].sqrt()).floor().clamp(0, 2.0**52) - 1
-        high = (ends[1] + reach * ends[1].sqrt() + reach**2).ceil().clamp(max=2.0**52)
-        while (is_open := high - low > 1).any():
-            middle, part = ((low + high) / 2).floor()[is_open], Counts(*(own[is_open] for own in vars(self).values()))
-            is_enough = part._at_most(middle) >= q
-            low[is_open], high[is_open] = low[is_open].where(is_enough, middle), middle.where(is_enough, high[is_open])
-        return high
-
-    @_in_chunks
-    def crps(self, y: Tensor) -> Tensor:
-        """A sum over the counts on each side of y. Where they are many, it takes runs of them by their middles."""
-        (low, high), total = (self.quantile(q) for q in (1e-4, 1 - 1e-4)), torch.zeros_like(y)
-        kink, steps = y.clamp(low, high + 1), torch.linspace(0, 1, self._MOST_STEPS // 2 + 1).to(y)[:, None]
-        for start, stop, is_above in (low, kink, 0), (kink, high + 1, 1):
-            edges = (start + 1).log().lerp((stop + 1).log(), steps).exp().round() - 1
-            is_short = stop - start < len(steps)
-            edges = edges.where(~is_short, (start + (steps * (len(steps) - 1)).round()).minimum(stop))
-            edges = edges[: int((edges < stop).sum(0).max()) + 1]
-            if len(edges) > 1:
-                total += (edges.diff(dim=0) * (self._at_most((edges[1:] + edges[:-1] - 1) / 2) - is_above) ** 2).sum(0)
-        return total + (y - kink).abs()
-
-
-@dataclass(frozen=True)
 class Clipped(Law):
     """The normal value through the inverse of any transform, held between two limits, which may be infinite."""
 
@@ -289,7 +199,7 @@ class Clipped(Law):
                 total += width * (weights @ (function(z, self._value(z)) * _log_normal(z).exp()))
         return total
 
-    @_in_chunks
+    @in_chunks
     def moments(self) -> tuple[Tensor, Tensor]:
         median = self._value(torch.zeros_like(self.mean))
         shift = self._integral(lambda _, value: value - median)
@@ -308,7 +218,7 @@ class Clipped(Law):
         density = density if self.transform is None else density + self.transform.slope(y).log()
         return density.where(y > self.lower, log_ndtr(z)).where(y < self.upper, log_ndtr(-z))
 
-    @_in_chunks
+    @in_chunks
     def crps(self, y: Tensor) -> Tensor:
         """Twice the mean pinball loss of the quantiles."""
         y = y.clamp(self.lower, self.upper)
@@ -340,7 +250,7 @@ class HeavyTails(Law):
     def moments(self) -> tuple[Tensor, Tensor]:
         return self.mean, self.variance + self.squared_scale * self.df / (self.df - 2)
 
-    @_in_chunks
+    @in_chunks
     def quantile(self, q: float) -> Tensor:
         """Above the median the distribution function is concave, so Newton's steps rise to it."""
         (variances, log_weights), offset = self._mixture(), torch.zeros_like(self.mean)
@@ -353,16 +263,16 @@ class HeavyTails(Law):
                 break
         return self.mean + math.copysign(1, q - 0.5) * offset
 
-    @_in_chunks
+    @in_chunks
     def ranks(self, y: Tensor) -> tuple[Tensor, Tensor]:
         variances, log_weights = self._mixture()
         return (rank := ndtr((y - self.mean)[:, None] * variances.rsqrt()) @ log_weights.exp()), rank
 
-    @_in_chunks
+    @in_chunks
     def log_density(self, y: Tensor) -> Tensor:
         return self._given(y)[1].logsumexp(1) - _LOG_ROOT_2PI
 
-    @_in_chunks
+    @in_chunks
     def crps(self, y: Tensor) -> Tensor:
         """E|Y − y| − E|Y − Y′|/2."""
         variances, log_weights = self._mixture()
@@ -371,7 +281,7 @@ class HeavyTails(Law):
         spreads = torch.stack([(variances + own[:, None]).sqrt() @ weights for own in variances.T], 1)
         return distance - spreads @ weights / math.sqrt(2 * math.pi)
 
-    @_in_chunks
+    @in_chunks
     def stand_in(self, y: Tensor) -> StandIn:
         """It matches the mean alone. A doubtful value widens the distribution, which would take a negative noise."""
         variances, log_weights = self._given(y)

@@ -138,18 +138,14 @@ class FittedGP:
     def noise(self) -> Tensor:
         """The typical noise variance: where it has a field, about its geometric mean over the data's points.
 
-        For counts it is their overdispersion, as a variance of the log rate. Presence has none.
+        For counts it is their overdispersion: φ in the variance μ + φμ² at a mean of μ. Presence has none.
         """
-        return self._noise_factor * self.state.model.noise.detach()
-
-    @property
-    def _noise_factor(self) -> float:
-        return 1.0 if self.state.family is None else self.state.family.noise_factor
+        return self.state.reported(self.state.model.noise.detach())
 
     @torch.no_grad()
     def noise_variance(self, x: ArrayLike) -> Tensor:
         """The estimated noise variance at each of n points, without any known noise."""
-        return self._noise_factor * self.state.model.noise_model.variance(self._points(x, "x"))
+        return self.state.reported(self.state.model.noise_model.variance(self._points(x, "x")))
 
     @property
     def df(self) -> float | None:

@@ -66,7 +66,7 @@ def run_checks(data: Observations, options: Options, state: Estimate) -> list[Ch
     """Those that the fit has the means for: leave-one-out needs a finished exact or Vecchia fit."""
     checks, found, x = [], state.diagnostics, thinned(data.x[data.observed_rows], 20_000)
     if found.leave_one_out is not None:
-        checks.append(_coverage(found.leave_one_out))
+        checks.append(_coverage(found.leave_one_out, options.likelihood))
         if found.stationary_score is not None:
             checks.append(_score(found.leave_one_out, found.stationary_score, state))
     if options.likelihood == "gaussian" and state.stand_ins is None:  # Other values do not show their variance.
@@ -130,7 +130,7 @@ def _means(share: Statistic) -> Check:
     return _verdict("means", share.value - 3 * share.error < _SHARED_SHARE, finding, remedy)
 
 
-def _coverage(loo: LeaveOneOut) -> Check:
+def _coverage(loo: LeaveOneOut, likelihood: str = "gaussian") -> Check:
     def slack(bound: float) -> float:
         return 2 * math.sqrt(bound * (1 - bound) / loo.num_scored)
 
@@ -140,8 +140,9 @@ def _coverage(loo: LeaveOneOut) -> Check:
         finding += f", and 50% intervals {loo.central_coverage:.0%}"
         are_wide |= loo.central_coverage > _CENTRAL_COVERAGE + slack(_CENTRAL_COVERAGE)
     if loo.coverage < COVERAGE[0] - slack(COVERAGE[0]):
-        remedy = 'They are too narrow: try transform="box_cox" for skewed y, or for outliers likelihood="student_t".'
-        return _verdict("coverage", False, finding, remedy)
+        remedy = 'try transform="box_cox" for skewed y, or for outliers likelihood="student_t".'
+        remedy = remedy if likelihood == "gaussian" else "look for a second kind of values, and try mean_covariates."
+        return _verdict("coverage", False, finding, f"They are too narrow: {remedy}")
     remedy = "Most are too wide, as when a few values are extreme or many are equal: look for those, or transform y."
     return _verdict("coverage", not are_wide, finding, remedy)
 

@@ -167,6 +167,7 @@ class Record:
             stand_ins = state.stand_ins.for_other(data, model)
             header["stand_ins"] = {
                 "df": stand_ins.family.df,
+                "lumpiness": stand_ins.family.lumpiness,
                 "log_ratio": stand_ins.log_ratio,
                 "kurtosis": stand_ins.data.kurtosis,
             }
@@ -233,7 +234,8 @@ class Record:
         stored, observed = self.header["stand_ins"], data.by_value()
         columns: dict[str, Any] = dict.fromkeys(COLUMNS) | self.tensors("stand_ins", data.x.device)
         own = dataclasses.replace(observed, **columns, kurtosis=stored["kurtosis"])
-        return StandIns(Family(options.likelihood, transform, stored["df"]), observed, own, 0.0, stored["log_ratio"])
+        family = Family(options.likelihood, transform, stored["df"], stored["lumpiness"])
+        return StandIns(family, observed, own, 0.0, stored["log_ratio"])
 
     def _restore_model(self, data: Observations, options: Options) -> Model:
         data, tensors, layout = data.take(data.observed_rows), self.tensors("model", data.x.device), options.layout

@@ -60,7 +60,7 @@ def _mean_lines(data: Observations, state: Estimate) -> list[str]:
 
 def _likelihood_facts(data: Observations, options: Options, state: Estimate) -> dict[str, str]:
     facts, family, (lower, upper) = {}, state.family, data.limits
-    noise = float(state.model.noise) * (1 if family is None else family.noise_factor)
+    noise = float(state.reported(state.model.noise))
     if options.likelihood != "gaussian":
         tails = f", {family.df:g} degrees of freedom" if family and options.likelihood == "student_t" else ""
         facts["likelihood"] = options.likelihood + tails + ", with an exposure" * (data.exposure is not None)
@@ -70,7 +70,7 @@ def _likelihood_facts(data: Observations, options: Options, state: Estimate) -> 
     if options.likelihood in ("gaussian", "student_t"):
         facts["noise variance"] = f"{noise:.4g}" + ", beside the known noise" * (data.known_noise is not None)
     elif options.likelihood == "poisson" and family is not None:
-        facts["overdispersion"] = f"{noise:.3g}, as a variance of the log rate"
+        facts["overdispersion"] = f"{noise:.3g}, as φ in the variance μ + φμ²"
     return facts
 
 
@@ -119,8 +119,7 @@ def summarize(data: Observations, options: Options, method: str, state: Estimate
     quantities = _quantities(kernel, x, options)
     if model.noise_model.field is not None:
         title = "overdispersion" if options.likelihood == "poisson" else "noise variance"
-        factor = 1 if state.family is None else state.family.noise_factor
-        quantities.append((title, factor * model.noise_model.variance(x), "log noise"))
+        quantities.append((title, state.reported(model.noise_model.variance(x)), "log noise"))
     lines = [f"{kind} {process}", *(f"  {name:<20}{text}" for name, text in facts.items()), ""]
     patterns, penalties = model.field_patterns, kernel.prior.penalties if model.basis_size else {}
     columns = {title: {name: getattr(own, title) for name, own in patterns.items()} for title in ("amplitude", "reach")}

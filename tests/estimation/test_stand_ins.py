@@ -152,7 +152,18 @@ def test_overdispersion_is_estimated():
     for variance in 0.0, 0.3:
         y = rng.poisson(np.exp(1.5 + field(x) + variance**0.5 * rng.standard_normal(900)))
         fitted = nsgp.fit(x, y, likelihood="poisson", **QUICK)
-        assert abs(fitted.noise - variance) < 0.02 + 0.15 * variance and "overdispersion" in fitted.summary()
+        assert abs(fitted.noise - np.expm1(variance)) < 0.02 + 0.2 * variance and "overdispersion" in fitted.summary()
+
+
+def test_many_zeros_do_not_inflate_the_rate():
+    x, rng = points(900), np.random.default_rng(0)
+    rates = np.exp(2 + field(x))
+    fitted = nsgp.fit(x, lumpy := rng.poisson(rates * rng.gamma(0.5, 2, 900)), likelihood="poisson", **QUICK)
+    prediction, draws = fitted.predict(x, noise=True), fitted.sample(x[:100], 400, noise=True, seed=0)
+    assert abs(fitted.noise - 2) < 0.3 and abs(prediction.mean.sum() / lumpy.sum() - 1) < 0.1
+    close((draws == 0).double().mean(), prediction.law.log_density(torch.zeros(900))[:100].exp().mean(), 0.02)
+    fitted = nsgp.fit(x, halved := rng.poisson(rates) * (rng.random(900) < 0.5), likelihood="poisson", **QUICK)
+    assert abs(fitted.predict(x, noise=True).mean.sum() / halved.sum() - 1) < 0.1
 
 
 def test_an_exposure_only_shifts_the_log_rate():

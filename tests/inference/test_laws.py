@@ -7,7 +7,8 @@ import pytest
 import torch
 from scipy import integrate, special, stats
 
-from gpytorch_nsgp.inference.laws import Clipped, Counts, HeavyTails, Presence, Probability
+from gpytorch_nsgp.inference.counts import Counts, LumpyCounts
+from gpytorch_nsgp.inference.laws import Clipped, HeavyTails, Presence, Probability
 from gpytorch_nsgp.inference.transforms import BoxCox
 from tests.helpers import close
 
@@ -22,10 +23,16 @@ def averaged(function, mean, variance):
     return integrate.simpson(function(f) * stats.norm.pdf(f, mean, variance**0.5), x=f)
 
 
-def counts_pmf(mean, variance, most):
-    f = np.linspace(mean - 9 * variance**0.5, mean + 9 * variance**0.5, 3001)
+def given_mean(size):
+    if size is None:
+        return stats.poisson.pmf
+    return lambda k, mean: stats.nbinom.pmf(k, size, size / (size + mean))
+
+
+def counts_pmf(mean, variance, most, size=None):
+    f = np.linspace(mean - 9 * variance**0.5, mean + 9 * variance**0.5, 601)
     weights = stats.norm.pdf(f, mean, variance**0.5) * (f[1] - f[0])
-    return np.array([stats.poisson.pmf(k, np.exp(f)) @ weights for k in range(most)])
+    return np.array([given_mean(size)(k, np.exp(f)) @ weights for k in range(most)])
 
 
 CASES = {
@@ -33,6 +40,8 @@ CASES = {
     "absent": (Presence(*numbers(-2.0, 0.3)), 0, lambda f: special.ndtr(-f)),
     "no count": (Counts(*numbers(0.5, 1.5, 1.0)), 0, lambda f: stats.poisson.pmf(0, np.exp(f))),
     "many": (Counts(*numbers(1.0, 0.8, 30.0)), 400, lambda f: stats.poisson.pmf(400, 30 * np.exp(f))),
+    "no lump": (LumpyCounts(*numbers(2.5, 1.5, 1.0), 0.4), 0, lambda f: given_mean(0.4)(0, np.exp(f))),
+    "a lump": (LumpyCounts(*numbers(1.0, 0.8, 3.0), 8.0), 400, lambda f: given_mean(8.0)(400, 3 * np.exp(f))),
     "below": (Clipped(*numbers(1.0, 0.5, 0.2, math.inf)), 0.2, lambda f: f <= 0.2),
     "above": (Clipped(*numbers(1.0, 0.5, -math.inf, 2.0), BoxCox(0.5)), 3.0, lambda f: f >= 2 * (2**0.5 - 1)),
     "near": (HeavyTails(*numbers(1.0, 0.5, 0.04), 3.0), 1.5, lambda f: stats.t.pdf(1.5, 3, f, 0.2)),
@@ -62,9 +71,21 @@ def test_stand_ins_stay_finite_however_unlikely_the_value():
         assert law.log_density(y).isfinite().all()
 
 
-@pytest.mark.parametrize(("mean", "variance", "y"), [(-1.5, 0.3, 0), (0.7, 1.0, 3), (1.5, 0.01, 30), (5.0, 0.1, 120)])
-def test_counts_equal_sums_over_their_probabilities(mean, variance, y):
-    law, pmf = Counts(*numbers(mean - 1, variance, math.e)), counts_pmf(mean, variance, 1500)
+@pytest.mark.parametrize(
+    ("mean", "variance", "y", "size"),
+    [
+        (-1.5, 0.3, 0, None),
+        (0.7, 1.0, 3, None),
+        (1.5, 0.01, 30, None),
+        (5.0, 0.1, 120, None),
+        (1.5, 0.2, 0, 0.3),
+        (0.7, 1.0, 9, 5.0),
+        (4.5, 0.1, 60, 30.0),
+    ],
+)
+def test_counts_equal_sums_over_their_probabilities(mean, variance, y, size):
+    given, pmf = numbers(mean - 1, variance, math.e), counts_pmf(mean, variance, 1500, size)
+    law = Counts(*given) if size is None else LumpyCounts(*given, size)
     k, cdf, (value,) = np.arange(len(pmf)), pmf.cumsum(), numbers(y)
     close(torch.cat(law.moments()), [k @ pmf, k**2 @ pmf - (k @ pmf) ** 2], 1e-4)
     close(torch.cat(law.ranks(value)), [cdf[y] - pmf[y], cdf[y]], 1e-3)

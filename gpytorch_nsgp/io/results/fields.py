@@ -62,7 +62,13 @@ def mapped_fields(model: Labels, points: np.ndarray, level: float | None) -> Ite
         units = model.attributes.get("units") if fitted.power is None else "1"
         yield Field("noise_variance", noise_variance(model, points), "variance of the noise", units, True)
     elif fitted.options.likelihood == "poisson" and fitted.state.family is not None:
-        yield Field("overdispersion", noise_variance(model, points), "variance of the noise in the log rate", "1", True)
+        yield Field(
+            "overdispersion",
+            noise_variance(model, points),
+            "squared coefficient of variation of the noise in the rate",
+            "1",
+            True,
+        )
 
 
 def noise_variance(model: Labels, points: np.ndarray) -> np.ndarray:

@@ -99,7 +99,8 @@ def _predict(domain: Domain, points: Tensor, covariates: Tensor | None, number: 
     process, family = model.predict(asked, **options, average=len(points) <= _MOST_AVERAGED), model.state.family
     if family is None or not family.adds_noise:
         return process
-    return family.expected(getattr(process, "latent", process), model.noise_variance(points), model.data.common_limits)
+    noise = model.state.model.noise_model.variance(points).detach()
+    return family.expected(getattr(process, "latent", process), noise, model.data.common_limits)
 
 
 def _restored(domain: Domain, points: Tensor, prediction: Prediction, number: int) -> Prediction:

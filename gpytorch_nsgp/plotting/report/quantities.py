@@ -41,14 +41,8 @@ def quantities(domain: Domain, points: Tensor) -> list[Quantity]:
             found.append(Quantity("standard deviation", domain.modelled_units, values.sqrt(), source))
         elif not model.options.diagonal:
             found.append(Quantity(f"tilt ρ of {names[entry[1]]} and {names[entry[2]]}", "", values, source, entry))
-    is_overdispersed = model.options.likelihood == "poisson" and model.state.family is not None
-    if model.options.likelihood in ("gaussian", "student_t") or is_overdispersed:
-        found.append(
-            Quantity(
-                "overdispersion" if is_overdispersed else "noise",
-                domain.modelled_units,
-                model.noise_variance(points).sqrt(),
-                "noise",
-            )
-        )
+    if model.options.likelihood in ("gaussian", "student_t"):
+        found.append(Quantity("noise", domain.modelled_units, model.noise_variance(points).sqrt(), "noise"))
+    elif model.options.likelihood == "poisson" and model.state.family is not None:
+        found.append(Quantity("overdispersion", "", model.noise_variance(points), "noise"))
     return found
