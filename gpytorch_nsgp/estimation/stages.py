@@ -25,7 +25,7 @@ from .problem import Problem, Windows, window_rows
 from .progress import Progress
 from .scales import ScaleSearch, Trial
 from .scoring import OutOfEvaluations, Scoring
-from .stand_ins import SETTLED
+from .stand_ins import SETTLED, StandIns
 from .start import carried_over, search_scales
 
 _START_POINTS, _SPARSE_POINTS = 2_000, 4_000
@@ -116,8 +116,24 @@ def _fit_stationary(data: Observations, options: Options, method: str, start: Es
         problem = replace(Problem.of(data, options, method, start), windows=Windows(rows, problem.quick))
         problem = problem.matched(model)
         climber.approach(problem, model, problem.quick)
+    if problem.stand_ins is not None and options.likelihood == "bernoulli":
+        problem = _in_probits(problem, problem.stand_ins, model, climber)
     if problem.trend is not None:
         problem.trend.is_held = False
+    return problem
+
+
+def _in_probits(problem: Problem, stand_ins: StandIns, model: Model, climber: Climber) -> Problem:
+    """Scale the noise to one, and hold it there.
+
+    Presence says nothing of the total variance, but its stand-ins insist on the one that they were matched to. With a
+    noise of one from the start, each turn could therefore hardly move the variance of the process.
+    """
+    factor = float(model.noise.detach().rsqrt())
+    model.rescale(factor)
+    model.learns_noise = False
+    problem = replace(problem, stand_ins=stand_ins.rescaled(factor)).matched(model)
+    climber.approach(problem, model, problem.quick)
     return problem
 
 

@@ -88,6 +88,11 @@ class StandIns(NamedTuple):
         observed = data.by_value()
         return cls(family, observed, family.first_stand_ins(observed))
 
+    def rescaled(self, factor: float) -> "StandIns":
+        """For a model whose normal values are so many times as large."""
+        noise = latent_noise(self.data, None) * factor**2
+        return self._replace(data=dataclasses.replace(self.data, y=self.data.y * factor, known_noise=noise))
+
     @torch.no_grad()
     def for_other(self, data: Observations, model: Model) -> "StandIns":
         """For any values under a finished model."""

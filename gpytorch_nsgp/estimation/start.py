@@ -22,8 +22,6 @@ from .estimate import Estimate
 from .mean_field import MeanField, modelled
 from .stand_ins import StandIns
 
-_NO_NOISE = 1e-8
-
 
 def _resolution(coordinates: Tensor) -> Tensor:
     """About how many points lie along each direction.
@@ -80,6 +78,7 @@ def starting_estimate(
         log_counts[:2] = log_counts[:2].mean()
     log_radii += log_counts - log_counts.mean()
     model = Model(data, options, mean, variance)
+    model.learns_noise = True
     _set(model, log_radii, variance, 0.02)
     may_share = options.has_full_likelihood and mean_field is None and stand_ins is None
     diagnostics = Diagnostics(shared_share(data, mean(data.x, data.covariates)) if may_share else None)
@@ -90,7 +89,7 @@ def _set(model: Model, log_radii: Tensor, variance: float, noise_share: float) -
     angles = log_radii.new_zeros(model.covar_module.layout.num_alphas - len(log_radii))
     model.covar_module.anisotropy.set_constant(torch.cat([log_radii, angles]))
     model.covar_module.log_variance.set_constant([math.log(variance)])
-    model.likelihood.raw_noise.fill_(math.log(noise_share * variance if model.has_noise else _NO_NOISE))
+    model.likelihood.raw_noise.fill_(math.log(noise_share * variance))
 
 
 @torch.no_grad()
@@ -141,7 +140,7 @@ def carried_over(earlier: Model, stationary: Model, data: Observations, options:
     level = values[:, -1].mean()
     values[:, -1] -= level
     model = stationary.with_fields(layout.regress(layout.fields(x, size), sample, values))
-    if model.has_noise and earlier.has_noise:
+    if model.learns_noise and earlier.learns_noise:
         model.likelihood.raw_noise.fill_(level)
     shape, own = earlier.covar_module.correlation, model.covar_module.correlation
     if type(shape) is type(own) and shape.state_dict().keys() == own.state_dict().keys():

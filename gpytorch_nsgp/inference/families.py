@@ -19,14 +19,16 @@ _DEGREES = 2.5, 3.0, 4.0, 6.0, 10.0, 30.0  # of freedom that Student's t may hav
 _SAMPLE = 2000  # values, for the few numbers that are estimated here
 _LEAST_GAIN = 1.0  # nats, for other tails. With none, they could change back and forth.
 _LEAST_LUMPINESS = 0.02  # Below such a variance, a gamma factor is as good as a log-normal one.
+# Nats for each unit of log-normal variance. Few counts cannot tell the two apart, and a wrong gamma biases no rate.
+_NOISE_PRICE = 2.0
 _WILD = 4.0  # robust standard deviations, beyond which a value is drawn in for a first fit
 _LEAST_POWER = 0.05  # A limit of zero has no log.
 
 
 class Family(NamedTuple):
-    """The noise is part of the normal value that a count or a limit acts on.
+    """The noise is part of the normal value that a count, a presence or a limit acts on.
 
-    For Student's t it is the squared scale, and presence has none.
+    For Student's t it is the squared scale.
 
     Attributes:
         lumpiness: The variance of a gamma factor in the mean of a count. With the noise it makes the overdispersion.
@@ -65,7 +67,7 @@ class Family(NamedTuple):
         """What a map shows of the process: the probability, the rate, or the value within its limits."""
         mean, variance, far = process.mean, process.variance, process.mean.new_tensor(math.inf)
         if self.likelihood == "bernoulli":
-            return Probability(mean, variance).prediction()
+            return Probability(mean / noise.sqrt(), variance / noise).prediction()
         if self.likelihood == "poisson":
             return BoxCox().restore(Prediction(mean + noise / 2, variance))
         lower, upper = (
@@ -99,7 +101,7 @@ class Family(NamedTuple):
         """Of the normal values."""
         y = data.y[0]
         if self.likelihood == "bernoulli":  # Independent values say nothing of the variance.
-            return math.sqrt(2) * float(torch.special.ndtri(y.mean())), 1.0
+            return math.sqrt(2) * float(torch.special.ndtri(y.mean())), 2.0
         if self.likelihood == "gaussian":
             return _censored_normal(data, self.transform)[:2]
         exposure = torch.ones_like(y) if data.exposure is None else data.exposure
@@ -136,7 +138,7 @@ class Family(NamedTuple):
 
         def cost(shift: float, deviation: float, root: float = self.lumpiness**0.5) -> float:
             law = family(root).law(mean + shift, variance, noise * (deviation**2 / level), data)
-            return -float(law.log_density(data.y[0]).mean())
+            return (_NOISE_PRICE * deviation**2 - float(law.log_density(data.y[0]).sum())) / len(mean)
 
         search: dict[str, Any] = {"method": "SLSQP", "options": {"eps": 1e-4, "ftol": _LEAST_GAIN / len(mean) / 20}}
         held, free = (
@@ -147,12 +149,12 @@ class Family(NamedTuple):
 
     def draw(self, values: Tensor, noise: Tensor, data: Observations, generator: torch.Generator) -> Tensor:
         """Observations, from draws of the process: with its noise, if ``adds_noise``."""
-        errors = white_noise(values, values.shape, generator)
         if self.likelihood == "bernoulli":
-            return (values + errors > 0).to(values)
+            return (values > 0).to(values)
         if self.likelihood == "poisson":
             means = values.exp() * (1 if data.exposure is None else data.exposure)
             return torch.poisson(means * _gamma(values, self.lumpiness, generator), generator)
+        errors = white_noise(values, values.shape, generator)
         if self.likelihood == "student_t":
             precisions = _gamma(values, 2 / self.df, generator)
             return values + errors * (noise / precisions + latent_noise(data, self.transform)).sqrt()

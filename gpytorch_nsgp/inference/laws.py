@@ -123,11 +123,11 @@ def _beyond(mean: Tensor, variance: Tensor, limit: Tensor | float, side: Tensor)
 
 @dataclass(frozen=True)
 class Presence(Law):
-    """One with the probability Φ of the normal value, and otherwise zero."""
+    """One if the normal value is positive, and otherwise zero."""
 
     @property
     def _probit(self) -> Tensor:
-        return self.mean / (1 + self.variance).sqrt()
+        return self.mean / self.variance.sqrt()
 
     def moments(self) -> tuple[Tensor, Tensor]:
         return ndtr(self._probit), ndtr(self._probit) * ndtr(-self._probit)
@@ -147,8 +147,7 @@ class Presence(Law):
         return (ndtr(self._probit) - y).square()
 
     def stand_in(self, y: Tensor) -> StandIn:
-        value, variance = _beyond(self.mean, 1 + self.variance, 0.0, 2 * y - 1)
-        return StandIn(value, 1 + variance)
+        return _beyond(self.mean, self.variance, 0.0, 2 * y - 1)
 
 
 @dataclass(frozen=True)

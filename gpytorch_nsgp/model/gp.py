@@ -1,6 +1,7 @@
 """The GPyTorch model behind a fit."""
 
 import copy
+import math
 from typing import Any
 
 import gpytorch
@@ -22,7 +23,7 @@ from ..kernels.adaptive import AdaptiveKernel
 from ..kernels.layout import BasisSize, Fields
 from ..kernels.patterns import PatternKernel, Patterns
 from ..kernels.scales import Scale, ScaleSum
-from ..priors.beliefs import Belief, held
+from ..priors.beliefs import Belief, Normal, held
 from ..priors.levels import Anchor, Penalty
 from ..priors.patterns import Pattern, patterns_for
 from ..support.tensors import thinned
@@ -46,7 +47,7 @@ class Model(gpytorch.models.ExactGP):
         variance: Of y about the mean, which the priors are stated relative to.
 
     Attributes:
-        has_noise: False for presence, where it could not be told from the size of the process. It then stays tiny.
+        learns_noise: Presence shows only the ratio of process and noise, so its noise ends as one, the probit's.
     """
 
     def __init__(self, data: Observations, options: Options, mean: RegressionMean, variance: float) -> None:
@@ -61,7 +62,7 @@ class Model(gpytorch.models.ExactGP):
         self.process = StudentTProcess() if options.process == "student_t" else GaussianProcess()
         self.scales: Any = torch.nn.ModuleList()
         self.patterns: Patterns | None = None
-        self.has_noise = options.likelihood != "bernoulli" or not options.has_full_likelihood
+        self.learns_noise = options.likelihood != "bernoulli" or not options.has_full_likelihood
         self.nugget = min(NUGGET, _NUGGET_PER_POINT * len(data.x))
         self.to(data.x)
 
@@ -84,7 +85,7 @@ class Model(gpytorch.models.ExactGP):
     def beliefs(self) -> list[Belief]:
         """The priors of all but the fields' patterns, as each part states them."""
         of_scales = [belief for scale in self.scales for belief in scale.beliefs(self.covar_module.prior)]
-        of_noise = self.likelihood.beliefs() if self.has_noise else [held(self.noise_model.level())]
+        of_noise = self.likelihood.beliefs() if self.learns_noise else [held(self.noise_model.level())]
         return [
             *of_scales,
             *self.covar_module.beliefs(),
@@ -97,7 +98,7 @@ class Model(gpytorch.models.ExactGP):
         """What keeps free fields and further scales from imitating the data, or each other."""
         kernel = self.covar_module
         levels = [kernel.levels(), *(scale.level for scale in self.scales)]
-        log_noise = self.noise_model.level() if self.has_noise else None
+        log_noise = self.noise_model.level() if self.learns_noise else None
         return kernel.prior.anchoring(levels, kernel.raw_shapes(), log_noise) + self.scale_sum.separation()
 
     def set_anchor(self, num_realizations: int) -> None:
@@ -105,6 +106,16 @@ class Model(gpytorch.models.ExactGP):
         kernel = self.covar_module
         levels = [kernel.levels(), *(scale.level for scale in self.scales)]
         kernel.prior.anchor = Anchor.at(levels, kernel.raw_shapes(), self.noise_model.level(), num_realizations)
+
+    @torch.no_grad()
+    def rescale(self, factor: float) -> None:
+        """Make a stationary model of one scale that of y times this factor, with its priors."""
+        kernel, mean = self.covar_module, self.mean_module
+        kernel.log_variance.coefficients += 2 * math.log(factor)
+        self.likelihood.raw_noise.add_(2 * math.log(factor))
+        mean.coefficients *= factor
+        kernel.prior.variance *= factor**2
+        mean.prior = Normal(mean.prior.mean * factor, mean.prior.spread * factor)
 
     def move_anchor(self) -> None:
         """To the present values, if there is one. A change of the scales calls for it."""

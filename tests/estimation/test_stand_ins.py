@@ -11,6 +11,7 @@ from scipy import special, stats
 
 import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.estimation import problem
+from gpytorch_nsgp.estimation.stand_ins import SETTLED, Others
 from tests.helpers import close, points
 
 pytestmark = pytest.mark.filterwarnings(
@@ -287,3 +288,23 @@ def test_columns_of_new_observations_need_noise_and_their_own_kind():
     ):
         with pytest.raises(ValueError, match=message):
             example(kind)[2].predict(points(3), **options)
+
+
+def test_presence_finds_its_variance_far_from_the_start():
+    x, rng = points(400), np.random.default_rng(0)
+    for y, least, most in (field(x) > 0, 30, np.inf), (rng.random(400) < 0.5, 0, 0.25):
+        fitted = nsgp.fit(x, y, likelihood="bernoulli", **QUICK)
+        assert fitted.converged and least < fitted.covariance(x[:1], diag=True) < most
+        latent = fitted.predict(x)
+        close(fitted.predict(x, True).mean, torch.special.ndtr(latent.mean / (1 + latent.variance).sqrt()), 0.02)
+
+
+def test_stand_ins_settle_deep_inside_a_censored_region():
+    """There, each would be needed if its neighbours' were vague, and vague if theirs were not."""
+    x, rng = points(6000), np.random.default_rng(0)
+    fitted = nsgp.fit(x, (field(x) + 0.05 * rng.standard_normal(6000)).clip(0), censored_below=0, **QUICK)
+    stand_ins, model = fitted.state.stand_ins, fitted.state.model
+    others = Others(stand_ins.observed, model, is_exact=False)
+    for _ in range(4):
+        stand_ins = stand_ins.under(model, others)
+    assert fitted.converged and stand_ins.change < SETTLED

@@ -36,8 +36,8 @@ def counts_pmf(mean, variance, most, size=None):
 
 
 CASES = {
-    "present": (Presence(*numbers(-0.8, 2.0)), 1, special.ndtr),
-    "absent": (Presence(*numbers(-2.0, 0.3)), 0, lambda f: special.ndtr(-f)),
+    "present": (Presence(*numbers(-0.8, 2.0)), 1, lambda f: f > 0),
+    "absent": (Presence(*numbers(-0.7, 0.3)), 0, lambda f: f < 0),
     "no count": (Counts(*numbers(0.5, 1.5, 1.0)), 0, lambda f: stats.poisson.pmf(0, np.exp(f))),
     "many": (Counts(*numbers(1.0, 0.8, 30.0)), 400, lambda f: stats.poisson.pmf(400, 30 * np.exp(f))),
     "no lump": (LumpyCounts(*numbers(2.5, 1.5, 1.0), 0.4), 0, lambda f: given_mean(0.4)(0, np.exp(f))),
