@@ -29,6 +29,7 @@ class Task(NamedTuple):
     new: np.ndarray
     truth: np.ndarray  # held-out values or, for simulated counts, their rates
     options: dict[str, Any]
+    peer_likelihood: str = "bernoulli_probit"
 
 
 def from_table(kind: str, path: Path) -> Task:
@@ -50,14 +51,14 @@ def simulated_counts(kind: str, n: int, rng: np.random.Generator) -> Task:
     exposure = rng.uniform(0.2, 1.8, n) if kind == "rare" else None
     means = rates[:n] * (1 if exposure is None else exposure) * (rng.gamma(2, 0.5, n) if kind == "lumpy" else 1)
     options = {"likelihood": "poisson", "exposure": exposure}
-    return Task(x[:n], rng.poisson(means).astype(float), x[n:], rates[n:], options)
+    peer_likelihood = "negative_binomial" if kind == "lumpy" else "poisson"
+    return Task(x[:n], rng.poisson(means).astype(float), x[n:], rates[n:], options, peer_likelihood)
 
 
 def ours(task: Task) -> dict[str, float]:
     ignore_fit_warnings()
-    nsgp.fit(
-        task.x[:700], task.y[:700] + (np.arange(len(task.y[:700])) % 2), method="vecchia", max_evaluations=20
-    )  # loads the loops
+    some = task.x[:700]
+    nsgp.fit(some, np.arange(len(some)) % 2, method="vecchia", max_evaluations=20)  # loads the loops
     began, fitted = time.perf_counter(), nsgp.fit(task.x, task.y, **task.options)
     prediction = fitted.predict(task.new, noise=True)
     found = {"seconds": time.perf_counter() - began, "rmse": _rmse(prediction.mean.numpy(), task.truth)}
@@ -80,9 +81,12 @@ def peer(task: Task) -> dict[str, float]:
     import gpboost
 
     began, exposure = time.perf_counter(), task.options.get("exposure")
-    likelihood = {"bernoulli": "bernoulli_probit"}.get(task.options["likelihood"], "poisson")
     model = gpboost.GPModel(
-        gp_coords=task.x, cov_function="matern_ard", cov_fct_shape=1.5, gp_approx="vecchia", likelihood=likelihood
+        gp_coords=task.x,
+        cov_function="matern_ard",
+        cov_fct_shape=1.5,
+        gp_approx="vecchia",
+        likelihood=task.peer_likelihood,
     )
     offset = None if exposure is None else np.log(exposure)
     model.fit(y=task.y, X=np.ones((len(task.y), 1)), offset=offset)
@@ -100,8 +104,10 @@ def apart(rival: Callable[[Task], dict[str, float]], task: Task, limit: float) -
         try:
             found = pool.apply_async(rival, [task]).get(limit)
         except multiprocessing.TimeoutError:
-            found = {"seconds": limit, "rmse": math.inf}
-    print(f"  {rival.__name__:<10}" + ", ".join(f"{name} {value:.4g}" for name, value in found.items()), flush=True)
+            found = {
+                "seconds": limit,
+            }
+    print(f"  {rival.__name__:<10}" + ", ".join(f"{name} {value:.5g}" for name, value in found.items()), flush=True)
     return found
 
 
@@ -143,5 +149,6 @@ if __name__ == "__main__":
             report("CRPS", own["crps"], most=53)
             report("least bound", own["least bound"], least=0)
         elif kind != "censored":
-            report("RMSE over the peer's", own["rmse"] / other["rmse"], most=1)
+            if "rmse" in other:  # It has none if it was stopped.
+                report("RMSE over the peer's", own["rmse"] / other["rmse"], most=1)
             report("time over the peer's", own["seconds"] / other["seconds"], most=1.5 if is_real else 1)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..io import bounds
 from ..io.coordinates import roles
 from ..io.coordinates.layouts import Layout
 from ..io.dates import calendar_of, to_days
@@ -72,17 +73,14 @@ def _aligned(rows: list[list[str]]) -> list[str]:
 
 
 def _table_lines(frame: pd.DataFrame) -> list[str]:
-    rows = [
-        [
-            str(name),
-            _extent(as_array(own)),
-            column_attributes(frame, name).get("units", ""),
-            f"{gaps:,} missing" * (gaps > 0),
-        ]
-        for name, own in frame.items()
-        for gaps in [int(own.isna().sum())]
-    ]
-    return [f"Columns, of {counted(len(frame), 'row')}", *_aligned(rows)]
+    def row(name: Any, column: pd.Series) -> list[str]:
+        gaps, numbers = int(column.isna().sum()), bounds.as_numbers(column)
+        extent = _extent(as_array(numbers))
+        if numbers is not column:
+            extent += f", with {counted(np.count_nonzero(bounds.read(column.to_numpy())[1]), 'bound')}"
+        return [str(name), extent, column_attributes(frame, name).get("units", ""), f"{gaps:,} missing" * (gaps > 0)]
+
+    return [f"Columns, of {counted(len(frame), 'row')}", *_aligned([row(*item) for item in frame.items()])]
 
 
 def _grid_lines(dataset: Any) -> list[str]:

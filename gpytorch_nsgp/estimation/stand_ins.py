@@ -90,8 +90,9 @@ class StandIns(NamedTuple):
 
     def rescaled(self, factor: float) -> "StandIns":
         """For a model whose normal values are so many times as large."""
-        noise = latent_noise(self.data, None) * factor**2
-        return self._replace(data=dataclasses.replace(self.data, y=self.data.y * factor, known_noise=noise))
+        y, noise = self.data.y, self.data.known_noise
+        assert noise is not None
+        return self._replace(data=dataclasses.replace(self.data, y=y * factor, known_noise=noise * factor**2))
 
     @torch.no_grad()
     def for_other(self, data: Observations, model: Model) -> "StandIns":

@@ -35,9 +35,8 @@ def withheld(kept: Observations, options: Options, method: str, state: Estimate)
     model.patterns, mean = None, model.mean_module
     objective = ModelObjective(model, quick_likelihood(kept, options, method, model)[0])
 
-    def beliefs() -> list[
-        Belief
-    ]:  # Near neighbours would draw the trend and a broad scale away from their own evidence.
+    def beliefs() -> list[Belief]:
+        # Near neighbours would draw the trend and a broad scale away from their own evidence.
         fixed = [mean.coefficients / (HOLDING_UNIT * mean.prior.spread), *learnable(model.scales)]
         return [*model.beliefs(), *model.restraints(), *map(held, fixed)]
 

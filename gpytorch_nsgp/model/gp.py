@@ -113,7 +113,7 @@ class Model(gpytorch.models.ExactGP):
         kernel, mean = self.covar_module, self.mean_module
         kernel.log_variance.coefficients += 2 * math.log(factor)
         self.likelihood.raw_noise.add_(2 * math.log(factor))
-        mean.coefficients *= factor
+        mean.coefficients.mul_(factor)
         kernel.prior.variance *= factor**2
         mean.prior = Normal(mean.prior.mean * factor, mean.prior.spread * factor)
 

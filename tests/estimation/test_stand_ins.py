@@ -7,6 +7,9 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import BernoulliLikelihood
+from gpytorch.models import GP
 from scipy import special, stats
 
 import gpytorch_nsgp as nsgp
@@ -74,7 +77,8 @@ def slice_sampler(root, log_likelihood, count, rng):
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_posterior_and_the_likelihood_are_those_of_a_long_simulation(kind):
     fitted, x, rng = example(kind)[2], points(10, 2, 7) / 2, np.random.default_rng(0)
-    (y, options), noise = observe(kind, x, 3), float(fitted.noise)
+    (y, options), noise = observe(kind, x, 3), float(fitted.state.model.noise.detach())
+    assert fitted.state.family.lumpiness == 0
     mean, columns = fitted.coefficients["constant"].estimate, {"exposure": options.get("exposure")}
     covariance = fitted.covariance(x).to_dense().detach().numpy() + 1e-9 * np.eye(10)
     nodes, weights = np.polynomial.hermite_e.hermegauss(12)
@@ -88,7 +92,7 @@ def test_the_posterior_and_the_likelihood_are_those_of_a_long_simulation(kind):
             return np.log(rates ** y[:, None] * np.exp(-rates) @ weights / weights.sum() / special.factorial(y)).sum(-1)
         if kind == "student_t":
             df = fitted.state.family.df
-            return stats.t.logpdf(y, df, f, (noise * (df - 2) / df) ** 0.5).sum(-1)
+            return stats.t.logpdf(y, df, f, noise**0.5).sum(-1)
         z = (y - f) / noise**0.5
         return np.where(
             y <= 0,
@@ -100,15 +104,19 @@ def test_the_posterior_and_the_likelihood_are_those_of_a_long_simulation(kind):
     draws = np.concatenate(list(slice_sampler(root, log_likelihood, 700, rng))[300:])
     found = fitted.condition_on(x, y, **columns).predict(x, average=False)
     assert (np.abs(found.mean.numpy() - mean - draws.mean(0)) < 0.1 * draws.std(0)).all()
-    close(
-        found.stddev / draws.std(0), 1.0, 0.12 if kind in ("student_t", "censored") else 0.03
-    )  # Those posteriors are skewed.
+    is_skewed = kind in ("student_t", "censored")
+    close(found.stddev / draws.std(0), 1.0, 0.12 if is_skewed else 0.03)
     # By importance sampling, from a t about the draws.
     proposal = stats.multivariate_t(draws.mean(0), np.cov(draws.T), 8, seed=rng)
     sample = proposal.rvs(50_000)
     ratios = log_likelihood(sample) + stats.multivariate_normal(cov=covariance).logpdf(sample) - proposal.logpdf(sample)
-    error = fitted.log_likelihood(x, y, average=False, **columns) - special.logsumexp(ratios) + math.log(len(sample))
+    truth = special.logsumexp(ratios) - math.log(len(sample))
+    error = fitted.log_likelihood(x, y, average=False, **columns) - truth
     assert abs(error) < (0.2 if kind == "student_t" else 0.05)
+    if kind == "bernoulli":
+        prior = MultivariateNormal(torch.full((10,), mean).double(), torch.from_numpy(covariance))
+        laplace = nsgp.LaplaceLogLikelihood(BernoulliLikelihood(), GP())
+        assert abs(10 * laplace(prior, torch.from_numpy(y)) - truth) > 2 * abs(error)
 
 
 @pytest.mark.parametrize("kind", KINDS)

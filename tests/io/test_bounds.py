@@ -122,3 +122,9 @@ def test_the_command_fits_reports_and_predicts(table, words, phrases, tmp_path):
     assert found.min() >= (0.5 if words == ["--value=lead"] else 0) or "student_t" in words[-1]
     if "--exposure=hooks" in words:
         close(found, means("--exposure=2") * table.hooks.to_numpy() / 2, 1e-6)
+
+
+def test_info_gives_the_range_of_a_column_with_bounds(tmp_path, capsys):
+    (path := tmp_path / "lab.csv").write_text("x,y,lead\n0,0,<0.5\n1,0,2.5\n0,1,>100\n1,1,\n")
+    assert not main(["info", str(path)])
+    assert "0.5 to 100, with 2 bounds" in capsys.readouterr().out

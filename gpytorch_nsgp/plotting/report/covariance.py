@@ -16,6 +16,7 @@ from .domain import Domain, View, panel
 from .quantities import Quantity, quantities
 
 _MOST_MODE_POINTS = 1024  # Beyond, the eigensurfaces come from a subset.
+_WITHOUT_UNITS = {"nonseparability": "ρ (no units)", "overdispersion": "φ (no units)"}
 _HOW_TO_READ = {
     "length_scales": "Where it is long, values stay alike over great distances, and one measurement says much about "
     "its surroundings. Where it is short, the field is patchy.",
@@ -24,6 +25,7 @@ _HOW_TO_READ = {
     "variance": "It says how far values typically stray from their mean. Where a length scale is long too, a large "
     "one may only say that the field is very smooth.",
     "noise": "The standard deviation of what no neighbour can predict: errors of measurement, and the finest detail.",
+    "overdispersion": "How much more counts scatter than chance alone makes them: φ in their variance μ + φμ².",
 }
 
 
@@ -33,7 +35,7 @@ def fields(domain: Domain) -> str:
     view = domain.view(domain.map_columns if is_mapped else along[:2])
     found, parts = quantities(domain, view.points), []
     has_errors = model.method in ("exact", "vecchia") and not all(
-        own.is_constant or own.source == "noise" for own in found
+        own.is_constant or own.source in ("noise", "overdispersion") for own in found
     )
     num_probes = None if len(view.columns) == 1 else 0  # A map shows only the standard errors.
     intervals = FieldUncertainty(model, num_probes, quick=True).fields(view.points) if has_errors else {}
@@ -56,7 +58,7 @@ def fields(domain: Domain) -> str:
 def _field(domain: Domain, view: View, own: Quantity, interval: Interval | None) -> str:
     columns, text = view.columns, _HOW_TO_READ[own.source]
     name = domain.coordinates[own.entry[1]].name if own.source == "length_scales" else None
-    label = "ρ (no units)" if own.is_signed else domain.label(own.units, name)
+    label = _WITHOUT_UNITS.get(own.source) or domain.label(own.units, name)
     axes = domain.panels(1 + (interval is not None and len(columns) == 2), columns)
     if interval is not None and len(columns) == 1:
         plot_interval(view.shown, interval, axes[0]).set(

@@ -44,7 +44,8 @@ def maps(domain: Domain) -> str:
     values = numbers(_restored(domain, data.x[rows], Prediction(y[rows], 0 * y[rows]), number).mean)
     prediction = _restored(domain, points, prediction, number)
     mean, spread = numbers(prediction.mean), numbers(prediction.stddev)
-    title, label = f"{domain.value}{_name_of(domain, number)}", domain.label(domain.units)
+    title = f"{domain.value}{_name_of(domain, number)}"
+    label = subject if subject == "probability" else domain.label(domain.units)
 
     if len(columns) == 1:
         (ax,) = domain.panels(1, columns)

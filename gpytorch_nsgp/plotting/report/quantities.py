@@ -14,7 +14,7 @@ class Quantity(NamedTuple):
     title: str
     units: str
     values: Tensor
-    source: str  # its name in ``Fields``, or "noise"
+    source: str  # its name in ``Fields``, "noise" or "overdispersion"
     entry: tuple[Any, ...] = (...,)
 
     @property
@@ -44,5 +44,5 @@ def quantities(domain: Domain, points: Tensor) -> list[Quantity]:
     if model.options.likelihood in ("gaussian", "student_t"):
         found.append(Quantity("noise", domain.modelled_units, model.noise_variance(points).sqrt(), "noise"))
     elif model.options.likelihood == "poisson" and model.state.family is not None:
-        found.append(Quantity("overdispersion", "", model.noise_variance(points), "noise"))
+        found.append(Quantity("overdispersion", "", model.noise_variance(points), "overdispersion"))
     return found
