@@ -26,7 +26,10 @@ KRIGING: dict[str, Any] = {"stationary": True, "num_scales": 1}
 
 
 class Trial(NamedTuple):
-    """The known points come first. With a fault, ``mended`` has the options and the values that would be right."""
+    """The known points come first. With a fault, ``mended`` has the options and the values that would be right.
+
+    A heap has none, and always counts: the probability of a limit cannot be compared with a density.
+    """
 
     x: Tensor
     y: Tensor
@@ -60,6 +63,11 @@ def good(length: float, nu: float, strips: bool = False, **more: Any) -> Callabl
 def outliers() -> Trial:
     clean = field(x := places(), 0.2, 1.5)
     return Trial(x, clean + 15.0 * (torch.arange(len(x)) < KNOWN // 100), KRIGING, (KRIGING, clean))
+
+
+def heap() -> Trial:
+    y = field(x := places(), 0.2, 1.5)
+    return Trial(x, y.clamp(min=y.median()), KRIGING)
 
 
 def free_fields() -> Trial:
@@ -121,6 +129,8 @@ FAULTS = {  # with the check that each is meant for
     ("regions", "mean off by 2 σ"): ran_away(mean=-2),
     ("transform", "skewed"): skewed,
     ("means", "shared mean"): shared_mean,
+    ("outliers", "outliers"): outliers,
+    ("heap", "half at a limit"): heap,
 }
 
 
@@ -162,7 +172,7 @@ if __name__ == "__main__":
     for name, make in FAULTS.items():
         for trial in (make() for _ in range(chosen.repeats)):
             checks, log_score = run(trial, trial.options, trial.y, trial.spoil)
-            if log_score > run(trial, *trial.mended)[1] + HARM:
+            if trial.mended is None or log_score > run(trial, *trial.mended)[1] + HARM:
                 bad[name].append(checks)
     sound, poor = real_outcomes(chosen.records)
     print(f"{'fails on':<10}{'good simulations':>18}{'good real fits':>16}")
