@@ -26,7 +26,7 @@ from torch.utils._pytree import tree_map
 
 import gpytorch_nsgp as nsgp
 from tests.interpreter import watch
-from tests.simulated_device import DEVICE, Simulation, on_device, on_host
+from tests.simulated_device import DEVICE, Simulation, leave, on_device, on_host
 
 _MOST_INTERPRETED = 1000  # rows, which is enough for the kernels' trials
 _WITH_LOOPS = {
@@ -105,4 +105,4 @@ for name, model in models(x, torch.sin(9 * x[:, 0] ** 2 + 3 * x[:, 1]) + 0.01 * 
         waits.append(simulation.waits.total())
 report("most launches", max(launches), most=299)
 report("most waits", max(waits), most=3)
-sys.exit(max(launches) >= 300 or max(waits) > 3)
+leave(int(max(launches) >= 300 or max(waits) > 3))

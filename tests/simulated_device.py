@@ -6,6 +6,8 @@ passes run on a thread of autograd's own. Importing this registers it for the wh
 
 import collections
 import ctypes
+import os
+import sys
 import traceback
 
 import torch
@@ -132,3 +134,9 @@ class Simulation(TorchDispatchMode):
 
 def _is_device(device):
     return device is not None and device.type == DEVICE.type
+
+
+def leave(status):
+    """End the process at once. Autograd's thread may still hold Python's objects, and would abort a usual exit."""
+    sys.stdout.flush()
+    os._exit(status)

@@ -1,7 +1,6 @@
 """The package on the simulated device, beside the CPU. It needs a process of its own, or one for each of two ranks."""
 
 import copy
-import os
 import sys
 import threading
 import warnings
@@ -14,7 +13,7 @@ import torch
 
 import gpytorch_nsgp as nsgp
 from tests.helpers import adaptive_model, close, rough_corner
-from tests.simulated_device import DEVICE, Simulation, on_host
+from tests.simulated_device import DEVICE, Simulation, leave, on_host
 
 
 def two_ranks():
@@ -100,5 +99,5 @@ def round_trips():
 
 warnings.simplefilter("ignore")
 globals()[sys.argv[1]]()
-print("done", flush=True)
-os._exit(0)  # Autograd's thread for a device that Python defines may outlive the interpreter.
+print("done")
+leave(0)
