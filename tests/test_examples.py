@@ -79,6 +79,7 @@ def test_irish_wind(run):
     assert run("irish_wind", WIND, WIND.with_name("irish_wind_stations.csv"))["lag"].lower.min() > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda page: page.name
 )

@@ -23,6 +23,7 @@ X = points(40)
 Y = torch.sin(6 * X).T
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it forks, and reads GNU OpenMP's settings")
 def test_openmp_is_left_alone_and_forked_workers_work():
     code = """
@@ -41,6 +42,7 @@ with multiprocessing.get_context("fork").Pool(2, torch.set_num_threads, (1,)) as
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
+@pytest.mark.slow
 def test_without_numbas_compiler():
     code = """
 import torch, gpytorch_nsgp as nsgp
@@ -232,6 +234,7 @@ def test_elementwise_priors_count_once_for_each_realization(batch_shape, count):
     close(nsgp.ExactLogLikelihood(noise, model)(model(X), y), torch.stack(alone))
 
 
+@pytest.mark.slow
 def test_a_sum_that_is_loaded_in_a_new_process_stays_matrix_free_and_gpytorch_is_not_patched(tmp_path):
     torch.save(gpytorch.kernels.RBFKernel() + gpytorch.kernels.ScaleKernel(random_kernel(X)), tmp_path / "kernel")
     code = """

@@ -158,6 +158,7 @@ def test_intervals_are_centred_on_the_posterior_mean():
     assert (shifted.upper / shifted.lower > plain.upper / plain.lower).all()
 
 
+@pytest.mark.slow
 def test_score_tests():
     x, y, _ = example()
     assert nsgp.stationarity_test(x, y).p_value < 1e-6

@@ -163,6 +163,7 @@ def test_threads_let_go_of_their_task_at_once():
         gc.enable()
 
 
+@pytest.mark.slow
 def test_code_is_cached_when_the_package_cannot_be_written_to(tmp_path):
     package = tmp_path / "gpytorch_nsgp"
     shutil.copytree(Path(nsgp.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))

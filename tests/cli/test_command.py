@@ -121,6 +121,7 @@ def quick(name):
     return {path.stem: pd.read_csv(path) for path in Path("study").glob("*.csv")}
 
 
+@pytest.mark.slow
 def test_study_1():
     tables = quick("study1")
     explained = tables["cfve"].iloc[1:]

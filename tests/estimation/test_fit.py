@@ -128,6 +128,7 @@ def test_missing_values_and_groups_are_the_same_thing(method):
     close(fitted.log_likelihood(*grouped, method=method), fitted.log_likelihood(x[:36], y, method=method))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*too few points")
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("layout", ["missing", "groups"])

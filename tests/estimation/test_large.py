@@ -62,6 +62,7 @@ def test_the_average_over_all_samples_has_the_gradient_of_all_the_data(small_pat
     close(average.gradient, whole, 1e-7)
 
 
+@pytest.mark.slow
 def test_a_fit_on_patches_resumes_where_an_unbroken_one_ends(small_patches, tmp_path):
     (x, y), options = simulated(9000), {"num_basis": 3, "num_scales": 1}
     whole = nsgp.fit(x, y, **options)

@@ -170,6 +170,7 @@ def test_bad_input(data, options, message):
         fit(data, **options)
 
 
+@pytest.mark.slow
 def test_the_core_needs_no_extras():
     code = """
 import sys

@@ -225,6 +225,7 @@ die = lambda: os.kill(os.getpid(), signal.SIGKILL)
     assert subprocess.run([sys.executable, "-c", preamble + code]).returncode == -signal.SIGKILL
 
 
+@pytest.mark.slow
 def test_a_new_process_predicts_the_same_and_a_kill_while_saving_loses_nothing(tmp_path):
     x, _, fitted = example()
     fitted.save(tmp_path / "model")
@@ -240,6 +241,7 @@ model.save("model")
     close(np.load(tmp_path / "mean.npy"), fitted.predict(x / 2).mean, 0)
 
 
+@pytest.mark.slow
 def test_a_killed_fit_resumes(tmp_path, monkeypatch):
     x, y, whole = example()
     np.savez(tmp_path / "data", x=x.numpy(), y=y.numpy())
@@ -261,6 +263,7 @@ nsgp.fit(*np.load("data.npz").values(), num_basis=4, checkpoint="checkpoint")
     close(resumed.predict(NEW).mean, whole.predict(NEW).mean, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::gpytorch_nsgp.ConvergenceWarning")
 @pytest.mark.parametrize("options", [{"method": "vecchia", "num_scales": 2}, {"mean": "field"}])
 def test_a_fit_that_is_broken_twice_ends_where_an_unbroken_one_does(options, tmp_path):

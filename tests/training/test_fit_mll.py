@@ -176,6 +176,7 @@ def test_botorch_models_with_transforms_and_in_lists():
     assert errors[0] < errors[1] < 0.3 and models.models[1].likelihood.noise >= 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("context", [torch.no_grad, torch.inference_mode])
 def test_without_gradients_and_with_the_random_state_left_alone(context):
     model, expected, state = adaptive_model(X, Y), fitted(adaptive_model(X, Y))(NEW).mean, torch.get_rng_state()
