@@ -64,7 +64,7 @@ class Climber:
             objective = ModelObjective(model, solver)
             scoring = Scoring(objective, _priors(problem, model, objective), self.evaluate)
             if model.basis_size is None:  # Its steps are cheap, and all later priors lean on it.
-                scoring.allowance = _STATIONARY * negligible_gain(solver.num_values)
+                scoring.allowance = _STATIONARY * negligible_gain(solver.num_values, solver.data.worth)
         if (earlier := self._latest(problem, model)) is not None:
             scoring.inherit(earlier)
         self._last = model, scoring
@@ -86,6 +86,8 @@ class Climber:
             scoring = Scoring(objective, _priors(problem, model, objective), self.evaluate)
             if earlier is not None:
                 scoring.inherit(earlier)
+            if problem.is_faint and solver is not problem.quick:
+                scoring.hold_patterns()  # The information sees near neighbours alone, so they would grow without end.
         self._last = model, scoring
         self._run(problem, model, scoring, 1.0)
         if scoring.converged:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..inference.leave_one_out import LeaveOneOut, hold_out, leave_one_out
 from ..inference.observations import Observations
+from ..inference.others import Others
 from ..inference.solvers import ExactSolver, Solver, VecchiaSolver
 from ..inference.transforms import BoxCox
 from ..kernels.layout import MOST_FULL_DIMS
@@ -21,7 +22,7 @@ from ..support.tensors import thinned
 from .estimate import Estimate
 from .mean_field import MeanField, modelled
 from .outliers import Outliers, find_outliers
-from .stand_ins import Others, StandIns
+from .stand_ins import StandIns
 from .trend import Trend
 
 BREAK_EVEN_POINTS = 512  # where an exact and a Vecchia pass take equally long
@@ -29,6 +30,7 @@ LARGE_POINTS = 200_000  # Beyond this, the metric and the diagnostics come from 
 SAMPLE_POINTS = 10_000  # enough for a model's levels
 _POINTS_PER_PARAMETER = 48  # in a sample. A pass over it then takes about as long as the algebra of a round.
 _LEAST_SAMPLES = 3  # With fewer, a pass over all the data is as quick as the steps that it saves.
+_FAINT = 0.4  # of a clear value's worth. It was set on simulated counts and presence, with means from 0.01 to 4.
 _NUM_WINDOWS = 64
 _MOST_DISTORTION = 1.5  # of the metric, before the neighbours are found anew
 
@@ -60,6 +62,7 @@ class Problem:
     Attributes:
         observed: The data as they were given, without rows that have no value.
         method: ``"exact"`` or ``"vecchia"``.
+        trend: Faint values have none. They could not make up for one that is held a little off, so the noise would.
         quick: Vecchia's in groups or, for few points, the exact one.
         metric: The A in which Vecchia's neighbours were found.
         stand_ins: For values that are not Gaussian. The likelihoods are then theirs.
@@ -85,7 +88,7 @@ class Problem:
             stand_ins = StandIns.first(stand_ins.family, observed)
         data = start.modelled(observed) if stand_ins is None else stand_ins.data
         with torch.no_grad():
-            trend = Trend.of(data, model, model.covar_module.positions(data.x))
+            trend = Trend.of(data, model, model.covar_module.positions(data.x)) if data.worth >= _FAINT else None
         likelihood = quick_likelihood(data, options, method, model)
         return cls(
             observed, options, method, start.transform, start.mean_field, trend, *likelihood, stand_ins=stand_ins
@@ -94,6 +97,11 @@ class Problem:
     @property
     def data(self) -> Observations:
         return self.quick.data
+
+    @property
+    def is_faint(self) -> bool:
+        """Whether each value says so little that near neighbours miss most of what is known of a point."""
+        return self.data.worth < _FAINT and isinstance(self.quick, VecchiaSolver)
 
     @cached_property
     def whole(self) -> Solver:
@@ -108,9 +116,14 @@ class Problem:
 
     @torch.no_grad()
     def final(self, model: Model) -> Solver:
-        """The exact likelihood, or Vecchia's with inducing points where they gain. Large data need none."""
-        if self.method == "exact" or self.windows is not None:
+        """The exact likelihood, or Vecchia's with inducing points where they gain. Large, clear data need none."""
+        if self.method == "exact" or (self.windows is not None and not self.is_faint):
             return self.whole
+        return self.with_inducing_points(model)
+
+    @torch.no_grad()
+    def with_inducing_points(self, model: Model) -> Solver:
+        """The quick likelihood, unless they gain."""
         plain = VecchiaSolver(self.data, model.covar_module, self.options.num_neighbors)
         refined = plain.refined(model.prior_of(self.data))
         return self.quick if refined is plain else refined
@@ -124,7 +137,7 @@ class Problem:
 
     def num_samples(self, solver: Solver, num_parameters: int) -> int:
         """Into which the solver's patches are dealt, for a climb with so many parameters."""
-        if not isinstance(solver, VecchiaSolver):
+        if not isinstance(solver, VecchiaSolver) or solver.conditioning.inducing_graphs:  # Patches would lack those.
             return 1
         count = solver.num_targets // max(SAMPLE_POINTS, _POINTS_PER_PARAMETER * num_parameters)
         return count if count >= _LEAST_SAMPLES else 1
@@ -146,14 +159,14 @@ class Problem:
         return leave_one_out(held_out, self.data.num_values), outliers
 
     @torch.no_grad()
-    def matched(self, model: Model, is_final: bool = False) -> "Problem":
-        """With any stand-ins matched to the model. Until the end, near neighbours serve for all but few points."""
+    def matched(self, model: Model, solver: Solver | None = None) -> "Problem":
+        """With any stand-ins matched to the model, as far as this likelihood or the quick one sees."""
         if self.stand_ins is None:
             return self
-        is_exact = isinstance(self.whole if is_final else self.quick, ExactSolver)
-        others = self.others if self.others and self.others.is_exact == is_exact else Others(self.data, model, is_exact)
+        solver = solver or self.quick
+        others = self.others if self.others and self.others.serves(solver) else Others(solver)
         stand_ins, trend = self.stand_ins.under(model, others), None
-        if self.trend is not None:
+        if self.trend is not None and stand_ins.data.worth >= _FAINT:
             trend = Trend(stand_ins.data, model, model.covar_module.positions(self.data.x))
             trend.is_held = self.trend.is_held
         return replace(

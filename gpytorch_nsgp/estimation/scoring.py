@@ -37,8 +37,8 @@ _LEAST_LOSS = 10.0  # nats of evidence. Less can come from recomputing the infor
 Evaluator = Callable[[Objective, Tensor], tuple[float, Tensor]]
 
 
-def negligible_gain(num_values: float) -> float:
-    return NATS_PER_VALUE * num_values * min(1.0, num_values / _FEW_VALUES)
+def negligible_gain(num_values: float, worth: float = 1.0) -> float:
+    return NATS_PER_VALUE * worth * num_values * min(1.0, num_values / _FEW_VALUES)
 
 
 class OutOfEvaluations(Exception):
@@ -103,8 +103,8 @@ class Scoring:
     @property
     def negligible(self) -> float:
         """In nats of the log posterior."""
-        allowance = negligible_gain(self.num_values) if self.allowance is None else self.allowance
-        return max(allowance / self.dispersion, self._within_spread)
+        usual = negligible_gain(self.num_values, self.objective.data.worth)
+        return max((usual if self.allowance is None else self.allowance) / self.dispersion, self._within_spread)
 
     @property
     def _within_spread(self) -> float:
@@ -115,6 +115,10 @@ class Scoring:
         self.information, self._informed_at, self._stepper = earlier.information, earlier._informed_at, earlier._stepper
         self.dispersion, self.freedom = earlier.dispersion, earlier.freedom
         self._patterns.is_free = earlier._patterns.is_free
+
+    def hold_patterns(self) -> None:
+        """From now on, their amplitudes and reaches stay."""
+        self._patterns.is_free = False
 
     def restart(self, priors: JointPrior) -> None:
         """Under other priors, from the parameters that the model has now."""

@@ -25,7 +25,7 @@ from .problem import Problem, Windows, window_rows
 from .progress import Progress
 from .scales import ScaleSearch, Trial
 from .scoring import OutOfEvaluations, Scoring
-from .stand_ins import SETTLED, StandIns
+from .stand_ins import SETTLED
 from .start import carried_over, search_scales
 
 _START_POINTS, _SPARSE_POINTS = 2_000, 4_000
@@ -105,7 +105,8 @@ def _fit_stationary(data: Observations, options: Options, method: str, start: Es
     """By turns with the neighbours, which follow its anisotropy. Among all of large data they are found only once."""
     model, rows = start.model, window_rows(data, start.model) if method == "vecchia" else None
     problem = Problem.of(data if rows is None else data.take(rows), options, method, start)
-    search_scales(model, problem.quick.thinned(_START_POINTS, options.seed))
+    is_scaled = problem.stand_ins is not None and problem.stand_ins.family.adds_noise
+    search_scales(model, problem.quick.thinned(_START_POINTS, options.seed), is_scaled)
     for _ in range(4):
         climber.approach(problem, model, problem.quick)
         before, problem = problem, problem.following(model)
@@ -116,23 +117,36 @@ def _fit_stationary(data: Observations, options: Options, method: str, start: Es
         problem = replace(Problem.of(data, options, method, start), windows=Windows(rows, problem.quick))
         problem = problem.matched(model)
         climber.approach(problem, model, problem.quick)
-    if problem.stand_ins is not None and options.likelihood == "bernoulli":
-        problem = _in_probits(problem, problem.stand_ins, model, climber)
+    if problem.stand_ins is not None:
+        problem = _finish_stationary(problem, model, climber).following(model)
     if problem.trend is not None:
         problem.trend.is_held = False
     return problem
 
 
-def _in_probits(problem: Problem, stand_ins: StandIns, model: Model, climber: Climber) -> Problem:
+def _finish_stationary(problem: Problem, model: Model, climber: Climber) -> Problem:
+    """For stand-ins. All later priors lean on this fit, so faint values get their inducing points already."""
+    quick = problem.quick
+    if problem.is_faint and (wider := problem.with_inducing_points(model)) is not quick:
+        problem = replace(problem, quick=wider).matched(model)
+        climber.approach(problem, model, problem.quick)
+        problem = _settled(problem, model, climber)
+    if problem.options.likelihood == "bernoulli":
+        problem = _in_probits(problem, model, climber)
+    return replace(problem, quick=quick.with_data(problem.data))
+
+
+def _in_probits(problem: Problem, model: Model, climber: Climber) -> Problem:
     """Scale the noise to one, and hold it there.
 
     Presence says nothing of the total variance, but its stand-ins insist on the one that they were matched to. With a
     noise of one from the start, each turn could therefore hardly move the variance of the process.
     """
+    assert problem.stand_ins is not None
     factor = float(model.noise.detach().rsqrt())
     model.rescale(factor)
     model.learns_noise = False
-    problem = replace(problem, stand_ins=stand_ins.rescaled(factor)).matched(model)
+    problem = replace(problem, stand_ins=problem.stand_ins.rescaled(factor)).matched(model)
     climber.approach(problem, model, problem.quick)
     return problem
 
@@ -213,10 +227,12 @@ def _fit_posterior(problem: Problem, model: Model, climber: Climber) -> tuple[Pr
 
 def _finish(problem: Problem, model: Model, climber: Climber) -> tuple[Problem, Scoring, str | None]:
     """Climb the final likelihood, by turns with any stand-ins. Last comes what keeps those from being settled."""
-    problem = problem.matched(model, is_final=True) if problem.method == "exact" else problem
-    scoring = climber.finish(problem, model, solver := problem.final(model))
+    if (solver := problem.final(model)) is not problem.quick and problem.stand_ins is not None:
+        problem = problem.matched(model, solver)
+        solver = solver.with_data(problem.data)
+    scoring = climber.finish(problem, model, solver)
     for _ in range(_MOST_TURNS):
-        following = problem.matched(model, is_final=True)
+        following = problem.matched(model, solver)
         if following.stand_ins is None or problem.stand_ins is None:
             return problem, scoring, None
         if following.stand_ins.change < SETTLED:

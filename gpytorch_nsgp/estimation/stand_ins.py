@@ -15,54 +15,24 @@ import torch
 from torch import Tensor
 
 from ..inference.families import Family
-from ..inference.laws import Law, StandIn
+from ..inference.laws import HeavyTails, Law, StandIn
 from ..inference.leave_one_out import LeaveOneOut
 from ..inference.observations import Observations
-from ..inference.solvers import ExactSolver, Prior, automatic_method
+from ..inference.others import NEIGHBORS, Others
+from ..inference.solvers import automatic_method, make_solver
 from ..inference.transforms import latent_noise
 from ..model.gp import Model
-from ..operators import neighbors
-from ..operators.blocks import BlockCovariance, inverse_factor_rows
+from ..operators.blocks import BlockCovariance
 from ..support.errors import ConvergenceWarning
 from ..support.tensors import thinned
 
-_CHUNK = 2**17  # points, whose neighbours are sought or factorised at a time
-_NEIGHBORS = 40
 _MOST_SCORED = 5000
 _MOST_SWEEPS = 50
-SETTLED = 1e-4  # nats a value, between a point's distributions under its stand-in and under the next
+SETTLED = 1e-4  # nats for a value's worth, between a point's distributions under its stand-in and under the next
+# A value is clear if it removes this share of its point's variance. A rare presence or count removes a hundredth.
+_CLEAR_SHARE = 0.25
 _PACE = 0.7  # All stand-ins change at once, so whole steps can overshoot.
 _BRAKE, _RECOVERY = 0.5, 1.2  # factors of a stand-in's pace, after it turned back and after it went on
-
-
-class Others:
-    """Predicts the process at each row from the other rows of its realization: from all, or from the nearest."""
-
-    def __init__(self, data: Observations, model: Model, is_exact: bool) -> None:
-        self.is_exact, self._blocks = is_exact, list[Tensor]()
-        if is_exact:
-            return
-        positions = model.covar_module.positions(data.x)
-        for rows in (panel.rows for panel in data.panels if len(panel.rows)):
-            # Points that lie together read the same memory.
-            for own in rows[torch.cat(neighbors.partition(positions[rows], 64))].split(_CHUNK):
-                found = rows[neighbors.nearest(positions[own], positions[rows], _NEIGHBORS + 1)]
-                found = found.gather(1, (found == own[:, None]).to(torch.int8).argsort(dim=1, stable=True))
-                found[:, -1] = own  # Among many repeats of a point, it may not have been found itself.
-                self._blocks.append(found.int())
-
-    def __call__(self, data: Observations, prior: Prior) -> tuple[Tensor, Tensor]:
-        """The means and the variances."""
-        residuals, errors, variances = data.y[0] - prior.mean, *data.y.new_empty(2, len(data.x))
-        if self.is_exact:
-            solver = ExactSolver(data)
-            for k, rows in ((k, panel.rows) for k, panel in enumerate(data.panels) if len(panel.rows)):
-                diagonal, apply = solver.precision(prior, k)
-                errors[rows], variances[rows] = apply(residuals[None, rows])[0] / diagonal, 1 / diagonal
-        for blocks in self._blocks:
-            u = inverse_factor_rows(blocks, BlockCovariance.of(prior.profile), prior.features, prior.noise)
-            errors[blocks[:, -1]], variances[blocks[:, -1]] = (u * residuals[blocks]).sum(1) / u[:, -1], u[:, -1] ** -2
-        return data.y[0] - errors, (variances - prior.noise).maximum(1e-12 * variances)
 
 
 class StandIns(NamedTuple):
@@ -72,6 +42,8 @@ class StandIns(NamedTuple):
         change: In nats a value, from the stand-ins that these were made from.
         log_ratio: What takes the Gaussian log likelihood of ``data`` to that of the values.
         pace: The share of its step that each takes. Where many say the same, as far beyond a limit, they swing.
+        widened: For Student's t, what predictions are conditioned on. Those of ``data`` give the right means and the
+            right gradient, but are too sure. These give the same means, with the spread that the doubt leaves.
     """
 
     family: Family
@@ -81,12 +53,16 @@ class StandIns(NamedTuple):
     log_ratio: float = 0.0
     leave_one_out: LeaveOneOut | None = None
     pace: Tensor | None = None
+    widened: Observations | None = None
 
     @classmethod
     def first(cls, family: Family, data: Observations) -> "StandIns":
         """Before there is a model."""
         observed = data.by_value()
-        return cls(family, observed, family.first_stand_ins(observed))
+        own, variance = family.first_stand_ins(observed), family.common_variance(observed)
+        if variance is not None:
+            own.worth = _worth(own.y.new_tensor(variance), latent_noise(own, None))
+        return cls(family, observed, own)
 
     def rescaled(self, factor: float) -> "StandIns":
         """For a model whose normal values are so many times as large."""
@@ -105,7 +81,9 @@ class StandIns(NamedTuple):
         start = StandIns(
             family, observed, family.as_gaussian(observed, StandIn(*law.stand_in(observed.y[0])), prior.noise)
         )
-        return start.under(model, Others(observed, model, automatic_method(observed) == "exact"), is_fitting=False)
+        start.data.worth = self.data.worth
+        solver = make_solver(automatic_method(observed), start.data, model.covar_module, 30)
+        return start.under(model, Others(solver.refined(model.prior_of(start.data))), is_fitting=False)
 
     @torch.no_grad()
     def under(self, model: Model, others: Others, is_fitting: bool = True) -> "StandIns":
@@ -123,8 +101,10 @@ class StandIns(NamedTuple):
             law = family.law(mean, variance, noise, observed)
             value, own = law.stand_in(y)
             shift, change = _difference(mean, variance, StandIn(values, total), StandIn(value, own + rest))
+            worth = _worth(variance, total)
+            change /= worth
             if sweep:
-                pace = (_BRAKE * pace).where(shift * last < 0, _RECOVERY * pace).clamp(_PACE / _NEIGHBORS, _PACE)
+                pace = (_BRAKE * pace).where(shift * last < 0, _RECOVERY * pace).clamp(_PACE / NEIGHBORS, _PACE)
             precision, last = (1 / total).lerp(1 / (own + rest), pace), shift
             values, total = (values / total).lerp(value / (own + rest), pace) / precision, 1 / precision
             first = change if first is None else first
@@ -142,8 +122,18 @@ class StandIns(NamedTuple):
         sample = family.law(mean[rows], variance[rows], noise[rows], observed.take(rows))
         squares = sample.normal_errors(y[rows]).square()
         data.kurtosis = float(squares.square().mean() / squares.mean() ** 2)
-        scores = _scores(sample, y[rows], log_density, variance + noise)
-        return StandIns(family, observed, data, first or 0.0, log_ratio, scores, pace)
+        data.worth = worth
+        scores = _scores(sample, y[rows], log_density, variance + noise, variance / (variance + total))
+        widened = None
+        if isinstance(law, HeavyTails):
+            wider = rest + (total - rest).clamp(min=0) * law.widening(y)
+            pulled = values + (wider - total) * (values - mean) / (variance + total)
+            widened = family.as_gaussian(observed, StandIn(pulled, wider - rest), noise)
+        return StandIns(family, observed, data, first or 0.0, log_ratio, scores, pace, widened)
+
+
+def _worth(variance: Tensor, noise: Tensor | float) -> float:
+    return min(1.0, float((variance / (variance + noise)).mean()) / _CLEAR_SHARE)
 
 
 def _difference(mean: Tensor, variance: Tensor, before: StandIn, after: StandIn) -> tuple[Tensor, float]:
@@ -155,7 +145,8 @@ def _difference(mean: Tensor, variance: Tensor, before: StandIn, after: StandIn)
     return shift, float(divergences.mean())
 
 
-def _scores(sample: Law, y: Tensor, log_density: Tensor, variances: Tensor) -> LeaveOneOut:
+def _scores(sample: Law, y: Tensor, log_density: Tensor, variances: Tensor, weights: Tensor) -> LeaveOneOut:
+    """The typical variance is that of the points whose values say something, unlike those far beyond a limit."""
     outer, central = (float(sample.share_within(y, tail, 1 - tail).mean()) for tail in (0.025, 0.25))
-    typical = float(variances.log().mean().exp())
+    typical = float((variances.log() @ weights / weights.sum()).exp())
     return LeaveOneOut(-float(log_density.mean()), outer, typical, len(y), len(log_density), central)

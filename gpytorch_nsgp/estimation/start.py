@@ -36,15 +36,21 @@ def _resolution(coordinates: Tensor) -> Tensor:
     return counts.where(regular, (total / counts[regular].prod()).clamp(min=1) ** (1 / (~regular).sum().clamp(min=1)))
 
 
-def _starting_mean(data: Observations, options: Options) -> tuple[RegressionMean, float]:
-    """The least-squares mean, and the variance about it that is not known noise."""
+def _starting_mean(data: Observations, options: Options, common: float | None) -> tuple[RegressionMean, float]:
+    """The least-squares mean, and the variance about it that is not known noise.
+
+    Args:
+        common: The variance that stand-ins were made for. They say nothing reliable of any other.
+    """
     x, covariates, known = data.x, data.covariates, data.known_noise
     if options.mean == "local_linear":
         y = data.y if data.groups is None else data.y[0]
         mean: RegressionMean = LocalLinearMean(x, y, data.groups, geometry=options.geometry)
     else:
         mean = RegressionMean(options.mean, x, options.num_dims, options.geometry, covariates)
-        mean.regress(x, data.y, covariates)
+        mean.regress(x, data.y, covariates, 1.0 if common is None or known is None else common / (common + known))
+    if common is not None:
+        return mean, common
     squares, counts = (data.y - mean(x, covariates)).square(), data.observed.sum(0)
     variance = float(squares.nanmean())
     for _ in range(0 if known is None or not variance else 20):  # Scoring, so that a few wild values cannot decide.
@@ -68,7 +74,7 @@ def starting_estimate(
     """
     stand_ins = StandIns.first(Family(options.likelihood, transform), data) if options.is_indirect(data) else None
     data = modelled(data, transform, mean_field) if stand_ins is None else stand_ins.data
-    mean, variance = _starting_mean(data, options)
+    mean, variance = _starting_mean(data, options, stand_ins and stand_ins.family.common_variance(stand_ins.observed))
     if not variance > 1e-26 * float(data.y.square().nanmean()):
         raise ValueError(f"y is exactly its {options.mean} mean, so there is no covariance to estimate.")
     coordinates = data.x[:, : options.num_dims]
@@ -93,10 +99,13 @@ def _set(model: Model, log_radii: Tensor, variance: float, noise_share: float) -
 
 
 @torch.no_grad()
-def search_scales(model: Model, solver: Solver) -> None:
+def search_scales(model: Model, solver: Solver, is_scaled: bool) -> None:
     """Try length scales from the points' spacing to the domain's size, with little noise and with much.
 
     The likelihood is flat far from the right length scale, where no gradient would lead to it.
+
+    Args:
+        is_scaled: The sum of the variance and the noise stays, since the values are stand-ins that were made for it.
     """
     num_points, solver = len(solver.data.x), solver.compact()
     data, num_dims = solver.data, model.covar_module.num_dims
@@ -104,14 +113,20 @@ def search_scales(model: Model, solver: Solver) -> None:
     variance = math.exp(values[-1])
 
     def attempt(log_radii: Tensor, noise_share: float) -> tuple[float, Tensor, float, float]:
-        _set(model, log_radii, variance, noise_share)
+        left = 1 - noise_share * is_scaled
+        signal, ratio = variance * left, noise_share / left
+        _set(model, log_radii, signal, ratio)
         log_determinant, quadratic, count = (float(t.sum()) for t in solver.terms(model.prior_of(data, mean)))
+        if is_scaled:
+            return log_determinant + quadratic, log_radii, signal, ratio
         scale = quadratic / count  # The best common factor of signal and noise has a closed form.
         return log_determinant + count * math.log(scale), log_radii, scale * variance, noise_share
 
     shortest = math.log(max(1.0, num_points ** (1 / num_dims) / math.sqrt(12)))
     shifts = [shortest - k * (shortest + 1) / 3 for k in range(4)]
-    best = min((attempt(values[:num_dims] + s, share) for s in shifts for share in (0.01, 0.5)), key=lambda a: a[0])
+    # Stand-ins hardly show a small noise, so it would never grow. And they cannot tell the shortest scale from noise.
+    shifts, shares = (shifts[1:], (0.5, 0.95)) if is_scaled else (shifts, (0.01, 0.5))
+    best = min((attempt(values[:num_dims] + s, share) for s in shifts for share in shares), key=lambda a: a[0])
     _set(model, *best[1:])
 
 

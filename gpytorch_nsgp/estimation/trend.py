@@ -6,6 +6,7 @@ likelihood may choose the trend only while it agrees with the generalised least-
 few cells. Once it strays, the trend is held at that fit.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import torch
@@ -69,10 +70,13 @@ class Trend:
         design = counts[:, None] * mean.design(data.x, data.covariates)
         averages = sums(torch.cat([data.y.nansum(0)[:, None], design], 1)) / sums(counts[:, None])
         self._values, self._design = averages[:, 0], averages[:, 1:]
+        # Known noise can differ a millionfold within a cell, so no sample stands for it.
+        known = 0 * counts if data.known_noise is None else data.known_noise
+        self._known_errors = (sums((weights * counts**2 * known)[:, None]) / sums(counts[:, None]) ** 2)[:, 0]
         order, sizes = cells.argsort(stable=True), cells.bincount()
         is_chosen = torch.arange(len(order)).to(order) - (sizes.cumsum(0) - sizes)[cells[order]] < _POINTS_PER_CELL
         chosen = order[is_chosen]
-        self._sample, self._sizes = data.take(chosen), sizes.to(data.x)
+        self._sample, self._sizes = dataclasses.replace(data.take(chosen), known_noise=None), sizes.to(data.x)
         self._averaging = torch.nn.functional.one_hot(cells[chosen]).T * (weights * counts)[chosen]
         self._averaging /= self._averaging.sum(1, keepdim=True)
         self._repeats = data.num_realizations * float(counts.mean()) / len(data.y) if data.groups is None else 1.0
@@ -91,7 +95,7 @@ class Trend:
         # The points of a cell that are not in the sample move its average by a share of the variance within it.
         within = (averaging @ matrix.diagonal() - between.diagonal()).clamp(min=0)
         unsampled = averaging.square().sum(1) * (1 - (averaging > 0).sum(1) / self._sizes)
-        errors = within * unsampled + averaging @ noise / self._sizes + 1e-10 * between.diagonal()
+        errors = within * unsampled + averaging @ noise / self._sizes + self._known_errors + 1e-10 * between.diagonal()
         columns = torch.cat([self._design, self._values[:, None]], 1)
         whitened = linalg.solve_lower(torch.linalg.cholesky(between + errors.diag()), columns) * self._repeats**0.5
         gram, size = whitened.T @ whitened, self.size

@@ -111,6 +111,11 @@ class Conditioning:
         """Whether ``terms`` is a sum over the blocks. With pooled sites or inducing points it is not."""
         return self._refined is None
 
+    @property
+    def inducing_graphs(self) -> dict[int, Graph]:
+        """The graphs that have inducing points, by the first of their realizations."""
+        return {int(own.members[0]): own.graph for own in self._refined or [] if own.graph and len(own.graph.inducing)}
+
     def pooled(self, x: Tensor, positions: Tensor) -> "Conditioning":
         """With the values at each repeated site taken together in ``terms``."""
 
@@ -134,14 +139,14 @@ class Conditioning:
         semivariance = (near - own).square().nanmedian() / (2 * _MEDIAN_SQUARE)
         return float((semivariance / variance).nan_to_num(1.0))
 
-    def with_inducing(self, kernel: KernelPoints, noise: Tensor) -> "Conditioning":
+    def with_inducing(self, kernel: KernelPoints, noise: Tensor, worth: float = 1.0) -> "Conditioning":
         """With inducing points in ``terms``, where they gain. Patterns that share their blocks would lose that."""
         if self._shared is not None and self._refined is None:
             return self
 
         def graph(batch: Batch) -> Graph | None:
             rows = slice(None) if len(batch.rows) == self.num_points else batch.rows
-            return likelihood_graph(kernel.take(rows), noise[rows], batch.graph or batch.blocks)
+            return likelihood_graph(kernel.take(rows), noise[rows], batch.graph or batch.blocks, worth)
 
         return self._with_graphs(self._refined or self.batches, graph)
 

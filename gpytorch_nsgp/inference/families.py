@@ -97,6 +97,10 @@ class Family(NamedTuple):
         law = self.law(mean.expand_as(y), variance, 0 * one, data)
         return self.as_gaussian(data, StandIn(*law.stand_in(y)), one)
 
+    def common_variance(self, data: Observations) -> float | None:
+        """The one that the first stand-ins are made for. Those of Student's t are the values themselves."""
+        return self._common_moments(data)[1] if self.adds_noise else None
+
     def _common_moments(self, data: Observations) -> tuple[float, float]:
         """Of the normal values."""
         y = data.y[0]

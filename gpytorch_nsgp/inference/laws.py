@@ -25,6 +25,8 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 _CHUNK = 2**14  # values, for each of which a rule's nodes are held at once
 VAGUEST = 1e6  # A stand-in's noise is at most so many times the variance that it meets.
 _FAR = 7.0  # standard deviations, beyond which a normal distribution is taken to have nothing
+_FARTHEST = 300.0  # of its scales, beyond which Student's t is a power of the distance
+_MOST_WIDENING = 8.0  # of a stand-in's noise. It keeps the stand-in within so many times the value's own error.
 _LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
 
@@ -242,6 +244,11 @@ class HeavyTails(Law):
         variances = self.variance[:, None] + self.squared_scale[:, None] * (-logs).exp()
         return variances, (self.df / 2 * (logs - logs.exp())).log_softmax(0)
 
+    def _near(self, y: Tensor) -> Tensor:
+        """Drawn in to where the rule still holds. From there a value has next to no pull, even a fill value of 10³⁶."""
+        reach = _FARTHEST * (self.variance + self.squared_scale).sqrt()
+        return y.clamp(self.mean - reach, self.mean + reach)
+
     def _given(self, y: Tensor) -> tuple[Tensor, Tensor]:
         variances, log_weights = self._mixture()
         return variances, log_weights - ((y - self.mean)[:, None].square() / variances + variances.log()) / 2
@@ -269,7 +276,8 @@ class HeavyTails(Law):
 
     @in_chunks
     def log_density(self, y: Tensor) -> Tensor:
-        return self._given(y)[1].logsumexp(1) - _LOG_ROOT_2PI
+        beyond = ((y - self.mean) / ((near := self._near(y)) - self.mean)).log().where(near != y, 0.0)
+        return self._given(near)[1].logsumexp(1) - _LOG_ROOT_2PI - (self.df + 1) * beyond
 
     @in_chunks
     def crps(self, y: Tensor) -> Tensor:
@@ -283,6 +291,16 @@ class HeavyTails(Law):
     @in_chunks
     def stand_in(self, y: Tensor) -> StandIn:
         """It matches the mean alone. A doubtful value widens the distribution, which would take a negative noise."""
-        variances, log_weights = self._given(y)
+        variances, log_weights = self._given(y := self._near(y))
         shares = log_weights.softmax(1) / variances
         return StandIn(y, (shares * (variances - self.variance[:, None])).sum(1) / shares.sum(1))
+
+    @in_chunks
+    def widening(self, y: Tensor) -> Tensor:
+        """The factor of that stand-in's noise with which it would match the variance too, as far as any does."""
+        variances, log_weights = self._given(y := self._near(y))
+        weights = log_weights.softmax(1)
+        precision = (weights / variances).sum(1)
+        curvature = precision - (y - self.mean).square() * (weights * (1 / variances - precision[:, None]) ** 2).sum(1)
+        factors = (1 / curvature - self.variance) / (1 / precision - self.variance)
+        return factors.where(curvature > 0, math.inf).nan_to_num(1.0).clamp(1, _MOST_WIDENING)

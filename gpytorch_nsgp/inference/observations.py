@@ -59,6 +59,7 @@ class Observations:
     censored_above: Tensor | None = None
     noise_factors: Tensor | None = None  # multiply the estimated noise of stand-ins
     kurtosis: float | None = None  # of the errors of the values that stand-ins are for
+    worth: float = 1.0  # of a stand-in, as a share of a clear value's. Allowances for each value shrink with it.
 
     @classmethod
     def of(

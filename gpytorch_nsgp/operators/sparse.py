@@ -50,6 +50,11 @@ class SparseRows(NamedTuple):
             total = total.index_add(0, pairs.flatten(), (own[:, :, None] * own[:, None]).flatten())
         return total.view(self.width, self.width)
 
+    def quadratic_forms(self, symmetric: Tensor) -> Tensor:
+        """The diagonal of A @ symmetric @ Aᵀ. No column may be negative. Not differentiable."""
+        backend = dispatch.for_sparse(self.entries) or sparse
+        return (self.entries * backend.sample_product(self.entries, self.columns, symmetric)).sum(1)
+
     def variances(self, others: Tensor | None = None) -> Tensor:
         """The diagonal of (AᵀA)⁻¹ for a triangular matrix, plus any ``others``. On the CPU, and not differentiable."""
         start = np.zeros(self.width) if others is None else as_array(others)

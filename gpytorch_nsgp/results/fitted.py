@@ -75,8 +75,8 @@ class FittedGP:
 
     def _latent(self, data: Observations, is_new: bool) -> Observations:
         """Transformed, and less any shared mean. To new realizations, the error of that mean is further noise."""
-        if self.state.stand_ins is not None:
-            return self.state.modelled(data)
+        if (stand_ins := self.state.stand_ins) is not None:
+            return (own := stand_ins.for_other(data, self.state.model)).widened or own.data
         transform, field = self.state.transform, self.state.mean_field
         data = data if transform is None else transform.apply(data)
         if field is None:

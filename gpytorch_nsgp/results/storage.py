@@ -170,10 +170,11 @@ class Record:
                 "lumpiness": stand_ins.family.lumpiness,
                 "log_ratio": stand_ins.log_ratio,
                 "kurtosis": stand_ins.data.kurtosis,
+                "worth": stand_ins.data.worth,
             }
-            record.add(
-                "stand_ins", {name: own for name, own in tensors_of(stand_ins.data).items() if name in _OF_STAND_INS}
-            )
+            for section, part in ("stand_ins", stand_ins.data), ("widened", stand_ins.widened):
+                tensors = {} if part is None else tensors_of(part)
+                record.add(section, {name: own for name, own in tensors.items() if name in _OF_STAND_INS})
         if (field := state.mean_field) is not None:
             inner = cls.of(
                 field.sites, field.options, "auto", Estimate(field.model, draws=field.draws, problem=field.problem)
@@ -233,9 +234,10 @@ class Record:
             return None
         stored, observed = self.header["stand_ins"], data.by_value()
         columns: dict[str, Any] = dict.fromkeys(COLUMNS) | self.tensors("stand_ins", data.x.device)
-        own = dataclasses.replace(observed, **columns, kurtosis=stored["kurtosis"])
+        own = dataclasses.replace(observed, **columns, kurtosis=stored["kurtosis"], worth=stored.get("worth", 1.0))
         family = Family(options.likelihood, transform, stored["df"], stored["lumpiness"])
-        return StandIns(family, observed, own, 0.0, stored["log_ratio"])
+        widened = dataclasses.replace(own, **wider) if (wider := self.tensors("widened", data.x.device)) else None
+        return StandIns(family, observed, own, 0.0, stored["log_ratio"], widened=widened)
 
     def _restore_model(self, data: Observations, options: Options) -> Model:
         data, tensors, layout = data.take(data.observed_rows), self.tensors("model", data.x.device), options.layout

@@ -14,7 +14,10 @@ from scipy import special, stats
 
 import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.estimation import problem
-from gpytorch_nsgp.estimation.stand_ins import SETTLED, Others
+from gpytorch_nsgp.estimation.stand_ins import SETTLED
+from gpytorch_nsgp.inference.observations import Observations
+from gpytorch_nsgp.inference.others import Others
+from gpytorch_nsgp.inference.solvers import ExactSolver, VecchiaSolver
 from tests.helpers import close, points
 
 pytestmark = pytest.mark.filterwarnings(
@@ -312,7 +315,56 @@ def test_stand_ins_settle_deep_inside_a_censored_region():
     x, rng = points(6000), np.random.default_rng(0)
     fitted = nsgp.fit(x, (field(x) + 0.05 * rng.standard_normal(6000)).clip(0), censored_below=0, **QUICK)
     stand_ins, model = fitted.state.stand_ins, fitted.state.model
-    others = Others(stand_ins.observed, model, is_exact=False)
+    others = Others(VecchiaSolver(stand_ins.data, model.covar_module, 30))
     for _ in range(4):
         stand_ins = stand_ins.under(model, others)
     assert fitted.converged and stand_ins.change < SETTLED
+
+
+def rare(kind, x, seed=0):
+    """Values of which one in fifty is not zero, and their expectations."""
+    rng = np.random.default_rng(seed)
+    expected = special.ndtr(0.8 * field(x) - 2.6) if kind == "bernoulli" else np.exp(field(x) - 4.2)
+    return (rng.random(len(x)) < expected if kind == "bernoulli" else rng.poisson(expected)), expected
+
+
+def test_faint_values_are_predicted_from_all_the_others_through_inducing_points():
+    x, rng = points(1500), np.random.default_rng(0)
+    x = torch.cat([x, x[:200]])
+    model, noise = example("poisson")[2].state.model, torch.from_numpy(rng.uniform(10, 100, len(x)))
+    data = Observations.of(x, field(x) + noise.sqrt().numpy() * rng.standard_normal(len(x)))
+    data.known_noise, data.worth = noise, 0.01
+    with torch.no_grad():
+        prior, plain = model.prior_of(data), VecchiaSolver(data, model.covar_module, 30)
+        (mean, variance), near, wide = (
+            Others(own)(data, prior) for own in (ExactSolver(data), plain, plain.refined(prior))
+        )
+    assert ((wide[0] - mean).abs() < 0.02 * variance.sqrt()).all() and ((wide[1] / variance - 1).abs() < 0.02).all()
+    assert (near[1] / variance).median() > 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["bernoulli", "poisson"])
+def test_rare_values_are_mapped_about_as_well_as_by_the_moving_average_that_hindsight_chooses(kind):
+    new, errors, covered = points(500, 2, 9), [], []
+    truth = rare(kind, new)[1]
+    latent = torch.from_numpy(special.ndtri(truth) if kind == "bernoulli" else np.log(truth))
+    for seed in range(3):
+        y = rare(kind, x := points(8000, 2, seed), seed)[0]
+        fitted = nsgp.fit(x, y, likelihood=kind)
+        assert fitted.kernel.correlation.nu > 0.7 and fitted.state.evaluations < 80
+        weights = [(-torch.cdist(new, x).square() / (2 * width**2)).softmax(1).numpy() for width in (0.04, 0.06, 0.09)]
+        maps = [fitted.predict(new, noise=True).mean.numpy(), *(own @ y for own in weights)]
+        errors.append([np.linalg.norm(own - truth) for own in maps])
+        lower, upper = fitted.predict(new).interval(0.95)
+        covered.append(((lower < latent) & (latent < upper)).double().mean())
+    ours, *others = np.mean(errors, 0)
+    assert ours < 1.2 * min(others) and np.mean(covered) > 0.88
+
+
+@pytest.mark.parametrize("wild", [-9999.0, 1e9, 9.97e36])
+def test_a_fill_value_moves_student_t_no_more_than_leaving_it_out(wild):
+    y, options, whole = example("student_t")
+    fitted = nsgp.fit(points(300), np.where(np.arange(300) == 7, wild, y), **options, **QUICK)
+    assert error_of(fitted, points(300, 2, 1)) < 1.1 * error_of(whole, points(300, 2, 1))
+    assert fitted.state.log_likelihood < whole.state.log_likelihood - 3 * math.log(abs(wild))
