@@ -37,7 +37,9 @@ from .prediction import EXACT_POINTS, Prediction
 _LEAST_CURVATURE = 1e-6  # over the prior variance. Student's t has a negative one at an outlier, which then counts so.
 _AT_MODE, _NEAR_MODE = 1e-11, 1e-3  # nats a value that Newton's step promises
 _MOST_STEPS, _MOST_HALVINGS = 200, 40
-_SOLVE_TOLERANCE, _MOST_ITERATIONS = 1e-6, 500
+_SOLVE_TOLERANCE, _MOST_ITERATIONS = 1e-5, 500
+_GRADIENT_TOLERANCE = 1e-4
+_BRISK = 0.03  # While each step promises under this share of the last, an earlier curvature's factor serves on.
 
 Solve = Callable[[Tensor], Tensor]
 
@@ -148,7 +150,8 @@ class LaplaceLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
         with evaluating(self.model):
             known, both = self.model.forward(x), self.model.forward(torch.cat([x, x_new]))
         prior, n = self._prior(known), len(x)
-        mode, noise, _ = self._find_mode(prior, known.mean.double(), self._checked(known, y))
+        mode = self._find_mode(prior, known.mean.double(), self._checked(known, y))[0]
+        noise = _noise_of(mode.curvature, prior)
         if isinstance(prior, _Dense):
             cross = both.lazy_covariance_matrix[:n, n:].to_dense().double()
             explained = linalg.solve_lower(linalg.cholesky(prior.matrix, noise), cross).square().sum(0)
@@ -203,7 +206,7 @@ class LaplaceLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
         return (value, slope, -second) if keeps_graph else (value.detach(), slope.detach(), -second)
 
     def _find_mode(self, prior: _Dense | _Sparse, mean: Tensor, y: Tensor) -> tuple[_Point, Tensor, Solve]:
-        """By Newton's steps with a line search. With it come 1/W and the solver for K plus that."""
+        """By Newton's steps with a line search. With it come a recent 1/W and the solver for K plus that."""
 
         def at(alpha: Tensor, shift: Tensor) -> _Point:
             log_likelihood, *derivatives = self._derivatives(mean + shift, y)
@@ -211,18 +214,22 @@ class LaplaceLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
                 alpha, mean + shift, (log_likelihood - alpha @ shift / 2).nan_to_num(-torch.inf), *derivatives
             )
 
-        point, promise = at(torch.zeros_like(y), torch.zeros_like(y)), torch.inf
+        point, promise, before, solve = at(torch.zeros_like(y), torch.zeros_like(y)), torch.inf, torch.inf, None
         if self._last is not None and are_same(self._last[0], y):
-            alpha = prior.solver(self._last[2])(self._last[1] - mean)
-            point = max(point, at(alpha, prior.multiply(alpha)), key=lambda own: float(own.value))
+            (_, stand_ins, noise), solve = self._last, prior.solver(self._last[2])
+            alpha = solve(stand_ins - mean)
+            if (warm := at(alpha, prior.multiply(alpha))).value > point.value:
+                point, promise = warm, 0.0
         for _ in range(_MOST_STEPS):
-            curvature, is_cautious = (
-                point.curvature,
-                isinstance(self.likelihood, StudentTLikelihood) and promise > _NEAR_MODE,
-            )
-            if is_cautious:  # A parabola through the value itself lies below Student's t, so each step gains.
-                curvature = curvature.maximum((point.slope / (y - point.f)).nan_to_num(0.0, 0.0, 0.0))
-            solve, pull = prior.solver(noise := _noise_of(curvature, prior)), point.slope - point.alpha
+            is_cautious = isinstance(self.likelihood, StudentTLikelihood) and promise > _NEAR_MODE
+            if solve is None or not promise < min(_NEAR_MODE, _BRISK * before):
+                curvature = point.curvature
+                if is_cautious:  # A parabola through the value itself lies below Student's t, so each step gains.
+                    curvature = curvature.maximum((point.slope / (y - point.f)).nan_to_num(0.0, 0.0, 0.0))
+                solve, before = prior.solver(noise := _noise_of(curvature, prior)), torch.inf
+            else:
+                before = promise or torch.inf
+            pull = point.slope - point.alpha
             move = prior.multiply(step := solve(noise * pull))
             if (promise := float(pull @ move) / len(y)) < _AT_MODE and not is_cautious:
                 break
@@ -236,7 +243,8 @@ class LaplaceLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
             )
         if not all_finite(point.slope) or not point.value > -torch.finfo(torch.float64).max:
             raise FloatingPointError("The likelihood is not finite: check y and the model's mean.")
-        self._last = y, point.f + noise * point.slope, noise
+        fresh = _noise_of(point.curvature, prior)
+        self._last = y, point.f + fresh * point.slope, fresh
         return point, noise, solve
 
 
@@ -246,12 +254,13 @@ def _noise_of(curvature: Tensor, prior: _Dense | _Sparse) -> Tensor:
 
 @torch.no_grad()
 def _through_mode(prior: _Dense | _Sparse, curvature: Tensor, noise: Tensor, solve: Solve, cotangent: Tensor) -> Tensor:
-    """(I + KW)⁻¹ times the cotangent. The solver has no negative W, so what it lacks of those is iterated on."""
-    lacking, result = (curvature - 1 / noise).where(curvature < 0, 0.0), noise * solve(cotangent)
-    for _ in range(_MOST_STEPS if lacking.any() else 0):
-        before, result = result, noise * solve(cotangent - prior.multiply(lacking * result))
-        if (result - before).norm() <= _SOLVE_TOLERANCE * result.norm():
-            break
+    """(I + KW)⁻¹ times the cotangent, by refinement: the solver has an earlier W, and none of it negative."""
+    result = noise * solve(cotangent)
+    for _ in range(_MOST_STEPS):
+        result = result + (step := noise * solve(cotangent - result - prior.multiply(curvature * result)))
+        if step.norm() <= _GRADIENT_TOLERANCE * result.norm():
+            return result
+    warnings.warn("The gradient did not settle: the mode of the process is nearly flat.", ConvergenceWarning, 2)
     return result
 
 
