@@ -35,6 +35,14 @@ def read(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return text.to_numpy(object, na_value=np.nan) if sides.any() else values, sides
 
 
+def apart(numbers: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """A plain 0.5 beside ``<0.5`` was measured. It moves by its last bit, so that it is not taken to be censored."""
+    for side in (-1, 1) if sides.any() else ():
+        is_level = (sides == 0) & np.isin(numbers, numbers[sides == side])
+        numbers = np.where(is_level, np.nextafter(numbers, -side * np.inf), numbers)
+    return numbers
+
+
 def as_numbers(column: Any) -> Any:
     """A column of numbers and bounds as its numbers. Any other stays as it is."""
     if column.dtype != object:

@@ -9,6 +9,8 @@ import xarray as xr
 
 from .dates import calendar_of
 
+_ANSWERS = ("false", "true"), ("f", "t"), ("no", "yes"), ("n", "y"), ("absent", "present"), ("absence", "presence")
+
 
 def as_array(column: pd.Series | xr.DataArray) -> np.ndarray:
     """Plain NumPy values: pandas' nullable numbers as floats, and dates with a zone in UTC."""
@@ -26,6 +28,16 @@ def as_array(column: pd.Series | xr.DataArray) -> np.ndarray:
     if pd.api.types.is_numeric_dtype(column) and not isinstance(column.dtype, np.dtype):
         return column.to_numpy(float, na_value=np.nan)
     return column.to_numpy()
+
+
+def as_presence(values: np.ndarray) -> np.ndarray:
+    """Zeros and ones for a column of one pair of words, such as TRUE and FALSE. Any other stays as it is."""
+    if values.dtype.kind not in "OU":
+        return values
+    codes, distinct = pd.factorize(values)
+    words = [str(own).strip().lower() for own in distinct]
+    pair = next((own for own in _ANSWERS if words and set(words) <= set(own)), None)
+    return values if pair is None else np.array([*map(pair.index, words), np.nan])[codes]
 
 
 def plain_column(column: pd.Series) -> np.ndarray:

@@ -128,3 +128,26 @@ def test_info_gives_the_range_of_a_column_with_bounds(tmp_path, capsys):
     (path := tmp_path / "lab.csv").write_text("x,y,lead\n0,0,<0.5\n1,0,2.5\n0,1,>100\n1,1,\n")
     assert not main(["info", str(path)])
     assert "0.5 to 100, with 2 bounds" in capsys.readouterr().out
+
+
+def test_a_reading_that_equals_the_bound_is_not_censored_and_the_limit_still_holds(table):
+    reported = table.assign(lead=as_reported(table.lead))
+    reported.loc[(table.lead - 0.5).where(table.lead > 0.5).nsmallest(3).index, "lead"] = 0.5
+    fitted = nsgp.fit(reported, "lead", **QUICK)
+    assert f"{(table.lead <= 0.5).sum()} values below a limit" in fitted.summary()
+    assert fitted.predict(table, noise=True).interval()[0].min() == 0.5
+
+
+def test_a_word_among_the_values_of_a_frame_is_named(table):
+    with pytest.raises(ValueError, match=r"such as 'n\.d\.'"):
+        nsgp.fit(table.assign(lead=table.lead.astype(str).mask(table.index == 9, "n.d.")), "lead", **QUICK)
+
+
+@pytest.mark.parametrize("words", [("FALSE", "TRUE"), ("False", "True"), ("no", "Yes"), ("absent", "present")])
+def test_presence_may_be_written_in_words(table, words, tmp_path):
+    gappy = table.assign(seen=table.seen.mask(table.index == 3))
+    gappy.assign(seen=gappy.seen.map(dict(enumerate(words)))).to_csv(tmp_path / "seen.csv", index=False)
+    fits = (
+        nsgp.fit(own, "seen", **QUICK, likelihood="bernoulli") for own in (nsgp.read_data(tmp_path / "seen.csv"), gappy)
+    )
+    close(*(own.predict(table, noise=True).mean.to_numpy() for own in fits), 1e-9)

@@ -17,7 +17,7 @@ from ..coordinates.axes import Axis
 from ..coordinates.layouts import Layout
 from ..coordinates.roles import variables_of
 from ..formats.decoding import decoded, without_sentinels
-from ..frames import as_array, available, column_attributes, name_of_row, plain_column, with_index_columns
+from ..frames import as_array, as_presence, available, column_attributes, name_of_row, plain_column, with_index_columns
 from ..names import find, normalize
 from ..systems import with_mappings_as_coordinates
 from .anomalies import Anomalies
@@ -195,8 +195,8 @@ def _from_frame(
     frame, given = with_index_columns(frame), Layout.of(frame, names)
     layout, key = without_fills(given), find(value, frame.columns, "column")
     axes = axes or layout.axes()
-    x, (numbers, sides) = layout.points(axes), bounds.read(as_array(frame[key]))
-    y = without_sentinels(Axis(value).encode(numbers), value)[None]
+    x, (numbers, sides) = layout.points(axes), bounds.read(as_presence(as_array(frame[key])))
+    y = bounds.apart(without_sentinels(Axis(value).encode(numbers), value), sides)[None]
     y = with_places(y, x, given, functools.partial(name_of_row, frame))
     codes, labels = np.zeros(len(x), int), None
     if realization is not None:

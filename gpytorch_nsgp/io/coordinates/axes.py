@@ -72,9 +72,11 @@ class Axis:
                     return self.encode(pd.to_numeric(values.ravel()).astype(float).reshape(values.shape), units)
             except (ValueError, TypeError):
                 pass
+            cells = pd.Series(values.ravel(), dtype=object)
+            is_wrong = cells.notna() & (pd.to_numeric(cells, errors="coerce").isna() | (self.kind == "time"))
             raise ValueError(
                 f"{self.name!r} must hold {'dates' if self.kind == 'time' else 'numbers'}, "
-                f"not values such as {values.flat[0]!r}."
+                f"not values such as {values.flat[is_wrong.argmax()]!r}."
             )
         numbers = values.astype(float)
         if self.is_geographic:
