@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import scipy.stats
 import torch
 from torch import Tensor
 
@@ -15,6 +16,7 @@ from ..support.arguments import check_choice, check_count
 from ..support.inputs import ArrayLike
 from ..support.tensors import equal_rows, standardized
 
+_OUTLYING = 5.0  # scales of Student's t
 _MOST_POINTS = 1_000  # of a region, whose pairs are all taken
 _MOST_SLICES, _LEAST_SLICE = 4, 200
 
@@ -109,12 +111,18 @@ def _subject(x: Any, y: ArrayLike, geometry: str) -> tuple[Observations, int, st
             "variogram takes a fit without y, and one of measurements, not of counts, classes or censored values."
         )
     data, model = x.state.modelled(x.data.take(x.data.observed_rows)), x.state.model
+    share = 1.0  # of the noise variance
+    if (family := x.state.family) is not None:  # One outlier of Student's t would outweigh all other pairs.
+        assert data.noise_factors is not None
+        data = data.take((data.noise_factors < (family.df + _OUTLYING**2) / (family.df + 1)).nonzero()[:, 0])
+        law = scipy.stats.t(family.df)
+        share = law.expect(lambda z: z * z, lb=-_OUTLYING, ub=_OUTLYING, conditional=True) / law.var()
     data = data.with_values(data.y - model.mean_module(data.x, data.covariates))
 
     def expected(rows: Tensor) -> Tensor:
         covariance = x.covariance(data.x[rows]).to_dense()
         known = 0.0 if data.known_noise is None else data.known_noise[rows]
-        variances = covariance.diagonal() + x.noise_variance(data.x[rows]) + known
+        variances = covariance.diagonal() + share * x.noise_variance(data.x[rows]) + known
         return (variances[:, None] + variances) / 2 - covariance
 
     return data, x.options.num_dims, x.options.geometry, expected

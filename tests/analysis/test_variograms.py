@@ -57,3 +57,12 @@ def test_pairs_are_taken_at_the_same_time():
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         nsgp.variogram(points(10), torch.randn(10), **options)
+
+
+def test_that_of_a_student_t_fit_leaves_out_its_outliers():
+    x = points(250)
+    clean = torch.sin(7 * x[:, 0] + 3 * x[:, 1]) + 0.2 * torch.from_numpy(np.random.default_rng(0).normal(size=250))
+    fitted = nsgp.fit(x, clean.index_fill(0, torch.tensor([3, 90]), 150.0), likelihood="student_t", stationary=True)
+    found, expected = nsgp.variogram(fitted, num_lags=12), nsgp.variogram(x, clean, num_lags=12)
+    close(found.empirical / expected.empirical, 1.0, 0.1)
+    assert 0.7 < (found.model / found.empirical).flatten()[0] < 1.3

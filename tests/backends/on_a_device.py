@@ -67,6 +67,25 @@ def other_values():
             assert fitted.sample(x[:9], 2, True).device == DEVICE
 
 
+def faint_values():
+    """They take inducing points, in ``fit`` and in a Laplace approximation of one's own."""
+    x, y = rough_corner(1100, 0)
+    counts = torch.poisson((y - 3).exp(), torch.Generator().manual_seed(0))
+    options = {"likelihood": "poisson", "stationary": True, "num_scales": 1, "method": "vecchia", "num_neighbors": 10}
+
+    def results(device):
+        fitted, model = nsgp.fit(x, counts, **options, device=device), adaptive_model(x, counts).to(device)
+        assert fitted.state.stand_ins.data.worth < 0.2
+        mll = nsgp.LaplaceLogLikelihood(nsgp.PoissonLikelihood(), model, "vecchia", 10)
+        value = mll(model(*model.train_inputs), model.train_targets)
+        slopes = torch.autograd.grad(value, list(model.covar_module.parameters()))
+        return torch.cat([own.flatten() for own in (fitted.predict(x[:9], average=False).mean, value, *slopes)]).cpu()
+
+    expected = results("cpu")
+    with Simulation():
+        close(results(DEVICE), expected, 1e-2)
+
+
 def own_models():
     x, y = rough_corner(70, 0)
 
