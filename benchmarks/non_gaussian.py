@@ -2,7 +2,8 @@
 
 The folder has tables as for ``prediction.py``. A case is ``presence:NAME`` (is the value above its median, or above
 zero if that is the median), ``censored:NAME`` (below that level), ``counts:N``, ``rare:N`` (a mean count of a quarter,
-with exposures), ``lumpy:N`` (overdispersed), or ``outliers``.
+with exposures), ``faint:N`` (a mean count of a thirtieth, over a broad field), ``lumpy:N`` (overdispersed), or
+``outliers``.
 """
 
 import math
@@ -42,12 +43,13 @@ def from_table(kind: str, path: Path) -> Task:
 
 
 def simulated_counts(kind: str, n: int, rng: np.random.Generator) -> Task:
-    """The log rate is a Matérn 3/2 with a length of a fiftieth of the side, as a sum of waves."""
+    """The log rate is a Matérn 3/2 with a length of a fiftieth of the side, or a fifth, as a sum of waves."""
     x = rng.random((n + NUM_NEW, 2))
     waves = rng.standard_normal((NUM_WAVES, 2)) / np.sqrt(rng.gamma(1.5, 1 / 1.5, (NUM_WAVES, 1))) / LENGTH
+    waves /= 10 if kind == "faint" else 1
     waves, phases = torch.from_numpy(waves), torch.from_numpy(2 * math.pi * rng.random(NUM_WAVES))
     field = torch.cat([(part @ waves.T + phases).cos().sum(1) for part in torch.from_numpy(x).split(2000)]).numpy()
-    rates = np.exp((-1.7 if kind == "rare" else 1.2) + 0.8 * math.sqrt(2 / NUM_WAVES) * field)
+    rates = np.exp({"rare": -1.7, "faint": -3.7}.get(kind, 1.2) + 0.8 * math.sqrt(2 / NUM_WAVES) * field)
     exposure = rng.uniform(0.2, 1.8, n) if kind == "rare" else None
     means = rates[:n] * (1 if exposure is None else exposure) * (rng.gamma(2, 0.5, n) if kind == "lumpy" else 1)
     options = {"likelihood": "poisson", "exposure": exposure}

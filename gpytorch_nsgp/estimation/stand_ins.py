@@ -28,7 +28,8 @@ from ..support.tensors import thinned
 
 _MOST_SCORED = 5000
 _MOST_SWEEPS = 50
-SETTLED = 1e-4  # nats for a value's worth, between a point's distributions under its stand-in and under the next
+_ORDERED_NEIGHBORS = 30  # of the likelihood that decides on inducing points for other values
+SETTLED = 1e-4  # nats for a clear value's worth, between a point's distributions under its stand-in and under the next
 # A value is clear if it removes this share of its point's variance. A rare presence or count removes a hundredth.
 _CLEAR_SHARE = 0.25
 _PACE = 0.7  # All stand-ins change at once, so whole steps can overshoot.
@@ -39,7 +40,7 @@ class StandIns(NamedTuple):
     """``observed`` has a row for each value, and ``data`` has their stand-ins.
 
     Attributes:
-        change: In nats a value, from the stand-ins that these were made from.
+        change: In nats for a clear value's worth, from the stand-ins that these were made from.
         log_ratio: What takes the Gaussian log likelihood of ``data`` to that of the values.
         pace: The share of its step that each takes. Where many say the same, as far beyond a limit, they swing.
         widened: For Student's t, what predictions are conditioned on. Those of ``data`` give the right means and the
@@ -82,7 +83,7 @@ class StandIns(NamedTuple):
             family, observed, family.as_gaussian(observed, StandIn(*law.stand_in(observed.y[0])), prior.noise)
         )
         start.data.worth = self.data.worth
-        solver = make_solver(automatic_method(observed), start.data, model.covar_module, 30)
+        solver = make_solver(automatic_method(observed), start.data, model.covar_module, _ORDERED_NEIGHBORS)
         return start.under(model, Others(solver.refined(model.prior_of(start.data))), is_fitting=False)
 
     @torch.no_grad()
@@ -121,8 +122,7 @@ class StandIns(NamedTuple):
         rows = thinned(torch.arange(len(y), device=y.device), _MOST_SCORED)
         sample = family.law(mean[rows], variance[rows], noise[rows], observed.take(rows))
         squares = sample.normal_errors(y[rows]).square()
-        data.kurtosis = float(squares.square().mean() / squares.mean() ** 2)
-        data.worth = worth
+        data.kurtosis, data.worth = float(squares.square().mean() / squares.mean() ** 2), worth
         scores = _scores(sample, y[rows], log_density, variance + noise, variance / (variance + total))
         widened = None
         if isinstance(law, HeavyTails):

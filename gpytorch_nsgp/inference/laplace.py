@@ -214,7 +214,7 @@ class LaplaceLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
                 alpha, mean + shift, (log_likelihood - alpha @ shift / 2).nan_to_num(-torch.inf), *derivatives
             )
 
-        point, promise, before, solve = at(torch.zeros_like(y), torch.zeros_like(y)), torch.inf, torch.inf, None
+        point, promise, last_promise = at(torch.zeros_like(y), torch.zeros_like(y)), torch.inf, torch.inf
         if self._last is not None and are_same(self._last[0], y):
             (_, stand_ins, noise), solve = self._last, prior.solver(self._last[2])
             alpha = solve(stand_ins - mean)
@@ -222,13 +222,13 @@ class LaplaceLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
                 point, promise = warm, 0.0
         for _ in range(_MOST_STEPS):
             is_cautious = isinstance(self.likelihood, StudentTLikelihood) and promise > _NEAR_MODE
-            if solve is None or not promise < min(_NEAR_MODE, _BRISK * before):
+            if promise < min(_NEAR_MODE, _BRISK * last_promise):
+                last_promise = promise or torch.inf
+            else:
                 curvature = point.curvature
                 if is_cautious:  # A parabola through the value itself lies below Student's t, so each step gains.
                     curvature = curvature.maximum((point.slope / (y - point.f)).nan_to_num(0.0, 0.0, 0.0))
-                solve, before = prior.solver(noise := _noise_of(curvature, prior)), torch.inf
-            else:
-                before = promise or torch.inf
+                solve, last_promise = prior.solver(noise := _noise_of(curvature, prior)), torch.inf
             pull = point.slope - point.alpha
             move = prior.multiply(step := solve(noise * pull))
             if (promise := float(pull @ move) / len(y)) < _AT_MODE and not is_cautious:

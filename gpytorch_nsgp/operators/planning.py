@@ -42,7 +42,7 @@ def likelihood_graph(kernel: KernelPoints, noise: Tensor, plain: Graph | Tensor,
     """With inducing points, if that is better than a plain graph, or than plain blocks of points that do not repeat.
 
     They take the place of the farther neighbours. The sum of the conditionals' log variances measures how far an
-    approximation is from the exact likelihood. It may be less far for values of less ``worth``.
+    approximation is from the exact likelihood. Values of less ``worth`` are allowed less of that.
     """
     if isinstance(plain, Graph):
         sites, blocks = plain.sites, plain.blocks

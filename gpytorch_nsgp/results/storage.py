@@ -234,9 +234,10 @@ class Record:
             return None
         stored, observed = self.header["stand_ins"], data.by_value()
         columns: dict[str, Any] = dict.fromkeys(COLUMNS) | self.tensors("stand_ins", data.x.device)
-        own = dataclasses.replace(observed, **columns, kurtosis=stored["kurtosis"], worth=stored.get("worth", 1.0))
+        own = dataclasses.replace(observed, **columns, kurtosis=stored["kurtosis"], worth=stored["worth"])
         family = Family(options.likelihood, transform, stored["df"], stored["lumpiness"])
-        widened = dataclasses.replace(own, **wider) if (wider := self.tensors("widened", data.x.device)) else None
+        columns = self.tensors("widened", data.x.device)
+        widened = dataclasses.replace(own, **columns) if columns else None
         return StandIns(family, observed, own, 0.0, stored["log_ratio"], widened=widened)
 
     def _restore_model(self, data: Observations, options: Options) -> Model:
