@@ -236,8 +236,8 @@ class Record:
         columns: dict[str, Any] = dict.fromkeys(COLUMNS) | self.tensors("stand_ins", data.x.device)
         own = dataclasses.replace(observed, **columns, kurtosis=stored["kurtosis"], worth=stored["worth"])
         family = Family(options.likelihood, transform, stored["df"], stored["lumpiness"])
-        columns = self.tensors("widened", data.x.device)
-        widened = dataclasses.replace(own, **columns) if columns else None
+        wider: dict[str, Any] = dict(self.tensors("widened", data.x.device))
+        widened = dataclasses.replace(own, **wider) if wider else None
         return StandIns(family, observed, own, 0.0, stored["log_ratio"], widened=widened)
 
     def _restore_model(self, data: Observations, options: Options) -> Model:
