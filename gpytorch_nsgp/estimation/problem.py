@@ -62,7 +62,8 @@ class Problem:
     Attributes:
         observed: The data as they were given, without rows that have no value.
         method: ``"exact"`` or ``"vecchia"``.
-        trend: Faint values have none. They could not make up for one that is held a little off, so the noise would.
+        trend: None for events so rare that they are faint even without neighbours. Their process could not make up
+            for a trend that is held a little off, so the noise would.
         quick: Vecchia's in groups or, for few points, the exact one.
         metric: The A in which Vecchia's neighbours were found.
         stand_ins: For values that are not Gaussian. The likelihoods are then theirs.
@@ -166,7 +167,7 @@ class Problem:
         solver = solver or self.quick
         others = self.others if self.others and self.others.serves(solver) else Others(solver)
         stand_ins, trend = self.stand_ins.under(model, others), None
-        if self.trend is not None and stand_ins.data.worth >= _FAINT:
+        if self.trend is not None:
             trend = Trend(stand_ins.data, model, model.covar_module.positions(self.data.x))
             trend.is_held = self.trend.is_held
         return replace(
