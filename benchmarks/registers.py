@@ -1,7 +1,7 @@
 """Compile every Triton kernel for real GPUs, which needs none, and read its registers and instructions.
 
-It exits with 1 if a kernel spills registers, but for those of blocks of 128, or if one in float64 holds an approximate
-instruction or a number in float32.
+It exits with 1 if a kernel spills registers, or if one in float64 holds an approximate instruction or a number in
+float32. Those for the widest blocks and points may spill a little.
 """
 
 import argparse
@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -24,6 +25,9 @@ from triton.backends.compiler import GPUTarget
 
 from gpytorch_nsgp.backends.gpu import trials
 from gpytorch_nsgp.kernels import catalogue
+
+CUOBJDUMP = Path(triton.__file__).parent / "backends/nvidia/bin/cuobjdump"
+MOST_SPILLED = {"rows of 128": 512, "15 inputs": 768}  # bytes
 
 
 class Usage(NamedTuple):
@@ -37,7 +41,7 @@ def usage(kernel: Any) -> Usage:
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
         file.write(kernel.asm["cubin"])
         file.flush()
-        listing = subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name], text=True)
+        listing = subprocess.check_output([CUOBJDUMP, "-res-usage", file.name], text=True)
     found = {key: int(value) for key, value in re.findall(r"(REG|STACK|LOCAL):(\d+)", listing)}
     # CUDA's exp reads the upper half of a double as a float32 to test its range, so those are sought before it.
     inexact = {*re.findall(r"\w+\.(?:approx|full)[\w.]*", kernel.asm["ptx"]), *re.findall("f32", kernel.asm["ttgir"])}
@@ -82,6 +86,6 @@ if __name__ == "__main__":
             for (dtype, target), each in zip(columns, row, strict=True):
                 for own in each.result():
                     where = f"{variant.label}: {own.name} in {dtype} for sm_{target}"
-                    faults += [f"{where} spills"] * (bool(own.spilled) and variant.label != "rows of 128")
+                    faults += [f"{where} spills"] * (own.spilled > MOST_SPILLED.get(variant.label.split(", ")[-1], 0))
                     faults += [f"{where} has {own.inexact}"] * (bool(own.inexact) and dtype == torch.float64)
     sys.exit("\n".join(faults) or 0)

@@ -1,7 +1,8 @@
 """A device with real values and CUDA's rules, which counts what a GPU would launch and wait for.
 
-Its tensors live in the CPU's memory. They have no ``.numpy()``, they do not mix with CPU tensors, and their backward
-passes run on a thread of autograd's own. Importing this registers it for the whole process.
+Its tensors live in the CPU's memory. They have no ``.numpy()``, they do not mix with CPU tensors or generators, and
+their backward passes run on a thread of autograd's own. It refuses what cuSOLVER does, and what CUDA does in
+deterministic mode. Importing this registers it for the whole process.
 """
 
 import collections
@@ -76,12 +77,15 @@ def _deep_copy(tensor, memo, otherwise=torch.Tensor.__deepcopy__):
     return memo.setdefault(id(tensor), tensor.detach().clone().requires_grad_(tensor.requires_grad))
 
 
+_generators = {}  # their devices, by address: the dispatcher passes on new Python objects
+
+
 class _Generator(torch.Generator):
     """One of the CPU's that says which device it was made for."""
 
     def __new__(cls, device="cpu"):
         generator = super().__new__(cls)
-        vars(generator)["device"] = torch.device(device)
+        vars(generator)["device"] = _generators[generator._cdata] = torch.device(device)
         return generator
 
     def __init__(self, device="cpu"):
@@ -93,6 +97,22 @@ class _Generator(torch.Generator):
 
 
 torch.Tensor.__deepcopy__, torch.Generator = _deep_copy, _Generator
+
+
+def _enforce_limits(name, operation, args, kwargs):
+    if name == "_linalg_eigh" and args[0].shape[:-2].numel() >= 32_000:
+        raise RuntimeError(f"cusolver error: CUSOLVER_STATUS_INVALID_VALUE, for a batch {tuple(args[0].shape)}")
+    if (generator := kwargs.get("generator")) is not None and _generators.get(generator._cdata, _CPU) == _CPU:
+        raise RuntimeError(f"Expected a generator of the device, in {operation}")
+    is_unordered = (
+        operation in (aten.median.dim, aten.nanmedian.dim)
+        or name in ("histc", "kthvalue", "put_", "index_reduce", "index_reduce_")
+        or (name == "bincount" and len(args) > 1 and args[1] is not None)
+        or (name in ("cumsum", "cumsum_") and args[0].is_floating_point())
+        or (name in ("scatter_reduce", "scatter_reduce_") and "prod" in args[4:])
+    )
+    if is_unordered and torch.are_deterministic_algorithms_enabled():
+        raise RuntimeError(f"{operation} does not have a deterministic implementation")
 
 
 class Simulation(TorchDispatchMode):
@@ -118,6 +138,7 @@ class Simulation(TorchDispatchMode):
         strays = [own for own in tensors if own.is_cpu and own.ndim]
         if strays and name not in _COPIES | _WITHOUT_WORK and (name not in _INDEXING or args[0].is_cpu):
             raise RuntimeError(f"Expected all tensors to be on the same device, in {operation}")
+        _enforce_limits(name, operation, args, kwargs)
         is_crossing = name in _COPIES and (any(own.is_cpu for own in tensors) or target == _CPU)
         is_masked = name in _INDEXING and any(own is not None and own.dtype == torch.bool for own in args[1])
         if name in _WAITING or is_crossing or is_masked or (strays and name in _INDEXING):

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..kernels.nonstationary import NonstationaryKernel
 from ..support.arguments import check_choice
 from ..support.inputs import ArrayLike, as_kernel_inputs, as_points
+from ..support.linalg import eigh_each
 
 
 class Fields(NamedTuple):
@@ -28,7 +29,7 @@ def fields_of(kernel: NonstationaryKernel, values: Tensor) -> Fields:
     matrix = kernel.space.matrix(values[..., :-1])
     decay = matrix.diagonal(dim1=-2, dim2=-1)
     lengths = decay.rsqrt()
-    eigenvalues, eigenvectors = torch.linalg.eigh(matrix)
+    eigenvalues, eigenvectors = eigh_each(matrix)
     axes = eigenvectors.mT * eigenvectors.mT.gather(-1, eigenvectors.mT.abs().argmax(-1, keepdim=True)).sign()
     rho = matrix * lengths[..., None] * lengths[..., None, :]
     return Fields(decay, lengths, rho, eigenvalues.rsqrt(), axes, values[..., -1].exp())

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..support.arguments import check_count
 from ..support.inputs import ArrayLike, as_float64
 from ..support.memory import require_memory
-from ..support.tensors import all_finite
+from ..support.tensors import all_finite, running_sum
 from .eigensurfaces import as_weights
 from .grids import as_grid
 
@@ -152,4 +152,4 @@ def cfve(surfaces: ArrayLike, covariance: ArrayLike, weights: ArrayLike = None) 
     basis, triangle = torch.linalg.qr(root * functions.flatten(1).T)
     if (triangle.diagonal().abs() <= 1e-10 * triangle.norm(dim=0)).any():
         raise ValueError("surfaces are linearly dependent: pass fewer.")
-    return (root * basis * (matrix @ (root * basis))).sum(0).cumsum(0) / (matrix.diagonal() @ weights)
+    return running_sum((root * basis * (matrix @ (root * basis))).sum(0)) / (matrix.diagonal() @ weights)

@@ -14,7 +14,7 @@ from ..inference.prediction import seeded
 from ..support.arguments import check_choice, check_count
 from ..support.errors import ConvergenceWarning
 from ..support.inputs import ArrayLike, as_float64, as_kernel_inputs
-from ..support.tensors import all_finite, standardized
+from ..support.tensors import all_finite, running_sum, standardized
 from .eigenproblem import VECCHIA_TOLERANCE, Eigenproblem, interpolate, multiplier
 from .lanczos import Eigenpairs
 
@@ -165,7 +165,7 @@ def eigensurfaces(
         elif light.any():
             surfaces[light] = multiplier(kernel, x[light], x)(coefficients)
     signs, trace = stable_signs(surfaces.T, x, weights), kernel(x, diag=True) @ weights
-    cfve = eigenvalues.cumsum(0) / trace
+    cfve = running_sum(eigenvalues) / trace
     return Eigensurfaces(
         eigenvalues, (surfaces * signs).T, cfve, residuals, method, kernel, x, weights, centers, coefficients * signs
     )

@@ -43,7 +43,7 @@ def _axis_of(column: Tensor) -> tuple[Tensor, Tensor]:
         or steps.sum() > 4 * len(axis)
     ):
         return axis, indices
-    places = torch.cat([steps.new_zeros(1), steps.round().cumsum(0)]).long()
+    places = torch.cat([steps.new_zeros(1), steps.round()]).long().cumsum(0)
     full = torch.linspace(axis[0], axis[-1], int(places[-1]) + 1, dtype=axis.dtype, device=axis.device)
     return full.index_put((places,), axis), places[indices]
 

@@ -17,7 +17,7 @@ from torch import Tensor
 from ..kernels.members import KernelMember
 from ..support.arguments import check_count
 from ..support.inputs import ArrayLike, as_float64, as_kernel_inputs
-from ..support.tensors import all_finite
+from ..support.tensors import all_finite, running_sum
 from .grids import as_axes, grid_points
 
 _SPAN, _STEP = (
@@ -65,7 +65,7 @@ def nelson_aalen(field: ArrayLike, levels: ArrayLike, cyclic: Sequence[int] = ()
     born = local[:, 0] < local[:, 1:].amin(1)
     events, births = local[born, 0].unique(return_counts=True)
     at_risk = births + len(local) - torch.searchsorted(local.amin(1).sort().values, events, right=True)
-    curve = torch.cat([values.new_zeros(1), (births.double() / at_risk).cumsum(0)])
+    curve = torch.cat([values.new_zeros(1), running_sum(births.double() / at_risk)])
     return curve[torch.searchsorted(events, _as_levels(levels, values.device), right=True)]
 
 

@@ -22,7 +22,11 @@ def wants_triton(tensor: Tensor) -> bool:
 
 
 def can_run_triton(tensor: Tensor) -> bool:
-    return tensor.is_cuda or os.environ.get("TRITON_INTERPRET") == "1"
+    return tensor.is_cuda or is_interpreted()
+
+
+def is_interpreted() -> bool:
+    return os.environ.get("TRITON_INTERPRET") == "1"
 
 
 def is_asynchronous(tensor: Tensor) -> bool:

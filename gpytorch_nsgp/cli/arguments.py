@@ -285,11 +285,13 @@ def parsers() -> dict[str, Parser]:
 
     check = commands.add_parser(
         "check-gpu",
-        help="check and time the GPU's kernels",
-        description="Check every Triton kernel against the CPU, time it beside GPyTorch's Matérn and any KeOps, and "
-        "print tables for a bug report. Compiling them all takes some minutes.",
+        help="check and time the GPU's kernels, and a whole fit",
+        description="Check the Triton kernels and a fit of real terrain against the CPU, time them, and print a table "
+        "for a bug report. The most important checks come first.",
     )
-    check.add_argument("--device", default="cuda", help="such as cuda:1 (default cuda)")
+    check.add_argument("--device", default="cuda", help="such as cuda:1, or cpu for the terrain alone (default cuda)")
+    check.add_argument("--minutes", type=float, default=7.5, help="to stop after (default 7.5)")
+    check.add_argument("--cells", type=int, default=138_632, metavar="N", help="of the terrain (default all 138,632)")
     check.add_argument(
         "--points",
         type=int,

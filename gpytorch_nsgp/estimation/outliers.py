@@ -9,7 +9,7 @@ from torch import Tensor
 from ..inference.leave_one_out import HeldOut
 from ..inference.observations import Observations
 from ..operators import neighbors
-from ..support.tensors import thinned
+from ..support.tensors import medians, thinned
 
 _ROBUST = 1.48  # a normal's standard deviation, over its median absolute value
 # In robust standard deviations of those near it, an outlier's error and its value are both odd, and one is wild. Its
@@ -53,11 +53,10 @@ def find_outliers(data: Observations, held_out: list[HeldOut], positions: Tensor
         if len(own) and len(panel.rows) > _AROUND:
             around = neighbors.nearest(positions[panel.rows[own]], positions[panel.rows], _AROUND + 1)
             beside = panel.values[members[:, None], around[:, : _BESIDE + 1]]
-            center = beside.median(1).values
-            spread = _ROBUST * (beside - center[:, None]).abs().median(1).values
-            by_error = sizes[members, own] / (_ROBUST * sizes[members[:, None], around].median(1).values).clamp(
-                min=overall
-            )
+            center = medians(beside, 1)
+            spread = _ROBUST * medians((beside - center[:, None]).abs(), 1)
+            usual = _ROBUST * medians(sizes[members[:, None], around], 1)
+            by_error = sizes[members, own] / usual.clamp(min=overall)
             by_value = (panel.values[members, own] - center).abs() / spread
             # Among equal values, such as zeros, any other is infinitely far.
             is_wild = (by_error.minimum(by_value) > _ODD) & (by_error.maximum(by_value.nan_to_num(0.0, 0.0)) > _WILD)

@@ -23,7 +23,7 @@ from ..model.gp import Model
 from ..model.options import Options
 from ..operators import neighbors
 from ..support import linalg
-from ..support.tensors import eye, thinned
+from ..support.tensors import eye, running_sum, thinned
 from .predictive import Ensemble, Kriging
 
 PRIOR_REALIZATIONS = 10  # The weights were set on Pacific, Atlantic, tropical, North American and global fields.
@@ -58,7 +58,7 @@ class _Sample(NamedTuple):
         """R, where RRᵀ is what the patterns take from the covariance of the kernel's standardised scores."""
         seen = self.seen(size)
         observed, expected = (self.values @ self.modes[:, :size]).square().mean(0), self.variances[:size] * seen.diag()
-        kept = (1 - self.weights(size)) * (observed.cumsum(0) / expected.cumsum(0)).nan_to_num(1.0).clamp(max=1)
+        kept = (1 - self.weights(size)) * (running_sum(observed) / running_sum(expected)).nan_to_num(1.0).clamp(max=1)
         return (1 - kept).sqrt()[:, None] * linalg.root(seen)
 
 
@@ -147,7 +147,7 @@ def _best_size(sample: _Sample) -> int:
         root = _leading_root(values[~held], sizes[-1]) * weights[: sizes[-1]].sqrt()
         added = torch.stack([root[:, :size] @ root[:, :size].T for size in sizes])
         surfaces = torch.linalg.eigh(matrix + added - removed).eigenvectors.flip(-1)
-        captured[:, held] = (values[held] @ surfaces[..., : _SIZES[-1]]).square().cumsum(2).sum(2)
+        captured[:, held] = running_sum((values[held] @ surfaces[..., : _SIZES[-1]]).square(), 2).sum(2)
     losses = captured[captured.sum(1).argmax()] - captured
     is_close = losses.mean(1) <= 2 * losses.std(1) / math.sqrt(len(values))
     return sizes[int(is_close.nonzero().max())]

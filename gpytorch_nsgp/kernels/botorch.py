@@ -3,9 +3,15 @@
 import gpytorch
 import torch
 from gpytorch.likelihoods.noise_models import HomoskedasticNoise
-from torch import nn
+from torch import Tensor, nn
 
 from .white import WhiteFields
+
+
+class _LogExcess(gpytorch.constraints.GreaterThan):
+    def inverse_transform(self, value: Tensor) -> Tensor:
+        """GPyTorch's log-normal prior draws on the CPU, wherever its model has been moved."""
+        return super().inverse_transform(value.to(self.lower_bound.device))
 
 
 def _put_noise_on_log_scale(model: nn.Module, name: str, part: nn.Module | None) -> None:
@@ -26,7 +32,7 @@ def _put_noise_on_log_scale(model: nn.Module, name: str, part: nn.Module | None)
         return
     bare, variance = noise.raw_noise_constraint, noise.noise.detach().clone()
     if not bare.enforced and bare.upper_bound.isinf().all() and (variance > bare.lower_bound).all():
-        bound = gpytorch.constraints.GreaterThan(bare.lower_bound, transform=torch.exp, inv_transform=torch.log)
+        bound = _LogExcess(bare.lower_bound, transform=torch.exp, inv_transform=torch.log)
         noise.register_constraint("raw_noise", bound.to(bare.lower_bound))
         noise.noise = variance
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from ..backends import matern_table
 from ..backends.composition import Composition, Factor
 from ..backends.formula import Diagonal, Form, Linear, Nonstationary, Stationary
-from ..backends.gpu.gate import Structure, block_size
+from ..backends.gpu.gate import MOST_FEATURES, Structure, block_size
 from ..backends.profile import Family, Profile
 from ..operators.groups import GROUP_SIZE, group_width
 from . import geometry
@@ -61,7 +61,7 @@ def usual(num_dims: int) -> Iterator[Variant]:
 
 
 def others() -> Iterator[Variant]:
-    """Each other correlation and form, a composition, and the narrowest and the widest blocks."""
+    """Each other correlation and form, a composition, the narrowest and the widest blocks, and the widest points."""
     for family in sorted(set(Family) - {Family.MATERN_TABLE}):
         label = family.name.lower().replace("_", " ")
         yield Variant(f"Vecchia terms, {label}", "terms", (_nonstationary(2, family), block_size(_NEIGHBORS + 1), 1))
@@ -71,6 +71,8 @@ def others() -> Iterator[Variant]:
     yield Variant("product, times RBF plus linear", "product", (composed,))
     yield Variant("matrix, 8 inputs", "matrix", (_single(Diagonal, 17),))
     yield from (Variant(f"rows of {size}", "rows", (_nonstationary(2), size)) for size in (16, 128))
+    num_inputs = (MOST_FEATURES - 1) // 2
+    yield from _of_pairs(f"{num_inputs} inputs", _single(Diagonal, 2 * num_inputs + 1))
 
 
 def everything() -> list[Variant]:

@@ -85,18 +85,19 @@ def leaves(kernel: Kernel) -> Iterator[Kernel]:
             yield from leaves(part)
 
 
-def with_inputs(kernel: Kernel, x: Tensor) -> Iterator[tuple[Kernel, Tensor]]:
-    """A kernel and the parts of its sums, products and scalings, each with the columns of ``x`` that it sees.
+def with_columns(kernel: Kernel, count: int) -> Iterator[tuple[Kernel, list[int]]]:
+    """A kernel and the parts of its sums, products and scalings, each with those of its ``count`` columns that it sees.
 
-    ``x`` has the outer kernel's active columns. The outer parts come first.
+    The outer parts come first.
     """
-    parts = [(kernel, x)]
-    for part, inputs in parts:  # The list grows as they are opened.
-        yield part, inputs
+    parts = [(kernel, list(range(count)))]
+    for part, columns in parts:  # The list grows as they are opened.
+        yield part, columns
         if isinstance(part, ScaleKernel):
-            parts.append((part.base_kernel, inputs))
+            parts.append((part.base_kernel, columns))
         for inner in getattr(part, "kernels", []):
-            parts.append((inner, inputs if inner.active_dims is None else inputs[..., inner.active_dims]))
+            active = range(len(columns)) if inner.active_dims is None else inner.active_dims.tolist()
+            parts.append((inner, [columns[k] for k in active]))
 
 
 def is_fusable(kernel: Kernel) -> bool:

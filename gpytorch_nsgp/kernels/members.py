@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from ..backends.profile import Family
 from ..operators.blocks import BlockCovariance, KernelPoints
 from ..support.tensors import thinned
-from .fusion import fuse, is_fusable, with_inputs
+from .fusion import fuse, is_fusable, with_columns
 from .nonstationary import NonstationaryKernel
 
 
@@ -50,18 +50,16 @@ class KernelMember(nn.Module):
     @torch.no_grad()
     def positions(self, x: Tensor) -> Tensor:
         """Each column is measured by the first part that sees it and has a length scale, nonstationary ones first."""
-        columns = [own.tolist() for _, own in with_inputs(self.kernel, torch.arange(x.shape[-1]))]
-        parts = zip(with_inputs(self.kernel, x), columns, strict=True)
-        measured, seen = [], set[int]()
-        for (kernel, inputs), own in sorted(parts, key=lambda part: not isinstance(part[0][0], NonstationaryKernel)):
-            unseen = [k for k, column in enumerate(own) if column not in seen]
+        parts, measured, seen = with_columns(self.kernel, x.shape[-1]), [], set[int]()
+        for kernel, columns in sorted(parts, key=lambda part: not isinstance(part[0], NonstationaryKernel)):
+            inputs, unseen = x[..., columns], [k for k, column in enumerate(columns) if column not in seen]
             if unseen and isinstance(kernel, NonstationaryKernel):
                 measured.append(_in_length_scales(kernel, self._select(kernel.features(inputs), 2).double()))
             elif unseen and kernel.has_lengthscale:
                 measured.append((inputs / self._select(kernel.lengthscale, 2))[:, unseen].double())
             else:
                 continue
-            seen.update(own)
+            seen.update(columns)
         return torch.cat(measured, -1) if measured else x / x.std(0).clamp(min=torch.finfo(x.dtype).tiny)
 
 

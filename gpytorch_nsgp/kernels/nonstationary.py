@@ -268,7 +268,7 @@ class NonstationaryKernel(Preconditioned):
     def _map_batch(self, batch_shape: torch.Size, index: Any) -> Self:
         # GPyTorch's own versions reach a kernel's parameters, but not those of its fields.
         kernel = copy.deepcopy(self)
-        kernel.batch_shape = torch.empty(self.batch_shape).expand(batch_shape)[index].shape
+        kernel.batch_shape = torch.empty(self.batch_shape, device=self.device).expand(batch_shape)[index].shape
         for name in _FIELD_NAMES:
             if isinstance(field := getattr(self, name), LinearField):
                 setattr(kernel, name, field.map_batch(batch_shape, index))

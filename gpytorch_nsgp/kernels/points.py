@@ -45,7 +45,7 @@ class TrainingPoints(NamedTuple):
         if len(x) < 2:
             raise ValueError(f"train_x has {len(x)} points: at least 2 are needed to set scales and knots.")
         if kernel_kwargs.get("active_dims") is not None:
-            x = x[:, torch.as_tensor(kernel_kwargs["active_dims"])]
+            x = x[:, torch.as_tensor(kernel_kwargs["active_dims"], device=x.device)]
         num_dims = resolve_num_dims(num_dims, x, geometry, "train_x")
         columns = resolve_vary_along(vary_along, x, geometry)
         cycles = resolve_cycles(periods, columns, x.shape[1], geometry)

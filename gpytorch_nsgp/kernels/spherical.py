@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..backends.formula import Entries, Number, Point, add_up
+from ..support.tensors import running_sum
 
 _MOST_UNROLLED = 4  # Entry by entry takes about Q³ operations, which beyond this costs more than batched algebra.
 
@@ -45,7 +46,8 @@ def _factor_matrix(alpha: Tensor, num_dims: int) -> Tensor:
     )
     tilts = tilts.unflatten(-1, (num_dims, num_dims))
     log_cosines = tilts.cos().log()
-    radii = (alpha[..., None, :num_dims] + log_cosines.cumsum(-2) - log_cosines).exp()  # what each angle is left with
+    # What each angle is left with.
+    radii = (alpha[..., None, :num_dims] + running_sum(log_cosines, -2) - log_cosines).exp()
     return radii * (torch.eye(num_dims, dtype=alpha.dtype, device=alpha.device) - tilts.sin())
 
 

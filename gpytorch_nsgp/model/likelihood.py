@@ -18,7 +18,7 @@ from torch import Tensor
 from ..fields.base import LinearField
 from ..inference.normal import NoisyNormal
 from ..kernels.adaptive import AdaptiveKernel
-from ..kernels.fusion import is_fusable, with_inputs
+from ..kernels.fusion import is_fusable, with_columns
 from ..kernels.geometry import make_geometry
 from ..kernels.white import Rows
 from ..priors.beliefs import Belief
@@ -84,9 +84,10 @@ class AdaptiveLikelihood(gpytorch.likelihoods.GaussianLikelihood):
             if isinstance(operator, SumLinearOperator):
                 operators += operator.linear_ops
             elif isinstance(operator, LazyEvaluatedKernelTensor) and operator.x1.shape[-2] == operator.shape[-1]:
-                for part, inputs in with_inputs(operator.kernel, operator.x1):
+                x = operator.x1
+                for part, columns in with_columns(operator.kernel, x.shape[-1]):
                     if part is self.kernel:
-                        return inputs
+                        return x if columns == list(range(x.shape[-1])) else x[..., columns]
         return None
 
     def marginal(self, function_dist: MultivariateNormal, *args: Any, **kwargs: Any) -> MultivariateNormal:

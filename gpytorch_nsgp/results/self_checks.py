@@ -18,6 +18,7 @@ from ..kernels.geometry import GEOMETRIES
 from ..kernels.nonstationary import NonstationaryKernel
 from ..model.options import Options
 from ..support.errors import SelfCheckWarning, counted
+from ..support.linalg import eigh_each
 from ..support.tensors import thinned
 
 COVERAGE = 0.90, 0.985  # of 95% intervals, before the allowance for sampling error
@@ -196,7 +197,7 @@ def _problems(kernel: NonstationaryKernel, x: Tensor, options: Options) -> Itera
     matrix, variance = kernel.anisotropy_matrix(x), kernel.variance(x)
     lengths = matrix.diagonal(dim1=1, dim2=2).rsqrt()
     extents = GEOMETRIES[options.geometry].extents(x[:, : options.num_dims])
-    if torch.linalg.eigvalsh(matrix * lengths[:, None] * lengths[..., None]).min() < _THINNEST_ELLIPSE:
+    if eigh_each(matrix * lengths[:, None] * lengths[..., None])[0].min() < _THINNEST_ELLIPSE:
         yield "an ellipse has collapsed to a line", "Look for an outlier, rotate the coordinates, or try diagonal=True."
     for column in ((lengths.amax(0) > _LONGEST_SCALE * extents) & (extents > 0)).nonzero()[:, 0].tolist():
         yield f"length scale {column} is far beyond the data", "Drop that coordinate if y ignores it."

@@ -21,6 +21,8 @@ T = TypeVar("T")
 _SMALL = 128  # Up to this size, the overhead of several operations outweighs their speed.
 _FEW_LAUNCHES = 4096  # The same on a GPU, where ``cholesky_inverse`` would also wait for its error code.
 
+_EIGH_BATCH = 2**14  # cuSOLVER is reported to fail beyond about 32,000 matrices.
+
 _allows_jitter = ContextVar("allows_jitter", default=True)
 
 
@@ -109,6 +111,13 @@ def solve_lower(factor: Tensor, rhs: Tensor) -> Tensor:
 
 def solve_upper(factor: Tensor, rhs: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor.mT, rhs, upper=True)
+
+
+def eigh_each(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """``torch.linalg.eigh`` for a batch of any size, such as a matrix for each point."""
+    runs = matrices.reshape(-1, *matrices.shape[-2:]).split(_EIGH_BATCH)
+    values, vectors = map(torch.cat, zip(*map(torch.linalg.eigh, runs), strict=True))
+    return values.view(matrices.shape[:-1]), vectors.view(matrices.shape)
 
 
 def root(covariance: Tensor) -> Tensor:

@@ -30,6 +30,16 @@ def eye(size: int, like: Tensor) -> Tensor:
     return torch.eye(size, dtype=like.dtype, device=like.device)
 
 
+def medians(tensor: Tensor, dim: int) -> Tensor:
+    """The lower ones. On CUDA, ``median(dim)`` raises under ``torch.use_deterministic_algorithms``."""
+    return tensor.sort(dim).values.select(dim, (tensor.shape[dim] - 1) // 2)
+
+
+def running_sum(tensor: Tensor, dim: int = 0) -> Tensor:
+    """``cumsum`` of floats, which PyTorch does not promise on CUDA under ``torch.use_deterministic_algorithms``."""
+    return (tensor.cpu() if torch.are_deterministic_algorithms_enabled() else tensor).cumsum(dim).to(tensor.device)
+
+
 def lexical_order(points: Tensor) -> Tensor:
     order = points[:, -1].argsort(stable=True)
     for column in reversed(range(points.shape[1] - 1)):
@@ -62,7 +72,7 @@ def systematic_sample(expected: Tensor, generator: torch.Generator) -> Tensor:
 
     Every unit of the running sum has a random point of its own. One for all could fall in step with a grid.
     """
-    ends = expected.cumsum(0)
+    ends = running_sum(expected)
     offsets = torch.rand(math.ceil(ends[-1]), generator=generator, dtype=ends.dtype, device="cpu").to(ends.device)
     picks = torch.searchsorted(ends, torch.arange(len(offsets), device=ends.device) + offsets)
     return picks[picks < len(ends)] if len(picks) > 1 else picks.clamp(max=len(ends) - 1)

@@ -26,6 +26,10 @@ from .posterior import LogPosterior
 
 Mll = TypeVar("Mll", bound=gpytorch.mlls.MarginalLogLikelihood)
 
+# Of L-BFGS, between the stationary fit and scoring. They free the levels from the roughest region. Further ones would
+# creep along a ridge, each magnifying the rounding errors, until those decided where scoring starts.
+_STEPS_WITH_FIELDS = 30
+
 
 @torch.inference_mode(False)
 @torch.enable_grad()
@@ -85,14 +89,15 @@ def _fit(posterior: LogPosterior, is_precise: bool, least_noise: float) -> bool:
     kernels = [own for own in posterior.mll.modules() if isinstance(own, AdaptiveKernel) and own.white is not None]
     kernels = [own for own in kernels if all(parameter.requires_grad for parameter in own.white.parameters())]
     unit = _start(posterior, kernels, least_noise)
-    maximize(posterior, FreeVector(posterior, learnable(posterior.mll), unit))
-    if isinstance(
-        posterior.mll, VecchiaLogLikelihood | LaplaceLogLikelihood
-    ):  # Its neighbours are those of the starting length scales.
-        posterior.mll.update_neighbors()
-        maximize(posterior, FreeVector(posterior, learnable(posterior.mll), unit))
     of_patterns = {parameter for own in kernels for parameter in (own.white.weights, own.white.raw_amplitudes)}
     others = [parameter for parameter in learnable(posterior.mll) if parameter not in of_patterns]
+    is_scored = is_precise and bool(kernels) and all(Composite.around(kernel, posterior) for kernel in kernels)
+    maximize(posterior, FreeVector(posterior, others if is_scored else learnable(posterior.mll), unit))
+    if isinstance(posterior.mll, VecchiaLogLikelihood | LaplaceLogLikelihood):
+        posterior.mll.update_neighbors()  # They were those of the starting length scales.
+    maximize(
+        posterior, FreeVector(posterior, learnable(posterior.mll), unit), _STEPS_WITH_FIELDS if is_scored else None
+    )
     composites = [own for kernel in kernels if is_precise and (own := Composite.around(kernel, posterior))]
     at_mode = [refine(posterior, own, others, unit) for own in composites]
     return all(at_mode)

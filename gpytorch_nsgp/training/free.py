@@ -1,5 +1,6 @@
 """Any parameters of a GPyTorch model as one unconstrained vector, and a general optimiser for it."""
 
+import itertools
 import math
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -81,7 +82,7 @@ class _Map:
         return value if self.constraint is None else self.constraint.inverse_transform(value)
 
 
-def maximize(posterior: LogPosterior, free: FreeVector) -> None:
+def maximize(posterior: LogPosterior, free: FreeVector, most_steps: int | None = None) -> None:
     """By L-BFGS, until its steps gain next to nothing. However it ends, the model has the best parameters so far."""
     if not free.tensors:
         return
@@ -110,8 +111,9 @@ def maximize(posterior: LogPosterior, free: FreeVector) -> None:
         tolerance_change=1e-7, line_search_fn="strong_wolfe",
     )  # fmt: skip
     try:
-        while -optimizer.step(loss) < best_value - max(_NEGLIGIBLE, _NEGLIGIBLE_PER_VALUE * count):
-            pass
+        for _ in itertools.count() if most_steps is None else range(0, most_steps, _STEPS_PER_CHECK):
+            if not -optimizer.step(loss) < best_value - max(_NEGLIGIBLE, _NEGLIGIBLE_PER_VALUE * count):
+                break
     finally:
         free.vector.data.copy_(best)
         free.push()

@@ -22,7 +22,7 @@ from ..inference.process import GaussianProcess
 from ..inference.solvers import ExactSolver, NoiseFloor, Prior, VecchiaSolver
 from ..kernels.adaptive import AdaptiveKernel
 from ..kernels.correlations import Correlation
-from ..kernels.fusion import fuse, is_fusable, with_inputs
+from ..kernels.fusion import fuse, is_fusable, with_columns
 from ..model.likelihood import AdaptiveLikelihood, FieldNoise
 from ..model.parameters import Parameters
 from ..priors.beliefs import Belief, anchored, held
@@ -56,8 +56,8 @@ class Composite(NamedTuple):
         lazy = output.lazy_covariance_matrix
         if not isinstance(lazy, LazyEvaluatedKernelTensor) or output.batch_shape or not is_fusable(lazy.kernel):
             return None
-        places = [own for kernel, own in with_inputs(lazy.kernel, torch.arange(lazy.x1.shape[-1])) if kernel is part]
-        return cls(lazy.kernel, part, places[0].tolist(), lazy.x1.detach()) if len(places) == 1 else None
+        places = [columns for kernel, columns in with_columns(lazy.kernel, lazy.x1.shape[-1]) if kernel is part]
+        return cls(lazy.kernel, part, places[0], lazy.x1.detach()) if len(places) == 1 else None
 
     @property
     def correlations(self) -> list[Correlation]:

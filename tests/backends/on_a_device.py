@@ -1,6 +1,7 @@
 """The package on the simulated device, beside the CPU. It needs a process of its own, or one for each of two ranks."""
 
 import copy
+import operator
 import sys
 import threading
 import warnings
@@ -9,10 +10,24 @@ from pathlib import Path
 sys.path.append(str(Path(__file__).parents[2]))
 
 import gpytorch
+import pytest
 import torch
+from botorch.models import SingleTaskGP
+from botorch.optim.utils import sample_all_priors
 
 import gpytorch_nsgp as nsgp
-from tests.helpers import adaptive_model, close, rough_corner
+from tests.helpers import (
+    Model,
+    adaptive_model,
+    close,
+    noisy_draws,
+    points,
+    random_kernel,
+    rough_corner,
+    stirred,
+    trending_kernel,
+    value_and_gradient,
+)
 from tests.simulated_device import DEVICE, Simulation, leave, on_host
 
 
@@ -92,14 +107,96 @@ def own_models():
     def results(model):
         nsgp.fit_mll(gpytorch.ExactMarginalLogLikelihood(model.likelihood, model))
         (x,), y = model.train_inputs, model.train_targets
-        operator = nsgp.vecchia_covariance(model.covar_module, x, 0.1, 8)
+        factor = nsgp.vecchia_covariance(model.covar_module, x, 0.1, 8)
         with torch.no_grad(), gpytorch.settings.max_cholesky_size(10), nsgp.settings.max_dense_size(10):
-            return torch.cat([model(x[:9] + 0.01).mean, operator.solve(y), operator @ y / 10]).cpu()
+            return torch.cat([model(x[:9] + 0.01).mean, factor.solve(y), factor @ y / 10]).cpu()
 
     model = adaptive_model(x, y)
     expected = results(copy.deepcopy(model))
     with Simulation():
         close(results(model.to(DEVICE)), expected, 1e-2)
+
+
+def rules():
+    """The simulation refuses what CUDA would."""
+    torch.use_deterministic_algorithms(True)
+    with Simulation():
+        x = torch.ones(32_000, 1, 1).to(DEVICE)
+        for refused in (
+            lambda: torch.linalg.eigvalsh(x),
+            lambda: x.median(0),
+            lambda: x.cumsum(0),
+            lambda: x.flatten().long().bincount(x.flatten()),
+            lambda: x.normal_(generator=torch.Generator()),
+            lambda: torch.ones(2)[x.long()],
+        ):
+            with pytest.raises(RuntimeError):
+                refused()
+
+
+def on_both(results, tolerance=1e-6):
+    expected = results("cpu")
+    with Simulation():
+        found = [own.cpu() for own in results(DEVICE)]
+    for pair in zip(found, expected, strict=True):
+        close(*pair, tolerance)
+
+
+def space_times_time():
+    x, y = rough_corner(40, 0)
+
+    def results(device):
+        found = []
+        for join in operator.add, operator.mul:
+            kernel = nsgp.AdaptiveKernel(x, active_dims=[1])
+            whole = join(gpytorch.kernels.ScaleKernel(kernel), gpytorch.kernels.RBFKernel(active_dims=[0]))
+            model = Model(x, y, whole, nsgp.AdaptiveLikelihood(kernel)).to(device)
+            found.append(value_and_gradient(nsgp.VecchiaLogLikelihood(model.likelihood, model, 5)))
+            nsgp.fit_mll(nsgp.ExactLogLikelihood(model.likelihood, model))
+            with torch.no_grad(), gpytorch.settings.max_cholesky_size(10):
+                found.append(model(x[:9].to(device) + 0.01).mean)
+        return found
+
+    on_both(results, 1e-3)
+
+
+def batches_and_priors():
+    x, y = rough_corner(30, 0)
+
+    def results(device):
+        found, members = [], torch.stack([x, 2 * x, x + 1]).to(device)
+        for make in nsgp.AdaptiveKernel, nsgp.NonstationaryKernel.from_data:
+            kernel = stirred(make(members.cpu(), batch_shape=torch.Size([3]))).to(device)
+            for index in torch.tensor([2, 0]).to(device), torch.tensor([2, 0]):
+                found += [kernel[index](members[index]).to_dense(), kernel(members)[index].to_dense()]
+            model = SingleTaskGP(members[0], y[:, None].to(device), covar_module=make(members[0]))
+            before = [own.clone() for own in (model.likelihood.noise, model.covar_module.field_values(members[0]))]
+            sample_all_priors(model)
+            after = model.likelihood.noise, model.covar_module.field_values(members[0])
+            assert not any(map(torch.equal, before, after))
+        return found
+
+    on_both(results)
+
+
+def deterministic_analyses():
+    """A fit with an outlier and with patterns, and a map of more matrices than cuSOLVER takes."""
+    torch.use_deterministic_algorithms(True)
+    x, grid = points(60), nsgp.grid_points([torch.linspace(0, 1, 200).double()] * 2)
+    y = noisy_draws(trending_kernel(), x, 20) + 2 * points(20, 1, 1).sub(0.5) * torch.sin(40 * x[:, 0])
+    y[0, 3] += 60
+
+    def results(device):
+        fitted = nsgp.fit(x, y, stationary=True, num_scales=1, num_patterns=2, device=device)
+        kernel = random_kernel(x).to(device)
+        return [
+            fitted.predict(x[:9], average=False).mean,
+            torch.tensor([check.passed for check in fitted.checks()]).double(),
+            nsgp.eigensurfaces(fitted.covariance, x, 3).cfve,
+            nsgp.describe_fields(kernel, grid).principal_lengths,
+        ]
+
+    on_both(results, 1e-4)
 
 
 def round_trips():

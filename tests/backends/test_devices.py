@@ -65,7 +65,10 @@ simulated = pytest.mark.skipif(
 
 @simulated
 @pytest.mark.slow
-@pytest.mark.parametrize("task", ["fits", "other_values", "faint_values", "own_models", "round_trips"])
+@pytest.mark.parametrize("task", [
+    "rules", "fits", "other_values", "faint_values", "own_models", "space_times_time", "batches_and_priors",
+    "deterministic_analyses", "round_trips",
+])  # fmt: skip
 def test_on_a_simulated_device(task, tmp_path):
     result = subprocess.run([sys.executable, PROGRAM, task, tmp_path], capture_output=True, text=True)
     assert result.stdout == "done\n", result.stderr[-3000:]

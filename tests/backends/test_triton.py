@@ -15,7 +15,6 @@ from gpytorch import kernels
 import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.backends import matern_table
 from gpytorch_nsgp.backends.gpu import gate
-from gpytorch_nsgp.cli.main import main
 from gpytorch_nsgp.inference.vecchia import vecchia_terms
 from gpytorch_nsgp.kernels import catalogue
 from gpytorch_nsgp.kernels.members import kernel_at
@@ -31,7 +30,7 @@ from tests.helpers import (
     value_and_gradient,
 )
 
-pytest.importorskip("triton", "3.7")
+pytest.importorskip("triton", "3.3")
 from triton.runtime import interpreter
 
 from gpytorch_nsgp.backends.gpu import dense, launch, tracing, trials
@@ -348,18 +347,13 @@ def test_a_step_with_deferred_checks_still_notices_everything():
         value(x, y)
 
 
-@slow
-def test_the_command_prints_a_table(capsys, untried):
-    words = ["check-gpu", "--device", DEVICE.type, "--points", "100", "--quick"]
-    assert main(words) == 0
-    table = capsys.readouterr().out
-    assert "| Vecchia terms in groups, Q = 2 |" in table and "| Vecchia step, torch.float64 |" in table
-
-
-def test_the_command_names_what_it_lacks(capsys, monkeypatch):
-    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
-    assert main(["check-gpu", "--device", "cpu"]) == 2
-    assert "they need CUDA" in capsys.readouterr().err
+def test_an_old_triton_and_wide_points_take_tensor_operations(untried, monkeypatch, launched):
+    x = points(9, 20)
+    with pytest.warns(nsgp.SlowPathWarning, match="a point has 41 features"):
+        agree(matrices, stirred(nsgp.AdaptiveKernel(x), spread=0.1), x, x[:4])
+    assert "_write_matrix" not in launched
+    monkeypatch.setattr("triton.__version__", "3.2.0")
+    assert falls_back("need Triton 3.3") == 1
 
 
 def benchmark(name, *arguments):

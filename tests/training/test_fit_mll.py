@@ -66,6 +66,13 @@ def test_the_units_of_x_and_y_do_not_matter():
     close((second(1e5 * NEW + 6e6).mean - 1e6) / 1e3, first(NEW).mean, 0.02)
 
 
+@pytest.mark.parametrize("seed", [0, 3])
+def test_rounding_does_not_decide_a_fit(seed):
+    x, y = rough_corner(150, seed)
+    first, second = (fitted(adaptive_model(x * factor, y)) for factor in (1, 1 + 1e-13))
+    close(second(NEW).mean, first(NEW).mean, 1e-6)
+
+
 def test_the_result_lives_in_the_white_parameters():
     model = adaptive_model(X, Y)
     before = dict(model.named_parameters())

@@ -17,8 +17,8 @@ from ..composition import Composition
 from ..eligibility import can_run_triton, wants_triton
 from ..splines import Direction
 
-# Beyond these, a thread's share would be far more than its registers.
-MOST_FEATURES, WIDEST_BLOCK, _WIDEST_REACH = 128, 128, 1024
+# Beyond these, a thread's share would be far more than its registers. Compiling also takes the cube of the features.
+MOST_FEATURES, WIDEST_BLOCK, _WIDEST_REACH = 32, 128, 1024
 TOLERANCES = {torch.float32: 2e-4, torch.float64: 1e-9}  # of a trial, as a share of the largest number in a result
 _MODULES = {"matrix": "dense", "product": "dense", "terms": "vecchia", "rows": "vecchia"}  # The others are named alike.
 
@@ -86,9 +86,11 @@ def checked(task: str, like: Tensor, *variant: Any) -> ModuleType | None:
 
 def _failure(task: str, like: Tensor, variant: tuple[Any, ...]) -> str | None:
     try:
-        import triton  # noqa: F401
+        import triton
     except ImportError as error:
         return f"Triton cannot be imported ({error}). It comes with PyTorch's CUDA builds for Linux"
+    if tuple(map(int, triton.__version__.split(".")[:2])) < (3, 3):  # Older ones have no tuples.
+        return f"they need Triton 3.3, which comes with PyTorch 2.7, and this is {triton.__version__}"
     try:
         from . import trials
 

@@ -9,10 +9,29 @@ import torch
 import triton
 import triton.language as tl
 
+from ..eligibility import is_interpreted
+
 WARP = 32
 _REGISTERS = 255  # all that a thread can have. Left to itself, the assembler would spill a few to fit more threads.
 # The interpreter takes as long for each operation on a small tile as on a large one, so its tiles are far larger.
-has_large_tiles = triton.knobs.runtime.interpret
+has_large_tiles = is_interpreted()
+
+
+def _mend_interpreter() -> None:
+    """Up to Triton 3.6, it takes a loop's bound as ``int`` of an array of one number, which NumPy 2.4 refuses."""
+    from triton.runtime import interpreter
+
+    set_up = interpreter._patch_lang_tensor
+
+    def set_up_with_bounds(tensor: Any, *scope: Any) -> None:
+        set_up(tensor, *scope)
+        tensor.__index__ = lambda self: int(self.handle.data.item())
+
+    interpreter._patch_lang_tensor = set_up_with_bounds
+
+
+if is_interpreted():
+    _mend_interpreter()
 
 
 def kernel(function: Callable[..., None]) -> Any:

@@ -14,7 +14,7 @@ from ...inference.observations import Points
 from ...results.fitted import FittedGP
 from ...support.errors import counted
 from ...support.extras import import_extra
-from ...support.tensors import distinct_rows, thinned
+from ...support.tensors import distinct_rows, medians, thinned
 from ..canvas import Axes, plain
 from ..coastlines import plot_coastlines
 from .markup import number
@@ -127,7 +127,7 @@ class Domain:
     def view(self, columns: list[int], with_gaps: bool = False) -> View:
         """A grid's own cells, a lattice among scattered points or, if fields read covariates, the data's points."""
         others = [k for k in range(self.num_dims) if k not in columns]
-        middle = self.x.median(0).values
+        middle = medians(self.x, 0)
         note = f" It shows {self.place(middle, others)}." if others else ""
         if self.x.shape[1] > self.num_dims and max(columns) < self.num_dims:
             sites = thinned(self.x[self.first_rows(columns)], MOST_CELLS).clone()
