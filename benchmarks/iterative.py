@@ -64,7 +64,7 @@ if __name__ == "__main__":
     for n, num_dims, nu in settings:
         x = torch.rand(n + NUM_NEW, num_dims, device=options.device)
         kernel = varying_kernel(x[:n], nu, smoothing=None)
-        y = nsgp.sample_prior(kernel, x[:n], method="exact")[0] + NOISE**0.5 * torch.randn_like(x[:n, 0])
+        y = nsgp.sample_prior(kernel, x[:n], method="exact", seed=0)[0] + NOISE**0.5 * torch.randn_like(x[:n, 0])
         problems[f"n = {n:,}, Q = {num_dims}, ν = {nu}"] = x[:n], y, x[n:], kernel
     for path in options.cases:
         x, y, new, _ = (own.to(options.device) for own in read_case(path, options.sizes[0], NUM_NEW))

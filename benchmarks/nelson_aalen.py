@@ -11,7 +11,7 @@ x, levels = nsgp.grid_points(axes).to(device), torch.linspace(-1.5, 1.5, 13)
 kernel = varying_kernel(x)
 kernel.anisotropy.coefficients.data[:2] += 1
 seconds, expected = once(lambda: nsgp.expected_nelson_aalen(kernel, axes, levels))
-fields = nsgp.sample_prior(kernel, x, 2000, method="exact")
+fields = nsgp.sample_prior(kernel, x, 2000, method="exact", seed=0)
 simulated = torch.stack([nsgp.nelson_aalen(field.view(51, 96), levels) for field in fields]).mean(0)
 report("largest relative difference from 2,000 simulations", float((expected / simulated - 1).abs().max()), most=0.03)
 step = training_step(nsgp.ExactLogLikelihood, x, fields[:30], kernel)

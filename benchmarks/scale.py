@@ -24,5 +24,5 @@ report("peak memory, GB", peak_gigabytes(), most=10)
 
 x = torch.rand(1_000_000, 2, device=options.device)
 kernel = varying_kernel(x[:100_000], 0.5)
-nsgp.sample_prior(kernel, x[:5000])
-print(f"One prior sample at 1,000,000 points: {once(lambda: nsgp.sample_prior(kernel, x))[0]:.1f} s")
+nsgp.sample_prior(kernel, x[:5000], seed=0)
+print(f"One prior sample at 1,000,000 points: {once(lambda: nsgp.sample_prior(kernel, x, seed=0))[0]:.1f} s")

@@ -57,7 +57,7 @@ if __name__ == "__main__":
     report("2% missing over complete", times["2% missing"] / times["0% missing"], most=6)
 
     print("Predictions from those at 10,000 new points")
-    smooth = nsgp.sample_prior(steps["alone"], x[:500], 30) + 0.1 * y[:, :500]
+    smooth = nsgp.sample_prior(steps["alone"], x[:500], 30, seed=0) + 0.1 * y[:, :500]
     fitted, new = nsgp.fit(x[:500], smooth, stationary=True, num_scales=1), torch.rand_like(x[:10_000])
     given = {name: fitted.condition_on(x, own) for name, own in gappy.items()}
     race({name: lambda own=own: own.predict(new, method="vecchia", average=False) for name, own in given.items()}, 3)

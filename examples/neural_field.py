@@ -25,7 +25,7 @@ truth = nsgp.NonstationaryKernel(2, nn.Linear(2, 3))
 truth.anisotropy.load_state_dict(
     {"weight": torch.tensor([[1.0, 0], [0, 0], [0, 1]]), "bias": torch.tensor([1.0, 1, 0])}
 )
-y = nsgp.sample_prior(truth, x, 10) + 0.1 * torch.randn(10, len(x))
+y = nsgp.sample_prior(truth, x, 10, seed=0) + 0.1 * torch.randn(10, len(x))
 
 model = Model(x, y)
 mll = nsgp.ExactLogLikelihood(model.likelihood, model)

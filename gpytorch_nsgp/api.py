@@ -79,6 +79,7 @@ def fit(
     covariates: Sequence[str] = ...,
     detrend: bool = ...,
     standardize: bool = ...,
+    keep: Sequence[str] = ...,
     **options: Unpack[_LabelledKeywords],
 ) -> "LabelledGP": ...
 @overload
@@ -149,6 +150,7 @@ def fit(
     covariates: Sequence[str] = (),
     detrend: bool = False,
     standardize: bool = False,
+    keep: Sequence[str] = (),
 ) -> "FittedGP | LabelledGP":
     """Fit a nonstationary Gaussian process, in float64.
 
@@ -195,10 +197,10 @@ def fit(
         likelihood: ``"student_t"`` for outliers, ``"bernoulli"`` for presence, or ``"poisson"`` for counts, whose
             overdispersion is estimated.
         field: ``"spline"``; ``"additive"``, a sum over the columns, with constant axes beyond three coordinates; or
-            ``"gp"``. ``"auto"`` is additive beyond three columns, unless ``num_basis`` or ``smoothing`` is given.
+            ``"gp"``. ``"auto"`` is additive beyond three columns, unless ``smoothing`` is given.
         field_kernel: The kernel of GP fields, on standardised columns. Its parameters are kept.
         num_neighbors: For the Vecchia method.
-        num_inducing: For the variational method. Unless the likelihood is Gaussian, another number chooses that method.
+        num_inducing: For the variational method.
         radius: For the local method, in the units of x.
         join: How local estimates become fields: ``"spline"`` or ``"mixture"``.
         start: An earlier fit, such as a local one, whose fields to start from.
@@ -212,6 +214,7 @@ def fit(
         covariates: Further names that the fields may depend on.
         detrend: Remove each cell's linear trend over the realizations.
         standardize: Remove each cell's mean and divide by its standard deviation.
+        keep: Further columns of a table, such as station names, for the model file to hold and the command to write.
 
     Warns:
         ConvergenceWarning: If the posterior's mode was not reached.
@@ -233,16 +236,19 @@ def fit(
         from .io.arrays.preparation import Labelling
 
         names = Columns.of(**columns)
-        labelling = Labelling.of(x, y or value, coords, realization, covariates, detrend, standardize, names, choices)
+        labelling = Labelling.of(
+            x, y or value, coords, realization, covariates, detrend, standardize, names, choices, keep
+        )
         columns, choices = labelling.arguments(), labelling.by_position(choices)
         x, y, groups = (columns.pop(name) for name in ("x", "y", "groups"))
     elif y is None and not isinstance(x, Observations):
         raise TypeError("fit needs y with arrays. A file is first opened with read_data(path).")
     elif not isinstance(covariates, Sequence | None):
         raise TypeError("covariates takes the names of variables. Pass an array of regressors as mean_covariates.")
-    elif value or coords or realization or covariates or detrend or standardize:
+    elif value or coords or realization or covariates or detrend or standardize or keep:
         raise TypeError(
-            "value, coords, realization, covariates, detrend and standardize need a DataArray or DataFrame, without y."
+            "value, coords, realization, covariates, detrend, standardize and keep need a DataArray or DataFrame, "
+            "without y."
         )
     earlier = None if start is None else start.state.model
     is_part = isinstance(x, Observations)
@@ -308,8 +314,9 @@ def read_data(
     Args:
         path: A file, or several or a pattern such as ``tas_*.nc``, which are joined along time.
         columns: The columns or variables to read, the value first.
-        options: ``encoding``, ``delimiter``, ``decimal``, ``date_format``, ``missing``, ``sheet`` and ``crs``
-            settle what the file leaves open. ``valid_range=False`` ignores that attribute.
+        options: ``encoding``, ``delimiter``, ``decimal``, ``date_format``, ``missing``, ``not_missing``,
+            ``sheet`` and ``crs`` settle what the file leaves open. ``labels`` names columns that stay text.
+            ``valid_range=False`` ignores that attribute.
 
     Warns:
         DataWarning: Of whatever is left out.

@@ -170,4 +170,6 @@ def restore(record: Record, device: torch.device | str, correlation: Correlation
         else:
             fitted = FittedGP(data, options, record.header["method"], state, record.header["has_other_data"])
         fitted.column_names = record.header["column_names"]
+        if record.header["rate_ceiling"] is not None:
+            fitted.rate_ceiling = record.header["rate_ceiling"]
         return fitted

@@ -15,12 +15,6 @@ class triton_backend(_feature_flag):
     _default = False
 
 
-class compile_tiles(_feature_flag):
-    """Has no effect, since :class:`triton_backend` fuses what it did. It stays for the programs that set it."""
-
-    _default = False
-
-
 class tile_size(_value_context):
     """Work on at most this number squared of pairs at a time, which bounds temporary memory."""
 

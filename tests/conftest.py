@@ -30,11 +30,8 @@ def _seeded_float32_default():
 def _gpytorch_defaults():
     """Importing BoTorch changes these for the whole process."""
     settings = gpytorch.settings
-    with (
-        settings.fast_computations(True, True, True),
-        settings.max_cholesky_size(800),
-        settings.max_eager_kernel_size(512),
-    ):
+    settings.max_cholesky_size._set_value(800)  # A block would count as the user's choice.
+    with settings.fast_computations(True, True, True), settings.max_eager_kernel_size(512):
         yield
 
 

@@ -91,7 +91,7 @@ def _law_of(prediction: Prediction, y: Tensor) -> Law | None:
         kind = "poisson" if isinstance(law, Counts) else "bernoulli" if isinstance(law, Presence) else ""
         check_values(y.reshape(-1, y.shape[-1]), kind)
     elif isinstance(prediction, TransformedPrediction):
-        latent, far = prediction.latent, y.new_tensor(math.inf)
+        latent, far = prediction.normal, y.new_tensor(math.inf)
         if not (latent.variance > 0).all():
             raise ValueError("The prediction has a variance of zero: predict with noise=True.")
         law = Clipped(latent.mean, latent.variance, -far, far, prediction.transform)

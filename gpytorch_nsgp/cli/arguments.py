@@ -82,6 +82,9 @@ def _add_reading_options(parser: Parser) -> None:
     group.add_argument(
         "--missing", nargs="+", action="extend", default=[], metavar="TEXT", help="further words or numbers for a gap"
     )
+    group.add_argument(
+        "--not-missing", nargs="+", action="extend", type=float, default=[], metavar="NUMBER", help="a real 9999 or -99"
+    )
     group.add_argument("--sheet", "--layer", metavar="NAME", help="of a workbook or a GeoPackage")
     group.add_argument("--crs", help="the coordinate system of a file that states none, such as EPSG:32632")
     group.add_argument("--ignore-valid-range", action="store_true", help="keep values outside a stale valid_range")
@@ -122,6 +125,7 @@ def _add_fit_options(parser: Parser) -> None:
     parser.add_argument(
         "--coords",
         nargs="+",
+        action="extend",
         metavar="NAME",
         help="the coordinates; on the sphere, longitude, latitude and any time (default by attributes and names)",
     )
@@ -145,6 +149,13 @@ def _add_fit_options(parser: Parser) -> None:
     data.add_argument("--covariates", nargs="+", default=[], metavar="NAME", help="further inputs of the fields")
     data.add_argument(
         "--mean-covariates", nargs="+", metavar="NAME", help="further regressors of the mean; text gives categories"
+    )
+    data.add_argument(
+        "--keep",
+        nargs="+",
+        default=[],
+        metavar="NAME",
+        help="further columns for the model file to hold, such as names",
     )
     data.add_argument("--known-noise", metavar="NAME", help="the known error variance of each value")
     data.add_argument("--exposure", metavar="NAME", help="what the rate of counts is multiplied by, such as an area")
@@ -255,7 +266,7 @@ def parsers() -> dict[str, Parser]:
     )
     predict.add_argument("--quantiles", nargs="+", type=float, default=[], metavar="Q", help="such as 0.05 0.95")
     predict.add_argument("--samples", type=int, default=0, metavar="N", help="joint draws from the posterior")
-    predict.add_argument("--seed", type=int, default=0, help="for those draws")
+    predict.add_argument("--seed", type=int, help="to repeat those draws")
 
     fields = commands.add_parser(
         "fields",

@@ -1,18 +1,22 @@
 """What each command does."""
 
 import argparse
+import contextlib
 import dataclasses
 import shutil
 import sys
+import warnings
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from ..api import fit, load
+from ..choices import printable
 from ..inference.columns import COLUMNS
 from ..model.options import Options
 from ..plotting.report import write_report
 from ..results.storage import ModelFileError
-from ..support.errors import warn_left_out
+from ..support.errors import ConvergenceWarning, warn_left_out
 from ..support.extras import import_extra
 from ..support.inputs import as_device
 from .config import fit_arguments, read_config, study_of
@@ -27,12 +31,13 @@ _DATA_OPTIONS = (
     *COLUMNS,
     "detrend",
     "standardize",
+    "keep",
 )
 
 
 def _say(arguments: argparse.Namespace, text: str) -> None:
     if not arguments.quiet:
-        print(text, file=sys.stderr, flush=True)
+        print(printable(text), file=sys.stderr, flush=True)
 
 
 def _progress(arguments: argparse.Namespace) -> bool | None:
@@ -43,10 +48,38 @@ def _load(arguments: argparse.Namespace, path: Path) -> Any:
     return load(path, arguments.device or "cpu")
 
 
-def _protect(arguments: argparse.Namespace, *paths: Path) -> None:
-    for path in paths:
-        if path.exists() and not arguments.overwrite:
+def _load_result(arguments: argparse.Namespace, path: Path) -> Any:
+    fitted = _load(arguments, path)
+    if path.name == CHECKPOINT or fitted.state.is_unfinished:
+        raise ValueError(f"{path} is the checkpoint of a fit that has not finished: run the same nsgp fit again.")
+    if not fitted.converged:
+        warnings.warn(f"The fit did not converge: {fitted.state.problem}.", ConvergenceWarning, stacklevel=1)
+    return fitted
+
+
+def _protect(arguments: argparse.Namespace, *paths: Path, inputs: Iterable[str | Path | None] = ()) -> None:
+    sources = [source for source in inputs if source is not None and Path(source).exists()]
+    for path in filter(Path.exists, paths):
+        if any(map(path.samefile, sources)):
+            raise FileExistsError(f"{path} is an input of this command, and is never replaced: choose another --out.")
+        if not arguments.overwrite:
             raise FileExistsError(f"{path} exists: pass --overwrite to replace it, or choose another --out.")
+
+
+@contextlib.contextmanager
+def _claimed(path: Path) -> Iterator[None]:
+    """While no other command may write this output. The system frees the lock of one that is killed."""
+    filelock, name = import_extra("filelock", "io"), path.with_name(f".{path.name}.lock")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        with filelock.FileLock(name, timeout=0):
+            try:
+                yield
+            finally:
+                with contextlib.suppress(OSError):
+                    name.unlink()
+    except filelock.Timeout:
+        raise FileExistsError(f"Another command is writing {path}: wait for it, or choose another --out.") from None
 
 
 def run_info(arguments: argparse.Namespace) -> None:
@@ -62,7 +95,7 @@ def run_gpu_check(arguments: argparse.Namespace) -> None:
 
 
 def run_fit(arguments: argparse.Namespace) -> None:
-    from .inputs import origin_of
+    from .inputs import origin_of, read_for_fit
 
     out, origin = Path(arguments.out), origin_of(arguments)
     as_device(arguments.device or "cpu")  # before a long read
@@ -70,18 +103,23 @@ def run_fit(arguments: argparse.Namespace) -> None:
         import_extra("matplotlib", "plot")
     fitted = None if arguments.no_report or (out / REPORT).exists() else _earlier_fit(arguments, out / MODEL, origin)
     if fitted is None:
-        _protect(arguments, out / MODEL, out / REPORT)
-        fitted = _fit(arguments, out / CHECKPOINT)
-        fitted.origin = origin
-        (out / REPORT).unlink(missing_ok=True)
-        fitted.save(out / MODEL)
-        _say(arguments, f"Wrote {out / MODEL}")
-    else:
-        _say(arguments, f"Resuming at the report: {out / MODEL} is this command's fit")
-    (out / CHECKPOINT).unlink(missing_ok=True)
-    print(fitted.summary(), flush=True)
-    if not arguments.no_report:
-        _report(arguments, fitted, out / MODEL, out / REPORT)
+        _protect(arguments, out / MODEL, out / REPORT, inputs=arguments.data)
+        _say(arguments, f"Reading {', '.join(arguments.data)}")
+        data = read_for_fit(arguments)
+    with _claimed(out / MODEL):
+        if fitted is None:
+            _protect(arguments, out / MODEL, out / REPORT)  # Another fit may have ended meanwhile.
+            fitted = _fit(arguments, data, out / CHECKPOINT)
+            fitted.origin = origin
+            fitted.save(out / MODEL)
+            (out / REPORT).unlink(missing_ok=True)
+            _say(arguments, f"Wrote {out / MODEL}")
+        else:
+            _say(arguments, f"Resuming at the report: {out / MODEL} is this command's fit")
+        (out / CHECKPOINT).unlink(missing_ok=True)
+        print(printable(fitted.summary()), flush=True)
+        if not arguments.no_report:
+            _report(arguments, fitted, out / MODEL, out / REPORT)
 
 
 def _earlier_fit(arguments: argparse.Namespace, path: Path, origin: str) -> Any:
@@ -92,11 +130,9 @@ def _earlier_fit(arguments: argparse.Namespace, path: Path, origin: str) -> Any:
     return fitted if getattr(fitted, "origin", None) == origin else None
 
 
-def _fit(arguments: argparse.Namespace, checkpoint: Path) -> Any:
-    from .inputs import count_missing, read_for_fit
+def _fit(arguments: argparse.Namespace, data: Any, checkpoint: Path) -> Any:
+    from .inputs import count_missing
 
-    _say(arguments, f"Reading {', '.join(arguments.data)}")
-    data = read_for_fit(arguments)
     options = {
         field.name: getattr(arguments, field.name) for field in dataclasses.fields(Options) if field.name in arguments
     }
@@ -104,7 +140,6 @@ def _fit(arguments: argparse.Namespace, checkpoint: Path) -> Any:
     if "periods" in options:
         options["periods"] = {name: float(period) for name, period in options["periods"]}
 
-    checkpoint.parent.mkdir(parents=True, exist_ok=True)
     task = f"Fitting {arguments.value} over {', '.join(arguments.coords)}"
     _say(arguments, f"Resuming from {checkpoint}" if checkpoint.exists() else task)
     fitted = fit(data, **options, checkpoint=checkpoint, progress=_progress(arguments), device=arguments.device)
@@ -129,14 +164,19 @@ def _report(arguments: argparse.Namespace, fitted: Any, model: Path, path: Path)
 
 
 def _model_path(arguments: argparse.Namespace) -> Path:
-    return path / MODEL if (path := Path(arguments.model)).is_dir() else path
+    if not (path := Path(arguments.model)).is_dir():
+        return path
+    return path / (CHECKPOINT if (path / CHECKPOINT).exists() and not (path / MODEL).exists() else MODEL)
 
 
 def run_report(arguments: argparse.Namespace) -> None:
     model = _model_path(arguments)
     out = Path(arguments.out or model.with_name(REPORT))
-    _protect(arguments, out)
-    _report(arguments, _load(arguments, model), model, out)
+    _protect(arguments, out, inputs=[model])
+    fitted = _load_result(arguments, model)
+    with _claimed(out):
+        _protect(arguments, out)
+        _report(arguments, fitted, model, out)
 
 
 def run_map(arguments: argparse.Namespace) -> None:
@@ -144,10 +184,13 @@ def run_map(arguments: argparse.Namespace) -> None:
     from . import maps
 
     maps.check_arguments(arguments)
-    _protect(arguments, out := Path(arguments.out))
-    fitted = _load(arguments, _model_path(arguments))
+    _protect(arguments, out := Path(arguments.out), inputs=[model := _model_path(arguments), arguments.points])
+    fitted = _load_result(arguments, model)
     _say(arguments, "Predicting" if arguments.command == "predict" else "Evaluating the fields")
-    maps.write_map(arguments, fitted)
+    result = maps.evaluate(arguments, fitted)
+    with _claimed(out):
+        _protect(arguments, out)
+        maps.write(arguments, result)
     _say(arguments, f"Wrote {out}")
 
 

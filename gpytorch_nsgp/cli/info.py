@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..choices import printable
 from ..io import bounds
 from ..io.coordinates import roles
 from ..io.coordinates.layouts import Layout
@@ -28,7 +29,7 @@ def run_info(arguments: argparse.Namespace) -> None:
     data = join({path: read_file(path, reading) for path in expand(arguments.data)}, reading)
     print(*(_table_lines(data) if isinstance(data, pd.DataFrame) else _grid_lines(data)), sep="\n")
     if (crs := crs_of(system_of(data))) is not None:
-        print(f"Coordinate system\n  {crs.name}")
+        print(printable(f"Coordinate system\n  {crs.name}"))
     names = roles.candidates(data)
     if arguments.value is not None:
         names = [
@@ -37,11 +38,20 @@ def run_info(arguments: argparse.Namespace) -> None:
     if not names or not (options := _fit_options(data, names[0])):
         raise ValueError("There is nothing to fit: that takes a variable of numbers, and a coordinate.")
     for flag in "encoding", "delimiter", "decimal", "date_format", "sheet", "crs":
-        options += [f"--{flag.replace('_', '-')}", getattr(arguments, flag)] * (getattr(arguments, flag) is not None)
+        options += [] if (given := getattr(arguments, flag)) is None else _option(f"--{flag.replace('_', '-')}", given)
     options += ["--missing", *arguments.missing] * bool(arguments.missing) + [
         "--ignore-valid-range"
     ] * arguments.ignore_valid_range
-    print(f"\nTo fit {names[0]}:\n{shlex.join(['nsgp', 'fit', *arguments.data, *options, '--out', 'result'])}")
+    options += ["--not-missing", *map("{:g}".format, arguments.not_missing)] * bool(arguments.not_missing)
+    words = ["nsgp", "fit", *arguments.data, *options, "--out", "result"]
+    print(f"\nTo fit {printable(names[0])}:\n{shlex.join(map(printable, words))}")
+
+
+def _option(flag: str, *values: str) -> list[str]:
+    """A value that begins with a dash would pass for an option itself."""
+    return (
+        [f"{flag}={value}" for value in values] if any(value.startswith("-") for value in values) else [flag, *values]
+    )
 
 
 def _extent(values: np.ndarray) -> str:
@@ -68,6 +78,7 @@ def _text(value: Any) -> str:
 
 
 def _aligned(rows: list[list[str]]) -> list[str]:
+    rows = [[printable(" ".join(cell.split())) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [("  " + "  ".join(map(str.ljust, row, widths))).rstrip() for row in rows]
 
@@ -107,7 +118,7 @@ def _fit_options(data: Any, value: str) -> list[str]:
     elif not coords:
         coords = roles.other_dimensions(data, value, times[:1])[:-3:-1]
     is_sphere = [axis.kind for axis in Layout.of(data, coords).axes()] == ["longitude", "latitude"]
-    options, selection, time = [], {}, next(iter(times), None)
+    options, realizations, selection, time = [], [], {}, next(iter(times), None)
     if time is not None:
         steps = np.unique(pd.Series(as_array(data[time])).dropna().to_numpy())
         if is_table:
@@ -118,12 +129,12 @@ def _fit_options(data: Any, value: str) -> list[str]:
             sites_repeat = bool(coords) and data[time].dims[0] in roles.other_dimensions(data, value, coords)
         is_dense = bool(calendar_of(steps)) and np.median(np.diff(to_days(steps))) < 0.99
         if sites_repeat and not is_dense:
-            options = ["--realization", time]
+            options, realizations = _option("--realization", time), [time]
             options += ["--mean", "field"] if is_table else ["--standardize"] * (len(steps) >= _LEAST_REALIZATIONS)
         elif steps.dtype.kind in "fiu" or calendar_of(steps):
             coords = [*coords, time]
     if not is_table:
-        used = [*coords, *options[1:2]]
+        used = [*coords, *realizations]
         selection = {dim: _text(data[dim].to_numpy()[0]) for dim in roles.other_dimensions(data, value, used)}
         size = data[value].size // int(np.prod([data.sizes[dim] for dim in selection]))
         most = MOST_VALUES if options else MOST_POINTS["vecchia"]
@@ -131,5 +142,7 @@ def _fit_options(data: Any, value: str) -> list[str]:
         if size > most:
             labels = np.sort(data[along].to_numpy())
             selection[along] = f"{_text(labels[0])}:{_text(labels[max(0, len(labels) * most // size - 1)])}"
-    options += ["--geometry", "sphere"] * is_sphere + ["--select", *map("=".join, selection.items())] * bool(selection)
-    return ["--value", value, "--coords", *coords, *options] if coords else []
+    options += ["--geometry", "sphere"] * is_sphere + _option("--select", *map("=".join, selection.items())) * bool(
+        selection
+    )
+    return [*_option("--value", value), *_option("--coords", *coords), *options] if coords else []

@@ -17,7 +17,7 @@ from ..inference.columns import COLUMNS
 from ..io.arrays.samples import select_variable
 from ..io.coordinates import roles
 from ..io.coordinates.selection import SELECTED, NoMatch, masked, select
-from ..io.formats.files import expand, read_file
+from ..io.formats.files import expand, read_file, with_real_numbers
 from ..io.formats.joining import join
 from ..io.formats.reading import Reading
 from ..io.frames import available, with_index_columns
@@ -32,7 +32,7 @@ _NOT_OF_THE_MODEL = "words", "command", "data", "out", "quiet", "overwrite", "no
 
 
 def reading_of(arguments: argparse.Namespace, **more: Any) -> Reading:
-    names = "encoding", "delimiter", "decimal", "date_format", "missing", "sheet", "crs"
+    names = "encoding", "delimiter", "decimal", "date_format", "missing", "not_missing", "sheet", "crs"
     given = {name: getattr(arguments, name) for name in names}
     return Reading(**given, valid_range=not arguments.ignore_valid_range, most_rows=MOST_VALUES, **more)
 
@@ -52,7 +52,13 @@ def read_for_fit(arguments: argparse.Namespace) -> xr.Dataset | pd.DataFrame:
     places = [name for name in places if name != "file" or len(paths) == 1]
     named = [own for role in COLUMNS if isinstance(own := getattr(arguments, role), str)]
     others = [*arguments.covariates, *(arguments.mean_covariates or []), *named]
-    reading = reading_of(arguments, columns=[arguments.value, *places, *others], coordinates=places, keep_others=True)
+    reading = reading_of(
+        arguments,
+        columns=[arguments.value, *places, *others],
+        coordinates=places,
+        realization=arguments.realization,
+        keep=arguments.keep,
+    )
     parts, count = {}, 0
     for path, part in _selected_parts(arguments, paths, reading):
         count += len(part) if isinstance(part, pd.DataFrame) else select_variable(part, arguments.value).size
@@ -61,7 +67,7 @@ def read_for_fit(arguments: argparse.Namespace) -> xr.Dataset | pd.DataFrame:
     data = join(parts, reading)
     data = masked(select(data, arguments.select) if len(paths) > 1 else data)
     _check_points(arguments, data)
-    return data
+    return with_real_numbers(data, reading)
 
 
 def _selected_parts(arguments: argparse.Namespace, paths: list[Path], reading: Reading) -> Iterator[tuple[Path, Any]]:

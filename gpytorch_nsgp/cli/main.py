@@ -6,11 +6,12 @@ import sys
 import warnings
 from typing import Any
 
+from ..choices import printable
 from .arguments import parse
 
 
 def _line(kind: str, message: object) -> None:
-    print(f"nsgp: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+    print(f"nsgp: {kind}: {printable(' '.join(str(message).split()))}", file=sys.stderr)
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 from ..io.coordinates.conversion import names_in
 from ..io.coordinates.layouts import Layout
-from ..io.formats.files import read_file
+from ..io.formats.files import read_file, with_real_numbers
 from ..io.names import UnknownName, normalize
 from ..io.results import products
 from ..io.results.labelled import LabelledGP
@@ -40,7 +40,7 @@ def check_arguments(arguments: argparse.Namespace) -> None:
         check_level(arguments.level, "--level")
 
 
-def write_map(arguments: argparse.Namespace, fitted: Any) -> None:
+def evaluate(arguments: argparse.Namespace, fitted: Any) -> Any:
     model = LabelledGP.numbered(fitted) if isinstance(fitted, FittedGP) else fitted
     is_prediction, points = arguments.command == "predict", _points(arguments, model)
     if is_prediction:
@@ -53,10 +53,11 @@ def write_map(arguments: argparse.Namespace, fitted: Any) -> None:
     query = query.with_mask() if arguments.mask else query
     if is_prediction:
         options = arguments.quantiles, arguments.samples, arguments.seed, arguments.exposure
-        result = products.predictions(query, arguments.noise, *options)
-    else:
-        result = products.fields(query, arguments.level)
-    Path(arguments.out).parent.mkdir(parents=True, exist_ok=True)
+        return products.predictions(query, arguments.noise, *options)
+    return products.fields(query, arguments.level)
+
+
+def write(arguments: argparse.Namespace, result: Any) -> None:
     write_data(result, arguments.out, shlex.join(["nsgp", *arguments.words]))
 
 
@@ -91,8 +92,9 @@ def _points(arguments: argparse.Namespace, model: LabelledGP) -> Any:
             optional=[*filter(None, [model.realization]), *model.columns.named.values()],
             coordinates=[*names, *filter(None, [model.realization])],
             keep_others=True,
+            labels=[name for name in model.text_columns if name in [*covariates, model.realization]],
         )
-        return read_file(Path(arguments.points), reading)
+        return with_real_numbers(read_file(Path(arguments.points), reading), reading)
 
     try:
         return read(model.names)

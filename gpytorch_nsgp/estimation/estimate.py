@@ -14,6 +14,8 @@ from .mean_field import MeanField, modelled
 from .predictive import Draws
 from .stand_ins import StandIns
 
+UNFINISHED, INTERRUPTED = "it has not finished", "it was interrupted, and holds the best parameters so far"
+
 
 class LocalEstimates(NamedTuple):
     """The neighbourhoods of a local fit."""
@@ -43,11 +45,15 @@ class Estimate:
     diagnostics: Diagnostics = field(default_factory=Diagnostics)
     local: LocalEstimates | None = None
 
-    problem: str | None = "it has not finished"  # None once it has converged
+    problem: str | None = UNFINISHED  # None once it has converged
     interrupted: bool = False
     evaluations: int = 0
     seconds: float = 0.0
     journal: tuple[Tensor, ...] = ()
+
+    @property
+    def is_unfinished(self) -> bool:
+        return self.problem in (UNFINISHED, INTERRUPTED)
 
     @property
     def family(self) -> Family | None:

@@ -11,7 +11,7 @@ from ..inference.observations import Observations, Panel, Points
 from ..inference.plans import exact_plan, vecchia_plan
 from ..inference.prediction import sample_prior, white_noise
 from ..inference.process import StudentTProcess
-from ..inference.solvers import Prior, make_solver
+from ..inference.solvers import Prior, Solver, make_solver
 from ..model.gp import Model
 from ..model.options import Options
 from ..model.parameters import Parameters
@@ -54,6 +54,10 @@ class Ensemble:
             parameters.set(mode + offset)
             yield member
 
+    def noise(self, x: Tensor) -> Tensor:
+        """Its mean variance."""
+        return sum((model.noise_model.variance(x) for model in self.members()), x.new_zeros(())) / len(self)
+
     def share_out(self, count: int, generator: torch.Generator) -> Iterator[tuple[Model, Tensor]]:
         """Members in random order, each with an equal share of ``range(count)``."""
         chosen = torch.randperm(len(self), generator=generator, device=generator.device)[:count].tolist()
@@ -75,11 +79,11 @@ class Ensemble:
             samples[own] = mean + draws + white_noise(x, (len(own), len(mean_effect)), generator) @ mean_effect
         return samples
 
-    def log_density(self, data: Observations, method: str) -> Tensor:
-        """Of each realization."""
+    @torch.no_grad()
+    def log_density(self, solver: Solver) -> Tensor:
+        """Of each realization of its data."""
+        data = solver.data
         mean = self.model.mean_module(data.x, data.covariates)
-        solver = make_solver(method, data, self.model.covar_module, self.options.num_neighbors)
-        solver = solver.refined(self.model.prior_of(data, mean))
         densities = [model.process(solver.terms(model.prior_of(data, mean))) for model in self.members()]
         return torch.stack(densities).logsumexp(0) - mean.new_tensor(len(self)).log()
 

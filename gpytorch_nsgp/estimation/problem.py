@@ -176,8 +176,7 @@ class Problem:
 
     def following(self, model: Model) -> "Problem":
         """With neighbours in the model's metric, if that has moved. Otherwise this very problem."""
-        if self._has_better_neighbors_by_all_scales(model):
-            by_all = VecchiaSolver(self.data, _AllScales(model.scale_sum), self.options.num_neighbors, grouped=True)
+        if self.windows is not None and (by_all := _by_all_scales(self.data, self.windows.rows, self.options, model)):
             return replace(self, quick=by_all, metric=_typical_anisotropy(model, self.data.x), others=None)
         factor = torch.linalg.cholesky(self.metric).inverse()
         change = torch.linalg.eigvalsh(factor @ _typical_anisotropy(model, self.data.x) @ factor.T)
@@ -185,17 +184,6 @@ class Problem:
             return self
         quick, metric = quick_likelihood(self.data, self.options, self.method, model)
         return replace(self, quick=quick, metric=metric, others=None)
-
-    @torch.no_grad()
-    def _has_better_neighbors_by_all_scales(self, model: Model) -> bool:
-        """In smooth space-time data, a further scale can be far shorter in time than the leading one."""
-        if self.windows is None or not model.scales or self.options.num_dims > MOST_FULL_DIMS:
-            return False
-        data = self.data.take(self.windows.rows)
-        prior, metrics = model.prior_of(data), (model.covar_module, _AllScales(model.scale_sum))
-        solvers = (VecchiaSolver(data, metric, self.options.num_neighbors, grouped=True) for metric in metrics)
-        by_leader, by_all = (model.process(solver.terms(prior)).sum() for solver in solvers)
-        return bool(by_all > by_leader)
 
     @torch.no_grad()
     def with_mean_field_under(self, model: Model) -> "Problem":
@@ -219,6 +207,35 @@ def window_rows(data: Observations, model: Model) -> Tensor | None:
     cells = neighbors.partition(model.covar_module.positions(data.x), math.ceil(2 * count / _NUM_WINDOWS))
     numbers = thinned(torch.arange(len(cells), device="cpu"), count // len(cells[0]))
     return torch.cat([cells[number] for number in numbers.tolist()]).sort().values
+
+
+@torch.no_grad()
+def _by_all_scales(data: Observations, rows: Tensor, options: Options, model: Model) -> Solver | None:
+    """With neighbours in the sum of the scales' metrics, if those serve these rows better than the leading scale's.
+
+    In smooth space-time data, a further scale can be far shorter in time than the leading one.
+    """
+    if not model.scales or options.num_dims > MOST_FULL_DIMS:
+        return None
+    windows = data.take(rows)
+    prior, metrics = model.prior_of(windows), (model.covar_module, _AllScales(model.scale_sum))
+    solvers = (VecchiaSolver(windows, metric, options.num_neighbors, grouped=True) for metric in metrics)
+    by_leader, by_all = (model.process(solver.terms(prior)).sum() for solver in solvers)
+    return VecchiaSolver(data, metrics[1], options.num_neighbors, grouped=True) if by_all > by_leader else None
+
+
+@torch.no_grad()
+def final_likelihood(data: Observations, options: Options, method: str, model: Model) -> Solver:
+    """The one that a fit of these data would end on, with this model."""
+    if method == "exact":
+        return ExactSolver(data)
+    rows = window_rows(data, model)
+    if rows is None or data.worth < _FAINT:
+        plain = VecchiaSolver(data, model.covar_module, options.num_neighbors)
+        if (refined := plain.refined(model.prior_of(data))) is not plain:
+            return refined
+    by_all = None if rows is None else _by_all_scales(data, rows, options, model)
+    return by_all or quick_likelihood(data, options, method, model)[0]
 
 
 def quick_likelihood(data: Observations, options: Options, method: str, model: Model) -> tuple[Solver, Tensor]:

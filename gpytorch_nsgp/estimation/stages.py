@@ -14,13 +14,13 @@ from ..priors.levels import NOISE_FLOOR
 from ..support.tensors import thinned
 from .bases import fit_fields
 from .climber import Climber
-from .estimate import Estimate
+from .estimate import INTERRUPTED, Estimate
 from .gaps import gap_scores
 from .laplace import draw_offsets, mean_root, with_scale_held
 from .objective import ModelObjective
 from .patterns import find_patterns
 from .power import gain_of_transform
-from .predictive import Draws
+from .predictive import Draws, Ensemble
 from .problem import Problem, Windows, window_rows
 from .progress import Progress
 from .scales import ScaleSearch, Trial
@@ -58,8 +58,7 @@ def estimate(
         except OutOfEvaluations:
             result = replace(climber.best, problem=f"it used all max_evaluations={options.max_evaluations}; raise that")
         except KeyboardInterrupt:
-            problem = "it was interrupted, and holds the best parameters so far"
-            result = replace(climber.best, problem=problem, interrupted=True)
+            result = replace(climber.best, problem=INTERRUPTED, interrupted=True)
     result.model.noise_model.center(data.x)
     return result
 
@@ -96,8 +95,6 @@ def _through_all_stages(
         outliers=outliers,
         **(gap_scores(problem.data, result.model, problem.stand_ins) if options.has_full_likelihood else {}),
     )
-    if problem.stand_ins is None:
-        result.model.patterns = find_patterns(problem.data, options, problem.method, result.model)
     return replace(result, diagnostics=diagnostics)
 
 
@@ -205,7 +202,7 @@ def _fields_then_scales(problem: Problem, model: Model, climber: Climber) -> tup
 
 
 def _fit_posterior(problem: Problem, model: Model, climber: Climber) -> tuple[Problem, Estimate]:
-    """The mode on all the data, and draws about it."""
+    """The mode on all the data, draws about it, and any patterns."""
     problem, scoring, trouble = _finish(problem, model, climber)
     offsets = draw_offsets(scoring, problem.options.seed)
     if not scoring.converged:
@@ -216,7 +213,12 @@ def _fit_posterior(problem: Problem, model: Model, climber: Climber) -> tuple[Pr
         model.move_anchor()
     if trouble is None and problem.mean_field is not None and problem.mean_field.problem:
         trouble = f"for the shared mean, {problem.mean_field.problem}"
-    draws, value = Draws(offsets, mean_root(scoring, model, problem.trend)), scoring.value + problem.log_jacobian
+    draws, value = Draws(offsets, mean_root(scoring, model, problem.trend)), scoring.value
+    if problem.stand_ins is None and (patterns := find_patterns(problem.data, problem.options, problem.method, model)):
+        model = model.without_data()  # An interruption must find the climber's own as it was.
+        model.patterns = patterns
+        value = float(Ensemble(model, problem.options, None).log_density(scoring.objective.solver).sum())
+    value += problem.log_jacobian
     result = replace(climber.best, model=model, log_likelihood=value, draws=draws, problem=trouble, journal=())
     if problem.trend is None or not problem.trend.is_held:
         return problem, result

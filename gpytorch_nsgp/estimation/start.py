@@ -3,6 +3,7 @@
 import copy
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -126,7 +127,12 @@ def search_scales(model: Model, solver: Solver, is_scaled: bool) -> None:
     shifts = [shortest - k * (shortest + 1) / 3 for k in range(4)]
     # Stand-ins hardly show a small noise, so it would never grow. And they cannot tell the shortest scale from noise.
     shifts, shares = (shifts[1:], (0.5, 0.95)) if is_scaled else (shifts, (0.01, 0.5))
-    best = min((attempt(values[:num_dims] + s, share) for s in shifts for share in shares), key=lambda a: a[0])
+    # The same again in steps from the size of the domain down to that of its clusters, if they are far smaller.
+    crowding = values.new_tensor(model.covar_module.prior.log_crowding)
+    sizes = [
+        values[:num_dims] + share * crowding for share in np.linspace(0, 1, 1 + int(crowding.max() / (shortest + 1)))
+    ]
+    best = min((attempt(size + s, share) for size in sizes for s in shifts for share in shares), key=lambda a: a[0])
     _set(model, *best[1:])
 
 

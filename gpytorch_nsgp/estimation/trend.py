@@ -72,32 +72,40 @@ class Trend:
         self._values, self._design = averages[:, 0], averages[:, 1:]
         # Known noise can differ a millionfold within a cell, so no sample stands for it.
         known = 0 * counts if data.known_noise is None else data.known_noise
-        self._known_errors = (sums((weights * counts**2 * known)[:, None]) / sums(counts[:, None]) ** 2)[:, 0]
+        self._known_errors = (sums((weights * counts * known)[:, None]) / sums(counts[:, None]) ** 2)[:, 0]
+        # Two averages covary only through the realizations that they have in common.
+        members, seen = data.observed.nonzero().T
+        shares = counts.new_zeros(data.num_realizations, len(averages))
+        shares.index_put_((members if data.groups is None else data.groups[seen], cells[seen]), weights[seen], True)
+        shares /= shares.sum(0)
+        self._overlap, self._num_values = shares.T @ shares, cells[seen].bincount().to(counts)
         order, sizes = cells.argsort(stable=True), cells.bincount()
         is_chosen = torch.arange(len(order)).to(order) - (sizes.cumsum(0) - sizes)[cells[order]] < _POINTS_PER_CELL
         chosen = order[is_chosen]
         self._sample, self._sizes = dataclasses.replace(data.take(chosen), known_noise=None), sizes.to(data.x)
         self._averaging = torch.nn.functional.one_hot(cells[chosen]).T * (weights * counts)[chosen]
         self._averaging /= self._averaging.sum(1, keepdim=True)
-        self._repeats = data.num_realizations * float(counts.mean()) / len(data.y) if data.groups is None else 1.0
 
     @classmethod
     def of(cls, data: Observations, model: Model, positions: Tensor) -> "Trend | None":
-        """None without a trend, or where all points are distant: because they are few, or have many coordinates."""
+        """None without a trend, or where all of a realization's points are distant: few, or of many coordinates."""
         size = model.mean_module.trend_size
-        is_needed = size and len(data.x) > 4 * max(_NUM_CELLS, _CELLS_PER_COEFFICIENT * size)
+        is_needed = size and data.counts.max() > 4 * max(_NUM_CELLS, _CELLS_PER_COEFFICIENT * size)
         return cls(data, model, positions) if is_needed and model.covar_module.num_dims <= MOST_FULL_DIMS else None
 
     def fit(self, model: Model) -> TrendFit:
         features, formula, noise, _ = model.prior_of(self._sample)
         averaging, matrix = self._averaging, dispatch.covariance(features, features, formula)
         between = averaging @ matrix @ averaging.T
-        # The points of a cell that are not in the sample move its average by a share of the variance within it.
-        within = (averaging @ matrix.diagonal() - between.diagonal()).clamp(min=0)
-        unsampled = averaging.square().sum(1) * (1 - (averaging > 0).sum(1) / self._sizes)
-        errors = within * unsampled + averaging @ noise / self._sizes + self._known_errors + 1e-10 * between.diagonal()
+        # A share of the variance within a cell moves its average: for the points that are not in the sample, and for
+        # those that a realization lacks.
+        within, overlap = (averaging @ matrix.diagonal() - between.diagonal()).clamp(min=0), self._overlap.diagonal()
+        unsampled = overlap * averaging.square().sum(1) * (1 - (averaging > 0).sum(1) / self._sizes)
+        unseen = (1 / self._num_values - overlap / self._sizes).clamp(min=0)
+        errors = within * (unsampled + unseen) + averaging @ noise / self._num_values + self._known_errors
+        of_averages = self._overlap * between + (errors + 1e-10 * overlap * between.diagonal()).diag()
         columns = torch.cat([self._design, self._values[:, None]], 1)
-        whitened = linalg.solve_lower(torch.linalg.cholesky(between + errors.diag()), columns) * self._repeats**0.5
+        whitened = linalg.solve_lower(torch.linalg.cholesky(of_averages), columns)
         gram, size = whitened.T @ whitened, self.size
         covariance = (gram[:size, :size] + eye(size, gram) / self._unit**2).inverse()
         solved = covariance @ gram[:size, size:]

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ..support.tensors import thinned
 from .counts import Counts, LumpyCounts
-from .laws import Clipped, HeavyTails, Law, Presence, Probability, StandIn
+from .laws import Clipped, HeavyTails, Law, Presence, StandIn
 from .observations import Observations
-from .prediction import Prediction, white_noise
+from .prediction import white_noise
 from .transforms import BoxCox, latent_noise
 
 _DEGREES = 2.5, 3.0, 4.0, 6.0, 10.0, 30.0  # of freedom that Student's t may have. With two it would have no variance.
@@ -62,19 +62,6 @@ class Family(NamedTuple):
         if self.likelihood == "poisson":
             return noise.expm1() + self.lumpiness * noise.exp()
         return noise * {"student_t": self.df / (self.df - 2), "bernoulli": 0.0}.get(self.likelihood, 1.0)
-
-    def expected(self, process: Prediction, noise: Tensor, limits: dict[str, float | None]) -> Prediction:
-        """What a map shows of the process: the probability, the rate, or the value within its limits."""
-        mean, variance, far = process.mean, process.variance, process.mean.new_tensor(math.inf)
-        if self.likelihood == "bernoulli":
-            return Probability(mean / noise.sqrt(), variance / noise).prediction()
-        if self.likelihood == "poisson":
-            return BoxCox().restore(Prediction(mean + noise / 2, variance))
-        lower, upper = (
-            side * far if own is None else far.new_tensor(own)
-            for side, own in zip((-1, 1), limits.values(), strict=True)
-        )
-        return Clipped(mean, variance, lower, upper, self.transform).prediction()
 
     def as_gaussian(self, data: Observations, stand_in: StandIn, noise: Tensor) -> Observations:
         """Data with a row for each value, as their stand-ins under a model with this noise."""

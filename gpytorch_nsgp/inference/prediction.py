@@ -77,6 +77,11 @@ def condition_exactly(known: Tensor, new: Tensor, profile: Formula, noise: Tenso
     return Conditional(mean, variance, color, m)
 
 
+def given_or_drawn(seed: int | None) -> int:
+    """Without a seed, draws follow PyTorch's generator."""
+    return int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
+
+
 def seeded(seed: int, device: torch.device) -> torch.Generator:
     return torch.Generator(device).manual_seed(seed)
 
@@ -87,17 +92,23 @@ def white_noise(like: Tensor, shape: tuple[int, ...], generator: torch.Generator
 
 @torch.no_grad()
 def sample_prior(
-    kernel: Kernel, x: ArrayLike, num_samples: int = 1, method: str = "auto", num_neighbors: int = 30, seed: int = 0
+    kernel: Kernel,
+    x: ArrayLike,
+    num_samples: int = 1,
+    method: str = "auto",
+    num_neighbors: int = 30,
+    seed: int | None = None,
 ) -> Tensor:
     """Draws ``num_samples × n`` from the centred Gaussian process with any unbatched kernel.
 
     Args:
         method: ``"exact"``, ``"vecchia"``, or ``"auto"`` for the exact one up to 3,000 points.
+        seed: By default the draws follow PyTorch's generator.
     """
     check_choice(method, "method", ["auto", "exact", "vecchia"])
     check_count(num_samples, "num_samples")
     x = as_kernel_inputs(kernel, x)
-    white = white_noise(x, (num_samples, len(x)), seeded(seed, x.device))
+    white = white_noise(x, (num_samples, len(x)), seeded(given_or_drawn(seed), x.device))
     if method == "exact" or (method == "auto" and len(x) <= EXACT_POINTS):
         require_exact_memory(len(x) ** 2, x, len(x), 'Use method="vecchia".')
         return white @ linalg.root(kernel(x).to_dense()).T

@@ -1,12 +1,11 @@
 """The Box–Cox transform of positive values, and predictions in the units from before it."""
 
 import dataclasses
-import math
+import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .observations import Observations
@@ -43,29 +42,58 @@ class BoxCox(NamedTuple):
         known: Any = None if data.known_noise is None else latent_noise(data, self)
         return dataclasses.replace(data, y=self(data.y), known_noise=known)
 
-    def restore(self, latent: Prediction) -> "TransformedPrediction":
-        """From a normal prediction of z."""
-        median = self.inverse(latent.mean)
+    def expected(self, z: Tensor, variance: Tensor | float) -> Tensor:
+        """The mean of y, where a normal error of this variance is added to z."""
         if not self.power:
-            mean = median * (latent.variance / 2).exp()
-            return TransformedPrediction(mean, mean**2 * latent.variance.expm1(), latent=latent, transform=self)
-        shift, square, stddev = torch.zeros_like(median), torch.zeros_like(median), latent.stddev
-        for node, weight in zip(*np.polynomial.hermite_e.hermegauss(_NUM_NODES), strict=True):
-            offset = self.inverse(latent.mean + node * stddev) - median
-            shift.add_(offset, alpha=weight / math.sqrt(2 * math.pi))
-            square.addcmul_(offset, offset, value=weight / math.sqrt(2 * math.pi))
-        return TransformedPrediction(median + shift, (square - shift**2).clamp(min=0), latent=latent, transform=self)
+            return self.inverse(z + variance / 2)
+        deviation = variance**0.5
+        return sum((weight * self.inverse(z + node * deviation) for node, weight in _hermite(_NUM_NODES)), 0 * z)
+
+    def restore(self, latent: Prediction, nugget: Tensor | None = None) -> "TransformedPrediction":
+        """From a normal prediction of z. With the ``nugget`` that it lacks, that of y's mean given the process."""
+        mean = self.expected(latent.mean, latent.variance if nugget is None else latent.variance + nugget)
+        normal = latent if nugget is None else self._with_mean_of_noise(latent, nugget)
+        if not self.power:
+            variance = mean**2 * latent.variance.expm1()
+        else:
+            center, stddev = self.expected(normal.mean, normal.variance), normal.stddev
+            terms = (w * (self.inverse(normal.mean + node * stddev) - center) ** 2 for node, w in _hermite(_NUM_NODES))
+            variance = sum(terms, 0 * mean)
+        return TransformedPrediction(mean, variance, latent=latent, normal=normal, transform=self, nugget=nugget)
+
+    def _with_mean_of_noise(self, latent: Prediction, nugget: Tensor) -> Prediction:
+        """The transform of y's mean, as a normal with the same central 68%. For the log that is exact."""
+        if not self.power:
+            return Prediction(latent.mean + nugget / 2, latent.variance)
+        low, high = (self(self.expected(latent.mean + side * latent.stddev, nugget)) for side in (-1, 1))
+        return Prediction((low + high) / 2, ((high - low) / 2).square())
+
+
+@functools.cache
+def _hermite(count: int) -> list[tuple[float, float]]:
+    """Nodes and weights for the mean of a function of a standard normal."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return list(zip(nodes.tolist(), (weights / weights.sum()).tolist(), strict=True))
 
 
 @dataclass(frozen=True, kw_only=True)
 class TransformedPrediction(Prediction):
-    """A prediction whose values are normal after ``transform``, as ``latent`` describes them."""
+    """A prediction in the units from before ``transform``.
+
+    Attributes:
+        latent: Of the transformed process or, if there is no ``nugget``, of the transformed observation.
+        nugget: The variance of the noise that the values are averaged over.
+        normal: Of the transform of the values.
+    """
 
     latent: Prediction
+    normal: Prediction
     transform: BoxCox
+    nugget: Tensor | None = None
 
     def quantile(self, q: float) -> Tensor:
-        return self.transform.inverse(self.latent.quantile(q))
+        z = self.latent.quantile(q)
+        return self.transform.inverse(z) if self.nugget is None else self.transform.expected(z, self.nugget)
 
 
 def latent_noise(data: Observations, transform: BoxCox | None) -> Tensor | float:

@@ -20,6 +20,7 @@ _NAMES = {
 _DEGREES = re.compile(r"(?:decimal|arc|angular)? ?(?:deg(?:rees?)?|°) ?(e(?:ast)?|w(?:est)?|n(?:orth)?|s(?:outh)?)?")
 _STANDARD_DIRECTIONS = {
     "projection_x_coordinate": "X", "grid_longitude": "X", "projection_y_coordinate": "Y", "grid_latitude": "Y",
+    "projection_x_angular_coordinate": "X", "projection_y_angular_coordinate": "Y",
 }  # fmt: skip
 # What stands beside the direction in names such as Xlocation, UTM_E, POINT_X or "Easting (m)".
 _PLACE = "loc(?:ation)?|coord(?:inate)?s?|pos(?:ition)?|utm|point|pt|grid|proj|cent(?:er|re|roid)|mid|collar|gps"

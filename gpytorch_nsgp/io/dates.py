@@ -1,11 +1,13 @@
 """Dates in any calendar, as days since 1970. A missing one is NaT, or ``None`` among those of cftime."""
 
+import json
+
 import numpy as np
 import pandas as pd
 
 from ..support.extras import import_extra
 
-EPOCH = "days since 1970-01-01"
+EPOCH, TEXT = "days since 1970-01-01", "text"
 
 
 def calendar_of(values: np.ndarray) -> str | None:
@@ -25,14 +27,21 @@ def to_days(values: np.ndarray) -> np.ndarray:
 
 
 def to_plain(values: np.ndarray) -> tuple[np.ndarray, str | None]:
-    """An array that a file can hold without pickling, and the calendar if it held cftime dates."""
+    """An array that a file can hold without pickling, and the calendar if it held cftime dates, or else ``TEXT``.
+
+    Text is JSON, since NumPy would give every cell the room of the longest.
+    """
     if values.dtype != object:
         return values, None
-    return (to_days(values), calendar) if (calendar := calendar_of(values)) else (values.astype(str), None)
+    if calendar := calendar_of(values):
+        return to_days(values), calendar
+    return np.frombuffer(json.dumps(np.frompyfunc(str, 1, 1)(values).tolist()).encode(), np.uint8), TEXT
 
 
 def from_plain(values: np.ndarray, calendar: str | None) -> np.ndarray:
     if calendar is None:
         return values
+    if calendar == TEXT:
+        return np.array(json.loads(values.tobytes()), object)
     dates = np.asarray(import_extra("cftime", "io").num2date(np.nan_to_num(values), EPOCH, calendar))
     return np.where(np.isnan(values), np.array(None), dates)

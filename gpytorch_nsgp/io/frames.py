@@ -27,7 +27,7 @@ def as_array(column: pd.Series | xr.DataArray) -> np.ndarray:
         return pd.to_datetime(column, utc=True).dt.tz_localize(None).to_numpy()
     if pd.api.types.is_numeric_dtype(column) and not isinstance(column.dtype, np.dtype):
         return column.to_numpy(float, na_value=np.nan)
-    return column.to_numpy()
+    return column.to_numpy(object, na_value=None) if isinstance(column.dtype, pd.StringDtype) else column.to_numpy()
 
 
 def as_presence(values: np.ndarray) -> np.ndarray:
@@ -42,7 +42,9 @@ def as_presence(values: np.ndarray) -> np.ndarray:
 
 def plain_column(column: pd.Series) -> np.ndarray:
     values = as_array(column)
-    return np.where(pd.isna(values), "", values).astype(str).astype(object) if values.dtype == object else values
+    if values.dtype != object:
+        return values
+    return np.array(["" if gap else str(cell) for cell, gap in zip(values, pd.isna(values), strict=True)], object)
 
 
 def column_attributes(frame: pd.DataFrame, name: Any) -> dict[str, str]:
@@ -51,6 +53,11 @@ def column_attributes(frame: pd.DataFrame, name: Any) -> dict[str, str]:
     known = frame.attrs.get("units")
     units = (known.get(name) if isinstance(known, dict) else None) or (bracketed and bracketed[1])
     return {"units": units} if units else {}
+
+
+def declared_real(data: Any) -> list[float]:
+    """The numbers that a user has said are no fill values, in a table or a grid."""
+    return np.ravel(getattr(data, "attrs", {}).get("not_missing", [])).astype(float).tolist()
 
 
 def with_index_columns(frame: pd.DataFrame) -> pd.DataFrame:

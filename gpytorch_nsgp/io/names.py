@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Hashable, Iterable
 
-from ..choices import suggest
+from ..choices import printable, suggest
 
 _TIME_WORDS = {
     "t", "time", "times", "date", "datetime", "timestamp", "second", "seconds", "hour", "hours", "day", "days",
@@ -18,7 +18,7 @@ class UnknownName(ValueError):
 
 def normalize(name: object) -> str:
     text = unicodedata.normalize("NFKC", str(name)).replace("\ufeff", "").replace("\u200b", "").replace("_", " ")
-    return " ".join(text.casefold().split())
+    return printable(" ".join(text.casefold().split()))
 
 
 def words_of(name: object) -> list[str]:

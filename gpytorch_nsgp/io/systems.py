@@ -11,9 +11,12 @@ import xarray as xr
 from pyproj import CRS
 
 from ..support.errors import warn_of_data
-from .conventions import direction_of, is_index, kind_of, metres_in
+from .conventions import degrees_in, direction_of, is_index, kind_of, metres_in
+from .names import normalize
 
 WGS84 = CRS.from_epsg(4326)  # for longitudes and latitudes that state nothing else
+_MICRORADIANS = "microradian", "microradians", "microrad", "urad"
+_FARTHEST_ORIGIN = 7e7  # metres: a Gauss–Krüger easting begins with its zone, of which there are 60
 _MARKS = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
 
 
@@ -70,7 +73,25 @@ def system_of(source: Any) -> System | None:
     mappings, arrays = _mappings(source), source.data_vars.values() if isinstance(source, xr.Dataset) else [source]
     named = [str((own.attrs | own.encoding).get("grid_mapping")).partition(":")[0].strip() for own in arrays]
     name = next((name for name in [*named, *([*mappings] * (len(mappings) == 1))] if name in mappings), None)
-    return None if name is None else System(name, _plain(mappings[name].attrs))
+    return None if name is None else _with_false_origin(System(name, _plain(mappings[name].attrs)), source)
+
+
+def _with_false_origin(system: System, source: xr.Dataset | xr.DataArray) -> System:
+    """By CF the false easting and northing are in the units of x and y, where pyproj takes metres."""
+    attributes, coords = system.attributes, source.coords.variables
+    origin = {key: attributes[key] for key in ("false_easting", "false_northing") if attributes.get(key)}
+    axes = [
+        own
+        for name, own in coords.items()
+        if direction_of(name, own.attrs) == "X" and kind_of(name, own.attrs) == "number"
+    ]
+    if not origin or not axes or {"crs_wkt", "spatial_ref"} & attributes.keys() or system.crs is None:
+        return system
+    factor = scale_into(system.crs, axes[0].attrs.get("units"))
+    in_metres = {key: factor * float(np.ravel(own)[0]) for key, own in origin.items()}
+    if factor == 1 or max(map(abs, in_metres.values())) > _FARTHEST_ORIGIN:  # Some writers give metres regardless.
+        return system
+    return System(system.name, attributes | {"crs_wkt": CRS.from_cf(attributes | in_metres).to_wkt()})
 
 
 def with_mappings_as_coordinates(dataset: xr.Dataset) -> xr.Dataset:
@@ -115,8 +136,14 @@ def described(name: Any, attributes: dict[Any, Any], crs: CRS | None) -> dict[An
 
 def scale_into(crs: CRS, units: object) -> float:
     """What takes coordinates in these units, such as kilometres, to those of the system."""
-    metres = metres_in(units) if crs.is_projected else None
-    return 1.0 if metres is None else metres / _horizontal(crs).axis_info[0].unit_conversion_factor
+    crs, degrees = _horizontal(crs), 180e-6 / np.pi if normalize(units) in _MICRORADIANS else degrees_in(units)
+    if crs.is_geographic:
+        size = degrees and np.radians(degrees)
+    elif degrees and crs.coordinate_operation and "Geostationary" in crs.coordinate_operation.method_name:
+        size = np.radians(degrees) * crs.to_cf()["perspective_point_height"]  # x and y are the angles of a scan.
+    else:
+        size = metres_in(units) if crs.is_projected else None
+    return 1.0 if size is None else float(np.round(size / crs.axis_info[0].unit_conversion_factor, 14))
 
 
 def are_same(one: CRS, other: CRS) -> bool:

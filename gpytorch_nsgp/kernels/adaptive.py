@@ -18,7 +18,7 @@ from .correlations import Correlation, Matern
 from .geometry import Rotated
 from .layout import Fields, Layout
 from .nonstationary import NonstationaryKernel
-from .points import TrainingPoints
+from .points import TrainingPoints, log_crowding
 from .scales import level_of
 from .white import Rows, WhiteFields
 
@@ -34,7 +34,7 @@ class AdaptiveKernel(NonstationaryKernel):
         train_x: ``... × n × d``: the training inputs, as the kernel will see them. A tensor also gives the dtype and
             device. With a ``batch_shape``, each member has fields over its own points.
         num_basis: Spline functions in each direction or, beyond three columns, terms for each.
-        vary_along, periods, num_dims, geometry: As in :meth:`from_data`.
+        vary_along, periods, num_dims, geometry: As in :meth:`NonstationaryKernel.from_data`.
         correlation: By default a Matérn whose ν is learned. It is shared by the members of a batch.
         vary_variance: Give σ² a field; otherwise it is one learned number.
         layout: What ``fit`` passes in the place of these options. The fields then start constant, and their parameters
@@ -69,9 +69,10 @@ class AdaptiveKernel(NonstationaryKernel):
         super().__init__(layout.num_dims, *layout.fields(x, None)[:2], correlation, layout.geometry, **kernel_kwargs)
         if layout.is_rotated:
             self.space = Rotated(x[:, : self.num_dims], turns=not layout.diagonal)
-        self.layout, self.white = layout, None
+        self.layout, self.white, self.num_columns = layout, None, x.shape[1]
         self.prior = KernelPrior(
             self.space.extents(x[:, : self.num_dims]).log().tolist(),
+            log_crowding(x[:, : self.num_dims]).tolist(),
             column_spreads(x, layout.periods),
             self.space.angle_spread,
             correlation.shape_priors(),
@@ -82,10 +83,7 @@ class AdaptiveKernel(NonstationaryKernel):
             self._whiten(points, num_basis)
             self.to(x.device, points.dtype)
 
-    @classmethod
-    def from_data(cls, *args: Any, **kwargs: Any) -> Self:
-        """The same as the constructor."""
-        return cls(*args, **kwargs)
+    from_data = None  # type: ignore[assignment]  # The constructor takes the data.
 
     def _whiten(self, points: TrainingPoints, num_basis: int | Sequence[int] | None) -> None:
         x, layout = points.x, self.layout

@@ -1,17 +1,19 @@
-"""GPyTorch's sums, products and scalings, once they hold one of this package's kernels."""
+"""GPyTorch's sums, products and scalings, and any other kernel, once they hold one of this package's kernels."""
 
+import functools
+import weakref
 from typing import Any
 
 import torch
 from gpytorch import kernels
 from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
 from linear_operator import LinearOperator, to_dense
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..operators.blocks import KernelPoints
 from ..operators.matrix_free import MatrixFreeCovariance
-from .fusion import SUBCLASSES, fuse, is_fusable, leaves, warn_once_unless_fusable
-from .lazy import Preconditioned
+from .fusion import fuse, is_fusable, leaves, warn_once_unless_fusable
+from .lazy import Preconditioned, has_structure
 from .members import KernelMember
 from .nonstationary import NonstationaryKernel, exceeds_dense_size, same_points
 
@@ -42,17 +44,10 @@ def _takes_blocks(kernel: Kernel, x: Tensor) -> bool:
 
 
 class _Composed(Preconditioned):
+    plain_class: type[Kernel]  # what it was before
+
     def has_blocks(self, x: Tensor) -> bool:
-        """Not beside a kernel with a structure of its own, such as inducing points, which GPyTorch makes use of."""
-        parts = list(leaves(self))
-        is_ours = [isinstance(part, NonstationaryKernel) for part in parts]
-        strategies = {type(part).prediction_strategy for part, own in zip(parts, is_ours, strict=True) if not own}
-        if not any(is_ours) or strategies - {Kernel.prediction_strategy}:
-            return False
-        if is_fusable(self) or _takes_blocks(self, x):
-            return True
-        warn_once_unless_fusable(self, "it takes no batch of inputs, so GPyTorch's own, loose CG and LOVE are used")
-        return False
+        return is_fusable(self) or (not any(map(has_structure, self.modules())) and _takes_blocks(self, x))
 
     def members(self, x: Tensor, batch_shape: torch.Size) -> list[KernelPoints]:
         x = x.expand(*batch_shape, -1, -1).reshape(-1, *x.shape[-2:])
@@ -62,11 +57,14 @@ class _Composed(Preconditioned):
 class FusedScale(_Composed, ScaleKernel):
     """A ``ScaleKernel`` around one of this package's kernels."""
 
+    plain_class = ScaleKernel
     prediction_strategy = ScaleKernel.prediction_strategy  # that of its base
 
 
 class FusedSum(_Composed, AdditiveKernel):
     """A sum with one of this package's kernels in it. Its large matrices are matrix-free."""
+
+    plain_class = AdditiveKernel
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor | LinearOperator:
         operator = _matrix_free(self, x1, x2, diag, params)
@@ -76,24 +74,59 @@ class FusedSum(_Composed, AdditiveKernel):
 class FusedProduct(_Composed, ProductKernel):
     """Likewise for a product."""
 
+    plain_class = ProductKernel
+
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor | LinearOperator:
         operator = _matrix_free(self, x1, x2, diag, params)
         return super().forward(x1, x2, diag=diag, **params) if operator is None else operator
 
 
-SUBCLASSES.update({ScaleKernel: FusedScale, AdditiveKernel: FusedSum, ProductKernel: FusedProduct})
+class _Wrapper(_Composed):
+    """Any other kernel around one of this package's."""
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        return _new_wrapper, (self.plain_class,), self.__getstate__()  # Its class has no name to be pickled by.
+
+
+def _new_wrapper(kind: type[Kernel]) -> Kernel:
+    return object.__new__(_subclass_of(kind))
+
+
 FusedScale.__name__ = ScaleKernel.__name__  # It has nothing to add to a printed model. Pickles go by __qualname__.
+_FUSED = {kind.plain_class: kind for kind in (FusedScale, FusedSum, FusedProduct)}
+_holders: "weakref.WeakKeyDictionary[nn.Module, weakref.ref[nn.Module]]" = weakref.WeakKeyDictionary()
 
 
-def _adopt_composite(module: torch.nn.Module, name: str, parts: torch.nn.Module | None) -> None:
+@functools.cache
+def _subclass_of(kind: type[Kernel]) -> Any:
+    names = {"plain_class": kind, "__module__": kind.__module__}
+    if issubclass(kind, ScaleKernel):
+        names["prediction_strategy"] = kind.prediction_strategy
+    return _FUSED.get(kind) or type(kind)(kind.__name__, (_Wrapper, kind), names)
+
+
+def _holds_ours(module: nn.Module) -> bool:
+    return any(isinstance(part, NonstationaryKernel) for part in module.modules())
+
+
+def _adopt_composites(module: nn.Module, name: str, part: nn.Module | None) -> None:
     """GPyTorch's compositions form their parts' matrices, and in ``ScaleKernel(a) + b`` nothing of a is asked.
 
-    So PyTorch reports each new one, and one that holds a kernel of this package becomes a subclass. All others stay
-    as they are, and a pickle names the subclass, which brings this module with it.
+    So PyTorch reports each new part, and every kernel around one of this package's becomes a subclass. All others stay
+    as they are, and a pickle of the subclass brings this module with it.
     """
-    if type(module) in SUBCLASSES and name in ("kernels", "base_kernel") and parts is not None:  # noqa: SIM102
-        if any(isinstance(part, NonstationaryKernel) for part in parts.modules()):
-            module.__class__ = SUBCLASSES[type(module)]
+    if not isinstance(part, Kernel | nn.ModuleList | nn.ModuleDict):
+        return
+    if isinstance(module, Kernel) or not isinstance(part, nn.ModuleList | nn.ModuleDict):
+        _holders[part] = weakref.ref(module)  # for a part that is appended later
+    if not _holds_ours(part):
+        return
+    around: list[Any] = [module]
+    while (holder := _holders.get(around[-1], lambda: None)()) is not None and holder not in around:
+        around.append(holder)
+    for kernel in *filter(_holds_ours, part.modules()), *around:
+        if isinstance(kernel, Kernel) and not (isinstance(kernel, Preconditioned) or has_structure(kernel)):
+            kernel.__class__ = _subclass_of(type(kernel))
 
 
-torch.nn.modules.module.register_module_module_registration_hook(_adopt_composite)
+nn.modules.module.register_module_module_registration_hook(_adopt_composites)

@@ -20,7 +20,6 @@ from .correlations import Matern
 from .nonstationary import NonstationaryKernel
 
 _SQUARED_EXPONENTIAL = Profile.of(Family.SQUARED_EXPONENTIAL)
-SUBCLASSES: dict[Any, Any] = {}  # that GPyTorch's compositions become, and that keep their formulas
 _warned: "weakref.WeakSet[Kernel]" = weakref.WeakSet()
 
 
@@ -69,10 +68,19 @@ def declare_fusable(kind: type[Kernel], form: type[Form]) -> None:
 
 
 def _known_class(kernel: Kernel) -> type[Kernel] | None:
-    """A subclass counts as its parent unless it has a formula of its own."""
+    if isinstance(kernel, NonstationaryKernel):
+        return NonstationaryKernel if kernel.has_usual_formula else None
+    return _same_formula(getattr(kernel, "plain_class", type(kernel)))
+
+
+@functools.cache
+def _same_formula(kind: type[Kernel]) -> type[Kernel] | None:
+    """A subclass counts as its parent only if it overrides nothing but the constructor. A formula may read anything."""
     for known in *_LEAVES, ScaleKernel, AdditiveKernel, ProductKernel:
-        if isinstance(kernel, known) and type(kernel).forward in (known.forward, SUBCLASSES.get(known, known).forward):
-            return known
+        if issubclass(kind, known):
+            added = {name for parent in kind.__mro__[: kind.__mro__.index(known)] for name in vars(parent)}
+            overridden = {name for name in added if hasattr(known, name) and not name.startswith("__")}
+            return None if overridden or added & {"__call__", "__getattr__"} else known
     return None
 
 

@@ -8,7 +8,6 @@ from typing import Any, Self
 import gpytorch
 import numpy as np
 import torch
-from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import LinearOperator
 from torch import Tensor, nn
 
@@ -30,7 +29,7 @@ from ..support.inputs import ArrayLike, as_points
 from ..support.tensors import all_finite, holds_data
 from .correlations import Correlation, Matern
 from .geometry import GEOMETRIES, make_geometry
-from .lazy import LazyCovariance, Preconditioned
+from .lazy import KernelMatrix, LazyCovariance, Preconditioned
 from .points import TrainingPoints, check_sphere
 
 _FIELD_NAMES = ("anisotropy", "log_variance")
@@ -58,6 +57,7 @@ class NonstationaryKernel(Preconditioned):
 
     anisotropy: Any  # Any module, and often one of the package's fields with their further methods.
     log_variance: Any
+    num_columns: int | None = None  # of the points that it was made from, if any
 
     def __init__(
         self,
@@ -143,6 +143,7 @@ class NonstationaryKernel(Preconditioned):
         anisotropy = points.for_members(field(alpha.shape[-1], points.extents)).set_constant(alpha)
         log_variance = points.for_members(field(1)) if vary_variance else None
         kernel = cls(num_dims, anisotropy, log_variance, correlation, geometry, **kernel_kwargs)
+        kernel.num_columns = x.shape[1]
         return kernel.to(x.device, points.dtype)
 
     @property
@@ -172,6 +173,10 @@ class NonstationaryKernel(Preconditioned):
         """α followed by log σ², ``... × n × (Q(Q + 1)/2 + 1)``, for inputs of the active columns."""
         if x.shape[-1] < self.num_dims:
             raise ValueError(f"x has {x.shape[-1]} columns: the kernel needs its {self.num_dims} coordinates.")
+        if self.num_columns not in (None, x.shape[-1]):
+            raise ValueError(
+                f"x has {x.shape[-1]} columns, but the kernel was made for {self.num_columns}: choose with active_dims."
+            )
         if not all_finite(x):
             raise ValueError("x contains NaN or infinity: remove those points. Only y may have missing values.")
         return self.space.read(self.evaluate_fields, x if x.is_floating_point() else x.to(self.dtype))
@@ -236,9 +241,17 @@ class NonstationaryKernel(Preconditioned):
             for own, inputs in zip(features, x, strict=True)
         ]
 
-    def _lazy_class(self) -> type[LazyEvaluatedKernelTensor]:
-        """A subclass may have a formula of its own."""
-        return LazyCovariance if type(self).forward is NonstationaryKernel.forward else LazyEvaluatedKernelTensor
+    @property
+    def has_usual_formula(self) -> bool:
+        """A subclass may have one of its own."""
+        names = "__call__", "forward", "formula", "matrix"
+        return all(getattr(type(self), name) is getattr(NonstationaryKernel, name) for name in names)
+
+    def has_blocks(self, x: Tensor) -> bool:
+        return self.has_usual_formula
+
+    def _lazy_class(self) -> type[KernelMatrix]:
+        return LazyCovariance if self.has_usual_formula else KernelMatrix
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
         for name in _FIELD_NAMES:  # ``from_data`` once made splines over any number of directions.

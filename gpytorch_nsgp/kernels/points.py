@@ -8,9 +8,13 @@ from torch import Tensor
 
 from ..fields.base import LinearField
 from ..fields.spline import Periods, resolve_columns, resolve_periods
+from ..operators import neighbors
 from ..support.arguments import check_choice, check_count, check_varying
 from ..support.inputs import ArrayLike, as_points
+from ..support.tensors import distinct_rows, medians, standardized, thinned
 from .geometry import GEOMETRIES
+
+_MOST_POINTS, _NUM_CHOSEN, _NEIGHBORS = 20_000, 256, 3  # for the spacing of the points
 
 
 class TrainingPoints(NamedTuple):
@@ -78,6 +82,23 @@ class TrainingPoints(NamedTuple):
             field = field.map_batch(self.frames.shape[:-2])
             field.frames = self.frames[..., field.columns].to(field.coefficients.device)
         return field
+
+
+def log_crowding(coordinates: Tensor) -> Tensor:
+    """For each direction, the log of how much closer neighbours lie than they would if evenly scattered.
+
+    It is large for plots that lie far apart and beside a stray point, where the spread of the points says nothing of
+    the scale of the process. It is zero along a direction in which neighbours do not differ, as among stations' series.
+    """
+    points = standardized(distinct_rows(thinned(coordinates, _MOST_POINTS))).cpu()
+    scattered = torch.rand(points.shape, generator=torch.Generator().manual_seed(0), dtype=points.dtype, device="cpu")
+
+    def spacing(points: Tensor) -> Tensor:
+        chosen = thinned(points, _NUM_CHOSEN)
+        around = points[neighbors.nearest(chosen, points, 1 + _NEIGHBORS)]
+        return medians((around - chosen[:, None]).square().sum(1), 0).sqrt()
+
+    return (spacing(standardized(scattered)) / spacing(points)).log().nan_to_num(0.0, 0.0).clamp(min=0).to(coordinates)
 
 
 def check_sphere(num_dims: int, geometry: str) -> None:

@@ -12,7 +12,7 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from linear_operator import LinearOperator
-from linear_operator.operators import DiagLinearOperator, SumLinearOperator
+from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from ..fields.base import LinearField
@@ -20,6 +20,7 @@ from ..inference.normal import NoisyNormal
 from ..kernels.adaptive import AdaptiveKernel
 from ..kernels.fusion import is_fusable, with_columns
 from ..kernels.geometry import make_geometry
+from ..kernels.lazy import kernels_in
 from ..kernels.white import Rows
 from ..priors.beliefs import Belief
 from ..priors.levels import NOISE_DEVIATION
@@ -33,8 +34,8 @@ class AdaptiveLikelihood(gpytorch.likelihoods.GaussianLikelihood):
     """Gaussian noise whose variance changes as far as the data ask.
 
     The noise field shares a pattern with the kernel's variance, so the kernel holds it, and this holds its level:
-    ``noise``, the typical variance. It needs the points, as in ``likelihood(model(x), x)``, unless the distribution
-    still has them, as it does in training.
+    ``noise``, the typical variance. The field is read at the points that the kernel saw, which may be features of x.
+    A distribution that does not tell them needs them, as in ``likelihood(model(x), x)``.
 
     Args:
         kernel: The model's. It is referred to, not owned: its parameters are not among this module's.
@@ -69,7 +70,8 @@ class AdaptiveLikelihood(gpytorch.likelihoods.GaussianLikelihood):
         """``x`` is for GPyTorch's variational objectives, which pass on keywords alone. ``points`` were found."""
         if params:  # An ExactGP passes its inputs as a list.
             x = params[0] if isinstance(params[0], Tensor) else params[0][0]
-        points = points if x is None else self.kernel.active_inputs(x)
+        if points is None and x is not None:
+            points = self.kernel.active_inputs(x)
         if "noise" not in kwargs and points is not None:
             return self.noise_covar(points, shape=base_shape)
         if "noise" not in kwargs and self.kernel.white is not None:
@@ -78,20 +80,17 @@ class AdaptiveLikelihood(gpytorch.likelihoods.GaussianLikelihood):
         return self.noise_covar(shape=base_shape, **kwargs)
 
     def points_in(self, distribution: MultivariateNormal) -> Tensor | None:
-        """The kernel's inputs, if the covariance is a sum with its matrix that has not been evaluated."""
-        operators = [distribution.lazy_covariance_matrix] if self.kernel.white is not None else []
-        for operator in operators:  # The list grows as sums are opened.
-            if isinstance(operator, SumLinearOperator):
-                operators += operator.linear_ops
-            elif isinstance(operator, LazyEvaluatedKernelTensor) and operator.x1.shape[-2] == operator.shape[-1]:
-                x = operator.x1
-                for part, columns in with_columns(operator.kernel, x.shape[-1]):
-                    if part is self.kernel:
-                        return x if columns == list(range(x.shape[-1])) else x[..., columns]
+        """The kernel's inputs, if the covariance is a sum with its matrix, or an exact model's prediction."""
+        if self.kernel.white is None:
+            return None
+        for kernel, x in kernels_in(distribution.lazy_covariance_matrix):
+            for part, columns in with_columns(kernel, x.shape[-1]):
+                if part is self.kernel:
+                    return x if columns == list(range(x.shape[-1])) else x[..., columns]
         return None
 
     def marginal(self, function_dist: MultivariateNormal, *args: Any, **kwargs: Any) -> MultivariateNormal:
-        kwargs["points"] = None if args else self.points_in(function_dist)
+        kwargs["points"] = self.points_in(function_dist)
         covariance = function_dist.lazy_covariance_matrix
         if not (isinstance(covariance, LazyEvaluatedKernelTensor) and is_fusable(covariance.kernel)):
             return super().marginal(function_dist, *args, **kwargs)  # It may have a structure to make use of.

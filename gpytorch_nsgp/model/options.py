@@ -71,13 +71,9 @@ class Options:
             name: own.tolist() for name, own in choices.items() if isinstance(own, np.ndarray | Tensor)
         }
         counts: dict[str, Any] = {name: int(own) for name, own in choices.items() if isinstance(own, np.integer)}
-        if choices["field"] == "auto":  # A size of basis, a fixed smoothing and local fits are about the paper's model.
-            is_free = all(isinstance(choices[name], str) for name in ("num_basis", "smoothing"))
-            is_free = is_free and choices["method"] != "local"
+        if choices["field"] == "auto":  # A fixed smoothing and local fits are about the paper's model.
+            is_free = isinstance(choices["smoothing"], str) and choices["method"] != "local"
             filled["field"] = Layout.automatic_field(num_dims, columns) if is_free else "spline"
-        is_for_variational = choices["num_inducing"] != NUM_INDUCING or choices["mean"] == "local_linear"
-        if is_for_variational and choices["likelihood"] != "gaussian" and choices["method"] == "auto":
-            filled["method"] = "variational"  # With this likelihood, no other has a use for that choice.
         options = cls(**choices | lists | counts | filled)
         return dataclasses.replace(options, diagonal=True) if options.layout.lacks_points_to_turn(len(x)) else options
 

@@ -8,7 +8,11 @@ from typing import Any
 import torch
 from gpytorch import settings
 from linear_operator import LinearOperator
-from linear_operator.operators import AddedDiagLinearOperator, DiagLinearOperator
+from linear_operator.operators import (
+    AddedDiagLinearOperator,
+    DiagLinearOperator,
+    MaskedLinearOperator,
+)
 from torch import Tensor
 
 from ..backends import ranks
@@ -63,7 +67,8 @@ def _approximations(members: Callable[[torch.Size], list[KernelPoints]], noise: 
 class NoisyCovariance(AddedDiagLinearOperator):
     """GPyTorch's estimators then take few steps, and the preconditioner's exact gradient removes most of their noise.
 
-    Build one with :meth:`of`. What is cut from it, or scaled, has GPyTorch's own preconditioner.
+    Build one with :meth:`of`. Without such preconditioners it takes a Cholesky factor while the matrix is formed, and
+    beyond that GPyTorch's own preconditioner, with this class's tolerances.
     """
 
     def __init__(self, *parts: LinearOperator, preconditioner_override: Preconditioners | None = None) -> None:
@@ -108,6 +113,14 @@ class NoisyCovariance(AddedDiagLinearOperator):
         least = given(settings.min_preconditioning_size) or 0
         return settings.max_preconditioner_size.value() > 0 and self.shape[-1] >= least
 
+    @property
+    def _is_factorized(self) -> bool:
+        return self.preconditioners is None and self.is_formed
+
+    def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
+        with settings.fast_computations.solves(settings.fast_computations.solves.on() and not self._is_factorized):
+            return super().solve(right_tensor, left_tensor)
+
     def _solve_preconditioner(self) -> Callable[[Tensor], Tensor] | None:
         if self.preconditioners is None:
             return super()._solve_preconditioner()
@@ -138,6 +151,9 @@ class NoisyCovariance(AddedDiagLinearOperator):
         self, inv_quad_rhs: Tensor | None = None, logdet: bool | None = False, reduce_inv_quad: bool | None = True
     ) -> tuple[Tensor, Tensor]:
         own, shape = self.preconditioners, self.batch_shape
+        if self._is_factorized:
+            with settings.fast_computations.log_prob(False):
+                return super().inv_quad_logdet(inv_quad_rhs, logdet, reduce_inv_quad)
         if own is None or not logdet or not is_iterative(self, settings.fast_computations.log_prob):
             return super().inv_quad_logdet(inv_quad_rhs, logdet, reduce_inv_quad)
         if not shape:
@@ -156,6 +172,23 @@ class NoisyCovariance(AddedDiagLinearOperator):
         """A root of GPyTorch's default rank misses most of a rough process."""
         is_free = self.is_formed and given(settings.max_root_decomposition_size) is None
         return "cholesky" if is_free else super()._choose_root_method()
+
+
+def _evaluate_masked(masked: MaskedLinearOperator) -> LinearOperator:
+    """Under ``observation_nan_policy``, GPyTorch hides a covariance in a mask, which would take its own loose CG."""
+    noisy = masked.base
+    if not (isinstance(noisy, NoisyCovariance) and masked.row_eq_col_mask):
+        return LinearOperator.evaluate_kernel(masked)
+    rows = masked.row_mask.nonzero()[:, 0]
+    matrix, noise = (
+        noisy._linear_op[..., rows, :][..., rows],
+        DiagLinearOperator(noisy._diag_tensor._diagonal()[..., rows]),
+    )
+    total = matrix + noise
+    return (total if isinstance(total, NoisyCovariance) else NoisyCovariance(matrix, noise)).evaluate_kernel()
+
+
+MaskedLinearOperator.evaluate_kernel = _evaluate_masked
 
 
 def is_iterative(operator: LinearOperator, switch: Any) -> bool:

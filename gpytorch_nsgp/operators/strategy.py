@@ -12,6 +12,7 @@ import torch
 from gpytorch import settings
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 from linear_operator import LinearOperator, to_dense, to_linear_operator
+from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from ..support import linalg
@@ -25,6 +26,7 @@ from .planning import inducing_chain
 _SAMPLE = 256  # new points. So many solves cost little more than one, if the matrix is not formed.
 _NEIGHBORS = 60, 120
 _AGREEMENT = 0.02  # the largest relative difference of a variance in the sample
+_SILENCE = 1e10  # times the variance
 _CHUNK_ENTRIES = 2**24  # of the cross covariance, at a time
 
 
@@ -86,8 +88,35 @@ class PosteriorCovariance(LinearOperator):
         return self.whole().representation_tree()
 
 
+def _with_gaps(likelihood: Any, is_missing: Tensor, prior: Any, *args: Any, **kwargs: Any) -> Any:
+    """The marginal distribution, with a noise at the gaps that leaves their values no say."""
+    marginal = likelihood(prior, *args, **kwargs)
+    noise = DiagLinearOperator(_SILENCE * marginal.variance.detach() * is_missing)
+    return type(marginal)(marginal.mean, marginal.lazy_covariance_matrix + noise)
+
+
 class PreconditionedStrategy(DefaultPredictionStrategy):
     _trusted: int | None = None  # the number of neighbours that has agreed with solves, or zero if none has
+
+    def __init__(
+        self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any, *args: Any, **kwargs: Any
+    ) -> None:
+        """GPyTorch's policies for NaN take loose solves for the mean, and count a gap as observed in the variance."""
+        has_policy = settings.observation_nan_policy.value() != "ignore"
+        self._has_gaps = has_policy and len(train_prior_dist.event_shape) == 1 and bool(train_labels.isnan().any())
+        if self._has_gaps:
+            likelihood = functools.partial(_with_gaps, likelihood, train_labels.isnan())
+            train_labels = train_labels.where(~train_labels.isnan(), train_prior_dist.mean.detach())
+        self._is_complete = not has_policy or not train_labels.isnan().any()
+        super().__init__(train_inputs, train_prior_dist, train_labels, likelihood, *args, **kwargs)
+
+    def exact_prediction(self, test_mean: Tensor, test_test_covar: Any, test_train_covar: Any) -> tuple[Tensor, Any]:
+        """The covariance keeps its origin, since a noise field is read at the points that the kernel saw."""
+        policy = "ignore" if self._is_complete else settings.observation_nan_policy.value()
+        with settings.observation_nan_policy(policy):
+            mean, covariance = super().exact_prediction(test_mean, test_test_covar, test_train_covar)
+        covariance.prior_origin = getattr(test_test_covar, "origin", None)
+        return mean, covariance
 
     @property
     def _applies(self) -> bool:
@@ -95,14 +124,13 @@ class PreconditionedStrategy(DefaultPredictionStrategy):
         noisy = self.lik_train_train_covar
         return (
             isinstance(noisy, NoisyCovariance)
-            and noisy.preconditioners is not None
             and is_iterative(noisy, settings.fast_computations.covar_root_decomposition)
             and given(settings.max_root_decomposition_size) is None
         )
 
     def get_fantasy_strategy(self, *args: Any, **kwargs: Any) -> DefaultPredictionStrategy | None:
         """GPyTorch would update its caches through LOVE's root. Without a strategy, the new model makes its own."""
-        return None if self._applies else super().get_fantasy_strategy(*args, **kwargs)
+        return None if self._applies or self._has_gaps else super().get_fantasy_strategy(*args, **kwargs)
 
     def exact_predictive_covar(self, prior: Tensor | LinearOperator, cross: Tensor | LinearOperator) -> LinearOperator:
         if settings.fast_pred_var.off() or settings.skip_posterior_variances.on() or not self._applies:
@@ -147,6 +175,8 @@ class PreconditionedStrategy(DefaultPredictionStrategy):
         """None where solves are as quick, or are needed: for a gradient, a batch, or since the two disagree."""
         origin, (m, n) = getattr(cross, "origin", None), cross.shape[-2:]
         if origin is None or origin.kernel is not self.train_prior_dist.lazy_covariance_matrix.kernel:
+            return None
+        if self._noisy.preconditioners is None:
             return None
         needs_gradient = torch.is_grad_enabled() and (origin.rows.requires_grad or settings.detach_test_caches.off())
         if (

@@ -59,6 +59,7 @@ class KernelPrior:
 
     Attributes:
         log_extents: Of the points along each direction of A.
+        log_crowding: Along each. The lengths may as well be those within a cluster, so it widens their prior.
         spreads: Of all the columns of x, which the patterns' reaches are measured in.
         shapes: For the entries of the correlation's raw parameters, by their names.
         variance: Of y about its mean.
@@ -67,6 +68,7 @@ class KernelPrior:
     """
 
     log_extents: list[float]
+    log_crowding: list[float]
     spreads: list[float]
     angle_spread: float
     shapes: dict[str, list[Normal]]
@@ -87,7 +89,7 @@ class KernelPrior:
         means = [LOG_RADIUS.mean - log_extent for log_extent in self.log_extents]
         means += [0.0] * num_angles + [LOG_VARIANCE.mean + math.log(self.variance)]
         spreads = [LOG_RADIUS_SPREAD] * num_dims + [self.angle_spread] * num_angles + [LOG_VARIANCE.spread]
-        common = [LOG_RADIUS.spread] * num_dims + [0.0] * (num_angles + 1)
+        common = [math.hypot(LOG_RADIUS.spread, own / 2) for own in self.log_crowding] + [0.0] * (num_angles + 1)
         mean, each, shared = torch.tensor([means, spreads, common], dtype=torch.float64, device="cpu")
         return mean, torch.cat([each.diag(), shared[None]])
 

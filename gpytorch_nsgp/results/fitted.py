@@ -1,6 +1,7 @@
 """The result of a fit."""
 
 import dataclasses
+import functools
 import math
 import os
 from typing import Any
@@ -14,11 +15,13 @@ from ..backends import ranks
 from ..estimation.estimate import Estimate
 from ..estimation.penalties import register_penalties
 from ..estimation.predictive import Ensemble, Kriging, shared_moments
+from ..estimation.problem import final_likelihood
 from ..inference import transforms
+from ..inference.ceilings import find_ceiling, lowering, points_among
 from ..inference.columns import COLUMNS, LIMITS, check_values, checked_columns
 from ..inference.observations import Observations, Points, as_labels
 from ..inference.plans import method_for_task
-from ..inference.prediction import Prediction, seeded, white_noise
+from ..inference.prediction import Prediction, given_or_drawn, seeded, white_noise
 from ..inference.process import StudentTProcess
 from ..inference.solvers import automatic_method
 from ..inference.transforms import latent_noise
@@ -296,7 +299,7 @@ class FittedGP:
 
         Args:
             noise: Predict a new observation rather than the process: for presence its mean is then the probability,
-                and for counts the rate times the exposure.
+                and for counts the rate times the exposure. After a transform, the mean is that of y either way.
             groups: After a fit with groups, the realization of each new point. The result is then ``m``.
             method: ``"exact"`` or ``"vecchia"``; by default any that was named for the fit, or else
                 what suits the sizes of the data and of the task.
@@ -321,10 +324,32 @@ class FittedGP:
             df = self.df + (counts[:, None] if new.owners is None else counts[new.owners]).view(*shape[:-1], -1)
         mean, variance = mean.view(shape), variance.view(shape)
         values = self._new_values(x_new, given, noise, mean)
+        if noise and self.options.likelihood == "poisson":
+            mean = mean + lowering(mean, variance, self.rate_ceiling)
         if noise and (family := self.state.family) is not None:
             return family.law(mean, variance, self._own_noise(new, shape), values).prediction()
         prediction = Prediction(mean, variance + noise * latent_noise(values, self.state.transform), df)
-        return prediction if self.state.transform is None else self.state.transform.restore(prediction)
+        if self.state.transform is None:
+            return prediction
+        return self.state.transform.restore(prediction, None if noise else self._nugget(new, shape, average))
+
+    def _nugget(self, new: Points, shape: tuple[int, ...], average: bool) -> Tensor:
+        """What ``noise`` adds to the variance of the transformed values."""
+        return self._inflation * self._ensemble(average).noise(new.x).view(-1, shape[-1]).squeeze(0)
+
+    def _log_rates(self, new: Points, average: bool = True) -> tuple[Tensor, Tensor]:
+        """Their mean and variance, with the noise."""
+        return self._kriging(new, average, None, self.options.num_neighbors).moments(noise=True)
+
+    @functools.cached_property
+    @torch.no_grad()
+    def rate_ceiling(self) -> float:
+        """For counts, the log of the rate beyond which the tail of a prediction adds nothing to its mean."""
+        data = self.data.by_value()
+        rows, between = points_among(data.x, self.kernel.positions)
+        mean, variance = self._log_rates(Points(data.x, data.covariates, data.groups).take(rows)._replace(x=between))
+        exposure = torch.ones_like(data.y[0]) if data.exposure is None else data.exposure
+        return find_ceiling(data.y[0], exposure, rows, mean[0], variance[0])
 
     @torch.no_grad()
     def posterior_covariance(self, x_new: ArrayLike, noise: bool = False) -> Tensor:
@@ -350,7 +375,7 @@ class FittedGP:
         groups: ArrayLike = None,
         method: str | None = None,
         num_neighbors: int | None = None,
-        seed: int = 0,
+        seed: int | None = None,
         average: bool = True,
         mean_covariates: ArrayLike = None,
         known_noise: ArrayLike = None,
@@ -360,11 +385,13 @@ class FittedGP:
     ) -> Tensor:
         """Joint draws from the posterior, with ``num_samples`` in front of the shape of :meth:`predict`.
 
-        With ``prior`` they are new realizations, ``num_samples × m``, by default exact up to 3,000 points.
+        With ``prior`` they are new realizations, ``num_samples × m``, by default exact up to 3,000 points. Without a
+        ``seed``, they follow PyTorch's generator. After a transform and without ``noise``, each is the mean of y given
+        a draw of the process.
         """
         check_count(num_samples, "num_samples")
         (new, shape), field = self._new_points(x_new, groups, mean_covariates, prior), self.state.mean_field
-        generator, adds_noise = seeded(seed + 1, new.x.device), self._adds_noise(noise)
+        generator, adds_noise = seeded(given_or_drawn(seed) + 1, new.x.device), self._adds_noise(noise)
         if prior:
             ensemble, num_neighbors = self._ensemble(average), num_neighbors or self.options.num_neighbors
             own = new if field is None else Points(new.x)
@@ -379,12 +406,22 @@ class FittedGP:
         given = dict(zip(COLUMNS, (known_noise, exposure, censored_below, censored_above), strict=True))
         values = self._new_values(x_new, given, noise, samples[0])
         values.y = (samples if self.state.transform is None else self.state.transform.inverse(samples))[None]
+        if noise and self.options.likelihood == "poisson":
+            moments = self._prior_log_rates(new) if prior else self._log_rates(new, average)
+            samples += lowering(*moments, self.rate_ceiling).view(shape)
         if noise and (family := self.state.family) is not None:
             return family.draw(samples, self._own_noise(new, shape), values, generator)
         if noise and values.known_noise is not None and values.known_noise.any():
             errors = white_noise(samples, samples.shape, generator)
             samples += latent_noise(values, self.state.transform) ** 0.5 * errors
-        return samples if self.state.transform is None else self.state.transform.inverse(samples)
+        if (transform := self.state.transform) is None:
+            return samples
+        return transform.inverse(samples) if noise else transform.expected(samples, self._nugget(new, shape, average))
+
+    def _prior_log_rates(self, new: Points) -> tuple[Tensor, Tensor]:
+        model = self.state.model
+        variance = model.covariance(new.x, diag=True) + model.noise_model.variance(new.x)
+        return model.mean_module(new.x, new.covariates), variance
 
     def _observations(
         self, x: ArrayLike, y: ArrayLike, groups: ArrayLike, covariates: ArrayLike, *columns: ArrayLike
@@ -425,7 +462,8 @@ class FittedGP:
         data = data.with_values(data.y / math.sqrt(self._inflation))
         ensemble, method = self._ensemble(average), self._named_method(method) or automatic_method(data)
         ranks.require_same({"x": data.x, "y": data.y.flatten(), "method": method})
-        total = ranks.on_first_rank(lambda: ensemble.log_density(data, method).sum())
+        likelihood = functools.partial(final_likelihood, data, self.options, method, self.state.model)
+        total = ranks.on_first_rank(lambda: ensemble.log_density(likelihood()).sum())
         total -= data.counts.sum() * math.log(self._inflation) / 2
         if stand_ins is not None:
             return total + stand_ins.log_ratio
@@ -454,6 +492,7 @@ class FittedGP:
     def record(self) -> storage.Record:
         """What a model file holds."""
         record = storage.Record.of(self.data, self.options, self.method, self.state)
+        record.header["rate_ceiling"] = self.rate_ceiling if self.options.likelihood == "poisson" else None
         record.header |= {"has_other_data": self.has_other_data, "column_names": self.column_names}
         return record
 

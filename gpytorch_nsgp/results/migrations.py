@@ -37,6 +37,9 @@ def upgraded(header: Header, arrays: dict[str, np.ndarray]) -> Header:
         header["diagnostics"] |= {"outliers": None, "heap": None}
         if header["options"]["likelihood"] != "gaussian":  # That was what "auto" chose.
             header["options"]["method"] = "variational"
+    if version < 9:
+        header["prior"]["log_crowding"] = [0.0] * header["options"]["num_dims"]
+        header["rate_ceiling"] = 1e6  # which no log rate reaches
     if "mean_field" in header:
         inner = {
             name.removeprefix("mean_field/"): own for name, own in arrays.items() if name.startswith("mean_field/")

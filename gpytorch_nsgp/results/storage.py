@@ -7,12 +7,10 @@ import io
 import json
 import lzma
 import os
-import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from tokenize import TokenError
 from typing import Any
 
@@ -42,9 +40,10 @@ from ..model.means import RegressionMean
 from ..model.options import Options
 from ..priors.beliefs import Normal
 from ..priors.levels import Anchor, Penalty
+from ..support.files import replacing
 from .migrations import upgraded
 
-FORMAT, VERSION = "gpytorch-nsgp", 8
+FORMAT, VERSION = "gpytorch-nsgp", 9
 
 _CORRELATIONS = {
     kind.__name__: kind
@@ -96,22 +95,6 @@ def damage_is_reported() -> Iterator[None]:
         raise ModelFileError(f"The model file is damaged: its contents do not fit together ({error!r}).") from error
 
 
-@contextlib.contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a path to write to, and move it onto ``path`` once complete, so that a kill leaves the old file."""
-    target = Path(path)
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {target}: the folder {target.parent} does not exist.")
-    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
-    try:
-        yield partial
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
 def parameters_of(module: nn.Module) -> dict[str, Tensor]:
     """The state of a module, without its penalties, which follow from the scales or weights."""
     return {name: tensor for name, tensor in module.state_dict().items() if "coefficients_prior" not in name}
@@ -155,7 +138,7 @@ class Record:
             "size": model.basis_size, "nugget": model.nugget, "prior": _describe_prior(model),
             "state": {name: getattr(state, name) for name in _PLAIN_FIELDS}, "diagnostics": state.diagnostics._asdict(),
             "labels": data.labels, "is_vector": data.is_vector, "encoding": data.encoding,
-            "has_other_data": False, "column_names": None,
+            "has_other_data": False, "column_names": None, "rate_ceiling": None,
         }  # fmt: skip
         record = cls(header, {})
         record.add("data", tensors_of(data))
@@ -314,14 +297,17 @@ def _digest(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> str:
 def _describe_prior(model: Model) -> dict[str, Any]:
     """As far as it does not follow from the options."""
     prior = model.covar_module.prior
-    stored = {name: getattr(prior, name) for name in ("variance", "spreads", "penalties", "anchor", "is_whole")}
+    stored = {
+        name: getattr(prior, name)
+        for name in ("variance", "spreads", "log_crowding", "penalties", "anchor", "is_whole")
+    }
     patterns = {pattern.name: [pattern.amplitude, pattern.reach] for pattern in prior.patterns}
     return stored | {"patterns": patterns, "mean": model.mean_module.prior}
 
 
 def _restore_prior(model: Model, stored: dict[str, Any]) -> None:
     prior = model.covar_module.prior
-    prior.variance, prior.is_whole = stored["variance"], stored["is_whole"]
+    prior.variance, prior.log_crowding, prior.is_whole = stored["variance"], stored["log_crowding"], stored["is_whole"]
     prior.spreads = stored["spreads"] or prior.spreads
     prior.penalties = {name: Penalty(*own) for name, own in stored["penalties"].items()}
     prior.anchor = stored["anchor"] and Anchor(*stored["anchor"])

@@ -7,9 +7,10 @@ from torch import Tensor
 
 from ..estimation.estimate import Estimate
 from ..estimation.variational import BATCH_SIZE
+from ..inference.ceilings import lowering
 from ..inference.exact import require_exact_memory
-from ..inference.observations import Observations
-from ..inference.prediction import Prediction, seeded, white_noise
+from ..inference.observations import Observations, Points
+from ..inference.prediction import Prediction, given_or_drawn, seeded, white_noise
 from ..model.options import Options
 from ..model.variational import VariationalModel
 from ..support import linalg
@@ -60,21 +61,25 @@ class FittedVariationalGP(FittedGP):
     @torch.no_grad()
     def predict(self, x_new: ArrayLike, noise: bool = False, *, groups: ArrayLike = None, **unused: Any) -> Prediction:
         _refuse(unused | {"average": None})  # It has no draws, so that makes no difference.
-        (x, _, owners), scale = self._new_points(x_new, groups, None)[0], self._model.y_scale
-        parts = [
-            (part.mean * scale, part.variance * scale**2)
-            for part, _ in map(self._model.marginals, x.split(4 * BATCH_SIZE))
-        ]
-        mean, variance = (torch.cat(column, -1) for column in zip(*parts, strict=True))
+        mean, variance = self._marginals(self._new_points(x_new, groups, None)[0])
         if noise and self.options.likelihood == "bernoulli":
             mean = torch.special.ndtr(mean / (1 + variance).sqrt())
             variance = mean * (1 - mean)
         elif noise and self.options.likelihood == "poisson":
-            mean = (mean + variance / 2).exp()
+            mean = (mean + variance / 2 + lowering(mean, variance, self.rate_ceiling)).exp()
             variance = mean + mean**2 * variance.expm1()
         elif noise:
             variance = variance + self.noise
-        return Prediction(self._select(mean, owners), self._select(variance, owners))
+        return Prediction(mean, variance)
+
+    def _marginals(self, new: Points) -> tuple[Tensor, Tensor]:
+        parts = [(part.mean, part.variance) for part, _ in map(self._model.marginals, new.x.split(4 * BATCH_SIZE))]
+        mean, variance = (self._select(torch.cat(column, -1), new.owners) for column in zip(*parts, strict=True))
+        return mean * self._model.y_scale, variance * self._model.y_scale**2
+
+    def _log_rates(self, new: Points, average: bool = True) -> tuple[Tensor, Tensor]:
+        mean, variance = self._marginals(new)
+        return torch.atleast_2d(mean, variance)
 
     @torch.no_grad()
     def sample(
@@ -85,11 +90,12 @@ class FittedVariationalGP(FittedGP):
         *,
         prior: bool = False,
         groups: ArrayLike = None,
-        seed: int = 0,
+        seed: int | None = None,
         **options: Any,
     ) -> Tensor:
         check_count(num_samples, "num_samples")
-        (x, _, owners), scale = self._new_points(x_new, groups, None, prior)[0], self._model.y_scale
+        new, seed = self._new_points(x_new, groups, None, prior)[0], given_or_drawn(seed)
+        (x, _, owners), scale = new, self._model.y_scale
         if prior:
             draws = super().sample(x, num_samples, prior=True, seed=seed, **options)
         else:
@@ -101,6 +107,8 @@ class FittedVariationalGP(FittedGP):
             draws = self._select(scale * (posterior.mean + (roots @ white).permute(2, 0, 1)), owners)
         if not noise:
             return draws
+        if self.options.likelihood == "poisson":
+            draws += lowering(*(self._prior_log_rates(new) if prior else self._marginals(new)), self.rate_ceiling)
         return scale * _draw(self._model.likelihood.forward(draws / scale), seeded(seed + 2, x.device))
 
     def _observations(self, *arguments: Any) -> Observations:

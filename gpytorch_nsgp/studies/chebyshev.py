@@ -12,7 +12,7 @@ from ..api import fit
 from ..kernels.correlations import Matern, SquaredExponential
 from ..plotting.canvas import panels
 from ..plotting.curves import plot_cfve, plot_nelson_aalen
-from .common import KERNEL_ALONE, draw, save_eigensurfaces, save_table, unit_axis, unit_grid
+from .common import KERNEL_ALONE, draw, save_eigensurfaces, save_figure, save_table, unit_axis, unit_grid
 
 NOISE = 0.01
 CORRELATIONS = {
@@ -75,5 +75,5 @@ def run(
     figure, (row,) = panels(1, 2, 5, 4)
     plot_nelson_aalen(levels, None, curves, row[0])
     plot_cfve(explained, row[1])
-    figure.savefig(out / "curves.png", dpi=110)
+    save_figure(figure, out / "curves.png", 110)
     save_eigensurfaces(x, surfaces, out / "eigensurfaces.png")

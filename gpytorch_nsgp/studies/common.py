@@ -14,6 +14,7 @@ from ..inference.process import GaussianProcess
 from ..plotting.canvas import panels
 from ..plotting.maps import plot_field
 from ..support import linalg
+from ..support.files import replacing
 
 # The studies are about the paper's model.
 KERNEL_ALONE: dict[str, Any] = {"num_scales": 1, "num_patterns": 0}
@@ -40,10 +41,15 @@ def draw(covariance: Tensor, noise: float, count: int, seed: int, process: Gauss
 def save_table(rows: Sequence[Mapping[str, Any]], path: Path) -> None:
     """Write CSV, and print the same."""
     cells = [list(rows[0]), *([f"{v:.4g}" if isinstance(v, float) else str(v) for v in row.values()] for row in rows)]
-    with path.open("w", newline="", encoding="utf-8") as file:
+    with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
         csv.writer(file).writerows(cells)
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     print(*("  ".join(map(str.rjust, row, widths)) for row in cells), "", sep="\n")
+
+
+def save_figure(figure: Any, path: Path, dpi: int) -> None:
+    with replacing(path) as partial:
+        figure.savefig(partial, dpi=dpi)
 
 
 def save_eigensurfaces(x: Tensor, surfaces: Mapping[str, Tensor], path: Path, count: int = 4) -> None:
@@ -53,4 +59,4 @@ def save_eigensurfaces(x: Tensor, surfaces: Mapping[str, Tensor], path: Path, co
     for column, (name, own) in zip(axes.T, surfaces.items(), strict=True):
         for j, ax in enumerate(column):
             plot_field(x, own[j] * (-1 if own[j] @ reference[j] < 0 else 1), ax, f"{name}, {j + 1}", signed=True)
-    figure.savefig(path, dpi=90)
+    save_figure(figure, path, 90)

@@ -20,7 +20,7 @@ from ..plotting.canvas import panels
 from ..plotting.curves import plot_cfve, plot_nelson_aalen
 from ..plotting.maps import plot_field
 from ..support.errors import ConvergenceWarning
-from .common import KERNEL_ALONE, draw, save_eigensurfaces, save_table, unit_axis, unit_grid
+from .common import KERNEL_ALONE, draw, save_eigensurfaces, save_figure, save_table, unit_axis, unit_grid
 
 NOISE = 0.01
 QUANTITIES = ("log A11", "log A22", "rho12")
@@ -98,7 +98,7 @@ def run(
     for column, (name, kernel) in zip(axes.T, shown.items(), strict=True):
         for ax, quantity, values, reach in zip(column, QUANTITIES, _quantities(kernel, x), (7, 2.5, 1), strict=True):
             plot_field(x, values, ax, f"{quantity}, {name}", signed=True, vmin=-reach, vmax=reach)
-    figure.savefig(out / "fields.png", dpi=90)
+    save_figure(figure, out / "fields.png", 90)
 
     surfaces = {name: eigensurfaces(kernel, x, 16).surfaces for name, kernel in shown.items()}
     levels, truth = torch.linspace(-3, 1.5, 28, dtype=torch.float64), true_kernel()(x).to_dense()
@@ -107,5 +107,5 @@ def run(
         levels, None, {name: expected_nelson_aalen(k, [unit_axis(30)] * 2, levels) for name, k in shown.items()}, row[0]
     )
     plot_cfve({name: cfve(own, truth) for name, own in surfaces.items()}, row[1])
-    figure.savefig(out / "curves.png", dpi=110)
+    save_figure(figure, out / "curves.png", 110)
     save_eigensurfaces(x, surfaces, out / "eigensurfaces.png")

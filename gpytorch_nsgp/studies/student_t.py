@@ -17,7 +17,7 @@ from ..kernels.nonstationary import NonstationaryKernel
 from ..plotting.canvas import panels
 from ..plotting.curves import plot_cfve, plot_interval
 from ..results.fitted import FittedGP
-from .common import KERNEL_ALONE, draw, save_eigensurfaces, save_table, unit_axis, unit_grid
+from .common import KERNEL_ALONE, draw, save_eigensurfaces, save_figure, save_table, unit_axis, unit_grid
 
 NOISE, DF, SLOPE = 0.1, 6.0, -0.95
 
@@ -87,7 +87,7 @@ def run(
     row[0].set(xlabel="τ", ylabel="ρ₂₃")
     row[0].legend(frameon=False)
     plot_cfve(explained, row[1])
-    figure.savefig(out / "curves.png", dpi=110)
+    save_figure(figure, out / "curves.png", 110)
     for tau, file in (0.125, "eigensurfaces_early.png"), (0.5, "eigensurfaces_middle.png"), (1.0, "eigensurfaces.png"):
         shown = x[:, 0] == x[(x[:, 0] - tau).abs().argmin(), 0]
         save_eigensurfaces(x[shown, 1:], {name: own[:, shown] for name, own in surfaces.items()}, out / file)

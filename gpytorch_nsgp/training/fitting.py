@@ -6,8 +6,6 @@ from typing import Any, TypeVar
 
 import gpytorch
 import torch
-from gpytorch.likelihoods import StudentTLikelihood, _GaussianLikelihoodBase
-from gpytorch.means import ConstantMean
 from gpytorch.variational.natural_variational_distribution import _NaturalVariationalDistribution
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
@@ -16,13 +14,14 @@ from ..estimation.scoring import OutOfEvaluations
 from ..inference.laplace import LaplaceLogLikelihood
 from ..inference.mll import VecchiaLogLikelihood
 from ..kernels.adaptive import AdaptiveKernel
-from ..model.likelihood import LEAST_NOISE, AdaptiveLikelihood
+from ..model.likelihood import LEAST_NOISE
 from ..model.parameters import learnable
 from ..support.arguments import check_count
 from ..support.errors import ConvergenceWarning
 from .free import FreeVector, maximize
 from .hosted import Composite, refine
 from .posterior import LogPosterior
+from .starts import Starts
 
 Mll = TypeVar("Mll", bound=gpytorch.mlls.MarginalLogLikelihood)
 
@@ -88,35 +87,22 @@ def _fit(posterior: LogPosterior, is_precise: bool, least_noise: float) -> bool:
     """False if no step could be found."""
     kernels = [own for own in posterior.mll.modules() if isinstance(own, AdaptiveKernel) and own.white is not None]
     kernels = [own for own in kernels if all(parameter.requires_grad for parameter in own.white.parameters())]
-    unit = _start(posterior, kernels, least_noise)
+    starts = Starts(posterior, kernels, least_noise)
+    starts.search(only_unset=True)
     of_patterns = {parameter for own in kernels for parameter in (own.white.weights, own.white.raw_amplitudes)}
     others = [parameter for parameter in learnable(posterior.mll) if parameter not in of_patterns]
     is_scored = is_precise and bool(kernels) and all(Composite.around(kernel, posterior) for kernel in kernels)
-    maximize(posterior, FreeVector(posterior, others if is_scored else learnable(posterior.mll), unit))
+
+    def fit(parameters: list[Tensor], most_steps: int | None = None) -> bool:
+        return maximize(posterior, FreeVector(posterior, parameters, starts.unit), most_steps)
+
+    first = others if is_scored else learnable(posterior.mll)
+    fit(first)
+    if starts.search(only_unset=False):  # The user's start lay on a plateau.
+        fit(first)
     if isinstance(posterior.mll, VecchiaLogLikelihood | LaplaceLogLikelihood):
         posterior.mll.update_neighbors()  # They were those of the starting length scales.
-    maximize(
-        posterior, FreeVector(posterior, learnable(posterior.mll), unit), _STEPS_WITH_FIELDS if is_scored else None
-    )
+    at_mode = fit(learnable(posterior.mll), _STEPS_WITH_FIELDS if is_scored else None)
     composites = [own for kernel in kernels if is_precise and (own := Composite.around(kernel, posterior))]
-    at_mode = [refine(posterior, own, others, unit) for own in composites]
-    return all(at_mode)
-
-
-@torch.no_grad()
-def _start(posterior: LogPosterior, kernels: list[AdaptiveKernel], least_noise: float) -> float:
-    """Tell the means and the adaptive parts of y's level and size, and return its standard deviation."""
-    y, likelihood = posterior.targets, posterior.likelihood
-    if not isinstance(likelihood, _GaussianLikelihoodBase | StudentTLikelihood):
-        return 1.0
-    for mean in posterior.mll.modules():
-        if isinstance(mean, ConstantMean) and mean.raw_constant.requires_grad and not mean.constant.any():
-            is_for_each = mean.constant.shape == y.shape[:-1]
-            mean.constant = y.nanmean(-1) if is_for_each else y.nanmean().expand_as(mean.constant)
-    variance = float((y - y.nanmean(-1, keepdim=True)).square().nanmean()) or 1.0
-    for kernel in kernels:
-        kernel.restart(variance)
-    has_field = isinstance(likelihood, AdaptiveLikelihood) and likelihood.kernel in kernels
-    if has_field and likelihood.raw_noise.requires_grad:
-        likelihood.restart(variance, least_noise)
-    return math.sqrt(variance)
+    refined = [refine(posterior, own, others, starts.unit) for own in composites]
+    return all(refined) if refined else at_mode

@@ -3,18 +3,18 @@
 import itertools
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import gpytorch
 import torch
-from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 from torch.distributions import AffineTransform, ComposeTransform, ExpTransform, SigmoidTransform, Transform
 
-from .posterior import LogPosterior
+from .posterior import BREAKDOWNS, LogPosterior
 
 _STEPS_PER_CHECK = 10
 _NEGLIGIBLE, _NEGLIGIBLE_PER_VALUE = 0.01, 1e-5  # nats, in so many steps
+_STEEP, _PROBES = 1.0, (1e-2, 1e-4, 1e-6)  # nats for a step of one, and the lengths of the steps that are then tried
 _FAILURE = 1e6  # nats that a step is taken to lose if the covariance breaks down. A line search cannot take infinity.
 
 
@@ -32,7 +32,13 @@ class FreeVector:
         mll, self.tensors = posterior.mll, list(parameters)
         constraints = {parameter: own for _, parameter, own in mll.named_parameters_and_constraints()}
         of_means = {p for own in mll.modules() if isinstance(own, gpytorch.means.Mean) for p in own.parameters(False)}
-        self._maps = [_Map(constraints[p], unit if p in of_means else 1.0) for p in self.tensors]
+        units: dict[Tensor, Any] = dict.fromkeys(of_means, unit)
+        x = posterior.inputs[0].reshape(-1, posterior.inputs[0].shape[-1] if posterior.inputs[0].ndim > 1 else 1)
+        for mean in mll.modules():
+            if isinstance(mean, gpytorch.means.LinearMean) and mean.weights.shape[-2] == x.shape[1]:
+                sizes = x.to(mean.weights).square().mean(0).sqrt()[:, None]
+                units[mean.weights] = unit / sizes.where(sizes > 0, 1.0)
+        self._maps = [_Map(constraints[p], units.get(p, 1.0)) for p in self.tensors]
         with torch.no_grad():
             parts = [own.to_free(p).flatten() for own, p in zip(self._maps, self.tensors, strict=True)]
         nothing = next(mll.parameters()).new_zeros(0)
@@ -57,7 +63,7 @@ class FreeVector:
 class _Map:
     """Between a parameter, as GPyTorch stores it, and its free form."""
 
-    def __init__(self, constraint: Any, unit: float) -> None:
+    def __init__(self, constraint: Any, unit: Tensor | float) -> None:
         self.constraint, self.is_bounded = constraint, constraint is not None
         steps: list[Transform] = [AffineTransform(0.0, unit)]
         if constraint is not None:
@@ -82,10 +88,14 @@ class _Map:
         return value if self.constraint is None else self.constraint.inverse_transform(value)
 
 
-def maximize(posterior: LogPosterior, free: FreeVector, most_steps: int | None = None) -> None:
-    """By L-BFGS, until its steps gain next to nothing. However it ends, the model has the best parameters so far."""
+def maximize(posterior: LogPosterior, free: FreeVector, most_steps: int | None = None) -> bool:
+    """By L-BFGS, until its steps gain next to nothing. However it ends, the model has the best parameters so far.
+
+    Returns:
+        False if it is stuck: the gradient is steep, but not even a short step along it gains.
+    """
     if not free.tensors:
-        return
+        return True
     count = posterior.targets.numel()
     best_value, best = -math.inf, free.vector.detach().clone()
 
@@ -97,7 +107,7 @@ def maximize(posterior: LogPosterior, free: FreeVector, most_steps: int | None =
             gradient = free.pull(torch.autograd.grad(value, free.tensors, materialize_grads=True))
             if not (value.isfinite() and gradient.isfinite().all()):
                 raise FloatingPointError("The marginal log likelihood or its gradient is not finite: check x and y.")
-        except (FloatingPointError, NanError, NotPSDError, torch.linalg.LinAlgError):
+        except BREAKDOWNS:
             if best_value == -math.inf:
                 raise
             value, gradient = best.new_tensor(best_value - _FAILURE), torch.zeros_like(best)
@@ -105,6 +115,18 @@ def maximize(posterior: LogPosterior, free: FreeVector, most_steps: int | None =
             best_value, best = value.item(), free.vector.detach().clone()
         free.vector.grad = -gradient
         return -value.detach()
+
+    def is_stuck() -> bool:
+        start = best
+        free.vector.data.copy_(start)
+        value, slope = -loss(), -cast(Tensor, free.vector.grad)
+        if slope.abs().max() < _STEEP:
+            return False
+        for length in _PROBES:
+            free.vector.data.copy_(start + length * slope / slope.norm())
+            if -loss() > value:
+                return False
+        return True
 
     optimizer = torch.optim.LBFGS(
         [free.vector], max_iter=_STEPS_PER_CHECK, max_eval=5 * _STEPS_PER_CHECK, history_size=30,
@@ -114,6 +136,7 @@ def maximize(posterior: LogPosterior, free: FreeVector, most_steps: int | None =
         for _ in itertools.count() if most_steps is None else range(0, most_steps, _STEPS_PER_CHECK):
             if not -optimizer.step(loss) < best_value - max(_NEGLIGIBLE, _NEGLIGIBLE_PER_VALUE * count):
                 break
+        return not is_stuck()
     finally:
         free.vector.data.copy_(best)
         free.push()

@@ -9,6 +9,7 @@ import gpytorch
 import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.mlls._approximate_mll import _ApproximateMarginalLogLikelihood
+from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
 from .. import settings
@@ -16,6 +17,8 @@ from ..estimation.scoring import OutOfEvaluations
 from ..inference.mll import ExactLogLikelihood, VecchiaLogLikelihood
 from ..model.likelihood import AdaptiveLikelihood
 from ..support.tensors import all_finite
+
+BREAKDOWNS = FloatingPointError, NanError, NotPSDError, torch.linalg.LinAlgError  # of a covariance, after a step
 
 
 class LogPosterior:

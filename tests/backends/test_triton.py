@@ -304,8 +304,7 @@ def test_without_triton_or_in_a_fixed_order_the_result_is_the_same(untried, monk
 
 @interpreted
 def test_cpu_tensors_need_the_interpreter_and_the_setting(untried, monkeypatch, launched):
-    with nsgp.settings.compile_tiles():
-        random_kernel(points(9))(points(9)).to_dense()
+    random_kernel(points(9))(points(9)).to_dense()
     monkeypatch.delenv("TRITON_INTERPRET")
     assert falls_back("they need CUDA") == 1 and not launched
 

@@ -75,7 +75,7 @@ def test_a_grid_of_dates():
 
 @pytest.mark.parametrize("points", ["", "panel.csv"])
 def test_a_table_keeps_its_other_columns(points):
-    run(f"fit panel.csv {NAMES} {QUICK} --no-report --out out")
+    run(f"fit panel.csv {NAMES} {QUICK} --no-report --out out" + " --keep station code height" * (not points))
     run(f"predict out {points} --samples 2 --out p.csv")
     result = pd.read_csv("p.csv", dtype={"code": str})
     assert len(result) == len(PANEL) and "tas_sample_2" in result

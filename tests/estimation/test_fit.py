@@ -284,7 +284,7 @@ def test_variational_likelihoods(likelihood):
         "bernoulli": f + rng.normal(size=400) > 0,
         "poisson": rng.poisson(np.exp(f)),
     }
-    fitted = nsgp.fit(x, y[likelihood], likelihood=likelihood, num_inducing=32, stationary=True)
+    fitted = nsgp.fit(x, y[likelihood], likelihood=likelihood, method="variational", num_inducing=32, stationary=True)
     expected = {"student_t": f, "bernoulli": scipy.stats.norm.cdf(f), "poisson": np.exp(f)}[likelihood]
     ours, divergence = fitted.model.marginals(NEW)
     close(ours.mean, fitted.model(NEW).mean, 1e-7)

@@ -80,7 +80,7 @@ def test_a_fit_on_patches_resumes_where_an_unbroken_one_ends(small_patches, tmp_
 )
 def test_every_kind_of_fit_takes_patches_and_windows(small_patches, options):
     x = points(8200)
-    latent = nsgp.sample_prior(constant_kernel([[900.0, 0], [0, 900.0]]), x, 3)
+    latent = nsgp.sample_prior(constant_kernel([[900.0, 0], [0, 900.0]]), x, 3, seed=0)
     y = 20 + latent + 0.1 * torch.randn(3, len(x))
     fitted = nsgp.fit(x[100:], y[:, 100:], stationary=True, num_scales=1, num_neighbors=12, **options)
     assert fitted.converged and nsgp.score(fitted.predict(x[:100], noise=True), y[:, :100]).rmse < 0.3
@@ -97,7 +97,7 @@ def test_a_finer_basis_that_gains_nothing_is_dropped(monkeypatch):
 def test_neighbours_follow_both_scales_where_that_gains(small_patches, monkeypatch):
     x, smooth = points(8200), nsgp.Matern(2.5)
     across, along = (constant_kernel([[a, 0], [0, b]], smooth) for a, b in [(3600.0, 36), (36.0, 3600)])
-    y = nsgp.sample_prior(across, x)[0] + nsgp.sample_prior(along, x, seed=1)[0] + 0.01 * torch.randn(len(x))
+    y = nsgp.sample_prior(across, x, seed=0)[0] + nsgp.sample_prior(along, x, seed=1)[0] + 0.01 * torch.randn(len(x))
     fitted = nsgp.fit(x, y, stationary=True, num_scales=2, num_neighbors=10)
     model, data = fitted.model, fitted.data
     with torch.no_grad():

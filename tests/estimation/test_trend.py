@@ -57,7 +57,7 @@ def test_near_neighbours_that_pull_at_the_mean_do_not_inform_the_gaps(is_misfit)
 
 def test_sampling_where_values_are_high_does_not_raise_the_mean():
     x = points(40_000)
-    y = nsgp.sample_prior(constant_kernel([[900.0, 0], [0, 900.0]], ROUGH), x)[0]
+    y = nsgp.sample_prior(constant_kernel([[900.0, 0], [0, 900.0]], ROUGH), x, seed=0)[0]
     hot = y[:400].topk(12).indices
     is_kept = (torch.cdist(x, x[hot]).amin(1) < 0.04) | (torch.arange(len(x)) < 1000)
     is_kept &= (torch.arange(len(x)) < 1000) | (y > 0)

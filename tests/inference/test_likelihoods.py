@@ -195,4 +195,4 @@ def test_vecchia_prediction_with_all_neighbors_equals_gpytorch(name):
 def test_prior_samples_have_the_kernels_covariance(method):
     x = points(80)
     kernel = random_kernel(x)
-    close(nsgp.sample_prior(kernel, x, 20_000, method).T.cov(), kernel(x).to_dense(), 0.05)
+    close(nsgp.sample_prior(kernel, x, 20_000, method, seed=0).T.cov(), kernel(x).to_dense(), 0.05)

@@ -35,7 +35,7 @@ def test_points(name):
     write_points(name, tas=POINTS.tas, Longitude=POINTS.lon + 1, name=["Sø"] * 32)
     sample, said = taken(f"{name} --value tas")
     assert_holds(sample, FIRST)
-    assert not said and sample.layout.crs.to_epsg() == 4326 and sample.layout.others["name"][0] == "Sø"
+    assert not said and sample.layout.crs.to_epsg() == 4326 and nsgp.read_data(name)["name"][0] == "Sø"
     Path(name).write_bytes(Path(name).read_bytes()[:300])
     with pytest.raises(ValueError, match="truncated"):
         nsgp.read_data(name)

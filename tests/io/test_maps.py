@@ -71,7 +71,7 @@ def test_a_geotiff_has_north_up_and_a_band_for_each_result():
     GRID.assign_coords(lon=200 + GRID.lon / 45).to_netcdf("a.nc")
     run(f"fit a.nc {NAMES} {QUICK}")
     for out in "p.nc", "p.tif":
-        run(f"predict out --quantiles 0.1 --samples 2 --out {out}")
+        run(f"predict out --quantiles 0.1 --samples 2 --seed 1 --out {out}")
     expected = xr.load_dataset("p.nc")
     with opened("p.tif") as result:
         assert (result.count, result.crs.to_epsg(), tuple(result.bounds)) == (25, 4326, (-160.5, -40, -152.5, 40))

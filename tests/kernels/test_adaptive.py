@@ -48,7 +48,9 @@ def test_an_ordinary_loop_beats_the_stock_kernel_where_the_function_and_the_nois
 
 def test_stationary_data_keep_nearly_constant_fields():
     x = points(200)
-    y = nsgp.sample_prior(kernels.MaternKernel(1.5).double().initialize(lengthscale=0.2), x)[0] + 0.2 * torch.randn(200)
+    y = nsgp.sample_prior(kernels.MaternKernel(1.5).double().initialize(lengthscale=0.2), x, seed=0)[
+        0
+    ] + 0.2 * torch.randn(200)
     assert train(adaptive_model(x, y)).covar_module.field_values(x).std(0).max() < 0.2
 
 

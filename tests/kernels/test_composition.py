@@ -5,8 +5,10 @@ import warnings
 import gpytorch
 import pytest
 import torch
+from gpytorch import kernels
 
 import gpytorch_nsgp as nsgp
+from gpytorch_nsgp.kernels.fusion import is_fusable
 from gpytorch_nsgp.operators.matrix_free import MatrixFreeCovariance
 from tests.helpers import Model, close, points, random_kernel, value_and_gradient
 
@@ -90,3 +92,38 @@ def test_compositions_without_our_kernel_are_left_to_gpytorch():
     with nsgp.settings.max_dense_size(5), warnings.catch_warnings(action="error"):
         operator = (K.RBFKernel() + K.CosineKernel())(points(20)).evaluate_kernel()
     assert not isinstance(operator, MatrixFreeCovariance)
+
+
+class Squared(kernels.IndexKernel):
+    def _eval_covar_matrix(self):
+        return super()._eval_covar_matrix().square()
+
+
+class Smooth(kernels.MaternKernel):
+    def __init__(self):
+        super().__init__(2.5)
+
+
+def test_a_subclass_is_fused_only_if_it_overrides_nothing():
+    x = torch.cat([points(30), torch.arange(30)[:, None] % 3], 1)
+    kernel = random_kernel(x, active_dims=[0, 1]) * Squared(3, active_dims=[2])
+    model = Model(x, x[:, 0], kernel)
+    exact = nsgp.ExactLogLikelihood(model.likelihood, model)(model(x), x[:, 0])
+    with pytest.warns(nsgp.SlowPathWarning, match="Squared"):
+        vecchia = nsgp.VecchiaLogLikelihood(model.likelihood, model, 29)(model(x), x[:, 0])
+    close(vecchia, exact)
+    assert not is_fusable(kernel) and is_fusable(random_kernel(x) * Smooth())
+
+
+@pytest.mark.parametrize("index", [slice(2, 3), slice(None, None, 2), (slice(1, 3), slice(4), slice(4))])
+def test_a_slice_of_a_lazy_batch_holds_its_members(index):
+    x = points(28).view(4, 7, 2)
+    kernel = random_kernel(x.flatten(0, 1))
+    close(kernel(x)[index].to_dense(), kernel(x).to_dense()[index])
+
+
+@pytest.mark.parametrize("make", [nsgp.AdaptiveKernel, nsgp.NonstationaryKernel.from_data])
+def test_columns_that_a_kernel_was_not_made_for_are_refused(make):
+    with pytest.raises(ValueError, match="5 columns, but the kernel was made for 2"):
+        make(points(20))(points(4, 5)).to_dense()
+    assert make(points(20, 5), active_dims=[1, 3])(points(4, 5)).to_dense().shape == (4, 4)

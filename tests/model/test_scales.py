@@ -51,7 +51,7 @@ def test_two_scales_are_found_in_order(method):
 def test_a_regional_anomaly_keeps_its_size_across_a_gap():
     """Stations differ in their own variance, beside weather that all share. The fields must not scale the weather."""
     x, generator = points(130), torch.Generator().manual_seed(1)
-    weather = nsgp.sample_prior(constant_kernel([[1.0, 0], [0, 1.0]]), x, 40)
+    weather = nsgp.sample_prior(constant_kernel([[1.0, 0], [0, 1.0]]), x, 40, seed=0)
     local = nsgp.sample_prior(constant_kernel([[150.0, 0], [0, 150.0]]), x, 40, seed=1)
     y = weather + 0.3 * local * (0.6 * torch.randn(130, generator=generator)).exp() + 0.05 * torch.randn(40, 130)
     gap = ((x - 0.5).abs() < 0.2).all(1)

@@ -26,10 +26,23 @@ def test_log_is_the_lognormal_of_a_fit_to_the_logs(method):
     close(prediction.quantile(0.1), law.ppf(0.1), 1e-5)
     close(torch.stack(prediction.interval(0.8)), law.interval(0.8), 1e-5)
     close(nsgp.score(prediction, law.ppf(0.3)).log_score, -law.logpdf(law.ppf(0.3)).mean(), 1e-5)
-    close(model.sample(NEW, 3).log(), plain.sample(NEW, 3), 1e-5)
+    close(model.sample(NEW, 3, True, seed=0).log(), plain.sample(NEW, 3, True, seed=0), 1e-5)
     close(model.log_likelihood(X, Z[1:].exp()), plain.log_likelihood(X, Z[1:]) - Z[1:].sum(), 1e-6)
-    other = model.condition_on(X, Z[1].exp()).predict(NEW)
+    other = model.condition_on(X, Z[1].exp()).predict(NEW, noise=True)
     close(other.quantile(0.5).log(), plain.condition_on(X, Z[1]).predict(NEW).mean, 1e-5)
+
+
+@pytest.mark.parametrize(("transform", "power"), [("log", 0.0), ("box_cox", 0.3)])
+def test_the_mean_is_that_of_y_with_noise_or_without(transform, power):
+    z = 3 + Z[0] + 0.7 * torch.randn(len(X))
+    model = nsgp.fit(X, scipy.special.inv_boxcox(z.numpy(), power), transform=transform, stationary=True)
+    process, observed = model.predict(NEW), model.predict(NEW, noise=True)
+    close(process.mean, observed.mean)
+    assert (process.variance < observed.variance).all()
+    process, draws = model.predict(NEW, average=False), model.sample(NEW, 40_000, average=False)
+    close(draws.mean(0) / process.mean, 1.0, 0.01)
+    close(draws.std(0) / process.stddev, 1.0, 0.03)
+    close(draws.quantile(0.9, 0) / process.quantile(0.9), 1.0, 0.01)
 
 
 @pytest.mark.parametrize("power", [0.0, 0.5, 1.0])

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import io
+import pickle
 import warnings
 
 import gpytorch
@@ -195,8 +196,12 @@ def test_copies_and_pickles_of_a_model_that_has_predicted():
 
 def test_few_steps_suffice_and_a_given_tolerance_decides(products):
     model, counts = model_of(), []
-    for tolerance in 0.5, 1, 1e-10:
-        with settings.cg_tolerance(tolerance), settings.num_trace_samples(3):
+    for tolerance in (
+        settings.cg_tolerance(1),
+        contextlib.nullcontext(),
+        settings.cg_tolerance(1e-10),
+    ):  # 1 is its default.
+        with tolerance, settings.num_trace_samples(3):
             likelihood(model)
         assert set(products) == {4}
         counts.append(len(products))
@@ -238,17 +243,97 @@ def test_a_kernel_with_a_structure_keeps_it():
     assert not isinstance(model.likelihood(prior).lazy_covariance_matrix, NoisyCovariance)
 
 
-def test_a_kernel_that_takes_no_batch_still_works_and_warns():
+def test_a_kernel_that_takes_no_batch_is_factorized():
     class Unbatched(kernels.Kernel):
         def forward(self, x1, x2, **_):
             return torch.mm(x1, x2.t())
 
     model = model_of(noise=0.5)
     model.covar_module = model.covar_module + Unbatched()
-    with pytest.warns(nsgp.SlowPathWarning, match="Unbatched .* no batch of inputs"):
-        found = likelihood(model)[0]
+    found = likelihood(model)[0]
     with cholesky():
-        close(found, likelihood(model)[0], 0.02)
+        close(found, likelihood(model)[0], 1e-9)
+
+
+class Wrapper(kernels.Kernel):
+    def __init__(self, inner):
+        super().__init__()
+        self.inner = inner
+
+    def forward(self, a, b, **options):
+        return self.inner.forward(a, b, **options)
+
+
+class Doubled(nsgp.NonstationaryKernel):
+    def forward(self, *arguments, **options):
+        return super().forward(*arguments, **options) * 2
+
+
+class Matrices(Model):
+    def forward(self, x):
+        first, second = self.covar_module.kernels
+        return gpytorch.distributions.MultivariateNormal(self.mean_module(x), first(x) + second(x) * 2)
+
+
+def appended(x, y):
+    model = Model(x, y, kernels.ScaleKernel(kernels.RBFKernel() + kernels.LinearKernel()), noise=1e-3)
+    model.covar_module.base_kernel.kernels.append(random_kernel(x))
+    return model
+
+
+HOSTS = {
+    "wrapper": lambda x, y: Model(x, y, kernels.ScaleKernel(Wrapper(random_kernel(x))), noise=1e-3),
+    "pickled wrapper": lambda x, y: copy.deepcopy(pickle.loads(pickle.dumps(HOSTS["wrapper"](x, y)))),
+    "subclass": lambda x, y: Model(x, y, Doubled.from_data(x), noise=1e-3),
+    "appended": appended,
+    "matrices": lambda x, y: Matrices(x, y, kernels.RBFKernel() + random_kernel(x), noise=1e-3),
+    "eager": lambda x, y: Model(x, y, random_kernel(x), noise=1e-3),
+}
+
+
+def exact_results(model, x, y, new):
+    """The likelihood, the means and the variances by the textbook, at a mean of zero."""
+    matrix = model.forward(torch.cat([x, new])).covariance_matrix
+    known, cross = matrix[: len(x), : len(x)] + model.likelihood.noise * torch.eye(len(x)), matrix[: len(x), len(x) :]
+    weights = torch.linalg.solve(known, cross)
+    density = torch.distributions.MultivariateNormal(torch.zeros_like(y), known).log_prob(y)
+    return density, y @ weights, matrix.diagonal()[len(x) :] - (cross * weights).sum(0)
+
+
+def assert_accurate(model, new, expected):
+    (x,), (density, mean, variance) = model.train_inputs, expected
+    mll = gpytorch.ExactMarginalLogLikelihood(model.likelihood, model)
+    close(mll(model(x), model.train_targets), density / len(x), 0.005)
+    for is_fast in True, False:
+        with settings.fast_pred_var(is_fast):
+            found = model.train().eval()(new)
+        assert ((found.mean - mean).abs() < 0.01 * variance.sqrt()).all()
+        close(found.variance / variance, 1.0, 0.01)
+
+
+@pytest.mark.parametrize("host", HOSTS)
+@pytest.mark.filterwarnings("ignore::gpytorch_nsgp.SlowPathWarning")
+@torch.no_grad()
+def test_any_way_around_the_kernel_is_as_accurate(host):
+    x, new = points(900), points(20, 2, 1)
+    y = torch.sin(9 * x[:, 0]) + 0.03 * torch.randn(900)
+    model = HOSTS[host](x, y)
+    expected = exact_results(model, x, y, new)
+    with settings.lazily_evaluate_kernels(host != "eager"):
+        assert_accurate(model, new, expected)
+
+
+@pytest.mark.parametrize("count", [60, 1000])
+@torch.no_grad()
+def test_a_policy_for_nan_leaves_the_gaps_out(count):
+    x, new, is_known = points(count), points(20, 2, 1), torch.arange(count) % 7 > 0
+    y = torch.sin(9 * x[:, 0]) + 0.03 * torch.randn(count)
+    model = Model(x, y.where(is_known, torch.nan), random_kernel(x), noise=1e-3)
+    expected = exact_results(model, x[is_known], y[is_known], new)
+    with settings.observation_nan_policy("mask"):
+        assert_accurate(model, new, expected)
+    with settings.observation_nan_policy("fill"):
+        close(model.train().eval()(new).mean, expected[1], 1e-3)
 
 
 def test_other_kernels_are_left_alone():

@@ -211,3 +211,47 @@ def test_bad_arguments():
         fitted(adaptive_model(X, Y.index_fill(0, torch.tensor(3), torch.nan)))
     with torch.inference_mode(), pytest.raises(ValueError, match="inference_mode"):
         fitted(adaptive_model(X, Y))
+
+
+@pytest.mark.parametrize(("x_unit", "y_unit"), [(1e3, 1), (1e-4, 1), (1, 1e3), (1e5, 1e-4)])
+@pytest.mark.parametrize("is_set", [False, True])
+def test_a_stock_model_is_fitted_in_any_units(x_unit, y_unit, is_set):
+    model = Model(x_unit * X, y_unit * Y, stock(), gpytorch.likelihoods.GaussianLikelihood())
+    if is_set:
+        model.covar_module.base_kernel.lengthscale = 1e-4 * x_unit  # on the plateau of white noise
+    close(fitted(model)(x_unit * NEW).mean / y_unit, fitted(Model(X, Y, stock()))(NEW).mean, 0.01)
+
+
+def test_a_linear_mean_is_fitted_in_any_units():
+    def slopes(unit):
+        model = Model(unit * X, Y + 20 * X[:, 1], stock())
+        model.mean_module = gpytorch.means.LinearMean(2).double()
+        return fitted(model).mean_module.weights * unit
+
+    close(slopes(1e5), slopes(1.0), 0.02)
+
+
+def test_a_stall_is_reported():
+    class Misleading(gpytorch.means.ConstantMean):
+        def forward(self, x):
+            return 2 * super().forward(x).detach() - super().forward(x) + 30 * x[:, 0]  # Its gradient is reversed.
+
+    model = Model(X, Y, stock().requires_grad_(False))
+    model.mean_module, model.likelihood = Misleading().double(), model.likelihood.requires_grad_(False)
+    with pytest.warns(nsgp.ConvergenceWarning, match="no step"):
+        fitted(model)
+
+
+@pytest.mark.parametrize("kind", [gpytorch.ExactMarginalLogLikelihood, nsgp.ExactLogLikelihood])
+def test_the_noise_is_read_at_the_features_that_the_kernel_sees(kind):
+    class Scaling(Model):
+        def forward(self, x):
+            return super().forward(x / 100 - 5)
+
+    y, kernel = Y + 0.8 * X[:, 1] ** 2 * torch.randn(len(X)), nsgp.AdaptiveKernel(X)
+    model = fitted(Scaling(100 * X + 500, y, kernel, nsgp.AdaptiveLikelihood(kernel)), kind)
+    plain, raw = fitted(adaptive_model(X, y), kind), 100 * NEW + 500
+    expected = plain(NEW).variance + plain.likelihood.noise_variance(NEW)
+    assert expected.max() > 3 * expected.min()
+    for given in (raw,), ():
+        close(model.likelihood(model(raw), *given).variance, expected, 1e-4)

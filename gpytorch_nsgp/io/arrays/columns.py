@@ -14,7 +14,7 @@ from .. import bounds
 from ..coordinates.layouts import Layout
 from ..dates import calendar_of, to_days
 from ..formats.decoding import decoded, without_sentinels
-from ..frames import as_array, available, with_index_columns
+from ..frames import as_array, available, declared_real, with_index_columns
 from ..names import find
 
 # Each column is k × n, where k is 1 unless each realization has its own. It holds floats, or text and None.
@@ -115,7 +115,7 @@ def read_columns(source: Any, names: Sequence[str], layout: Layout, along: Seque
             values = _on_grid(name, source[find(name, available(source), "variable")], layout, along)
         table[name] = typed(name, values)
         if table[name].dtype != object:
-            table[name] = without_sentinels(table[name], name)
+            table[name] = without_sentinels(table[name], name, declared_real(source))
         elif isinstance(values, np.ndarray):
             _check_text(name, table[name])
     return table

@@ -10,15 +10,18 @@ from ...support.errors import warn_left_out
 from ..conventions import degrees_in, kind_of
 from ..coordinates.axes import Axis
 from ..coordinates.layouts import Layout
-from ..formats.decoding import far_sentinels
+from ..formats.decoding import fill_values
 
 _SAME_MERIDIAN, _LEAST_LEAP = 1e-3, 30.0  # degrees
 
 
-def without_fills(layout: Layout) -> Layout:
+def without_fills(layout: Layout, kept: Sequence[float]) -> Layout:
     """With NaN for coordinates such as −999, and for the few of a longitude or a latitude that cannot be one."""
     numeric = {name: own for name in layout.names if (own := layout.coordinates[name].variable).dtype.kind in "fiu"}
-    fills = {name: far_sentinels(own.to_numpy()) | _off_the_globe(name, own) for name, own in numeric.items()}
+    fills = {
+        name: fill_values(own.to_numpy(), name, kept, kind_of(name, own.attrs)) | _off_the_globe(name, own)
+        for name, own in numeric.items()
+    }
     changed = {name: own for name, own in numeric.items() if fills[name].any()}
     return layout.assign(
         {name: (own.dims, np.where(fills[name], np.nan, own), own.attrs) for name, own in changed.items()}

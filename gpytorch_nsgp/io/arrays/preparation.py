@@ -41,6 +41,7 @@ class Labelling(NamedTuple):
         standardize: bool,
         columns: Columns,
         choices: dict[str, Any],
+        keep: Sequence[str] | str = (),
     ) -> "Labelling":
         coords = [coords] if isinstance(coords, str) else coords
         if covariates and coords is None:
@@ -51,7 +52,8 @@ class Labelling(NamedTuple):
             raise ValueError('detrend and standardize remove the means that mean="field" would estimate: drop one.')
         names = None if coords is None else [*coords, *covariates]
         are_counts, anomalies = choices["likelihood"] in ("bernoulli", "poisson"), None
-        sample = extract(data, value, names, realization, None, columns, are_counts, detrend or standardize)
+        keep = [keep] if isinstance(keep, str) else keep
+        sample = extract(data, value, names, realization, None, columns, are_counts, detrend or standardize, keep)
         if choices["geometry"] == "sphere":
             _check_sphere(sample, len(sample.axes) - len(covariates))
         given = columns.arguments(sample.table, sample.y)

@@ -17,7 +17,16 @@ from ..coordinates.axes import Axis
 from ..coordinates.layouts import Layout
 from ..coordinates.roles import variables_of
 from ..formats.decoding import decoded, without_sentinels
-from ..frames import as_array, as_presence, available, column_attributes, name_of_row, plain_column, with_index_columns
+from ..frames import (
+    as_array,
+    as_presence,
+    available,
+    column_attributes,
+    declared_real,
+    name_of_row,
+    plain_column,
+    with_index_columns,
+)
 from ..names import find, normalize
 from ..systems import with_mappings_as_coordinates
 from .anomalies import Anomalies
@@ -67,12 +76,14 @@ def extract(
     columns: Columns | None = None,
     are_counts: bool = False,
     needs_matrix: bool = False,
+    keep: Sequence[str] = (),
 ) -> Sample:
     """``names`` are the coordinates and covariates. ``axes`` say how an earlier fit encoded them.
 
     Args:
         are_counts: Whether the values are, so that equal ones at one point are no copies.
         needs_matrix: Lay a table's realizations out on shared points, however sparse they are.
+        keep: Further columns of a table for its layout.
     """
     columns, known = columns or Columns(), available(data)
 
@@ -87,7 +98,9 @@ def extract(
     if any(clashes(name, roles[:k]) for k, name in enumerate(roles)):
         raise ValueError("value, coords, covariates and realization must all be different names.")
     if isinstance(data, pd.DataFrame):
-        sample = _from_frame(data, value, names, realization, columns, axes, are_counts, needs_matrix)
+        sample = _from_frame(data, value, names, realization, columns, axes, are_counts, needs_matrix, keep)
+    elif keep:
+        raise ValueError("keep names columns of a table, and these data are a grid.")
     else:
         sample = _from_grid(data, value, names, realization, columns, axes, are_counts)
     if clashes(sample.value, columns.names):
@@ -170,12 +183,12 @@ def _from_grid(
             array = array.isel({dim: 0})
     if array.dtype.kind not in "fiub":
         raise ValueError(f"{name!r} must hold numbers, not {array.dtype}.")
-    given, layout = layout, without_fills(layout)
+    given, layout = layout, without_fills(layout, kept := declared_real(data))
     axes = axes or layout.axes()
     x = layout.points(axes)
     y = decoded(array.rename(name)).transpose(*along, *layout.dims).to_numpy().astype(float).reshape(-1, len(x))
     table = columns.read(data, layout, along)
-    y = with_places(without_sentinels(y, name), x, given)
+    y = with_places(without_sentinels(y, name, kept), x, given)
     y = without_copies(y, x, past_full_circle(x, layout, axes), list(table.values()), are_counts)
     return Sample(name, axes, layout, x, y, None, realization, labels, table, table, descriptive(array.attrs))
 
@@ -189,18 +202,25 @@ def _from_frame(
     axes: list[Axis] | None,
     are_counts: bool,
     needs_matrix: bool,
+    keep: Sequence[str],
 ) -> Sample:
     if value is None or names is None:
         raise ValueError(f"With a table, give value and coords, from {', '.join(map(repr, frame.columns))}.")
     frame, given = with_index_columns(frame), Layout.of(frame, names)
-    layout, key = without_fills(given), find(value, frame.columns, "column")
+    layout, key = without_fills(given, real := declared_real(frame)), find(value, frame.columns, "column")
     axes = axes or layout.axes()
     x, (numbers, sides) = layout.points(axes), bounds.read(as_presence(as_array(frame[key])))
-    y = bounds.apart(without_sentinels(Axis(value).encode(numbers), value), sides)[None]
+    y = bounds.apart(without_sentinels(Axis(value).encode(numbers), value, real), sides)[None]
     y = with_places(y, x, given, functools.partial(name_of_row, frame))
     codes, labels = np.zeros(len(x), int), None
     if realization is not None:
-        codes, labels = pd.factorize(as_array(frame[find(realization, frame.columns, "column")]), sort=True)
+        column = frame[find(realization, frame.columns, "column")]
+        if column.dtype.kind == "f" and (spellings := frame.attrs.get("merged", {}).get(column.name)):
+            raise ValueError(
+                f"The labels {' and '.join(spellings)} of {realization!r} were read as one number. Read the file with "
+                f'labels=[{realization!r}] or, if they are the same, delete attrs["merged"].'
+            )
+        codes, labels = pd.factorize(as_array(column), sort=True)
         warn_left_out(
             ((codes < 0) & ~np.isnan(y)).sum(), "value", f"without a realization: {realization!r} is missing."
         )
@@ -208,7 +228,8 @@ def _from_frame(
     table = columns.read(frame, layout) | ({SIDES: sides[None]} if sides.any() else {})
     table, x, codes = _take(table, rows), x[rows], codes[rows]
     y = without_copies(y[:, rows], np.column_stack([x, codes]), past[rows], list(table.values()), are_counts)
-    others = {name: plain_column(frame[name])[rows] for name in frame.attrs.get("others", []) if name in frame}
+    keys = [find(name, frame.columns, "column") for name in keep if name not in [*names, realization]]
+    others = {str(name): plain_column(frame[name])[rows] for name in keys}
     sample = Sample(value, axes, layout, x, y, None, realization, labels, table, table, column_attributes(frame, key))
     if labels is None:
         return sample._replace(layout=layout.take(rows).assign({name: ("row_", own) for name, own in others.items()}))
@@ -220,6 +241,10 @@ def _from_frame(
         for name, own in others.items()
         if pd.Series(own).equals(pd.Series(own[first][cells]))
     }
+    if varying := [name for name in others if name not in of_points]:
+        raise ValueError(
+            f"keep names {varying[0]!r}, which differs between realizations: only a point's columns are kept."
+        )
     at_points = {name: by_point(column, codes, cells, shape) for name, column in table.items()}
     sample = sample._replace(
         layout=layout.take(rows[in_order]).assign(of_points), own_table=_take(at_points, first.argsort())

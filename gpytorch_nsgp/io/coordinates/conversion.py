@@ -63,10 +63,12 @@ def points_for(layout: Layout, fitted: Layout, axes: Sequence[Axis]) -> np.ndarr
 def _converted(layout: Layout, fitted: Layout, axes: Sequence[Axis]) -> dict[str, np.ndarray]:
     theirs, ours, own_axes = layout.crs, fitted.crs, {axis.name: axis for axis in layout.axes()}
     assert theirs is not None and ours is not None
-    x, y = (layout.column(own_axes[name]) * systems.scale_into(theirs, own_axes[name].units) for name in layout.pair)
+    x, y = (
+        layout.column(own_axes[name]) * systems.scale_into(theirs, own_axes[name].encoded_units) for name in layout.pair
+    )
     places = dict(zip(fitted.pair, systems.transformed(x, y, theirs, ours), strict=True))
     return {
-        axis.name: axis.encode(places[axis.name] / systems.scale_into(ours, axis.units), axis.encoded_units)
+        axis.name: axis.encode(places[axis.name] / systems.scale_into(ours, axis.encoded_units), axis.encoded_units)
         for axis in axes
         if axis.name in places
     }

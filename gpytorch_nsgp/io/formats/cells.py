@@ -16,13 +16,16 @@ MISSING = {
     "#n/a", "#na", "<na>", "\\n", "-", "--", "---", "–", "—", "?", ".", "..",
 }  # fmt: skip
 
+_LEVELS = {"none", "nil"}  # Among words, these are answers.
+_MONTH = r"\b(?:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
+_MONTH += r"|sep(?:t|tember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?)\b"
 _NUMBER_LIKE = r"[-+]?[\d.,' ]*\d[\d.,' ]*(?:[eEdD][-+]?\d+)?"
 _DAY_AND_MONTH = r"^(\d{1,2})[./ -](\d{1,2})[./ -](\d{4})(.*)$"
 _SHORT_YEAR = r"\d{1,2}[./ -](?:\d{1,2}|[A-Za-z]{3,9})[./ -]\d{2}(?:[ T].*)?"
 _COMPACT_DATE = r"(?:18|19|20|21)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
 
 
-def clean(cells: pd.Series, missing: Iterable[object] = ()) -> pd.Series:
+def clean(cells: pd.Series, missing: Iterable[object] = (), are_labels: bool = False) -> pd.Series:
     """Trimmed text, with the spellings of a missing value made NaN. Those that are numbers are left for later."""
     words = {str(word).casefold() for word in missing if not len(as_numbers([word]))}
     text = (
@@ -32,22 +35,27 @@ def clean(cells: pd.Series, missing: Iterable[object] = ()) -> pd.Series:
         .str.strip()
         .str.replace("\u2212", "-")
     )
-    return text.mask(text.str.casefold().isin(MISSING | words))
+    return text.mask(text.str.casefold().isin((MISSING - _LEVELS if are_labels else MISSING) | words))
 
 
 def as_text(numbers: pd.Series) -> pd.Series:
     return clean(numbers).str.removesuffix(".0")
 
 
-def _fail(cells: pd.Series, bad: pd.Series, problem: str) -> ValueError:
+def failure(cells: pd.Series, bad: pd.Series, problem: str) -> ValueError:
     line = bad.index[bad.to_numpy(bool, na_value=False)][0]
     return ValueError(f"Line {line}, column {cells.name!r}: {cells[line]!r} {problem}")
 
 
+def are_numbers(cells: pd.Series) -> pd.Series:
+    """For each, whether it looks like one."""
+    dotted_date = cells.str.fullmatch(r"\d{1,4}\.\d{1,2}\.\d{1,4}.*") & ~cells.str.fullmatch(_grouped("."))
+    return cells.str.fullmatch(_NUMBER_LIKE) & ~dotted_date
+
+
 def looks_numeric(cells: pd.Series) -> bool:
     sample = cells.dropna().iloc[:2000]
-    dotted_date = sample.str.fullmatch(r"\d{1,4}\.\d{1,2}\.\d{1,4}.*") & ~sample.str.fullmatch(_grouped("."))
-    return not len(sample) or (sample.str.fullmatch(_NUMBER_LIKE) & ~dotted_date).mean() > 0.5
+    return not len(sample) or are_numbers(sample).mean() > 0.5
 
 
 def is_compact_date(cells: pd.Series) -> bool:
@@ -73,7 +81,7 @@ def find_decimal(columns: list[pd.Series], delimiter: str) -> str:
         return max(votes, key=lambda mark: votes[mark])
     for column, fit in zip(marked, fits["."], strict=True):
         if fit.any() and (delimiter != "," or column.str.contains(",").any()):
-            raise _fail(
+            raise failure(
                 column, fit, 'may have a decimal mark or a thousands separator: set decimal to "." or "," (--decimal).'
             )
     return "."
@@ -87,18 +95,22 @@ def to_numbers(cells: pd.Series, decimal: str) -> pd.Series:
     )
     bad = cells.notna() & ~(cells.str.fullmatch(_number_pattern(decimal)) & cells.str.match(r"[^eEdD]*\d"))
     if bad.any():
-        raise _fail(
+        raise failure(
             cells, bad, f"is not a number with decimal mark {decimal!r}. Correct it, or name it as missing (--missing)."
         )
     # Python's own conversion rounds correctly, so a table gives the same numbers as the arrays it came from.
     return pd.Series(text.to_numpy(object, na_value=np.nan).astype(float), cells.index, name=cells.name)
 
 
-def looks_like_dates(cells: pd.Series) -> bool:
-    sample = cells.dropna().iloc[:2000]
-    months = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
-    pattern = rf"\d{{1,4}}[./-]\d{{1,2}}\b.*|.*\b(?:{months})[a-z]*\b.*\d\d.*"
-    return bool(len(sample) and sample.str.fullmatch(pattern, case=False).mean() > 0.5)
+def are_dates(cells: pd.Series) -> pd.Series:
+    """For each, whether it looks like one. Without a year, 1-2 and May 12 are labels unless the name is a time's."""
+    patterns = [
+        r"\d{4}[./-]\d{1,2}\b.*",
+        r"\d{1,2}[./-](?:\d{1,2}[./-]\d\d|\d{4}).*",
+        rf"(?=.*{_MONTH}).*\d(?:\d{{3}}|\D+\d\d).*",
+    ]
+    patterns += [r"\d{1,4}[./-]\d{1,2}\b.*", rf".*{_MONTH}.*\d\d.*"] * is_time_name(cells.name)
+    return cells.str.fullmatch("|".join(f"(?:{pattern})" for pattern in patterns), case=False)
 
 
 def written_as(columns: dict[str, pd.Series], date_format: str) -> list[str]:
@@ -139,22 +151,28 @@ def _in_360_days(cells: pd.Series) -> pd.Series | None:
     return pd.Series(dates, parts.index, object, cells.name).reindex(cells.index)
 
 
+def _as_offset(zone: re.Match[str]) -> str:
+    return f"{zone[1]}{zone[2]:0>2}:{zone[3] or '00'}"
+
+
 def to_dates(cells: pd.Series, date_format: str | None) -> pd.Series:
     """Dates, in UTC if they name a zone. The order of day and month is settled for the whole column."""
     text = cells if date_format is None else _padded(cells, date_format)
     if date_format is None:
         remedy = "Give date_format (--date-format), such as %d/%m/%Y."
         if (short := cells.str.fullmatch(_SHORT_YEAR)).any():
-            raise _fail(cells, short, f"has a two-digit year, so its order and century are unclear. {remedy}")
+            raise failure(cells, short, f"has a two-digit year, so its order and century are unclear. {remedy}")
         if (yearless := cells.notna() & ~cells.str.contains(r"\d{4}")).any():
-            raise _fail(cells, yearless, f"is not a date with a four-digit year. {remedy}")
+            raise failure(cells, yearless, f"is not a date with a four-digit year. {remedy}")
         parts = cells.str.extract(_DAY_AND_MONTH)
         first, second = (pd.to_numeric(parts[k]) for k in (0, 1))
         day_first, month_first = (first > 12).any(), (second > 12).any()
         if day_first == month_first and (unclear := first != second).any():
-            raise _fail(cells, unclear, f"may have the day or the month first. {remedy}")
+            raise failure(cells, unclear, f"may have the day or the month first. {remedy}")
         month, day = (parts[1], parts[0]) if day_first else (parts[0], parts[1])
         text = (parts[2] + "-" + month + "-" + day + parts[3]).fillna(cells)
+    if date_format is None:  # dateutil reads UTC+2 as POSIX does, two hours west.
+        text = text.str.replace(r"(?i)\s*\(?(?:UTC|GMT)\s*([-+])\s*(\d\d?):?(\d\d)?\)?$", _as_offset, regex=True)
     codes, distinct = pd.factorize(text)  # A long table repeats few dates, and mixed formats parse slowly.
     parsed = pd.to_datetime(distinct, format=date_format or "ISO8601", errors="coerce", utc=True)
     if date_format is None and parsed.isna().any():
@@ -165,5 +183,5 @@ def to_dates(cells: pd.Series, date_format: str | None) -> pd.Series:
     if (bad := cells.notna() & dates.isna()).any():
         if (in_model_days := _in_360_days(text)) is not None:
             return in_model_days
-        raise _fail(cells, bad, "is not a valid date. Correct it, or give date_format (--date-format).")
+        raise failure(cells, bad, "is not a valid date. Correct it, or give date_format (--date-format).")
     return dates

@@ -1,6 +1,6 @@
 """Which of a file's numbers are values, and what they stand for, by the CF conventions."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ _DEFAULT_FILLS = {
     "i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295, "i8": -9223372036854775806,
     "u8": 18446744073709551614, "f4": 9.969209968386869e36, "f8": 9.969209968386869e36,
 }  # fmt: skip
+_FAR, _BEYOND_DOUBT = 2.0, 20.0  # ranges of the other values
 _STALE_SHARE = 0.05  # of values outside a valid range, from which the warning doubts the range
 
 
@@ -36,11 +37,42 @@ def is_among(values: np.ndarray, numbers: np.ndarray) -> np.ndarray:
         return np.isin(values, numbers) | np.isin(values.astype(np.float32), fractions.astype(np.float32))
 
 
-def far_sentinels(values: np.ndarray) -> np.ndarray:
+def fill_values(values: np.ndarray, name: str, kept: Sequence[float], kind: str = "value") -> np.ndarray:
+    """Where a usual fill value lies far from all the others. It raises if it might still be real.
+
+    Args:
+        kept: Numbers that the user has declared real.
+        kind: ``"value"``, or that of a coordinate: ``"number"``, ``"longitude"`` or ``"latitude"``.
+    """
     suspect = np.isin(values.round(2), SENTINELS) | (np.isfinite(values) & (np.abs(values) >= 0.999e20))
-    if not suspect.any() or not len(rest := values[~suspect & np.isfinite(values)]):
+    suspect &= ~is_among(values, np.asarray(kept, float))
+    if not suspect.any() or not len(others := values[~suspect & np.isfinite(values)]):
         return np.zeros_like(suspect)
-    return suspect & ((values < rest.min() - 2 * np.ptp(rest)) | (values > rest.max() + 2 * np.ptp(rest)))
+    far = suspect & (_in_ranges(values, others) > _FAR)
+    for number in np.unique(values[far]):
+        if _might_be_real(number, others, kind):
+            raise ValueError(
+                f"{name!r} has {number:g}, which is far from its other numbers ({others.min():g} to {others.max():g}), "
+                f"and may be real or stand for a gap. Say which: --not-missing {number:g} or --missing {number:g}. In "
+                f'Python, pass one of those to read_data, or else set attrs["not_missing"] = [{number:g}] or use NaN.'
+            )
+    return far
+
+
+def _in_ranges(values: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """How far they lie beyond the others."""
+    with np.errstate(all="ignore"):
+        return np.maximum(others.min() - values, values - others.max()) / np.ptp(others)
+
+
+def _might_be_real(number: np.ndarray, others: np.ndarray, kind: str) -> bool:
+    if kind in ("longitude", "latitude"):
+        return bool(abs(number) <= (360 if kind == "longitude" else 90))
+    if kind == "value" and (np.sign(number) * others <= 0).all():
+        return False  # Amounts do not change their sign.
+    sizes = others[others != 0] / number
+    is_in_a_long_tail = len(sizes) and (sizes > 0).all() and _in_ranges(np.zeros(()), np.log(sizes)) <= 1
+    return bool(is_in_a_long_tail or _in_ranges(number, others) <= _BEYOND_DOUBT)
 
 
 def strays(coordinates: np.ndarray, missing: np.ndarray) -> np.ndarray:
@@ -52,8 +84,8 @@ def strays(coordinates: np.ndarray, missing: np.ndarray) -> np.ndarray:
     return named & ((coordinates < rest[0] - margin) | (coordinates > rest[-1] + margin))
 
 
-def without_sentinels(y: np.ndarray, name: str) -> np.ndarray:
-    if not (far := far_sentinels(y)).any():
+def without_sentinels(y: np.ndarray, name: str, kept: Sequence[float]) -> np.ndarray:
+    if not (far := fill_values(y, name, kept)).any():
         return y
     warn_left_out(far.sum(), "value", f"of {name!r}: {y[far][0]:g} is far from all others, and was taken as missing.")
     return np.where(far, np.nan, y)

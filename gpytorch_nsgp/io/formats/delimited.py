@@ -1,36 +1,28 @@
 """Delimited text, as people save it."""
 
-import bz2
-import codecs
 import collections
 import csv
 import dataclasses
-import gzip
 import io
 import itertools
-import lzma
 import math
 import re
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import xarray as xr
 
 from ...support.errors import warn_of_data
+from ...support.extras import import_extra
 from . import gslib
-from .headers import SEARCH_ROWS, Row, columns_of
+from .headers import SEARCH_ROWS, Quoted, Row, columns_of
 from .reading import Reading
 from .tables import as_frame
 
 _DELIMITERS = "\t;|,"  # A comma comes last, since it may be a decimal mark.
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
-]  # fmt: skip
-_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
+# Digits are the same in every code page, and a few names are too little to tell one from another.
+_ENCODINGS = "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"
 
 
 def read_delimited(path: Path, reading: Reading) -> pd.DataFrame | xr.Dataset:
@@ -58,59 +50,68 @@ def read_delimited(path: Path, reading: Reading) -> pd.DataFrame | xr.Dataset:
 
 
 def _bytes(path: Path, reading: Reading) -> bytes:
-    with path.open("rb") as file:
-        start = file.read(8)
-    opener = next((module.open for mark, module in _COMPRESSIONS.items() if start.startswith(mark)), open)
     blocks, feeds, returns = [], 0, 0
-    try:
-        with opener(path, "rb") as file:
-            while block := file.read(2**24):
-                blocks.append(block)
-                feeds, returns = feeds + block.count(b"\n"), returns + block.count(b"\r")
-                reading.check_rows(path, (feeds or returns) - SEARCH_ROWS)
-    except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
-        if getattr(error, "errno", None):  # The system's own, whereas bzip2 and gzip give none.
+    with path.open("rb") as stored:
+        try:
+            with import_extra("xopen", "io").xopen(stored, "rb", threads=0) as file:
+                while block := file.read(2**24):
+                    blocks.append(block)
+                    feeds, returns = feeds + block.count(b"\n"), returns + block.count(b"\r")
+                    reading.check_rows(path, (feeds or returns) - SEARCH_ROWS)
+        except (ValueError, MemoryError):
             raise
-        raise ValueError(f"{path} is truncated or damaged ({error}).") from None
+        except Exception as error:  # Each decompressor has its own.
+            raise ValueError(f"{path} is truncated or damaged ({error}).") from None
     return b"".join(blocks)
 
 
-def _decode(path: Path, raw: bytes, encoding: str | None) -> str:
-    encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and raw[:400].count(0) > len(raw[:400]) // 4:
-        encoding = "utf-16-le" if raw[1:400:2].count(0) > raw[0:400:2].count(0) else "utf-16-be"
+def _decode(path: Path, raw: bytes, given: str | None) -> str:
+    detect = import_extra("chardet", "io").detect
+    encoding = given or detect(raw.rstrip(b"\x1a"), max_bytes=len(raw) + 1, include_encodings=_ENCODINGS)["encoding"]
     try:
         text = raw.decode(encoding or "utf-8")
     except LookupError:
         raise ValueError(f"encoding={encoding!r} is not known: try utf-8, utf-16 or cp1252.") from None
     except UnicodeDecodeError as error:
-        if encoding is not None or b"\0" in raw:
-            raise ValueError(
-                f"{path} is not text in {encoding or 'UTF-8'} ({error.reason}): set encoding (--encoding)."
-            ) from None
-        # Digits are the same in every code page, so only the spelling of names is at stake.
-        warn_of_data(
-            f"{path} is not UTF-8 and was read as Windows-1252. If names look wrong, set encoding (--encoding)."
-        )
-        text = raw.decode("cp1252", errors="backslashreplace")
+        raise ValueError(
+            f"{path} is not text in {encoding or 'UTF-8'} ({error.reason}): set encoding (--encoding)."
+        ) from None
+    if encoding == "Windows-1252" and not given and not raw.isascii():
+        warn_of_data(f"{path} is not UTF-8 and was read as {encoding}. If names look wrong, set encoding (--encoding).")
     return text.lstrip("\ufeff").rstrip("\x1a\0")
 
 
 def _rows(text: str, delimiter: str) -> Iterator[Row]:
     """Each row that is not empty, with its line number."""
-    lines: Iterator[str] = io.StringIO(text, newline="")
-    if delimiter == " ":
-        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-    reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 0
+    record: list[str] = []  # the lines of the latest row
+
+    def lines() -> Iterator[str]:
+        for line in io.StringIO(text, newline=""):
+            record.append(line.replace("\t", " ").strip() + "\n" if delimiter == " " else line)
+            yield record[-1]
+
+    number = 1
     try:
-        for row in reader:
-            first, line = line + 1, reader.line_num
-            if line > first and any(cell.count("\n") and cell.count(delimiter) >= 2 * len(row) - 2 > 0 for cell in row):
-                raise csv.Error("a quotation mark is not closed, so that later rows would be lost")
-            if any(map(str.strip, row)):
-                yield first, row
+        for cells in csv.reader(lines(), delimiter=delimiter, skipinitialspace=True):
+            if record[0].startswith('"#'):
+                cells[0] = Quoted(cells[0])
+            for offset, row in enumerate([cells] if len(record) == 1 else _without_ditto(cells, record, delimiter)):
+                if any(map(str.strip, row)):
+                    yield number + offset, row
+            number += len(record)
+            record.clear()
     except csv.Error as error:
-        raise ValueError(f"The table cannot be read near line {line}: {error}.") from None
+        raise ValueError(f"The table cannot be read near line {number}: {error}.") from None
+
+
+def _without_ditto(cells: list[str], lines: list[str], delimiter: str) -> list[list[str]]:
+    """A ditto mark, or a quotation mark that is not closed, joins lines that are each a whole row."""
+    rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, quoting=csv.QUOTE_NONE))
+    if len(cells) == 1 or sum(len(row) >= len(cells) for row in rows) < 2:
+        return [cells]  # a note of several lines
+    if any(len(row) != len(cells) for row in rows if row):
+        raise csv.Error("a quotation mark is not closed, so that later rows would be lost")
+    return rows
 
 
 def _find_delimiter(lines: list[str]) -> str:

@@ -58,7 +58,14 @@ _FORMATS: list[tuple[Reader, bytes | None, str]] = [
 def read_data(path: Paths, columns: Sequence[str] | None = None, **options: Any) -> xr.Dataset | pd.DataFrame:
     """``options`` are those of :class:`Reading`."""
     reading = Reading(columns, **options)
-    return join({own: read_file(own, reading) for own in expand(path)}, reading)
+    return with_real_numbers(join({own: read_file(own, reading) for own in expand(path)}, reading), reading)
+
+
+def with_real_numbers(data: Any, reading: Reading) -> Any:
+    """Any that are ``not_missing`` go along in ``attrs``, those of each variable too."""
+    for holder in [data, *getattr(data, "data_vars", {}).values()] if reading.not_missing else []:
+        holder.attrs["not_missing"] = [float(number) for number in reading.not_missing]
+    return data
 
 
 def expand(paths: Paths) -> list[Path]:

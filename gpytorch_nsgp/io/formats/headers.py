@@ -1,11 +1,12 @@
 """From rows of cells to named columns: titles, comments, the header, units and row names."""
 
 import collections
+import functools
 import itertools
 import re
 import sys
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -21,6 +22,16 @@ _COMMENT = re.compile(r"\s*(?:#+|//+|%+(?=\s|$)|!+(?=\s|$))\s*")
 _NUMBER = re.compile(r"\s*[-+\u2212]?[\d.,:/ T-]*\d\.?(?:[eEdD][-+]?\d+)?Z?\s*")
 _UNIT = re.compile(r"[\[(].*[\])]|(?i:deg(?:rees?)?(?:[ _].*|[CFKNE])?)|°.*|%|1|UTC|[kcm]?m(?:[ /].*)?|K|h?Pa|\d+[sdn]")
 _WIDTH = re.compile(r"(?i)\d*[sdn]")  # USGS's tables give each column's width and type under its name.
+
+
+class Quoted(str):
+    """A cell that the file marks as text, so that it begins no comment."""
+
+
+class Typed(str):
+    """The text of a cell that is stored as a number or a date, which it keeps as its ``value``."""
+
+    value: Any
 
 
 class Columns(NamedTuple):
@@ -50,9 +61,10 @@ def columns_of(path: object, rows: Iterator[Row], reading: Reading, row_names: b
 
     places = [header.index(name) for name in wanted_names(list(filter(None, header)), reading)]
     width, lines, num_comments = max(k + 1 for k, name in enumerate(header) if name), [], 0
-    columns: list[list[str]] = [[] for _ in places]
+    columns: list[list[Any]] = [[] for _ in places]
+    is_comment = functools.partial(_is_comment_among_rows, path, header[:width], [row[0] for row in sample], reading)
     for line, row in itertools.chain(body[num_notes:], rows):
-        if has_comments and row[0].startswith(("#", "/")) and _is_comment(row):
+        if has_comments and row[0].startswith(("#", "/")) and is_comment(line, row):
             num_comments += 1
             continue
         if len(row) != width and (len(row) < width or any(map(str.strip, row[width:]))):
@@ -62,7 +74,8 @@ def columns_of(path: object, rows: Iterator[Row], reading: Reading, row_names: b
             )
         lines.append(line)
         for column, k in zip(columns, places, strict=True):
-            column.append(sys.intern(row[k]))  # A long table repeats its places and dates.
+            # A long table repeats its places and dates.
+            column.append(sys.intern(cell) if type(cell := row[k]) is str else getattr(cell, "value", cell[:]))
     warn_left_out(num_comments, "line", f"among the rows of {path}: each is a comment.")
     named = {header[k]: column for k, column in zip(places, columns, strict=True)}
     cells = pd.DataFrame(named, pd.Index(lines, name="line"), dtype=object)
@@ -77,7 +90,8 @@ def asked_names(available: list[str], reading: Reading) -> list[str]:
 
 
 def wanted_names(available: list[str], reading: Reading) -> list[str]:
-    return list(dict.fromkeys([*asked_names(available, reading), *available * reading.keep_others]))
+    kept = available if reading.keep_others else [str(find(name, available, "column")) for name in reading.keep]
+    return list(dict.fromkeys([*asked_names(available, reading), *kept]))
 
 
 def count_matches(row: list[str], reading: Reading) -> int:
@@ -88,6 +102,32 @@ def count_matches(row: list[str], reading: Reading) -> int:
 
 def _is_comment(row: list[str]) -> bool:
     return bool(_COMMENT.match(row[0])) and row[0].strip().casefold() not in MISSING
+
+
+def _is_comment_among_rows(
+    path: object, header: list[str], firsts: list[str], reading: Reading, line: int, row: list[str]
+) -> bool:
+    """A whole row that begins with # may have been commented out, or have a name such as #12.
+
+    Args:
+        firsts: The first cells of other rows.
+    """
+    name = row[0].removeprefix("#")
+    is_whole = len(row) >= len(header) and any(map(_NUMBER.fullmatch, row[1:]))
+    if not (_is_comment(row) and is_whole and re.match(r"[\w.+-]", name)):
+        return _is_comment(row)
+    if isinstance(row[0], Quoted):
+        return False
+    if 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in firsts[:100]) > len(firsts[:100]):
+        is_read = normalize(header[0]) in map(normalize, reading.columns or ())
+        if not name.isdigit() or is_read or not all(cell.strip().isdigit() for cell in firsts):
+            return bool(_NUMBER.fullmatch(name))  # Anything else, such as #DIV/0!, is a cell.
+    elif name[0].isdigit():
+        return False
+    raise ValueError(
+        f"Line {line} of {path} begins with {row[0]!r}, which may be a name or a row that was commented out. Put the "
+        "name in quotation marks, or a space after the # of a comment."
+    )
 
 
 def _uncommented(row: list[str]) -> list[str]:

@@ -42,7 +42,8 @@ def _join_tables(parts: dict[Path, pd.DataFrame]) -> pd.DataFrame:
             _check_units(name, {first_path: first.attrs["units"].get(name, unit), path: unit})
         tables[str(path)] = table
     joined = pd.concat(tables, names=["file", first.index.name or "row"])
-    joined.attrs = first.attrs
+    merged = {name: own for part in parts.values() for name, own in part.attrs["merged"].items()}
+    joined.attrs = first.attrs | {"merged": merged}
     return joined
 
 

@@ -3,7 +3,7 @@
 import math
 import os
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import xarray as xr
 
@@ -15,16 +15,26 @@ _TYPE_SIZES = 0, 1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8  # by the format's number for e
 
 def open_netcdf(path: Path, reading: Reading) -> dict[str, xr.Dataset]:
     """Each group by its path, not yet decoded."""
-    import_extra("netCDF4", "io")
+    netcdf = import_extra("netCDF4", "io")
     with path.open("rb") as file:
         if (start := file.read(4)) in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
             _check_length(path, file, start[3])
     try:
-        return xr.open_groups(path, engine="netcdf4", mask_and_scale=False, decode_times=False, decode_timedelta=False)
+        groups = xr.open_groups(
+            path, engine="netcdf4", mask_and_scale=False, decode_times=False, decode_timedelta=False
+        )
+        with netcdf.Dataset(path) as root:
+            return {name: own.drop_vars(_ragged(root if name == "/" else root[name])) for name, own in groups.items()}
     except OSError as error:
         raise ValueError(
             f"{path} is not a readable NetCDF file ({error.strerror or error}): it may be truncated."
         ) from None
+
+
+def _ragged(group: Any) -> list[str]:
+    """The variables that have a list in each cell. xarray would take them for numbers."""
+    variables = group.variables.items()
+    return [name for name, own in variables if type(own.datatype).__name__ == "VLType" and own.dtype is not str]
 
 
 def _check_length(path: Path, file: BinaryIO, version: int) -> None:

@@ -37,11 +37,15 @@ def _flat(table: Any, arrow: Any, path: Path, reading: Reading) -> Any:
         place, kind = table.schema.get_field_index(field.name), getattr(field.type, "storage_type", field.type)
         if types.is_decimal(kind):  # Through text, since that rounds correctly.
             table = table.set_column(place, field.name, table[place].cast(arrow.string()).cast(arrow.float64()))
-        elif types.is_nested(kind) or field.name in geometries:
+        elif types.is_nested(kind) or _is_binary(kind, types) or field.name in geometries:
             if normalize(field.name) in map(normalize, reading.columns or []):
                 raise ValueError(f"The column {field.name!r} of {path} holds {field.type}, not one value in each row.")
             table = table.remove_column(place)
     return table
+
+
+def _is_binary(kind: Any, types: Any) -> bool:
+    return "binary" in str(kind.value_type if types.is_dictionary(kind) else kind)
 
 
 def _description(table: Any, path: Path) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from xarray.core import indexing
 
 from ...support.extras import import_extra
 from .. import systems
@@ -17,17 +18,39 @@ TIFF_MARKS = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
 _TITLES = {"GTiff": "GeoTIFF", "AAIGrid": "ESRI grid", "EHdr": "ESRI grid", "AIG": "ESRI grid"}
 
 
+class _Bands(xr.backends.BackendArray):
+    """Read when they are used, with NaN where they are masked. The tags of the file have no say in their shape."""
+
+    def __init__(self, source: Any, path: Path, options: dict[str, str]) -> None:
+        self.path, self.options, self.shape = path.absolute(), options, (source.count, source.height, source.width)
+        self.dtype = np.result_type(*source.dtypes, np.float32)
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)
+
+    def _read(self, key: tuple[Any, ...]) -> np.ndarray:
+        chosen = [np.arange(size)[index] for size, index in zip(self.shape, key, strict=True)]
+        shape, (bands, rows, columns) = [own.size for own in chosen if own.ndim], map(np.atleast_1d, chosen)
+        if not all(shape):
+            return np.empty(shape, self.dtype)
+        window = (rows.min(), rows.max() + 1), (columns.min(), columns.max() + 1)
+        rasterio = import_extra("rasterio", "geotiff")
+        with _as_readable(self.path, self.options["driver"]), rasterio.open(self.path, **self.options) as source:
+            block = source.read((bands + 1).tolist(), window=window, masked=True)
+        block = block[:, (rows - rows.min())[:, None], columns - columns.min()]
+        return block.astype(self.dtype).filled(np.nan).reshape(shape)
+
+
 def open_raster(driver: str, path: Path, reading: Reading) -> dict[str, xr.Dataset]:
     """``band_data`` over ``band``, ``y`` and ``x``, and a variable for each band that has a name. None is read yet."""
-    rasterio, rioxarray = import_extra("rasterio", "geotiff"), import_extra("rioxarray", "geotiff")
+    rasterio = import_extra("rasterio", "geotiff")
     _check_mask_file(path)
     options = {"driver": driver} | ({"DATATYPE": "Float64"} if driver == "AAIGrid" else {})
     with _as_readable(path, driver), rasterio.open(path.absolute(), **options) as source:
         coords, names, units = _pixel_centers(source, path, reading), source.descriptions, source.units
         packing = list(zip(source.scales, source.offsets, strict=True))
         _check_length(source, path)
-        stored = rioxarray.open_rasterio(path.absolute(), masked=True, parse_coordinates=False, **options).variable
-    stored.dims, stored.attrs, stored.encoding = ("band", "y", "x"), {}, {}
+        stored = xr.Variable(("band", "y", "x"), indexing.LazilyIndexedArray(_Bands(source, path, options)))
     if len({*packing}) > 1:
         reading.check_cells(path, stored.size)
         scales, offsets = np.array(packing).T[..., None, None]

@@ -20,9 +20,13 @@ class Reading:
         hints: Names that identify those in place of ``columns``.
         optional: Further columns to read if they exist.
         coordinates: Those among them that say where and when.
-        keep_others: Keep a table's other columns, as they are written.
+        realization: The one among those that tells realizations apart. It stays text unless numbers keep that apart.
+        labels: Columns that stay text, whatever they look like.
+        keep: Further columns of a table to keep, as they are written.
+        keep_others: Keep all of them.
         tolerant: Leave as text a column that cannot be read as numbers or dates.
         missing: Further spellings of a missing value. Numbers are compared as numbers.
+        not_missing: Numbers that are values, though they look like fill values.
         valid_range: Whether to obey the attributes that give one.
         sheet: Of a workbook, or the layer of a GeoPackage.
         crs: The coordinate system of a file that states none, as pyproj takes it.
@@ -33,6 +37,9 @@ class Reading:
     hints: Sequence[str] = ()
     optional: Sequence[str] = ()
     coordinates: Sequence[str] | None = None
+    realization: str | None = None
+    labels: Sequence[str] = ()
+    keep: Sequence[str] = ()
     keep_others: bool = False
     tolerant: bool = False
     encoding: str | None = None
@@ -40,6 +47,7 @@ class Reading:
     decimal: str | None = None
     date_format: str | None = None
     missing: Sequence[str | float] = ()
+    not_missing: Sequence[float] = ()
     sheet: str | None = None
     valid_range: bool = True
     most_rows: int | None = None
@@ -48,8 +56,9 @@ class Reading:
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise ValueError(f'decimal must be "." or ",", not {self.decimal!r}.')
-        if isinstance(self.missing, str | int | float):
-            object.__setattr__(self, "missing", [self.missing])
+        for name in "missing", "not_missing", "labels", "keep":
+            if isinstance(given := getattr(self, name), str | int | float):
+                object.__setattr__(self, name, [given])
 
     @property
     def landmarks(self) -> Sequence[str]:

@@ -33,9 +33,11 @@ def open_zarr(path: Path, reading: Reading) -> dict[str, xr.Dataset]:
         groups = xr.open_groups(opened.store_path, engine="zarr", chunks=None, **plain)
         if opened.metadata.zarr_format == 2:
             _keep_zeros(groups, path, reading)
-    except (OSError, KeyError, ValueError, zipfile.BadZipFile) as error:
+    except (OSError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
         kind = "a folder" if root is None else "an archive"
-        raise ValueError(f"{path} is {kind}, but no Zarr store with named dimensions ({error}).") from None
+        raise ValueError(
+            f"{path} is {kind}, but no Zarr store with named dimensions that xarray can read ({error})."
+        ) from None
     return groups
 
 

@@ -1,73 +1,153 @@
 """Columns as a file has them, made numbers, dates or text."""
 
+import datetime
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .. import bounds
-from ..names import normalize
+from ..names import find, is_time_name, normalize
 from . import cells
 from .decoding import as_numbers, is_among, strays
 from .headers import asked_names, wanted_names
 from .reading import Reading
 
 
+class _Column:
+    """One that has text. Each distinct cell is read once, and keeps the line on which it first stands.
+
+    Attributes:
+        stored: The cells of a workbook that are numbers or dates already.
+        text: The others, cleaned.
+        unsigned, sides: The same without the signs of bounds, and their sides.
+    """
+
+    def __init__(self, column: pd.Series, reading: Reading, may_have_bounds: bool) -> None:
+        self.column, self.reading, self.distinct = column, reading, column.drop_duplicates()
+        self.stored = self.distinct[_is_stored(self.distinct)]
+        self.text = cells.clean(self.distinct.drop(self.stored.index), reading.missing)
+        self.unsigned, self.sides = (
+            bounds.split(self.text) if may_have_bounds else (self.text, np.zeros(len(self.text)))
+        )
+
+    def kind(self) -> str:
+        """That of most of its first cells."""
+        first = self.column.dropna().iloc[:2000]
+        stored = first[_is_stored(first)]
+        text = cells.clean(first.drop(stored.index), self.reading.missing).dropna()
+        if not len(text) + len(stored):
+            text = self.text.dropna().iloc[:2000]
+        num_dates, half = sum(isinstance(cell, datetime.date) for cell in stored), (len(text) + len(stored)) / 2
+        if not half or len(stored) - num_dates + cells.are_numbers(bounds.split(text)[0]).sum() > half:
+            return "number"
+        return "date" if num_dates + cells.are_dates(text).sum() > half else "label"
+
+    def numbers(self, decimal: str) -> pd.Series:
+        is_date = self.stored.map(lambda cell: isinstance(cell, datetime.date)).astype(bool)
+        if is_date.any():
+            raise cells.failure(self.stored.astype(str), is_date, "is a date among numbers. Correct it.")
+        numbers = cells.to_numbers(self.unsigned, decimal)
+        if self.sides.any():
+            is_missing = is_among(numbers.to_numpy(), as_numbers(self.reading.missing)) & (self.sides == 0)
+            numbers = bounds.joined(numbers.mask(is_missing), self.sides)
+        return self._with_stored(numbers, self.stored.astype(float))
+
+    def dates(self) -> pd.Series:
+        is_number = self.stored.map(lambda cell: not isinstance(cell, datetime.date)).astype(bool)
+        if is_number.any():
+            raise cells.failure(self.stored.astype(str), is_number, "is a number among dates. Correct it.")
+        return self._with_stored(cells.to_dates(self.text, self.reading.date_format), pd.to_datetime(self.stored))
+
+    def labels(self) -> pd.Series:
+        return cells.clean(self.distinct.map(str, na_action="ignore"), self.reading.missing, are_labels=True)
+
+    def merged(self, numbers: pd.Series) -> list[str]:
+        """Two spellings of one number, such as 1.1 and 1.10, if there are any."""
+        spellings = self.text.dropna().drop_duplicates()
+        values = numbers[spellings.index].dropna()
+        twice = values[values.duplicated()]
+        return spellings[values.index[values == twice.iloc[0]][:2]].tolist() if len(twice) else []
+
+    def in_rows(self, distinct: pd.Series) -> pd.Series:
+        return distinct.take(pd.factorize(self.column, use_na_sentinel=False)[0]).set_axis(self.column.index)
+
+    def _with_stored(self, read: pd.Series, stored: pd.Series) -> pd.Series:
+        return pd.concat([read.dropna(), stored]).reindex(self.distinct.index) if len(stored) else read
+
+
+def _is_stored(column: pd.Series) -> np.ndarray:
+    if column.dtype != object or pd.api.types.infer_dtype(column) == "string":
+        return np.zeros(len(column), bool)
+    return column.map(lambda cell: isinstance(cell, float | datetime.date) and cell == cell).to_numpy(bool)
+
+
 def as_frame(
     path: object, table: pd.DataFrame, units: dict[str, str], reading: Reading, delimiter: str
 ) -> pd.DataFrame:
-    """``attrs`` has the ``units`` of the columns, and which ``others`` were only kept."""
-    names, typed = asked_names(list(table.columns), reading), {}
-    given = {name: table[name] for name in names if not _is_text(table[name])}
-    # Each distinct cell is read once, and keeps the line on which it first stands.
-    texts = {name: cells.clean(table[name].drop_duplicates(), reading.missing) for name in names if name not in given}
+    """``attrs`` has the columns' ``units``, which ``others`` were only kept, and any spellings that ``merged``."""
+    names = asked_names(list(table.columns), reading)
     places = set(map(normalize, names if reading.coordinates is None else reading.coordinates))
-    dated = []
-    if reading.date_format is not None:
-        numbers = {name: cells.as_text(own.drop_duplicates()) for name, own in given.items() if own.dtype.kind in "fiu"}
-        candidates = {name: own for name, own in (texts | numbers).items() if normalize(name) in places}
-        dated = cells.written_as(candidates, reading.date_format)
-        texts |= {name: candidates[name] for name in dated}
-    compact = [name for name, text in texts.items() if normalize(name) in places and cells.is_compact_date(text)]
-    dated = dated or compact
+    labels = [
+        find(name, names, "column")
+        for name in reading.labels
+        if name not in reading.optional or normalize(name) in map(normalize, names)
+    ]
     # A place is never a bound, so there a sign stays, and is named as the fault that it is.
-    may_have_bounds = [name for name in texts if reading.coordinates is None or normalize(name) not in places]
-    signed, sides = dict(texts), {}
-    for name in may_have_bounds:
-        texts[name], sides[name] = bounds.split(texts[name])
-    heads = {
-        name: bounds.split(cells.clean(table[name].dropna().iloc[:2000], reading.missing))[0]
-        for name in texts
-        if name not in dated
+    columns = {
+        name: _Column(table[name], reading, reading.coordinates is None or normalize(name) not in places)
+        for name in names
+        if _has_text(table[name])
     }
-    numeric = [name for name, head in heads.items() if cells.looks_numeric(head if head.notna().any() else texts[name])]
-    dated = [*dated, *(name for name in heads if name not in numeric and cells.looks_like_dates(texts[name]))]
-    if reading.date_format is not None and not dated and not any(own.dtype.kind == "M" for own in given.values()):
+    dated = _dated_by_their_digits(table[[name for name in names if normalize(name) in places]], columns, reading)
+    for name in dated:
+        columns.setdefault(name, _Column(cells.as_text(table[name]), reading, False))
+    kinds = {
+        name: "label" if name in labels else "date" if name in dated else own.kind() for name, own in columns.items()
+    }
+    if (
+        reading.date_format is not None
+        and "date" not in kinds.values()
+        and "M" not in [table[name].dtype.kind for name in names]
+    ):
         raise ValueError(f"No column of {path} holds dates in the format {reading.date_format!r} (--date-format).")
-    decimal = reading.decimal or cells.find_decimal([texts[name] for name in numeric], delimiter)
-    missing = as_numbers(reading.missing)
-    for name, text in signed.items():
+    numeric = [own.unsigned for name, own in columns.items() if kinds[name] == "number"]
+    decimal, frame, merged = reading.decimal or cells.find_decimal(numeric, delimiter), table.copy(deep=False), {}
+    for name, column in columns.items():
+        may_be_labels = normalize(name) == normalize(reading.realization) and not is_time_name(name)
         try:
-            if name in numeric:
-                text = cells.to_numbers(texts[name], decimal)
-                if name in sides and sides[name].any():
-                    text = bounds.joined(
-                        text.mask(is_among(text.to_numpy(), missing) & (sides[name] == 0)), sides[name]
-                    )
-            elif name in dated:
-                text = cells.to_dates(text, reading.date_format)
+            distinct = (
+                column.numbers(decimal)
+                if kinds[name] == "number"
+                else column.dates()
+                if kinds[name] == "date"
+                else column.labels()
+            )
         except ValueError:
-            if not reading.tolerant:
+            if not (reading.tolerant or (may_be_labels and kinds[name] == "number")):
                 raise
-        typed[name] = text.take(pd.factorize(table[name], use_na_sentinel=False)[0]).set_axis(table.index)
-    frame = pd.DataFrame({name: typed.get(name, table[name]) for name in table.columns})
-    for name in names if len(missing) else []:
+            distinct = column.labels()
+        if distinct.dtype.kind == "f" and not is_time_name(name) and (spellings := column.merged(distinct)):
+            distinct = column.labels() if may_be_labels else distinct
+            merged |= {} if may_be_labels else {name: spellings}
+        frame[name] = column.in_rows(distinct)
+    for name in names if len(missing := as_numbers(reading.missing)) else []:
         if frame[name].dtype.kind in "fiu":
             is_place = reading.coordinates is not None and normalize(name) in places
             values = frame[name].to_numpy(float, na_value=np.nan)
             frame[name] = frame[name].mask((strays if is_place else is_among)(values, missing))
-    frame.attrs = {"units": units, "others": [name for name in table.columns if name not in names]}
+    frame.attrs = {"units": units, "others": [name for name in table.columns if name not in names], "merged": merged}
     return frame
+
+
+def _dated_by_their_digits(places: pd.DataFrame, columns: dict[str, _Column], reading: Reading) -> list[str]:
+    """The names of those that follow any ``date_format`` or, failing that, are like 20200315."""
+    texts = {name: columns[name].text for name in places if name in columns and not len(columns[name].stored)}
+    compact = [name for name, text in texts.items() if cells.is_compact_date(text)]
+    if reading.date_format is None:
+        return compact
+    numbers = {name: cells.as_text(own.drop_duplicates()) for name, own in places.items() if own.dtype.kind in "fiu"}
+    return cells.written_as(texts | numbers, reading.date_format) or compact
 
 
 def from_typed(path: object, table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
@@ -78,5 +158,8 @@ def from_typed(path: object, table: pd.DataFrame, reading: Reading) -> pd.DataFr
     return frame
 
 
-def _is_text(column: Any) -> bool:
-    return not isinstance(column.dtype, pd.CategoricalDtype) and pd.api.types.infer_dtype(column) == "string"
+def _has_text(column: Any) -> bool:
+    """Or the cells of a workbook, which each have a type of their own."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    return pd.api.types.infer_dtype(column) == "string" or (column.dtype == object and column.index.name == "line")

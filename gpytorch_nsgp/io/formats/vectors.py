@@ -16,7 +16,7 @@ from .tables import from_typed
 
 
 def read_geopackage(path: Path, reading: Reading) -> pd.DataFrame:
-    return _read(path, str(path.absolute()), "GeoPackage", reading)
+    return _read(path, _source(path), "GeoPackage", reading)
 
 
 def read_shapefile(path: Path, reading: Reading) -> pd.DataFrame:
@@ -25,7 +25,7 @@ def read_shapefile(path: Path, reading: Reading) -> pd.DataFrame:
             raise ValueError(f"{path} needs {path.with_suffix(ending).name} beside it: a shapefile is several files.")
     with path.open("rb") as file:  # GDAL would give the missing points no geometry, and go on.
         require_length(path, 2 * int.from_bytes(file.read(28)[24:], "big"))
-    return _read(path, str(path.absolute()), "shapefile", reading)
+    return _read(path, _source(path), "shapefile", reading)
 
 
 def read_geojson(path: Path, reading: Reading) -> pd.DataFrame:
@@ -45,7 +45,13 @@ def read_geojson(path: Path, reading: Reading) -> pd.DataFrame:
         json.loads(path.read_bytes(), object_pairs_hook=checked, strict=False)
     except (json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:
         raise ValueError(f"{path} is not a readable GeoJSON file ({error}): it may be truncated.") from None
-    return _read(path, f"GeoJSON:{path.absolute()}", "GeoJSON file", reading)
+    return _read(path, f"GeoJSON:{_source(path)}", "GeoJSON file", reading)
+
+
+def _source(path: Path) -> str:
+    """pyogrio takes a path for a URL, and cuts it at ! or #. It passes on GDAL's name for the whole of a file."""
+    name = str(path.absolute())
+    return name if import_extra("pyogrio.util", "vector").vsi_path(name) == name else f"/vsisubfile/0,{name}"
 
 
 def _read(path: Path, source: str, kind: str, reading: Reading) -> pd.DataFrame:
@@ -59,6 +65,7 @@ def _read(path: Path, source: str, kind: str, reading: Reading) -> pd.DataFrame:
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, UnicodeDecodeError) as error:
         raise ValueError(f"{path} is not a readable {kind} ({error}): it may be truncated.") from None
     table = pd.DataFrame(dict(zip(meta["fields"], fields, strict=True)))
+    table = table[[name for name in table if pd.api.types.infer_dtype(table[name]) != "bytes"]]
     if geometries is not None:
         table = with_points(table.reindex(range(len(geometries))), places_of(geometries, path), meta["crs"], path)
     return from_typed(path, table, reading)

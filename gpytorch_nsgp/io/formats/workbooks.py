@@ -11,7 +11,7 @@ import pandas as pd
 from ...support.errors import warn_of_data
 from ...support.extras import import_extra
 from ..names import find
-from .headers import SEARCH_ROWS, Row, columns_of, count_matches
+from .headers import SEARCH_ROWS, Quoted, Row, Typed, columns_of, count_matches
 from .reading import Reading
 from .tables import as_frame
 
@@ -42,6 +42,11 @@ def _rows(cells: list[list[Any]]) -> Iterator[Row]:
 
 
 def _text(cell: Any) -> str:
-    if isinstance(cell, datetime.date):
-        return cell.isoformat()
-    return str(int(cell)) if isinstance(cell, bool) else str(cell).removesuffix(".0" * isinstance(cell, float))
+    """Whole numbers lose nothing as text, where they can be labels or dates too."""
+    if isinstance(cell, bool) or (isinstance(cell, float) and cell.is_integer()):
+        return str(int(cell))
+    if not isinstance(cell, float | datetime.date):
+        return Quoted(cell) if str(cell).startswith("#") else str(cell)
+    text = Typed(cell.isoformat() if isinstance(cell, datetime.date) else cell)
+    text.value = cell
+    return text

@@ -2,14 +2,17 @@
 
 import itertools
 import os
+import re
+import shutil
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from ...results.storage import replacing
+from ...support.errors import warn_of_data
 from ...support.extras import import_extra
+from ...support.files import replacing
 from .. import systems
 from ..conventions import degrees_in, direction_of, is_index, kind_of
 
@@ -84,22 +87,39 @@ def write_geotiff(dataset: xr.Dataset, path: str | os.PathLike[str], tags: dict[
     layout = {"height": height, "width": width, "count": sum(own.size for own in arrays) // (height * width)}
     crs = raster.crs and rasterio.crs.CRS.from_wkt(raster.crs.to_wkt())
     options = {"dtype": "float64", "nodata": np.nan, "compress": "deflate", "interleave": "band", "bigtiff": "if_safer"}
+    bands = [(array, index) for array in arrays for index in np.ndindex(array.shape[:-2])]
     with replacing(path) as partial:
-        with rasterio.open(partial, "w", "GTiff", crs=crs, transform=raster.transform, **layout, **options) as file:
-            file.update_tags(**tags)
-            numbers = itertools.count(1)
-            for array in arrays:
-                for index in np.ndindex(array.shape[:-2]):
-                    file.write(array.values[index].astype(float), number := next(numbers))
+        try:
+            with rasterio.open(partial, "w", "GTiff", crs=crs, transform=raster.transform, **layout, **options) as file:
+                file.update_tags(**tags)
+                for number, (array, index) in enumerate(bands, 1):
+                    file.write(array.values[index].astype(float), number)
                     file.set_band_description(number, _band_name(array, index))
                     file.set_band_unit(number, array.attrs.get("units", ""))
                     file.update_tags(number, **array.attrs)
-        # GDAL keeps a system that TIFF cannot hold, such as a rotated pole, in a file beside it.
-        beside = Path(f"{path}.aux.xml")
-        if (written := Path(f"{partial}.aux.xml")).exists():
-            written.replace(beside)
-        else:
-            beside.unlink(missing_ok=True)
+            with rasterio.open(partial, driver="GTiff") as file:  # GDAL only logs a failure to write.
+                is_whole = (file.crs is None) == (crs is None) and all(
+                    np.array_equal(file.read(number), array.values[index], equal_nan=True)
+                    for number, (array, index) in enumerate(bands, 1)
+                )
+        except rasterio.errors.RasterioError:
+            is_whole = False
+        if not is_whole:
+            raise OSError(f"{path} could not be written whole: the disk may be full.")
+        _place_sidecar(Path(f"{partial}.aux.xml"), Path(f"{path}.aux.xml"))
+
+
+def _place_sidecar(written: Path, beside: Path) -> None:
+    """GDAL keeps a system that TIFF cannot hold, such as a rotated pole, in a file beside it, and so do other programs.
+
+    An earlier one stays. It is renamed if it is in the way, or has a georeference that would misplace the new map.
+    """
+    earlier, new = (own.read_bytes() if own.exists() else None for own in (beside, written))
+    if earlier not in (None, new) and (new is not None or re.search(rb"<(SRS|GeoTransform|GCPList)", earlier or b"")):
+        aside = next(own for k in itertools.count(1) if not (own := Path(f"{beside}.{k}")).exists())
+        warn_of_data(f"{beside} belongs to an earlier map, and was renamed to {beside.replace(aside).name}.")
+    if new is not None:
+        shutil.move(written, beside)
 
 
 def _band_name(array: xr.DataArray, index: tuple[int, ...]) -> str:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...analysis.eigensurfaces import Eigensurfaces, eigensurfaces
 from ...inference.columns import COLUMNS
+from ...inference.prediction import given_or_drawn
 from ...results.self_checks import Check
 from ...support.inputs import ArrayLike
 from ..arrays.anomalies import Anomalies
@@ -66,6 +67,7 @@ class LabelledGP(Labels):
     shrinkage = _of_arrays("shrinkage")
     noise = _of_arrays("noise")
     df = _of_arrays("df")
+    rate_ceiling = _of_arrays("rate_ceiling")
     power = _of_arrays("power")
     coefficients = _of_arrays("coefficients")
 
@@ -103,8 +105,8 @@ class LabelledGP(Labels):
             noise, mean_covariates, **{role: options.pop(role, None) for role in COLUMNS}
         )
         asked, places = query.for_each(None if prior else self.leading)
-        draws = self.arrays.sample(asked, num_samples, noise, prior=prior, **options)
-        values = places.draws(draws, options.get("seed", 0))
+        seed = given_or_drawn(options.pop("seed", None))
+        values = places.draws(self.arrays.sample(asked, num_samples, noise, prior=prior, seed=seed, **options), seed)
         if places.layout.is_table:
             return pd.concat({k: places.label(own, self.value) for k, own in enumerate(values)}, names=["sample"])
         return places.layout.on_grid(values if places.leading else values[:, 0], self.value, places.leading, ["sample"])

@@ -47,7 +47,9 @@ class Labels:
         names = [f"x{k}" for k in range(data.x.shape[1])]
         layout = Layout.of(pd.DataFrame(data.x.cpu().numpy(), columns=names), names)
         labels = None if data.is_vector else np.array(data.labels or range(len(data.y)))
-        columns = Columns(() if data.encoding is None else data.encoding.names)
+        columns = Columns(
+            () if data.encoding is None else data.encoding.names, None, None, *data.common_limits.values()
+        )
         return cls(fitted, "y", layout.axes(), layout, None if labels is None else "realization", labels, None, columns)
 
     @property
@@ -61,6 +63,19 @@ class Labels:
     @property
     def is_standardized(self) -> bool:
         return self.anomalies is not None and bool((self.anomalies.scale != 1).any())
+
+    @property
+    def text_columns(self) -> list[str]:
+        """Those whose labels the fit took as text, though new ones may look like numbers."""
+        encoding = self.arrays.data.encoding
+        names = [] if encoding is None else [name for name, levels in zip(*encoding, strict=True) if levels]
+        has_text = self.labels is not None and isinstance(self.labels[0], str)
+        return [*names, *[str(self.realization)] * has_text]
+
+    def has_bounds_alone(self, role: str) -> bool:
+        """Whether this limit of transformed values is only that of cells such as ``<5``, which y itself passes."""
+        is_limited = getattr(self.arrays.data, role) is not None
+        return is_limited and getattr(self.columns, role) is None and self.arrays.state.transform is not None
 
     @functools.cached_property
     def _surfaces(self) -> Surfaces | None:

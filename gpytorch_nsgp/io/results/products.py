@@ -1,5 +1,6 @@
 """Predictions and fields, each as one dataset that describes itself."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -8,7 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ...inference.prediction import given_or_drawn
 from ...support.arguments import check_level
+from ...support.errors import warn_of_data
 from .. import systems
 from ..conventions import kind_of
 from ..coordinates.axes import unbroken
@@ -27,7 +30,7 @@ def predictions(
     noise: bool,
     quantiles: Sequence[float] = (),
     num_samples: int = 0,
-    seed: int = 0,
+    seed: int | None = None,
     exposure: float | str | None = None,
 ) -> xr.Dataset:
     """The mean and variance, and any quantiles and joint draws."""
@@ -50,6 +53,7 @@ def predictions(
         *(described(prediction.quantile(level), f"predicted {100 * level:g}% quantile") for level in quantiles),
     ]
     if num_samples:
+        seed = given_or_drawn(seed)
         draws = places.draws(model.arrays.sample(asked, num_samples, noise, seed=seed), seed)
         name = f"{model.value}_sample"
         if query.layout.is_table:
@@ -87,9 +91,18 @@ def _assembled(arrays: list[xr.DataArray], query: Query, layout: Layout, title: 
         return dataset
     others = query.layout.others if new is None else {name: plain_column(new[name]) for name in new}
     copies = dataset.sizes["row"] // len(query.valid)
-    taken = {*dataset.variables, *(find(name, others, "column") for name in layout.names if new is not None)}
-    kept = {name: np.tile(_as_numbers(own), copies) for name, own in others.items() if name not in taken}
-    return dataset.assign({name: ("row", own) for name, own in kept.items()})
+    places = {*dataset.coords, *(find(name, others, "column") for name in layout.names if new is not None)}
+    for name, column in others.items():
+        if name not in places:
+            free = next(
+                own
+                for k in itertools.count()
+                if (own := f"{name}{'_column' * k}") not in [*dataset, *(others if k else ())]
+            )
+            if free != name:
+                warn_of_data(f"The column {name!r} has the name of a result, and is written as {free!r}.")
+            dataset[free] = "row", np.tile(_as_numbers(column), copies)
+    return dataset
 
 
 def _placed(dataset: xr.Dataset, query: Query) -> xr.Dataset:
@@ -136,8 +149,11 @@ def _as_array(values: Labelled) -> xr.DataArray:
 
 
 def _as_numbers(column: np.ndarray) -> Any:
-    """If they are plain ones. A code such as 007 stays text."""
-    text = pd.Series(column).astype(str).str.strip()
-    if column.dtype != object or not text.str.fullmatch(r"-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]?\d+)?|").all():
+    """If they are plain ones. A code such as 007 stays text, and so do 1.1 and 1.10."""
+    if column.dtype != object:
         return column
-    return pd.to_numeric(text.mask(text == "")).to_numpy()
+    text = pd.Series(column, dtype=object).map(str).str.strip()
+    if not text.str.fullmatch(r"-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]?\d+)?|").all():
+        return column
+    numbers = pd.to_numeric(text.mask(text == ""))
+    return numbers.to_numpy() if numbers.nunique(False) == text.nunique() else column

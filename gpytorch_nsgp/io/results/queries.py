@@ -11,7 +11,7 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from ...inference.columns import COLUMNS, checked_columns
+from ...inference.columns import COLUMNS, LIMITS, checked_columns
 from ...inference.observations import Observations
 from ...support.inputs import as_points
 from ..arrays.columns import Table, as_names, read_columns, with_no_limit
@@ -91,6 +91,8 @@ class Query:
         for role, title in _TITLES.items():
             if (own := others.get(role)) is None and noise and self._has(name := model.columns.named.get(role)):
                 own = name
+            if own is None and noise and role in LIMITS and model.has_bounds_alone(role):
+                own = np.nan
             if isinstance(own, str):
                 self._table[title] = with_no_limit(role, own, self._read([own])[own])
             elif own is not None:

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from ... import __version__
-from ...results.storage import replacing
+from ...support.files import replacing
 from ..dates import EPOCH, calendar_of, to_plain
 from ..systems import system_of
 from .geotiff import MOST_BANDS, Raster, write_geotiff
@@ -98,4 +98,7 @@ def _write_netcdf(dataset: xr.Dataset, path: str | os.PathLike[str], about: dict
     if set(dataset.dims) == {"row"}:
         dataset.attrs["featureType"] = "point"
     with replacing(path) as partial:
-        dataset.rename({old: new for old, new in legal.items() if old != new}).to_netcdf(partial, engine="netcdf4")
+        try:
+            dataset.rename({old: new for old, new in legal.items() if old != new}).to_netcdf(partial, engine="netcdf4")
+        except RuntimeError as error:  # HDF5 does not pass on the system's error.
+            raise OSError(f"{path} could not be written ({error}): the disk may be full.") from None

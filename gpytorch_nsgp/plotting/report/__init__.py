@@ -1,12 +1,13 @@
 """One self-contained HTML page about a fit, for a scientist who has not read the paper."""
 
 import os
+import zipfile
 from pathlib import Path
 from typing import Any
 
 from ...analysis.comparison import compare
-from ...results.storage import replacing
 from ...support.extras import import_extra
+from ...support.files import replacing
 from . import covariance, diagnostics, markup, predictions
 from .domain import Domain
 from .verdict import verdict
@@ -29,6 +30,10 @@ def write_report(
             are several realizations.
     """
     import_extra("matplotlib", "plot")
+    if zipfile.is_zipfile(path):
+        raise ValueError(
+            f"{path} is a model file or another archive, which a report does not replace: name an .html file."
+        )
     domain, comparison = Domain(fitted, mask), None
     if domain.model.options.likelihood == "gaussian" or domain.model.state.family is not None:
         try:

@@ -1,13 +1,17 @@
 """The data of one realization, beside its prediction and the uncertainty of that."""
 
+import math
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ...inference.ceilings import lowering
+from ...inference.laws import Clipped, Probability
 from ...inference.observations import Observations
 from ...inference.prediction import Prediction
+from ...inference.transforms import BoxCox
 from ...support.tensors import thinned
 from ..canvas import numbers, plain
 from ..maps import plot_field
@@ -97,11 +101,21 @@ def _predict(domain: Domain, points: Tensor, covariates: Tensor | None, number: 
         return model.predict(asked, model.options.likelihood in ("bernoulli", "poisson"))
     method = "vecchia" if is_large else None
     options: dict[str, Any] = {"method": method, "num_neighbors": model.options.num_neighbors}
-    process, family = model.predict(asked, **options, average=len(points) <= _MOST_AVERAGED), model.state.family
-    if family is None or not family.adds_noise:
+    process = model.predict(asked, **options, average=len(points) <= _MOST_AVERAGED)
+    if model.options.likelihood == "bernoulli":
+        noise = model.state.model.noise_model.variance(points).detach()
+        return Probability(process.mean / noise.sqrt(), process.variance / noise).prediction()
+    if model.options.likelihood == "poisson":
+        noise = model.state.model.noise_model.variance(points).detach()
+        log_rate = process.mean + lowering(process.mean, process.variance + noise, model.rate_ceiling)
+        return BoxCox().restore(Prediction(log_rate, process.variance), noise)
+    if model.state.transform is not None or not model.data.has_limits:
         return process
-    noise = model.state.model.noise_model.variance(points).detach()
-    return family.expected(getattr(process, "latent", process), noise, model.data.common_limits)
+    limits = (
+        side * math.inf if own is None else own
+        for side, own in zip((-1, 1), model.data.common_limits.values(), strict=True)
+    )
+    return Clipped(process.mean, process.variance, *map(points.new_tensor, limits)).prediction()
 
 
 def _restored(domain: Domain, points: Tensor, prediction: Prediction, number: int) -> Prediction:
