@@ -17,7 +17,7 @@ from ..operators import neighbors
 from ..support.tensors import distinct_rows
 
 _NUM_POINTS, _NEIGHBORS = 2048, 12
-_SHORTFALL, _MOST_LIFT = math.log(0.75), 20.0
+_SHORTFALL, _MOST_LIFT = math.log(0.75), 3.0
 _HEADROOM = math.log(2)  # A ceiling is at least twice the median, so a rate that the data determine stays as it is.
 
 
@@ -44,6 +44,7 @@ def find_ceiling(counts: Tensor, exposure: Tensor, rows: Tensor, mean: Tensor, v
     """The log of the highest rate that was seen, moved as far as the predictions would then miss the counts' average.
 
     They may not exceed it. They may fall short by a quarter, since a chance shortfall must not lift the ceiling far.
+    Nor is it ever lifted over twentyfold, since a few places that the new points miss would then decide the average.
 
     Args:
         mean, variance: Of the log rates that are predicted near these rows.

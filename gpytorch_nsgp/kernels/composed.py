@@ -88,7 +88,7 @@ class _Wrapper(_Composed):
         return _new_wrapper, (self.plain_class,), self.__getstate__()  # Its class has no name to be pickled by.
 
 
-def _new_wrapper(kind: type[Kernel]) -> Kernel:
+def _new_wrapper(kind: Any) -> Kernel:
     return object.__new__(_subclass_of(kind))
 
 
@@ -98,7 +98,7 @@ _holders: "weakref.WeakKeyDictionary[nn.Module, weakref.ref[nn.Module]]" = weakr
 
 
 @functools.cache
-def _subclass_of(kind: type[Kernel]) -> Any:
+def _subclass_of(kind: Any) -> Any:
     names = {"plain_class": kind, "__module__": kind.__module__}
     if issubclass(kind, ScaleKernel):
         names["prediction_strategy"] = kind.prediction_strategy
@@ -126,7 +126,7 @@ def _adopt_composites(module: nn.Module, name: str, part: nn.Module | None) -> N
         around.append(holder)
     for kernel in *filter(_holds_ours, part.modules()), *around:
         if isinstance(kernel, Kernel) and not (isinstance(kernel, Preconditioned) or has_structure(kernel)):
-            kernel.__class__ = _subclass_of(type(kernel))
+            kernel.__class__ = _subclass_of(kernel.__class__)
 
 
 nn.modules.module.register_module_module_registration_hook(_adopt_composites)

@@ -70,7 +70,8 @@ def declare_fusable(kind: type[Kernel], form: type[Form]) -> None:
 def _known_class(kernel: Kernel) -> type[Kernel] | None:
     if isinstance(kernel, NonstationaryKernel):
         return NonstationaryKernel if kernel.has_usual_formula else None
-    return _same_formula(getattr(kernel, "plain_class", type(kernel)))
+    kind: Any = type(kernel)
+    return _same_formula(getattr(kind, "plain_class", kind))
 
 
 @functools.cache

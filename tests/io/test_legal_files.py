@@ -41,6 +41,12 @@ def test_ditto_marks_swallow_no_row(place, count):
         assert place < 2 and count % 2 and "ine " in str(error)
 
 
+def test_a_last_row_of_totals_is_no_data():
+    with pytest.warns(nsgp.DataWarning, match="line 4 is a total"):
+        assert read("site,x,v\na,1,2\nb,3,4\nTotal,4,6\n").v.tolist() == [2, 4]
+    assert len(read("fraction,x,v\ntotal,1,2\ndissolved,3,4\ntotal,4,6\n")) == 3
+
+
 def test_a_note_may_have_several_lines():
     assert read('x,v,note\n1,2,"wet, cold\nand dark"\n3,4,dry\n').note.tolist() == ["wet, cold\nand dark", "dry"]
 

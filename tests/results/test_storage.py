@@ -131,8 +131,9 @@ def test_version_7_file_loads():
     close(fitted.state.diagnostics.region_excess, expected["region_excess"])
 
 
-def test_version_8_files_load():
-    folder = VERSION_1.with_name("version8")
+@pytest.mark.parametrize("version", [8, 9])
+def test_files_of_values_that_are_not_gaussian_load(version):
+    folder = VERSION_1.with_name(f"version{version}")
     for name, expected in json.loads((folder / "expected.json").read_text()).items():
         fitted = nsgp.load(folder / f"{name}.nsgp")
         prediction = fitted.predict(np.array(expected["x"]), noise=True)

@@ -21,6 +21,7 @@ SEARCH_ROWS = 1000
 _COMMENT = re.compile(r"\s*(?:#+|//+|%+(?=\s|$)|!+(?=\s|$))\s*")
 _NUMBER = re.compile(r"\s*[-+\u2212]?[\d.,:/ T-]*\d\.?(?:[eEdD][-+]?\d+)?Z?\s*")
 _UNIT = re.compile(r"[\[(].*[\])]|(?i:deg(?:rees?)?(?:[ _].*|[CFKNE])?)|°.*|%|1|UTC|[kcm]?m(?:[ /].*)?|K|h?Pa|\d+[sdn]")
+_TOTAL = re.compile(r"(?i)\s*(?:(?:grand )?totals?|sum):?\s*")
 _WIDTH = re.compile(r"(?i)\d*[sdn]")  # USGS's tables give each column's width and type under its name.
 
 
@@ -73,9 +74,17 @@ def columns_of(path: object, rows: Iterator[Row], reading: Reading, row_names: b
                 "that line, or set delimiter (--delimiter)."
             )
         lines.append(line)
+        last = row
         for column, k in zip(columns, places, strict=True):
             # A long table repeats its places and dates.
             column.append(sys.intern(cell) if type(cell := row[k]) is str else getattr(cell, "value", cell[:]))
+    if (
+        len(lines) > 1
+        and any(map(_TOTAL.fullmatch, last))
+        and not any(map(_TOTAL.fullmatch, itertools.chain(*sample[:-1])))
+    ):
+        warn_left_out(1, "row", f"at the end of {path}: line {lines.pop()} is a total.")
+        columns = [column[:-1] for column in columns]
     warn_left_out(num_comments, "line", f"among the rows of {path}: each is a comment.")
     named = {header[k]: column for k, column in zip(places, columns, strict=True)}
     cells = pd.DataFrame(named, pd.Index(lines, name="line"), dtype=object)

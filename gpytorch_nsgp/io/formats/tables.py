@@ -27,9 +27,9 @@ class _Column:
         self.column, self.reading, self.distinct = column, reading, column.drop_duplicates()
         self.stored = self.distinct[_is_stored(self.distinct)]
         self.text = cells.clean(self.distinct.drop(self.stored.index), reading.missing)
-        self.unsigned, self.sides = (
-            bounds.split(self.text) if may_have_bounds else (self.text, np.zeros(len(self.text)))
-        )
+        self.unsigned, self.sides = self.text, np.zeros(len(self.text))
+        if may_have_bounds:
+            self.unsigned, self.sides = bounds.split(self.text)
 
     def kind(self) -> str:
         """That of most of its first cells."""
@@ -112,7 +112,11 @@ def as_frame(
     ):
         raise ValueError(f"No column of {path} holds dates in the format {reading.date_format!r} (--date-format).")
     numeric = [own.unsigned for name, own in columns.items() if kinds[name] == "number"]
-    decimal, frame, merged = reading.decimal or cells.find_decimal(numeric, delimiter), table.copy(deep=False), {}
+    decimal, frame, merged = (
+        reading.decimal or cells.find_decimal(numeric, delimiter),
+        table.copy(deep=False),
+        dict[str, Any](),
+    )
     for name, column in columns.items():
         may_be_labels = normalize(name) == normalize(reading.realization) and not is_time_name(name)
         try:

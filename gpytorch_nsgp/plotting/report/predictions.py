@@ -111,11 +111,9 @@ def _predict(domain: Domain, points: Tensor, covariates: Tensor | None, number: 
         return BoxCox().restore(Prediction(log_rate, process.variance), noise)
     if model.state.transform is not None or not model.data.has_limits:
         return process
-    limits = (
-        side * math.inf if own is None else own
-        for side, own in zip((-1, 1), model.data.common_limits.values(), strict=True)
-    )
-    return Clipped(process.mean, process.variance, *map(points.new_tensor, limits)).prediction()
+    pairs = zip((-math.inf, math.inf), model.data.common_limits.values(), strict=True)
+    lower, upper = points.new_tensor([far if limit is None else limit for far, limit in pairs])
+    return Clipped(process.mean, process.variance, lower, upper).prediction()
 
 
 def _restored(domain: Domain, points: Tensor, prediction: Prediction, number: int) -> Prediction:
