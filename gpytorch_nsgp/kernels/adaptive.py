@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import torch
 from torch import Tensor
@@ -21,6 +21,11 @@ from .nonstationary import NonstationaryKernel
 from .points import TrainingPoints, log_crowding
 from .scales import level_of
 from .white import Rows, WhiteFields
+
+
+class _NotInherited:
+    def __get__(self, *_: Any) -> NoReturn:
+        raise AttributeError("AdaptiveKernel has no from_data: call AdaptiveKernel(x).")
 
 
 class AdaptiveKernel(NonstationaryKernel):
@@ -83,7 +88,7 @@ class AdaptiveKernel(NonstationaryKernel):
             self._whiten(points, num_basis)
             self.to(x.device, points.dtype)
 
-    from_data = None  # type: ignore[assignment]  # The constructor takes the data.
+    from_data: Any = _NotInherited()  # The constructor takes the data.
 
     def _whiten(self, points: TrainingPoints, num_basis: int | Sequence[int] | None) -> None:
         x, layout = points.x, self.layout
@@ -102,6 +107,12 @@ class AdaptiveKernel(NonstationaryKernel):
 
     def evaluate_fields(self, x: Tensor) -> Tensor:
         return super().evaluate_fields(x) if self.white is None else self.white.forward(x, slice(-1))
+
+    @torch.no_grad()
+    def positions(self, x: Tensor) -> Tensor:
+        if not isinstance(self.space, Rotated):
+            return super().positions(x)
+        return self.space.in_metric(x[:, : self.num_dims].double(), self.field_values(x))
 
     def _map_batch(self, batch_shape: torch.Size, index: Any) -> Self:
         kernel = super()._map_batch(batch_shape, index)

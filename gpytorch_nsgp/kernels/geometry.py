@@ -149,6 +149,12 @@ class Rotated(Geometric, Euclidean):
         z, roots = features[:, :-1].chunk(2, 1)
         return _whitened(z, (4 * roots.log().mean(0)).exp().diag())
 
+    def in_metric(self, coordinates: Tensor, values: Tensor) -> Tensor:
+        """The turn is rounded with the lengths. In the features, its last bits would settle the ties of a design."""
+        size = len(self.extent)
+        metric = self._axes(values[0, size:-1]).mT * (values[:, :size].mean(0).exp() * self.extent)
+        return _rounded_map((coordinates - self.center) / self.extent, metric.double())
+
 
 class Sphere(Euclidean):
     """Longitude and latitude in degrees, as points in three dimensions, in kilometres. Time may follow.
@@ -258,8 +264,12 @@ def _whitened(coordinates: Tensor, sigma: Tensor) -> Tensor:
         spread > 1e-9 * sigma.diagonal().sqrt() * (spread / sigma.diagonal().sqrt()).max(), spread, 1.0
     )
     metric = torch.linalg.inv(torch.linalg.cholesky(sigma / spread / spread[:, None])).T
-    # Grids are full of ties. Rounding settles them the same way in whatever units the points come.
-    return _rounded(positions / spread, 26) @ _rounded(metric / metric.abs().max(), 7, relative=True)
+    return _rounded_map(positions / spread, metric)
+
+
+def _rounded_map(positions: Tensor, metric: Tensor) -> Tensor:
+    """Grids are full of ties. Rounding settles them the same way in whatever units the points come."""
+    return _rounded(positions, 26) @ _rounded(metric / metric.abs().max(), 7, relative=True)
 
 
 def _rounded(values: Tensor, bits: int, relative: bool = False) -> Tensor:

@@ -15,6 +15,7 @@ from ..support.tensors import distinct_rows, medians, standardized, thinned
 from .geometry import GEOMETRIES
 
 _MOST_POINTS, _NUM_CHOSEN, _NEIGHBORS = 20_000, 256, 3  # for the spacing of the points
+_IN_LINE = 0.1  # the width of a point's neighbours over their length. If they are scattered it is about a half.
 
 
 class TrainingPoints(NamedTuple):
@@ -93,12 +94,18 @@ def log_crowding(coordinates: Tensor) -> Tensor:
     points = standardized(distinct_rows(thinned(coordinates, _MOST_POINTS))).cpu()
     scattered = torch.rand(points.shape, generator=torch.Generator().manual_seed(0), dtype=points.dtype, device="cpu")
 
-    def spacing(points: Tensor) -> Tensor:
+    def offsets_in(points: Tensor) -> Tensor:
         chosen = thinned(points, _NUM_CHOSEN)
-        around = points[neighbors.nearest(chosen, points, 1 + _NEIGHBORS)]
-        return medians((around - chosen[:, None]).square().sum(1), 0).sqrt()
+        return points[neighbors.nearest(chosen, points, 1 + _NEIGHBORS)] - chosen[:, None]
 
-    return (spacing(standardized(scattered)) / spacing(points)).log().nan_to_num(0.0, 0.0).clamp(min=0).to(coordinates)
+    offsets, even = offsets_in(points), offsets_in(standardized(scattered))
+    spacing, even_spacing = (medians(each.square().sum(1), 0).sqrt() for each in (offsets, even))
+    logs = (even_spacing / spacing).log().nan_to_num(0.0, 0.0)
+    # Along a track or a borehole, neighbours are close in directions that it hardly takes, but show no length there.
+    sizes = torch.linalg.svdvals(offsets / spacing.where(spacing > 0, 1.0))
+    if sizes.shape[1] > 1 and (sizes[:, 1] / sizes[:, 0]).median() < _IN_LINE:
+        logs = logs.min().expand_as(logs)
+    return logs.where(logs > 1, 0.0).to(coordinates)  # Any sample is somewhat uneven.
 
 
 def check_sphere(num_dims: int, geometry: str) -> None:

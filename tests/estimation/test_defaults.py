@@ -63,7 +63,9 @@ def test_the_scale_is_found_within_clusters(layout):
 
 def test_crowding_is_the_log_of_the_clusters_share_of_each_side():
     x = points(4000)
-    close(log_crowding(x), 0.0, 0.15)
+    depths = torch.linspace(0, 1, 200).double().repeat_interleave(20)[:, None]
+    boreholes = torch.cat([x[:20].repeat(200, 1) + 0.001 * depths * x[20:40].repeat(200, 1), depths], 1)
+    assert not log_crowding(x).any() and log_crowding(boreholes).max() < 2
     corners = nsgp.grid_points([torch.tensor([0.0, 1000.0]).double()] * 2).repeat(1000, 1)
     close(log_crowding(corners + x), np.log(500 * 12**0.5 / 2), 0.03)
 
