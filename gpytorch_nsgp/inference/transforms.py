@@ -2,16 +2,19 @@
 
 import dataclasses
 import functools
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.special
+import torch
 from torch import Tensor
 
 from .observations import Observations
 from .prediction import Prediction
 
-_NUM_NODES = 48  # of the Gauss–Hermite rule for the moments
+_NUM_NODES, _FAR = 48, 7.0  # of the rules for the moments, and the standard deviations that they reach
 
 
 class BoxCox(NamedTuple):
@@ -42,12 +45,18 @@ class BoxCox(NamedTuple):
         known: Any = None if data.known_noise is None else latent_noise(data, self)
         return dataclasses.replace(data, y=self(data.y), known_noise=known)
 
-    def expected(self, z: Tensor, variance: Tensor | float) -> Tensor:
+    def expected(self, z: Tensor, variance: Tensor) -> Tensor:
         """The mean of y, where a normal error of this variance is added to z."""
         if not self.power:
             return self.inverse(z + variance / 2)
-        deviation = variance**0.5
-        return sum((weight * self.inverse(z + node * deviation) for node, weight in _hermite(_NUM_NODES)), 0 * z)
+        # The rule starts where y leaves zero, since one across that kink would be off by some percent.
+        deviation, total = variance.sqrt(), torch.zeros_like(z)
+        start = ((-1 / self.power - z) / deviation).nan_to_num(0.0).clamp(-_FAR, _FAR)
+        width = _FAR + deviation.clamp(max=self.power**-0.5) - start
+        for node, weight in zip(*scipy.special.roots_sh_legendre(_NUM_NODES), strict=True):
+            error = start + node * width
+            total += weight * self.inverse(z + error * deviation) * (-error.square() / 2).exp()
+        return total * width / math.sqrt(2 * math.pi)
 
     def restore(self, latent: Prediction, nugget: Tensor | None = None) -> "TransformedPrediction":
         """From a normal prediction of z. With the ``nugget`` that it lacks, that of y's mean given the process."""

@@ -21,11 +21,12 @@ class VariationalModel(gpytorch.models.ApproximateGP):
     """One variational distribution for each realization, over shared, learned inducing points.
 
     It takes x in the user's units and gives the process divided by ``y_scale``. Inside, the inducing
-    points are standardised, so that one learning rate suits any units.
+    points are standardised, by the size of any clusters, so that one learning rate suits any units.
     """
 
     def __init__(self, prior: Model, data: Observations, options: Options, inducing_points: Tensor) -> None:
         center, scale = data.x.mean(0), data.x.std(0).where(data.x.std(0) > 0, 1.0)
+        scale[: options.num_dims] /= scale.new_tensor(prior.covar_module.prior.log_crowding).exp()
         batch_shape = torch.Size([data.num_realizations])
         distribution = gpytorch.variational.TrilNaturalVariationalDistribution(len(inducing_points), batch_shape)
         super().__init__(

@@ -95,7 +95,7 @@ class LogPosterior:
                 *self.inputs, self.targets = (
                     own.double() if own.is_floating_point() else own for own in (*inputs, targets)
                 )
-                with torch.no_grad():
+                with torch.no_grad(), contextlib.suppress(*BREAKDOWNS):  # The start may be in the wrong units.
                     self()
                 is_cast = True
             except (RuntimeError, TypeError):  # It has tensors that a cast does not reach, or its device lacks float64.

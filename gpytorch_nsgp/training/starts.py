@@ -50,6 +50,24 @@ class _Setting(NamedTuple):
         )
 
 
+class _Lengths(NamedTuple):
+    """Of an adaptive kernel whose points lie in clusters, from the size of the domain down to theirs."""
+
+    kernel: AdaptiveKernel
+
+    @property
+    def raw(self) -> Tensor:
+        return self.kernel.white.raw_levels
+
+    @property
+    def log_range(self) -> Tensor:
+        return self.raw.new_tensor(self.kernel.prior.log_crowding)
+
+    def apply(self, depth: float, noise_share: float) -> None:
+        whitening = torch.linalg.pinv(self.kernel.white.level_root)[: self.kernel.num_dims]
+        self.raw.data.copy_(depth * self.log_range @ whitening)
+
+
 class Starts:
     """Tells the means and the adaptive kernels of y's level and size at once, and can search for the rest.
 
@@ -59,7 +77,8 @@ class Starts:
 
     @torch.no_grad()
     def __init__(self, posterior: LogPosterior, adaptive: list[AdaptiveKernel], least_noise: float) -> None:
-        self.posterior, self.unit, self._settings = posterior, 1.0, list[_Setting]()
+        self.posterior, self.unit, self._settings = posterior, 1.0, list[_Setting | _Lengths]()
+        self._settings += [_Lengths(kernel) for kernel in adaptive if any(kernel.prior.log_crowding)]
         if isinstance(posterior.likelihood, _GaussianLikelihoodBase | StudentTLikelihood):
             self._take_units_of_y(adaptive, least_noise)
         prior = posterior.model.forward(*posterior.inputs) if posterior.is_variational else posterior.output()

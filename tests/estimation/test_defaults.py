@@ -12,7 +12,7 @@ from gpytorch_nsgp.estimation import problem
 from gpytorch_nsgp.estimation.trend import Trend
 from gpytorch_nsgp.inference.ceilings import lowering
 from gpytorch_nsgp.kernels.points import log_crowding
-from tests.helpers import close, constant_kernel, example, noisy_draws, points, trending_kernel
+from tests.helpers import adaptive_model, close, constant_kernel, example, noisy_draws, points, trending_kernel
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpytorch_nsgp.SelfCheckWarning")
 
@@ -59,6 +59,16 @@ def test_the_scale_is_found_within_clusters(layout):
     fitted = nsgp.fit(LAYOUTS[layout](u), truth(u) + 0.1 * torch.randn(180))
     scores = nsgp.score(fitted.predict(plots([[400e3, 5300e3]])(new)), truth(new))
     assert scores.rmse < 0.12 and scores.coverage > 0.85
+    model = adaptive_model(fitted.data.x, fitted.data.y[0])
+    nsgp.fit_mll(nsgp.ExactLogLikelihood(model.likelihood, model))
+    assert (model(plots([[400e3, 5300e3]])(new)).mean - truth(new)).square().mean() < 0.12**2
+
+
+def test_inducing_points_stay_in_their_clusters():
+    u = points(180)
+    x, y = LAYOUTS["three plots"](u), torch.sin(6 * u[:, 0])
+    fitted = nsgp.fit(x, y + 0.1 * torch.randn(180), method="variational", num_inducing=60, stationary=True)
+    assert (fitted.predict(x).mean - y).square().mean() < 0.1**2
 
 
 def test_crowding_is_the_log_of_the_clusters_share_of_each_side():
