@@ -116,11 +116,11 @@ def _terms_of_agreement(data: Observations, choices: dict[str, Any]) -> dict[str
     """What all ranks must have in common. It raises nothing, which would leave the others waiting."""
     arrays = {name: own.flatten() if name == "y" else own for name, own in tensors_of(data).items()}
     modules = {
-        name: (type(own).__name__, getattr(own, "arguments", None))
-        for name, own in choices.items()
-        if isinstance(own, torch.nn.Module)
+        name: (type(choice).__name__, getattr(choice, "arguments", None))
+        for name, choice in choices.items()
+        if isinstance(choice, torch.nn.Module)
     }
-    plain = {name: np.asarray(own, dtype=object).tolist() for name, own in choices.items() if name not in modules}
+    plain = {name: np.asarray(choice, dtype=object).tolist() for name, choice in choices.items() if name not in modules}
     return arrays | modules | plain
 
 

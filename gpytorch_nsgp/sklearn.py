@@ -113,7 +113,7 @@ class NonstationaryGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             results.append(self._by_target(prediction and prediction.stddev, (len(x),)))
         if return_cov:
             results.append(self._by_target(self.gp_ and self.gp_.posterior_covariance(x, self.noise), (len(x),) * 2, 2))
-        results = [own[..., 0] if len(self._targets) == 1 else own for own in results]
+        results = [result[..., 0] if len(self._targets) == 1 else result for result in results]
         return results[0] if len(results) == 1 else tuple(results)
 
     def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> np.ndarray:

@@ -78,7 +78,7 @@ def compare(fitted: FittedGP, progress: bool | None = None, checkpoints: Path | 
             offsets = draws.offsets.unflatten(0, (2, pairs))[:, :_MOST_PAIRS].flatten(0, 1)
             model.state = dataclasses.replace(model.state, draws=draws._replace(offsets=offsets))
         predictions = [predict_part(model.condition_on(rest) if by_realization else model, gap) for rest, gap in tasks]
-        table = np.concatenate([losses(*own) for own in predictions], 1)
+        table = np.concatenate([losses(*prediction) for prediction in predictions], 1)
         sums = np.stack([np.bincount(regions, weights) for weights in (table[1], table[4], None)])
         entries[name] = Entry(model, mean_scores(table), sums, Calibration.of(predictions))
     errors = torch.cat([_inverse_distance_errors(rest, gap, fitted) for rest, gap in tasks])

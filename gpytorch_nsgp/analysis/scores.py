@@ -200,5 +200,6 @@ def cross_validate(
                 yield from fill_gaps(fitted, held_realizations(data, held), seed)
 
     return {
-        name: pooled_score(predictions({"seed": seed} | options | dict(own)), level) for name, own in candidates.items()
+        name: pooled_score(predictions({"seed": seed} | options | dict(candidate)), level)
+        for name, candidate in candidates.items()
     }

@@ -73,7 +73,7 @@ def variogram(
     on_sphere, places = geometry == "sphere" and columns == [0, 1], data.x[:, columns]
     positions = GEOMETRIES["sphere"].positions(places) if on_sphere else places
     regions, generator = _regions(positions, num_regions), torch.Generator().manual_seed(seed)
-    diagonals = torch.stack([(positions[own].amax(0) - positions[own].amin(0)).norm() for own in regions])
+    diagonals = torch.stack([(positions[region].amax(0) - positions[region].amin(0)).norm() for region in regions])
     reach = max_distance or float(diagonals.median()) / 2
 
     sums = places.new_zeros(num_regions, 4, num_directions * num_lags + 1)  # The last bin takes what is not wanted.
@@ -88,10 +88,10 @@ def variogram(
             terms = counts, counts * distances, halves, counts * (0.0 if expected is None else expected(rows))
             total.index_add_(1, bins.flatten(), torch.stack(terms).flatten(1))
     counts, *totals = sums[..., :-1].unflatten(2, (num_directions, num_lags)).unbind(1)
-    distances, empirical, model = (own / counts for own in totals)
+    distances, empirical, model = (total / counts for total in totals)
     directions = torch.arange(num_directions).to(places) * 180 / num_directions
     centers = torch.stack(
-        [places[own[(positions[own] - positions[own].mean(0)).norm(dim=1).argmin()]] for own in regions]
+        [places[region[(positions[region] - positions[region].mean(0)).norm(dim=1).argmin()]] for region in regions]
     )
     return Variogram(
         distances, empirical, None if expected is None else model, counts.round().long(), directions, centers

@@ -13,6 +13,7 @@ from .composition import Composition, Formula
 from .cpu import dense, sparse, splines, vecchia
 from .eligibility import is_traced, on_cpu_path
 from .gpu import gate
+from .gpu.variants import block_size
 from .splines import Direction
 
 
@@ -23,7 +24,7 @@ def for_blocks(features: Tensor, composition: Composition, width: int, num_targe
     """
     if width <= gate.WIDEST_BLOCK:
         task, targets = ("rows", ()) if num_targets is None else ("terms", (num_targets,))
-        if kernels := gate.for_pairs(task, features, composition, gate.block_size(width), *targets):
+        if kernels := gate.for_pairs(task, features, composition, block_size(width), *targets):
             return kernels
     return vecchia if composition.is_built_in and on_cpu_path(features) else None
 
@@ -41,7 +42,7 @@ def for_sparse(entries: Tensor) -> ModuleType | None:
 def for_pairs(task: str, composition: Composition, *arrays: Tensor) -> ModuleType | None:
     """Triton's kernels for a matrix or a product. They would misread arrays of another dtype or device."""
     first = arrays[0]
-    are_alike = all(own.numel() and (own.dtype, own.device) == (first.dtype, first.device) for own in arrays)
+    are_alike = all(array.numel() and (array.dtype, array.device) == (first.dtype, first.device) for array in arrays)
     return gate.for_pairs(task, first, composition) if are_alike else None
 
 

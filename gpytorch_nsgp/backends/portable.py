@@ -83,8 +83,10 @@ def _tile_gradient(
 ) -> list[Tensor]:
     a, b, parts = rows[..., None].unbind(), columns[..., None, :].unbind(), list(composition.parts())
     geometries = [form.geometry(a[own], b[own]) for form, own, _ in parts]
-    correlations = [_value_and_slope(part[2], own.s) for part, own in zip(parts, geometries, strict=True)]
-    values = [own.c * g for own, (g, _) in zip(geometries, correlations, strict=True)] if len(parts) > 1 else []
+    correlations = [_value_and_slope(part[2], geometry.s) for part, geometry in zip(parts, geometries, strict=True)]
+    values = (
+        [geometry.c * g for geometry, (g, _) in zip(geometries, correlations, strict=True)] if len(parts) > 1 else []
+    )
     for_rows, for_columns, for_parameters = [], [], []
     for f, (form, own, profile) in enumerate(parts):
         (c, s, pivots), (g, slope), for_value = geometries[f], correlations[f], composition.share(cotangent, values, f)
@@ -116,7 +118,7 @@ def _shape_gradients(profile: Profile, s: Tensor, g: Tensor, for_g: Tensor) -> l
     if profile.family is None:
         needed = [False, *[True] * len(profile.parameters)]
         gradients = recompute_gradients(profile.function, [s, *profile.parameters], needed, for_g)
-        return [own for own in gradients if own is not None]
+        return [gradient for gradient in gradients if gradient is not None]
     (shape,) = profile.parameters
     if profile.family == Family.MATERN_TABLE:
         return [matern_table.gradient(s, shape, for_g)]

@@ -37,8 +37,8 @@ def _check_vectors(vectors: Tensor, points: Tensor, count: int) -> None:
 
 
 def _expanded(*arrays: Tensor) -> list[Tensor]:
-    batch_shape = torch.broadcast_shapes(*(own.shape[:-2] for own in arrays))
-    return [own.expand(*batch_shape, -1, -1) for own in arrays]
+    batch_shape = torch.broadcast_shapes(*(array.shape[:-2] for array in arrays))
+    return [array.expand(*batch_shape, -1, -1) for array in arrays]
 
 
 def matmul(first: Tensor, second: Tensor, profile: Formula, symmetric: bool, rhs: Tensor) -> Tensor:

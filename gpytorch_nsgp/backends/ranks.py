@@ -65,7 +65,7 @@ class _Task(NamedTuple):
         for own in outcome, *outcomes:
             if isinstance(own, Exception):
                 raise own
-        if any(own != outcomes[0] for own in outcomes):
+        if any(outcome != outcomes[0] for outcome in outcomes):
             raise RankError("The ranks made different calls. Give them the same data, and see on_first_rank.")
         return messages.add_up(parts)
 

@@ -102,7 +102,11 @@ def _grid_lines(dataset: Any) -> list[str]:
 
     mapping = (system := system_of(dataset)) and system.name
     variables = [row(name, str(dataset[name].attrs.get("long_name", ""))) for name in roles.variables_of(dataset)]
-    coords = [row(name, _extent(own.to_numpy().ravel())) for name, own in dataset.coords.items() if name != mapping]
+    coords = [
+        row(name, _extent(coordinate.to_numpy().ravel()))
+        for name, coordinate in dataset.coords.items()
+        if name != mapping
+    ]
     bare = [row(dim, "no values, only indices") for dim in dataset.dims if dim not in dataset.coords]
     return ["Variables", *_aligned(variables), "Coordinates", *_aligned(coords + bare)]
 

@@ -104,7 +104,7 @@ def _settle_roles(arguments: argparse.Namespace, paths: list[Path]) -> None:
         arguments.value = names[0]
     if arguments.coords is None:
         if len(parts) > 1:
-            corners = {path: own if isinstance(own, pd.DataFrame) else own.head(3) for path, own in parts.items()}
+            corners = {path: part if isinstance(part, pd.DataFrame) else part.head(3) for path, part in parts.items()}
             data = join(corners, survey_reading(arguments))
         realization = arguments.realization
         if (

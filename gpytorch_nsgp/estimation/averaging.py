@@ -10,14 +10,15 @@ from .joint_prior import JointPrior
 from .objective import Objective
 from .scoring import Evaluator, Scoring
 
-_ENOUGH = 0.1  # A round ends when it has only this share of its first promise left. The rest is the sample's noise.
+# A round ends when it has only this share of its first predicted improvement left. The rest is the sample's noise.
+_ENOUGH = 0.1
 _KEPT = 0.8  # of the samples since the mode came near
-_PROVISIONAL_SAMPLES = 3  # in the average of a climb that another will follow
+_PROVISIONAL_SAMPLES = 3  # in the average of an optimisation that another will follow
 _MOST_ROUNDS = 8  # for each sample that the average is to have
 
 
 class AveragedScoring(Scoring):
-    """Each round climbs the average of a fresh sample's log likelihood and of those of the rounds before it.
+    """Each round maximises the average of a fresh sample's log likelihood and of those of the rounds before it.
 
     An earlier sample is remembered as a quadratic, by its gradient and the information, so it is not evaluated again.
     The oldest are forgotten, since they were seen far from the mode. The samples are disjoint, so the noise
@@ -45,8 +46,8 @@ class AveragedScoring(Scoring):
         """A fresh sample moves the average by a share of its noise, which is how the noise that remains shows."""
         return super().negligible / max(1.0, (len(self._earlier) + 1) * (1 - self.coverage))
 
-    def _enough(self, first_promise: float, negligible: float) -> float:
-        return max(negligible, _ENOUGH * first_promise)
+    def _enough(self, first_improvement: float, negligible: float) -> float:
+        return max(negligible, _ENOUGH * first_improvement)
 
     @property
     def _num_steps(self) -> int:

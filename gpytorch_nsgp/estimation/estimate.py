@@ -10,9 +10,9 @@ from ..inference.observations import Observations
 from ..inference.transforms import BoxCox
 from ..model.gp import Model
 from .diagnostics import Diagnostics
+from .ep import EPSites
 from .mean_field import MeanField, modelled
 from .predictive import Draws
-from .stand_ins import StandIns
 
 UNFINISHED, INTERRUPTED = "it has not finished", "it was interrupted, and holds the best parameters so far"
 
@@ -36,7 +36,7 @@ class Estimate:
     model: Model
     transform: BoxCox | None = None
     mean_field: MeanField | None = None
-    stand_ins: StandIns | None = None  # if the values are not Gaussian
+    ep_sites: EPSites | None = None  # if the values are not Gaussian
 
     log_likelihood: float | None = None
     dispersion: float = 1.0
@@ -57,7 +57,7 @@ class Estimate:
 
     @property
     def family(self) -> Family | None:
-        return None if self.stand_ins is None else self.stand_ins.family
+        return None if self.ep_sites is None else self.ep_sites.family
 
     def reported(self, noise: Tensor) -> Tensor:
         """The model's noise, as users are told it."""
@@ -65,6 +65,6 @@ class Estimate:
 
     def modelled(self, data: Observations) -> Observations:
         """What the covariance is estimated from."""
-        if self.stand_ins is not None:
-            return self.stand_ins.for_other(data, self.model).data
+        if self.ep_sites is not None:
+            return self.ep_sites.for_other(data, self.model).data
         return modelled(data, self.transform, self.mean_field)

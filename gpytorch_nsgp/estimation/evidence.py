@@ -1,4 +1,4 @@
-"""The patterns' amplitudes and reaches, by the Laplace approximation of their marginal likelihood."""
+"""The components' amplitudes and length scales, by the Laplace approximation of their marginal likelihood."""
 
 import math
 
@@ -14,25 +14,27 @@ _DORMANT = 0.5  # of an amplitude's prior mean
 _LEAST_EVIDENCE = 1.0  # nats
 
 
-class PatternScoring:
-    """Scoring for the logs of the amplitudes and reaches, on the quadratic model of the likelihood."""
+class ComponentScoring:
+    """Scoring for the logs of the amplitudes and length scales, on the quadratic model of the likelihood."""
 
     def __init__(self, priors: JointPrior) -> None:
         self.priors = priors
-        self._patterns = [pattern for _, group in priors.groups for pattern in group.patterns]
-        self.is_free = bool(self._patterns)
+        self._components = [component for _, group in priors.groups for component in group.components]
+        self.is_free = bool(self._components)
         # A step that overshoots shows more curvature than the information does. These factors make up for it.
         self._stiffness: Tensor | float = 1.0
         self._last_step: Tensor | float = 0.0
         self._woken: set[int] = set()
 
     def get(self) -> Tensor:
-        """``patterns × 2``."""
-        return torch.tensor([[own.amplitude, own.reach] for own in self._patterns], dtype=torch.float64).log()
+        """``components × 2``."""
+        return torch.tensor(
+            [[component.amplitude, component.length_scale] for component in self._components], dtype=torch.float64
+        ).log()
 
     def set(self, logs: Tensor) -> None:
-        for pattern, own in zip(self._patterns, logs.exp().tolist(), strict=True):
-            pattern.amplitude, pattern.reach = own
+        for component, own in zip(self._components, logs.exp().tolist(), strict=True):
+            component.amplitude, component.length_scale = own
         for _, group in self.priors.groups:
             group.refresh()
 
@@ -44,10 +46,10 @@ class PatternScoring:
     def log_density(self) -> float:
         """The part of the log prior that only they change."""
         normalizers = sum(group.log_determinant for _, group in self.priors.groups) / 2
-        return normalizers + sum(pattern.log_hyperprior() for pattern in self._patterns)
+        return normalizers + sum(component.log_hyperprior() for component in self._components)
 
     def improve(self, vector: Tensor, gradient: Tensor, posterior: Curvature, negligible: float) -> bool:
-        """Take a few steps. False if the first already promised fewer nats than are ``negligible``."""
+        """Take a few steps. False if the first already predicted fewer nats than are ``negligible``."""
         for taken in range(_STEPS if self.is_free else 0):
             slope, curvature = self.derivatives(vector, gradient, posterior.covariance)
             self._stiffness = (self._stiffness * torch.where(slope * self._last_step < 0, 2.0, 0.8)).clamp(min=1)
@@ -62,19 +64,23 @@ class PatternScoring:
     def wake(self, vector: Tensor, gradient: Tensor, posterior: Curvature, negligible: float) -> bool:
         """Raise the small amplitudes that the data ask for. False if there are none.
 
-        Near zero the evidence is flat in an amplitude's log, so steps in that would promise nothing. In its square it
-        is not, and what a step there promises is the score test for the pattern.
+        Near zero the evidence is flat in an amplitude's log, so steps in that would predict no gain. In its square it
+        is not, and what a step there predicts is the score test for the component.
         """
-        dormant = [k for k, own in enumerate(self._patterns) if own.amplitude < _DORMANT * own.mean_amplitude]
+        dormant = [
+            k
+            for k, component in enumerate(self._components)
+            if component.amplitude < _DORMANT * component.mean_amplitude
+        ]
         if not (dormant := [k for k in dormant if self.is_free and k not in self._woken]):
             return False
         slopes, curvature = self.derivatives(vector, gradient, posterior.covariance)
         logs, count = self.get(), len(self._woken)
         for k in dormant:
-            (of_prior, _), (prior_curvature, _) = self._patterns[k].hyperprior()
+            (of_prior, _), (prior_curvature, _) = self._components[k].hyperprior()
             slope, information = float(slopes[2 * k]) - of_prior, float(curvature[2 * k, 2 * k]) - prior_curvature
             if slope > 0 and slope**2 / 2 > max(negligible, _LEAST_EVIDENCE) * information:
-                logs[k, 0] = math.log(self._patterns[k].mean_amplitude)
+                logs[k, 0] = math.log(self._components[k].mean_amplitude)
                 self._woken.add(k)
         if len(self._woken) > count:
             self.set(logs)
@@ -102,5 +108,7 @@ class PatternScoring:
         pulled = torch.zeros_like(moved)
         for span, group in priors.groups:
             pulled[:, span] = moved[:, span] @ group.precision
-        slope, curvature = vector.new_tensor([own.hyperprior() for own in self._patterns]).transpose(0, 1).flatten(1)
+        slope, curvature = (
+            vector.new_tensor([component.hyperprior() for component in self._components]).transpose(0, 1).flatten(1)
+        )
         return torch.cat(slopes) + slope, pulled @ (moved.T - covariance @ pulled.T) / 2 + curvature.diag()

@@ -14,7 +14,7 @@ from ..operators import neighbors
 from ..operators.blocks import BlockCovariance, inverse_factor_rows
 from ..support.tensors import renumbered, standardized, thinned
 from .diagnostics import Statistic
-from .stand_ins import StandIns
+from .ep import EPSites
 
 _NUM_TARGETS, _NUM_REGIONS = 256, 16
 _MOST_POINTS, _THINNING = 16_384, 8
@@ -24,7 +24,7 @@ _LEAST_POINTS = 64
 
 
 @torch.no_grad()
-def gap_scores(data: Observations, model: Model, stand_ins: StandIns | None = None) -> dict[str, Any]:
+def gap_scores(data: Observations, model: Model, ep_sites: EPSites | None = None) -> dict[str, Any]:
     """The regions' entries of :class:`Diagnostics`. Each of some values is predicted without a disc about it."""
     panel = max(data.panels, key=lambda own: len(own.rows))
     if len(panel.rows) < _LEAST_POINTS:
@@ -40,14 +40,14 @@ def gap_scores(data: Observations, model: Model, stand_ins: StandIns | None = No
     u = inverse_factor_rows(blocks, BlockCovariance.of(formula), features, noise)
     innovations, is_known = (u * (values[:, used] - mean)[:, blocks]).sum(2), blocks[:, :-1] >= 0
     squares = innovations.square() / _variance_factors(sample, values, model)
-    if stand_ins is not None:
+    if ep_sites is not None:
         own = blocks[:, -1]
-        observed, variance = stand_ins.observed.take(panel.rows[chosen][used[own]]), u[:, -1] ** -2
+        observed, variance = ep_sites.observed.take(panel.rows[chosen][used[own]]), u[:, -1] ** -2
         center, variance = (
             (values[:, used[own]] - innovations / u[:, -1])[0],
             (variance - noise[own]).maximum(1e-12 * variance),
         )
-        law = stand_ins.family.law(center, variance, model.prior_at(observed.x, center).noise, observed)
+        law = ep_sites.family.law(center, variance, model.prior_at(observed.x, center).noise, observed)
         squares = law.normal_errors(observed.y).square()
     # What anyone would try in a gap: the average of the values around it, or of all if there are none.
     around = values[:, used][:, blocks[:, :-1]].where(is_known, math.nan).nanmean(2)
@@ -63,7 +63,7 @@ def gap_scores(data: Observations, model: Model, stand_ins: StandIns | None = No
     return {
         "region_coverage": average((squares < 1.96**2).to(squares)),
         "region_squares": average(squares),
-        "region_excess": average(excess) if stand_ins is None else None,  # Stand-ins have no average.
+        "region_excess": average(excess) if ep_sites is None else None,  # EP sites have no average.
     }
 
 

@@ -7,19 +7,19 @@ from torch import Tensor
 
 from ..model.gp import Model
 from ..model.parameters import Parameters
-from ..priors.beliefs import Belief, Cost, Density
+from ..priors.factors import Cost, Density, PriorFactor
 
 _UNPENALISED_SPREAD = 30.0  # keeps the prior of ``smoothing=0`` proper
 
 
 class JointPrior:
-    """Made while the parameters hold the values that ``beliefs`` is to see.
+    """Made while the parameters hold the values that ``prior_factors`` is to see.
 
     Attributes:
-        groups: The fields that have patterns, with their place in the vector.
+        groups: The fields that have components, with their place in the vector.
     """
 
-    def __init__(self, parameters: Parameters, beliefs: Callable[[], list[Belief]]) -> None:
+    def __init__(self, parameters: Parameters, prior_factors: Callable[[], list[PriorFactor]]) -> None:
         prior, varying = parameters.kernel.prior, {term.name: term for term in parameters.terms if term.size > 1}
         self.groups = [
             (slice(varying[group.names[0]].span.start, varying[group.names[-1]].span.stop), group)
@@ -35,7 +35,7 @@ class JointPrior:
 
         by_density: dict[Density, list[Tensor]] = {}
         with torch.enable_grad():
-            for statistics, density in beliefs():
+            for statistics, density in prior_factors():
                 by_density.setdefault(density, []).append(statistics.flatten())
             parts = [torch.cat(own) for own in by_density.values()]
             self._rows = parameters.jacobian(torch.cat(parts))
@@ -44,7 +44,7 @@ class JointPrior:
 
     @classmethod
     def of(cls, model: Model, parameters: Parameters) -> "JointPrior":
-        return cls(parameters, lambda: model.beliefs() + model.restraints())
+        return cls(parameters, lambda: model.prior_factors() + model.restraints())
 
     def deviations(self, vector: Tensor) -> Tensor:
         """The fields less their levels. A large level, as from units of metres, would cancel badly in a product."""
@@ -55,11 +55,11 @@ class JointPrior:
 
     def _costs(self, vector: Tensor) -> Cost:
         statistics = (self._at_origin + self._rows @ (vector - self._origin)).split(self._sizes)
-        costs = [density(own) for density, own in zip(self._densities, statistics, strict=True)]
+        costs = [density(statistic) for density, statistic in zip(self._densities, statistics, strict=True)]
         return Cost(*map(torch.cat, zip(*costs, strict=True)))
 
     def __call__(self, vector: Tensor) -> tuple[float, Tensor]:
-        """The log density, up to what only the patterns' amplitudes and reaches change, and its gradient."""
+        """The log density, up to what only the components' amplitudes and length scales change, and its gradient."""
         deviations, pull, costs = self.deviations(vector), torch.zeros_like(vector), self._costs(vector)
         for span, precision in self._field_precisions():
             pull[span] = precision @ deviations[span]

@@ -114,7 +114,7 @@ class _LocalFits:
         self.profile, self.nugget = prior.profile, model.nugget
         self.base = self.kernel.field_values(data.x[:1])[0]
         self.free = [*options.layout.free_alphas, *([options.layout.num_alphas] if options.vary_variance else [])]
-        # A stationary fit often finds no noise, and there the likelihood has no slope to climb back on.
+        # A stationary fit often finds no noise, and there the likelihood has no slope to come back on.
         self.start = torch.cat([self.base[self.free], model.noise.maximum(1e-3 * self.base[-1].exp()).log()[None]])
         self.num_points = (inside & data.observed.any(0)).sum(1)
         self.num_values = inside.to(data.x) @ data.observed.sum(0).to(data.x)

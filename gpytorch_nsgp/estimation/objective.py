@@ -38,7 +38,7 @@ _MOST_TARGETS = 10_000  # for a kurtosis
 
 
 class Objective:
-    """What :class:`Scoring` climbs. A subclass says what the model is.
+    """What :class:`Scoring` maximises. A subclass says what the model is.
 
     Args:
         solver: Has the data, and the likelihood of which the information is taken.
@@ -126,7 +126,7 @@ class Objective:
         bases: list[LinearField] = []  # Fields on one basis share the work on it.
         for term in self.parameters.terms:
             bases.append(next((own for own in dict.fromkeys(bases) if term.field.has_basis_of(own)), term.field))
-        directions = [Direction(term.output, own) for term, own in zip(self.parameters.terms, bases, strict=True)]
+        directions = [Direction(term.output, basis) for term, basis in zip(self.parameters.terms, bases, strict=True)]
         if (block_size is None or self._is_rotated) and self._sample is not None:
             tangent, conditionals = self.tangent(directions, self._sample.rows), self._sample.conditionals
             if self._is_rotated and len(self.data.x) <= _FEW_POINTS:
@@ -175,7 +175,7 @@ class ModelObjective(Objective):
         parts = solver.parts(ranks.num_led()) if self._is_gaussian else [solver.compact()]
         with torch.no_grad():
             is_fixed = not len(model.mean_module.coefficients)
-            self._parts = [_Part(own, model.mean_module(own.data.x) if is_fixed else None) for own in parts]
+            self._parts = [_Part(part, model.mean_module(part.data.x) if is_fixed else None) for part in parts]
 
     @torch.no_grad()
     def _mean_at(self, data: Observations) -> Tensor:

@@ -16,12 +16,14 @@ def register_penalties(estimate: Estimate, num_realizations: int) -> dict[str, P
     """
     kernel, precisions = estimate.model.covar_module, {}
     fields = {term.name: term.field for term in Parameters.of(estimate.model).terms if term.size > 1}
-    penalties = {name: own for name, own in kernel.prior.penalties.items() if name in fields}
+    penalties = {name: penalty for name, penalty in kernel.prior.penalties.items() if name in fields}
     for group in kernel.prior.groups(fields):
         for name in (name for name in group.names if name != "log noise"):
             covariance, precisions[name] = group.marginal(name)
             matrices = fields[name].roughness_matrix(), fields[name].penalty_matrix(0, 1)
-            penalties[name] = Penalty(*((len(covariance) - 1) / float((covariance * own).sum()) for own in matrices))
+            penalties[name] = Penalty(
+                *((len(covariance) - 1) / float((covariance * matrix).sum()) for matrix in matrices)
+            )
     names = kernel.layout.names
     for field, own in (kernel.anisotropy, names[:-2]), (kernel.log_variance, names[-2:-1]):
         if own[0] in precisions:

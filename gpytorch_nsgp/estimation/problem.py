@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..inference.cavity import Cavity
 from ..inference.leave_one_out import LeaveOneOut, hold_out, leave_one_out
 from ..inference.observations import Observations
-from ..inference.others import Others
 from ..inference.solvers import ExactSolver, Solver, VecchiaSolver
 from ..inference.transforms import BoxCox
 from ..kernels.layout import MOST_FULL_DIMS
@@ -19,10 +19,10 @@ from ..model.gp import Model
 from ..model.options import Options
 from ..operators import neighbors
 from ..support.tensors import thinned
+from .ep import EPSites
 from .estimate import Estimate
 from .mean_field import MeanField, modelled
 from .outliers import Outliers, find_outliers
-from .stand_ins import StandIns
 from .trend import Trend
 
 BREAK_EVEN_POINTS = 512  # where an exact and a Vecchia pass take equally long
@@ -30,7 +30,9 @@ LARGE_POINTS = 200_000  # Beyond this, the metric and the diagnostics come from 
 SAMPLE_POINTS = 10_000  # enough for a model's levels
 _POINTS_PER_PARAMETER = 48  # in a sample. A pass over it then takes about as long as the algebra of a round.
 _LEAST_SAMPLES = 3  # With fewer, a pass over all the data is as quick as the steps that it saves.
-_FAINT = 0.4  # of a clear value's worth. It was set on simulated counts and presence, with means from 0.01 to 4.
+_WEAK_INFORMATION = (
+    0.4  # of the information of a clear value. It was set on simulated counts and presence, with means from 0.01 to 4.
+)
 _NUM_WINDOWS = 64
 _MOST_DISTORTION = 1.5  # of the metric, before the neighbours are found anew
 
@@ -57,17 +59,17 @@ class _AllScales(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    """The climbs are on the ``quick`` likelihood, whose mode is nearly that of the ``final`` one.
+    """The optimisations are on the ``quick`` likelihood, whose mode is nearly that of the ``final`` one.
 
     Attributes:
         observed: The data as they were given, without rows that have no value.
         method: ``"exact"`` or ``"vecchia"``.
-        trend: None for events so rare that they are faint even without neighbours. Their process could not make up
+        trend: None for events so rare that they say little even without neighbours. Their process could not make up
             for a trend that is held a little off, so the noise would.
         quick: Vecchia's in groups or, for few points, the exact one.
         metric: The A in which Vecchia's neighbours were found.
-        stand_ins: For values that are not Gaussian. The likelihoods are then theirs.
-        others: What those were last matched with.
+        ep_sites: For values that are not Gaussian. The likelihoods are then theirs.
+        cavity: What those were last matched with.
     """
 
     observed: Observations
@@ -79,30 +81,32 @@ class Problem:
     quick: Solver
     metric: Tensor
     windows: Windows | None = None
-    stand_ins: StandIns | None = None
-    others: Others | None = None
+    ep_sites: EPSites | None = None
+    cavity: Cavity | None = None
 
     @classmethod
     def of(cls, observed: Observations, options: Options, method: str, start: Estimate) -> "Problem":
-        model, stand_ins = start.model, start.stand_ins
-        if stand_ins is not None and stand_ins.observed.num_values != observed.num_values:
-            stand_ins = StandIns.first(stand_ins.family, observed)
-        data = start.modelled(observed) if stand_ins is None else stand_ins.data
+        model, ep_sites = start.model, start.ep_sites
+        if ep_sites is not None and ep_sites.observed.num_values != observed.num_values:
+            ep_sites = EPSites.first(ep_sites.family, observed)
+        data = start.modelled(observed) if ep_sites is None else ep_sites.data
         with torch.no_grad():
-            trend = Trend.of(data, model, model.covar_module.positions(data.x)) if data.worth >= _FAINT else None
+            trend = (
+                Trend.of(data, model, model.covar_module.positions(data.x))
+                if data.relative_information >= _WEAK_INFORMATION
+                else None
+            )
         likelihood = quick_likelihood(data, options, method, model)
-        return cls(
-            observed, options, method, start.transform, start.mean_field, trend, *likelihood, stand_ins=stand_ins
-        )
+        return cls(observed, options, method, start.transform, start.mean_field, trend, *likelihood, ep_sites=ep_sites)
 
     @property
     def data(self) -> Observations:
         return self.quick.data
 
     @property
-    def is_faint(self) -> bool:
+    def has_weak_data(self) -> bool:
         """Whether each value says so little that near neighbours miss most of what is known of a point."""
-        return self.data.worth < _FAINT and isinstance(self.quick, VecchiaSolver)
+        return self.data.relative_information < _WEAK_INFORMATION and isinstance(self.quick, VecchiaSolver)
 
     @cached_property
     def whole(self) -> Solver:
@@ -118,7 +122,7 @@ class Problem:
     @torch.no_grad()
     def final(self, model: Model) -> Solver:
         """The exact likelihood, or Vecchia's with inducing points where they gain. Large, clear data need none."""
-        if self.method == "exact" or (self.windows is not None and not self.is_faint):
+        if self.method == "exact" or (self.windows is not None and not self.has_weak_data):
             return self.whole
         return self.with_inducing_points(model)
 
@@ -132,12 +136,12 @@ class Problem:
     @cached_property
     def log_jacobian(self) -> float:
         """What takes a log likelihood back to y and its units."""
-        if self.stand_ins is not None:
-            return self.stand_ins.log_ratio
+        if self.ep_sites is not None:
+            return self.ep_sites.log_ratio
         return 0.0 if self.transform is None else float(self.transform.log_jacobian(self.observed))
 
     def num_samples(self, solver: Solver, num_parameters: int) -> int:
-        """Into which the solver's patches are dealt, for a climb with so many parameters."""
+        """Into which the solver's patches are dealt, for an optimisation with so many parameters."""
         if not isinstance(solver, VecchiaSolver) or solver.conditioning.inducing_graphs:  # Patches would lack those.
             return 1
         count = solver.num_targets // max(SAMPLE_POINTS, _POINTS_PER_PARAMETER * num_parameters)
@@ -145,9 +149,9 @@ class Problem:
 
     @torch.no_grad()
     def leave_one_out(self, model: Model, seeks_outliers: bool = False) -> tuple[LeaveOneOut, Outliers | None]:
-        """Stand-ins have their scores already, under the model that they were last matched to."""
-        if self.stand_ins is not None and self.stand_ins.leave_one_out is not None:
-            return self.stand_ins.leave_one_out, None
+        """EP sites have their scores already, under the model that they were last matched to."""
+        if self.ep_sites is not None and self.ep_sites.leave_one_out is not None:
+            return self.ep_sites.leave_one_out, None
         rows = None if self.windows is None else self.windows.rows
         solver = (
             self.whole if self.windows is None else self.windows.solver.with_data(self.data.take(self.windows.rows))
@@ -161,29 +165,27 @@ class Problem:
 
     @torch.no_grad()
     def matched(self, model: Model, solver: Solver | None = None) -> "Problem":
-        """With any stand-ins matched to the model, as far as this likelihood or the quick one sees."""
-        if self.stand_ins is None:
+        """With any EP sites matched to the model, as far as this likelihood or the quick one sees."""
+        if self.ep_sites is None:
             return self
         solver = solver or self.quick
-        others = self.others if self.others and self.others.serves(solver) else Others(solver)
-        stand_ins, trend = self.stand_ins.under(model, others), None
+        cavity = self.cavity if self.cavity and self.cavity.serves(solver) else Cavity(solver)
+        ep_sites, trend = self.ep_sites.under(model, cavity), None
         if self.trend is not None:
-            trend = Trend(stand_ins.data, model, model.covar_module.positions(self.data.x))
+            trend = Trend(ep_sites.data, model, model.covar_module.positions(self.data.x))
             trend.is_held = self.trend.is_held
-        return replace(
-            self, stand_ins=stand_ins, others=others, trend=trend, quick=self.quick.with_data(stand_ins.data)
-        )
+        return replace(self, ep_sites=ep_sites, cavity=cavity, trend=trend, quick=self.quick.with_data(ep_sites.data))
 
     def following(self, model: Model) -> "Problem":
         """With neighbours in the model's metric, if that has moved. Otherwise this very problem."""
         if self.windows is not None and (by_all := _by_all_scales(self.data, self.windows.rows, self.options, model)):
-            return replace(self, quick=by_all, metric=_typical_anisotropy(model, self.data.x), others=None)
+            return replace(self, quick=by_all, metric=_typical_anisotropy(model, self.data.x), cavity=None)
         factor = torch.linalg.cholesky(self.metric).inverse()
         change = torch.linalg.eigvalsh(factor @ _typical_anisotropy(model, self.data.x) @ factor.T)
         if not isinstance(self.quick, VecchiaSolver) or change[-1] / change[0] < _MOST_DISTORTION:
             return self
         quick, metric = quick_likelihood(self.data, self.options, self.method, model)
-        return replace(self, quick=quick, metric=metric, others=None)
+        return replace(self, quick=quick, metric=metric, cavity=None)
 
     @torch.no_grad()
     def with_mean_field_under(self, model: Model) -> "Problem":
@@ -230,7 +232,7 @@ def final_likelihood(data: Observations, options: Options, method: str, model: M
     if method == "exact":
         return ExactSolver(data)
     rows = window_rows(data, model)
-    if rows is None or data.worth < _FAINT:
+    if rows is None or data.relative_information < _WEAK_INFORMATION:
         plain = VecchiaSolver(data, model.covar_module, options.num_neighbors)
         if (refined := plain.refined(model.prior_of(data))) is not plain:
             return refined

@@ -17,7 +17,7 @@ def progress_bar(description: str, progress: bool | None, **options: object) -> 
 
 
 class Progress:
-    """A climb closes in on its mode about geometrically, so the log of what it has left tells how far it has come."""
+    """An optimisation closes in on its mode about geometrically, so the log of what is left shows its progress."""
 
     def __init__(self, description: str, progress: bool | None) -> None:
         form = "{desc}: {percentage:3.0f}%|{bar:12}| {elapsed}, about {remaining} left{postfix}"
@@ -39,12 +39,12 @@ class Progress:
 
         Args:
             gain: In nats for each value.
-            distance: What the next step promises, over what is negligible.
+            distance: What the next step predicts, over what is negligible.
         """
         self._gain += gain if self._stage != "stationary" else 0.0
         log_distance = math.log(max(distance, 1.0))
         self._first_distance = max(self._first_distance, log_distance)
-        # Another climb may follow in this stage, so one fills only half of what is left of it.
+        # Another optimisation may follow in this stage, so one fills only half of what is left of it.
         self._show(0.5 * (1 - log_distance / self._first_distance) if self._first_distance else 0.5)
 
     def _show(self, within: float) -> None:

@@ -14,12 +14,12 @@ from ..inference.solvers import Solver
 from ..kernels.scales import Scale
 from ..model.gp import Model
 from ..model.parameters import Levels, learnable
-from ..priors.beliefs import Belief, held
+from ..priors.factors import PriorFactor, held
 from ..support import linalg
 from ..support.tensors import distinct_rows, thinned
 from .joint_prior import JointPrior
 from .objective import ModelObjective
-from .scoring import WORTHWHILE, Evaluator, Scoring, negligible_gain
+from .scoring import LEAST_GAIN_FACTOR, Evaluator, Scoring, negligible_gain
 from .trend import Trend
 
 _LEAST_EVIDENCE = 1.0  # nats. A long scale gains only one or two among few points, and much in their gaps.
@@ -57,7 +57,9 @@ class ScaleSearch:
     def __init__(self, solver: Solver, dispersion: float, evaluate: Evaluator, trend: Trend | None) -> None:
         self.solver, self.dispersion, self._evaluate, self._trend = solver, dispersion, evaluate, trend
         self._negligible = negligible_gain(solver.share * len(solver.data.x))  # Time goes with points, not values.
-        self._margin = max(_LEAST_EVIDENCE, WORTHWHILE * self._negligible / dispersion)  # that a second scale needs
+        self._margin = max(
+            _LEAST_EVIDENCE, LEAST_GAIN_FACTOR * self._negligible / dispersion
+        )  # that a second scale needs
 
     def with_further_scale(self, model: Model) -> Model:
         return self._with_leader(self._fit(self._best_start(model)).model)
@@ -111,15 +113,15 @@ class ScaleSearch:
             is_distant: Whether the few distant values are what matters, so that no nat is negligible.
         """
 
-        def beliefs() -> list[Belief]:
+        def prior_factors() -> list[PriorFactor]:
             if only is None:
-                return model.beliefs()
+                return model.prior_factors()
             # What is held has no prior, which would count against a new scale for values that it did not choose.
-            kernel, free = model.covar_module, [own for own in model.scales if any(own.level is p for p in only)]
+            kernel, free = model.covar_module, [scale for scale in model.scales if any(scale.level is p for p in only)]
             others = [p for p in learnable(model.scales, model.process) if all(p is not own for own in only)]
             return [
-                *(belief for scale in free for belief in scale.beliefs(kernel.prior, only_level=True)),
-                *model.mean_module.beliefs(),
+                *(factor for scale in free for factor in scale.prior_factors(kernel.prior, only_level=True)),
+                *model.mean_module.prior_factors(),
                 *map(held, [kernel.levels(), kernel.raw_shapes(), model.noise_model.level(), *others]),
             ]
 
@@ -127,7 +129,7 @@ class ScaleSearch:
         if is_distant and self._trend is not None:
             objective = _RestrictedObjective(model, self.solver, self._trend)
         trend = self._trend if self._trend and (self._trend.is_held or only is not None) else None
-        priors = JointPrior(objective.parameters, lambda: beliefs() + ([trend.holding(model)] if trend else []))
+        priors = JointPrior(objective.parameters, lambda: prior_factors() + ([trend.holding(model)] if trend else []))
         scoring = Scoring(objective, priors, self._evaluate, self.dispersion)
 
         scoring.allowance = 0.0 if is_distant else self._negligible
@@ -138,7 +140,7 @@ class ScaleSearch:
             return scoring.value / self.dispersion + priors(scoring.vector)[0] - occam
 
         try:
-            scoring.run(lambda: evidence() + 2 * scoring.promise() < needed)
+            scoring.run(lambda: evidence() + 2 * scoring.predicted_improvement() < needed)
         except FloatingPointError:  # Two smooth scales without noise can be singular from the start.
             if needed == -math.inf:
                 raise

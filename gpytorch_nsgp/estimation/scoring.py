@@ -9,15 +9,15 @@ from torch import Tensor
 
 from ..support import linalg
 from .curvature import Curvature
-from .evidence import PatternScoring
+from .evidence import ComponentScoring
 from .joint_prior import JointPrior
 from .objective import Objective
 from .steps import Step, Stepper
 
-# The mode is reached when the next step promises fewer nats than this for each value, or is shorter than this many
+# The mode is reached when the next step predicts fewer nats than this for each value, or is shorter than this many
 # standard errors for each effective parameter, in root mean square. A nat in a thousand is 0.1% of an interval's width.
 NATS_PER_VALUE, STANDARD_ERRORS = 1e-3, 0.1
-WORTHWHILE = 4.0  # times that: what a scale or a finer basis must gain, since each about doubles the time
+LEAST_GAIN_FACTOR = 4.0  # times that: what a scale or a finer basis must gain, since each about doubles the time
 _FEW_VALUES = 2_000  # Fewer are allowed less in proportion: their steps are cheap, and a plateau can hide much.
 
 # Errors of kurtosis κ make the score (κ − 1)/2 times as variable as the information says, so outliers would pass
@@ -30,31 +30,31 @@ MOST_DISPERSION = 2.0
 _MOST_SHRINKAGE = 10.0
 _STALE_AFTER = 0.25  # The information is recomputed once a field has moved this far, in root mean square.
 _STEPS_PER_ROUND = 5
-_PATTERN_SHARE = 0.1  # of what is negligible. A small amplitude has far more to gain than its next step promises.
+_COMPONENT_SHARE = 0.1  # of what is negligible. A small amplitude has far more to gain than its next step predicts.
 _LAST_SHARE = 0.1  # of the same: a last step that gains less is followed by no other
 _LEAST_LOSS = 10.0  # nats of evidence. Less can come from recomputing the information.
 
 Evaluator = Callable[[Objective, Tensor], tuple[float, Tensor]]
 
 
-def negligible_gain(num_values: float, worth: float = 1.0) -> float:
-    return NATS_PER_VALUE * worth * num_values * min(1.0, num_values / _FEW_VALUES)
+def negligible_gain(num_values: float, relative_information: float = 1.0) -> float:
+    return NATS_PER_VALUE * relative_information * num_values * min(1.0, num_values / _FEW_VALUES)
 
 
 class OutOfEvaluations(Exception):
-    """What an evaluator raises to end the climb."""
+    """What an evaluator raises to end the optimisation."""
 
 
 class _Round(NamedTuple):
     vector: Tensor
     value: float
     gradient: Tensor
-    logs: Tensor  # of the patterns' amplitudes and reaches
+    logs: Tensor  # of the components' amplitudes and length scales
     rest: float  # the log evidence, less the log likelihood
 
 
 class Scoring:
-    """Climbs in rounds: the information if it is stale, the patterns' amplitudes and reaches, and then a few steps.
+    """Optimises in rounds: the information if it is stale, the components' hyperparameters, and then a few steps.
 
     Args:
         evaluate: Makes each evaluation of the likelihood. It may raise.
@@ -84,7 +84,7 @@ class Scoring:
         # Several scales trade off along a curved ridge, where what old steps showed of the curvature soon misleads.
         self._is_curved = bool(self.parameters.further)
         self._is_small = all(term.size == 1 for term in self.parameters.terms)  # Its information is then cheap.
-        self._patterns = PatternScoring(priors)
+        self._components = ComponentScoring(priors)
         self._best: _Round | None = None
 
     @property
@@ -103,7 +103,7 @@ class Scoring:
     @property
     def negligible(self) -> float:
         """In nats of the log posterior."""
-        usual = negligible_gain(self.num_values, self.objective.data.worth)
+        usual = negligible_gain(self.num_values, self.objective.data.relative_information)
         return max((usual if self.allowance is None else self.allowance) / self.dispersion, self._within_spread)
 
     @property
@@ -111,18 +111,18 @@ class Scoring:
         return STANDARD_ERRORS**2 / 2 * max(1.0, float(self.freedom.sum()))  # d standard errors are d²/2 nats.
 
     def inherit(self, earlier: "Scoring") -> None:
-        """Start from what a climb of the same model has learnt, on a like likelihood of the same values."""
+        """Start from what an optimisation of the same model has learnt, on a like likelihood of the same values."""
         self.information, self._informed_at, self._stepper = earlier.information, earlier._informed_at, earlier._stepper
         self.dispersion, self.freedom = earlier.dispersion, earlier.freedom
-        self._patterns.is_free = earlier._patterns.is_free
+        self._components.is_free = earlier._components.is_free
 
-    def hold_patterns(self) -> None:
-        """From now on, their amplitudes and reaches stay."""
-        self._patterns.is_free = False
+    def hold_components(self) -> None:
+        """From now on, their amplitudes and length scales stay."""
+        self._components.is_free = False
 
     def restart(self, priors: JointPrior) -> None:
         """Under other priors, from the parameters that the model has now."""
-        self.priors, self._patterns.priors, self._best = priors, priors, None
+        self.priors, self._components.priors, self._best = priors, priors, None
         if not torch.allclose(vector := self.parameters.get(), self.vector, 1e-12, 1e-12):
             self.vector, self.value = vector, -math.inf
 
@@ -145,20 +145,20 @@ class Scoring:
                     self._inform()
                 else:
                     self._weigh()
-                if self._patterns.is_free and self._return_if_lost():
+                if self._components.is_free and self._return_if_lost():
                     self._inform()
                 negligible, before = slack * self.negligible, self.vector
                 gradient = self.gradient * self.weight
-                for_patterns = max(_PATTERN_SHARE * negligible, slack * self._within_spread)
-                rescaled = self._patterns.improve(self.vector, gradient, self.curvature, for_patterns)
+                for_components = max(_COMPONENT_SHARE * negligible, slack * self._within_spread)
+                rescaled = self._components.improve(self.vector, gradient, self.curvature, for_components)
                 if rescaled:
                     self.freedom = self.curvature.freedom()
                 failures = 0 if self._take_steps(negligible) else failures + 1
                 self.parameters.set(self.vector)
                 self.converged = self.vector is before and not (rescaled or failures)
-                if self.converged and self._patterns.wake(self.vector, gradient, self.curvature, for_patterns):
+                if self.converged and self._components.wake(self.vector, gradient, self.curvature, for_components):
                     self.converged, self.freedom = False, self.curvature.freedom()
-                    failures = 0 if self._take_steps(for_patterns) else 1
+                    failures = 0 if self._take_steps(for_components) else 1
                     self.parameters.set(self.vector)
                 if self.converged or after_round() or not self._prepare_next_round(self.vector - before, slack):
                     break
@@ -175,7 +175,7 @@ class Scoring:
             for _ in range(most):
                 slope, before = self._slope(), self.value
                 step = self._next_step(slope, self._within_spread)
-                if step.promise > max(self._within_spread, 4 * self._rounding):
+                if step.predicted_improvement > max(self._within_spread, 4 * self._rounding):
                     self._search(step.move, slope, num_trials=1)
                 if (self.value - before) * self.weight < _LAST_SHARE * self.negligible:
                     break
@@ -183,19 +183,19 @@ class Scoring:
             self.parameters.set(self.vector)
 
     def _return_if_lost(self) -> bool:
-        """Go back to the round with the most evidence, and hold its patterns, if much of that has been lost since.
+        """Go back to the round with the most evidence, and hold its components, if much of that has been lost since.
 
-        The patterns' steps take the information as fixed. Where it grows as the fields shrink, they never end.
+        The components' steps take the information as fixed. Where it grows as the fields shrink, they never end.
         """
-        rest = self.priors(self.vector)[0] + self._patterns.log_density() - self.curvature.log_determinant() / 2
-        best, now = self._best, _Round(self.vector, self.value, self.gradient, self._patterns.get(), rest)
+        rest = self.priors(self.vector)[0] + self._components.log_density() - self.curvature.log_determinant() / 2
+        best, now = self._best, _Round(self.vector, self.value, self.gradient, self._components.get(), rest)
         gain = math.inf if best is None else (now.value - best.value) * self.weight + now.rest - best.rest
         if best is None or gain > 0:
             self._best = now
-        elif -gain - self.promise() > max(_LEAST_LOSS, float(self.freedom.sum()) / 2):
+        elif -gain - self.predicted_improvement() > max(_LEAST_LOSS, float(self.freedom.sum()) / 2):
             self.vector, self.value, self.gradient = best.vector, best.value, best.gradient
             self.parameters.set(self.vector)
-            self._patterns.hold(best.logs)
+            self._components.hold(best.logs)
             self._stepper.history.clear()
             return True
         return False
@@ -203,7 +203,7 @@ class Scoring:
     def _slope(self) -> Tensor:
         return self.gradient * self.weight + self.priors(self.vector)[1]
 
-    def promise(self) -> float:
+    def predicted_improvement(self) -> float:
         """The nats to the mode, by the quadratic model."""
         return float(linalg.solve_lower(self.curvature.factor, self._slope()[:, None]).square().sum()) / 2
 
@@ -246,8 +246,8 @@ class Scoring:
         for _ in range(self._num_steps):
             slope = self._slope()
             step = self._next_step(slope, enough or negligible)
-            enough = enough or self._enough(step.promise, negligible)
-            if step.promise < max(enough, 4 * self._rounding):
+            enough = enough or self._enough(step.predicted_improvement, negligible)
+            if step.predicted_improvement < max(enough, 4 * self._rounding):
                 break
             if not self._search(step.move, slope):
                 self._stepper.history.clear()
@@ -265,7 +265,7 @@ class Scoring:
     def _num_steps(self) -> int:
         return _STEPS_PER_ROUND
 
-    def _enough(self, first_promise: float, negligible: float) -> float:
+    def _enough(self, first_improvement: float, negligible: float) -> float:
         return negligible
 
     def _evaluate(self, vector: Tensor) -> tuple[float, Tensor]:

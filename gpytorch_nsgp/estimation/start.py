@@ -19,9 +19,9 @@ from ..model.options import Options
 from ..model.parameters import Parameters
 from ..support.tensors import distinct_rows, thinned
 from .diagnostics import Diagnostics, shared_share
+from .ep import EPSites
 from .estimate import Estimate
 from .mean_field import MeanField, modelled
-from .stand_ins import StandIns
 
 
 def _resolution(coordinates: Tensor) -> Tensor:
@@ -41,7 +41,7 @@ def _starting_mean(data: Observations, options: Options, common: float | None) -
     """The least-squares mean, and the variance about it that is not known noise.
 
     Args:
-        common: The variance that stand-ins were made for. They say nothing reliable of any other.
+        common: The variance that EP sites were made for. They say nothing reliable of any other.
     """
     x, covariates, known = data.x, data.covariates, data.known_noise
     if options.mean == "local_linear":
@@ -73,9 +73,9 @@ def starting_estimate(
 
     Its length scales are of the size of the domain, and in the proportions of the points' spacing.
     """
-    stand_ins = StandIns.first(Family(options.likelihood, transform), data) if options.is_indirect(data) else None
-    data = modelled(data, transform, mean_field) if stand_ins is None else stand_ins.data
-    mean, variance = _starting_mean(data, options, stand_ins and stand_ins.family.common_variance(stand_ins.observed))
+    ep_sites = EPSites.first(Family(options.likelihood, transform), data) if options.is_indirect(data) else None
+    data = modelled(data, transform, mean_field) if ep_sites is None else ep_sites.data
+    mean, variance = _starting_mean(data, options, ep_sites and ep_sites.family.common_variance(ep_sites.observed))
     if not variance > 1e-26 * float(data.y.square().nanmean()):
         raise ValueError(f"y is exactly its {options.mean} mean, so there is no covariance to estimate.")
     coordinates = data.x[:, : options.num_dims]
@@ -87,9 +87,9 @@ def starting_estimate(
     model = Model(data, options, mean, variance)
     model.learns_noise = True
     _set(model, log_radii, variance, 0.02)
-    may_share = options.has_full_likelihood and mean_field is None and stand_ins is None
+    may_share = options.has_full_likelihood and mean_field is None and ep_sites is None
     diagnostics = Diagnostics(shared_share(data, mean(data.x, data.covariates)) if may_share else None)
-    return Estimate(model, transform, mean_field, stand_ins, diagnostics=diagnostics)
+    return Estimate(model, transform, mean_field, ep_sites, diagnostics=diagnostics)
 
 
 def _set(model: Model, log_radii: Tensor, variance: float, noise_share: float) -> None:
@@ -106,7 +106,7 @@ def search_scales(model: Model, solver: Solver, is_scaled: bool) -> None:
     The likelihood is flat far from the right length scale, where no gradient would lead to it.
 
     Args:
-        is_scaled: The sum of the variance and the noise stays, since the values are stand-ins that were made for it.
+        is_scaled: The sum of the variance and the noise stays, since the values are EP sites that were made for it.
     """
     num_points, solver = len(solver.data.x), solver.compact()
     data, num_dims = solver.data, model.covar_module.num_dims
@@ -125,7 +125,7 @@ def search_scales(model: Model, solver: Solver, is_scaled: bool) -> None:
 
     shortest = math.log(max(1.0, num_points ** (1 / num_dims) / math.sqrt(12)))
     shifts = [shortest - k * (shortest + 1) / 3 for k in range(4)]
-    # Stand-ins hardly show a small noise, so it would never grow. And they cannot tell the shortest scale from noise.
+    # EP sites hardly show a small noise, so it would never grow. And they cannot tell the shortest scale from noise.
     shifts, shares = (shifts[1:], (0.5, 0.95)) if is_scaled else (shifts, (0.01, 0.5))
     # The same again in steps from the size of the domain down to that of its clusters, if they are far smaller.
     crowding = values.new_tensor(model.covar_module.prior.log_crowding)
@@ -140,8 +140,8 @@ def search_scales(model: Model, solver: Solver, is_scaled: bool) -> None:
 def restart_angles(model: Model) -> None:
     """Flatten the angles, which imitate what the radii lacked on a coarser basis, often with the wrong sign."""
     for term in Parameters.of(model).terms:
-        if term.is_angle and (pattern := model.field_patterns.get(term.name)) is not None:
-            pattern.restart()
+        if term.is_angle and (component := model.field_components.get(term.name)) is not None:
+            component.restart()
             term.field.coefficients[term.output] = term.field.levels()[term.output] * term.field.constant_coefficients()
 
 
@@ -171,11 +171,11 @@ def carried_over(earlier: Model, stationary: Model, data: Observations, options:
         if fits and not has_other_angles:
             model.scales = copy.deepcopy(earlier.scales).to(x)
             model.move_anchor()
-    # Under the default amplitudes, the first step would flatten the fields of a start that has no patterns.
-    spreads, known = dict(zip(layout.names, values.std(0).tolist(), strict=True)), earlier.field_patterns
-    for name, pattern in model.field_patterns.items():
+    # Under the default amplitudes, the first step would flatten the fields of a start that has no components.
+    spreads, known = dict(zip(layout.names, values.std(0).tolist(), strict=True)), earlier.field_components
+    for name, component in model.field_components.items():
         if name in known:
-            pattern.amplitude, pattern.reach = known[name].amplitude, known[name].reach
+            component.amplitude, component.length_scale = known[name].amplitude, known[name].length_scale
         elif not known and spreads.get(name, 0.0) > 0.1:
-            pattern.amplitude = spreads[name]
+            component.amplitude = spreads[name]
     return model

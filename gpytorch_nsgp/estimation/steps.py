@@ -1,4 +1,4 @@
-"""The next step of a climb: Fisher scoring's, with L-BFGS corrections for what the information misses."""
+"""The next step of an optimisation: Fisher scoring's, with L-BFGS corrections for what the information misses."""
 
 from collections import deque
 from typing import NamedTuple
@@ -16,7 +16,7 @@ _HISTORY, _LONG_HISTORY = 20, 100  # steps. Among many coordinates, near neighbo
 
 class Step(NamedTuple):
     move: Tensor
-    promise: float  # in nats
+    predicted_improvement: float  # in nats
 
 
 class Stepper:
@@ -33,17 +33,17 @@ class Stepper:
         self._damping = 1.0  # of the last step that needed any
 
     def next(self, slope: Tensor, curvature: Curvature, weight: float, enough: float, most_shrinkage: float) -> Step:
-        """Along a ridge, as where the noise vanishes, the mode seems ever far. So a step promises only its own gain.
+        """Along a ridge, as where the noise vanishes, the mode seems ever far. So a step predicts only its own gain.
 
         Args:
             weight: Of the log likelihood in the slope and the curvature.
-            enough: A promise that would end the climb. Shrinking the whole step is not to bring it below that.
+            enough: A predicted improvement that would end the run. Shrinking the step is not to bring it below that.
             most_shrinkage: A step that would have to shrink by more is damped instead.
         """
         direction = self._direction(slope, curvature, weight)
-        length, promise = max(1.0, self._length(direction)), float(slope @ direction) / 2
-        shrunk = Step(direction / length, promise * (2 - 1 / length) / length)
-        if length == 1 or promise < enough or (length < most_shrinkage and shrunk.promise > enough):
+        length, improvement = max(1.0, self._length(direction)), float(slope @ direction) / 2
+        shrunk = Step(direction / length, improvement * (2 - 1 / length) / length)
+        if length == 1 or improvement < enough or (length < most_shrinkage and shrunk.predicted_improvement > enough):
             return shrunk
         return self._damped(slope, curvature, weight)
 

@@ -17,7 +17,7 @@ from ..inference.observations import Observations
 from ..kernels.layout import MOST_FULL_DIMS
 from ..model.gp import Model
 from ..operators import neighbors
-from ..priors.beliefs import Belief, held
+from ..priors.factors import PriorFactor, held
 from ..support import linalg
 from ..support.tensors import eye, thinned
 
@@ -133,7 +133,7 @@ class Trend:
         self.is_held = self.is_held or self.has_strayed(model)
         return self.is_held and self.follow(model)
 
-    def holding(self, model: Model) -> Belief:
+    def holding(self, model: Model) -> PriorFactor:
         """That the trend follows the covariates' coefficients, and otherwise stays."""
         trend, others = model.mean_module.coefficients.tensor_split([self.size])
         with torch.no_grad():

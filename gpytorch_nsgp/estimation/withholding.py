@@ -1,6 +1,6 @@
 """A finished fit as it would have been without some of its values, for a small share of the time of a new fit.
 
-The fields and their priors climb from their estimates to the mode on the values that are kept. What the fit chose once
+The fields and their priors move from their estimates to the mode on the values that are kept. What the fit chose once
 stays: the basis, the transform, the mean's coefficients and any further scales.
 """
 
@@ -9,7 +9,7 @@ from dataclasses import replace
 from ..inference.observations import Observations
 from ..model.options import Options
 from ..model.parameters import Parameters, learnable
-from ..priors.beliefs import Belief, held
+from ..priors.factors import PriorFactor, held
 from .estimate import Estimate
 from .joint_prior import JointPrior
 from .laplace import draw_offsets
@@ -35,16 +35,16 @@ def withheld(kept: Observations, options: Options, method: str, state: Estimate)
     model.patterns, mean = None, model.mean_module
     objective = ModelObjective(model, quick_likelihood(kept, options, method, model)[0])
 
-    def beliefs() -> list[Belief]:
+    def prior_factors() -> list[PriorFactor]:
         # Near neighbours would draw the trend and a broad scale away from their own evidence.
         fixed = [mean.coefficients / (HOLDING_UNIT * mean.prior.spread), *learnable(model.scales)]
-        return [*model.beliefs(), *model.restraints(), *map(held, fixed)]
+        return [*model.prior_factors(), *model.restraints(), *map(held, fixed)]
 
-    scoring = Scoring(objective, JointPrior(objective.parameters, beliefs), Objective.__call__, state.dispersion)
+    scoring = Scoring(objective, JointPrior(objective.parameters, prior_factors), Objective.__call__, state.dispersion)
     scoring.freedom += sum(state.degrees_of_freedom.values()) / len(scoring.freedom)
     scoring.run()
     scoring.take_last_steps(1)
-    if state.stand_ins is None:
+    if state.ep_sites is None:
         model.patterns = find_patterns(kept, options, method, model)
     assert state.draws is not None
     return replace(state, model=model, draws=state.draws._replace(offsets=draw_offsets(scoring, options.seed)))
@@ -60,4 +60,4 @@ def stationary_estimate(data: Observations, options: Options, state: Estimate) -
         return None
     start = starting_estimate(data, options, state.transform)
     Parameters.of(start.model).set(data.x.new_tensor(vector))
-    return replace(start, problem=None, stand_ins=state.stand_ins)
+    return replace(start, problem=None, ep_sites=state.ep_sites)

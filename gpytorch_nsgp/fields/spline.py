@@ -155,7 +155,7 @@ class SplineField(LinearField):
             self._seen_shapes = (*self._seen_shapes[-7:], x.shape)
             self._warn_if_outside(x)
         table, points = coefficients.mT.to(torch.promote_types(x.dtype, coefficients.dtype)), self.select_columns(x)
-        bases, rows = [own.direction() for own in self.bases], points.flatten(0, -2)
+        bases, rows = [basis.direction() for basis in self.bases], points.flatten(0, -2)
         if table.ndim > 2 or (backend := dispatch.for_spline(rows, table, bases)) is None:
             return self._evaluate_on_tensors(points, table)
         if rows.requires_grad:

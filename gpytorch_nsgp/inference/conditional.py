@@ -72,7 +72,7 @@ def sample_conditionals(solver: VecchiaSolver, count: int, num_neighbors: int | 
         )
     *sample, is_wide = (torch.cat(column) for column in zip(*parts, strict=True))
     kinds = [own.nonzero()[:, 0] for own in (is_wide, ~is_wide) if own.any()]
-    chunks = [own[part] for own in kinds for part in neighbors.partition(positions[sample[0][own, -1]], _CHUNK)]
+    chunks = [kind[part] for kind in kinds for part in neighbors.partition(positions[sample[0][kind, -1]], _CHUNK)]
     used, sample[0] = renumbered(sample[0], len(positions))
     return ConditionalSample(used, [Conditionals(*(column[chunk] for column in sample)) for chunk in chunks])
 
@@ -83,7 +83,7 @@ def with_simulated_values(conditionals: list[Conditionals], tangent: Tangent, le
 
     A conditional informs in two directions only. With too few for the parameters, the sum would miss the others.
     """
-    copies = math.ceil(least / sum(len(own.rows) for own in conditionals))
+    copies = math.ceil(least / sum(len(conditional.rows) for conditional in conditionals))
     if copies == 1:
         return conditionals
     prior = tangent.prior()
@@ -183,5 +183,5 @@ def _slopes(
         up, down = (inverse_factor_rows(blocks, BlockCovariance.of(p), features, noise) * real for p in profiles)
         shift = u[:, -1] * ((down / down[:, -1:] - up / up[:, -1:]) * residuals).sum(1)
         by_shape.append(torch.stack([shift, math.sqrt(2) * (down[:, -1] / up[:, -1]).log()], 1) / width)
-    by_input = torch.stack([own.mT for own in gradients], 1)
+    by_input = torch.stack([gradient.mT for gradient in gradients], 1)
     return u, by_input[:, :, :count], [*by_shape, *by_input[:, :, count:].sum(-1).unbind(-1)]

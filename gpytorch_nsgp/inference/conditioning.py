@@ -24,7 +24,7 @@ _VALUE_COST, _GAP_COST = 0.1, 0.03
 _NOISE_SAMPLE = 2000  # pairs of neighbours
 _MEDIAN_SQUARE = 0.455  # of a standard normal
 
-Pattern = tuple[Tensor, Tensor]  # the observed points, and the realizations that have them
+Component = tuple[Tensor, Tensor]  # the observed points, and the realizations that have them
 
 
 class Batch(NamedTuple):
@@ -63,7 +63,7 @@ class Conditioning:
     """
 
     def __init__(
-        self, positions: Tensor, patterns: Sequence[Pattern], num_neighbors: int, grouped: bool = False
+        self, positions: Tensor, patterns: Sequence[Component], num_neighbors: int, grouped: bool = False
     ) -> None:
         self.patterns, self.num_points, self.num_neighbors = patterns, len(positions), num_neighbors
         self._refined: list[Batch] | None = None
@@ -80,7 +80,7 @@ class Conditioning:
                 else:
                     self._own[k] = Batch(neighbors.vecchia_blocks(own, num_neighbors), rows, members)
 
-    def _share(self, positions: Tensor, patterns: dict[int, Pattern], num_neighbors: int, width: int) -> None:
+    def _share(self, positions: Tensor, patterns: dict[int, Component], num_neighbors: int, width: int) -> None:
         observed = torch.zeros(len(positions), len(patterns), dtype=torch.bool, device=positions.device)
         for column, (rows, _) in zip(observed.T, patterns.values(), strict=True):
             column[rows] = True
@@ -139,14 +139,14 @@ class Conditioning:
         semivariance = (near - own).square().nanmedian() / (2 * _MEDIAN_SQUARE)
         return float((semivariance / variance).nan_to_num(1.0))
 
-    def with_inducing(self, kernel: KernelPoints, noise: Tensor, worth: float = 1.0) -> "Conditioning":
+    def with_inducing(self, kernel: KernelPoints, noise: Tensor, relative_information: float = 1.0) -> "Conditioning":
         """With inducing points in ``terms``, where they gain. Patterns that share their blocks would lose that."""
         if self._shared is not None and self._refined is None:
             return self
 
         def graph(batch: Batch) -> Graph | None:
             rows = slice(None) if len(batch.rows) == self.num_points else batch.rows
-            return likelihood_graph(kernel.take(rows), noise[rows], batch.graph or batch.blocks, worth)
+            return likelihood_graph(kernel.take(rows), noise[rows], batch.graph or batch.blocks, relative_information)
 
         return self._with_graphs(self._refined or self.batches, graph)
 
@@ -159,7 +159,9 @@ class Conditioning:
         if not any(graphs):
             return self
         other = copy.copy(self)
-        other._refined = [own._replace(graph=graph or own.graph) for own, graph in zip(batches, graphs, strict=True)]
+        other._refined = [
+            batch._replace(graph=graph or batch.graph) for batch, graph in zip(batches, graphs, strict=True)
+        ]
         return other
 
     def map(self, change: Callable[[Batch], Batch]) -> "Conditioning":
@@ -205,7 +207,9 @@ class Conditioning:
         position = shared.blocks.new_full((self.num_points,), -1)
         position[rows] = torch.arange(len(rows), dtype=position.dtype, device=rows.device)
         batches = [shared.take(shared.served[:, shared.members == members[0]][:, 0]), self._own.get(pattern)]
-        parts = [position[own.rows][own.blocks].where(own.blocks >= 0, -1) for own in batches if own is not None]
+        parts = [
+            position[batch.rows][batch.blocks].where(batch.blocks >= 0, -1) for batch in batches if batch is not None
+        ]
         width = shared.blocks.shape[1]
         blocks = torch.cat([torch.nn.functional.pad(part, (width - part.shape[1], 0), value=-1) for part in parts])
         return blocks.gather(1, (blocks >= 0).to(torch.int8).argsort(dim=1, stable=True))
@@ -224,10 +228,10 @@ class Conditioning:
         else:
             return Terms(*residuals.new_zeros(3, count))
         parts = [
-            vecchia_terms(batch.blocks, covariance, *own, fuse, batch.served, batch.num_targets)
+            vecchia_terms(batch.blocks, covariance, *tensor, fuse, batch.served, batch.num_targets)
             if batch.graph is None
-            else graph_terms(batch.graph, covariance, *own, fuse)
-            for batch, own in zip(batches, inputs, strict=True)
+            else graph_terms(batch.graph, covariance, *tensor, fuse)
+            for batch, tensor in zip(batches, inputs, strict=True)
         ]
         if len(parts) == len(self.patterns) == 1:
             return parts[0]
@@ -235,7 +239,7 @@ class Conditioning:
         return Terms(*residuals.new_zeros(3, count).index_add(1, members, stacked))
 
 
-def _shared_width(patterns: list[Pattern], num_neighbors: int) -> int | None:
+def _shared_width(patterns: list[Component], num_neighbors: int) -> int | None:
     """The number of neighbours in shared blocks, unless the patterns are quicker apart."""
     n = int((torch.cat([rows for rows, _ in patterns]).bincount() > 0).sum())
     num_values = sum(len(rows) * len(members) for rows, members in patterns)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 from torch.special import ndtr
 
-from .laws import VAGUEST, Law, StandIn, in_chunks
+from .laws import VAGUEST, EPSite, Law, in_chunks
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
 _MOST_TERMS = 96  # of the sum in the CRPS
@@ -59,13 +59,13 @@ class Counts(Law):
         return self._given(y)[1].logsumexp(1)
 
     @in_chunks
-    def stand_in(self, y: Tensor) -> StandIn:
+    def ep_site(self, y: Tensor) -> EPSite:
         points, log_weights = self._given(y)
         weights = log_weights.softmax(1)
         mean = (weights * points).sum(1)
         spread = (weights * (points - mean[:, None]).square()).sum(1)
         noise = self.variance / (self.variance / spread - 1).clamp(min=1 / VAGUEST)
-        return StandIn(self.mean + (mean - self._center) * (1 + noise / self.variance), noise)
+        return EPSite(self.mean + (mean - self._center) * (1 + noise / self.variance), noise)
 
     def _has_fewer(self, events: Tensor, log_means: Tensor) -> Tensor:
         """The probability of a count below ``events``, given its mean."""
@@ -125,7 +125,7 @@ class Counts(Law):
 
 
 @dataclass(frozen=True)
-class LumpyCounts(Counts):
+class NegativeBinomialCounts(Counts):
     """Negative binomial: the mean has a further gamma factor, with a mean of one and a variance of 1 / ``size``."""
 
     size: float

@@ -123,7 +123,9 @@ def _terms_from_precision(
     blocks = [subsets.matrices(precision) for subsets in batches]
     with torch.no_grad():
         pulls, means = filled @ precision, torch.zeros_like(filled)
-        factors = [linalg.cholesky(block, own.padding.to(block)) for own, block in zip(batches, blocks, strict=True)]
+        factors = [
+            linalg.cholesky(block, batch.padding.to(block)) for batch, block in zip(batches, blocks, strict=True)
+        ]
         for subsets, factor in zip(batches, factors, strict=True):
             own = linalg.solve_upper(factor, linalg.solve_lower(factor, subsets.columns(pulls)))
             means.index_put_((subsets.members[:, None], subsets.points[..., None]), -own, accumulate=True)

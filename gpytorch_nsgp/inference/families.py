@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ..support.tensors import thinned
-from .counts import Counts, LumpyCounts
-from .laws import Clipped, HeavyTails, Law, Presence, StandIn
+from .counts import Counts, NegativeBinomialCounts
+from .laws import Clipped, EPSite, HeavyTails, Law, Presence
 from .observations import Observations
 from .prediction import white_noise
 from .transforms import BoxCox, latent_noise
@@ -18,7 +18,7 @@ from .transforms import BoxCox, latent_noise
 _DEGREES = 2.5, 3.0, 4.0, 6.0, 10.0, 30.0  # of freedom that Student's t may have. With two it would have no variance.
 _SAMPLE = 2000  # values, for the few numbers that are estimated here
 _LEAST_GAIN = 1.0  # nats, for other tails. With none, they could change back and forth.
-_LEAST_LUMPINESS = 0.02  # Below such a variance, a gamma factor is as good as a log-normal one.
+_LEAST_DISPERSION = 0.02  # Below such a variance, a gamma factor is as good as a log-normal one.
 # Nats for each unit of log-normal variance. Few counts cannot tell the two apart, and a wrong gamma biases no rate.
 _NOISE_PRICE = 2.0
 _WILD = 4.0  # robust standard deviations, beyond which a value is drawn in for a first fit
@@ -31,14 +31,14 @@ class Family(NamedTuple):
     For Student's t it is the squared scale.
 
     Attributes:
-        lumpiness: The variance of a gamma factor in the mean of a count. With the noise it makes the overdispersion.
+        dispersion: The variance of a gamma factor in the mean of a count. With the noise it makes the overdispersion.
             The noise alone is log-normal, and could give many zeros only with a long tail that inflates the rate.
     """
 
     likelihood: str  # "gaussian" for censored values
     transform: BoxCox | None = None
     df: float = 4.0
-    lumpiness: float = 0.0
+    dispersion: float = 0.0
 
     def law(self, mean: Tensor, variance: Tensor, noise: Tensor, data: Observations) -> Law:
         """From the moments of the process and the model's noise, for values with the columns of ``data``."""
@@ -49,7 +49,7 @@ class Family(NamedTuple):
             return Presence(mean, variance + noise)
         if self.likelihood == "poisson":
             counts = mean, variance + noise, mean.new_ones(()) if data.exposure is None else data.exposure
-            return LumpyCounts(*counts, 1 / self.lumpiness) if self.lumpiness else Counts(*counts)
+            return NegativeBinomialCounts(*counts, 1 / self.dispersion) if self.dispersion else Counts(*counts)
         return Clipped(mean, variance + noise, *data.limits, self.transform)
 
     @property
@@ -60,32 +60,32 @@ class Family(NamedTuple):
     def reported(self, noise: Tensor) -> Tensor:
         """From the model's noise to the variance of the noise or, for counts, to φ in their variance μ + φμ²."""
         if self.likelihood == "poisson":
-            return noise.expm1() + self.lumpiness * noise.exp()
+            return noise.expm1() + self.dispersion * noise.exp()
         return noise * {"student_t": self.df / (self.df - 2), "bernoulli": 0.0}.get(self.likelihood, 1.0)
 
-    def as_gaussian(self, data: Observations, stand_in: StandIn, noise: Tensor) -> Observations:
-        """Data with a row for each value, as their stand-ins under a model with this noise."""
+    def as_gaussian(self, data: Observations, ep_site: EPSite, noise: Tensor) -> Observations:
+        """Data with a row for each value, as their EP sites under a model with this noise."""
         plain = dataclasses.replace(
-            data, y=stand_in.value[None], exposure=None, censored_below=None, censored_above=None
+            data, y=ep_site.value[None], exposure=None, censored_below=None, censored_above=None
         )
         if not self.adds_noise:
-            return dataclasses.replace(plain, noise_factors=stand_in.variance / noise)
-        return dataclasses.replace(plain, known_noise=stand_in.variance + latent_noise(data, self.transform))
+            return dataclasses.replace(plain, noise_factors=ep_site.variance / noise)
+        return dataclasses.replace(plain, known_noise=ep_site.variance + latent_noise(data, self.transform))
 
-    def first_stand_ins(self, data: Observations) -> Observations:
+    def first_ep_sites(self, data: Observations) -> Observations:
         """As if the values were independent."""
         y, one = data.y[0], data.y.new_ones(())
         if self.likelihood == "student_t":
             center = y.median()
             reach = _WILD * 1.48 * (y - center).abs().median()
             value = y.clamp(center - reach, center + reach) if reach > 0 else y
-            return self.as_gaussian(data, StandIn(value, torch.ones_like(y)), one)
+            return self.as_gaussian(data, EPSite(value, torch.ones_like(y)), one)
         mean, variance = map(y.new_tensor, self._common_moments(data))
         law = self.law(mean.expand_as(y), variance, 0 * one, data)
-        return self.as_gaussian(data, StandIn(*law.stand_in(y)), one)
+        return self.as_gaussian(data, EPSite(*law.ep_site(y)), one)
 
     def common_variance(self, data: Observations) -> float | None:
-        """The one that the first stand-ins are made for. Those of Student's t are the values themselves."""
+        """The one that the first EP sites are made for. Those of Student's t are the values themselves."""
         return self._common_moments(data)[1] if self.adds_noise else None
 
     def _common_moments(self, data: Observations) -> tuple[float, float]:
@@ -103,8 +103,8 @@ class Family(NamedTuple):
         return math.log(y.sum() / exposure.sum()) - variance / 2, variance
 
     def with_likeliest_tails(self, mean: Tensor, variance: Tensor, noise: Tensor, data: Observations) -> "Family":
-        """Student's df or the lumpiness of counts, from the prediction of each value from the others."""
-        search = {"student_t": self._with_likeliest_df, "poisson": self._with_likeliest_lumpiness}.get(self.likelihood)
+        """Student's df or the dispersion of counts, from the prediction of each value from the others."""
+        search = {"student_t": self._with_likeliest_df, "poisson": self._with_likeliest_dispersion}.get(self.likelihood)
         rows = thinned(torch.arange(len(mean), device=mean.device), _SAMPLE)
         return self if search is None else search(mean[rows], variance[rows], noise[rows], data.take(rows))
 
@@ -118,23 +118,23 @@ class Family(NamedTuple):
 
         return self._replace(df=max(_DEGREES, key=fit))
 
-    def _with_likeliest_lumpiness(self, mean: Tensor, variance: Tensor, noise: Tensor, data: Observations) -> "Family":
-        """Each is judged with its best noise and mean, which the next climb will then find."""
+    def _with_likeliest_dispersion(self, mean: Tensor, variance: Tensor, noise: Tensor, data: Observations) -> "Family":
+        """Each is judged with its best noise and mean, which the next optimisation will then find."""
         level = float(noise.mean())
-        if level + self.lumpiness < _LEAST_LUMPINESS:
+        if level + self.dispersion < _LEAST_DISPERSION:
             return self
 
         def family(root: float) -> Family:
-            return self._replace(lumpiness=float(root) ** 2 * bool(root**2 > _LEAST_LUMPINESS / 10))
+            return self._replace(dispersion=float(root) ** 2 * bool(root**2 > _LEAST_DISPERSION / 10))
 
-        def cost(shift: float, deviation: float, root: float = self.lumpiness**0.5) -> float:
+        def cost(shift: float, deviation: float, root: float = self.dispersion**0.5) -> float:
             law = family(root).law(mean + shift, variance, noise * (deviation**2 / level), data)
             return (_NOISE_PRICE * deviation**2 - float(law.log_density(data.y[0]).sum())) / len(mean)
 
         search: dict[str, Any] = {"method": "SLSQP", "options": {"eps": 1e-4, "ftol": _LEAST_GAIN / len(mean) / 20}}
         held, free = (
             scipy.optimize.minimize(lambda own: cost(*own), start, bounds=[(-9, 9)] * len(start), **search)
-            for start in ([0, level**0.5], [0, *2 * [((level + self.lumpiness) / 2) ** 0.5]])
+            for start in ([0, level**0.5], [0, *2 * [((level + self.dispersion) / 2) ** 0.5]])
         )
         return family(free.x[2]) if (held.fun - free.fun) * len(mean) > _LEAST_GAIN else self
 
@@ -144,7 +144,7 @@ class Family(NamedTuple):
             return (values > 0).to(values)
         if self.likelihood == "poisson":
             means = values.exp() * (1 if data.exposure is None else data.exposure)
-            return torch.poisson(means * _gamma(values, self.lumpiness, generator), generator)
+            return torch.poisson(means * _gamma(values, self.dispersion, generator), generator)
         errors = white_noise(values, values.shape, generator)
         if self.likelihood == "student_t":
             precisions = _gamma(values, 2 / self.df, generator)

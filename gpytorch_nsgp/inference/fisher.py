@@ -81,7 +81,7 @@ class Tangent(NamedTuple):
         """The formula, and a step in each learnable number of its correlations."""
         kernel, steps = self.kernel, []
         like = kernel.features(self.x[:1], self.values[:1, :-1])
-        for parameter in (own for correlation in kernel.correlations for own in correlation.parameters()):
+        for parameter in (parameter for correlation in kernel.correlations for parameter in correlation.parameters()):
             for entry in parameter.view(-1) if parameter.requires_grad else []:
                 original, moved = entry.clone(), []
                 for step in _STEP, -_STEP:

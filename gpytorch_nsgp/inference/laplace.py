@@ -35,11 +35,11 @@ from .mll import add_other_terms, are_same, evaluating
 from .prediction import EXACT_POINTS, Prediction
 
 _LEAST_CURVATURE = 1e-6  # over the prior variance. Student's t has a negative one at an outlier, which then counts so.
-_AT_MODE, _NEAR_MODE = 1e-11, 1e-3  # nats a value that Newton's step promises
+_AT_MODE, _NEAR_MODE = 1e-11, 1e-3  # nats a value that Newton's step predicts
 _MOST_STEPS, _MOST_HALVINGS = 200, 40
 _SOLVE_TOLERANCE, _MOST_ITERATIONS = 1e-5, 500
 _GRADIENT_TOLERANCE = 1e-4
-_BRISK = 0.03  # While each step promises under this share of the last, an earlier curvature's factor serves on.
+_BRISK = 0.03  # While each step predicts under this share of the last, an earlier curvature's factor serves on.
 
 Solve = Callable[[Tensor], Tensor]
 
@@ -214,29 +214,31 @@ class LaplaceLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
                 alpha, mean + shift, (log_likelihood - alpha @ shift / 2).nan_to_num(-torch.inf), *derivatives
             )
 
-        point, promise, last_promise = at(torch.zeros_like(y), torch.zeros_like(y)), torch.inf, torch.inf
+        point, improvement, last_improvement = at(torch.zeros_like(y), torch.zeros_like(y)), torch.inf, torch.inf
         if self._last is not None and are_same(self._last[0], y):
-            (_, stand_ins, noise), solve = self._last, prior.solver(self._last[2])
-            alpha = solve(stand_ins - mean)
+            (_, ep_sites, noise), solve = self._last, prior.solver(self._last[2])
+            alpha = solve(ep_sites - mean)
             if (warm := at(alpha, prior.multiply(alpha))).value > point.value:
-                point, promise = warm, 0.0
+                point, improvement = warm, 0.0
         for _ in range(_MOST_STEPS):
-            is_cautious = isinstance(self.likelihood, StudentTLikelihood) and promise > _NEAR_MODE
-            if promise < min(_NEAR_MODE, _BRISK * last_promise):
-                last_promise = promise or torch.inf
+            is_cautious = isinstance(self.likelihood, StudentTLikelihood) and improvement > _NEAR_MODE
+            if improvement < min(_NEAR_MODE, _BRISK * last_improvement):
+                last_improvement = improvement or torch.inf
             else:
                 curvature = point.curvature
                 if is_cautious:  # A parabola through the value itself lies below Student's t, so each step gains.
                     curvature = curvature.maximum((point.slope / (y - point.f)).nan_to_num(0.0, 0.0, 0.0))
-                solve, last_promise = prior.solver(noise := _noise_of(curvature, prior)), torch.inf
+                solve, last_improvement = prior.solver(noise := _noise_of(curvature, prior)), torch.inf
             pull = point.slope - point.alpha
             move = prior.multiply(step := solve(noise * pull))
-            if (promise := float(pull @ move) / len(y)) < _AT_MODE and not is_cautious:
+            if (improvement := float(pull @ move) / len(y)) < _AT_MODE and not is_cautious:
                 break
             trials = (at(point.alpha + step / 2**k, point.f - mean + move / 2**k) for k in range(_MOST_HALVINGS))
-            if (better := next((own for own in trials if own.value > point.value), None)) is None and not is_cautious:
+            if (
+                better := next((trial for trial in trials if trial.value > point.value), None)
+            ) is None and not is_cautious:
                 break  # What remains is the rounding error.
-            point, promise = (point, 0.0) if better is None else (better, promise)
+            point, improvement = (point, 0.0) if better is None else (better, improvement)
         else:
             warnings.warn(
                 f"The mode of the process was not reached in {_MOST_STEPS} steps.", ConvergenceWarning, stacklevel=2
@@ -268,7 +270,7 @@ def _in_float64(covariance: BlockCovariance, points: Tensor) -> tuple[BlockCovar
     """Neighbours without noise are nearly collinear. A kernel that is not fused takes only its own dtype."""
     if covariance.formula is None:
         return covariance, points
-    parameters = (own.double() for own in covariance.parameters)
+    parameters = (parameter.double() for parameter in covariance.parameters)
     return BlockCovariance.of(covariance.formula.with_parameters(*parameters)), points.double()
 
 

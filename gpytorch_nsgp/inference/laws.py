@@ -1,6 +1,6 @@
 """The distribution of an observation that is not Gaussian, given a normal distribution of what it depends on.
 
-Each law predicts, scores, and gives a Gaussian *stand-in* for a value: one with a noise of its own, which moves that
+Each law predicts, scores, and gives a Gaussian *EP site* for a value: one with a noise of its own, which moves that
 normal distribution to the mean and the variance that the value itself would.
 """
 
@@ -23,14 +23,14 @@ from .transforms import BoxCox
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 _CHUNK = 2**14  # values, for each of which a rule's nodes are held at once
-VAGUEST = 1e6  # A stand-in's noise is at most so many times the variance that it meets.
+VAGUEST = 1e6  # An EP site's noise is at most so many times the variance that it meets.
 _FAR = 7.0  # standard deviations, beyond which a normal distribution is taken to have nothing
 _FARTHEST = 300.0  # of its scales, beyond which Student's t is a power of the distance
-_MOST_WIDENING = 8.0  # of a stand-in's noise. It keeps the stand-in within so many times the value's own error.
+_MOST_WIDENING = 8.0  # of an EP site's noise. It keeps the EP site within so many times the value's own error.
 _LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
 
-class StandIn(NamedTuple):
+class EPSite(NamedTuple):
     value: Tensor
     variance: Tensor  # of its noise
 
@@ -41,11 +41,15 @@ def in_chunks(method: Method) -> Method:
     @functools.wraps(method)
     def whole(law: "Law", *arguments: Any) -> Any:
         named = {name: own for name, own in vars(law).items() if isinstance(own, Tensor)}
-        tensors = torch.broadcast_tensors(*named.values(), *(own for own in arguments if isinstance(own, Tensor)))
+        tensors = torch.broadcast_tensors(
+            *named.values(), *(argument for argument in arguments if isinstance(argument, Tensor))
+        )
         results = []
-        for parts in zip(*(own.flatten().split(_CHUNK) for own in tensors), strict=True):
+        for parts in zip(*(tensor.flatten().split(_CHUNK) for tensor in tensors), strict=True):
             part, given = dataclasses.replace(law, **dict(zip(named, parts, strict=False))), iter(parts[len(named) :])
-            results.append(method(part, *(next(given) if isinstance(own, Tensor) else own for own in arguments)))
+            results.append(
+                method(part, *(next(given) if isinstance(argument, Tensor) else argument for argument in arguments))
+            )
         if isinstance(results[0], Tensor):
             return torch.cat(results).view(tensors[0].shape)
         return tuple(torch.cat(column).view(tensors[0].shape) for column in zip(*results, strict=True))
@@ -81,8 +85,8 @@ class Law:
     def crps(self, y: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def stand_in(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """As a :class:`StandIn`."""
+    def ep_site(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """As a :class:`EPSite`."""
         raise NotImplementedError
 
     def prediction(self) -> "ObservedPrediction":
@@ -114,13 +118,13 @@ class ObservedPrediction(Prediction):
         return self.law.quantile(q)
 
 
-def _beyond(mean: Tensor, variance: Tensor, limit: Tensor | float, side: Tensor) -> StandIn:
+def _beyond(mean: Tensor, variance: Tensor, limit: Tensor | float, side: Tensor) -> EPSite:
     """For the news that a normal value lies above a limit, with a ``side`` of 1, or below it, with −1."""
     deviation = variance.sqrt()
     depth = (side * (mean - limit) / deviation).clamp(-1e3, _FAR)
     hazard = math.sqrt(2 / math.pi) / torch.special.erfcx(-depth / math.sqrt(2))
     share = (hazard * (depth + hazard)).clamp(1 / VAGUEST, 1)  # of the variance that the news takes away
-    return StandIn(mean + side * deviation * hazard / share, variance * (1 / share - 1))
+    return EPSite(mean + side * deviation * hazard / share, variance * (1 / share - 1))
 
 
 @dataclass(frozen=True)
@@ -148,7 +152,7 @@ class Presence(Law):
         """It is the Brier score."""
         return (ndtr(self._probit) - y).square()
 
-    def stand_in(self, y: Tensor) -> StandIn:
+    def ep_site(self, y: Tensor) -> EPSite:
         return _beyond(self.mean, self.variance, 0.0, 2 * y - 1)
 
 
@@ -225,10 +229,10 @@ class Clipped(Law):
         y = y.clamp(self.lower, self.upper)
         return 2 * self._integral(lambda z, value: ((value > y).to(z) - ndtr(z)) * (value - y), self._standard(y))
 
-    def stand_in(self, y: Tensor) -> StandIn:
+    def ep_site(self, y: Tensor) -> EPSite:
         side, normal = (y >= self.upper).to(y) - (y <= self.lower).to(y), self._normal(y.clamp(self.lower, self.upper))
         value, variance = _beyond(self.mean, self.variance, normal, side)
-        return StandIn(value.where(side != 0, normal), variance.where(side != 0, 0.0))
+        return EPSite(value.where(side != 0, normal), variance.where(side != 0, 0.0))
 
 
 @dataclass(frozen=True)
@@ -289,15 +293,15 @@ class HeavyTails(Law):
         return distance - spreads @ weights / math.sqrt(2 * math.pi)
 
     @in_chunks
-    def stand_in(self, y: Tensor) -> StandIn:
+    def ep_site(self, y: Tensor) -> EPSite:
         """It matches the mean alone. A doubtful value widens the distribution, which would take a negative noise."""
         variances, log_weights = self._given(y := self._near(y))
         shares = log_weights.softmax(1) / variances
-        return StandIn(y, (shares * (variances - self.variance[:, None])).sum(1) / shares.sum(1))
+        return EPSite(y, (shares * (variances - self.variance[:, None])).sum(1) / shares.sum(1))
 
     @in_chunks
     def widening(self, y: Tensor) -> Tensor:
-        """The factor of that stand-in's noise with which it would match the variance too, as far as any does."""
+        """The factor of that EP site's noise with which it would match the variance too, as far as any does."""
         variances, log_weights = self._given(y := self._near(y))
         weights = log_weights.softmax(1)
         precision = (weights / variances).sum(1)

@@ -24,7 +24,7 @@ from ..operators.planning import prediction_chain
 from ..support import deferred
 from ..support.arguments import check_count
 from ..support.tensors import all_finite, holds_data, thinned
-from .conditioning import Conditioning, Pattern
+from .conditioning import Component, Conditioning
 from .exact import exact_terms, missing_patterns, require_exact_memory
 from .prediction import Prediction
 from .process import GaussianProcess, Terms
@@ -197,7 +197,7 @@ class VecchiaLogLikelihood(_LogLikelihood):
         warn_once_unless_fusable(lazy.kernel, "its Vecchia blocks go through autograd, which takes many times longer")
         self._find_neighbors(members, x, noise, grouped)
         inputs = zip(members, self._conditionings, x, noise, grouped, strict=True)
-        terms = [self._member_terms(*own, batch) for own in inputs]
+        terms = [self._member_terms(*tensor, batch) for tensor in inputs]
         return restore(terms[0] if len(terms) == 1 else Terms(*map(torch.stack, zip(*terms, strict=True))))
 
     @torch.no_grad()
@@ -252,7 +252,9 @@ class VecchiaLogLikelihood(_LogLikelihood):
                 search = functools.partial(self._search, _first_member(kernel), own, y, patterns)
                 self._conditionings.append(ranks.on_first_rank(search))
 
-    def _search(self, kernel: KernelPoints, noise: Tensor, residuals: Tensor, patterns: list[Pattern]) -> Conditioning:
+    def _search(
+        self, kernel: KernelPoints, noise: Tensor, residuals: Tensor, patterns: list[Component]
+    ) -> Conditioning:
         plain = Conditioning(kernel.positions, patterns, self.num_neighbors).pooled(kernel.x, kernel.positions)
         # The choice lasts, and at a first step the noise is often far above what training will find in the data.
         most = plain.noise_share(residuals) * kernel.covariance.variances(thinned(kernel.points, 1000)).mean()
@@ -281,7 +283,7 @@ class VecchiaLogLikelihood(_LogLikelihood):
 def _first_member(kernel: KernelPoints) -> KernelPoints:
     """With plain tensors in the place of those of ``torch.func``."""
     covariance, tensors = kernel.covariance, [functional.members(own)[0] for own in kernel[1:]]
-    parameters = tuple(functional.members(own)[0] for own in covariance.parameters)
+    parameters = tuple(functional.members(parameter)[0] for parameter in covariance.parameters)
     formula = None if covariance.formula is None else covariance.formula.with_parameters(*parameters)
     return KernelPoints(covariance._replace(parameters=parameters, formula=formula), *tensors)
 

@@ -57,9 +57,11 @@ class Observations:
     exposure: Tensor | None = None  # of each row's counts
     censored_below: Tensor | None = None  # A value at or beyond its row's limit is known only to lie there.
     censored_above: Tensor | None = None
-    noise_factors: Tensor | None = None  # multiply the estimated noise of stand-ins
-    kurtosis: float | None = None  # of the errors of the values that stand-ins are for
-    worth: float = 1.0  # of a stand-in, as a share of a clear value's. Allowances for each value shrink with it.
+    noise_factors: Tensor | None = None  # multiply the estimated noise of EP sites
+    kurtosis: float | None = None  # of the errors of the values that EP sites are for
+    relative_information: float = (
+        1.0  # of an EP site, as a share of a clear value's. Allowances for each value shrink with it.
+    )
 
     @classmethod
     def of(
@@ -100,14 +102,14 @@ class Observations:
             columns["covariates"] = self.x.new_tensor(encoding.encode(covariates, needed.cpu().numpy()))
         if not columns:
             return self
-        columns = {name: own.expand(len(needed), *own.shape[1:]) for name, own in columns.items()}
+        columns = {name: column.expand(len(needed), *column.shape[1:]) for name, column in columns.items()}
         first, rows = needed.to(torch.int8).argmax(0), torch.arange(len(self.x), device=self.x.device)
-        if all((own == own[first, rows])[needed].all() for own in columns.values()):
-            data, kept = self, {name: own[first, rows] for name, own in columns.items()}
+        if all((column == column[first, rows])[needed].all() for column in columns.values()):
+            data, kept = self, {name: column[first, rows] for name, column in columns.items()}
             for name, own in kept.items():  # Rows without a value may hold anything.
                 kept[name] = own.index_fill(0, (~needed.any(0)).nonzero()[:, 0], BLANKS.get(name, 0.0))
         else:
-            data, kept = self.as_rows(), {name: own[needed] for name, own in columns.items()}
+            data, kept = self.as_rows(), {name: column[needed] for name, column in columns.items()}
         return dataclasses.replace(data, encoding=encoding, **kept)  # type: ignore[arg-type]
 
     def as_rows(self) -> "Observations":
@@ -201,7 +203,7 @@ class Observations:
 
     def take(self, rows: Tensor) -> "Observations":
         columns = {name: getattr(self, name) for name in ("x", "groups", "covariates", "noise_factors", *COLUMNS)}
-        taken = {name: own[rows] for name, own in columns.items() if own is not None}
+        taken = {name: column[rows] for name, column in columns.items() if column is not None}
         return dataclasses.replace(self, y=self.y[:, rows], **taken)
 
     def with_values(self, y: Tensor) -> "Observations":

@@ -7,7 +7,7 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
-from ..priors.beliefs import Belief, Normal
+from ..priors.factors import Normal, PriorFactor
 
 LOG_EXCESS_DF = Normal(math.log(6), 3.0)  # the prior of log(df − 2)
 
@@ -33,7 +33,7 @@ class GaussianProcess(gpytorch.Module):
         """The log density of each realization."""
         return -0.5 * (terms.log_determinant + terms.quadratic + terms.num_values * math.log(2 * math.pi))
 
-    def beliefs(self) -> list[Belief]:
+    def prior_factors(self) -> list[PriorFactor]:
         return []
 
     def variance_factor(self, quadratic: Tensor, num_values: Tensor) -> Tensor:
@@ -66,7 +66,7 @@ class StudentTProcess(GaussianProcess):
     def df(self) -> Tensor:
         return 2 + self.raw_df.exp()
 
-    def beliefs(self) -> list[Belief]:
+    def prior_factors(self) -> list[PriorFactor]:
         return [LOG_EXCESS_DF.about(self.raw_df)]
 
     def forward(self, terms: Terms) -> Tensor:

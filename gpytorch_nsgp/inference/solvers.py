@@ -159,7 +159,7 @@ class VecchiaSolver(_Solver):
         """With inducing points in ``terms``, if they gain under this prior. Otherwise this very solver."""
         kernel = KernelPoints(BlockCovariance.of(prior.profile), prior.features, self.data.x, self.positions)
         solver = copy.copy(self)
-        solver.conditioning = self.conditioning.with_inducing(kernel, prior.noise, self.data.worth)
+        solver.conditioning = self.conditioning.with_inducing(kernel, prior.noise, self.data.relative_information)
         return self if solver.conditioning is self.conditioning else solver
 
     @property

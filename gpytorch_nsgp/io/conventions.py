@@ -47,7 +47,7 @@ def degrees_in(units: object) -> float | None:
 @functools.cache
 def _lengths() -> dict[str, float]:
     units = pyproj.get_units_map(category="linear").values()
-    known = {normalize(name): own.conv_factor for own in units for name in (own.name, own.proj_short_name) if name}
+    known = {normalize(name): unit.conv_factor for unit in units for name in (unit.name, unit.proj_short_name) if name}
     return known | {"mile": known["mi"]}
 
 

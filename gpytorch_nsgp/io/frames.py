@@ -36,7 +36,7 @@ def as_presence(values: np.ndarray) -> np.ndarray:
         return values
     codes, distinct = pd.factorize(values)
     words = [str(own).strip().lower() for own in distinct]
-    pair = next((own for own in _ANSWERS if words and set(words) <= set(own)), None)
+    pair = next((answer for answer in _ANSWERS if words and set(words) <= set(answer)), None)
     return values if pair is None else np.array([*map(pair.index, words), np.nan])[codes]
 
 

@@ -58,12 +58,14 @@ def as_crs(crs: Any) -> CRS:
 def _plain(attributes: dict[Any, Any]) -> dict[str, Any]:
     """As JSON holds them. GDAL's transform is of the whole file, and would misplace a part or another grid."""
     stale = "GeoTransform", "_FillValue", "missing_value", "coordinates"
-    return {str(key): np.asarray(own).tolist() for key, own in attributes.items() if key not in stale}
+    return {str(key): np.asarray(attribute).tolist() for key, attribute in attributes.items() if key not in stale}
 
 
 def _mappings(source: xr.Dataset | xr.DataArray) -> dict[Any, xr.Variable]:
     variables = source.variables if isinstance(source, xr.Dataset) else source.coords.variables
-    return {name: own for name, own in variables.items() if own.size == 1 and _MARKS & own.attrs.keys()}
+    return {
+        name: variable for name, variable in variables.items() if variable.size == 1 and _MARKS & variable.attrs.keys()
+    }
 
 
 def system_of(source: Any) -> System | None:
@@ -71,7 +73,7 @@ def system_of(source: Any) -> System | None:
     if isinstance(source, pd.DataFrame):
         return System.of(source.attrs["crs"]) if source.attrs.get("crs") else None
     mappings, arrays = _mappings(source), source.data_vars.values() if isinstance(source, xr.Dataset) else [source]
-    named = [str((own.attrs | own.encoding).get("grid_mapping")).partition(":")[0].strip() for own in arrays]
+    named = [str((array.attrs | array.encoding).get("grid_mapping")).partition(":")[0].strip() for array in arrays]
     name = next((name for name in [*named, *([*mappings] * (len(mappings) == 1))] if name in mappings), None)
     return None if name is None else _with_false_origin(System(name, _plain(mappings[name].attrs)), source)
 
@@ -81,9 +83,9 @@ def _with_false_origin(system: System, source: xr.Dataset | xr.DataArray) -> Sys
     attributes, coords = system.attributes, source.coords.variables
     origin = {key: attributes[key] for key in ("false_easting", "false_northing") if attributes.get(key)}
     axes = [
-        own
-        for name, own in coords.items()
-        if direction_of(name, own.attrs) == "X" and kind_of(name, own.attrs) == "number"
+        coordinate
+        for name, coordinate in coords.items()
+        if direction_of(name, coordinate.attrs) == "X" and kind_of(name, coordinate.attrs) == "number"
     ]
     if not origin or not axes or {"crs_wkt", "spatial_ref"} & attributes.keys() or system.crs is None:
         return system

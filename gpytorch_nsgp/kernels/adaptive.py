@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from ..fields.spline import Periods
-from ..priors.beliefs import Belief
+from ..priors.components import column_spreads, components_for
+from ..priors.factors import PriorFactor
 from ..priors.levels import KernelPrior
-from ..priors.patterns import column_spreads, patterns_for
 from ..priors.white import WhitePrior
 from ..support.inputs import ArrayLike
 from .correlations import Correlation, Matern
@@ -31,7 +31,7 @@ class _NotInherited:
 class AdaptiveKernel(NonstationaryKernel):
     """A :class:`NonstationaryKernel` that varies as far as the data ask, with no option and no scaling of x.
 
-    Each field is a level plus smooth patterns. Their amplitudes are learned, under priors that draw them towards the
+    Each field is a level plus smooth components. Their amplitudes are learned, under priors that draw them towards the
     stationary model, and so is the Matérn's ν. The parameters are white, so that any optimiser does well on them.
     Like GPyTorch's own defaults it expects y of about unit variance, unless :func:`fit_mll` fits it.
 
@@ -81,7 +81,7 @@ class AdaptiveKernel(NonstationaryKernel):
             column_spreads(x, layout.periods),
             self.space.angle_spread,
             correlation.shape_priors(),
-            patterns_for(layout.varying),
+            components_for(layout.varying),
             layout.geometry == "sphere",
         )
         if points is not None:
@@ -135,7 +135,7 @@ class AdaptiveKernel(NonstationaryKernel):
     def raw_shapes(self) -> Tensor:
         return self.correlation.raw_shapes(self.prior.shapes, self.log_variance.coefficients)
 
-    def beliefs(self) -> list[Belief]:
+    def prior_factors(self) -> list[PriorFactor]:
         return self.prior.about_scale(self.levels(), self.raw_shapes())
 
     @contextlib.contextmanager
@@ -143,8 +143,11 @@ class AdaptiveKernel(NonstationaryKernel):
         """Within it, the parameters are the coefficients of the fields that it yields, and no prior is registered."""
         white, registered = self.white, self._priors.pop("white_prior")
         views, fields = (self.anisotropy, self.log_variance), white.as_coefficients(self.layout)
-        for number, pattern in enumerate(self.prior.patterns):
-            pattern.amplitude, pattern.reach = white.amplitudes[number].item(), white.reaches[number].item()
+        for number, component in enumerate(self.prior.components):
+            component.amplitude, component.length_scale = (
+                white.amplitudes[number].item(),
+                white.length_scales[number].item(),
+            )
         self.white, self.anisotropy, self.log_variance = None, fields.anisotropy, fields.log_variance
         try:
             yield fields
@@ -156,7 +159,7 @@ class AdaptiveKernel(NonstationaryKernel):
 def _get_white(kernel: AdaptiveKernel) -> Tensor:
     white, batch_shape = kernel.white, kernel.batch_shape
     shapes = [kernel.correlation.get_parameter(name).flatten() for name in kernel.prior.shapes]
-    shapes = [own.expand(*batch_shape, -1) for own in shapes] if batch_shape else shapes
+    shapes = [shape.expand(*batch_shape, -1) for shape in shapes] if batch_shape else shapes
     return torch.cat([white.raw_amplitudes, white.raw_levels, white.weights.flatten(-2), *shapes], -1)
 
 

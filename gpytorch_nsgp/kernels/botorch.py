@@ -27,7 +27,7 @@ def _put_noise_on_log_scale(model: nn.Module, name: str, part: nn.Module | None)
     if not (
         is_botorch
         and isinstance(noise, HomoskedasticNoise)
-        and any(isinstance(own, WhiteFields) for own in part.modules())
+        and any(isinstance(module, WhiteFields) for module in part.modules())
     ):
         return
     bare, variance = noise.raw_noise_constraint, noise.noise.detach().clone()

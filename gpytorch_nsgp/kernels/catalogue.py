@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 from ..backends import matern_table
 from ..backends.composition import Composition, Factor
 from ..backends.formula import Diagonal, Form, Linear, Nonstationary, Stationary
-from ..backends.gpu.gate import MOST_FEATURES, Structure, block_size
+from ..backends.gpu.gate import MOST_FEATURES
+from ..backends.gpu.variants import Structure, block_size
 from ..backends.profile import Family, Profile
 from ..operators.groups import GROUP_SIZE, group_width
 from . import geometry

@@ -37,7 +37,7 @@ def _takes_blocks(kernel: Kernel, x: Tensor) -> bool:
     member = KernelMember(kernel, kernel.batch_shape)
     try:
         with torch.no_grad():
-            alone = [to_dense(kernel.forward(own, own)).reshape(-1, 3, 3)[0] for own in blocks]
+            alone = [to_dense(kernel.forward(block, block)).reshape(-1, 3, 3)[0] for block in blocks]
             return member(blocks).allclose(torch.stack(alone), rtol=1e-3, atol=1e-5)
     except (RuntimeError, IndexError, ValueError, AssertionError):
         return False

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from ..backends import matern_table
 from ..backends.profile import Family, Profile, of_distance
-from ..priors.beliefs import Normal
+from ..priors.factors import Normal
 
 LOG_NU = Normal(0.0, 0.7)
 SHAPE_SPREAD = 3.0  # of any other correlation's raw parameters, about their starting values

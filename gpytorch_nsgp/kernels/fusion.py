@@ -117,7 +117,7 @@ def warn_once_unless_fusable(kernel: Kernel, consequence: str) -> None:
     if kernel not in _warned and not is_fusable(kernel):
         _warned.add(kernel)
         name = next(type(leaf).__name__ for leaf in leaves(kernel) if _known_class(leaf) is None)
-        fused = ", ".join(own.__name__ for own in _LEAVES)
+        fused = ", ".join(leaf.__name__ for leaf in _LEAVES)
         message = f"{name} takes the slow path: {consequence}. Sums, products and ScaleKernels of {fused} are fused."
         warnings.warn(message, SlowPathWarning, stacklevel=2)
 

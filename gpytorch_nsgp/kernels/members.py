@@ -32,9 +32,11 @@ class KernelMember(nn.Module):
         if is_fusable(self.kernel):
             features, composition = fuse(self.kernel, x)
             parameters = [
-                self._select(own, 1) if profile.family == Family.RATIONAL_QUADRATIC and own.ndim > 1 else own
+                self._select(parameter, 1)
+                if profile.family == Family.RATIONAL_QUADRATIC and parameter.ndim > 1
+                else parameter
                 for _, _, profile in composition.parts()
-                for own in profile.parameters
+                for parameter in profile.parameters
             ]  # GPyTorch's RQKernel has a shape for each member.
             return BlockCovariance.of(composition.with_parameters(*parameters)), self._select(features, 2)
         named = dict(self.named_parameters())

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..backends.composition import Composition
-from ..priors.beliefs import Belief, Normal, apart, held, soft_limit
+from ..priors.factors import Normal, PriorFactor, apart, held, soft_limit
 from ..priors.levels import KernelPrior
 from .correlations import Correlation
 from .geometry import Rotated
@@ -43,7 +43,7 @@ class Scale(gpytorch.Module):
     def numbers(self) -> Tensor:
         return torch.cat([self.level, self.loadings])
 
-    def beliefs(self, prior: KernelPrior, only_level: bool = False) -> list[Belief]:
+    def prior_factors(self, prior: KernelPrior, only_level: bool = False) -> list[PriorFactor]:
         """Its levels have the leading kernel's prior."""
         of_level, *of_shapes = prior.about_scale(self.level, self.correlation.raw_shapes(prior.shapes, self.level))
         limits = _angle_limits(self.level[len(prior.log_extents) : -1])
@@ -58,8 +58,8 @@ class Scale(gpytorch.Module):
         return torch.cat([alpha, fixed, log_variance], -1)
 
 
-def _angle_limits(angles: Tensor) -> Belief:
-    return Belief((torch.cat([angles, -angles]) - WIDEST_ANGLE) / _ANGLE_SPREAD, soft_limit)
+def _angle_limits(angles: Tensor) -> PriorFactor:
+    return PriorFactor((torch.cat([angles, -angles]) - WIDEST_ANGLE) / _ANGLE_SPREAD, soft_limit)
 
 
 def level_of(kernel: NonstationaryKernel) -> Tensor:
@@ -88,12 +88,12 @@ class ScaleSum(NamedTuple):
     def correlations(self) -> list[Correlation]:
         return [self.leading.correlation, *(scale.correlation for scale in self.further)]
 
-    def separation(self) -> list[Belief]:
+    def separation(self) -> list[PriorFactor]:
         """What keeps the scales from merging, swapping or collapsing, and their loadings from moving."""
         levels = level_of(self.leading), *(scale.level for scale in self.further)
         radii = [level[: self.leading.num_dims].mean() for level in levels]
         density = functools.partial(apart, least=LEAST_GAP / LIMIT_SPREAD)
-        gaps = [Belief((one - other) / LIMIT_SPREAD, density) for one, other in itertools.combinations(radii, 2)]
+        gaps = [PriorFactor((one - other) / LIMIT_SPREAD, density) for one, other in itertools.combinations(radii, 2)]
         angles = levels[0][self.leading.num_dims : -1]
         limits = [] if isinstance(self.leading.space, Rotated) else [_angle_limits(angles)]
         return gaps + limits + [held(scale.loadings) for scale in self.further]
@@ -118,7 +118,7 @@ class ScaleSum(NamedTuple):
             return [values]
         parts = (self.numbers(values) if numbers is None else numbers).chunk(len(self.further), -1)
         deviations = values - level_of(self.leading)
-        return [values, *(scale.follow(deviations, own) for scale, own in zip(self.further, parts, strict=True))]
+        return [values, *(scale.follow(deviations, part) for scale, part in zip(self.further, parts, strict=True))]
 
     def features(self, x: Tensor, values: Tensor, numbers: Tensor | None = None) -> Tensor:
         parts = [self.leading.features(x, own) for own in self.values(values, numbers)]

@@ -2,7 +2,7 @@
 
     field = level + Σ amplitude · (weights @ modes),   weights ~ N(0, I),
 
-over the patterns that the field has. The modes are those of a pattern's prior, and are orthogonal over the data.
+over the components that the field has. The modes are those of a component's prior, and are orthogonal over the data.
 """
 
 import copy
@@ -16,16 +16,16 @@ from torch import Tensor, nn
 from ..backends import small
 from ..backends.small import Array
 from ..fields.base import ConstantField, LinearField
+from ..priors.components import basis_distances, component_correlation
 from ..priors.levels import KernelPrior
-from ..priors.patterns import basis_distances, pattern_correlation
 from ..priors.white import point_information
 from ..support import deferred
 from ..support.tensors import holds_data, take_members, thinned
 from .layout import VALUES_PER_FUNCTION, Fields, Layout
 
-# Of every pattern, until ``fit_mll`` estimates it: the Occam term is too crude to. ``fit`` finds about 1.5 for weak
-# patterns and 0.4 to 1 for strong ones.
-_REACH = 1.0
+# Of every component, until ``fit_mll`` estimates it: the Occam term is too crude to. ``fit`` finds about 1.5 for weak
+# components and 0.4 to 1 for strong ones.
+_LENGTH_SCALE = 1.0
 _SAMPLE = 4096  # points, which the modes are orthogonal over
 _MOST_REMEMBERED = 512  # training points, at which the basis is evaluated once and for all
 
@@ -45,9 +45,9 @@ class WhiteFields(gpytorch.Module):
     mean_levels: Tensor
     level_root: Tensor
     mean_amplitudes: Tensor
-    reaches: Tensor
-    loadings: Tensor  # fields × patterns: which has which
-    modes: Tensor  # patterns × B × B
+    length_scales: Tensor
+    loadings: Tensor  # fields × components: which has which
+    modes: Tensor  # components × B × B
     information: Tensor  # about each mode's weight, at an amplitude of one
     points: Tensor | None
     design: Tensor | None
@@ -60,17 +60,17 @@ class WhiteFields(gpytorch.Module):
         mean, root = (
             nn.functional.pad(own, (0, 1)) for own in prior.level_distribution(layout.num_alphas - layout.num_dims)
         )
-        design, patterns = basis.design(thinned(x, _SAMPLE)), prior.patterns
-        centered, shape = design - design.mean(0), (len(patterns), design.shape[1])
+        design, components = basis.design(thinned(x, _SAMPLE)), prior.components
+        centered, shape = design - design.mean(0), (len(components), design.shape[1])
         buffers = {
             "average": design.mean(0),
             "gram": centered.T @ centered * (count / len(design)),
             "constant": basis.constant_coefficients(),
             "mean_levels": mean,
             "level_root": root,
-            "mean_amplitudes": like.new_tensor([pattern.mean_amplitude for pattern in patterns]),
-            "reaches": torch.zeros(len(patterns)),
-            "loadings": torch.tensor([[name in pattern.fields for pattern in patterns] for name in self.names]),
+            "mean_amplitudes": like.new_tensor([component.mean_amplitude for component in components]),
+            "length_scales": torch.zeros(len(components)),
+            "loadings": torch.tensor([[name in component.fields for component in components] for name in self.names]),
             "modes": torch.zeros(*shape, shape[1]),
             "information": torch.zeros(shape),
         }
@@ -80,7 +80,7 @@ class WhiteFields(gpytorch.Module):
         self.register_buffer("points", x.clone() if is_small else None, persistent=False)
         self.register_buffer("design", design if is_small else None, persistent=False)
         self.raw_levels = nn.Parameter(like.new_zeros(len(root)))
-        self.raw_amplitudes = nn.Parameter(like.new_zeros(len(patterns)))
+        self.raw_amplitudes = nn.Parameter(like.new_zeros(len(components)))
         self.weights = nn.Parameter(like.new_zeros(shape))
         self.restart(prior)
 
@@ -89,23 +89,23 @@ class WhiteFields(gpytorch.Module):
         """Constant fields, at the means of the priors, with no more modes than the points can tell apart."""
         for parameter in self.parameters():
             parameter.zero_()
-        self._set_modes(prior, [_REACH] * len(prior.patterns))
+        self._set_modes(prior, [_LENGTH_SCALE] * len(prior.components))
         unused = slice(-max(1, self.count // VALUES_PER_FUNCTION))
         self.modes[:, unused], self.information[:, unused] = 0, 0
 
-    def _set_modes(self, prior: KernelPrior, reaches: list[float]) -> None:
+    def _set_modes(self, prior: KernelPrior, length_scales: list[float]) -> None:
         """The strongest come last."""
         constant, average, gram = self.constant.double(), self.average.double(), self.gram.double()
         distances, found = basis_distances(self.basis, prior.spreads, prior.on_sphere), {}
-        for reach in set(reaches):
-            root = torch.linalg.cholesky(pattern_correlation(distances, reach, constant)[0])
+        for length_scale in set(length_scales):
+            root = torch.linalg.cholesky(component_correlation(distances, length_scale, constant)[0])
             squares, axes = torch.linalg.eigh(root.T @ gram @ root)
             modes = (root @ axes).T
-            found[reach] = modes - (modes @ average)[:, None] * constant, squares.clamp(min=0)
-        self.reaches.copy_(constant.new_tensor(reaches))
-        for number, (pattern, reach) in enumerate(zip(prior.patterns, reaches, strict=True)):
-            self.modes[number], squares = found[reach]
-            self.information[number] = point_information(pattern, is_additive=distances is None) * squares
+            found[length_scale] = modes - (modes @ average)[:, None] * constant, squares.clamp(min=0)
+        self.length_scales.copy_(constant.new_tensor(length_scales))
+        for number, (component, length_scale) in enumerate(zip(prior.components, length_scales, strict=True)):
+            self.modes[number], squares = found[length_scale]
+            self.information[number] = point_information(component, is_additive=distances is None) * squares
 
     @property
     def amplitudes(self) -> Tensor:
@@ -126,6 +126,8 @@ class WhiteFields(gpytorch.Module):
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
         self.points = self.design = None  # The state may bring another basis.
+        if f"{prefix}reaches" in state_dict:  # their name in earlier states
+            state_dict[f"{prefix}length_scales"] = state_dict.pop(f"{prefix}reaches")
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def map_batch(self, batch_shape: torch.Size, index: Any = ...) -> "WhiteFields":
@@ -153,16 +155,19 @@ class WhiteFields(gpytorch.Module):
 
     @torch.no_grad()
     def adopt(self, fields: Fields, prior: KernelPrior) -> float:
-        """Become these fields, with the amplitudes and reaches of their prior, and the likeliest raw parameters.
+        """Become these fields, with the amplitudes and length scales of their prior, and the likeliest raw parameters.
 
         Returns:
             The level of the noise field, which is the likelihood's to hold.
         """
-        self._set_modes(prior, [pattern.reach for pattern in prior.patterns])
-        amplitudes, constant = self.reaches.new_tensor([pattern.amplitude for pattern in prior.patterns]), self.constant
+        self._set_modes(prior, [component.length_scale for component in prior.components])
+        amplitudes, constant = (
+            self.length_scales.new_tensor([component.amplitude for component in prior.components]),
+            self.constant,
+        )
         self.raw_amplitudes.copy_((amplitudes / self.mean_amplitudes).log())
-        parts = [0 * constant[None] if own is None else own.coefficients for own in fields]
-        target = torch.cat([own if own.shape[1] == len(constant) else own * constant for own in parts])
+        parts = [0 * constant[None] if field is None else field.coefficients for field in fields]
+        target = torch.cat([part if part.shape[1] == len(constant) else part * constant for part in parts])
         deviations, pulls = target - (target @ constant / constant.sum())[:, None] * constant, torch.zeros_like(target)
         for group in prior.groups(dict.fromkeys(self.names if fields.log_noise else self.names[:-1], self.basis)):
             rows = [self.names.index(name) for name in group.names]
@@ -185,14 +190,14 @@ def _coefficients(
 ) -> tuple[Array, small.PullBack]:  # fmt: skip
     mean_levels, level_root, loadings = mean_levels[..., rows], level_root[:, rows], loadings[rows]
     amplitudes = (mean_amplitudes * xp.exp(raw_amplitudes))[..., None]
-    patterns = amplitudes * (weights[..., None, :] @ modes)[..., 0, :]
+    components = amplitudes * (weights[..., None, :] @ modes)[..., 0, :]
 
     def pull_back(cotangent: Array) -> tuple[Array, ...]:
-        for_patterns = loadings.T @ cotangent
-        for_weights = amplitudes * (modes @ for_patterns[..., None])[..., 0]
-        return cotangent @ constant @ level_root.T, (for_patterns * patterns).sum(-1), for_weights
+        for_components = loadings.T @ cotangent
+        for_weights = amplitudes * (modes @ for_components[..., None])[..., 0]
+        return cotangent @ constant @ level_root.T, (for_components * components).sum(-1), for_weights
 
-    return loadings @ patterns + (mean_levels + raw_levels @ level_root)[..., None] * constant, pull_back
+    return loadings @ components + (mean_levels + raw_levels @ level_root)[..., None] * constant, pull_back
 
 
 def _values(rows: slice, xp: Any, *arrays: Array) -> tuple[Array, small.PullBack]:

@@ -86,7 +86,7 @@ def check_censoring(data: Observations) -> None:
 
 
 def _check_indirect(data: Observations, options: Options) -> None:
-    """What works on the values themselves has no stand-ins to work on."""
+    """What works on the values themselves has no EP sites to work on."""
     choices = {
         f'mean="{options.mean}"': options.mean in ("field", "local_linear"),
         'process="student_t"': options.process == "student_t",

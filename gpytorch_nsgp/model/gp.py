@@ -23,9 +23,9 @@ from ..kernels.adaptive import AdaptiveKernel
 from ..kernels.layout import BasisSize, Fields
 from ..kernels.patterns import PatternKernel, Patterns
 from ..kernels.scales import Scale, ScaleSum
-from ..priors.beliefs import Belief, Normal, held
+from ..priors.components import Component, components_for
+from ..priors.factors import Normal, PriorFactor, held
 from ..priors.levels import Anchor, Penalty
-from ..priors.patterns import Pattern, patterns_for
 from ..support.tensors import thinned
 from .likelihood import AdaptiveLikelihood, FieldNoise
 from .means import RegressionMean
@@ -53,9 +53,9 @@ class Model(gpytorch.models.ExactGP):
     def __init__(self, data: Observations, options: Options, mean: RegressionMean, variance: float) -> None:
         kernel = AdaptiveKernel(data.x, correlation=copy.deepcopy(options.correlation), layout=options.layout)
         kernel.to(data.x).prior.variance = variance
-        if weights := options.weights_by_field():  # A fixed smoothing takes the place of the kernel's patterns.
+        if weights := options.weights_by_field():  # A fixed smoothing takes the place of the kernel's components.
             kernel.prior.penalties = {name: Penalty(weight) for name, weight in weights.items()}
-            kernel.prior.patterns = patterns_for(["log noise"] * options.layout.vary_noise)
+            kernel.prior.components = components_for(["log noise"] * options.layout.vary_noise)
         super().__init__(None, None, AdaptiveLikelihood(kernel))
         mean.set_prior_from(data.y)
         self.mean_module, self.covar_module = mean, kernel
@@ -82,19 +82,19 @@ class Model(gpytorch.models.ExactGP):
         total = gpytorch.kernels.AdditiveKernel(*parts) if self.scales else parts[0]
         return total if self.patterns is None else total + PatternKernel(self.patterns, total)
 
-    def beliefs(self) -> list[Belief]:
-        """The priors of all but the fields' patterns, as each part states them."""
-        of_scales = [belief for scale in self.scales for belief in scale.beliefs(self.covar_module.prior)]
-        of_noise = self.likelihood.beliefs() if self.learns_noise else [held(self.noise_model.level())]
+    def prior_factors(self) -> list[PriorFactor]:
+        """The priors of all but the fields' components, as each part states them."""
+        of_scales = [factor for scale in self.scales for factor in scale.prior_factors(self.covar_module.prior)]
+        of_noise = self.likelihood.prior_factors() if self.learns_noise else [held(self.noise_model.level())]
         return [
             *of_scales,
-            *self.covar_module.beliefs(),
+            *self.covar_module.prior_factors(),
             *of_noise,
-            *self.process.beliefs(),
-            *self.mean_module.beliefs(),
+            *self.process.prior_factors(),
+            *self.mean_module.prior_factors(),
         ]
 
-    def restraints(self) -> list[Belief]:
+    def restraints(self) -> list[PriorFactor]:
         """What keeps free fields and further scales from imitating the data, or each other."""
         kernel = self.covar_module
         levels = [kernel.levels(), *(scale.level for scale in self.scales)]
@@ -123,9 +123,13 @@ class Model(gpytorch.models.ExactGP):
             self.set_anchor(anchor.num_realizations)
 
     @property
-    def field_patterns(self) -> dict[str, Pattern]:
+    def field_components(self) -> dict[str, Component]:
         """Those of the fields, by name. There are none while the fields are constant."""
-        return {} if self.basis_size is None else {own.name: own for own in self.covar_module.prior.patterns}
+        return (
+            {}
+            if self.basis_size is None
+            else {component.name: component for component in self.covar_module.prior.components}
+        )
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
         """The data chose the number of scales and of patterns, so a whole state brings its own."""

@@ -22,7 +22,7 @@ from ..kernels.fusion import is_fusable, with_columns
 from ..kernels.geometry import make_geometry
 from ..kernels.lazy import kernels_in
 from ..kernels.white import Rows
-from ..priors.beliefs import Belief
+from ..priors.factors import PriorFactor
 from ..priors.levels import NOISE_DEVIATION
 from ..priors.white import NoisePrior
 
@@ -33,7 +33,7 @@ _FIRST_NOISE = 0.1
 class AdaptiveLikelihood(gpytorch.likelihoods.GaussianLikelihood):
     """Gaussian noise whose variance changes as far as the data ask.
 
-    The noise field shares a pattern with the kernel's variance, so the kernel holds it, and this holds its level:
+    The noise field shares a component with the kernel's variance, so the kernel holds it, and this holds its level:
     ``noise``, the typical variance. The field is read at the points that the kernel saw, which may be features of x.
     A distribution that does not tell them needs them, as in ``likelihood(model(x), x)``.
 
@@ -114,7 +114,7 @@ class AdaptiveLikelihood(gpytorch.likelihoods.GaussianLikelihood):
         self.noise_covar.raw_noise.fill_(math.log(_FIRST_NOISE * variance))
         self.noise_covar.level_prior.deviation.fill_(NOISE_DEVIATION * math.sqrt(variance))
 
-    def beliefs(self) -> list[Belief]:
+    def prior_factors(self) -> list[PriorFactor]:
         return [self.kernel.prior.about_noise(self.noise_covar.level())]
 
     @contextlib.contextmanager

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..kernels.geometry import GEOMETRIES
-from ..priors.beliefs import Belief, Normal
+from ..priors.factors import Normal, PriorFactor
 from ..support.tensors import eye
 
 MEAN_SPREAD = 10.0  # of the coefficients' prior, in standard deviations of y
@@ -76,7 +76,7 @@ class RegressionMean(gpytorch.means.Mean):
         average = float(y.nanmean()) * self.has_intercept
         self.prior = Normal(average, MEAN_SPREAD * float((y - average).square().nanmean().sqrt()))
 
-    def beliefs(self) -> list[Belief]:
+    def prior_factors(self) -> list[PriorFactor]:
         return [self.prior.about(self.coefficients[:1]), Normal(0.0, self.prior.spread).about(self.coefficients[1:])]
 
     def titles(self, covariates: Sequence[str]) -> list[str]:

@@ -68,9 +68,11 @@ class Options:
             "correlation": Matern(1.5, learnable=True) if correlation is None else copy.deepcopy(correlation),
         }
         lists: dict[str, Any] = {
-            name: own.tolist() for name, own in choices.items() if isinstance(own, np.ndarray | Tensor)
+            name: choice.tolist() for name, choice in choices.items() if isinstance(choice, np.ndarray | Tensor)
         }
-        counts: dict[str, Any] = {name: int(own) for name, own in choices.items() if isinstance(own, np.integer)}
+        counts: dict[str, Any] = {
+            name: int(choice) for name, choice in choices.items() if isinstance(choice, np.integer)
+        }
         if choices["field"] == "auto":  # A fixed smoothing and local fits are about the paper's model.
             is_free = isinstance(choices["smoothing"], str) and choices["method"] != "local"
             filled["field"] = Layout.automatic_field(num_dims, columns) if is_free else "spline"
@@ -78,7 +80,7 @@ class Options:
         return dataclasses.replace(options, diagonal=True) if options.layout.lacks_points_to_turn(len(x)) else options
 
     def is_indirect(self, data: Observations) -> bool:
-        """Whether the values need Gaussian stand-ins."""
+        """Whether the values need Gaussian EP sites."""
         return self.has_full_likelihood and (self.likelihood != "gaussian" or data.has_limits)
 
     def plain(self, **changes: Any) -> "Options":

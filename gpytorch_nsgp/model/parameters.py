@@ -71,7 +71,7 @@ class Parameters:
         numbers = [parameter for scale in further for parameter in (scale.level, scale.loadings)]
         groups = [[entry] for _, entry in fields] + [[(p, ...) for p in own] for own in (shapes, numbers, others, mean)]
         self._entries: list[Entry] = [entry for group in groups for entry in group]
-        ends = list(itertools.accumulate((sum(p[index].numel() for p, index in own) for own in groups), initial=0))
+        ends = list(itertools.accumulate((sum(p[index].numel() for p, index in group) for group in groups), initial=0))
         *spans, self.shape, self.scales, self.others, self.mean = itertools.starmap(slice, itertools.pairwise(ends))
         outputs, names = [*layout.free_alphas, layout.num_alphas, layout.num_alphas + 1], layout.names
         self.terms = [

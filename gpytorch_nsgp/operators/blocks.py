@@ -165,4 +165,4 @@ class _Rows(torch.autograd.Function):
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
         needed = ctx.needs_input_grad[3:]
         gradients = ctx.total(_gradients, *ctx.work, ctx.saved_tensors, cotangent, needed)
-        return None, None, None, *(own if need else None for own, need in zip(gradients, needed, strict=True))
+        return None, None, None, *(gradient if need else None for gradient, need in zip(gradients, needed, strict=True))

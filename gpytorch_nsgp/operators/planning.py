@@ -38,11 +38,13 @@ def _log_variance(blocks: Tensor, kernel: KernelPoints, noise: Tensor) -> float:
 
 
 @torch.no_grad()
-def likelihood_graph(kernel: KernelPoints, noise: Tensor, plain: Graph | Tensor, worth: float = 1.0) -> Graph | None:
+def likelihood_graph(
+    kernel: KernelPoints, noise: Tensor, plain: Graph | Tensor, relative_information: float = 1.0
+) -> Graph | None:
     """With inducing points, if that is better than a plain graph, or than plain blocks of points that do not repeat.
 
     They take the place of the farther neighbours. The sum of the conditionals' log variances measures how far an
-    approximation is from the exact likelihood. Values of less ``worth`` are allowed less of that.
+    approximation is from the exact likelihood. Values of less ``relative_information`` are allowed less of that.
     """
     if isinstance(plain, Graph):
         sites, blocks = plain.sites, plain.blocks
@@ -59,7 +61,7 @@ def likelihood_graph(kernel: KernelPoints, noise: Tensor, plain: Graph | Tensor,
         return None
     # While neighbours screen off all other points, the farther half of them adds next to nothing.
     halved, whole = (_log_variance(own, at_sites, pooled_noise) for own in (sample[:, -half - 1 :], sample))
-    if halved - whole < _LEAST_SHORTFALL * worth:
+    if halved - whole < _LEAST_SHORTFALL * relative_information:
         return None
     before = -2 * inverse_factor_rows(blocks, kernel.covariance, at_sites.points, pooled_noise)[:, -1].log().sum()
     before += Pool.of(sites, noise).terms(noise[:, None])[0]

@@ -60,7 +60,7 @@ class VecchiaCovariance(LinearOperator):
         rows, inducing, noise = (own[place] if place else own for own in (rows, inducing, noise))
         self.graph, self.inducing, self.pool = graph, inducing.double(), Pool.of(graph.sites, noise.double())
         parts = rows.split([graph.anchors.shape[1], graph.blocks.shape[1]], 1)
-        for_anchors, for_sites = (own.double().contiguous() for own in parts)
+        for_anchors, for_sites = (part.double().contiguous() for part in parts)
         self.factor = SparseRows(for_sites, graph.blocks, len(rows))
         self.loadings = SparseRows(for_anchors, graph.anchors, len(inducing))
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..fields.base import LinearField
-from .beliefs import Belief, Normal, anchored, exponential_deviation, soft_limit
-from .patterns import FieldGroup, Pattern, groups_of
+from .components import Component, FieldGroup, groups_of
+from .factors import Normal, PriorFactor, anchored, exponential_deviation, soft_limit
 
 LOG_RADIUS = Normal(math.log(2), 1.5)  # what the directions have in common
 LOG_RADIUS_SPREAD = 1.0  # of each direction about that
@@ -47,7 +47,7 @@ class Anchor(NamedTuple):
 
 
 class Penalty(NamedTuple):
-    """The weights on a field's roughness and on its spread, in the place of its patterns."""
+    """The weights on a field's roughness and on its spread, in the place of its components."""
 
     weight: float
     shrinkage: float = 0.0
@@ -55,12 +55,12 @@ class Penalty(NamedTuple):
 
 @dataclass
 class KernelPrior:
-    """Each field is a level plus smooth patterns. Without the patterns, the model is stationary.
+    """Each field is a level plus smooth components. Without the components, the model is stationary.
 
     Attributes:
         log_extents: Of the points along each direction of A.
         log_crowding: Along each. The lengths may as well be those within a cluster, so it widens their prior.
-        spreads: Of all the columns of x, which the patterns' reaches are measured in.
+        spreads: Of all the columns of x, which the components' length scales are measured in.
         shapes: For the entries of the correlation's raw parameters, by their names.
         variance: Of y about its mean.
         penalties: By the name of the field.
@@ -72,7 +72,7 @@ class KernelPrior:
     spreads: list[float]
     angle_spread: float
     shapes: dict[str, list[Normal]]
-    patterns: list[Pattern]
+    components: list[Component]
     on_sphere: bool
     variance: float = 1.0
     penalties: dict[str, Penalty] = field(default_factory=dict)
@@ -93,17 +93,17 @@ class KernelPrior:
         mean, each, shared = torch.tensor([means, spreads, common], dtype=torch.float64, device="cpu")
         return mean, torch.cat([each.diag(), shared[None]])
 
-    def about_scale(self, levels: Tensor, shapes: Tensor) -> list[Belief]:
+    def about_scale(self, levels: Tensor, shapes: Tensor) -> list[PriorFactor]:
         """For the free α's and log σ² of one scale, and the raw parameters of its correlation."""
         mean, root = self.level_distribution(len(levels) - len(self.log_extents) - 1)
         whitening = torch.linalg.cholesky(root.T @ root).inverse()
         of_shapes = [prior.about(shape) for prior, shape in zip(self.of_shapes, shapes, strict=True)]
-        return [Belief(whitening.to(levels) @ (levels - mean.to(levels))), *of_shapes]
+        return [PriorFactor(whitening.to(levels) @ (levels - mean.to(levels))), *of_shapes]
 
-    def about_noise(self, log_noise: Tensor) -> Belief:
-        return Belief(log_noise - math.log(NOISE_DEVIATION**2 * self.variance), exponential_deviation)
+    def about_noise(self, log_noise: Tensor) -> PriorFactor:
+        return PriorFactor(log_noise - math.log(NOISE_DEVIATION**2 * self.variance), exponential_deviation)
 
-    def anchoring(self, scales: list[Tensor], shapes: Tensor, log_noise: Tensor | None) -> list[Belief]:
+    def anchoring(self, scales: list[Tensor], shapes: Tensor, log_noise: Tensor | None) -> list[PriorFactor]:
         """For the levels of each scale, the leading one's shape and any noise. Empty without an anchor."""
         if (anchor := self.anchor) is None:
             return []
@@ -116,8 +116,11 @@ class KernelPrior:
         above = (leading.new_tensor(anchor.log_variances) - math.log(self.variance)).clamp(min=0)
         ceilings = math.log(self.variance) + above / anchor.num_realizations
         excess = (torch.stack([levels[-1] for levels in scales]) - ceilings) / CEILING_SPREAD
-        return [Belief(torch.cat(moves) / math.sqrt(anchor.num_realizations), anchored), Belief(excess, soft_limit)]
+        return [
+            PriorFactor(torch.cat(moves) / math.sqrt(anchor.num_realizations), anchored),
+            PriorFactor(excess, soft_limit),
+        ]
 
     def groups(self, fields: dict[str, LinearField]) -> list[FieldGroup]:
-        """The prior of these named fields about their levels, as far as they have patterns."""
-        return groups_of(fields, self.patterns, self.spreads, self.on_sphere)
+        """The prior of these named fields about their levels, as far as they have components."""
+        return groups_of(fields, self.components, self.spreads, self.on_sphere)

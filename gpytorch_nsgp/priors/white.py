@@ -1,6 +1,6 @@
 """The priors of the white parameters, as GPyTorch's marginal log likelihoods take them.
 
-The joint mode of a pattern's weights and its amplitude would overfit. So the amplitude pays an *Occam term*, which
+The joint mode of a component's weights and its amplitude would overfit. So the amplitude pays an *Occam term*, which
 stands for the determinant in the Laplace approximation of its evidence: ½ Σⱼ log(1 + amplitude² κ ‖modeⱼ‖²), where κ
 is the information in one point. It needs no pass over the data, so the loss stays cheap and deterministic.
 """
@@ -14,9 +14,9 @@ from torch import Tensor, nn
 
 from ..backends import small
 from ..backends.small import Array
-from .beliefs import Normal
+from .components import Component, amplitude_cost, amplitude_slope, kind_of
+from .factors import Normal
 from .levels import NOISE_DEVIATION
-from .patterns import Pattern, amplitude_cost, amplitude_slope, kind_of
 
 # κ. The Fisher information in one point is about 0.5 for a log variance and 4 for an α, but only while the process is
 # rough or noisy. Where it is smooth, a field can imitate it, and the information grows without bound. These allow for
@@ -40,10 +40,10 @@ _ADDITIVE_FACTOR = {
 }
 
 
-def point_information(pattern: Pattern, is_additive: bool) -> float:
+def point_information(component: Component, is_additive: bool) -> float:
     """κ."""
-    kind = kind_of(pattern.name)
-    count = len(pattern.fields) if kind == "range" else 1  # The scale leaves the ratio of signal to noise alone.
+    kind = kind_of(component.name)
+    count = len(component.fields) if kind == "range" else 1  # The scale leaves the ratio of signal to noise alone.
     return count * _POINT_INFORMATION[kind] * (_ADDITIVE_FACTOR[kind] if is_additive else 1.0)
 
 

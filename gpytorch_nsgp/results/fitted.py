@@ -56,8 +56,8 @@ class FittedGP:
         self.data, self.options, self.method, self.state = data, options, method, state
         self.has_other_data = has_other_data
         self.column_names: list[str] | None = None
-        if state.stand_ins is not None:
-            self.state = dataclasses.replace(state, stand_ins=state.stand_ins.for_other(data, state.model))
+        if state.ep_sites is not None:
+            self.state = dataclasses.replace(state, ep_sites=state.ep_sites.for_other(data, state.model))
         self._complete_model()
 
     def _complete_model(self) -> None:
@@ -78,8 +78,8 @@ class FittedGP:
 
     def _latent(self, data: Observations, is_new: bool) -> Observations:
         """Transformed, and less any shared mean. To new realizations, the error of that mean is further noise."""
-        if (stand_ins := self.state.stand_ins) is not None:
-            return (own := stand_ins.for_other(data, self.state.model)).widened or own.data
+        if (ep_sites := self.state.ep_sites) is not None:
+            return (own := ep_sites.for_other(data, self.state.model)).widened or own.data
         transform, field = self.state.transform, self.state.mean_field
         data = data if transform is None else transform.apply(data)
         if field is None:
@@ -99,7 +99,7 @@ class FittedGP:
     def model(self) -> Any:
         """The GPyTorch model of the transformed values, less any shared mean. Covariates are its second input.
 
-        For values that are not Gaussian, it holds their stand-ins. With ``groups`` it holds no training data, since an
+        For values that are not Gaussian, it holds their EP sites. With ``groups`` it holds no training data, since an
         ``ExactGP`` has no such notion.
         """
         return self.state.model
@@ -169,12 +169,12 @@ class FittedGP:
     @property
     def smoothing(self) -> dict[str, float]:
         """The weight of each of the kernel's fields' roughness penalty: as given, or to match its estimated prior."""
-        return {name: own.weight for name, own in self._penalties.items()}
+        return {name: penalty.weight for name, penalty in self._penalties.items()}
 
     @property
     def shrinkage(self) -> dict[str, float]:
         """The weight that draws each such field to its level: one over its prior variance. Empty if not estimated."""
-        return {name: own.shrinkage for name, own in self._penalties.items() if own.shrinkage}
+        return {name: penalty.shrinkage for name, penalty in self._penalties.items() if penalty.shrinkage}
 
     def checks(self) -> list[Check]:
         """The self-checks. Each has a ``name``, ``passed``, and a ``message`` that says what to try after a failure."""
@@ -250,7 +250,7 @@ class FittedGP:
         values = latent if self.state.transform is None else self.state.transform.inverse(latent)
         needed = torch.ones_like(values, dtype=torch.bool).view(-1, values.shape[-1])
         columns: dict[str, Any] = checked_columns(self._with_limits(given), needed)
-        return Observations(needed.T, values[None], **{name: own.squeeze(0) for name, own in columns.items()})
+        return Observations(needed.T, values[None], **{name: column.squeeze(0) for name, column in columns.items()})
 
     def _with_limits(self, given: dict[str, ArrayLike]) -> dict[str, ArrayLike]:
         """These columns of other values, with the data's own limits in the place of those that are not given."""
@@ -456,17 +456,17 @@ class FittedGP:
         With ``average``, each density is averaged over the posterior of the covariance.
         """
         given = self._observations(x, y, groups, mean_covariates, known_noise, exposure, censored_below, censored_above)
-        transform, stand_ins = self.state.transform, self.state.stand_ins
-        stand_ins = stand_ins and stand_ins.for_other(given, self.state.model)
-        data = self._latent(given, is_new=True) if stand_ins is None else stand_ins.data
+        transform, ep_sites = self.state.transform, self.state.ep_sites
+        ep_sites = ep_sites and ep_sites.for_other(given, self.state.model)
+        data = self._latent(given, is_new=True) if ep_sites is None else ep_sites.data
         data = data.with_values(data.y / math.sqrt(self._inflation))
         ensemble, method = self._ensemble(average), self._named_method(method) or automatic_method(data)
         ranks.require_same({"x": data.x, "y": data.y.flatten(), "method": method})
         likelihood = functools.partial(final_likelihood, data, self.options, method, self.state.model)
         total = ranks.on_first_rank(lambda: ensemble.log_density(likelihood()).sum())
         total -= data.counts.sum() * math.log(self._inflation) / 2
-        if stand_ins is not None:
-            return total + stand_ins.log_ratio
+        if ep_sites is not None:
+            return total + ep_sites.log_ratio
         return total if transform is None else total + transform.log_jacobian(given)
 
     def condition_on(

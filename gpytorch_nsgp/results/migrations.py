@@ -42,7 +42,7 @@ def upgraded(header: Header, arrays: dict[str, np.ndarray]) -> Header:
         header["rate_ceiling"] = 1e6  # which no log rate reaches
     if "mean_field" in header:
         inner = {
-            name.removeprefix("mean_field/"): own for name, own in arrays.items() if name.startswith("mean_field/")
+            name.removeprefix("mean_field/"): array for name, array in arrays.items() if name.startswith("mean_field/")
         }
         upgraded(header["mean_field"], inner)
     return header
@@ -52,7 +52,7 @@ def _keep_ceiling(prior: Header) -> None:
     """Format 6 divides the ceiling's height above the data's log variance by the number of realizations."""
     if anchor := prior["anchor"]:
         floor, (log_variances, count) = math.log(prior["variance"]), anchor[3:]
-        anchor[3] = [floor + count * (own - floor) for own in log_variances]
+        anchor[3] = [floor + count * (variance - floor) for variance in log_variances]
 
 
 def _split_state(header: Header, arrays: dict[str, np.ndarray]) -> None:

@@ -70,7 +70,7 @@ def run_checks(data: Observations, options: Options, state: Estimate) -> list[Ch
         checks.append(_coverage(found.leave_one_out, options.likelihood))
         if found.stationary_score is not None:
             checks.append(_score(found.leave_one_out, found.stationary_score, state))
-    if options.likelihood == "gaussian" and state.stand_ins is None:  # Other values do not show their variance.
+    if options.likelihood == "gaussian" and state.ep_sites is None:  # Other values do not show their variance.
         checks.append(_variance(data, state, x))
     checks.append(_limits(state.model.scale_sum.kernels(), x, options))
     if found.region_coverage is not None:

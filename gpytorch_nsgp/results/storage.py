@@ -19,11 +19,11 @@ import torch
 from torch import Tensor, nn
 
 from ..estimation.diagnostics import Diagnostics, Statistic
+from ..estimation.ep import EPSites
 from ..estimation.estimate import Estimate, LocalEstimates
 from ..estimation.mean_field import MeanField
 from ..estimation.outliers import Heap, Outliers
 from ..estimation.predictive import Draws
-from ..estimation.stand_ins import StandIns
 from ..fields.embedding import Embedding
 from ..fields.mixture import MixtureField
 from ..inference.columns import COLUMNS
@@ -38,7 +38,7 @@ from ..model.gp import Model
 from ..model.local_linear import LocalLinearMean
 from ..model.means import RegressionMean
 from ..model.options import Options
-from ..priors.beliefs import Normal
+from ..priors.factors import Normal
 from ..priors.levels import Anchor, Penalty
 from ..support.files import replacing
 from .migrations import upgraded
@@ -55,7 +55,7 @@ _CORRELATIONS = {
     )
 }
 _PLAIN_FIELDS = "transform", "log_likelihood", "dispersion", "degrees_of_freedom", "problem", "evaluations", "seconds"
-_OF_STAND_INS = "y", "known_noise", "noise_factors"
+_OF_EP_SITES = "y", "known_noise", "noise_factors"
 _DIAGNOSTICS = {
     "shared_share": Statistic,
     "leave_one_out": LeaveOneOut,
@@ -146,18 +146,18 @@ class Record:
         record.add("local", {} if state.local is None else state.local._asdict())
         record.add("draws", {} if state.draws is None else state.draws._asdict())
         record.add("journal", {str(k): entry for k, entry in enumerate(state.journal)})
-        if state.stand_ins is not None:
-            stand_ins = state.stand_ins.for_other(data, model)
+        if state.ep_sites is not None:
+            ep_sites = state.ep_sites.for_other(data, model)
             header["stand_ins"] = {
-                "df": stand_ins.family.df,
-                "lumpiness": stand_ins.family.lumpiness,
-                "log_ratio": stand_ins.log_ratio,
-                "kurtosis": stand_ins.data.kurtosis,
-                "worth": stand_ins.data.worth,
+                "df": ep_sites.family.df,
+                "lumpiness": ep_sites.family.dispersion,
+                "log_ratio": ep_sites.log_ratio,
+                "kurtosis": ep_sites.data.kurtosis,
+                "worth": ep_sites.data.relative_information,
             }
-            for section, part in ("stand_ins", stand_ins.data), ("widened", stand_ins.widened):
+            for section, part in ("stand_ins", ep_sites.data), ("widened", ep_sites.widened):
                 tensors = {} if part is None else tensors_of(part)
-                record.add(section, {name: own for name, own in tensors.items() if name in _OF_STAND_INS})
+                record.add(section, {name: tensor for name, tensor in tensors.items() if name in _OF_EP_SITES})
         if (field := state.mean_field) is not None:
             inner = cls.of(
                 field.sites, field.options, "auto", Estimate(field.model, draws=field.draws, problem=field.problem)
@@ -203,7 +203,7 @@ class Record:
         state = Estimate(
             self._restore_model(data, options),
             mean_field=mean_field,
-            stand_ins=self._restore_stand_ins(data, options, plain["transform"]),
+            ep_sites=self._restore_ep_sites(data, options, plain["transform"]),
             draws=Draws(**draws) if draws else None,
             diagnostics=Diagnostics(**found),
             local=LocalEstimates(**local) if local else None,
@@ -212,16 +212,18 @@ class Record:
         )
         return data, options, state
 
-    def _restore_stand_ins(self, data: Observations, options: Options, transform: BoxCox | None) -> StandIns | None:
+    def _restore_ep_sites(self, data: Observations, options: Options, transform: BoxCox | None) -> EPSites | None:
         if "stand_ins" not in self.header:
             return None
         stored, observed = self.header["stand_ins"], data.by_value()
         columns: dict[str, Any] = dict.fromkeys(COLUMNS) | self.tensors("stand_ins", data.x.device)
-        own = dataclasses.replace(observed, **columns, kurtosis=stored["kurtosis"], worth=stored["worth"])
+        own = dataclasses.replace(
+            observed, **columns, kurtosis=stored["kurtosis"], relative_information=stored["worth"]
+        )
         family = Family(options.likelihood, transform, stored["df"], stored["lumpiness"])
         wider: dict[str, Any] = dict(self.tensors("widened", data.x.device))
         widened = dataclasses.replace(own, **wider) if wider else None
-        return StandIns(family, observed, own, 0.0, stored["log_ratio"], widened=widened)
+        return EPSites(family, observed, own, 0.0, stored["log_ratio"], widened=widened)
 
     def _restore_model(self, data: Observations, options: Options) -> Model:
         data, tensors, layout = data.take(data.observed_rows), self.tensors("model", data.x.device), options.layout
@@ -290,7 +292,7 @@ class Record:
 
 def _digest(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> str:
     """The archive checks each array's bytes, but not its own list of them, and a model can lack many and still run."""
-    shapes = sorted((name, np.shape(own)) for name, own in arrays.items())
+    shapes = sorted((name, np.shape(array)) for name, array in arrays.items())
     return hashlib.sha256(json.dumps([header, shapes]).encode()).hexdigest()
 
 
@@ -301,8 +303,8 @@ def _describe_prior(model: Model) -> dict[str, Any]:
         name: getattr(prior, name)
         for name in ("variance", "spreads", "log_crowding", "penalties", "anchor", "is_whole")
     }
-    patterns = {pattern.name: [pattern.amplitude, pattern.reach] for pattern in prior.patterns}
-    return stored | {"patterns": patterns, "mean": model.mean_module.prior}
+    components = {component.name: [component.amplitude, component.length_scale] for component in prior.components}
+    return stored | {"patterns": components, "mean": model.mean_module.prior}
 
 
 def _restore_prior(model: Model, stored: dict[str, Any]) -> None:
@@ -311,9 +313,9 @@ def _restore_prior(model: Model, stored: dict[str, Any]) -> None:
     prior.spreads = stored["spreads"] or prior.spreads
     prior.penalties = {name: Penalty(*own) for name, own in stored["penalties"].items()}
     prior.anchor = stored["anchor"] and Anchor(*stored["anchor"])
-    prior.patterns = [pattern for pattern in prior.patterns if pattern.name in stored["patterns"]]
-    for pattern in prior.patterns:
-        pattern.amplitude, pattern.reach = stored["patterns"][pattern.name]
+    prior.components = [component for component in prior.components if component.name in stored["patterns"]]
+    for component in prior.components:
+        component.amplitude, component.length_scale = stored["patterns"][component.name]
     if stored["mean"] is not None:
         model.mean_module.prior = Normal(*stored["mean"])
 

@@ -12,7 +12,7 @@ from ..inference.observations import Observations
 from ..inference.process import StudentTProcess
 from ..kernels.nonstationary import NonstationaryKernel
 from ..model.options import Options
-from ..priors.patterns import SHARED_PATTERNS
+from ..priors.components import SHARED_COMPONENTS
 from ..support.tensors import thinned
 from .self_checks import Check
 
@@ -121,14 +121,19 @@ def summarize(data: Observations, options: Options, method: str, state: Estimate
         title = "overdispersion" if options.likelihood == "poisson" else "noise variance"
         quantities.append((title, state.reported(model.noise_model.variance(x)), "log noise"))
     lines = [f"{kind} {process}", *(f"  {name:<20}{text}" for name, text in facts.items()), ""]
-    patterns, penalties = model.field_patterns, kernel.prior.penalties if model.basis_size else {}
-    columns = {title: {name: getattr(own, title) for name, own in patterns.items()} for title in ("amplitude", "reach")}
-    columns = columns if patterns else {"smoothing": {name: own.weight for name, own in penalties.items()}}
+    components, penalties = model.field_components, kernel.prior.penalties if model.basis_size else {}
+    columns = {
+        "amplitude": {name: component.amplitude for name, component in components.items()},
+        "length": {name: component.length_scale for name, component in components.items()},
+    }
+    columns = columns if components else {"smoothing": {name: penalty.weight for name, penalty in penalties.items()}}
     columns["edf"] = state.degrees_of_freedom
     lines.append(" " * 22 + "".join(f"{title:>11}" for title in ["min", "median", "max", *columns]))
     lines += [_row(title, own, *(column.get(field) for column in columns.values())) for title, own, field in quantities]
-    for name in sorted(set(patterns) & set(SHARED_PATTERNS.values())):
-        lines.append(f"  {'shared ' + name:<53}" + f"{patterns[name].amplitude:>11.3g}{patterns[name].reach:>11.3g}")
+    for name in sorted(set(components) & set(SHARED_COMPONENTS.values())):
+        lines.append(
+            f"  {'shared ' + name:<53}" + f"{components[name].amplitude:>11.3g}{components[name].length_scale:>11.3g}"
+        )
     for number, scale in enumerate(scales, 1):
         if scale is not kernel:
             lines += ["", f"Scale {number}: {scale.correlation!r}"]

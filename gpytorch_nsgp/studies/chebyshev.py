@@ -54,7 +54,7 @@ def run(
         "Product FPCA": product_fpca(grids, components, 6).surfaces,
         "Marginal FPCA": marginal_fpca(grids, components, 6).surfaces,
     }
-    explained = {name: cfve(own, truth) for name, own in surfaces.items()}
+    explained = {name: cfve(surface, truth) for name, surface in surfaces.items()}
     save_table(
         [{"components": j + 1} | {name: float(c[j]) for name, c in explained.items()} for j in range(components)],
         out / "cfve.csv",
@@ -65,7 +65,7 @@ def run(
         "true": expected_nelson_aalen(truth, axes, levels, noise=NOISE),
         "separable": expected_nelson_aalen(separable_covariance(grids), axes, levels),
     }
-    curves |= {name: expected_nelson_aalen(own.kernel, axes, levels, noise=own.noise) for name, own in fits.items()}
+    curves |= {name: expected_nelson_aalen(fit.kernel, axes, levels, noise=fit.noise) for name, fit in fits.items()}
     distances = {name: float((curve - curves["true"]).square().mean().sqrt()) for name, curve in curves.items()}
     save_table(
         [{"model": name, "RMS distance from the true curve": d} for name, d in distances.items() if name != "true"],

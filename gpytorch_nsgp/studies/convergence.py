@@ -80,13 +80,13 @@ def run(
                     )
                     for k in range(repeats)
                 ]
-            errors = zip(*(integrated_squared_errors(own.kernel) for own in fits), strict=True)
+            errors = zip(*(integrated_squared_errors(fit.kernel) for fit in fits), strict=True)
             rows.append(
                 {"model": name, "n": side**2}
                 | {f"ISE {quantity}": statistics.median(e) for quantity, e in zip(QUANTITIES, errors, strict=True)}
                 | {
-                    "seconds": statistics.median(own.state.seconds for own in fits),
-                    "converged": sum(own.converged for own in fits),
+                    "seconds": statistics.median(fit.state.seconds for fit in fits),
+                    "converged": sum(fit.converged for fit in fits),
                 }
             )
             if name == models[0]:
@@ -106,6 +106,6 @@ def run(
     plot_nelson_aalen(
         levels, None, {name: expected_nelson_aalen(k, [unit_axis(30)] * 2, levels) for name, k in shown.items()}, row[0]
     )
-    plot_cfve({name: cfve(own, truth) for name, own in surfaces.items()}, row[1])
+    plot_cfve({name: cfve(surface, truth) for name, surface in surfaces.items()}, row[1])
     save_figure(figure, out / "curves.png", 110)
     save_eigensurfaces(x, surfaces, out / "eigensurfaces.png")

@@ -73,7 +73,7 @@ def run(
         "Product FPCA": product_fpca(y, components, 4, x).surfaces,
         "empirical": empirical_fpca(y, components).surfaces,
     }
-    explained = {name: cfve(own, truth) for name, own in surfaces.items()}
+    explained = {name: cfve(surface, truth) for name, surface in surfaces.items()}
     save_table(
         [{"components": j + 1} | {name: float(c[j]) for name, c in explained.items()} for j in range(components)],
         out / "cfve.csv",
@@ -90,4 +90,4 @@ def run(
     save_figure(figure, out / "curves.png", 110)
     for tau, file in (0.125, "eigensurfaces_early.png"), (0.5, "eigensurfaces_middle.png"), (1.0, "eigensurfaces.png"):
         shown = x[:, 0] == x[(x[:, 0] - tau).abs().argmin(), 0]
-        save_eigensurfaces(x[shown, 1:], {name: own[:, shown] for name, own in surfaces.items()}, out / file)
+        save_eigensurfaces(x[shown, 1:], {name: surface[:, shown] for name, surface in surfaces.items()}, out / file)

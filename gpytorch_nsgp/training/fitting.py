@@ -85,12 +85,16 @@ def _check_parameters(mll: Any) -> None:
 
 def _fit(posterior: LogPosterior, is_precise: bool, least_noise: float) -> bool:
     """False if no step could be found."""
-    kernels = [own for own in posterior.mll.modules() if isinstance(own, AdaptiveKernel) and own.white is not None]
-    kernels = [own for own in kernels if all(parameter.requires_grad for parameter in own.white.parameters())]
+    kernels = [
+        module for module in posterior.mll.modules() if isinstance(module, AdaptiveKernel) and module.white is not None
+    ]
+    kernels = [kernel for kernel in kernels if all(parameter.requires_grad for parameter in kernel.white.parameters())]
     starts = Starts(posterior, kernels, least_noise)
     starts.search(only_unset=True)
-    of_patterns = {parameter for own in kernels for parameter in (own.white.weights, own.white.raw_amplitudes)}
-    others = [parameter for parameter in learnable(posterior.mll) if parameter not in of_patterns]
+    of_components = {
+        parameter for kernel in kernels for parameter in (kernel.white.weights, kernel.white.raw_amplitudes)
+    }
+    others = [parameter for parameter in learnable(posterior.mll) if parameter not in of_components]
     is_scored = is_precise and bool(kernels) and all(Composite.around(kernel, posterior) for kernel in kernels)
 
     def fit(parameters: list[Tensor], most_steps: int | None = None) -> bool:
@@ -104,5 +108,5 @@ def _fit(posterior: LogPosterior, is_precise: bool, least_noise: float) -> bool:
         posterior.mll.update_neighbors()  # They were those of the starting length scales.
     at_mode = fit(learnable(posterior.mll), _STEPS_WITH_FIELDS if is_scored else None)
     composites = [own for kernel in kernels if is_precise and (own := Composite.around(kernel, posterior))]
-    refined = [refine(posterior, own, others, starts.unit) for own in composites]
+    refined = [refine(posterior, composite, others, starts.unit) for composite in composites]
     return all(refined) if refined else at_mode

@@ -31,7 +31,9 @@ class FreeVector:
     def __init__(self, posterior: LogPosterior, parameters: Iterable[Tensor], unit: float) -> None:
         mll, self.tensors = posterior.mll, list(parameters)
         constraints = {parameter: own for _, parameter, own in mll.named_parameters_and_constraints()}
-        of_means = {p for own in mll.modules() if isinstance(own, gpytorch.means.Mean) for p in own.parameters(False)}
+        of_means = {
+            p for module in mll.modules() if isinstance(module, gpytorch.means.Mean) for p in module.parameters(False)
+        }
         units: dict[Tensor, Any] = dict.fromkeys(of_means, unit)
         x = posterior.inputs[0].reshape(-1, posterior.inputs[0].shape[-1] if posterior.inputs[0].ndim > 1 else 1)
         for mean in mll.modules():

@@ -25,7 +25,7 @@ from ..kernels.correlations import Correlation
 from ..kernels.fusion import fuse, is_fusable, with_columns
 from ..model.likelihood import AdaptiveLikelihood, FieldNoise
 from ..model.parameters import Parameters
-from ..priors.beliefs import Belief, anchored, held
+from ..priors.factors import PriorFactor, anchored, held
 from ..priors.levels import NOISE_ANCHOR_SPREAD, NOISE_FLOOR, Anchor
 from ..support.tensors import eye
 from .free import FreeVector
@@ -125,13 +125,22 @@ class HostedObjective(Objective):
         parameters = _HostedParameters(composite.part, noise, free)
         super().__init__(parameters, solver, getattr(mll, "process", None) or GaussianProcess())
 
-    def beliefs(self) -> list[Belief]:
+    def prior_factors(self) -> list[PriorFactor]:
         """Those of ``fit``. The user's own lengths and variances are anchored like the noise."""
         kernel, log_noise, moves = self.composite.part, self.noise.level(), self.free.vector - self.free.vector.detach()
-        beliefs = [*kernel.beliefs(), kernel.prior.about_noise(log_noise) if self.has_field else held(log_noise)]
-        beliefs += kernel.prior.anchoring([kernel.levels()], kernel.raw_shapes(), log_noise if self.has_field else None)
+        prior_factors = [
+            *kernel.prior_factors(),
+            kernel.prior.about_noise(log_noise) if self.has_field else held(log_noise),
+        ]
+        prior_factors += kernel.prior.anchoring(
+            [kernel.levels()], kernel.raw_shapes(), log_noise if self.has_field else None
+        )
         spread = NOISE_ANCHOR_SPREAD * math.sqrt(self.data.num_realizations)
-        return [*beliefs, Belief(moves[self.free.is_bounded] / spread, anchored), Belief(moves / _OTHERS_SPREAD)]
+        return [
+            *prior_factors,
+            PriorFactor(moves[self.free.is_bounded] / spread, anchored),
+            PriorFactor(moves / _OTHERS_SPREAD),
+        ]
 
     @torch.no_grad()
     def set_anchor(self) -> None:
@@ -201,7 +210,7 @@ def refine(posterior: LogPosterior, composite: Composite, others: list[Tensor], 
         noise = stack.enter_context(likelihood.with_field(fields.log_noise)) if has_field else None
         objective = HostedObjective(posterior, composite, noise, free)
         objective.set_anchor()
-        priors = JointPrior(objective.parameters, objective.beliefs)
+        priors = JointPrior(objective.parameters, objective.prior_factors)
         scoring = Scoring(objective, priors, lambda objective, vector: objective(vector))
         try:
             scoring.run()

@@ -78,7 +78,7 @@ class LogPosterior:
         """Line searches and differences drown in float32's rounding. It yields whether the model could be cast."""
         dtypes = {name: own.dtype for name, own in _tensors_of(self.mll)}
         narrow = [dtype for dtype in dtypes.values() if dtype.is_floating_point and dtype != torch.float64]
-        if all(own.dtype == torch.float64 for own in self.mll.parameters()):
+        if all(parameter.dtype == torch.float64 for parameter in self.mll.parameters()):
             yield True
             return
         inputs, targets = self.inputs, self.targets

@@ -90,7 +90,7 @@ def faint_values():
 
     def results(device):
         fitted, model = nsgp.fit(x, counts, **options, device=device), adaptive_model(x, counts).to(device)
-        assert fitted.state.stand_ins.data.worth < 0.2
+        assert fitted.state.ep_sites.data.relative_information < 0.2
         mll = nsgp.LaplaceLogLikelihood(nsgp.PoissonLikelihood(), model, "vecchia", 10)
         value = mll(model(*model.train_inputs), model.train_targets)
         slopes = torch.autograd.grad(value, list(model.covar_module.parameters()))

@@ -11,11 +11,11 @@ import torch
 
 import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.estimation.curvature import Curvature
-from gpytorch_nsgp.estimation.evidence import PatternScoring
+from gpytorch_nsgp.estimation.evidence import ComponentScoring
 from gpytorch_nsgp.estimation.joint_prior import JointPrior
 from gpytorch_nsgp.estimation.objective import ModelObjective
 from gpytorch_nsgp.inference.solvers import ExactSolver
-from gpytorch_nsgp.priors.patterns import AMPLITUDE_MEANS
+from gpytorch_nsgp.priors.components import AMPLITUDE_MEANS
 from tests.helpers import close, constant_kernel, example, noisy_draws, points, rough_corner
 
 pytestmark = pytest.mark.filterwarnings("error::gpytorch_nsgp.ConvergenceWarning")
@@ -125,8 +125,8 @@ def test_samples_and_densities_average_like_predictions(method):
 def parts_of_example():
     fitted = example()[2]
     model = fitted.model.without_data()
-    for k, pattern in enumerate(model.field_patterns.values()):
-        pattern.amplitude, pattern.reach = 0.3, 1.0 + k / 10
+    for k, pattern in enumerate(model.field_components.values()):
+        pattern.amplitude, pattern.length_scale = 0.3, 1.0 + k / 10
     objective = ModelObjective(model, ExactSolver(fitted.data))
     return objective, JointPrior.of(model, objective.parameters)
 
@@ -142,13 +142,13 @@ def test_the_scales_follow_the_gradient_of_the_marginal_likelihood():
     objective, priors = parts_of_example()
     vector, information = objective.parameters.get(), objective.information()
     gradient = objective(vector)[1]
-    patterns = [pattern for _, group in priors.groups for pattern in group.patterns]
+    patterns = [pattern for _, group in priors.groups for pattern in group.components]
 
     def log_evidence(log_scales):
         """The Gaussian integral of the quadratic likelihood times the prior."""
         total = 0.0
         for pattern, own in zip(patterns, log_scales.view(-1, 2), strict=True):
-            pattern.amplitude, pattern.reach = own.exp().tolist()
+            pattern.amplitude, pattern.length_scale = own.exp().tolist()
             mean = AMPLITUDE_MEANS[pattern.name.rstrip("01, ")]
             total += scipy.stats.expon(scale=mean).logpdf(own[0].exp()) + own[0].item()
             total += scipy.stats.norm(np.log(1.5), 0.7).logpdf(own[1])
@@ -159,8 +159,10 @@ def test_the_scales_follow_the_gradient_of_the_marginal_likelihood():
         slope = slope + gradient
         return total + value + (slope @ torch.linalg.solve(precision, slope) - precision.logdet()) / 2
 
-    start = PatternScoring(priors).get().flatten()
-    slope = PatternScoring(priors).derivatives(vector, gradient, (information + priors.precision(vector)).inverse())[0]
+    start = ComponentScoring(priors).get().flatten()
+    slope = ComponentScoring(priors).derivatives(vector, gradient, (information + priors.precision(vector)).inverse())[
+        0
+    ]
     steps = 1e-4 * torch.eye(len(start)).double()
     close(slope, [(log_evidence(start + e) - log_evidence(start - e)) / 2e-4 for e in steps], 1e-3)
 

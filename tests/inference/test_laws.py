@@ -7,7 +7,7 @@ import pytest
 import torch
 from scipy import integrate, special, stats
 
-from gpytorch_nsgp.inference.counts import Counts, LumpyCounts
+from gpytorch_nsgp.inference.counts import Counts, NegativeBinomialCounts
 from gpytorch_nsgp.inference.laws import Clipped, HeavyTails, Presence, Probability
 from gpytorch_nsgp.inference.transforms import BoxCox
 from tests.helpers import close
@@ -40,8 +40,12 @@ CASES = {
     "absent": (Presence(*numbers(-0.7, 0.3)), 0, lambda f: f < 0),
     "no count": (Counts(*numbers(0.5, 1.5, 1.0)), 0, lambda f: stats.poisson.pmf(0, np.exp(f))),
     "many": (Counts(*numbers(1.0, 0.8, 30.0)), 400, lambda f: stats.poisson.pmf(400, 30 * np.exp(f))),
-    "no lump": (LumpyCounts(*numbers(2.5, 1.5, 1.0), 0.4), 0, lambda f: given_mean(0.4)(0, np.exp(f))),
-    "a lump": (LumpyCounts(*numbers(1.0, 0.8, 3.0), 8.0), 400, lambda f: given_mean(8.0)(400, 3 * np.exp(f))),
+    "no lump": (NegativeBinomialCounts(*numbers(2.5, 1.5, 1.0), 0.4), 0, lambda f: given_mean(0.4)(0, np.exp(f))),
+    "a lump": (
+        NegativeBinomialCounts(*numbers(1.0, 0.8, 3.0), 8.0),
+        400,
+        lambda f: given_mean(8.0)(400, 3 * np.exp(f)),
+    ),
     "below": (Clipped(*numbers(1.0, 0.5, 0.2, math.inf)), 0.2, lambda f: f <= 0.2),
     "above": (Clipped(*numbers(1.0, 0.5, -math.inf, 2.0), BoxCox(0.5)), 3.0, lambda f: f >= 2 * (2**0.5 - 1)),
     "near": (HeavyTails(*numbers(1.0, 0.5, 0.04), 3.0), 1.5, lambda f: stats.t.pdf(1.5, 3, f, 0.2)),
@@ -50,23 +54,23 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_a_stand_in_gives_the_moments_that_its_value_does(name):
+def test_an_ep_site_gives_the_moments_that_its_value_does(name):
     law, y, likelihood = CASES[name]
     mean, variance, (y,) = float(law.mean), float(law.variance), numbers(y)
     total, first, second = (averaged(lambda f, k=k: likelihood(f) * f**k, mean, variance) for k in range(3))
     close(law.log_density(y), [math.log(total)], 2e-4)
-    value, noise = law.stand_in(y)
+    value, noise = law.ep_site(y)
     gain = variance / (variance + noise)
     close(mean + gain * (value - mean), [first / total], 2e-4)
     if not isinstance(law, HeavyTails):
         close(gain * noise, [second / total - (first / total) ** 2], 1e-3)
 
 
-def test_stand_ins_stay_finite_however_unlikely_the_value():
+def test_ep_sites_stay_finite_however_unlikely_the_value():
     mean, variance, y = torch.tensor([-300.0, 300.0]).double(), *numbers(1e-6, 0.0)
     far = torch.tensor(math.inf).double()
     for law in Presence(mean, variance), Clipped(mean, variance, y, far), Counts(mean / 10, variance, y + 1):
-        value, noise = law.stand_in(y)
+        value, noise = law.ep_site(y)
         assert value.isfinite().all() and noise.isfinite().all() and (noise >= 0).all()
         assert law.log_density(y).isfinite().all()
 
@@ -85,7 +89,7 @@ def test_stand_ins_stay_finite_however_unlikely_the_value():
 )
 def test_counts_equal_sums_over_their_probabilities(mean, variance, y, size):
     given, pmf = numbers(mean - 1, variance, math.e), counts_pmf(mean, variance, 1500, size)
-    law = Counts(*given) if size is None else LumpyCounts(*given, size)
+    law = Counts(*given) if size is None else NegativeBinomialCounts(*given, size)
     k, cdf, (value,) = np.arange(len(pmf)), pmf.cumsum(), numbers(y)
     close(torch.cat(law.moments()), [k @ pmf, k**2 @ pmf - (k @ pmf) ** 2], 1e-4)
     close(torch.cat(law.ranks(value)), [cdf[y] - pmf[y], cdf[y]], 1e-3)

@@ -14,7 +14,7 @@ import torch
 from gpytorch import kernels
 
 import gpytorch_nsgp as nsgp
-from gpytorch_nsgp.priors.patterns import AMPLITUDE_MEANS, kind_of
+from gpytorch_nsgp.priors.components import AMPLITUDE_MEANS, kind_of
 from tests.helpers import Model, Variational, adaptive_model, close, points, rough_corner, stirred, train
 
 X, Y = rough_corner(120, 0)
@@ -75,7 +75,7 @@ def test_the_prior_is_white_with_an_occam_term_on_the_amplitudes():
         white, amplitudes = kernel.white, kernel.white.amplitudes.numpy()
         total = scipy.stats.norm.logpdf(torch.cat([white.raw_levels, white.weights.flatten()])).sum()
         total += scipy.stats.norm(0, 0.7).logpdf(kernel.correlation.nu.log())
-        means = [AMPLITUDE_MEANS[kind_of(pattern.name)] for pattern in kernel.prior.patterns]
+        means = [AMPLITUDE_MEANS[kind_of(pattern.name)] for pattern in kernel.prior.components]
         total += (
             scipy.stats.expon(scale=means).logpdf(amplitudes) + np.log(amplitudes) - (amplitudes / 1.5) ** 8
         ).sum()

@@ -27,12 +27,18 @@ def apply(operand: Tensor, x: Tensor, directions: Sequence[Direction], different
         differentiated: The direction along which the spline's slope takes the place of its value, or −1.
     """
     parts = [
-        (as_array(own.knots), as_array(own.pieces), own.num_basis, int(own.cyclic), float(own.margin))
-        for own in directions
+        (
+            as_array(direction.knots),
+            as_array(direction.pieces),
+            direction.num_basis,
+            int(direction.cyclic),
+            float(direction.margin),
+        )
+        for direction in directions
     ]
     bases: Any = (*zip(*parts, strict=True), differentiated)
     source, points, (_, pieces, sizes, *_) = as_array(operand), as_array(x), bases
-    k, reach = source.shape[1], math.prod(own.shape[1] for own in pieces)
+    k, reach = source.shape[1], math.prod(piece.shape[1] for piece in pieces)
     count = count_workers(len(points) * reach // _PRODUCTS_PER_WORKER)
     # The outputs lie in lanes. Each worker has sums of its own.
     tables = aligned_zeros(count if adjoint else 1, math.prod(sizes), k + -k % WIDTH)

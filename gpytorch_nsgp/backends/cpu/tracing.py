@@ -76,7 +76,10 @@ class Traced(Symbolic):
         )
 
     def _intrinsic(self, name: str, *constants: Any) -> "Traced":
-        module, kind = self.builder.module, ir.FunctionType(_DOUBLES, [_DOUBLES, *(own.type for own in constants)])
+        module, kind = (
+            self.builder.module,
+            ir.FunctionType(_DOUBLES, [_DOUBLES, *(constant.type for constant in constants)]),
+        )
         function = module.globals.get(name) or ir.Function(module, kind, name)
         return self.map(lambda x: self.builder.call(function, [x, *constants]))
 
@@ -148,7 +151,7 @@ class Routine:
         builder = self.builder
         numbers = builder.fptosi(rows, ir.VectorType(INDEX, VECTOR))
         lanes = [builder.zext(builder.extract_element(numbers, INDEX(k)), _INTEGER) for k in range(VECTOR)]
-        return [self.offset(table, own, VECTOR) for own in lanes]
+        return [self.offset(table, lane, VECTOR) for lane in lanes]
 
     def look_up(self, table: Any, rows: Traced) -> list[Traced]:
         """The columns of each lane's row, in a table that is one vector wide. Transposing beats gathering."""

@@ -32,7 +32,7 @@ class Features(torch.autograd.Function):
         inputs, needed = ctx.saved_tensors, ctx.needs_input_grad[1:]
         if torch.is_grad_enabled() or torch._C._functorch.is_legacy_batchedtensor(cotangent):
             return None, *recompute_gradients(functools.partial(on_tensors, ctx.function), inputs, needed, cotangent)
-        widths = [own.shape[-1] for own in inputs]
+        widths = [tensor.shape[-1] for tensor in inputs]
         backward = _trace(ctx.function, *widths, cotangent.dtype)[1]
         return None, *_apply(backward, inputs[0], inputs[1], cotangent.resolve_neg(), sum(widths)).split(widths, -1)
 
@@ -55,7 +55,7 @@ def _apply(function: Any, coordinates: Tensor, values: Tensor, cotangents: Tenso
         [own.detach().contiguous() for own in (coordinates, values, cotangents)],
         tile(4 * WARP, count, 2**17),
     )
-    widths = dict(zip(["COORDINATES", "VALUES", "COTANGENTS"], (own.shape[-1] for own in inputs), strict=True))
+    widths = dict(zip(["COORDINATES", "VALUES", "COTANGENTS"], (tensor.shape[-1] for tensor in inputs), strict=True))
     launch(
         _map_rows, math.ceil(count / lanes), *inputs, out, count, FUNCTION=function, **widths, OUT=width, LANES=lanes
     )

@@ -1,12 +1,11 @@
 """Hands out Triton's kernels, each after it has agreed with the portable back end on the device at hand."""
 
 import importlib
-import math
 import threading
 import warnings
 from collections.abc import Hashable, Sequence
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,6 +15,7 @@ from .. import matern_table
 from ..composition import Composition
 from ..eligibility import can_run_triton, wants_triton
 from ..splines import Direction
+from .variants import Structure, spline_reach
 
 # Beyond these, a thread's share would be far more than its registers. Compiling also takes the cube of the features.
 MOST_FEATURES, WIDEST_BLOCK, _WIDEST_REACH = 32, 128, 1024
@@ -27,31 +27,11 @@ _verdicts: dict[Hashable, ModuleType | None] = {}
 _warned: set[str] = set()
 
 
-class Structure(NamedTuple):
-    """All that the code for a composition depends on."""
-
-    composition: Composition  # without its parameters
-    sizes: tuple[int, ...]  # of those
-
-    @classmethod
-    def of(cls, composition: Composition) -> "Structure":
-        return cls(composition.with_parameters(), tuple(own.numel() for own in composition.parameters))
-
-
-def block_size(width: int) -> int:
-    return max(16, 1 << (width - 1).bit_length())
-
-
-def spline_reach(directions: Sequence[Direction]) -> int:
-    """Room for the functions that are not zero at a point."""
-    return 1 << (math.prod(own.pieces.shape[1] for own in directions) - 1).bit_length()
-
-
 def for_pairs(task: str, features: Tensor, composition: Composition, *variant: int) -> ModuleType | None:
     """The kernels for the covariances of these features, if they apply. See :func:`checked`."""
     if not (wants_triton(features) and composition.is_built_in):
         return None
-    if any(own.requires_grad and own.numel() == matern_table.SIZE for own in composition.parameters):
+    if any(parameter.requires_grad and parameter.numel() == matern_table.SIZE for parameter in composition.parameters):
         return None  # That table was made for another back end, without its tangent.
     if features.shape[-1] > MOST_FEATURES:
         return _refuse(features, f"a point has {features.shape[-1]} features, and they take up to {MOST_FEATURES}")

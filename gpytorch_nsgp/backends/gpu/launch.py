@@ -39,7 +39,11 @@ def kernel(function: Callable[..., None]) -> Any:
 
     Without that, the code that passes its trial on a small tile is the very code that runs on any other.
     """
-    names = [name for name, own in inspect.signature(function).parameters.items() if own.annotation is not tl.constexpr]
+    names = [
+        name
+        for name, parameter in inspect.signature(function).parameters.items()
+        if parameter.annotation is not tl.constexpr
+    ]
     return triton.jit(function, do_not_specialize=names, do_not_specialize_on_alignment=names)
 
 

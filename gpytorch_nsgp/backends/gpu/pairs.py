@@ -11,8 +11,8 @@ from .. import matern_table, slopes, symbolic
 from ..composition import Composition
 from ..formula import Number, horner
 from ..profile import Family
-from .gate import Structure
 from .tracing import Expression, device_function, entries
+from .variants import Structure
 
 
 class Pairs(NamedTuple):
@@ -33,7 +33,7 @@ class Pairs(NamedTuple):
 
     @classmethod
     def of(cls, composition: Composition, features: Tensor) -> "Pairs":
-        parts = [own.detach().flatten() for own in composition.parameters]
+        parts = [parameter.detach().flatten() for parameter in composition.parameters]
         structure: Any = Structure.of(composition)  # Mypy does not see that it is hashable.
         shapes = torch.cat(parts) if len(parts) > 1 else parts[0] if parts else features.new_empty(1)
         return cls(composition, shapes.to(features.dtype).contiguous(), *_trace(structure, features.dtype))

@@ -10,17 +10,22 @@ import triton.language as tl
 from torch import Tensor
 
 from ..splines import Direction
-from .gate import spline_reach
 from .launch import WARP, add_to, items, kernel, launch, tile
+from .variants import spline_reach
 
 _SUMS = 2**18  # numbers in all the copies of a gradient, which keep programs from adding to the same ones
 
 
 def apply(operand: Tensor, x: Tensor, directions: Sequence[Direction], differentiated: int, adjoint: bool) -> Tensor:
     """As in ``cpu/splines.py``."""
-    (n, k), size = (len(x), operand.shape[1]), math.prod(own.num_basis for own in directions)
-    numbers = torch.cat([part.flatten() for own in directions for part in (own.margin, own.knots, own.pieces)])
-    layout = _layout(tuple((*own.pieces.shape[:2], own.num_basis, int(own.cyclic)) for own in directions), x.device)
+    (n, k), size = (len(x), operand.shape[1]), math.prod(direction.num_basis for direction in directions)
+    numbers = torch.cat(
+        [part.flatten() for direction in directions for part in (direction.margin, direction.knots, direction.pieces)]
+    )
+    layout = _layout(
+        tuple((*direction.pieces.shape[:2], direction.num_basis, int(direction.cyclic)) for direction in directions),
+        x.device,
+    )
     reach, source = spline_reach(directions), operand.detach().resolve_neg()
     points = tile(max(1, 4 * WARP // reach), n, 2**19 // reach)
     num_programs = math.ceil(n / points)

@@ -143,7 +143,7 @@ def gradients(cotangents: Sequence[tuple[Expression, Expression]], inputs: Seque
             for operand, slope in zip(own.operands, own.slopes(own), strict=True):
                 if isinstance(operand, Expression) and slope is not None:
                     add(operand, sums[own] if slope == 1 else sums[own] * slope)
-    return [sums.get(own, 0.0 * own) for own in inputs]
+    return [sums.get(tensor, 0.0 * tensor) for tensor in inputs]
 
 
 def device_function(arguments: str, result: Expression | Sequence[Expression], dtype: torch.dtype) -> Any:
@@ -168,4 +168,4 @@ def _write(results: Sequence[Expression], words: Mapping[str, object]) -> tuple[
     for own in _in_order(results):
         operands = (names[each] if isinstance(each, Expression) else repr(float(each)) for each in own.operands)
         names[own] = by_source.setdefault(own.template.format(*operands, **words), f"v{len(by_source)}")
-    return [names[own] for own in results], [f"{name} = {source}" for source, name in by_source.items()]
+    return [names[result] for result in results], [f"{name} = {source}" for source, name in by_source.items()]

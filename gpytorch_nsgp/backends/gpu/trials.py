@@ -20,7 +20,7 @@ from . import dense, vecchia
 from . import features as of_points
 from . import sparse as of_rows
 from . import splines as of_fields
-from .gate import Structure
+from .variants import Structure
 
 _NU, _SHAPE = 0.8, 1.3
 Results = Iterator[tuple[Any, Tensor]]  # from the kernels, and what each should be

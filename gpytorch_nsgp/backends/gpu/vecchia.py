@@ -14,10 +14,10 @@ import triton.language as tl
 from torch import Tensor
 
 from ..composition import Composition
-from .gate import block_size
 from .launch import WARP, add_to, items, kernel, launch, load_row, repeated, tile
 from .pairs import Pairs
 from .tracing import Expression, device_function
+from .variants import block_size
 
 _SLOTS = 1024  # copies of the sums over all blocks, so that programs seldom add to the same one
 _WARPS = {16: 1, 32: 1, 64: 4, 128: 8}  # for each size of block. Up to 64, a thread has 32 entries of the matrix.

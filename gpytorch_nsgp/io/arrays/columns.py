@@ -177,7 +177,7 @@ def by_point(column: np.ndarray, codes: np.ndarray, cells: np.ndarray, shape: tu
 def to_stored(table: Table) -> Table:
     """Arrays that a file can hold without pickling."""
     texts = (np.where(is_missing(own), "", own).astype(str) if own.dtype == object else own for own in table.values())
-    return {str(k): own for k, own in enumerate(texts)}
+    return {str(k): text for k, text in enumerate(texts)}
 
 
 def from_stored(stored: Table, names: Sequence[str]) -> Table:

@@ -117,7 +117,7 @@ class Labelling(NamedTuple):
 def _check_sphere(sample: Sample, num_dims: int) -> None:
     axes = sample.axes[:num_dims]
     if num_dims not in (2, 3) or any(
-        own.kind not in ("number", kind) for own, kind in zip(axes, _SPHERE_KINDS, strict=False)
+        axis.kind not in ("number", kind) for axis, kind in zip(axes, _SPHERE_KINDS, strict=False)
     ):
         names = [axis.name for axis in axes]
         raise ValueError(f"On the sphere coords are longitude and then latitude, and then any time, not {names}.")

@@ -114,7 +114,7 @@ class Surfaces:
     @torch.inference_mode(False)
     def moments(self, points: np.ndarray) -> np.ndarray:
         """``2 × 3 × m``: the means and the variances of the level, the slope and the scale, between the cells."""
-        means, variances = np.stack([own.moments(points[:, : self.options.num_dims]) for own in self._parts], 1)
+        means, variances = np.stack([part.moments(points[:, : self.options.num_dims]) for part in self._parts], 1)
         means[2] = np.exp(means[2] + variances[2] / 2)
         variances[2] = means[2] ** 2 * np.expm1(variances[2])
         return np.stack([means, variances])
@@ -122,7 +122,7 @@ class Surfaces:
     def draws(self, points: np.ndarray, count: int, seed: int) -> np.ndarray:
         """``3 × count × m``, independent of the draws of the anomalies that have this seed."""
         seeds, points = np.random.default_rng(seed).integers(2**62, size=3).tolist(), points[:, : self.options.num_dims]
-        level, slope, log_scale = (own.draws(points, count, k) for own, k in zip(self._parts, seeds, strict=True))
+        level, slope, log_scale = (part.draws(points, count, k) for part, k in zip(self._parts, seeds, strict=True))
         return np.stack([level, slope, np.exp(log_scale)])
 
     def cells_of(self, points: np.ndarray) -> np.ndarray:

@@ -64,7 +64,7 @@ class Layout:
         available = dict.fromkeys([*source.coords, *source.dims, *getattr(source, "data_vars", [])])
         found = _without_repetition({name: _coordinate(source, find(name, available, "coordinate")) for name in names})
         used = dict.fromkeys(dim for variable in found.values() for dim in variable.dims)
-        order = order or max((own.dims for own in arrays if {*used} <= {*own.dims}), key=len, default=())
+        order = order or max((array.dims for array in arrays if {*used} <= {*array.dims}), key=len, default=())
         dims = [dim for dim in order if dim in used] or _in_cf_order(list(used), found)
         kept = {dim: source[dim].variable for dim in dims if dim in source.coords}
         for name, own in source.coords.items():
@@ -175,8 +175,9 @@ class Layout:
 def directions_of(variables: Mapping[Any, xr.Variable]) -> dict[Any, str | None]:
     """T, Z, Y or X. If nothing names a direction on the map, the first two that are left are X and Y."""
     found = {
-        name: direction_of(name, own.attrs) or ("T" if calendar_of(own.values) or is_time_name(name) else None)
-        for name, own in variables.items()
+        name: direction_of(name, variable.attrs)
+        or ("T" if calendar_of(variable.values) or is_time_name(name) else None)
+        for name, variable in variables.items()
     }
     if [*found.values()].count("X") > 1 and "Y" not in found.values():  # as in x0, x1
         found = {name: None if own == "X" else own for name, own in found.items()}

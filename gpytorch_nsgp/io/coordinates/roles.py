@@ -23,7 +23,7 @@ def candidates(data: Any, is_open: bool = True) -> list[str]:
         taken = [*_column_roles(data), *times(data, None)]
         taken += _unnamed_places(data) if is_open else []
         columns = {name: as_numbers(data[name]) for name in data if name not in taken}
-        numeric = [name for name, own in columns.items() if own.dtype.kind in "fiu" and own.nunique() > 1]
+        numeric = [name for name, column in columns.items() if column.dtype.kind in "fiu" and column.nunique() > 1]
         return sorted(
             numeric,
             key=lambda name: (
@@ -33,8 +33,8 @@ def candidates(data: Any, is_open: bool = True) -> list[str]:
             ),
         )
     bounds = {
-        own.attrs.get(key, own.encoding.get(key))
-        for own in data.variables.values()
+        variable.attrs.get(key, variable.encoding.get(key))
+        for variable in data.variables.values()
         for key in ("bounds", "climatology")
     }
     names = [
@@ -48,7 +48,7 @@ def candidates(data: Any, is_open: bool = True) -> list[str]:
 
 def variables_of(dataset: xr.Dataset) -> list[str]:
     """Without those that are only further names for others."""
-    return [str(name) for name, own in dataset.data_vars.items() if own.encoding.get("path", name) == name]
+    return [str(name) for name, array in dataset.data_vars.items() if array.encoding.get("path", name) == name]
 
 
 def _beside(data: Any, value: str | None) -> dict[str, Any]:

@@ -62,7 +62,9 @@ def masked(data: Any) -> Any:
     if isinstance(data, pd.DataFrame) or SELECTED not in data.coords:
         return data
     region = data[SELECTED].variable
-    names = [key for key, own in data.data_vars.items() if {*own.dims} >= {*region.dims} and own.dtype.kind in "fiu"]
+    names = [
+        key for key, array in data.data_vars.items() if {*array.dims} >= {*region.dims} and array.dtype.kind in "fiu"
+    ]
     data = decoded_dataset(data)
     return data.assign({key: data[key].where(region).assign_attrs(data[key].attrs) for key in names})
 
@@ -136,7 +138,7 @@ def _date(text: str) -> tuple[int, ...] | None:
     match = next(filter(None, (re.fullmatch(pattern, text) for pattern in _DATES)), None)
     parts = tuple(int(number) for number in match.groups() if number) if match else ()
     is_possible = 0 not in parts[1:3] and all(
-        own <= most for own, most in zip(parts, _DATE_PARTS.values(), strict=False)
+        part <= most for part, most in zip(parts, _DATE_PARTS.values(), strict=False)
     )
     return parts if is_possible and (match or not text) else None
 
@@ -162,4 +164,4 @@ def _among_dates(name: str, distinct: np.ndarray, text: str) -> np.ndarray:
     low, high = date_range(name, text)
     dates = pd.DatetimeIndex(distinct).round("s") if distinct.dtype.kind == "M" else distinct
     parts = [tuple(getattr(date, part) for part in _DATE_PARTS) for date in dates]
-    return np.array([low <= own[: len(low)] and own[: len(high)] <= high for own in parts])
+    return np.array([low <= part[: len(low)] and part[: len(high)] <= high for part in parts])

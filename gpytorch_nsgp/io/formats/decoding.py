@@ -170,7 +170,7 @@ def decoded(array: xr.DataArray, is_coordinate: bool = False) -> xr.DataArray:
         _account_for(values, invalid, lost, name, packing)
         lost |= invalid
     result = array.copy(deep=False, data=np.where(lost, np.nan, values) if lost.any() else values)
-    result.attrs = {key: own for key, own in variable.attrs.items() if key not in RANGE_ATTRIBUTES}
+    result.attrs = {key: attr for key, attr in variable.attrs.items() if key not in RANGE_ATTRIBUTES}
     result.encoding = {"_FillValue": np.nan} if result.dtype.kind == "f" else {}
     return result
 

@@ -37,7 +37,9 @@ def georeferenced(dataset: xr.Dataset, path: Path, reading: Reading) -> xr.Datas
         return dataset
     for name, own in dataset.coords.variables.items():
         own.attrs = systems.described(name, own.attrs, crs) if own.ndim else own.attrs
-    has_longitudes = any(role_of(name, own.attrs) == "longitude" for name, own in dataset.variables.items() if own.ndim)
+    has_longitudes = any(
+        role_of(name, variable.attrs) == "longitude" for name, variable in dataset.variables.items() if variable.ndim
+    )
     pairs = [pair for pair in (("x", "y"), ("easting", "northing")) if {*pair} <= {*dataset.coords}]
     if not crs.is_geographic or systems.is_plain(crs) or has_longitudes or not pairs:
         return dataset

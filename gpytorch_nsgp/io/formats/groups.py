@@ -22,7 +22,7 @@ def as_dataset(groups: dict[str, xr.Dataset], reading: Reading) -> xr.Dataset:
     places = [name for name in dataset.variables if name in dataset.coords or normalize(name) in wanted]
     for name, variable in dataset.variables.items():
         if not reading.valid_range:
-            variable.attrs = {key: own for key, own in variable.attrs.items() if key not in RANGE_ATTRIBUTES}
+            variable.attrs = {key: attr for key, attr in variable.attrs.items() if key not in RANGE_ATTRIBUTES}
         if variable.dtype.kind in "fiu":
             _declare_missing(variable, missing[:0] if name in places else missing)
     with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):  # of several fills, or cftime

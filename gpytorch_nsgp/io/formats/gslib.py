@@ -34,12 +34,12 @@ def grid_axes(lines: list[str], names: list[str]) -> dict[str, tuple[int, float,
 
 def as_grid(path: Path, table: pd.DataFrame, axes: dict[str, tuple[int, float, float]]) -> xr.Dataset:
     """x runs fastest, then y and z, and then the realizations of a simulation."""
-    count, left_over = divmod(len(table), size := math.prod(own[0] for own in axes.values()))
+    count, left_over = divmod(len(table), size := math.prod(axis[0] for axis in axes.values()))
     if left_over:
         raise ValueError(f"{path} has {len(table):,} rows, but its grid has {size:,} cells: it may be truncated.")
     coords = {"realization": xr.Variable("realization", np.arange(1, count + 1))}
     for name, (length, start, step) in reversed(axes.items()):
         coords[name] = xr.Variable(name, start + step * np.arange(length), {"axis": name.upper()})
-    coords = {name: own for name, own in coords.items() if len(own) > 1 or name in "xy"}
-    shape = [len(own) for own in coords.values()]
+    coords = {name: coordinate for name, coordinate in coords.items() if len(coordinate) > 1 or name in "xy"}
+    shape = [len(coordinate) for coordinate in coords.values()]
     return xr.Dataset({name: (list(coords), own.to_numpy().reshape(shape)) for name, own in table.items()}, coords)

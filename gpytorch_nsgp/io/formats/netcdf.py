@@ -24,7 +24,9 @@ def open_netcdf(path: Path, reading: Reading) -> dict[str, xr.Dataset]:
             path, engine="netcdf4", mask_and_scale=False, decode_times=False, decode_timedelta=False
         )
         with netcdf.Dataset(path) as root:
-            return {name: own.drop_vars(_ragged(root if name == "/" else root[name])) for name, own in groups.items()}
+            return {
+                name: group.drop_vars(_ragged(root if name == "/" else root[name])) for name, group in groups.items()
+            }
     except OSError as error:
         raise ValueError(
             f"{path} is not a readable NetCDF file ({error.strerror or error}): it may be truncated."

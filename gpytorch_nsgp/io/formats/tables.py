@@ -103,7 +103,8 @@ def as_frame(
     for name in dated:
         columns.setdefault(name, _Column(cells.as_text(table[name]), reading, False))
     kinds = {
-        name: "label" if name in labels else "date" if name in dated else own.kind() for name, own in columns.items()
+        name: "label" if name in labels else "date" if name in dated else column.kind()
+        for name, column in columns.items()
     }
     if (
         reading.date_format is not None
@@ -111,7 +112,7 @@ def as_frame(
         and "M" not in [table[name].dtype.kind for name in names]
     ):
         raise ValueError(f"No column of {path} holds dates in the format {reading.date_format!r} (--date-format).")
-    numeric = [own.unsigned for name, own in columns.items() if kinds[name] == "number"]
+    numeric = [column.unsigned for name, column in columns.items() if kinds[name] == "number"]
     decimal, frame, merged = (
         reading.decimal or cells.find_decimal(numeric, delimiter),
         table.copy(deep=False),

@@ -34,7 +34,9 @@ class Raster(NamedTuple):
         rasterio, system = import_extra("rasterio", "geotiff"), systems.system_of(dataset)
         crs = systems.crs_of(system)
         if crs is None and any(
-            kind_of(name, own.attrs) == "longitude" for name, own in dataset.coords.items() if own.ndim
+            kind_of(name, coordinate.attrs) == "longitude"
+            for name, coordinate in dataset.coords.items()
+            if coordinate.ndim
         ):
             crs = systems.WGS84
         x, y = (_coordinate(dataset, direction, crs) for direction in "XY")
@@ -63,9 +65,9 @@ class Raster(NamedTuple):
 def _coordinate(dataset: xr.Dataset, direction: str, crs: Any) -> xr.Variable:
     """In the units of the system. Beside a projection, longitudes are only auxiliary."""
     found = [
-        (name, own.variable.to_base_variable())
-        for name, own in dataset.coords.items()
-        if own.ndim and own.dtype.kind in "fiu" and direction_of(name, own.attrs) == direction
+        (name, coordinate.variable.to_base_variable())
+        for name, coordinate in dataset.coords.items()
+        if coordinate.ndim and coordinate.dtype.kind in "fiu" and direction_of(name, coordinate.attrs) == direction
     ]
     if crs is not None:
         found = [(name, own) for name, own in found if (kind_of(name, own.attrs) != "number") == systems.is_plain(crs)]
@@ -82,9 +84,9 @@ def _coordinate(dataset: xr.Dataset, direction: str, crs: Any) -> xr.Variable:
 
 def write_geotiff(dataset: xr.Dataset, path: str | os.PathLike[str], tags: dict[str, str]) -> None:
     rasterio, raster = import_extra("rasterio", "geotiff"), Raster.of(dataset)
-    arrays = [own.isel(raster.flips).transpose(..., *raster.dims) for own in dataset.data_vars.values()]
+    arrays = [array.isel(raster.flips).transpose(..., *raster.dims) for array in dataset.data_vars.values()]
     height, width = arrays[0].shape[-2:]
-    layout = {"height": height, "width": width, "count": sum(own.size for own in arrays) // (height * width)}
+    layout = {"height": height, "width": width, "count": sum(array.size for array in arrays) // (height * width)}
     crs = raster.crs and rasterio.crs.CRS.from_wkt(raster.crs.to_wkt())
     options = {"dtype": "float64", "nodata": np.nan, "compress": "deflate", "interleave": "band", "bigtiff": "if_safer"}
     bands = [(array, index) for array in arrays for index in np.ndindex(array.shape[:-2])]
@@ -124,5 +126,5 @@ def _place_sidecar(written: Path, beside: Path) -> None:
 
 def _band_name(array: xr.DataArray, index: tuple[int, ...]) -> str:
     labels = [array[dim].values[k] for dim, k in zip(array.dims, index, strict=False)]
-    texts = [np.datetime_as_string(own, "auto") if isinstance(own, np.datetime64) else own for own in labels]
+    texts = [np.datetime_as_string(label, "auto") if isinstance(label, np.datetime64) else label for label in labels]
     return " ".join([str(array.name), *(f"{dim}={text}" for dim, text in zip(array.dims, texts, strict=False))])

@@ -62,7 +62,11 @@ def _georeferenced(grid: xr.Dataset, model: Labels) -> xr.Dataset:
         grid[name].attrs |= {"axis": direction} if direction else {}
     if layout.system is None or layout.crs is None or layout.crs is not layout.system.crs:
         return grid
-    others = {kind_of(name, own.attrs): name for name, own in layout.coordinates.coords.items() if own.ndim > 1}
+    others = {
+        kind_of(name, coordinate.attrs): name
+        for name, coordinate in layout.coordinates.coords.items()
+        if coordinate.ndim > 1
+    }
     if not systems.is_plain(layout.crs) and {"longitude", "latitude"} <= others.keys():
         x, y = (grid[name].variable for name in layout.pair)
         grid = grid.assign_coords(

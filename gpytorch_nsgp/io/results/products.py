@@ -86,7 +86,10 @@ def georeference(query: Query) -> xr.Dataset:
 
 def _assembled(arrays: list[xr.DataArray], query: Query, layout: Layout, title: str) -> xr.Dataset:
     """A table's rows keep their other columns."""
-    dataset, new = _placed(xr.Dataset({own.name: own for own in arrays}, attrs={"title": title}), query), query.new
+    dataset, new = (
+        _placed(xr.Dataset({array.name: array for array in arrays}, attrs={"title": title}), query),
+        query.new,
+    )
     if not layout.is_table:
         return dataset
     others = query.layout.others if new is None else {name: plain_column(new[name]) for name in new}

@@ -20,11 +20,11 @@ def held_out(domain: Domain, comparison: Comparison | None) -> str:
     if comparison is None:
         return ""
     entries = comparison.entries
-    headings = ["", *(name + " (not converged)" * (not own.fitted.converged) for name, own in entries.items())]
+    headings = ["", *(name + " (not converged)" * (not entry.fitted.converged) for name, entry in entries.items())]
     is_presence = domain.model.options.likelihood == "bernoulli"
     titles = ["RMSE", "Brier score", "log score"] if is_presence else ["RMSE", "CRPS", "log score", "interval score"]
     rows: list[list[Any]] = [
-        [title, *(own.scores[k] for own in entries.values()), "–" if k else comparison.simple_rmse]
+        [title, *(entry.scores[k] for entry in entries.values()), "–" if k else comparison.simple_rmse]
         for k, title in enumerate(titles)
     ]
     if not is_presence:

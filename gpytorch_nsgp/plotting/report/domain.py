@@ -66,7 +66,7 @@ class Domain:
             ]
         for k, kind in enumerate(("longitude", "latitude") if self.is_sphere and self.labelled is None else ()):
             self.coordinates[k] = self.coordinates[k]._replace(kind=kind)
-        kinds, dims = [own.kind for own in self.coordinates[: self.num_dims]], range(self.num_dims)
+        kinds, dims = [coordinate.kind for coordinate in self.coordinates[: self.num_dims]], range(self.num_dims)
         named = [k for k in dims if self.coordinates[k].name.casefold() in _TIME_NAMES]
         times = [2] if self.is_sphere and self.num_dims == 3 else [k for k in dims if kinds[k] == "time"] or named
         self.time = times[0] if times else None
@@ -76,7 +76,7 @@ class Domain:
 
     @property
     def description(self) -> str:
-        data, names = self.model.data, ", ".join(own.name for own in self.coordinates)
+        data, names = self.model.data, ", ".join(coordinate.name for coordinate in self.coordinates)
         realizations = counted((data.counts > 0).sum(), "realization")
         along = f" along {self.labelled.realization}" if getattr(self.labelled, "realization", None) else ""
         return (

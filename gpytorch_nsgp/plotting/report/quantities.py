@@ -29,7 +29,7 @@ class Quantity(NamedTuple):
 
 def quantities(domain: Domain, points: Tensor) -> list[Quantity]:
     """Variances are given as standard deviations."""
-    model, names = domain.model, [own.name for own in domain.coordinates]
+    model, names = domain.model, [coordinate.name for coordinate in domain.coordinates]
     fields, found = describe_fields(model.kernel, points), []
     for source, entry in field_titles([str(k) for k in range(domain.num_dims)]).values():
         values = getattr(fields, source)[entry]

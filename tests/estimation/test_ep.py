@@ -14,9 +14,9 @@ from scipy import special, stats
 
 import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.estimation import problem
-from gpytorch_nsgp.estimation.stand_ins import SETTLED
+from gpytorch_nsgp.estimation.ep import SETTLED
+from gpytorch_nsgp.inference.cavity import Cavity
 from gpytorch_nsgp.inference.observations import Observations
-from gpytorch_nsgp.inference.others import Others
 from gpytorch_nsgp.inference.solvers import ExactSolver, VecchiaSolver
 from tests.helpers import close, points
 
@@ -81,7 +81,7 @@ def slice_sampler(root, log_likelihood, count, rng):
 def test_the_posterior_and_the_likelihood_are_those_of_a_long_simulation(kind):
     fitted, x, rng = example(kind)[2], points(10, 2, 7) / 2, np.random.default_rng(0)
     (y, options), noise = observe(kind, x, 3), float(fitted.state.model.noise.detach())
-    assert fitted.state.family.lumpiness == 0
+    assert fitted.state.family.dispersion == 0
     mean, columns = fitted.coefficients["constant"].estimate, {"exposure": options.get("exposure")}
     covariance = fitted.covariance(x).to_dense().detach().numpy() + 1e-9 * np.eye(10)
     nodes, weights = np.polynomial.hermite_e.hermegauss(12)
@@ -310,15 +310,15 @@ def test_presence_finds_its_variance_far_from_the_start():
         close(fitted.predict(x, True).mean, torch.special.ndtr(latent.mean / (1 + latent.variance).sqrt()), 0.02)
 
 
-def test_stand_ins_settle_deep_inside_a_censored_region():
+def test_ep_sites_settle_deep_inside_a_censored_region():
     """There, each would be needed if its neighbours' were vague, and vague if theirs were not."""
     x, rng = points(6000), np.random.default_rng(0)
     fitted = nsgp.fit(x, (field(x) + 0.05 * rng.standard_normal(6000)).clip(0), censored_below=0, **QUICK)
-    stand_ins, model = fitted.state.stand_ins, fitted.state.model
-    others = Others(VecchiaSolver(stand_ins.data, model.covar_module, 30))
+    ep_sites, model = fitted.state.ep_sites, fitted.state.model
+    others = Cavity(VecchiaSolver(ep_sites.data, model.covar_module, 30))
     for _ in range(4):
-        stand_ins = stand_ins.under(model, others)
-    assert fitted.converged and stand_ins.change < SETTLED
+        ep_sites = ep_sites.under(model, others)
+    assert fitted.converged and ep_sites.change < SETTLED
 
 
 def rare(kind, x, seed=0):
@@ -333,11 +333,11 @@ def test_faint_values_are_predicted_from_all_the_others_through_inducing_points(
     x = torch.cat([x, x[:200]])
     model, noise = example("poisson")[2].state.model, torch.from_numpy(rng.uniform(10, 100, len(x)))
     data = Observations.of(x, field(x) + noise.sqrt().numpy() * rng.standard_normal(len(x)))
-    data.known_noise, data.worth = noise, 0.01
+    data.known_noise, data.relative_information = noise, 0.01
     with torch.no_grad():
         prior, plain = model.prior_of(data), VecchiaSolver(data, model.covar_module, 30)
         (mean, variance), near, wide = (
-            Others(own)(data, prior) for own in (ExactSolver(data), plain, plain.refined(prior))
+            Cavity(own)(data, prior) for own in (ExactSolver(data), plain, plain.refined(prior))
         )
     assert ((wide[0] - mean).abs() < 0.02 * variance.sqrt()).all() and ((wide[1] / variance - 1).abs() < 0.02).all()
     assert (near[1] / variance).median() > 2

@@ -53,7 +53,7 @@ def exponential_deviation(z: Tensor) -> Cost:
     return Cost(deviation - z / 2, (deviation - 1) / 2, torch.full_like(z, 0.5))
 
 
-class Belief(NamedTuple):
+class PriorFactor(NamedTuple):
     statistics: Tensor  # affine in the parameters, with autograd's graph back to them
     density: Density = normal
 
@@ -62,10 +62,10 @@ class Normal(NamedTuple):
     mean: float
     spread: float
 
-    def about(self, values: Tensor) -> Belief:
-        return Belief((values - self.mean) / self.spread)
+    def about(self, values: Tensor) -> PriorFactor:
+        return PriorFactor((values - self.mean) / self.spread)
 
 
-def held(values: Tensor) -> Belief:
+def held(values: Tensor) -> PriorFactor:
     """That they stay as they are."""
-    return Belief((values - values.detach()) / _HELD_SPREAD)
+    return PriorFactor((values - values.detach()) / _HELD_SPREAD)

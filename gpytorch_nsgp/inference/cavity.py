@@ -25,7 +25,7 @@ class _Panel(NamedTuple):
     graph: Graph | None  # with inducing points
 
 
-class Others:
+class Cavity:
     """As far as a solver's likelihood sees: from all values, or from the nearest and any inducing points.
 
     The data have a row for each value.

@@ -1,8 +1,8 @@
 """The prior of the fields about their levels.
 
-Each field is a sum of patterns: its own and, for some, one that it shares. A pattern has the coefficients
+Each field is a sum of components: its own and, for some, one that it shares. A component has the coefficients
 
-    N(0, amplitude² · Matérn 5/2 (distance between the basis functions' centres / reach)).
+    N(0, amplitude² · Matérn 5/2 (distance between the basis functions' centres / length scale)).
 
 The exponential prior of an amplitude draws it towards zero, which is the stationary model, and has a tail that
 strong evidence overcomes: a penalised complexity prior (Simpson, Rue, Riebler, Martins and Sørbye, 2017).
@@ -21,7 +21,7 @@ from ..support import linalg
 from ..support.tensors import eye
 
 # Real data mostly vary in overall scale, which leaves the ratio of signal to noise alone.
-SHARED_PATTERNS = {"log radius": "range", "log variance": "scale", "log noise": "scale"}
+SHARED_COMPONENTS = {"log radius": "range", "log variance": "scale", "log noise": "scale"}
 
 # Set on the prediction problems of benchmarks/prediction.py and on fifteen others from R's spatial packages.
 AMPLITUDE_MEANS = {
@@ -35,9 +35,9 @@ AMPLITUDE_MEANS = {
 # Beyond this, the amplitudes' prior falls as the exponential of an eighth power. Large data would otherwise raise an
 # amplitude without end, to switch the noise on in some regions and off in others. Set on global temperatures.
 AMPLITUDE_CEILING = 1.5
-TYPICAL_REACH, LOG_REACH_SPREAD = 1.5, 0.7  # of its log-normal prior, in standard deviations of x
+TYPICAL_LENGTH_SCALE, LOG_LENGTH_SPREAD = 1.5, 0.7  # of its log-normal prior, in standard deviations of x
 
-# A slope in a field decorrelates the process whichever its sign. Patterns that can stand in for others in that way
+# A slope in a field decorrelates the process whichever its sign. Components that can stand in for others in that way
 # start small, so that they grow last and with the right sign.
 _LATE_AMPLITUDES = {"angle": 0.002, "range": 0.015}
 _JITTER = 1e-6  # With less, the rounding errors of the precision outweigh its least eigenvalues.
@@ -48,34 +48,37 @@ def kind_of(name: str) -> str:
 
 
 @dataclass
-class Pattern:
+class Component:
     """A Gaussian field that is added to each of the named ``fields``."""
 
     name: str
     fields: tuple[str, ...]
     amplitude: float = math.nan
-    reach: float = TYPICAL_REACH  # its own correlation length
+    length_scale: float = TYPICAL_LENGTH_SCALE  # its own correlation length
 
     def __post_init__(self) -> None:
         self.restart()
 
     def restart(self) -> None:
-        self.amplitude, self.reach = _LATE_AMPLITUDES.get(kind_of(self.name), self.mean_amplitude), TYPICAL_REACH
+        self.amplitude, self.length_scale = (
+            _LATE_AMPLITUDES.get(kind_of(self.name), self.mean_amplitude),
+            TYPICAL_LENGTH_SCALE,
+        )
 
     @property
     def mean_amplitude(self) -> float:
         return AMPLITUDE_MEANS[kind_of(self.name)]
 
     def log_hyperprior(self) -> float:
-        """The log density of the logs of the amplitude and the reach, up to a constant."""
-        of_reach = (math.log(self.reach / TYPICAL_REACH) / LOG_REACH_SPREAD) ** 2 / 2
-        return math.log(self.amplitude) - amplitude_cost(self.amplitude, self.mean_amplitude) - of_reach
+        """The log density of the logs of the amplitude and the length scale, up to a constant."""
+        of_length_scale = (math.log(self.length_scale / TYPICAL_LENGTH_SCALE) / LOG_LENGTH_SPREAD) ** 2 / 2
+        return math.log(self.amplitude) - amplitude_cost(self.amplitude, self.mean_amplitude) - of_length_scale
 
     def hyperprior(self) -> tuple[list[float], list[float]]:
         """The gradient of that, and a curvature that bounds the step."""
         excess, wall = self.amplitude / self.mean_amplitude, 8 * (self.amplitude / AMPLITUDE_CEILING) ** 8
-        gradient = [1 - excess - wall, math.log(TYPICAL_REACH / self.reach) / LOG_REACH_SPREAD**2]
-        return gradient, [max(1, excess) + 8 * wall, LOG_REACH_SPREAD**-2]
+        gradient = [1 - excess - wall, math.log(TYPICAL_LENGTH_SCALE / self.length_scale) / LOG_LENGTH_SPREAD**2]
+        return gradient, [max(1, excess) + 8 * wall, LOG_LENGTH_SPREAD**-2]
 
 
 def amplitude_cost(amplitude: Number, mean: Number) -> Number:
@@ -89,47 +92,51 @@ def amplitude_slope(amplitude: Number, mean: Number) -> Number:
 
 
 def _families(names: list[str]) -> dict[str, list[str]]:
-    """The fields under the name of the pattern that they share. One that shares none stands under its own."""
+    """The fields under the name of the component that they share. One that shares none stands under its own."""
     families: dict[str, list[str]] = {}
     for name in names:
-        families.setdefault(SHARED_PATTERNS.get(kind_of(name), name), []).append(name)
+        families.setdefault(SHARED_COMPONENTS.get(kind_of(name), name), []).append(name)
     return families
 
 
-def patterns_for(names: list[str]) -> list[Pattern]:
+def components_for(names: list[str]) -> list[Component]:
     """For these fields: each one's own, followed by any that it shares with others of them."""
-    patterns = []
+    components = []
     for shared, members in _families(names).items():
-        patterns += [Pattern(name, (name,)) for name in members]
+        components += [Component(name, (name,)) for name in members]
         if len(members) > 1:
-            patterns.append(Pattern(shared, tuple(members)))
-    return patterns
+            components.append(Component(shared, tuple(members)))
+    return components
 
 
 class FieldGroup:
-    """Fields on one basis that share a pattern, or a field alone, with their coefficients one after the other.
+    """Fields on one basis that share a component, or a field alone, with their coefficients one after the other.
 
     Attributes:
-        slopes: For each pattern, the derivatives of its covariance by the logs of its amplitude and its reach.
+        slopes: For each component, the derivatives of its covariance by the logs of its amplitude and its length scale.
         precision: Of the fields' coefficients. It does not see their levels.
         log_determinant: Of the precision in the other directions, up to a constant.
     """
 
-    def __init__(self, names: list[str], basis: LinearField, patterns: list[Pattern], distances: Tensor | None) -> None:
-        self.names, self.patterns, self._distances = names, patterns, distances
+    def __init__(
+        self, names: list[str], basis: LinearField, components: list[Component], distances: Tensor | None
+    ) -> None:
+        self.names, self.components, self._distances = names, components, distances
         self._constant = basis.constant_coefficients().double()
-        self._members = [[k for k, name in enumerate(names) if name in pattern.fields] for pattern in patterns]
+        self._members = [[k for k, name in enumerate(names) if name in component.fields] for component in components]
         self.refresh()
 
     def refresh(self) -> None:
-        """Follow a change in the patterns' amplitudes or reaches."""
+        """Follow a change in the components' amplitudes or length scales."""
         count, size, self.slopes = len(self.names), len(self._constant), []
         blocks = self._constant.new_zeros(count, size, count, size)
-        for pattern, members in zip(self.patterns, self._members, strict=True):
-            correlation, by_reach = pattern_correlation(self._distances, pattern.reach, self._constant)
-            self.slopes.append(pattern.amplitude**2 * torch.stack([2 * correlation, by_reach]))
+        for component, members in zip(self.components, self._members, strict=True):
+            correlation, by_length_scale = component_correlation(
+                self._distances, component.length_scale, self._constant
+            )
+            self.slopes.append(component.amplitude**2 * torch.stack([2 * correlation, by_length_scale]))
             span = slice(members[0], members[-1] + 1)
-            blocks[span, :, span] += pattern.amplitude**2 * correlation[:, None]
+            blocks[span, :, span] += component.amplitude**2 * correlation[:, None]
         self._blocks = blocks
         self.precision, self.log_determinant = _precision_about_levels(blocks.view(count * size, -1), self._constant)
 
@@ -139,7 +146,7 @@ class FieldGroup:
         return covariance, _precision_about_levels(covariance, self._constant)[0]
 
     def onto(self, number: int, matrix: Tensor) -> Tensor:
-        """Sum the last dimension from this group's coefficients onto those of one of its patterns."""
+        """Sum the last dimension from this group's coefficients onto those of one of its components."""
         members = self._members[number]
         return matrix.unflatten(-1, (len(self.names), -1))[..., members[0] : members[-1] + 1, :].sum(-2)
 
@@ -150,22 +157,22 @@ class FieldGroup:
 
 
 def groups_of(
-    fields: dict[str, LinearField], patterns: list[Pattern], spreads: list[float], on_sphere: bool
+    fields: dict[str, LinearField], components: list[Component], spreads: list[float], on_sphere: bool
 ) -> list[FieldGroup]:
-    patterned = [name for name in fields if any(name in pattern.fields for pattern in patterns)]
+    componented = [name for name in fields if any(name in component.fields for component in components)]
     groups = []
-    for names in _families(patterned).values():
-        basis, own = fields[names[0]], [pattern for pattern in patterns if set(pattern.fields) & set(names)]
+    for names in _families(componented).values():
+        basis, own = fields[names[0]], [component for component in components if set(component.fields) & set(names)]
         groups.append(FieldGroup(names, basis, own, basis_distances(basis, spreads, on_sphere)))
     return groups
 
 
-def pattern_correlation(distances: Tensor | None, reach: float, like: Tensor) -> tuple[Tensor, Tensor]:
-    """Of a pattern's coefficients, and its derivative by the log of the reach. Without distances they are white."""
+def component_correlation(distances: Tensor | None, length_scale: float, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Of a component's coefficients, and its derivative by the log length scale. Without distances they are white."""
     identity = eye(len(like), like)
     if distances is None:
         return identity, 0 * identity
-    z = (math.sqrt(5) * distances / reach).clamp(max=50)  # Subnormal numbers would stall the products.
+    z = (math.sqrt(5) * distances / length_scale).clamp(max=50)  # Subnormal numbers would stall the products.
     decay = (-z).exp()
     return (1 + z + z**2 / 3) * decay + _JITTER * identity, z**2 * (1 + z) / 3 * decay
 
@@ -192,7 +199,11 @@ def basis_distances(field: LinearField, spreads: list[float], on_sphere: bool) -
     if on_sphere and {0, 1} <= centers.keys():
         widths = centers[1].real.deg2rad().cos().clamp(min=0)
         centers[0] = centers[0] * widths / widths.mean().clamp(min=1e-9)
-    return torch.stack([((own[:, None] - own).abs() / spreads[k]).square() for k, own in centers.items()]).sum(0).sqrt()
+    return (
+        torch.stack([((center[:, None] - center).abs() / spreads[k]).square() for k, center in centers.items()])
+        .sum(0)
+        .sqrt()
+    )
 
 
 def _precision_about_levels(covariance: Tensor, constant: Tensor) -> tuple[Tensor, float]:

@@ -1,9 +1,9 @@
-"""Gaussian stand-ins for values that are not Gaussian, with which the rest of the package works as usual.
+"""Gaussian EP sites for values that are not Gaussian, with which the rest of the package works as usual.
 
-Laplace's approximation gives each value a stand-in from the curvature of its likelihood at the mode. That is poor
+Laplace's approximation gives each value an EP site from the curvature of its likelihood at the mode. That is poor
 where the likelihood is a step, as at a limit, or where the posterior is skewed, as for presence and small counts. So
-here each stand-in matches the moments that its value gives to the prediction from all the others: expectation
-propagation. Once they agree, the Gaussian likelihood of the stand-ins has the gradient of the approximate one.
+here each EP site matches the moments that its value gives to the prediction from all the others: expectation
+propagation. Once they agree, the Gaussian likelihood of the EP sites has the gradient of the approximate one.
 """
 
 import dataclasses
@@ -14,11 +14,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..inference.cavity import NEIGHBORS, Cavity
 from ..inference.families import Family
-from ..inference.laws import HeavyTails, Law, StandIn
+from ..inference.laws import EPSite, HeavyTails, Law
 from ..inference.leave_one_out import LeaveOneOut
 from ..inference.observations import Observations
-from ..inference.others import NEIGHBORS, Others
 from ..inference.solvers import automatic_method, make_solver
 from ..inference.transforms import latent_noise
 from ..model.gp import Model
@@ -29,18 +29,19 @@ from ..support.tensors import thinned
 _MOST_SCORED = 5000
 _MOST_SWEEPS = 50
 _ORDERED_NEIGHBORS = 30  # of the likelihood that decides on inducing points for other values
-SETTLED = 1e-4  # nats for a clear value's worth, between a point's distributions under its stand-in and under the next
+# Nats for the information of a clear value, between a point's distributions under its EP site and under the next.
+SETTLED = 1e-4
 # A value is clear if it removes this share of its point's variance. A rare presence or count removes a hundredth.
 _CLEAR_SHARE = 0.25
-_PACE = 0.7  # All stand-ins change at once, so whole steps can overshoot.
-_BRAKE, _RECOVERY = 0.5, 1.2  # factors of a stand-in's pace, after it turned back and after it went on
+_PACE = 0.7  # All EP sites change at once, so whole steps can overshoot.
+_BRAKE, _RECOVERY = 0.5, 1.2  # factors of an EP site's pace, after it turned back and after it went on
 
 
-class StandIns(NamedTuple):
-    """``observed`` has a row for each value, and ``data`` has their stand-ins.
+class EPSites(NamedTuple):
+    """``observed`` has a row for each value, and ``data`` has their EP sites.
 
     Attributes:
-        change: In nats for a clear value's worth, from the stand-ins that these were made from.
+        change: In nats for the information of a clear value, from the EP sites that these were made from.
         log_ratio: What takes the Gaussian log likelihood of ``data`` to that of the values.
         pace: The share of its step that each takes. Where many say the same, as far beyond a limit, they swing.
         widened: For Student's t, what predictions are conditioned on. Those of ``data`` give the right means and the
@@ -57,53 +58,53 @@ class StandIns(NamedTuple):
     widened: Observations | None = None
 
     @classmethod
-    def first(cls, family: Family, data: Observations) -> "StandIns":
+    def first(cls, family: Family, data: Observations) -> "EPSites":
         """Before there is a model."""
         observed = data.by_value()
-        own, variance = family.first_stand_ins(observed), family.common_variance(observed)
+        own, variance = family.first_ep_sites(observed), family.common_variance(observed)
         if variance is not None:
-            own.worth = _worth(own.y.new_tensor(variance), latent_noise(own, None))
+            own.relative_information = _relative_information(own.y.new_tensor(variance), latent_noise(own, None))
         return cls(family, observed, own)
 
-    def rescaled(self, factor: float) -> "StandIns":
+    def rescaled(self, factor: float) -> "EPSites":
         """For a model whose normal values are so many times as large."""
         y, noise = self.data.y, self.data.known_noise
         assert noise is not None
         return self._replace(data=dataclasses.replace(self.data, y=y * factor, known_noise=noise * factor**2))
 
     @torch.no_grad()
-    def for_other(self, data: Observations, model: Model) -> "StandIns":
+    def for_other(self, data: Observations, model: Model) -> "EPSites":
         """For any values under a finished model."""
         observed, family = data.by_value(), self.family
         if observed.equals(self.observed):
             return self
         prior = model.prior_of(dataclasses.replace(observed, known_noise=None))
         law = family.law(prior.mean, BlockCovariance.of(prior.profile).variances(prior.features), prior.noise, observed)
-        start = StandIns(
-            family, observed, family.as_gaussian(observed, StandIn(*law.stand_in(observed.y[0])), prior.noise)
+        start = EPSites(
+            family, observed, family.as_gaussian(observed, EPSite(*law.ep_site(observed.y[0])), prior.noise)
         )
-        start.data.worth = self.data.worth
+        start.data.relative_information = self.data.relative_information
         solver = make_solver(automatic_method(observed), start.data, model.covar_module, _ORDERED_NEIGHBORS)
-        return start.under(model, Others(solver.refined(model.prior_of(start.data))), is_fitting=False)
+        return start.under(model, Cavity(solver.refined(model.prior_of(start.data))), is_fitting=False)
 
     @torch.no_grad()
-    def under(self, model: Model, others: Others, is_fitting: bool = True) -> "StandIns":
+    def under(self, model: Model, cavity: Cavity, is_fitting: bool = True) -> "EPSites":
         """Matched to this model. While it is being fitted, so are the tails of Student's t."""
         (family, observed, data, *_), y, first = self, self.observed.y[0], None
         prior = model.prior_of(dataclasses.replace(observed, known_noise=None))
         noise, values, known = prior.noise, data.y[0], latent_noise(observed, family.transform)
-        rest = noise + known if family.adds_noise else known  # of a stand-in's noise, beside its own
+        rest = noise + known if family.adds_noise else known  # of an EP site's noise, beside its own
         total = noise * (1 if data.noise_factors is None else data.noise_factors) + latent_noise(data, None)
         pace, last = torch.full_like(y, _PACE) if self.pace is None else self.pace, torch.zeros_like(y)
         for sweep in range(_MOST_SWEEPS):
-            mean, variance = others(data.with_values(values[None]), prior._replace(noise=total))
+            mean, variance = cavity(data.with_values(values[None]), prior._replace(noise=total))
             if is_fitting and not sweep:
                 family = family.with_likeliest_tails(mean, variance, noise, observed)
             law = family.law(mean, variance, noise, observed)
-            value, own = law.stand_in(y)
-            shift, change = _difference(mean, variance, StandIn(values, total), StandIn(value, own + rest))
-            worth = _worth(variance, total)
-            change /= worth
+            value, own = law.ep_site(y)
+            shift, change = _difference(mean, variance, EPSite(values, total), EPSite(value, own + rest))
+            relative_information = _relative_information(variance, total)
+            change /= relative_information
             if sweep:
                 pace = (_BRAKE * pace).where(shift * last < 0, _RECOVERY * pace).clamp(_PACE / NEIGHBORS, _PACE)
             precision, last = (1 / total).lerp(1 / (own + rest), pace), shift
@@ -118,26 +119,29 @@ class StandIns(NamedTuple):
         errors, spread = (values - mean).square() / (variance + total), 2 * math.pi * (variance + total)
         log_density = law.log_density(y)
         log_ratio = float((log_density + (errors + spread.log()) / 2).sum())
-        data = family.as_gaussian(observed, StandIn(values, (total - rest).clamp(min=0)), noise)
+        data = family.as_gaussian(observed, EPSite(values, (total - rest).clamp(min=0)), noise)
         rows = thinned(torch.arange(len(y), device=y.device), _MOST_SCORED)
         sample = family.law(mean[rows], variance[rows], noise[rows], observed.take(rows))
         squares = sample.normal_errors(y[rows]).square()
-        data.kurtosis, data.worth = float(squares.square().mean() / squares.mean() ** 2), worth
+        data.kurtosis, data.relative_information = (
+            float(squares.square().mean() / squares.mean() ** 2),
+            relative_information,
+        )
         scores = _scores(sample, y[rows], log_density, variance + noise, variance / (variance + total))
         widened = None
         if isinstance(law, HeavyTails):
             wider = rest + (total - rest).clamp(min=0) * law.widening(y)
             pulled = values + (wider - total) * (values - mean) / (variance + total)
-            widened = family.as_gaussian(observed, StandIn(pulled, wider - rest), noise)
-        return StandIns(family, observed, data, first or 0.0, log_ratio, scores, pace, widened)
+            widened = family.as_gaussian(observed, EPSite(pulled, wider - rest), noise)
+        return EPSites(family, observed, data, first or 0.0, log_ratio, scores, pace, widened)
 
 
-def _worth(variance: Tensor, noise: Tensor | float) -> float:
+def _relative_information(variance: Tensor, noise: Tensor | float) -> float:
     return min(1.0, float((variance / (variance + noise)).mean()) / _CLEAR_SHARE)
 
 
-def _difference(mean: Tensor, variance: Tensor, before: StandIn, after: StandIn) -> tuple[Tensor, float]:
-    """Between the normal distributions that two stand-ins give: the shift of each mean, and the mean divergence."""
+def _difference(mean: Tensor, variance: Tensor, before: EPSite, after: EPSite) -> tuple[Tensor, float]:
+    """Between the normal distributions that two EP sites give: the shift of each mean, and the mean divergence."""
     gains = [variance / (variance + own.variance) for own in (before, after)]
     shift = gains[1] * (after.value - mean) - gains[0] * (before.value - mean)
     spreads = [gain * own.variance for gain, own in zip(gains, (before, after), strict=True)]

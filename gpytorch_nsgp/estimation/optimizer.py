@@ -1,4 +1,4 @@
-"""The climbs of one fit: their budget of evaluations, their progress, and the best model so far."""
+"""The optimisations of one fit: their budget of evaluations, their progress, and the best model so far."""
 
 import functools
 import math
@@ -10,7 +10,7 @@ from torch import Tensor
 from ..inference.solvers import Solver, VecchiaSolver
 from ..model.gp import Model
 from ..model.parameters import Parameters
-from ..priors.beliefs import Belief
+from ..priors.factors import PriorFactor
 from .averaging import AveragedScoring
 from .estimate import Estimate
 from .joint_prior import JointPrior
@@ -20,13 +20,13 @@ from .problem import Problem
 from .progress import Progress
 from .scoring import OutOfEvaluations, Scoring, negligible_gain
 
-_PROVISIONAL = 4.0  # A climb that another will follow may leave so many times more to gain.
+_PROVISIONAL = 4.0  # An optimisation that another will follow may leave so many times more to gain.
 _STATIONARY = 0.1  # of what is negligible otherwise
 _LAST_STEPS = 3  # for large data, whose patches have shown few of the conditionals that reach far
-_MOST_TRENDS = 3  # for one climb. The trend and the covariance settle by turns.
+_MOST_TRENDS = 3  # for one optimisation. The trend and the covariance settle by turns.
 
 
-class Climber:
+class Optimizer:
     """It retraces the journal of ``start`` without repeating its evaluations.
 
     Args:
@@ -42,7 +42,7 @@ class Climber:
 
     @property
     def best(self) -> Estimate:
-        """Where the latest climb stands."""
+        """Where the latest optimisation stands."""
         return replace(self._best, evaluations=self._evaluations, journal=tuple(self._journal.entries))
 
     def approach(
@@ -64,7 +64,7 @@ class Climber:
             objective = ModelObjective(model, solver)
             scoring = Scoring(objective, _priors(problem, model, objective), self.evaluate)
             if model.basis_size is None:  # Its steps are cheap, and all later priors lean on it.
-                scoring.allowance = _STATIONARY * negligible_gain(solver.num_values, solver.data.worth)
+                scoring.allowance = _STATIONARY * negligible_gain(solver.num_values, solver.data.relative_information)
         if (earlier := self._latest(problem, model)) is not None:
             scoring.inherit(earlier)
         self._last = model, scoring
@@ -86,8 +86,8 @@ class Climber:
             scoring = Scoring(objective, _priors(problem, model, objective), self.evaluate)
             if earlier is not None:
                 scoring.inherit(earlier)
-            if problem.is_faint and solver is not problem.quick:
-                scoring.hold_patterns()  # The information sees near neighbours alone, so they would grow without end.
+            if problem.has_weak_data and solver is not problem.quick:
+                scoring.hold_components()  # The information sees near neighbours alone, so they would grow without end.
         self._last = model, scoring
         self._run(problem, model, scoring, 1.0)
         if scoring.converged:
@@ -96,7 +96,7 @@ class Climber:
         return scoring
 
     def _latest(self, problem: Problem, model: Model) -> Scoring | None:
-        """The latest climb, if it was of this model and as many values."""
+        """The latest optimisation, if it was of this model and as many values."""
         if self._last is None or self._last[0] is not model:
             return None
         return self._last[1] if self._last[1].objective.data.num_values == problem.data.num_values else None
@@ -114,7 +114,7 @@ class Climber:
         def after_round() -> bool:
             nonlocal gain, has_strayed
             self._record(problem, model, scoring)
-            self.progress.advance(scoring.gain - gain, scoring.promise() / (slack * scoring.negligible))
+            self.progress.advance(scoring.gain - gain, scoring.predicted_improvement() / (slack * scoring.negligible))
             gain = scoring.gain
             if self._on_progress is not None and not self._journal.is_retracing:
                 self._on_progress(self.best)
@@ -138,7 +138,7 @@ class Climber:
             self._best,
             model=model,
             mean_field=problem.mean_field,
-            stand_ins=problem.stand_ins,
+            ep_sites=problem.ep_sites,
             log_likelihood=scoring.value + problem.log_jacobian if is_known else None,
             dispersion=scoring.dispersion,
             degrees_of_freedom={term.name: float(scoring.freedom[term.span].sum()) for term in varying},
@@ -155,8 +155,8 @@ class Climber:
 
 
 def _priors(problem: Problem, model: Model, objective: Objective) -> JointPrior:
-    def beliefs() -> list[Belief]:
+    def prior_factors() -> list[PriorFactor]:
         trend = problem.trend
-        return model.beliefs() + model.restraints() + ([trend.holding(model)] if trend and trend.is_held else [])
+        return model.prior_factors() + model.restraints() + ([trend.holding(model)] if trend and trend.is_held else [])
 
-    return JointPrior(objective.parameters, beliefs)
+    return JointPrior(objective.parameters, prior_factors)
