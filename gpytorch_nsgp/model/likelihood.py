@@ -50,6 +50,7 @@ class AdaptiveLikelihood(gpytorch.likelihoods.GaussianLikelihood):
             )
         super().__init__()
         self._kernel, self.noise_covar = (kernel,), FieldNoise(kernel.geometry, kernel.batch_shape)
+        self._is_hosted = kernel.white is not None  # in a user's model, whose forward may change x
         if kernel.white is not None:
             self.noise_covar.field = Rows(kernel.white, slice(-1, None))
             self.noise_covar.register_prior("level_prior", NoisePrior(), _get_level, _set_level)
@@ -81,7 +82,7 @@ class AdaptiveLikelihood(gpytorch.likelihoods.GaussianLikelihood):
 
     def points_in(self, distribution: MultivariateNormal) -> Tensor | None:
         """The kernel's inputs, if the covariance is a sum with its matrix, or an exact model's prediction."""
-        if self.kernel.white is None:
+        if not self._is_hosted:
             return None
         for kernel, x in kernels_in(distribution.lazy_covariance_matrix):
             for part, columns in with_columns(kernel, x.shape[-1]):
