@@ -13,6 +13,8 @@ from ..inference.leave_one_out import LeaveOneOut, hold_out, leave_one_out
 from ..inference.observations import Observations
 from ..inference.solvers import ExactSolver, Solver, VecchiaSolver
 from ..inference.transforms import BoxCox
+from ..kernels.adaptive import AdaptiveKernel
+from ..kernels.geometry import Rotated
 from ..kernels.layout import MOST_FULL_DIMS
 from ..kernels.scales import ScaleSum
 from ..model.gp import Model
@@ -55,6 +57,17 @@ class _AllScales(NamedTuple):
         size = each[0].shape[1]
         joined = torch.cat([own / torch.linalg.svdvals(own).log().mean().exp() for own in each], 1)
         return joined @ torch.linalg.eigh(joined.T @ joined).eigenvectors[:, -size:]
+
+
+class _TurnedAxes(NamedTuple):
+    """The metric of a kernel with constant axes, in which rounding errors do not choose among equal neighbours."""
+
+    kernel: AdaptiveKernel
+    space: Rotated
+
+    @torch.no_grad()
+    def positions(self, x: Tensor) -> Tensor:
+        return self.space.in_metric(x[:, : self.kernel.num_dims], self.kernel.field_values(x))
 
 
 @dataclass(frozen=True)
@@ -247,7 +260,9 @@ def quick_likelihood(data: Observations, options: Options, method: str, model: M
     if method == "exact" and exact_cost <= BREAK_EVEN_POINTS**2 * vecchia_cost:
         return ExactSolver(data), metric
     grouped = options.num_dims <= MOST_FULL_DIMS  # In more dimensions, nearby points have few neighbours in common.
-    return VecchiaSolver(data, model.covar_module, options.num_neighbors, grouped), metric
+    kernel = model.covar_module
+    by = _TurnedAxes(kernel, kernel.space) if isinstance(kernel.space, Rotated) else kernel
+    return VecchiaSolver(data, by, options.num_neighbors, grouped), metric
 
 
 @torch.no_grad()

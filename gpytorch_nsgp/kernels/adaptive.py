@@ -108,12 +108,6 @@ class AdaptiveKernel(NonstationaryKernel):
     def evaluate_fields(self, x: Tensor) -> Tensor:
         return super().evaluate_fields(x) if self.white is None else self.white.forward(x, slice(-1))
 
-    @torch.no_grad()
-    def positions(self, x: Tensor) -> Tensor:
-        if not isinstance(self.space, Rotated):
-            return super().positions(x)
-        return self.space.in_metric(x[:, : self.num_dims].double(), self.field_values(x))
-
     def _map_batch(self, batch_shape: torch.Size, index: Any) -> Self:
         kernel = super()._map_batch(batch_shape, index)
         if self.white is not None:

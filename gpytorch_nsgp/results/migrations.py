@@ -40,6 +40,8 @@ def upgraded(header: Header, arrays: dict[str, np.ndarray]) -> Header:
     if version < 9:
         header["prior"]["log_crowding"] = [0.0] * header["options"]["num_dims"]
         header["rate_ceiling"] = 1e6  # which no log rate reaches
+        if "labelled" in header:
+            header["labelled"]["stops_at_bounds"] = True
     if "mean_field" in header:
         inner = {
             name.removeprefix("mean_field/"): array for name, array in arrays.items() if name.startswith("mean_field/")

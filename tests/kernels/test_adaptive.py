@@ -130,8 +130,10 @@ def test_every_marginal_log_likelihood_finds_the_noise_field_with_or_without_the
         for kind in gpytorch.ExactMarginalLogLikelihood, nsgp.ExactLogLikelihood, nsgp.VecchiaLogLikelihood:
             close(loss(model, kind), expected, 1e-7)
             close(loss(model, kind, X[:25]), expected, 1e-7)
+        process = model.eval()(NEW[:5])
+        close(model.likelihood(process).variance, process.variance + model.likelihood.noise_variance(NEW[:5]))
     with pytest.warns(UserWarning, match=r"likelihood\(model\(x\), x\)"):
-        model.eval().likelihood(model(NEW[:5]))
+        model.likelihood(gpytorch.distributions.MultivariateNormal(process.mean, process.covariance_matrix))
 
 
 def test_in_sums_and_products_with_active_dims():

@@ -33,6 +33,7 @@ class Labels:
     attributes: dict[str, str] = dataclasses.field(default_factory=dict)  # of the values, such as their units
     origin: str | None = None  # a digest of the command that fitted it
     weighs_cells: bool = False  # by inverse distance, as before format 7
+    stops_at_bounds: bool = False  # after a transform too, as before format 9
 
     @classmethod
     def of(cls, fitted: FittedGP, labelling: Labelling) -> Self:
@@ -74,7 +75,7 @@ class Labels:
 
     def has_bounds_alone(self, role: str) -> bool:
         """Whether this limit of transformed values is only that of cells such as ``<5``, which y itself passes."""
-        is_limited = getattr(self.arrays.data, role) is not None
+        is_limited = getattr(self.arrays.data, role) is not None and not self.stops_at_bounds
         return is_limited and getattr(self.columns, role) is None and self.arrays.state.transform is not None
 
     @functools.cached_property
@@ -100,6 +101,7 @@ class Labels:
             "value": self.value, "axes": [dataclasses.asdict(axis) for axis in self.axes], "layout": layout,
             "realization": self.realization, "calendar": calendar, "columns": self.columns._asdict(),
             "attributes": self.attributes, "origin": self.origin, "weighs_cells": self.weighs_cells,
+            "stops_at_bounds": self.stops_at_bounds,
         }  # fmt: skip
         record.add("layout", arrays)
         record.add("realizations", {} if labels is None else {"labels": labels})
@@ -125,4 +127,5 @@ class Labels:
             header.get("attributes", {}),
             header.get("origin"),
             header["weighs_cells"],
+            header["stops_at_bounds"],
         )
