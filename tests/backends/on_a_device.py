@@ -55,6 +55,7 @@ def two_ranks():
     with Simulation(), nsgp.settings.distributed():
         close(nsgp.fit(x, y, **options, device=DEVICE).state.log_likelihood, expected, 1e-6)
     assert len(threads) == 1 + (torch.distributed.get_rank() == 0)
+    torch.distributed.destroy_process_group()
 
 
 def fits():

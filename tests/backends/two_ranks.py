@@ -8,6 +8,7 @@ import warnings
 import gpytorch
 import pytest
 import torch
+import torch.distributed.nn  # If an optimizer imports it later, it holds the group, whose threads can abort the exit.
 
 import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.backends.cpu import vecchia
