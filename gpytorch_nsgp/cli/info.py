@@ -146,7 +146,8 @@ def _fit_options(data: Any, value: str) -> list[str]:
         if size > most:
             labels = np.sort(data[along].to_numpy())
             selection[along] = f"{_text(labels[0])}:{_text(labels[max(0, len(labels) * most // size - 1)])}"
-    options += ["--geometry", "sphere"] * is_sphere + _option("--select", *map("=".join, selection.items())) * bool(
-        selection
-    )
+    if is_sphere:
+        options += ["--geometry", "sphere"]
+    if selection:
+        options += _option("--select", *map("=".join, selection.items()))
     return [*_option("--value", value), *_option("--coords", *coords), *options] if coords else []

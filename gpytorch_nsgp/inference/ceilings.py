@@ -56,9 +56,12 @@ def find_ceiling(counts: Tensor, exposure: Tensor, rows: Tensor, mean: Tensor, v
     def excess(ceiling: float) -> float:
         return float((log_weights + mean + variance / 2 + lowering(mean, variance, ceiling)).logsumexp(0)) - low
 
-    target = min(0.0, max(excess(high), _SHORTFALL))
-    if target == excess(high):
+    at_high = excess(high)
+    target = min(0.0, max(at_high, _SHORTFALL))
+    if target == at_high:
         return high
-    if not excess(low) < target < excess(high + _MOST_LIFT):
-        return low if excess(low) >= target else high + _MOST_LIFT
+    if excess(low) >= target:
+        return low
+    if not target < excess(high + _MOST_LIFT):
+        return high + _MOST_LIFT
     return scipy.optimize.brentq(lambda ceiling: excess(ceiling) - target, low, high + _MOST_LIFT, xtol=1e-9)

@@ -41,10 +41,9 @@ def run_checks(checks: Iterable[Check], seconds: float) -> Iterator[tuple[str, R
             if left <= 0:
                 yield label, Result("unfinished", "not started")
                 continue
-            worker = worker or _Worker()
-            if (result := worker.ask(run, min(left, seconds / 2))) is None:
-                is_stuck = left > seconds / 2
-                result = Result("FAILED" if is_stuck else "unfinished", f"stopped after {min(left, seconds / 2):.0f} s")
+            worker, allowed = worker or _Worker(), min(left, seconds / 2)
+            if (result := worker.ask(run, allowed)) is None:
+                result = Result("FAILED" if allowed < left else "unfinished", f"stopped after {allowed:.0f} s")
             yield label, result
             if result.verdict != "passed":
                 worker.stop()

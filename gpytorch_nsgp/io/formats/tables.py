@@ -43,6 +43,11 @@ class _Column:
             return "number"
         return "date" if num_dates + cells.are_dates(text).sum() > half else "label"
 
+    def read(self, kind: str, decimal: str) -> pd.Series:
+        if kind == "number":
+            return self.numbers(decimal)
+        return self.dates() if kind == "date" else self.labels()
+
     def numbers(self, decimal: str) -> pd.Series:
         is_date = self.stored.map(lambda cell: isinstance(cell, datetime.date)).astype(bool)
         if is_date.any():
@@ -113,28 +118,21 @@ def as_frame(
     ):
         raise ValueError(f"No column of {path} holds dates in the format {reading.date_format!r} (--date-format).")
     numeric = [column.unsigned for name, column in columns.items() if kinds[name] == "number"]
-    decimal, frame, merged = (
-        reading.decimal or cells.find_decimal(numeric, delimiter),
-        table.copy(deep=False),
-        dict[str, Any](),
-    )
+    decimal = reading.decimal or cells.find_decimal(numeric, delimiter)
+    frame, merged = table.copy(deep=False), dict[str, list[str]]()
     for name, column in columns.items():
         may_be_labels = normalize(name) == normalize(reading.realization) and not is_time_name(name)
         try:
-            distinct = (
-                column.numbers(decimal)
-                if kinds[name] == "number"
-                else column.dates()
-                if kinds[name] == "date"
-                else column.labels()
-            )
+            distinct = column.read(kinds[name], decimal)
         except ValueError:
             if not (reading.tolerant or (may_be_labels and kinds[name] == "number")):
                 raise
             distinct = column.labels()
         if distinct.dtype.kind == "f" and not is_time_name(name) and (spellings := column.merged(distinct)):
-            distinct = column.labels() if may_be_labels else distinct
-            merged |= {} if may_be_labels else {name: spellings}
+            if may_be_labels:
+                distinct = column.labels()
+            else:
+                merged[name] = spellings
         frame[name] = column.in_rows(distinct)
     for name in names if len(missing := as_numbers(reading.missing)) else []:
         if frame[name].dtype.kind in "fiu":
