@@ -18,7 +18,7 @@ from common import ignore_fit_warnings, parser, start
 from torch import Tensor
 
 import gpytorch_nsgp as nsgp
-from gpytorch_nsgp.estimation.gaps import gap_scores
+from gpytorch_nsgp.checks.gaps import gap_scores
 
 KNOWN, NEW = 400, 400
 HARM = 0.05  # nats for each held-out value

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any, TypedDict, Unpack, overload
 import gpytorch
 import torch
 
+from .data.columns import COLUMNS
+from .data.observations import Observations
 from .fields.spline import Periods
-from .inference.columns import COLUMNS
-from .inference.observations import Observations
+from .fitting.pipeline import fit_observations
 from .kernels.correlations import Correlation
 from .model.options import NUM_INDUCING, Options
-from .pipeline import fit_observations, restore
 from .results.fitted import FittedGP
 from .results.self_checks import early_checks, failures_are_expected, warn_of_failures
 from .results.storage import Record, damage_is_reported
@@ -295,7 +295,7 @@ def load(
         correlation, field_kernel: If the fit had a class of your own, an instance for its parameters to go into.
     """
     device, record = as_device(device), Record.read(path)
-    fitted = restore(record, device, correlation, field_kernel)
+    fitted = FittedGP.restore(record, device, correlation, field_kernel)
     if "labelled" not in record.header:
         return fitted
     from .io.results.labelled import LabelledGP

@@ -25,12 +25,6 @@ from .fields.basis import BSplineBasis
 from .fields.gp import GPField
 from .fields.penalty import DifferencePenalty
 from .fields.spline import SplineField
-from .inference.approximation import vecchia_covariance
-from .inference.laplace import LaplaceLogLikelihood
-from .inference.likelihoods import PoissonLikelihood
-from .inference.mll import ExactLogLikelihood, VecchiaLogLikelihood
-from .inference.prediction import Prediction, sample_prior
-from .inference.process import StudentTProcess
 from .kernels.adaptive import AdaptiveKernel
 from .kernels.correlations import (
     Correlation,
@@ -41,14 +35,20 @@ from .kernels.correlations import (
 )
 from .kernels.nonstationary import NonstationaryKernel
 from .kernels.spherical import alpha_to_matrix, matrix_to_alpha
-from .model.likelihood import AdaptiveLikelihood
-from .model.local_linear import LocalLinearMean
+from .likelihoods.gaussian import AdaptiveLikelihood
+from .likelihoods.poisson import PoissonLikelihood
+from .likelihoods.prediction import Prediction
+from .likelihoods.process import StudentTProcess
 from .operators.neighbors import max_min_order, vecchia_blocks
 from .plotting.report import write_report
 from .results.fitted import FittedGP
 from .results.storage import ModelFileError
+from .solvers.of_kernels import sample_prior, vecchia_covariance
 from .support.errors import ConvergenceWarning, DataWarning, RankError, SelfCheckWarning, SlowPathWarning
+from .terms.local_linear import LocalLinearMean
 from .training.fitting import fit_mll
+from .training.laplace import LaplaceLogLikelihood
+from .training.mll import ExactLogLikelihood, VecchiaLogLikelihood
 
 __all__ = [
     "AdaptiveKernel",

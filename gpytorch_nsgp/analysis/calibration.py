@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..inference.laws import ObservedPrediction, Presence
-from ..inference.prediction import Prediction
+from ..likelihoods.laws import ObservedPrediction, Presence
+from ..likelihoods.prediction import Prediction
 
 _NUM_BINS, _LEAST_IN_BIN = 10, 15
 
@@ -29,19 +29,30 @@ class Calibration(NamedTuple):
     @classmethod
     def of(cls, pairs: Sequence[tuple[Prediction, Tensor]]) -> "Calibration | None":
         """From predictions and their values, which may have gaps. None for normal ones."""
-        observed = [(own, y, ~y.isnan()) for own, y in pairs if isinstance(own, ObservedPrediction)]
+        observed = [
+            (prediction, y, ~y.isnan()) for prediction, y in pairs if isinstance(prediction, ObservedPrediction)
+        ]
         if not observed:
             return None
         if isinstance(observed[0][0].law, Presence):
-            table = torch.cat([torch.stack([own.mean[seen], y[seen]]) for own, y, seen in observed], 1).cpu().numpy()
+            table = (
+                torch.cat([torch.stack([prediction.mean[seen], y[seen]]) for prediction, y, seen in observed], 1)
+                .cpu()
+                .numpy()
+            )
             bins = np.array_split(
                 table[:, table[0].argsort()], np.clip(table.shape[1] // _LEAST_IN_BIN, 1, _NUM_BINS), 1
             )
-            (expected, found), counts = np.array([own.mean(1) for own in bins]).T, [own.shape[1] for own in bins]
+            (expected, found), counts = (
+                np.array([columns.mean(1) for columns in bins]).T,
+                [columns.shape[1] for columns in bins],
+            )
             return cls(True, expected, found, np.sqrt(expected * (1 - expected) / counts))
         ends = np.linspace(0, 1, _NUM_BINS + 1)
         shares = [
-            torch.cat([own.law.share_within(y.nan_to_num(1.0), *edges)[seen] for own, y, seen in observed])
+            torch.cat(
+                [prediction.law.share_within(y.nan_to_num(1.0), *edges)[seen] for prediction, y, seen in observed]
+            )
             for edges in itertools.pairwise(ends)
         ]
         expected = np.diff(ends)

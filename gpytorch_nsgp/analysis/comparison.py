@@ -10,15 +10,15 @@ import torch
 from torch import Tensor
 
 from ..api import refit
-from ..estimation.diagnostics import Statistic
-from ..estimation.withholding import can_withhold, stationary_estimate, withheld
-from ..inference.observations import Observations, Points
+from ..checks.diagnostics import Statistic
+from ..data.observations import Observations, Points
 from ..kernels.geometry import GEOMETRIES
 from ..operators.neighbors import nearest, partition
 from ..results.fitted import FittedGP
 from ..support.tensors import standardized, thinned
 from .calibration import Calibration
 from .scores import Scores, gaps_in, held_realizations, losses, mean_scores, part_of, predict_part, spatial_folds
+from .withholding import can_withhold, stationary_estimate, withheld
 
 KRIGING = "stationary kriging"
 _MOST_SCORED, _MOST_PAIRS = 2_400, 2  # points, and antithetic draws of the parameters. Each costs a prediction.
@@ -34,8 +34,8 @@ class Entry(NamedTuple):
 
     @property
     def coverage(self) -> Statistic:
-        own = _ratio(self.sums[1], self.sums[2])
-        return own._replace(error=max(own.error, math.sqrt(0.95 * 0.05 / self.sums[2].sum())))
+        share = _ratio(self.sums[1], self.sums[2])
+        return share._replace(error=max(share.error, math.sqrt(0.95 * 0.05 / self.sums[2].sum())))
 
     def gain_on(self, other: "Entry") -> Statistic:
         """The share of the other's CRPS that this one saves."""
@@ -51,7 +51,7 @@ def _ratio(parts: np.ndarray, wholes: np.ndarray) -> Statistic:
 class Comparison(NamedTuple):
     held_out: str
     entries: dict[str, Entry]
-    own: str  # the entry that stands for the fit
+    ours: str  # the entry that stands for the fit
     simple_rmse: float  # of inverse-distance weighting
 
 
@@ -69,7 +69,7 @@ def compare(fitted: FittedGP, progress: bool | None = None, checkpoints: Path | 
         description = "spatial blocks that hold a fifth of the points"
     training, entries = part_of(data, ~held), {}
     tasks = list(gaps_in(held_realizations(data, held))) if by_realization else [(training, part_of(data, held))]
-    tasks = [(rest, gap.take(thinned(gap.observed_rows, _MOST_SCORED // len(tasks)))) for rest, gap in tasks]
+    tasks = [(known, gap.take(thinned(gap.observed_rows, _MOST_SCORED // len(tasks)))) for known, gap in tasks]
     regions = _regions([gap for _, gap in tasks]).cpu().numpy()
     for k, (name, options) in enumerate(_candidates(fitted, r - r // 4).items()):
         if (model := _without_refit(fitted, data, training, name, options)) is None:
@@ -77,11 +77,13 @@ def compare(fitted: FittedGP, progress: bool | None = None, checkpoints: Path | 
         if (draws := model.state.draws) is not None and (pairs := len(draws.offsets) // 2) > _MOST_PAIRS:
             offsets = draws.offsets.unflatten(0, (2, pairs))[:, :_MOST_PAIRS].flatten(0, 1)
             model.state = dataclasses.replace(model.state, draws=draws._replace(offsets=offsets))
-        predictions = [predict_part(model.condition_on(rest) if by_realization else model, gap) for rest, gap in tasks]
+        predictions = [
+            predict_part(model.condition_on(known) if by_realization else model, gap) for known, gap in tasks
+        ]
         table = np.concatenate([losses(*prediction) for prediction in predictions], 1)
         sums = np.stack([np.bincount(regions, weights) for weights in (table[1], table[4], None)])
         entries[name] = Entry(model, mean_scores(table), sums, Calibration.of(predictions))
-    errors = torch.cat([_inverse_distance_errors(rest, gap, fitted) for rest, gap in tasks])
+    errors = torch.cat([_inverse_distance_errors(known, gap, fitted) for known, gap in tasks])
     return Comparison(description, entries, list(entries)[-1], float(errors.square().mean().sqrt()))
 
 
@@ -143,7 +145,7 @@ def _exposure(data: Observations) -> Tensor:
 
 def _regions(parts: list[Observations]) -> Tensor:
     """A number for each observed value of the parts."""
-    sites, numbers = Points(torch.cat([part.x[part.observed.nonzero()[:, 1]] for part in parts])).distinct()
+    sites, numbers = Points(torch.cat([subset.x[subset.observed.nonzero()[:, 1]] for subset in parts])).distinct()
     regions = torch.empty_like(numbers[: len(sites.x)])
     for k, rows in enumerate(partition(standardized(sites.x), math.ceil(len(sites.x) / _NUM_REGIONS))):
         regions[rows] = k

@@ -9,8 +9,6 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from .. import settings
-from ..inference.exact import require_exact_memory
-from ..inference.prediction import white_noise
 from ..kernels.fusion import is_fusable, leaves
 from ..kernels.members import kernel_at
 from ..kernels.nonstationary import NonstationaryKernel
@@ -19,6 +17,8 @@ from ..operators.blocks import KernelPoints, inverse_factor_rows
 from ..operators.chain import condition_along
 from ..operators.graph import Graph, Sites
 from ..operators.vecchia import VecchiaCovariance, inducing_nugget
+from ..solvers.dense import require_exact_memory
+from ..support.random import white_noise
 from ..support.tensors import standardized, systematic_sample
 from .lanczos import Eigenpairs, Product, leading_eigenpairs, relative_residuals
 
@@ -76,7 +76,7 @@ class Eigenproblem:
         n, num = len(self.x), self.num
         require_exact_memory(2 * n * n, self.x, n, 'Use method="lanczos", or fewer eigensurfaces.')
         matrix = self.root * self.kernel(self.x).to_dense() * self.root.T
-        values, vectors = (part[..., -num:].flip(-1) for part in torch.linalg.eigh(matrix))
+        values, vectors = (array[..., -num:].flip(-1) for array in torch.linalg.eigh(matrix))
         errors = (matrix @ vectors - vectors * values).norm(dim=0)
         return Eigenpairs(values, vectors, relative_residuals(errors, values, tolerance))
 
@@ -144,8 +144,8 @@ class Eigenproblem:
         if n <= max(_COLD_POINTS, 8 * _COARSENING * width):
             return white_noise(self.x, (n, width), self.generator)
         coarse, cells = self.coarsened(n // _COARSENING, self._points.positions)
-        own = coarse._sparse_product(with_inducing=False)
-        vectors = coarse._climb(own, coarse._start(own), VECCHIA_TOLERANCE / 10).vectors
+        product = coarse._sparse_product(with_inducing=False)
+        vectors = coarse._climb(product, coarse._start(product), VECCHIA_TOLERANCE / 10).vectors
         return multiply((vectors / coarse.root).nan_to_num(0.0, 0.0, 0.0)[cells].mul_(self.root))
 
     def coarsened(self, most: int, positions: Tensor | None = None) -> tuple["Eigenproblem", Tensor]:
@@ -163,7 +163,9 @@ class Eigenproblem:
     def quadrature_error(self, coarse: "Eigenproblem") -> float:
         """The relative error with which its cells integrate the kernel, about some of the points."""
         rows = torch.randperm(len(self.x), generator=self.generator, device=self.x.device)[: _PROBE_POINTS // 8]
-        exact, rough = (multiplier(self.kernel, self.x[rows], own.x)(own.weights[:, None]) for own in (self, coarse))
+        exact, rough = (
+            multiplier(self.kernel, self.x[rows], problem.x)(problem.weights[:, None]) for problem in (self, coarse)
+        )
         return float((rough - exact).norm() / exact.norm())
 
     def residuals(self, values: Tensor, vectors: Tensor, tolerance: float) -> Tensor:

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from .. import settings
 from ..backends import ranks
-from ..inference.observations import Observations
-from ..inference.prediction import seeded
+from ..data.observations import Observations
 from ..support.arguments import check_choice, check_count
 from ..support.errors import ConvergenceWarning
 from ..support.inputs import ArrayLike, as_float64, as_kernel_inputs
+from ..support.random import seeded
 from ..support.tensors import all_finite, running_sum, standardized
 from .eigenproblem import VECCHIA_TOLERANCE, Eigenproblem, interpolate, multiplier
 from .lanczos import Eigenpairs
@@ -217,7 +217,7 @@ def _extend(coarse: Eigensurfaces, problem: Eigenproblem, tolerance: float) -> t
     """Carry surfaces from a subset to all points, make them orthonormal there, and estimate their residuals."""
     spread = coarse.eigenvalues.sqrt()
     loadings = coarse(problem.x).T * spread
-    values, rotation = (part.flip(-1) for part in torch.linalg.eigh(loadings.T * problem.weights @ loadings))
+    values, rotation = (array.flip(-1) for array in torch.linalg.eigh(loadings.T * problem.weights @ loadings))
     values = values.clamp(min=0)
     mixing = (rotation * values.rsqrt()).where(values > torch.finfo(values.dtype).eps * values[0], 0.0)
     surfaces = loadings @ mixing

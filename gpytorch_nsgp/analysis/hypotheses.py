@@ -13,15 +13,15 @@ import torch
 from torch import Tensor
 
 from ..api import refit
+from ..data.columns import COLUMNS
+from ..data.observations import Observations
 from ..estimation.laplace import prior_derivatives
-from ..estimation.objective import ModelObjective, Objective
+from ..estimation.objective import Objective
 from ..fields.base import LinearField
-from ..inference.columns import COLUMNS
-from ..inference.observations import Observations
-from ..inference.solvers import ExactSolver
 from ..kernels.geometry import GEOMETRIES
-from ..model.gp import Model
+from ..model.model import Model
 from ..results.fitted import FittedGP
+from ..solvers.exact import ExactSolver
 from ..support.arguments import check_choice
 from ..support.inputs import ArrayLike
 from ..support.tensors import eye, thinned
@@ -45,12 +45,10 @@ def stationarity_test(
     random subset of that size.
     """
     null = _fit_null(x, y, groups, options | {"stationary": True, "vary_noise": False})
-    objective = ModelObjective(
-        _freed(null, stationary=False).refined(null.data.x, _size(null, resolution)), _solver(null)
-    )
+    objective = Objective(_freed(null, stationary=False).refined(null.data.x, _size(null, resolution)), _solver(null))
     nuisance, tested = [], []
-    for term in objective.parameters.terms:
-        constant = term.field.constant_coefficients()[:, None]
+    for each in objective.parameters.fields:
+        constant = each.field.constant_coefficients()[:, None]
         nuisance.append(constant)
         tested.append(torch.linalg.qr(constant, mode="complete").Q[:, 1:])
     return _score_test(null, objective, nuisance, tested, *_likelihood_derivatives(objective))
@@ -68,17 +66,17 @@ def interaction_test(
     null = _fit_null(x, y, groups, options | {"diagonal": True})
     if null.options.num_dims < 2:
         raise ValueError("An interaction needs at least two coordinates.")
-    objective = ModelObjective(_freed(null, diagonal=False), _solver(null))
+    objective = Objective(_freed(null, diagonal=False), _solver(null))
     coarse = null.options.layout.fields(null.data.x, None if null.options.stationary else _size(null, resolution))[0]
     inputs, nuisance, tested = GEOMETRIES[null.options.geometry].field_inputs(null.data.x), [], []
-    for term in objective.parameters.terms:
-        identity = eye(term.size, inputs)
-        nuisance.append(identity[:, :0] if term.is_angle else identity)
-        tested.append(_embed(coarse, term.field, inputs) if term.is_angle else identity[:, :0])
-    score, information = (part / null.state.dispersion for part in _likelihood_derivatives(objective))
+    for each in objective.parameters.fields:
+        identity = eye(each.size, inputs)
+        nuisance.append(identity[:, :0] if each.is_angle else identity)
+        tested.append(_embed(coarse, each.field, inputs) if each.is_angle else identity[:, :0])
+    score, information = (derivative / null.state.dispersion for derivative in _likelihood_derivatives(objective))
     shared = torch.ones_like(score, dtype=torch.bool)  # The null model has all parameters but the angles.
-    for term in objective.parameters.terms:
-        shared[term.span] = not term.is_angle
+    for each in objective.parameters.fields:
+        shared[each.span] = not each.is_angle
     gradient, precision = prior_derivatives(null.state.model)
     score[shared] += gradient
     information[shared[:, None] & shared] += precision.flatten()
@@ -135,8 +133,8 @@ def _score_test(
     score: Tensor,
     information: Tensor,
 ) -> ScoreTest:
-    """``nuisance`` and ``tested`` span those directions within each term. All other parameters are nuisances."""
-    others = eye(objective.parameters.mean.start - objective.parameters.shape.start, score)
+    """``nuisance`` and ``tested`` span those directions within each field. All other parameters are nuisances."""
+    others = eye(objective.parameters.mean.start - objective.parameters.shapes.start, score)
     known, new = torch.block_diag(*nuisance, others), torch.block_diag(*tested, others[:, :0])
     # The mean's coefficients are orthogonal to those of the covariance, so they drop out.
     score, information = score[: len(known)], information[: len(known), : len(known)]

@@ -47,7 +47,7 @@ def leading_eigenpairs(
             block = torch.linalg.qr(block.addmm(block @ basis[:size].T, basis[:size], alpha=-1).T).Q.T
         basis[size : size + width], images[size : size + width] = block, multiply(block.T).T
         size += width
-        values, rotation = (part.flip(-1) for part in torch.linalg.eigh(basis[:size] @ images[:size].T))
+        values, rotation = (array.flip(-1) for array in torch.linalg.eigh(basis[:size] @ images[:size].T))
         vectors = rotation[:, :width].T @ basis[:size]
         block = (rotation[:, :width].T @ images[:size]).addcmul_(values[:width, None], vectors, value=-1)
         residuals = relative_residuals(block[:num].norm(dim=1), values[:num], tolerance)

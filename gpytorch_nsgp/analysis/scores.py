@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from ..api import refit
-from ..inference.columns import COLUMNS, check_values
-from ..inference.counts import Counts
-from ..inference.laws import Clipped, Law, ObservedPrediction, Presence
-from ..inference.observations import Observations, Points
-from ..inference.prediction import Prediction
-from ..inference.transforms import TransformedPrediction
+from ..data.columns import COLUMNS, check_values
+from ..data.observations import Observations, Points
+from ..likelihoods.counts import Counts
+from ..likelihoods.laws import Clipped, Law, ObservedPrediction, Presence
+from ..likelihoods.prediction import Prediction
+from ..likelihoods.transforms import TransformedPrediction
 from ..operators.neighbors import partition
 from ..results.fitted import FittedGP
 from ..support.arguments import check_count
@@ -129,8 +129,8 @@ def spatial_folds(x: Tensor, num_folds: int, seed: int = 0) -> Tensor:
 
 def part_of(data: Observations, keep: Tensor) -> Observations:
     """The values marked in ``keep``, which is shaped like ``data.y``. The realizations keep their numbers."""
-    part = data.with_values(data.y.where(keep, torch.nan))
-    return part.take(part.observed_rows)
+    subset = data.with_values(data.y.where(keep, torch.nan))
+    return subset.take(subset.observed_rows)
 
 
 def held_realizations(data: Observations, held: Tensor) -> Observations:
@@ -141,10 +141,10 @@ def held_realizations(data: Observations, held: Tensor) -> Observations:
     return dataclasses.replace(data.take(held[0]), groups=groups, labels=numbers.tolist())
 
 
-def predict_part(fitted: FittedGP, part: Observations) -> tuple[Prediction, Tensor]:
+def predict_part(fitted: FittedGP, held_out: Observations) -> tuple[Prediction, Tensor]:
     """The prediction of other values of the fitted realizations, and those values."""
-    prediction = fitted.predict(part, noise=True)
-    return prediction, part.y.view_as(prediction.mean)
+    prediction = fitted.predict(held_out, noise=True)
+    return prediction, held_out.y.view_as(prediction.mean)
 
 
 def gaps_in(data: Observations, seed: int = 0) -> Iterator[tuple[Observations, Observations]]:
@@ -157,7 +157,7 @@ def gaps_in(data: Observations, seed: int = 0) -> Iterator[tuple[Observations, O
 
 def fill_gaps(fitted: FittedGP, data: Observations, seed: int = 0) -> Iterator[tuple[Prediction, Tensor]]:
     """Predict each value of new realizations from the rest of its own, without the spatial fold that it lies in."""
-    return (predict_part(fitted.condition_on(rest), gap) for rest, gap in gaps_in(data, seed))
+    return (predict_part(fitted.condition_on(known), gap) for known, gap in gaps_in(data, seed))
 
 
 def cross_validate(

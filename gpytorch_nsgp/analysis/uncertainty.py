@@ -11,17 +11,17 @@ from torch import Tensor
 
 from ..estimation.curvature import Curvature
 from ..estimation.laplace import prior_derivatives
-from ..estimation.objective import ModelObjective, Objective
-from ..estimation.problem import quick_likelihood
+from ..estimation.objective import Objective
 from ..fields.base import LinearField
-from ..inference.prediction import seeded, white_noise
-from ..inference.solvers import make_solver
 from ..kernels.geometry import GEOMETRIES
 from ..kernels.spherical import alpha_to_matrix
+from ..model.choice import quick_solver
 from ..results.fitted import FittedGP
+from ..solvers.vecchia import make_solver
 from ..support import linalg
 from ..support.arguments import check_choice, check_count, check_level
 from ..support.inputs import ArrayLike, as_points
+from ..support.random import seeded, white_noise
 from .anisotropy import closed_form_lag, displaced, fields_of, offsets_between, split_time, velocity_of
 
 EXACT_INFORMATION_POINTS = 2_500  # Beyond this, the information is approximate.
@@ -55,22 +55,21 @@ class FieldUncertainty:
     def __init__(self, fitted: FittedGP, num_probes: int | None = None, quick: bool = False) -> None:
         if fitted.method not in ("exact", "vecchia"):
             raise ValueError(f'Standard errors need a fit by method="exact" or "vecchia", not "{fitted.method}".')
-        model, n = fitted.state.model.without_data(), max(fitted.data.exact_sizes)
+        model, n = fitted.state.model.as_optimized(), max(fitted.data.exact_sizes)
         num_probes = (16 if n <= EXACT_INFORMATION_POINTS else 4) if num_probes is None else num_probes
         check_count(num_probes, "num_probes", least=0)
         data, options, dispersion = fitted.state.modelled(fitted.data), fitted.options, fitted.state.dispersion
-        model.patterns = None  # The fields were estimated without them.
         if quick:
-            objective = ModelObjective(model, quick_likelihood(data, options, fitted.method, model)[0])
+            objective = Objective(model, quick_solver(data, options, fitted.method, model))
             objective.expect_freedom(sum(fitted.state.degrees_of_freedom.values()))
         else:
             solver = make_solver(fitted.method, data, model.covar_module, options.num_neighbors)
             with torch.no_grad():
                 solver = solver.refined(model.prior_of(data))
-            objective = ModelObjective(model, solver)
+            objective = Objective(model, solver)
         information = objective.information(None if quick or n > EXACT_INFORMATION_POINTS else n) / dispersion
         factor = Curvature(information, prior_derivatives(model)[1]).factor
-        self.kernel, self._terms, self._x = fitted.kernel, objective.parameters.terms[:-1], data.x
+        self.kernel, self._spans, self._x = fitted.kernel, objective.parameters.fields[:-1], data.x
         self.covariance = torch.cholesky_inverse(factor)
         self._shift = _mean_less_mode(objective, factor, num_probes) / dispersion
 
@@ -83,27 +82,27 @@ class FieldUncertainty:
     @torch.no_grad()
     def field_covariance(self, x: ArrayLike) -> Tensor:
         """The covariance of the kernel's field values (α, then log σ²) at each point, ``n × k × k``."""
-        points, size = self._points(x), self._terms[-1].output + 1
+        points, size = self._points(x), self._spans[-1].output + 1
         result = points.new_zeros(len(points), size, size)
         for rows, designs in self._designs(points):
-            for a, b in itertools.product(self._terms, repeat=2):
+            for a, b in itertools.product(self._spans, repeat=2):
                 block = self.covariance[a.span, b.span]
                 result[rows, a.output, b.output] = (designs[a.field] @ block * designs[b.field]).sum(1)
         return result
 
     @torch.no_grad()
     def _field_shifts(self, x: Tensor) -> Tensor:
-        shifts = x.new_zeros(len(x), self._terms[-1].output + 1)
+        shifts = x.new_zeros(len(x), self._spans[-1].output + 1)
         for rows, designs in self._designs(x):
-            for term in self._terms:
-                shifts[rows, term.output] = designs[term.field] @ self._shift[term.span]
+            for each in self._spans:
+                shifts[rows, each.output] = designs[each.field] @ self._shift[each.span]
         return shifts
 
     def _designs(self, x: Tensor, size: int = 8192) -> Iterator[tuple[slice, dict[LinearField, Tensor]]]:
         """Each field's basis functions, for one run of the points at a time."""
         inputs = GEOMETRIES[self.kernel.geometry].field_inputs(x)
         for rows in (slice(start, start + size) for start in range(0, len(x), size)):
-            yield rows, {field: field.design(inputs[rows]) for field in {term.field for term in self._terms}}
+            yield rows, {field: field.design(inputs[rows]) for field in {each.field for each in self._spans}}
 
     def interval(
         self, function: Callable[[Tensor], Tensor], x: ArrayLike, level: float = 0.95, link: str = "identity"

@@ -8,7 +8,7 @@ import scipy.stats
 import torch
 from torch import Tensor
 
-from ..inference.observations import Observations
+from ..data.observations import Observations
 from ..kernels.geometry import EARTH_RADIUS_KM, GEOMETRIES
 from ..operators.neighbors import partition
 from ..results.fitted import FittedGP
@@ -112,12 +112,11 @@ def _subject(x: Any, y: ArrayLike, geometry: str) -> tuple[Observations, int, st
         )
     data, model = x.state.modelled(x.data.take(x.data.observed_rows)), x.state.model
     share = 1.0  # of the noise variance
-    if (family := x.state.family) is not None:  # One outlier of Student's t would outweigh all other pairs.
-        assert data.noise_factors is not None
+    if (family := x.state.family) is not None and data.noise_factors is not None:  # One outlier would outweigh all.
         data = data.take((data.noise_factors < (family.df + _OUTLYING**2) / (family.df + 1)).nonzero()[:, 0])
         law = scipy.stats.t(family.df)
         share = law.expect(lambda z: z * z, lb=-_OUTLYING, ub=_OUTLYING, conditional=True) / law.var()
-    data = data.with_values(data.y - model.mean_module(data.x, data.covariates))
+    data = data.with_values(data.y - model.mean(data.x, data.covariates))
 
     def expected(rows: Tensor) -> Tensor:
         covariance = x.covariance(data.x[rows]).to_dense()
@@ -136,7 +135,7 @@ def _regions(positions: Tensor, count: int) -> list[Tensor]:
     halves = zip(
         order.tensor_split([len(order) * (count // 2) // count]), (count // 2, count - count // 2), strict=True
     )
-    return [rows[part] for rows, own in halves for part in _regions(positions[rows], own)]
+    return [rows[region] for rows, share in halves for region in _regions(positions[rows], share)]
 
 
 def _samples(rows: Tensor, others: Tensor, generator: torch.Generator) -> Iterator[Tensor]:
@@ -160,7 +159,7 @@ def _samples(rows: Tensor, others: Tensor, generator: torch.Generator) -> Iterat
 def _lags(places: Tensor, positions: Tensor, on_sphere: bool) -> tuple[Tensor, Tensor]:
     """The distance and the direction of each pair."""
     distances = torch.cdist(positions, positions, compute_mode="donot_use_mm_for_euclid_dist")
-    across, up = (own[:, None] - own for own in (places[:, 0], places[:, -1] * (places.shape[1] - 1)))
+    across, up = (axis[:, None] - axis for axis in (places[:, 0], places[:, -1] * (places.shape[1] - 1)))
     if on_sphere:
         distances = 2 * EARTH_RADIUS_KM * (distances / (2 * EARTH_RADIUS_KM)).clamp(max=1).asin()
         across = ((across + 180) % 360 - 180) * ((places[:, 1:] + places[:, 1]) / 2).deg2rad().cos()

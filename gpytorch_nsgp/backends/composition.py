@@ -40,15 +40,15 @@ class Composition(NamedTuple):
     def joined(self, other: "Composition", product: bool) -> "Composition":
         """The sum or the product, for features that stand side by side."""
         shifted = tuple(tuple(len(self.factors) + f for f in term) for term in other.terms)
-        terms = tuple(own + term for own in self.terms for term in shifted) if product else self.terms + shifted
+        terms = tuple(mine + term for mine in self.terms for term in shifted) if product else self.terms + shifted
         return Composition(self.factors + other.factors, terms, self.parameters + other.parameters)
 
     def parts(self) -> Iterator[tuple[type[Form], slice, Profile]]:
         """Each factor's form, its columns of the features, and its profile with the parameters."""
         column = index = 0
         for form, num_features, profile, num_parameters in self.factors:
-            own = self.parameters[index : index + num_parameters]
-            yield form, slice(column, column + num_features), Profile(profile.function, own, profile.family)
+            of_factor = self.parameters[index : index + num_parameters]
+            yield form, slice(column, column + num_features), Profile(profile.function, of_factor, profile.family)
             column, index = column + num_features, index + num_parameters
 
     @property

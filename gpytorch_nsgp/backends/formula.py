@@ -142,7 +142,7 @@ class Linear(Form):
 
     @staticmethod
     def geometry(a: Point, b: Point) -> Geometry:
-        c = add_up(own * other for own, other in zip(a, b, strict=True))
+        c = add_up(entry * other for entry, other in zip(a, b, strict=True))
         return Geometry(c, 0.0 * c, [])
 
     @staticmethod

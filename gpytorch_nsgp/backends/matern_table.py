@@ -39,6 +39,20 @@ def learned(nu: Tensor) -> Tensor:
         return build(nu)
     if is_asynchronous(nu) and not is_traced():
         return _WithTangent.apply(nu)
+    if nu.is_cpu and not (
+        is_traced() or torch.is_inference_mode_enabled() or (nu.requires_grad and torch.is_grad_enabled())
+    ):
+        return _remembered(nu.item())
+    return _interpolated(nu)
+
+
+@functools.lru_cache(maxsize=8)
+def _remembered(nu: float) -> Tensor:
+    """The differences behind the Fisher information ask for the same few many times."""
+    return _interpolated(torch.tensor(nu, dtype=torch.float64, device="cpu"))
+
+
+def _interpolated(nu: Tensor) -> Tensor:
     span = math.floor(_NU_SPANS * _read_log2(nu))
     if span // _NU_SPANS not in _NU_OCTAVES:
         return build(nu)

@@ -29,11 +29,11 @@ def _connected() -> Iterator[None]:
         ) from error
 
 
-def gather(own: Any) -> list[Any]:
+def gather(contribution: Any) -> list[Any]:
     """Each rank's small object, on all of them."""
     found: list[Any] = [None] * distributed.get_world_size()
     with _connected():
-        distributed.all_gather_object(found, own)
+        distributed.all_gather_object(found, contribution)
     return found
 
 
@@ -43,7 +43,7 @@ def add_up(tensors: list[Tensor]) -> list[Tensor]:
     with _connected():
         distributed.all_reduce(flat)
     parts = flat.split([tensor.numel() for tensor in tensors])
-    return [part.view(tensor.shape).to(tensor.dtype) for part, tensor in zip(parts, tensors, strict=True)]
+    return [piece.view(tensor.shape).to(tensor.dtype) for piece, tensor in zip(parts, tensors, strict=True)]
 
 
 class Channel:
@@ -70,13 +70,18 @@ class Channel:
     def pack(self, content: Any) -> tuple[bytes, list[int]]:
         fresh, stream = WeakTensorKeyDictionary(), io.BytesIO()
 
-        def describe(own: Any) -> tuple[Any, ...] | None:
-            if not isinstance(own, Tensor):
+        def describe(thing: Any) -> tuple[Any, ...] | None:
+            if not isinstance(thing, Tensor):
                 return None
-            if own in self._sent:
-                return self._sent[own], None
-            serial = None if own.is_floating_point() else fresh.setdefault(own, next(self._serials))
-            return serial, (own.numpy(force=True), own.device.type, isinstance(own, nn.Parameter), own.requires_grad)
+            if thing in self._sent:
+                return self._sent[thing], None
+            serial = None if thing.is_floating_point() else fresh.setdefault(thing, next(self._serials))
+            return serial, (
+                thing.numpy(force=True),
+                thing.device.type,
+                isinstance(thing, nn.Parameter),
+                thing.requires_grad,
+            )
 
         pickler = type("Pickler", (pickle.Pickler,), {"persistent_id": staticmethod(describe)})
         try:

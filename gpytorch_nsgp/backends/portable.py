@@ -29,7 +29,7 @@ def differentiable_covariance(first: Tensor, second: Tensor, formula: Formula) -
 def covariance(first: Tensor, second: Tensor, composition: Composition, symmetric: bool) -> Tensor:
     """The matrix for features ``... × n × F`` and ``... × m × F`` of one batch shape. Not differentiable."""
     rows, columns = _by_feature(first), _by_feature(second)
-    tiles = [_tile_value(composition, rows[..., own], columns) for own in _tiles(rows, columns)]
+    tiles = [_tile_value(composition, rows[..., run], columns) for run in _tiles(rows, columns)]
     return (tiles[0] if len(tiles) == 1 else torch.cat(tiles, -2)).view(*first.shape[:-1], second.shape[-2])
 
 
@@ -40,16 +40,16 @@ def gradient(
     rows, columns = _by_feature(first), _by_feature(second)
     weights = cotangent.reshape(*rows.shape[1:], columns.shape[-1])
     tiles = []
-    for own in _tiles(rows, columns):
+    for run in _tiles(rows, columns):
         # In a symmetric matrix, a point's gradient as a column is summed with that as a row.
-        own_weights = weights[..., own, :] + weights[..., own].mT if symmetric else weights[..., own, :]
-        tiles.append(_tile_gradient(composition, rows[..., own], columns, own_weights, symmetric, learn_shape))
+        own_weights = weights[..., run, :] + weights[..., run].mT if symmetric else weights[..., run, :]
+        tiles.append(_tile_gradient(composition, rows[..., run], columns, own_weights, symmetric, learn_shape))
     for_rows, *others = zip(*tiles, strict=True)
     sums = [functools.reduce(torch.add, parts) for parts in others]
     return [
         torch.cat(for_rows, -1).movedim(0, -1).reshape(first.shape),
         None if symmetric else sums.pop(0).movedim(0, -1).reshape(second.shape),
-        *([own / (1 + symmetric) for own in sums] if learn_shape else [None] * len(composition.parameters)),
+        *([summed / (1 + symmetric) for summed in sums] if learn_shape else [None] * len(composition.parameters)),
     ]
 
 
@@ -68,8 +68,8 @@ def _tiles(rows: Tensor, columns: Tensor) -> Iterator[slice]:
 
 def _value(composition: Composition, a: Sequence[Tensor], b: Sequence[Tensor]) -> Tensor:
     values = []
-    for form, own, profile in composition.parts():
-        c, s, _ = form.geometry(a[own], b[own])
+    for form, of_factor, profile in composition.parts():
+        c, s, _ = form.geometry(a[of_factor], b[of_factor])
         values.append(c * profile.function(s, *profile.parameters))
     return composition.combine(values)
 
@@ -82,21 +82,21 @@ def _tile_gradient(
     composition: Composition, rows: Tensor, columns: Tensor, cotangent: Tensor, symmetric: bool, learn_shape: bool
 ) -> list[Tensor]:
     a, b, parts = rows[..., None].unbind(), columns[..., None, :].unbind(), list(composition.parts())
-    geometries = [form.geometry(a[own], b[own]) for form, own, _ in parts]
-    correlations = [_value_and_slope(part[2], geometry.s) for part, geometry in zip(parts, geometries, strict=True)]
+    geometries = [form.geometry(a[of_factor], b[of_factor]) for form, of_factor, _ in parts]
+    correlations = [_value_and_slope(factor[2], geometry.s) for factor, geometry in zip(parts, geometries, strict=True)]
     values = (
         [geometry.c * g for geometry, (g, _) in zip(geometries, correlations, strict=True)] if len(parts) > 1 else []
     )
     for_rows, for_columns, for_parameters = [], [], []
-    for f, (form, own, profile) in enumerate(parts):
+    for f, (form, columns_of, profile) in enumerate(parts):
         (c, s, pivots), (g, slope), for_value = geometries[f], correlations[f], composition.share(cotangent, values, f)
         for_g = for_value * c
-        for_a, for_b = form.pull_back(a[own], b[own], pivots, for_value * g, for_g * slope)
+        for_a, for_b = form.pull_back(a[columns_of], b[columns_of], pivots, for_value * g, for_g * slope)
         for_rows += [entry.sum(-1) for entry in for_a]
         for_columns += [] if symmetric else [entry.sum(-2) for entry in for_b]
         if learn_shape and profile.parameters:
             for_parameters += _shape_gradients(profile, s, g, for_g)
-    return [torch.stack(own) for own in (for_rows, for_columns) if own] + for_parameters
+    return [torch.stack(gradients) for gradients in (for_rows, for_columns) if gradients] + for_parameters
 
 
 def _positive(s: Tensor) -> Tensor:

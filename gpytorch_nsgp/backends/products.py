@@ -24,7 +24,9 @@ def _tiles(share: ranks.Share, first: Tensor, second: Tensor, symmetric: bool) -
 
 def _fused(share: ranks.Share, profile: Formula, first: Tensor, *others: Tensor) -> ModuleType | None:
     """Triton's kernels, which form no tile. Autograd cannot follow them, and each rank needs some rows."""
-    is_followed = torch.is_grad_enabled() and any(own.requires_grad for own in (first, *others, *profile.parameters))
+    is_followed = torch.is_grad_enabled() and any(
+        tensor.requires_grad for tensor in (first, *others, *profile.parameters)
+    )
     if is_followed or first.shape[-2] < share.size:
         return None
     return dispatch.for_pairs("product", Composition.of(profile, first), first, *others)
@@ -88,9 +90,9 @@ def _bilinear_gradient(
         _check_vectors(right, second, right.shape[-1])
         first, second, left, right = _expanded(first, second, left, right)
         is_whole, composition = symmetric and share.size == 1, Composition.of(profile, first)
-        own = share.rows(first, -2), second, composition, is_whole, share.rows(left, -2), right
+        task = share.rows(first, -2), second, composition, is_whole, share.rows(left, -2), right
         totals = [share.rows(sums[0], -2), *sums[1 + is_whole :]]
-        for total, gradient in zip(totals, kernels.bilinear_gradient(*own), strict=True):
+        for total, gradient in zip(totals, kernels.bilinear_gradient(*task), strict=True):
             total += gradient.sum_to_size(total.shape)
         return sums[1:] if symmetric else sums
     for rows, columns, mirrored in _tiles(share, first, second, symmetric):

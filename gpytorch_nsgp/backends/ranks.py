@@ -30,7 +30,7 @@ class Share(NamedTuple):
     size: int = 1
 
     @classmethod
-    def own(cls) -> "Share":
+    def of_this_rank(cls) -> "Share":
         if settings.distributed.off():
             return cls()
         if not torch.distributed.is_initialized():
@@ -53,18 +53,18 @@ class _Task(NamedTuple):
 
     def total(self) -> list[Tensor]:
         """A failure on one rank is raised on all, so that none is left waiting."""
-        share, parts, outcome = Share.own(), [], None
+        share, parts, outcome = Share.of_this_rank(), [], None
         try:
             with settings.distributed(False), torch.set_grad_enabled(self.has_grad):
                 parts = list(self.function(share, *self.arguments))
-            if any(part.requires_grad for part in parts):
+            if any(tensor.requires_grad for tensor in parts):
                 raise RuntimeError("Second derivatives are not available while settings.distributed is on.")
         except Exception as error:
             outcome = error
-        outcomes = messages.gather(outcome or (self.function.__name__, [part.shape for part in parts]))
-        for own in outcome, *outcomes:
-            if isinstance(own, Exception):
-                raise own
+        outcomes = messages.gather(outcome or (self.function.__name__, [tensor.shape for tensor in parts]))
+        for reported in outcome, *outcomes:
+            if isinstance(reported, Exception):
+                raise reported
         if any(outcome != outcomes[0] for outcome in outcomes):
             raise RankError("The ranks made different calls. Give them the same data, and see on_first_rank.")
         return messages.add_up(parts)
@@ -72,7 +72,7 @@ class _Task(NamedTuple):
 
 def total(function: Callable[..., Sequence[Tensor]], *arguments: Any) -> list[Tensor]:
     """The tensors of ``function(share, *arguments)``, each summed over the ranks."""
-    if Share.own().size == 1:
+    if Share.of_this_rank().size == 1:
         return list(function(Share(), *arguments))
     task = _Task(function, arguments, torch.is_grad_enabled())
     if _followers is not None:
@@ -95,14 +95,14 @@ class _Parts:
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return _Parts, ()
 
-    def own(self, share: Share) -> Sequence[Any]:
+    def dealt_to(self, share: Share) -> Sequence[Any]:
         shares = None if self.parts is None else [self.parts[rank :: share.size] for rank in range(share.size)]
         return messages.scatter(shares) if self.are_led and share.size > 1 else shares[share.rank]  # type: ignore[index]
 
 
 def total_over(function: Callable[..., Sequence[Tensor]], parts: Sequence[Any], *arguments: Any) -> list[Tensor]:
     """The tensors of ``function(part, *arguments)``, each summed over the parts, which the ranks share out."""
-    if len(parts) < Share.own().size:
+    if len(parts) < Share.of_this_rank().size:
         with settings.distributed(False):
             return total_over(function, parts, *arguments)
     return total(_total_of_parts, function, _Parts(parts), *arguments)
@@ -111,18 +111,18 @@ def total_over(function: Callable[..., Sequence[Tensor]], parts: Sequence[Any], 
 def _total_of_parts(
     share: Share, function: Callable[..., Sequence[Tensor]], parts: _Parts, *arguments: Any
 ) -> list[Tensor]:
-    results = (function(part, *arguments) for part in parts.own(share))
-    return functools.reduce(lambda sums, own: list(map(torch.add, sums, own)), results, list(next(results)))
+    results = (function(part, *arguments) for part in parts.dealt_to(share))
+    return functools.reduce(lambda sums, further: list(map(torch.add, sums, further)), results, list(next(results)))
 
 
 def num_led() -> int:
     """The number of ranks that take their work from this one, itself included."""
-    return 1 if _followers is None else Share.own().size
+    return 1 if _followers is None else Share.of_this_rank().size
 
 
 def are_peers() -> bool:
     """Whether other ranks are running this very code."""
-    return Share.own().size > 1 and _followers is None
+    return Share.of_this_rank().size > 1 and _followers is None
 
 
 def on_first_rank(function: Callable[[], T]) -> T:
@@ -134,7 +134,7 @@ def on_first_rank(function: Callable[[], T]) -> T:
     if not are_peers():
         return function()
     channel = messages.Channel()
-    if Share.own().rank:
+    if Share.of_this_rank().rank:
         return _follow(channel)
     _followers = channel
     try:

@@ -40,7 +40,7 @@ class _OneStep(torch.autograd.Function):
         ctx.formula, ctx.xp, ctx.constants = formula, xp, constants
         ctx.save_for_backward(*variables)
         with np.errstate(all="ignore"):  # As in PyTorch, an overflow shows in the result.
-            value, ctx.pull_back = formula(xp, *(_as_array(xp, own) for own in (*variables, *constants)))
+            value, ctx.pull_back = formula(xp, *(_as_array(xp, tensor) for tensor in (*variables, *constants)))
         return _as_tensor(value)
 
     @staticmethod

@@ -12,7 +12,7 @@ from typing import Any
 
 from ..api import fit, load
 from ..choices import printable
-from ..inference.columns import COLUMNS
+from ..data.columns import COLUMNS
 from ..model.options import Options
 from ..plotting.report import write_report
 from ..results.storage import ModelFileError

@@ -35,7 +35,7 @@ def read_config(arguments: argparse.Namespace) -> dict[str, Any]:
             config[key] = getattr(arguments, key)
         elif key in config:
             several = key == "data" and isinstance(config[key], list)
-            paths = [str(path.parent / str(own)) for own in (config[key] if several else [config[key]])]
+            paths = [str(path.parent / str(entry)) for entry in (config[key] if several else [config[key]])]
             config[key] = paths if several else paths[0]
     return config
 

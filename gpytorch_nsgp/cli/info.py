@@ -42,7 +42,7 @@ def run_info(arguments: argparse.Namespace) -> None:
     options += ["--missing", *arguments.missing] * bool(arguments.missing) + [
         "--ignore-valid-range"
     ] * arguments.ignore_valid_range
-    options += ["--not-missing", *map("{:g}".format, arguments.not_missing)] * bool(arguments.not_missing)
+    options += ["--not-missing", *map("{:.10g}".format, arguments.not_missing)] * bool(arguments.not_missing)
     words = ["nsgp", "fit", *arguments.data, *options, "--out", "result"]
     print(f"\nTo fit {printable(names[0])}:\n{shlex.join(map(printable, words))}")
 
@@ -96,9 +96,9 @@ def _table_lines(frame: pd.DataFrame) -> list[str]:
 
 def _grid_lines(dataset: Any) -> list[str]:
     def row(name: Any, last: str) -> list[str]:
-        own = dataset[name]
-        sizes = " × ".join(f"{dim} {size:,}" for dim, size in own.sizes.items())
-        return [str(name), sizes, str(own.attrs.get("units", "")), last]
+        variable = dataset[name]
+        sizes = " × ".join(f"{dim} {size:,}" for dim, size in variable.sizes.items())
+        return [str(name), sizes, str(variable.attrs.get("units", "")), last]
 
     mapping = (system := system_of(dataset)) and system.name
     variables = [row(name, str(dataset[name].attrs.get("long_name", ""))) for name in roles.variables_of(dataset)]

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..inference.columns import COLUMNS
+from ..data.columns import COLUMNS
 from ..io.arrays.samples import select_variable
 from ..io.coordinates import roles
 from ..io.coordinates.selection import SELECTED, NoMatch, masked, select
@@ -50,7 +50,7 @@ def read_for_fit(arguments: argparse.Namespace) -> xr.Dataset | pd.DataFrame:
             _settle_roles(arguments, paths)
     places = [*arguments.coords, *filter(None, [arguments.realization]), *(name for name, _ in arguments.select)]
     places = [name for name in places if name != "file" or len(paths) == 1]
-    named = [own for role in COLUMNS if isinstance(own := getattr(arguments, role), str)]
+    named = [column_name for role in COLUMNS if isinstance(column_name := getattr(arguments, role), str)]
     others = [*arguments.covariates, *(arguments.mean_covariates or []), *named]
     reading = reading_of(
         arguments,
@@ -60,10 +60,12 @@ def read_for_fit(arguments: argparse.Namespace) -> xr.Dataset | pd.DataFrame:
         keep=arguments.keep,
     )
     parts, count = {}, 0
-    for path, part in _selected_parts(arguments, paths, reading):
-        count += len(part) if isinstance(part, pd.DataFrame) else select_variable(part, arguments.value).size
+    for path, selected in _selected_parts(arguments, paths, reading):
+        count += (
+            len(selected) if isinstance(selected, pd.DataFrame) else select_variable(selected, arguments.value).size
+        )
         _check_values(count, "at least " * (len(paths) > 1))
-        parts[path] = part
+        parts[path] = selected
     data = join(parts, reading)
     data = masked(select(data, arguments.select) if len(paths) > 1 else data)
     _check_points(arguments, data)
@@ -76,7 +78,11 @@ def _selected_parts(arguments: argparse.Namespace, paths: list[Path], reading: R
     for path in paths:
         data = read_file(path, reading)
         # The date that a file has in its name alone is a coordinate only once they are joined.
-        choices = [own for own in arguments.select if own[0] in available(data) or own[0] != "time" or len(paths) == 1]
+        choices = [
+            selection
+            for selection in arguments.select
+            if selection[0] in available(data) or selection[0] != "time" or len(paths) == 1
+        ]
         try:
             yield path, select(data, choices, is_part=len(paths) > 1)
         except NoMatch as error:
@@ -104,7 +110,10 @@ def _settle_roles(arguments: argparse.Namespace, paths: list[Path]) -> None:
         arguments.value = names[0]
     if arguments.coords is None:
         if len(parts) > 1:
-            corners = {path: part if isinstance(part, pd.DataFrame) else part.head(3) for path, part in parts.items()}
+            corners = {
+                path: selected if isinstance(selected, pd.DataFrame) else selected.head(3)
+                for path, selected in parts.items()
+            }
             data = join(corners, survey_reading(arguments))
         realization = arguments.realization
         if (
@@ -151,7 +160,7 @@ def count_missing(arguments: argparse.Namespace, data: Any) -> tuple[int, int]:
 
 def origin_of(arguments: argparse.Namespace) -> str:
     """The same for the same options on unchanged files."""
-    files = [own for path in expand(arguments.data) for own in (sorted(path.rglob("*")) if path.is_dir() else [path])]
+    files = [file for path in expand(arguments.data) for file in (sorted(path.rglob("*")) if path.is_dir() else [path])]
     stamps = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files]
-    options = sorted((name, repr(own)) for name, own in vars(arguments).items() if name not in _NOT_OF_THE_MODEL)
+    options = sorted((name, repr(value)) for name, value in vars(arguments).items() if name not in _NOT_OF_THE_MODEL)
     return hashlib.sha256(repr((stamps, options)).encode()).hexdigest()

@@ -1,1 +1,1 @@
-"""How the posterior is found."""
+"""How any model is taken to its mode, and how terms are chosen."""

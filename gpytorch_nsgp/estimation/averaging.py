@@ -2,10 +2,11 @@
 
 import math
 from collections import deque
-from collections.abc import Callable
 
 from torch import Tensor
 
+from ..model.model import Model
+from ..solvers.base import Solver
 from .joint_prior import JointPrior
 from .objective import Objective
 from .scoring import Evaluator, Scoring
@@ -23,21 +24,14 @@ class AveragedScoring(Scoring):
     An earlier sample is remembered as a quadratic, by its gradient and the information, so it is not evaluated again.
     The oldest are forgotten, since they were seen far from the mode. The samples are disjoint, so the noise
     vanishes as they come to cover the data. Values and gradients are scaled to all the data.
-
-    Args:
-        objective_of: Makes the objective of a sample, from its number.
     """
 
     def __init__(
-        self,
-        objective_of: Callable[[int], Objective],
-        num_samples: int,
-        priors_of: Callable[[Objective], JointPrior],
-        evaluate: Evaluator,
+        self, model: Model, solver: Solver, num_samples: int, seed: int, priors: JointPrior, evaluate: Evaluator
     ) -> None:
-        objective = objective_of(0)
-        super().__init__(objective, priors_of(objective), evaluate)
-        self._objective_of, self._num_samples, self._num_drawn, self._num_near = objective_of, num_samples, 1, 0
+        self._objective_of = lambda number: Objective(model, solver.sample(number, num_samples, seed))
+        super().__init__(self._objective_of(0), priors, evaluate)
+        self.solver, self._num_samples, self._num_drawn, self._num_near = solver, num_samples, 1, 0
         self._earlier: deque[tuple[Tensor, Tensor]] = deque()  # where each was left, and its gradient there
         self.coverage = self._informed_coverage = 1 / num_samples
 
@@ -55,7 +49,7 @@ class AveragedScoring(Scoring):
         return math.ceil(super()._num_steps / (len(self._earlier) + 1) ** 1.5)
 
     def _prepare_next_round(self, move: Tensor, slack: float) -> bool:
-        own = (len(self._earlier) + 1) * self.gradient - self._remembered(self.vector)[1]
+        of_last = (len(self._earlier) + 1) * self.gradient - self._remembered(self.vector)[1]
         self.objective = self._objective_of(self._num_drawn % self._num_samples)
         self._num_drawn += 1
         value, gradient = self._of_sample(self.vector)
@@ -64,10 +58,10 @@ class AveragedScoring(Scoring):
         # While a fresh sample would carry the last move further, the mode is far, and noise is not yet what matters.
         is_far = len(self._earlier) < 2 and (gradient * self.weight + self.priors(self.vector)[1]) @ move > 0
         self._num_near += not is_far
-        self._earlier.append((self.vector, own))
+        self._earlier.append((self.vector, of_last))
         while len(self._earlier) > min(math.ceil(_KEPT * self._num_near), self._num_samples - 1):
             self._earlier.popleft()
-        self.coverage, self._best = (len(self._earlier) + 1) / self._num_samples, None
+        self.coverage = (len(self._earlier) + 1) / self._num_samples
         self.value, self.gradient = self._averaged(self.vector, value, gradient)
         enough = self._num_samples if slack == 1 else min(self._num_samples, _PROVISIONAL_SAMPLES)
         return self._num_near * _KEPT < enough and self._num_drawn < _MOST_ROUNDS * enough

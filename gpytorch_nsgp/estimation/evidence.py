@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..priors.components import ComponentGroup
 from .curvature import Curvature
 from .joint_prior import JointPrior
 
@@ -19,12 +20,16 @@ class ComponentScoring:
 
     def __init__(self, priors: JointPrior) -> None:
         self.priors = priors
-        self._components = [component for _, group in priors.groups for component in group.components]
+        self._components = priors.components
         self.is_free = bool(self._components)
         # A step that overshoots shows more curvature than the information does. These factors make up for it.
         self._stiffness: Tensor | float = 1.0
         self._last_step: Tensor | float = 0.0
         self._woken: set[int] = set()
+
+    @property
+    def _groups(self) -> list[tuple[slice, ComponentGroup]]:
+        return [(span, group) for span, group in self.priors.groups if isinstance(group, ComponentGroup)]
 
     def get(self) -> Tensor:
         """``components × 2``."""
@@ -33,20 +38,10 @@ class ComponentScoring:
         ).log()
 
     def set(self, logs: Tensor) -> None:
-        for component, own in zip(self._components, logs.exp().tolist(), strict=True):
-            component.amplitude, component.length_scale = own
-        for _, group in self.priors.groups:
+        for component, setting in zip(self._components, logs.exp().tolist(), strict=True):
+            component.amplitude, component.length_scale = setting
+        for _, group in self._groups:
             group.refresh()
-
-    def hold(self, logs: Tensor) -> None:
-        """Set them for good."""
-        self.set(logs)
-        self.is_free = False
-
-    def log_density(self) -> float:
-        """The part of the log prior that only they change."""
-        normalizers = sum(group.log_determinant for _, group in self.priors.groups) / 2
-        return normalizers + sum(component.log_hyperprior() for component in self._components)
 
     def improve(self, vector: Tensor, gradient: Tensor, posterior: Curvature, negligible: float) -> bool:
         """Take a few steps. False if the first already predicted fewer nats than are ``negligible``."""
@@ -96,17 +91,17 @@ class ComponentScoring:
         priors = self.priors
         mean = priors.deviations(vector + covariance @ (gradient + priors(vector)[1]))
         slopes, moves = [], []
-        for span, group in priors.groups:
+        for span, group in self._groups:
             precision = group.precision
             w, r = precision - precision @ covariance[span, span] @ precision, precision @ mean[span]
             for k, by_logs in enumerate(group.slopes):
-                own_w, own_r = group.onto(k, group.onto(k, w).T), group.onto(k, r)
-                move = by_logs @ own_r
-                slopes.append((move @ own_r - (by_logs * own_w).sum((1, 2))) / 2)
+                its_w, its_r = group.onto(k, group.onto(k, w).T), group.onto(k, r)
+                move = by_logs @ its_r
+                slopes.append((move @ its_r - (by_logs * its_w).sum((1, 2))) / 2)
                 moves.append(torch.nn.functional.pad(group.out_of(k, move), (span.start, len(vector) - span.stop)))
         moved = torch.cat(moves)
         pulled = torch.zeros_like(moved)
-        for span, group in priors.groups:
+        for span, group in self._groups:
             pulled[:, span] = moved[:, span] @ group.precision
         slope, curvature = (
             vector.new_tensor([component.hyperprior() for component in self._components]).transpose(0, 1).flatten(1)

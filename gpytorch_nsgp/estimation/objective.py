@@ -8,64 +8,79 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
+from .. import planner
 from ..backends import ranks
 from ..fields.base import LinearField
-from ..inference.conditional import (
+from ..model.model import Model
+from ..model.parameters import Parameters
+from ..model.term import learnable
+from ..solvers.base import Solver
+from ..solvers.conditional import (
     ConditionalSample,
     conditional_information,
     conditional_kurtosis,
     sample_conditionals,
     with_simulated_values,
 )
-from ..inference.fisher import Blocks, Direction, Information, Tangent, fisher_information
-from ..inference.observations import Observations
-from ..inference.process import GaussianProcess, StudentTProcess
-from ..inference.solvers import ExactSolver, Prior, Solver, VecchiaSolver
-from ..model.gp import Model, with_noise_factors
-from ..model.parameters import Parameters, learnable
+from ..solvers.fisher import Blocks, Direction, Information, Tangent, fisher_information
+from ..solvers.vecchia import as_vecchia
 from ..support.linalg import without_jitter
+from ..support.tensors import eye
 
-# The information is approximate where the exact one would cost many evaluations of the likelihood.
-_BLOCK_SIZE = 256  # or as large as makes it cost about one inversion of the result
-# A conditional informs in two directions only. Blocks serve for fewer points than this, in all or for each parameter.
-_FEW_POINTS, _POINTS_PER_PARAMETER = 5_000, 4
-_CONDITIONALS, _CONDITIONALS_FOR_LEVELS, _ROTATED_CONDITIONALS = 3_000, 1_000, 5_000
-_PER_PARAMETER, _PER_EFFECTIVE_PARAMETER = 3, 12  # conditionals. The prior decides the other parameters.
-_LEAST_PER_PARAMETER = 10  # conditionals. Few points make them up with simulated values.
+_ROTATED_CONDITIONALS, _LEAST_PER_PARAMETER = 5_000, 10  # Few points make them up with simulated values.
 _NEIGHBORS = 30  # of conditionals that stand for an exact likelihood
 _NEAREST = 20  # of those. In up to three dimensions the others add little information, and half of its cost.
-_MOST_TARGETS = 10_000  # for a kurtosis
+_STEP = 1e-4
+
+
+class _Part(NamedTuple):
+    solver: Solver
+    fixed_mean: Tensor | None
+
+
+def _value_and_gradients(part: _Part, model: Model) -> list[Tensor]:
+    """At once, so that only one part's graph is ever held, and only the parameters' gradients leave a rank."""
+    with without_jitter():
+        value = model.log_likelihood(*part).sum()
+    gradients = torch.autograd.grad(value, learnable(model), materialize_grads=True) if value.requires_grad else []
+    return [value.detach(), *gradients]
 
 
 class Objective:
-    """What :class:`Scoring` maximises. A subclass says what the model is.
+    """What :class:`Scoring` maximises.
 
     Args:
-        solver: Has the data, and the likelihood of which the information is taken.
+        solver: Has the data.
+        parameters: By default all of the model's.
     """
 
-    def __init__(self, parameters: Parameters, solver: Solver, process: GaussianProcess) -> None:
-        self.parameters, self.solver, self.data, self.process = parameters, solver, solver.data, process
-        self._is_gaussian = not isinstance(process, StudentTProcess)
-        self._freedom: float = parameters.size
-        self._is_rotated = parameters.kernel.layout.is_rotated
+    def __init__(self, model: Model, solver: Solver, parameters: Parameters | None = None) -> None:
+        self.model, self.solver, self.data, self.parameters = (
+            model,
+            solver,
+            solver.data,
+            parameters or model.as_vector(),
+        )
+        self._freedom: float = self.parameters.size
+        self._is_rotated = model.covar_module.layout.is_rotated
         self._blocks: dict[int, Blocks] = {}
+        parts = solver.parts(ranks.num_led()) if model.is_divisible else [solver.compact()]
+        with torch.no_grad():  # A mean without coefficients can be a costly smoother.
+            is_fixed = self.parameters.mean.start == self.parameters.size
+            self._parts = [_Part(part, model.mean(part.data.x) if is_fixed else None) for part in parts]
 
     def log_likelihood(self) -> Tensor:
         """At the model's current parameters, like all that follows."""
-        raise NotImplementedError
+        if len(self._parts) == 1:
+            return self.model.log_likelihood(*self._parts[0]).sum()
+        value, *gradients = ranks.total_over(_value_and_gradients, self._parts, self.model)
+        pairs = zip(learnable(self.model), gradients, strict=False)
+        return value + sum((gradient * (parameter - parameter.detach())).sum() for parameter, gradient in pairs)
 
-    def prior(self) -> Prior:
-        """The model at the data's points."""
-        raise NotImplementedError
-
-    def tangent(self, directions: list[Direction], rows: Tensor | None = None) -> Tangent:
-        """At all the points, or at some."""
-        raise NotImplementedError
-
-    def information(self, block_size: int | None = None) -> Tensor:
-        """The Fisher information, from independent blocks of at most ``block_size`` points or from conditionals."""
-        raise NotImplementedError
+    def _tangent(self, directions: list[Direction], rows: Tensor | None = None) -> Tangent:
+        data, (solver, fixed_mean) = self.data, self._parts[0]
+        data = data if rows is None or len(rows) == len(data.x) else data.take(rows)
+        return self.model.tangent(data, directions, fixed_mean if solver.data is data else None)
 
     @torch.enable_grad()
     def __call__(self, vector: Tensor) -> tuple[float, Tensor]:
@@ -85,11 +100,13 @@ class Objective:
         if self.data.kurtosis is not None:
             return self.data.kurtosis
         if self._sample is not None:
-            return conditional_kurtosis(self.tangent([], self._sample.rows), self._sample.conditionals)
-        squares = [errors.square() for errors in self.solver.thinned(_MOST_TARGETS, 0).errors(self.prior())]
-        sizes = [own.new_tensor(own.shape[1]) for own in squares]
-        factors = map(self.process.variance_factor, [own.sum(1, keepdim=True) for own in squares], sizes)
-        pooled = torch.cat([(own / factor).flatten() for own, factor in zip(squares, factors, strict=True)])
+            return conditional_kurtosis(self._tangent([], self._sample.rows), self._sample.conditionals)
+        solver = self.solver.thinned(planner.SAMPLE_POINTS, 0)
+        squares = [errors.square() for errors in solver.errors(self._tangent([]).prior())]
+        factor = self.model.process.variance_factor
+        pooled = torch.cat(
+            [(each / factor(each.sum(1, keepdim=True), each.new_tensor(each.shape[1]))).flatten() for each in squares]
+        )
         return float(pooled.square().mean() / pooled.mean() ** 2)
 
     @property
@@ -109,98 +126,64 @@ class Objective:
 
         Blocks cost the square of the number of field values, and conditionals hardly more for many than for few.
         """
-        solver, size = self.solver, self.parameters.size
-        has_enough = len(self.data.x) > min(_FEW_POINTS, _POINTS_PER_PARAMETER * size)
-        if not (self._is_rotated or (isinstance(solver, VecchiaSolver) and self._is_gaussian and has_enough)):
-            return None
-        if not isinstance(solver, VecchiaSolver):
-            solver = VecchiaSolver(self.data, self.tangent([]).kernel, _NEIGHBORS)
+        size = self.parameters.size
         if self._is_rotated:
-            return sample_conditionals(solver, max(_ROTATED_CONDITIONALS, _PER_EFFECTIVE_PARAMETER * size))
-        least = _CONDITIONALS if any(term.size > 1 for term in self.parameters.terms) else _CONDITIONALS_FOR_LEVELS
-        count = max(least, _PER_PARAMETER * size, round(_PER_EFFECTIVE_PARAMETER * self._freedom))
-        return sample_conditionals(solver, count, _NEAREST)
-
-    def _kernel_information(self, block_size: int | None) -> Information:
-        """For the fields, the correlations and the further scales; and for the tangent's mean."""
-        bases: list[LinearField] = []  # Fields on one basis share the work on it.
-        for term in self.parameters.terms:
-            bases.append(next((own for own in dict.fromkeys(bases) if term.field.has_basis_of(own)), term.field))
-        directions = [Direction(term.output, basis) for term, basis in zip(self.parameters.terms, bases, strict=True)]
-        if (block_size is None or self._is_rotated) and self._sample is not None:
-            tangent, conditionals = self.tangent(directions, self._sample.rows), self._sample.conditionals
-            if self._is_rotated and len(self.data.x) <= _FEW_POINTS:
-                conditionals = with_simulated_values(conditionals, tangent, _LEAST_PER_PARAMETER * self.parameters.size)
-            return conditional_information(tangent, conditionals)
-        tangent, solver, x = self.tangent(directions), self.solver, self.data.x
-        size = block_size or self._block_size()
-        if size not in self._blocks:
-            self._blocks[size] = Blocks.of(self.data, tangent.kernel.positions(x), size)
-        parts = fisher_information(tangent, self._blocks[size], None if self._is_gaussian else self.process.df)
-        return Information(*(solver.share * part for part in parts))
-
-    def _block_size(self) -> int:
-        """Fine fields need large blocks: what small ones miss would pass for detail in the fields."""
-        least = _BLOCK_SIZE if isinstance(self.solver, ExactSolver) else _BLOCK_SIZE // 2
-        num_rows = sum(len(panel.rows) for panel in self.data.panels)
-        return max(least, math.isqrt(self.parameters.size**3 // (3 * num_rows)))
-
-
-class _Part(NamedTuple):
-    solver: Solver
-    fixed_mean: Tensor | None
-
-
-def _log_likelihood(part: _Part, model: Model) -> Tensor:
-    prior = model.prior_of(part.solver.data, part.fixed_mean)
-    return model.process(part.solver.terms(prior, fuse=not isinstance(model.process, StudentTProcess))).sum()
-
-
-def _value_and_gradients(part: _Part, model: Model) -> list[Tensor]:
-    """At once, so that only one part's graph is ever held, and only the parameters' gradients leave a rank."""
-    with without_jitter():
-        value = _log_likelihood(part, model)
-    gradients = torch.autograd.grad(value, learnable(model), materialize_grads=True) if value.requires_grad else []
-    return [value.detach(), *gradients]
-
-
-class ModelObjective(Objective):
-    """For the model of ``fit``, with the likelihood that ``solver`` computes."""
-
-    def __init__(self, model: Model, solver: Solver, kind: type[Parameters] = Parameters) -> None:
-        assert model.patterns is None  # They come after the kernel's estimation, from the same data.
-        super().__init__(kind.of(model), solver, model.process)
-        self.model = model
-        # A Student-t likelihood is no sum over points. A mean without coefficients can be a costly smoother.
-        parts = solver.parts(ranks.num_led()) if self._is_gaussian else [solver.compact()]
-        with torch.no_grad():
-            is_fixed = not len(model.mean_module.coefficients)
-            self._parts = [_Part(part, model.mean_module(part.data.x) if is_fixed else None) for part in parts]
-
-    @torch.no_grad()
-    def _mean_at(self, data: Observations) -> Tensor:
-        (solver, fixed), *_ = self._parts
-        return self.model.mean_module(data.x, data.covariates) if fixed is None or solver.data is not data else fixed
-
-    def log_likelihood(self) -> Tensor:
-        if len(self._parts) == 1:
-            return _log_likelihood(self._parts[0], self.model)
-        value, *gradients = ranks.total_over(_value_and_gradients, self._parts, self.model)
-        pairs = zip(learnable(self.model), gradients, strict=False)
-        return value + sum((gradient * (parameter - parameter.detach())).sum() for parameter, gradient in pairs)
-
-    def prior(self) -> Prior:
-        return self.model.prior_of(self.data, self._mean_at(self.data))
-
-    def tangent(self, directions: list[Direction], rows: Tensor | None = None) -> Tangent:
-        model, data = self.model, self.data if rows is None or len(rows) == len(self.data.x) else self.data.take(rows)
-        design, floor = model.mean_module.design(data.x, data.covariates), model.noise_floor(data.known_noise)
-        values = with_noise_factors(model.field_values(data.x), data.noise_factors)
-        return Tangent(model.scale_sum, data.x, values, floor, directions, self._mean_at(data), design)
+            return sample_conditionals(
+                as_vecchia(self.solver, self.model, _NEIGHBORS), max(_ROTATED_CONDITIONALS, 12 * size)
+            )
+        if not (
+            self.solver.is_sparse and self.model.is_gaussian and planner.conditionals_suffice(len(self.data.x), size)
+        ):
+            return None
+        count = planner.num_conditionals(size, self._freedom, self.parameters.has_fields)
+        return sample_conditionals(as_vecchia(self.solver, self.model, _NEIGHBORS), count, _NEAREST)
 
     @torch.no_grad()
     def information(self, block_size: int | None = None) -> Tensor:
-        covariance, of_mean = self._kernel_information(block_size)
-        # For log(df − 2) the information is below a half for each realization. Only its size matters here.
-        tail = covariance.new_full((1 - self._is_gaussian,), self.data.num_realizations / 4)
-        return torch.block_diag(self.parameters.with_levels_apart(covariance), tail.diag(), of_mean)
+        """The Fisher information, from independent blocks of at most ``block_size`` points or from conditionals."""
+        covariance, of_mean = self._fisher_information(block_size)
+        return torch.block_diag(self._through_numbers(covariance), self._curvature_of_others(), of_mean)
+
+    def _fisher_information(self, block_size: int | None) -> Information:
+        bases: list[LinearField] = []  # Fields on one basis share the work on it.
+        for _, _, field, _ in self.parameters.fields:
+            bases.append(next((basis for basis in dict.fromkeys(bases) if field.has_basis_of(basis)), field))
+        directions = [Direction(each.output, basis) for each, basis in zip(self.parameters.fields, bases, strict=True)]
+        if (block_size is None or self._is_rotated) and self._sample is not None:
+            tangent, conditionals = self._tangent(directions, self._sample.rows), self._sample.conditionals
+            if self._is_rotated and len(self.data.x) <= _ROTATED_CONDITIONALS:
+                conditionals = with_simulated_values(conditionals, tangent, _LEAST_PER_PARAMETER * self.parameters.size)
+            return conditional_information(tangent, conditionals)
+        size = block_size or max(self.solver.block_size, planner.block_size(self.data, self.parameters.size))
+        if size not in self._blocks:
+            self._blocks[size] = Blocks.of(self.data, self.model.positions(self.data.x), size)
+        df = None if self.model.is_gaussian else self.model.process.df
+        found = fisher_information(self._tangent(directions), self._blocks[size], df)
+        return Information(*(self.solver.share * matrix for matrix in found))
+
+    def _through_numbers(self, information: Tensor) -> Tensor:
+        """It is found by the fields' values, and so misses whatever a term reads of the kernel's levels."""
+        span = self.parameters.numbers
+        if span.start == span.stop:
+            return information
+        with torch.enable_grad():
+            read = torch.cat(
+                [number.flatten() for term in self.model.terms.values() for number in term.numbers_as_read()]
+            )
+            moves = self.parameters.jacobian(read)[:, : span.stop]
+        moves[:, span] = 0
+        information = information + information[:, span] @ moves
+        return information + moves.T @ information[span]
+
+    def _curvature_of_others(self) -> Tensor:
+        """Its size, from differences of the gradient."""
+        span, vector = self.parameters.others, self.parameters.get()
+        if span.start == span.stop:
+            return vector.new_zeros(0, 0)
+        try:
+            here, *moved = (self(vector + step)[1][span] for step in [0.0, *_STEP * eye(len(vector), vector)[span]])
+        finally:
+            self.parameters.set(vector)
+        curvature = (here - torch.stack(moved)) / _STEP
+        values, axes = torch.linalg.eigh((curvature + curvature.T) / 2)
+        return axes * values.abs() @ axes.T

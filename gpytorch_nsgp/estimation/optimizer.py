@@ -1,162 +1,174 @@
-"""The optimisations of one fit: their budget of evaluations, their progress, and the best model so far."""
+"""Takes any model to its mode, within a budget of evaluations. ``fit`` and ``fit_mll`` both end in it."""
 
-import functools
-import math
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from torch import Tensor
 
-from ..inference.solvers import Solver, VecchiaSolver
-from ..model.gp import Model
-from ..model.parameters import Parameters
-from ..priors.factors import PriorFactor
+from .. import planner
+from ..model.model import Model
+from ..model.parameters import Levels
+from ..solvers.base import Solver
 from .averaging import AveragedScoring
-from .estimate import Estimate
 from .joint_prior import JointPrior
 from .journal import Journal
-from .objective import ModelObjective, Objective
+from .objective import Objective
 from .problem import Problem
 from .progress import Progress
-from .scoring import OutOfEvaluations, Scoring, negligible_gain
+from .scoring import OutOfEvaluations, Scoring, negligible_for_levels
 
 _PROVISIONAL = 4.0  # An optimisation that another will follow may leave so many times more to gain.
-_STATIONARY = 0.1  # of what is negligible otherwise
+_STATIONARY = 0.1  # of that, for the stationary fit: its steps are cheap, and all later priors lean on it
 _LAST_STEPS = 3  # for large data, whose patches have shown few of the conditionals that reach far
-_MOST_TRENDS = 3  # for one optimisation. The trend and the covariance settle by turns.
+_MOST_TURNS = 30
+NO_STEP = "no step raises the posterior density; try a rougher correlation"
+
+
+class Fit(NamedTuple):
+    """A model near its mode.
+
+    Attributes:
+        trouble: Why it is not known to be there.
+    """
+
+    problem: Problem
+    model: Model
+    scoring: Scoring
+    trouble: str | None = None
 
 
 class Optimizer:
-    """It retraces the journal of ``start`` without repeating its evaluations.
+    """It retraces a ``journal`` without repeating its evaluations.
 
     Args:
-        on_progress: Called with :attr:`best` after each round of steps.
+        on_round: Called after each round of steps that is not retraced.
+
+    Attributes:
+        latest: Where the latest optimisation of a whole model stands.
     """
 
     def __init__(
-        self, start: Estimate, max_evaluations: int, progress: Progress, on_progress: Callable[[Estimate], None] | None
+        self,
+        max_evaluations: int,
+        progress: Progress,
+        journal: Sequence[Tensor] = (),
+        on_round: Callable[[], None] = lambda: None,
     ) -> None:
-        self._best, self.progress, self._on_progress = start, progress, on_progress
-        self._journal, self._evaluations, self._limit = Journal(start.journal), 0, len(start.journal) + max_evaluations
-        self._last: tuple[Model, Scoring] | None = None
+        self.progress, self.journal, self._on_round = progress, Journal(journal), on_round
+        self.evaluations, self._limit = 0, len(journal) + max_evaluations
+        self.latest: Fit | None = None
 
-    @property
-    def best(self) -> Estimate:
-        """Where the latest optimisation stands."""
-        return replace(self._best, evaluations=self._evaluations, journal=tuple(self._journal.entries))
+    def find_mode(self, problem: Problem, model: Model, earlier: Fit | None = None) -> Fit:
+        """On all the data, under the final solver.
 
-    def approach(
-        self, problem: Problem, model: Model, solver: Solver, abandon: Callable[[Scoring], bool] = lambda _: False
-    ) -> Scoring:
-        """Take the model near its mode, on patches if the data are large, unless a round's result is abandoned."""
-        num_samples = problem.num_samples(solver, Parameters.of(model).size)
-        if problem.trend is not None:
-            problem.trend.update(model)
-        if num_samples > 1:
-            assert isinstance(solver, VecchiaSolver)
+        Args:
+            earlier: A fit of the same model, to go on from.
+        """
+        if earlier is not None and not earlier.scoring.is_whole:
+            self._run(earlier, 1.0)
+        fit = self.settle(problem.final(model), model, earlier, is_due=True)
+        if not fit.scoring.converged:
+            return fit._replace(trouble=NO_STEP)
+        fit.scoring.take_last_steps(1 if problem.windows is None else _LAST_STEPS)
+        return fit
 
-            def objective_of(number: int) -> Objective:
-                return ModelObjective(model, solver.sample(number, num_samples, problem.options.seed))
+    def settle(self, problem: Problem, model: Model, earlier: Fit | None = None, is_due: bool = False) -> Fit:
+        """Optimise by turns with what the problem holds fixed, until that stays.
 
-            priors_of = functools.partial(_priors, problem, model)
-            scoring: Scoring = AveragedScoring(objective_of, num_samples, priors_of, self.evaluate)
-        else:
-            objective = ModelObjective(model, solver)
-            scoring = Scoring(objective, _priors(problem, model, objective), self.evaluate)
-            if model.basis_size is None:  # Its steps are cheap, and all later priors lean on it.
-                scoring.allowance = _STATIONARY * negligible_gain(solver.num_values, solver.data.relative_information)
-        if (earlier := self._latest(problem, model)) is not None:
-            scoring.inherit(earlier)
-        self._last = model, scoring
-        self._run(problem, model, scoring, _PROVISIONAL, abandon)
-        return scoring
+        Args:
+            is_due: Optimise once, even if the problem stays as it was for the ``earlier`` fit.
+        """
+        parameters, moves = model.as_vector(), list[Tensor]()
+        for turn in range(_MOST_TURNS):
+            problem, has_moved = problem.following(model)
+            if earlier is not None and not (has_moved or (is_due and not turn)):
+                self.latest = earlier._replace(problem=problem)
+                return self.latest
+            if earlier is not None and turn > 1 and moves[-1] @ earlier.scoring.information @ moves[-2] < 0:
+                # EP sites give the slope of the evidence but not its curvature, so whole turns can swing for ever.
+                parameters.set(parameters.get() - moves[-1] / 2)
+                problem = problem.following(model)[0]
+            before = parameters.get()
+            earlier = self._maximize(
+                problem, model, earlier, 1 if problem.is_final else self._num_samples(problem, model)
+            )
+            moves.append(parameters.get() - before)
+        assert earlier is not None
+        trouble = f"the covariance and what is fitted by turns with it still changed after {_MOST_TURNS} turns"
+        return earlier._replace(trouble=f"{trouble}; try stationary=True")
 
-    def finish(self, problem: Problem, model: Model, solver: Solver) -> Scoring:
-        """Take the model to its mode under the whole of this likelihood."""
-        earlier = self._latest(problem, model)
-        if earlier is None and problem.num_samples(problem.quick, Parameters.of(model).size) > 1:
-            earlier = self.approach(problem, model, problem.quick)
-        if earlier is not None and not earlier.is_whole:
-            self._run(problem, model, earlier, 1.0)
-        if earlier is not None and earlier.objective.solver is solver:
-            scoring = earlier
-            scoring.restart(_priors(problem, model, scoring.objective))
-        else:
-            objective = ModelObjective(model, solver)
-            scoring = Scoring(objective, _priors(problem, model, objective), self.evaluate)
-            if earlier is not None:
-                scoring.inherit(earlier)
-            if problem.has_weak_data and solver is not problem.quick:
-                scoring.hold_components()  # The information sees near neighbours alone, so they would grow without end.
-        self._last = model, scoring
-        self._run(problem, model, scoring, 1.0)
-        if scoring.converged:
-            scoring.take_last_steps(1 if problem.windows is None else _LAST_STEPS)
-            self._record(problem, model, scoring)
-        return scoring
+    def approach(self, problem: Problem, model: Model, abandon: Callable[[Fit], bool] = lambda _: False) -> Fit:
+        """Take the model near its mode under the problem as it is, unless a round's result is abandoned."""
+        return self._maximize(problem, model, None, self._num_samples(problem, model), abandon)
 
-    def _latest(self, problem: Problem, model: Model) -> Scoring | None:
-        """The latest optimisation, if it was of this model and as many values."""
-        if self._last is None or self._last[0] is not model:
-            return None
-        return self._last[1] if self._last[1].objective.data.num_values == problem.data.num_values else None
-
-    def _run(
+    def fit_levels(
         self,
         problem: Problem,
         model: Model,
-        scoring: Scoring,
-        slack: float,
-        abandon: Callable[[Scoring], bool] = lambda _: False,
-    ) -> None:
-        gain, trend, has_strayed = scoring.gain, problem.trend, False
+        solver: Solver,
+        held: Callable[[], list[Tensor]],
+        dispersion: float = 1.0,
+        tolerance: float | None = None,
+        abandon: Callable[[Fit], bool] = lambda _: False,
+    ) -> Fit:
+        """With the shapes of the fields held, which makes it quick."""
+        levels = Levels(model.as_vector())
+        scoring = Scoring(Objective(model, solver, levels), JointPrior(model, levels, held), self.evaluate, dispersion)
+        fit = Fit(problem, model, scoring)
+        scoring.tolerance = tolerance
+        scoring.run(lambda: abandon(fit))
+        return fit
+
+    @staticmethod
+    def _num_samples(problem: Problem, model: Model) -> int:
+        solver = problem.solver
+        return 1 if solver.has_inducing_points else planner.num_samples(solver.num_targets, model.as_vector().size)
+
+    def _maximize(
+        self,
+        problem: Problem,
+        model: Model,
+        earlier: Fit | None,
+        num_samples: int,
+        abandon: Callable[[Fit], bool] = lambda _: False,
+    ) -> Fit:
+        solver, last = problem.solver, earlier and earlier.scoring
+        priors = JointPrior(model, model.as_vector(), model.held)
+        if last is not None and last.solver is solver and last.is_whole == (num_samples == 1):
+            scoring = last
+            scoring.restart(priors)
+        else:
+            if num_samples > 1:
+                scoring = AveragedScoring(model, solver, num_samples, problem.options.seed, priors, self.evaluate)
+            else:
+                scoring = Scoring(Objective(model, solver), priors, self.evaluate)
+                if model.basis_size is None and not problem.is_final:
+                    scoring.tolerance = _STATIONARY * negligible_for_levels(solver)
+            if last is not None and last.solver.data.num_values == solver.data.num_values:
+                scoring.inherit(last)
+            if problem.is_final and problem.has_weak_data and solver.has_inducing_points:
+                scoring.hold_components()  # The information sees near neighbours alone, so they would grow without end.
+        self.latest = Fit(problem, model, scoring)
+        self._run(self.latest, 1.0 if problem.is_final else _PROVISIONAL, abandon)
+        return self.latest
+
+    def _run(self, fit: Fit, slack: float, abandon: Callable[[Fit], bool] = lambda _: False) -> None:
+        scoring, gain = fit.scoring, fit.scoring.gain
 
         def after_round() -> bool:
-            nonlocal gain, has_strayed
-            self._record(problem, model, scoring)
+            nonlocal gain
             self.progress.advance(scoring.gain - gain, scoring.predicted_improvement() / (slack * scoring.negligible))
             gain = scoring.gain
-            if self._on_progress is not None and not self._journal.is_retracing:
-                self._on_progress(self.best)
-            has_strayed = trend is not None and trend.has_strayed(model)
-            return has_strayed or abandon(scoring)
+            if not self.journal.is_retracing:
+                self._on_round()
+            return abandon(fit)
 
-        try:
-            for turn in range(1, _MOST_TRENDS + 1):
-                has_strayed = False
-                scoring.run(after_round, slack)
-                if turn == _MOST_TRENDS or not ((scoring.converged or has_strayed) and trend and trend.update(model)):
-                    break
-                scoring.restart(_priors(problem, model, scoring.objective))
-        finally:
-            self._record(problem, model, scoring)
-
-    def _record(self, problem: Problem, model: Model, scoring: Scoring) -> None:
-        is_known = scoring.is_whole and math.isfinite(scoring.value)
-        varying = [term for term in scoring.parameters.terms if term.size > 1]
-        self._best = replace(
-            self._best,
-            model=model,
-            mean_field=problem.mean_field,
-            ep_sites=problem.ep_sites,
-            log_likelihood=scoring.value + problem.log_jacobian if is_known else None,
-            dispersion=scoring.dispersion,
-            degrees_of_freedom={term.name: float(scoring.freedom[term.span].sum()) for term in varying},
-        )
+        scoring.run(after_round, slack)
 
     def evaluate(self, objective: Objective, vector: Tensor) -> tuple[float, Tensor]:
-        """For any :class:`Scoring` that is to count towards the budget."""
-        if self._evaluations >= self._limit:
+        if self.evaluations >= self._limit:
             raise OutOfEvaluations
-        self._evaluations += 1
-        self.progress.describe(max(term.size for term in objective.parameters.terms))
+        self.evaluations += 1
+        self.progress.describe(max(field.size for field in objective.parameters.fields))
         objective.parameters.set(vector)
-        return self._journal.evaluate(objective, vector)
-
-
-def _priors(problem: Problem, model: Model, objective: Objective) -> JointPrior:
-    def prior_factors() -> list[PriorFactor]:
-        trend = problem.trend
-        return model.prior_factors() + model.restraints() + ([trend.holding(model)] if trend and trend.is_held else [])
-
-    return JointPrior(objective.parameters, prior_factors)
+        return self.journal.evaluate(objective, vector)

@@ -6,7 +6,7 @@ import sys
 from tqdm import tqdm
 
 # About the share of the time that each stage takes, on the cases of benchmarks/prediction.py.
-STAGES = {"stationary": 0.15, "fields": 0.35, "second scale": 0.3, "all the data": 0.12, "broad scale": 0.08}
+STAGES = {"stationary": 0.15, "terms": 0.65, "all the data": 0.2}
 _REFRESH_SECONDS = 0.1
 
 
@@ -24,10 +24,11 @@ class Progress:
         self.bar = progress_bar(
             description, progress, total=1.0, bar_format=form, smoothing=0, miniters=0, mininterval=_REFRESH_SECONDS
         )
+        self._title = "stationary"
         self._stage, self._detail, self._gain, self._first_distance = "stationary", "", 0.0, 0.0
 
-    def begin(self, stage: str) -> None:
-        self._stage, self._first_distance = stage, 0.0
+    def begin(self, stage: str, title: str | None = None) -> None:
+        self._stage, self._title, self._first_distance = stage, title or stage, 0.0
         self._show(0.0)
 
     def describe(self, num_functions: int) -> None:
@@ -51,5 +52,5 @@ class Progress:
         names = list(STAGES)
         before = sum(STAGES[name] for name in names[: names.index(self._stage)])
         gain = "" if self._stage == "stationary" else f", {self._gain:+.3f} nats a value over stationary"
-        self.bar.set_postfix_str(f"{self._stage}{self._detail}{gain}", refresh=False)
+        self.bar.set_postfix_str(f"{self._title}{self._detail}{gain}", refresh=False)
         self.bar.update(max(0.0, before + within * STAGES[self._stage] - self.bar.n))

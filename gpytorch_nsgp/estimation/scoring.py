@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..solvers.base import Solver
 from ..support import linalg
 from .curvature import Curvature
 from .evidence import ComponentScoring
@@ -17,7 +17,6 @@ from .steps import Step, Stepper
 # The mode is reached when the next step predicts fewer nats than this for each value, or is shorter than this many
 # standard errors for each effective parameter, in root mean square. A nat in a thousand is 0.1% of an interval's width.
 NATS_PER_VALUE, STANDARD_ERRORS = 1e-3, 0.1
-LEAST_GAIN_FACTOR = 4.0  # times that: what a scale or a finer basis must gain, since each about doubles the time
 _FEW_VALUES = 2_000  # Fewer are allowed less in proportion: their steps are cheap, and a plateau can hide much.
 
 # Errors of kurtosis κ make the score (κ − 1)/2 times as variable as the information says, so outliers would pass
@@ -32,7 +31,6 @@ _STALE_AFTER = 0.25  # The information is recomputed once a field has moved this
 _STEPS_PER_ROUND = 5
 _COMPONENT_SHARE = 0.1  # of what is negligible. A small amplitude has far more to gain than its next step predicts.
 _LAST_SHARE = 0.1  # of the same: a last step that gains less is followed by no other
-_LEAST_LOSS = 10.0  # nats of evidence. Less can come from recomputing the information.
 
 Evaluator = Callable[[Objective, Tensor], tuple[float, Tensor]]
 
@@ -41,16 +39,13 @@ def negligible_gain(num_values: float, relative_information: float = 1.0) -> flo
     return NATS_PER_VALUE * relative_information * num_values * min(1.0, num_values / _FEW_VALUES)
 
 
+def negligible_for_levels(solver: Solver) -> float:
+    """The time of a pass goes with its points, however many realizations they have."""
+    return negligible_gain(solver.share * len(solver.data.x), solver.data.relative_information)
+
+
 class OutOfEvaluations(Exception):
     """What an evaluator raises to end the optimisation."""
-
-
-class _Round(NamedTuple):
-    vector: Tensor
-    value: float
-    gradient: Tensor
-    logs: Tensor  # of the components' amplitudes and length scales
-    rest: float  # the log evidence, less the log likelihood
 
 
 class Scoring:
@@ -64,15 +59,20 @@ class Scoring:
         coverage: The share of the objective's data that these have seen.
         curvature: With the information times ``weight``.
         gain: The nats for each value that the steps have added to the log likelihood.
-        allowance: The gain in log likelihood that is negligible, if it is not to follow from the number of values.
+        tolerance: The gain in log likelihood that is negligible, if it is not to follow from the number of values.
         converged: Whether the last run ended at the mode.
         freedom: Each parameter's share of the effective number.
     """
 
-    allowance: float | None = None
+    tolerance: float | None = None
 
     def __init__(self, objective: Objective, priors: JointPrior, evaluate: Evaluator, dispersion: float = 1.0) -> None:
-        self.objective, self.parameters, self.priors = objective, objective.parameters, priors
+        self.objective, self.parameters, self.priors, self.solver = (
+            objective,
+            objective.parameters,
+            priors,
+            objective.solver,
+        )
         self._evaluator = evaluate
         self.vector = self._informed_at = self.parameters.get()
         self.value, self.gradient, self.dispersion = -math.inf, torch.zeros_like(self.vector), dispersion
@@ -82,10 +82,9 @@ class Scoring:
         self._stepper = Stepper(self.parameters)
         self._rounding = 0.0  # of the log likelihood, as far as it has shown
         # Several scales trade off along a curved ridge, where what old steps showed of the curvature soon misleads.
-        self._is_curved = bool(self.parameters.further)
-        self._is_small = all(term.size == 1 for term in self.parameters.terms)  # Its information is then cheap.
+        self._is_curved = self.parameters.numbers.stop > self.parameters.numbers.start
+        self._is_small = not self.parameters.has_fields  # Its information is then cheap.
         self._components = ComponentScoring(priors)
-        self._best: _Round | None = None
 
     @property
     def is_whole(self) -> bool:
@@ -104,7 +103,7 @@ class Scoring:
     def negligible(self) -> float:
         """In nats of the log posterior."""
         usual = negligible_gain(self.num_values, self.objective.data.relative_information)
-        return max((usual if self.allowance is None else self.allowance) / self.dispersion, self._within_spread)
+        return max((usual if self.tolerance is None else self.tolerance) / self.dispersion, self._within_spread)
 
     @property
     def _within_spread(self) -> float:
@@ -122,7 +121,7 @@ class Scoring:
 
     def restart(self, priors: JointPrior) -> None:
         """Under other priors, from the parameters that the model has now."""
-        self.priors, self._components.priors, self._best = priors, priors, None
+        self.priors = self._components.priors = priors
         if not torch.allclose(vector := self.parameters.get(), self.vector, 1e-12, 1e-12):
             self.vector, self.value = vector, -math.inf
 
@@ -145,8 +144,6 @@ class Scoring:
                     self._inform()
                 else:
                     self._weigh()
-                if self._components.is_free and self._return_if_lost():
-                    self._inform()
                 negligible, before = slack * self.negligible, self.vector
                 gradient = self.gradient * self.weight
                 for_components = max(_COMPONENT_SHARE * negligible, slack * self._within_spread)
@@ -182,30 +179,22 @@ class Scoring:
         finally:
             self.parameters.set(self.vector)
 
-    def _return_if_lost(self) -> bool:
-        """Go back to the round with the most evidence, and hold its components, if much of that has been lost since.
-
-        The components' steps take the information as fixed. Where it grows as the fields shrink, they never end.
-        """
-        rest = self.priors(self.vector)[0] + self._components.log_density() - self.curvature.log_determinant() / 2
-        best, now = self._best, _Round(self.vector, self.value, self.gradient, self._components.get(), rest)
-        gain = math.inf if best is None else (now.value - best.value) * self.weight + now.rest - best.rest
-        if best is None or gain > 0:
-            self._best = now
-        elif -gain - self.predicted_improvement() > max(_LEAST_LOSS, float(self.freedom.sum()) / 2):
-            self.vector, self.value, self.gradient = best.vector, best.value, best.gradient
-            self.parameters.set(self.vector)
-            self._components.hold(best.logs)
-            self._stepper.history.clear()
-            return True
-        return False
-
     def _slope(self) -> Tensor:
         return self.gradient * self.weight + self.priors(self.vector)[1]
 
     def predicted_improvement(self) -> float:
         """The nats to the mode, by the quadratic model."""
         return float(linalg.solve_lower(self.curvature.factor, self._slope()[:, None]).square().sum()) / 2
+
+    def complexity(self) -> float:
+        """The nats by which the Laplace approximation of the evidence falls short of the weighted log likelihood."""
+        curvature = (
+            self.curvature
+            if self.coverage == 1
+            else Curvature(self.information / self.dispersion, self.curvature.prior)
+        )
+        occam = curvature.log_determinant() - float(linalg.log_determinant(linalg.cholesky(curvature.prior, 0.0)))
+        return occam / 2 - self.priors(self.vector)[0]
 
     def freedom_of_all(self) -> Tensor:
         """What ``freedom`` would be, had all the data been seen."""
@@ -216,7 +205,7 @@ class Scoring:
     def _inform(self) -> None:
         if self._is_curved and self._drift() > _STALE_AFTER:
             self._stepper.history.clear()
-        if self.priors.groups:
+        if self.priors.components:
             self.objective.expect_freedom(float(self.freedom.sum()))
             self.dispersion = min(max(1.0, (self.objective.kurtosis() - 1) / 2), MOST_DISPERSION)
         self.information, self._informed_at, self._weighed = self._find_information(), self.vector, math.nan
@@ -237,7 +226,7 @@ class Scoring:
     def _drift(self) -> float:
         moved = self.vector - self._informed_at
         parameters = self.parameters
-        spans = [*(term.span for term in parameters.terms), parameters.shape, parameters.scales, parameters.others]
+        spans = [*(field.span for field in parameters.fields), parameters.shapes, parameters.numbers, parameters.others]
         return max(float(moved[span].square().mean().nan_to_num().sqrt()) for span in spans)
 
     def _take_steps(self, negligible: float) -> bool:
@@ -258,7 +247,7 @@ class Scoring:
 
     def _next_step(self, slope: Tensor, enough: float) -> Step:
         # A few conditionals can all but miss a direction, as that across boreholes, and it would take the whole step.
-        most_shrinkage = _MOST_SHRINKAGE if self.priors.groups else 1.0 if self.objective.is_sketched else math.inf
+        most_shrinkage = _MOST_SHRINKAGE if self.priors.components else 1.0 if self.objective.is_sketched else math.inf
         return self._stepper.next(slope, self.curvature, self.weight, enough, most_shrinkage)
 
     @property

@@ -9,6 +9,7 @@ from scipy.interpolate import BSpline
 from torch import Tensor
 
 from ..backends.splines import Direction
+from ..migrations import states
 from ..support.arguments import check_choice, check_count
 from ..support.inputs import ArrayLike, as_float64
 from ..support.tensors import eye
@@ -108,8 +109,7 @@ class BSplineBasis(Geometric):
         return matrix
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
-        if f"{prefix}knots" in state_dict:  # A state without a margin is that of splines that stop at their ends.
-            state_dict.setdefault(f"{prefix}margin", torch.zeros_like(self.margin))
+        states.add_margin(state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def extra_repr(self) -> str:

@@ -1,20 +1,20 @@
-"""Roughness penalties as GPyTorch priors."""
+"""Roughness penalties, for the fields of a kernel that has no other priors."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
-from gpytorch.priors import Prior
-from torch import Tensor, nn
+from torch import Tensor
 
+from ..fields.base import LinearField
+from ..fields.spline import SplineField
 from ..support.arguments import check_count
 from ..support.inputs import ArrayLike, as_float64
-from ..support.tensors import eye, take_members
-from .base import LinearField
-from .spline import SplineField
+from ..support.priors import PlainPrior
+from ..support.tensors import take_members
 
 
-class QuadraticPenalty(Prior):
-    """The improper Gaussian prior −½ Σⱼ λⱼ cⱼᵀScⱼ + κⱼ |cⱼ − c̄ⱼ|² on a field's coefficients ``... × k × B``.
+class QuadraticPenalty(PlainPrior):
+    """The improper Gaussian prior −½ Σⱼ λⱼ cⱼᵀScⱼ on a field's coefficients ``... × k × B``.
 
     GPyTorch adds a prior to the likelihood of each realization, so with r realizations it counts r times.
     A draw keeps what the penalty leaves free, such as the field's level, as it is.
@@ -22,47 +22,29 @@ class QuadraticPenalty(Prior):
     Args:
         matrix: S, ``B × B``, or one for each of the k outputs.
         weight: λ: one number, or one for each of the k outputs.
-        shrinkage: κ, likewise. It draws a spline to its mean level, and is not part of the ``state_dict``.
     """
 
-    arg_constraints: ClassVar[dict[str, object]] = {}
     matrix: Tensor
     support = torch.distributions.constraints.independent(torch.distributions.constraints.real, 2)
     has_rsample = True
     _coefficients: tuple[Tensor, ...] = ()  # In a tuple, they are no parameter of the prior.
 
-    def __init__(self, matrix: Tensor, weight: ArrayLike = 1.0, shrinkage: ArrayLike = 0.0) -> None:
-        nn.Module.__init__(self)
-        torch.distributions.Distribution.__init__(self, validate_args=False)
+    def __init__(self, matrix: Tensor, weight: ArrayLike = 1.0) -> None:
+        super().__init__()
+        weights = as_float64(weight, "weight", matrix.device)
+        if not (weights.isfinite() & (weights >= 0)).all():
+            raise ValueError(f"weight must be finite and not negative, not {weight!r}.")
         self.register_buffer("matrix", matrix)
-        for name, given in ("weight", weight), ("shrinkage", shrinkage):
-            weights = as_float64(given, name, matrix.device)
-            if not (weights.isfinite() & (weights >= 0)).all():
-                raise ValueError(f"{name} must be finite and not negative, not {given!r}.")
-            self.register_buffer(name, weights, persistent=name == "weight")
-        self._transform = None
-
-    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
-        # A stored matrix may be common to the outputs where this one is not, or the reverse.
-        stored = state_dict.get(f"{prefix}matrix")
-        if stored is not None and stored.shape[-2:] == self.matrix.shape[-2:]:
-            self.matrix = self.matrix.new_empty(stored.shape)
-        super()._load_from_state_dict(state_dict, prefix, *args)
+        self.register_buffer("weight", weights)
 
     def attach(self, coefficients: Tensor) -> None:
         self._coefficients, self._event_shape = (coefficients,), coefficients.shape[-2:]
-
-    def expand(self, batch_shape: Any, _instance: Any = None) -> "QuadraticPenalty":
-        """GPyTorch asks for the shape of the coefficients, which a draw has already."""
-        return self
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         if not self._coefficients:
             raise RuntimeError("This prior has no field to draw coefficients for: pass it to field.set_prior first.")
         now = self._coefficients[0].detach()
-        identity = eye(now.shape[-1], self.matrix).double()
-        weight, shrinkage = self.weight.double()[..., None, None], self.shrinkage.double()[..., None, None]
-        precisions, axes = torch.linalg.eigh(weight * self.matrix.double() + shrinkage * (identity - 1 / len(identity)))
+        precisions, axes = torch.linalg.eigh(self.weight.double()[..., None, None] * self.matrix.double())
         is_free = precisions <= 1e-6 * precisions[..., -1:]  # The matrix may have been rounded to float32.
         white = torch.randn(torch.broadcast_shapes((*sample_shape, 1, 1), now.shape), device=now.device).double()
         scores = torch.where(is_free, (now.double()[..., None, :] @ axes)[..., 0, :], white * precisions.abs().rsqrt())
@@ -70,8 +52,7 @@ class QuadraticPenalty(Prior):
 
     def log_prob(self, coefficients: Tensor) -> Tensor:
         roughness = ((coefficients[..., None, :] @ self.matrix.to(coefficients))[..., 0, :] * coefficients).sum(-1)
-        spread = (coefficients - coefficients.mean(-1, keepdim=True)).square().sum(-1)
-        return -0.5 * (self.weight.to(coefficients) * roughness + self.shrinkage.to(coefficients) * spread).sum(-1)
+        return -0.5 * (self.weight.to(coefficients) * roughness).sum(-1)
 
 
 class DifferencePenalty(QuadraticPenalty):

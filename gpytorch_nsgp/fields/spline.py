@@ -114,9 +114,9 @@ class SplineField(LinearField):
         for basis, position in zip(self.bases, self.select_columns(x).unbind(-1), strict=True):
             distinct, places = position.unique(return_inverse=True)
             design = basis(distinct)
-            own = design.any(0).nonzero()[:, 0]
-            designs.append(design[:, own].index_select(0, places.flatten()).unflatten(0, places.shape))
-            used = (used[:, None] * basis.num_basis + own).flatten()
+            reached = design.any(0).nonzero()[:, 0]
+            designs.append(design[:, reached].index_select(0, places.flatten()).unflatten(0, places.shape))
+            used = (used[:, None] * basis.num_basis + reached).flatten()
         left, right = weights.mT, designs.pop()
         for design in reversed(designs[1:]):
             right = (design[..., None] * right[..., None, :]).flatten(-2)
@@ -135,10 +135,10 @@ class SplineField(LinearField):
 
     def _warn_if_outside(self, x: Tensor) -> None:
         sample = self.select_columns(x.detach()[..., :: x.shape[-2] // 1000 + 1, :])
-        for column, basis, own in zip(self.columns, self.bases, sample.unbind(-1), strict=True):
-            share = ((own < basis.knots[0]) | (own > basis.knots[-1])).double().mean()
+        for column, basis, positions in zip(self.columns, self.bases, sample.unbind(-1), strict=True):
+            share = ((positions < basis.knots[0]) | (positions > basis.knots[-1])).double().mean()
             # A few distinct values are no data but probes, such as the poles at which a sphere reads its fields.
-            if not basis.cyclic and share > 0.5 and len(own.unique()) > 3:
+            if not basis.cyclic and share > 0.5 and len(positions.unique()) > 3:
                 self._has_warned = True
                 warnings.warn(
                     f"Most points lie outside the knots of column {column}, {basis.knots[0]:g} to {basis.knots[-1]:g}, "

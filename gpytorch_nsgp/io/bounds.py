@@ -22,7 +22,7 @@ def joined(numbers: pd.Series, sides: np.ndarray) -> pd.Series:
         return numbers
     cells = numbers.to_numpy(object)
     cells[is_bound] = [
-        f"{'<' if side < 0 else '>'}{own!r}" for side, own in zip(sides[is_bound], cells[is_bound], strict=True)
+        f"{'<' if side < 0 else '>'}{cell!r}" for side, cell in zip(sides[is_bound], cells[is_bound], strict=True)
     ]
     return pd.Series(cells, numbers.index, object, numbers.name)
 

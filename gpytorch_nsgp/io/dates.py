@@ -14,7 +14,9 @@ def calendar_of(values: np.ndarray) -> str | None:
     """The calendar of dates, or ``None`` for anything else."""
     if values.dtype.kind == "M":
         return "proleptic_gregorian"
-    known = (own for own in values.flat if own is not None and own == own) if values.dtype == object else iter(())
+    known = (
+        (value for value in values.flat if value is not None and value == value) if values.dtype == object else iter(())
+    )
     return getattr(next(known, None), "calendar", None)
 
 

@@ -35,7 +35,7 @@ def as_presence(values: np.ndarray) -> np.ndarray:
     if values.dtype.kind not in "OU":
         return values
     codes, distinct = pd.factorize(values)
-    words = [str(own).strip().lower() for own in distinct]
+    words = [str(cell).strip().lower() for cell in distinct]
     pair = next((answer for answer in _ANSWERS if words and set(words) <= set(answer)), None)
     return values if pair is None else np.array([*map(pair.index, words), np.nan])[codes]
 

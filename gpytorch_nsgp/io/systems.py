@@ -90,7 +90,7 @@ def _with_false_origin(system: System, source: xr.Dataset | xr.DataArray) -> Sys
     if not origin or not axes or {"crs_wkt", "spatial_ref"} & attributes.keys() or system.crs is None:
         return system
     factor = scale_into(system.crs, axes[0].attrs.get("units"))
-    in_metres = {key: factor * float(np.ravel(own)[0]) for key, own in origin.items()}
+    in_metres = {key: factor * float(np.ravel(offset)[0]) for key, offset in origin.items()}
     if factor == 1 or max(map(abs, in_metres.values())) > _FARTHEST_ORIGIN:  # Some writers give metres regardless.
         return system
     return System(system.name, attributes | {"crs_wkt": CRS.from_cf(attributes | in_metres).to_wkt()})
@@ -98,7 +98,7 @@ def _with_false_origin(system: System, source: xr.Dataset | xr.DataArray) -> Sys
 
 def with_mappings_as_coordinates(dataset: xr.Dataset) -> xr.Dataset:
     """So that each variable takes its own along."""
-    return dataset.assign_coords({name: own.squeeze() for name, own in _mappings(dataset).items()})
+    return dataset.assign_coords({name: mapping.squeeze() for name, mapping in _mappings(dataset).items()})
 
 
 def _horizontal(crs: CRS) -> CRS:
@@ -164,7 +164,9 @@ def transformed(x: np.ndarray, y: np.ndarray, source: CRS, target: CRS) -> np.nd
 def geographic_coordinates(x: xr.Variable, y: xr.Variable, crs: CRS, names: Any = ("lon", "lat")) -> dict[str, Any]:
     """The longitude and latitude of each cell."""
     sizes = dict(y.sizes) | dict(x.sizes)
-    places = (own.to_base_variable().set_dims(sizes).values * scale_into(crs, own.attrs.get("units")) for own in (x, y))
+    places = (
+        axis.to_base_variable().set_dims(sizes).values * scale_into(crs, axis.attrs.get("units")) for axis in (x, y)
+    )
     return {
         name: xr.Variable(list(sizes), values, {k: v for k, v in axis_attributes(WGS84, axis).items() if k != "axis"})
         for name, values, axis in zip(names, transformed(next(places), next(places), crs, WGS84), "XY", strict=True)

@@ -1,34 +1,23 @@
-"""The nonstationary kernel with its priors: the covariance of the model that ``fit`` estimates."""
+"""The nonstationary kernel with its priors, in white parameters, for a user's own model."""
 
-import contextlib
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any, NoReturn, Self
+from collections.abc import Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from ..fields.spline import Periods
-from ..priors.components import column_spreads, components_for
-from ..priors.factors import PriorFactor
-from ..priors.levels import KernelPrior
 from ..priors.white import WhitePrior
 from ..support.inputs import ArrayLike
+from .coefficients import CoefficientKernel, KernelWithPrior
 from .correlations import Correlation, Matern
-from .geometry import Rotated
-from .layout import Fields, Layout
-from .nonstationary import NonstationaryKernel
-from .points import TrainingPoints, log_crowding
-from .scales import level_of
+from .layout import Layout
+from .points import TrainingPoints
 from .white import Rows, WhiteFields
 
 
-class _NotInherited:
-    def __get__(self, *_: Any) -> NoReturn:
-        raise AttributeError("AdaptiveKernel has no from_data: call AdaptiveKernel(x).")
-
-
-class AdaptiveKernel(NonstationaryKernel):
+class AdaptiveKernel(KernelWithPrior):
     """A :class:`NonstationaryKernel` that varies as far as the data ask, with no option and no scaling of x.
 
     Each field is a level plus smooth components. Their amplitudes are learned, under priors that draw them towards the
@@ -42,12 +31,10 @@ class AdaptiveKernel(NonstationaryKernel):
         vary_along, periods, num_dims, geometry: As in :meth:`NonstationaryKernel.from_data`.
         correlation: By default a Matérn whose ν is learned. It is shared by the members of a batch.
         vary_variance: Give σ² a field; otherwise it is one learned number.
-        layout: What ``fit`` passes in the place of these options. The fields then start constant, and their parameters
-            are their coefficients, which Fisher scoring needs.
         kernel_kwargs: ``active_dims`` and ``batch_shape``.
 
     Attributes:
-        white: The fields' white parameters, or None while their coefficients are the parameters.
+        white: The fields' white parameters.
     """
 
     white: Any
@@ -63,32 +50,14 @@ class AdaptiveKernel(NonstationaryKernel):
         num_dims: int | None = None,
         vary_variance: bool = True,
         geometry: str = "euclidean",
-        layout: Layout | None = None,
         **kernel_kwargs: Any,
     ) -> None:
-        x, points = train_x, None
-        if layout is None:
-            points = TrainingPoints.of(train_x, num_dims, vary_along, periods, geometry, kernel_kwargs)
-            x, layout = points.x, Layout.automatic(points, geometry, vary_variance)
+        points = TrainingPoints.of(train_x, num_dims, vary_along, periods, geometry, kernel_kwargs)
+        layout = Layout.automatic(points, geometry, vary_variance)
         correlation = Matern(1.5, learnable=True) if correlation is None else correlation
-        super().__init__(layout.num_dims, *layout.fields(x, None)[:2], correlation, layout.geometry, **kernel_kwargs)
-        if layout.is_rotated:
-            self.space = Rotated(x[:, : self.num_dims], turns=not layout.diagonal)
-        self.layout, self.white, self.num_columns = layout, None, x.shape[1]
-        self.prior = KernelPrior(
-            self.space.extents(x[:, : self.num_dims]).log().tolist(),
-            log_crowding(x[:, : self.num_dims]).tolist(),
-            column_spreads(x, layout.periods),
-            self.space.angle_spread,
-            correlation.shape_priors(),
-            components_for(layout.varying),
-            layout.geometry == "sphere",
-        )
-        if points is not None:
-            self._whiten(points, num_basis)
-            self.to(x.device, points.dtype)
-
-    from_data: Any = _NotInherited()  # The constructor takes the data.
+        super().__init__(points.x, layout, correlation, **kernel_kwargs)
+        self._whiten(points, num_basis)
+        self.to(points.x.device, points.dtype)
 
     def _whiten(self, points: TrainingPoints, num_basis: int | Sequence[int] | None) -> None:
         x, layout = points.x, self.layout
@@ -106,12 +75,11 @@ class AdaptiveKernel(NonstationaryKernel):
         self.register_prior("white_prior", prior, _get_white, _set_white)
 
     def evaluate_fields(self, x: Tensor) -> Tensor:
-        return super().evaluate_fields(x) if self.white is None else self.white.forward(x, slice(-1))
+        return self.white.forward(x, slice(-1))
 
     def _map_batch(self, batch_shape: torch.Size, index: Any) -> Self:
         kernel = super()._map_batch(batch_shape, index)
-        if self.white is not None:
-            kernel._use(self.white.map_batch(batch_shape, index))
+        kernel._use(self.white.map_batch(batch_shape, index))
         return kernel
 
     @torch.no_grad()
@@ -120,33 +88,17 @@ class AdaptiveKernel(NonstationaryKernel):
         self.prior.variance, self.white.mean_levels[..., -2] = variance, math.log(variance)
         self.white.restart(self.prior)
 
-    # What Fisher scoring needs. All of it is for an unbatched kernel whose coefficients are its parameters.
-
-    def levels(self) -> Tensor:
-        """Of the free α's and of log σ²."""
-        return level_of(self)[[*self.layout.free_alphas, -1]]
-
-    def raw_shapes(self) -> Tensor:
-        return self.correlation.raw_shapes(self.prior.shapes, self.log_variance.coefficients)
-
-    def prior_factors(self) -> list[PriorFactor]:
-        return self.prior.about_scale(self.levels(), self.raw_shapes())
-
-    @contextlib.contextmanager
-    def with_coefficients(self) -> Iterator[Fields]:
-        """Within it, the parameters are the coefficients of the fields that it yields, and no prior is registered."""
-        white, registered = self.white, self._priors.pop("white_prior")
-        views, fields = (self.anisotropy, self.log_variance), white.as_coefficients(self.layout)
-        for number, component in enumerate(self.prior.components):
-            component.amplitude, component.length_scale = (
-                white.amplitudes[number].item(),
-                white.length_scales[number].item(),
-            )
-        self.white, self.anisotropy, self.log_variance = None, fields.anisotropy, fields.log_variance
-        try:
-            yield fields
-        finally:
-            self.white, self._priors["white_prior"], (self.anisotropy, self.log_variance) = white, registered, views
+    @torch.no_grad()
+    def view(self, x: Tensor, with_noise: bool) -> CoefficientKernel:
+        """For Fisher scoring, at its training points. It shares the correlation, and ``white.adopt`` takes it back."""
+        view = CoefficientKernel(x, self.layout, self.correlation)
+        view.space, view.prior = self.space, self.prior
+        settings = zip(self.white.amplitudes.tolist(), self.white.length_scales.tolist(), strict=True)
+        for component, setting in zip(self.prior.components, settings, strict=True):
+            component.amplitude, component.length_scale = setting
+        fields = self.white.as_coefficients(self.layout)
+        view.set_fields(fields if with_noise else fields._replace(log_noise=None))
+        return view
 
 
 # Named functions, since a module that holds a lambda cannot be pickled.

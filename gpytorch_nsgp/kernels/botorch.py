@@ -14,20 +14,20 @@ class _LogExcess(gpytorch.constraints.GreaterThan):
         return super().inverse_transform(value.to(self.lower_bound.device))
 
 
-def _put_noise_on_log_scale(model: nn.Module, name: str, part: nn.Module | None) -> None:
+def _put_noise_on_log_scale(model: nn.Module, name: str, child: nn.Module | None) -> None:
     """The same noise variance, bound and prior, with the log of its excess as the raw parameter.
 
     BoTorch optimises the bare variance, whose curvature is up to 10⁸ times that of any other parameter. L-BFGS-B copes
     while it has about as many parameters as it remembers steps. Beside fields, it takes thousands of steps.
     """
-    if name != "covar_module" or part is None or not isinstance(model, gpytorch.models.ExactGP):
+    if name != "covar_module" or child is None or not isinstance(model, gpytorch.models.ExactGP):
         return
     is_botorch = any(kind.__module__.startswith("botorch.") for kind in type(model).__mro__)
     noise = getattr(model.likelihood, "noise_covar", None)
     if not (
         is_botorch
         and isinstance(noise, HomoskedasticNoise)
-        and any(isinstance(module, WhiteFields) for module in part.modules())
+        and any(isinstance(module, WhiteFields) for module in child.modules())
     ):
         return
     bare, variance = noise.raw_noise_constraint, noise.noise.detach().clone()

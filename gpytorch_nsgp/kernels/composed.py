@@ -51,7 +51,7 @@ class _Composed(Preconditioned):
 
     def members(self, x: Tensor, batch_shape: torch.Size) -> list[KernelPoints]:
         x = x.expand(*batch_shape, -1, -1).reshape(-1, *x.shape[-2:])
-        return [KernelMember(self, batch_shape, k).at(own) for k, own in enumerate(x)]
+        return [KernelMember(self, batch_shape, k).at(inputs) for k, inputs in enumerate(x)]
 
 
 class FusedScale(_Composed, ScaleKernel):
@@ -106,25 +106,25 @@ def _subclass_of(kind: Any) -> Any:
 
 
 def _holds_ours(module: nn.Module) -> bool:
-    return any(isinstance(part, NonstationaryKernel) for part in module.modules())
+    return any(isinstance(child, NonstationaryKernel) for child in module.modules())
 
 
-def _adopt_composites(module: nn.Module, name: str, part: nn.Module | None) -> None:
+def _adopt_composites(module: nn.Module, name: str, child: nn.Module | None) -> None:
     """GPyTorch's compositions form their parts' matrices, and in ``ScaleKernel(a) + b`` nothing of a is asked.
 
     So PyTorch reports each new part, and every kernel around one of this package's becomes a subclass. All others stay
     as they are, and a pickle of the subclass brings this module with it.
     """
-    if not isinstance(part, Kernel | nn.ModuleList | nn.ModuleDict):
+    if not isinstance(child, Kernel | nn.ModuleList | nn.ModuleDict):
         return
-    if isinstance(module, Kernel) or not isinstance(part, nn.ModuleList | nn.ModuleDict):
-        _holders[part] = weakref.ref(module)  # for a part that is appended later
-    if not _holds_ours(part):
+    if isinstance(module, Kernel) or not isinstance(child, nn.ModuleList | nn.ModuleDict):
+        _holders[child] = weakref.ref(module)  # for a part that is appended later
+    if not _holds_ours(child):
         return
     around: list[Any] = [module]
     while (holder := _holders.get(around[-1], lambda: None)()) is not None and holder not in around:
         around.append(holder)
-    for kernel in *filter(_holds_ours, part.modules()), *around:
+    for kernel in *filter(_holds_ours, child.modules()), *around:
         if isinstance(kernel, Kernel) and not (isinstance(kernel, Preconditioned) or has_structure(kernel)):
             kernel.__class__ = _subclass_of(kernel.__class__)
 

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from ..backends import matern_table
 from ..backends.profile import Family, Profile, of_distance
-from ..priors.factors import Normal
+from ..priors.base import Normal
 
 LOG_NU = Normal(0.0, 0.7)
 SHAPE_SPREAD = 3.0  # of any other correlation's raw parameters, about their starting values
@@ -36,7 +36,9 @@ class Correlation(gpytorch.Module):
 
     def shape_priors(self) -> dict[str, list[Normal]]:
         """For each entry of each parameter that is being learned, about its present value."""
-        learned = {name: own.flatten().tolist() for name, own in self.named_parameters() if own.requires_grad}
+        learned = {
+            name: parameter.flatten().tolist() for name, parameter in self.named_parameters() if parameter.requires_grad
+        }
         return {name: [Normal(value, SHAPE_SPREAD) for value in values] for name, values in learned.items()}
 
     def raw_shapes(self, names: Iterable[str], like: Tensor) -> Tensor:
@@ -135,7 +137,7 @@ class Matern(_Shaped):
         super().__init__(nu, learnable)
 
     def shape_priors(self) -> dict[str, list[Normal]]:
-        return {name: [LOG_NU] if name == "raw_shape" else own for name, own in super().shape_priors().items()}
+        return {name: [LOG_NU] if name == "raw_shape" else priors for name, priors in super().shape_priors().items()}
 
     def _built_in_profile(self, like: Tensor) -> Profile:
         nu = self.shape

@@ -90,8 +90,8 @@ def leaves(kernel: Kernel) -> Iterator[Kernel]:
     if known is None or known in _LEAVES:
         yield kernel
     else:
-        for part in [kernel.base_kernel] if known is ScaleKernel else kernel.kernels:
-            yield from leaves(part)
+        for child in [kernel.base_kernel] if known is ScaleKernel else kernel.kernels:
+            yield from leaves(child)
 
 
 def with_columns(kernel: Kernel, count: int) -> Iterator[tuple[Kernel, list[int]]]:
@@ -100,11 +100,11 @@ def with_columns(kernel: Kernel, count: int) -> Iterator[tuple[Kernel, list[int]
     The outer parts come first.
     """
     parts = [(kernel, list(range(count)))]
-    for part, columns in parts:  # The list grows as they are opened.
-        yield part, columns
-        if isinstance(part, ScaleKernel):
-            parts.append((part.base_kernel, columns))
-        for inner in getattr(part, "kernels", []):
+    for child, columns in parts:  # The list grows as they are opened.
+        yield child, columns
+        if isinstance(child, ScaleKernel):
+            parts.append((child.base_kernel, columns))
+        for inner in getattr(child, "kernels", []):
             active = range(len(columns)) if inner.active_dims is None else inner.active_dims.tolist()
             parts.append((inner, [columns[k] for k in active]))
 
@@ -132,10 +132,11 @@ def fuse(
     """
     known = _known_class(kernel)
     if known is ScaleKernel:
-        own = kernel.outputscale[..., None, None].sqrt()
-        return fuse(kernel.base_kernel, x, given, own if root_scale is None else own * root_scale)
+        root = kernel.outputscale[..., None, None].sqrt()
+        return fuse(kernel.base_kernel, x, given, root if root_scale is None else root * root_scale)
     if known in _LEAVES:
-        leaf = _nonstationary(kernel, x, given[kernel]) if given and kernel in given else _LEAVES[known](kernel, x)
+        is_given = given and known is NonstationaryKernel
+        leaf = _nonstationary(kernel, x, kernel.values_given(given)) if is_given else _LEAVES[known](kernel, x)
         form, features, profile = leaf
         if root_scale is not None:  # The weight is the last feature or, for a dot product, all of them.
             plain = 0 if issubclass(form, Linear) else features.shape[-1] - 1
@@ -143,13 +144,13 @@ def fuse(
         return features, Composition.single(form, features.shape[-1], profile)
     product = known is ProductKernel
     parts: list[tuple[Tensor, Composition]] = []
-    for part in kernel.kernels:
-        inputs = x if part.active_dims is None else x.index_select(-1, part.active_dims)
-        parts.append(fuse(part, inputs, given, None if product and parts else root_scale))
-    composition = functools.reduce(lambda left, right: left.joined(right, product), [own for _, own in parts])
+    for child in kernel.kernels:
+        inputs = x if child.active_dims is None else x.index_select(-1, child.active_dims)
+        parts.append(fuse(child, inputs, given, None if product and parts else root_scale))
+    composition = functools.reduce(lambda left, right: left.joined(right, product), [formula for _, formula in parts])
     return _side_by_side([features for features, _ in parts]), composition
 
 
 def _side_by_side(parts: list[Tensor]) -> Tensor:
-    shape = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
-    return torch.cat([part.expand(*shape, -1) for part in parts], -1)
+    shape = torch.broadcast_shapes(*(features.shape[:-1] for features in parts))
+    return torch.cat([features.expand(*shape, -1) for features in parts], -1)

@@ -15,6 +15,7 @@ from ..backends.formula import Diagonal, Form, Nonstationary, Number, Point
 from ..backends.gpu import gate
 from ..backends.profile import num_coordinates
 from ..fields.base import Geometric
+from ..migrations import states
 from ..support import deferred
 from ..support.tensors import eye, holds_data
 from .spherical import alpha_to_inverse, alpha_to_matrix, columns_of, log_planar_radius
@@ -173,7 +174,7 @@ class Sphere(Euclidean):
         self.register_buffer("polar_cap", torch.tensor(POLAR_CAP_DEGREES))
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
-        state_dict.setdefault(f"{prefix}polar_cap", torch.tensor(0.0))  # Such a state treats only the pole itself.
+        states.add_polar_cap(state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _fading(self, x: Tensor) -> Tensor | None:
@@ -249,7 +250,7 @@ def polar_columns(place: Point, values: Point) -> list[Number]:
     """The same, with the fading after the place."""
     (*place, fading), (*alpha, log_variance) = place, values
     isotropic = [*[log_planar_radius(alpha)] * 2, *alpha[2 : len(place)], *[0.0] * (len(alpha) - len(place))]
-    faded = [(1 - fading) * own + fading * at_pole for own, at_pole in zip(alpha, isotropic, strict=True)]
+    faded = [(1 - fading) * away + fading * at_pole for away, at_pole in zip(alpha, isotropic, strict=True)]
     return spherical_columns(place, [*faded, log_variance])
 
 

@@ -139,6 +139,7 @@ class Layout:
         kernel = copy.deepcopy(self.field_kernel)
         gp = GPField.from_data(x, num_outputs, size[0], self.vary_along, self.periods, kernel)
         gp.kernel.requires_grad_(False)
+        del gp._priors["coefficients_prior"], gp.coefficients_prior  # The kernel states the prior of all its fields.
         return gp
 
     def _with_margin(self, x: Tensor) -> Tensor:
@@ -161,7 +162,7 @@ class Layout:
     def regress(self, fields: Fields, x: Tensor, values: Tensor, smoothing: float = 1e-4) -> Fields:
         """Fit the fields to the columns of ``values``, in their order."""
         inputs, count = GEOMETRIES[self.geometry].field_inputs(x), self.num_alphas
-        for field, own in zip(fields, values.tensor_split([count, count + 1], dim=1), strict=True):
+        for field, columns in zip(fields, values.tensor_split([count, count + 1], dim=1), strict=True):
             if field is not None:
-                field.regress(inputs, own, smoothing)
+                field.regress(inputs, columns, smoothing)
         return fields

@@ -1,7 +1,9 @@
 """Any GPyTorch kernel as a source of Vecchia blocks."""
 
 import torch
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
+from gpytorch.lazy import LazyEvaluatedKernelTensor
 from torch import Tensor, nn
 
 from ..backends.profile import Family
@@ -53,7 +55,7 @@ class KernelMember(nn.Module):
     def positions(self, x: Tensor) -> Tensor:
         """Each column is measured by the first part that sees it and has a length scale, nonstationary ones first."""
         parts, measured, seen = with_columns(self.kernel, x.shape[-1]), [], set[int]()
-        for kernel, columns in sorted(parts, key=lambda part: not isinstance(part[0], NonstationaryKernel)):
+        for kernel, columns in sorted(parts, key=lambda entry: not isinstance(entry[0], NonstationaryKernel)):
             inputs, unseen = x[..., columns], [k for k, column in enumerate(columns) if column not in seen]
             if unseen and isinstance(kernel, NonstationaryKernel):
                 measured.append(_in_length_scales(kernel, self._select(kernel.features(inputs), 2).double()))
@@ -76,3 +78,23 @@ def _in_length_scales(kernel: NonstationaryKernel, features: Tensor) -> Tensor:
     squared = kernel.space.form.geometry(features[rows].unbind(1), features[rows.roll(1)].unbind(1)).s
     ratio = (squared / (positions[rows] - positions[rows.roll(1)]).square().sum(1)).nanmedian()
     return positions * (ratio.log2() / 2).round().nan_to_num(0.0, 0.0, 0.0).exp2()
+
+
+@torch.no_grad()
+def kernel_points(output: MultivariateNormal) -> KernelPoints:
+    """A model's unbatched covariance. One that is no kernel's matrix is looked up, and has no metric."""
+    lazy = output.lazy_covariance_matrix
+    if isinstance(lazy, LazyEvaluatedKernelTensor):
+        kernel = KernelMember(lazy.kernel).at(lazy.x1)
+        return KernelPoints(*in_float64(*kernel[:2]), *kernel[2:])
+    matrix = lazy.to_dense().double()
+    rows = torch.arange(len(matrix)).to(matrix)[:, None]
+    return KernelPoints(BlockCovariance(lambda blocks: matrix[blocks.long(), blocks.long().mT], ()), rows, rows, rows)
+
+
+def in_float64(covariance: BlockCovariance, points: Tensor) -> tuple[BlockCovariance, Tensor]:
+    """Neighbours without noise are nearly collinear. A kernel that is not fused takes only its own dtype."""
+    if covariance.formula is None:
+        return covariance, points
+    parameters = (parameter.double() for parameter in covariance.parameters)
+    return BlockCovariance.of(covariance.formula.with_parameters(*parameters)), points.double()

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import gpytorch
@@ -16,10 +16,11 @@ from ..backends import dispatch
 from ..backends.composition import Composition, Formula
 from ..backends.eligibility import is_asynchronous
 from ..fields.base import LinearField
-from ..fields.basis import BSplineBasis
 from ..fields.gp import GPField
 from ..fields.penalty import DifferencePenalty, QuadraticPenalty, WeakPrior
 from ..fields.spline import Periods, SplineField
+from ..migrations import states
+from ..migrations.splines import restore_splines
 from ..operators.blocks import BlockCovariance, KernelPoints
 from ..operators.matrix_free import MatrixFreeCovariance
 from ..support import deferred
@@ -127,17 +128,17 @@ class NonstationaryKernel(Preconditioned):
 
         def field(num_outputs: int, extents: Tensor | None = None) -> LinearField:
             if num_basis is None and len(columns) > _MOST_SPLINE_DIRECTIONS:
-                own: LinearField = GPField.from_data(x, num_outputs, _NUM_INDUCING, columns, cycles)
-                own.kernel.requires_grad_(False)
+                made: LinearField = GPField.from_data(x, num_outputs, _NUM_INDUCING, columns, cycles)
+                made.kernel.requires_grad_(False)
             else:
-                own = SplineField.from_data(x, num_outputs, 5 if num_basis is None else num_basis, columns, cycles)
+                made = SplineField.from_data(x, num_outputs, 5 if num_basis is None else num_basis, columns, cycles)
             if isinstance(smoothing, str):
-                return own.set_prior(WeakPrior(own, num_dims, extents)) if num_basis is None else own
+                return made.set_prior(WeakPrior(made, num_dims, extents)) if num_basis is None else made
             if smoothing is None:
-                return own
-            if isinstance(own, SplineField):
-                return own.set_prior(DifferencePenalty(own, smoothing))
-            return own.set_prior(QuadraticPenalty(own.roughness_matrix(), smoothing))
+                return made
+            if isinstance(made, SplineField):
+                return made.set_prior(DifferencePenalty(made, smoothing))
+            return made.set_prior(QuadraticPenalty(made.roughness_matrix(), smoothing))
 
         alpha = nn.functional.pad(math.log(2) - points.extents.log(), (0, math.comb(num_dims, 2)))
         anisotropy = points.for_members(field(alpha.shape[-1], points.extents)).set_constant(alpha)
@@ -192,6 +193,10 @@ class NonstationaryKernel(Preconditioned):
         values = torch.cat([field.expand(*shape, -1, -1) for field in (alpha, log_variance)], -1)
         return values.to(torch.promote_types(values.dtype, x.dtype))
 
+    def values_given(self, given: Mapping[Any, Tensor]) -> Tensor | None:
+        """Its field values, if they follow from those that are given for some kernels."""
+        return given.get(self)
+
     def features(self, x: Tensor, values: Tensor | None = None) -> Tensor:
         """What the back ends read for each point, from the kernel's own field values or from given ones."""
         values = self.field_values(x) if values is None else values
@@ -208,10 +213,9 @@ class NonstationaryKernel(Preconditioned):
             )
         return features
 
-    def formula(self, features: Tensor, correlation: Correlation | None = None) -> Composition:
-        """How the back ends make covariances of these features, with the kernel's own correlation or another."""
-        profile = (correlation or self.correlation).profile(features)
-        return Composition.single(self.space.form, features.shape[-1], profile)
+    def formula(self, features: Tensor) -> Composition:
+        """How the back ends make covariances of these features."""
+        return Composition.single(self.space.form, features.shape[-1], self.correlation.profile(features))
 
     @torch.no_grad()
     def positions(self, x: Tensor) -> Tensor:
@@ -234,11 +238,13 @@ class NonstationaryKernel(Preconditioned):
         return (dispatch.pairs if diag else self.matrix)(first, second, self.formula(first))
 
     def members(self, x: Tensor, batch_shape: torch.Size) -> list[KernelPoints]:
-        features, x = (own.expand(*batch_shape, -1, -1).reshape(-1, *own.shape[-2:]) for own in (self.features(x), x))
+        features, x = (
+            tensor.expand(*batch_shape, -1, -1).reshape(-1, *tensor.shape[-2:]) for tensor in (self.features(x), x)
+        )
         covariance = BlockCovariance.of(self.formula(features))
         return [
-            KernelPoints(covariance, own, inputs.detach(), self.space.whitened(own.detach().double()))
-            for own, inputs in zip(features, x, strict=True)
+            KernelPoints(covariance, points, inputs.detach(), self.space.whitened(points.detach().double()))
+            for points, inputs in zip(features, x, strict=True)
         ]
 
     @property
@@ -254,18 +260,8 @@ class NonstationaryKernel(Preconditioned):
         return LazyCovariance if self.has_usual_formula else KernelMatrix
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
-        for name in _FIELD_NAMES:  # ``from_data`` once made splines over any number of directions.
-            field, start = getattr(self, name), f"{prefix}{name}."
-            if isinstance(field, GPField) and f"{start}bases.0.knots" in state_dict:
-                stored = {key.removeprefix(start): own for key, own in state_dict.items() if key.startswith(start)}
-                setattr(self, name, _spline_for(stored, field))
-        # A whole state but for the correlation's shape is that of a fixed shape: the constructor's.
-        absent = {name for name in self.state_dict(prefix=prefix) if name not in state_dict}
-        absent = {name for name in absent if not name.endswith(".margin")}
-        absent -= self.space.state_dict(prefix=f"{prefix}space.").keys()
-        own = self.correlation.state_dict(prefix=f"{prefix}correlation.")
-        if absent and absent == own.keys() and (initial := self.correlation.initial_raw_shape()) is not None:
-            state_dict |= own | {f"{prefix}correlation.raw_shape": initial}
+        restore_splines(self, state_dict, prefix)
+        states.add_shape(self, state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def expand_batch(self, *sizes: Any) -> Self:
@@ -286,16 +282,6 @@ class NonstationaryKernel(Preconditioned):
             if isinstance(field := getattr(self, name), LinearField):
                 setattr(kernel, name, field.map_batch(batch_shape, index))
         return kernel
-
-
-def _spline_for(state: dict[str, Tensor], like: GPField) -> SplineField:
-    """One with the shapes of this state, and five functions in each direction."""
-    pairs = [(state[f"bases.{k}.knots"], state[f"bases.{k}.pieces"].shape[-1] - 1) for k in range(len(like.columns))]
-    bases = [BSplineBasis(knots, degree, cyclic=len(knots) - 1 + degree > 5) for knots, degree in pairs]
-    spline = SplineField(like.coefficients.shape[-2], bases, like.columns, like.batch_shape).to(like.coefficients)
-    if "coefficients_prior.matrix" in state:
-        spline.set_prior(QuadraticPenalty(state["coefficients_prior.matrix"], state["coefficients_prior.weight"]))
-    return spline
 
 
 def _evaluate(field: nn.Module, name: str, x: Tensor, num_outputs: int) -> Tensor:

@@ -61,9 +61,9 @@ class TrainingPoints(NamedTuple):
         count, each = members.shape[-2], members.reshape(-1, *members.shape[-2:])
         if not shape or batch_shape[-len(shape) :] != shape or (each == each[0]).all():
             return cls(x, num_dims, columns, cycles, space.extents(x[:, :num_dims]), None, count, dtype)
-        for number, own in enumerate(each):
+        for number, member in enumerate(each):
             check_varying(
-                own,
+                member,
                 {*range(2 * (geometry == "sphere"), num_dims), *columns},
                 "it needs several values",
                 f"member {number} of train_x",
@@ -72,7 +72,7 @@ class TrainingPoints(NamedTuple):
         is_moved = torch.tensor([column in columns and column not in cycles for column in range(x.shape[1])])
         factors = ((high - low)[0] / (high - low)).where(is_moved.to(x.device), 1.0)
         shifts = (low[0] - factors * low).where(is_moved.to(x.device), 0.0)
-        extents = torch.stack([space.extents(own[:, :num_dims]) for own in each]).view(*shape, -1)
+        extents = torch.stack([space.extents(points[:, :num_dims]) for points in each]).view(*shape, -1)
         frames = torch.stack([factors, shifts], 1).view(*shape, 2, -1)
         x = (each * factors[:, None] + shifts[:, None]).flatten(0, 1)
         return cls(x, num_dims, columns, cycles, extents, frames, count, dtype)

@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from ..backends import small
 from ..backends.small import Array
 from ..fields.base import ConstantField, LinearField
+from ..migrations import states
 from ..priors.components import basis_distances, component_correlation
 from ..priors.levels import KernelPrior
 from ..priors.white import point_information
@@ -58,7 +59,8 @@ class WhiteFields(gpytorch.Module):
         del basis.coefficients
         basis.register_buffer("coefficients", like)
         mean, root = (
-            nn.functional.pad(own, (0, 1)) for own in prior.level_distribution(layout.num_alphas - layout.num_dims)
+            nn.functional.pad(moment, (0, 1))
+            for moment in prior.level_distribution(layout.num_alphas - layout.num_dims)
         )
         design, components = basis.design(thinned(x, _SAMPLE)), prior.components
         centered, shape = design - design.mean(0), (len(components), design.shape[1])
@@ -126,8 +128,7 @@ class WhiteFields(gpytorch.Module):
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
         self.points = self.design = None  # The state may bring another basis.
-        if f"{prefix}reaches" in state_dict:  # their name in earlier states
-            state_dict[f"{prefix}length_scales"] = state_dict.pop(f"{prefix}reaches")
+        states.rename_reaches(state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def map_batch(self, batch_shape: torch.Size, index: Any = ...) -> "WhiteFields":
@@ -146,9 +147,9 @@ class WhiteFields(gpytorch.Module):
         def field(coefficients: Tensor, varies: bool) -> LinearField:
             if not varies:
                 return ConstantField(1, coefficients[:, 0])
-            own = copy.deepcopy(self.basis)
-            own.coefficients = nn.Parameter(coefficients.clone())
-            return own
+            varying = copy.deepcopy(self.basis)
+            varying.coefficients = nn.Parameter(coefficients.clone())
+            return varying
 
         rows = self.coefficients().split([layout.num_alphas, 1, 1])
         return Fields(*map(field, rows, [True, layout.vary_variance, True]))
@@ -167,7 +168,12 @@ class WhiteFields(gpytorch.Module):
         )
         self.raw_amplitudes.copy_((amplitudes / self.mean_amplitudes).log())
         parts = [0 * constant[None] if field is None else field.coefficients for field in fields]
-        target = torch.cat([part if part.shape[1] == len(constant) else part * constant for part in parts])
+        target = torch.cat(
+            [
+                rows_of_field if rows_of_field.shape[1] == len(constant) else rows_of_field * constant
+                for rows_of_field in parts
+            ]
+        )
         deviations, pulls = target - (target @ constant / constant.sum())[:, None] * constant, torch.zeros_like(target)
         for group in prior.groups(dict.fromkeys(self.names if fields.log_noise else self.names[:-1], self.basis)):
             rows = [self.names.index(name) for name in group.names]

@@ -1,1 +1,1 @@
-"""What is assumed: the options, the mean, the noise, the fields' bases, and the priors."""
+"""What is assumed: a sum of terms and a likelihood, and the options that choose them."""

@@ -4,15 +4,14 @@ import math
 
 import torch
 
-from ..inference.columns import COLUMNS, check_values
-from ..inference.observations import Observations
+from ..data.columns import COLUMNS, check_values
+from ..data.observations import Observations
 from ..kernels.geometry import GEOMETRIES, at_pole
 from ..kernels.layout import MOST_FULL_DIMS
 from ..support.arguments import check_varying
 from ..support.errors import warn_left_out
 from ..support.memory import require_memory
 from ..support.tensors import distinct_rows
-from .means import RegressionMean
 from .options import Options
 
 _LIKELIHOODS_OF = {
@@ -88,19 +87,11 @@ def check_censoring(data: Observations) -> None:
 def _check_indirect(data: Observations, options: Options) -> None:
     """What works on the values themselves has no EP sites to work on."""
     choices = {
-        f'mean="{options.mean}"': options.mean in ("field", "local_linear"),
+        'mean="local_linear"': options.mean == "local_linear",
         'process="student_t"': options.process == "student_t",
-        f"num_patterns={options.num_patterns}": options.num_patterns not in ("auto", 0),
     }
     for choice in (choice for choice, is_made in choices.items() if is_made):
         raise ValueError(f"{choice} needs the Gaussian likelihood, and values that are not censored.")
-
-
-def check_mean(data: Observations, options: Options) -> None:
-    kind = "constant" if options.mean == "field" else options.mean
-    if kind == "linear" or data.covariates is not None:
-        mean = RegressionMean(kind, data.x, options.num_dims, options.geometry, data.covariates)
-        mean.check_rank(data.x, data.covariates, [] if data.encoding is None else data.encoding.titles)
 
 
 def check_fields(data: Observations, options: Options) -> None:

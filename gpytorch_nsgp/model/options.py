@@ -13,7 +13,7 @@ import numpy as np
 from torch import Tensor
 
 from ..choices import FIELDS, LIKELIHOODS, MEANS, METHODS, PROCESSES, TRANSFORMS
-from ..inference.observations import Observations
+from ..data.observations import Observations
 from ..kernels.correlations import Correlation, Matern
 from ..kernels.geometry import GEOMETRIES
 from ..kernels.layout import MOST_COEFFICIENTS, Layout
@@ -25,35 +25,114 @@ _VALUES_PER_UNPENALISED_COEFFICIENT = 20
 
 
 @dataclass(frozen=True)
-class Options:
-    """The arguments of :func:`fit`, which documents them, with their defaults filled in from the data."""
+class FieldOptions:
+    """The nonstationary process. Like the next three, these are arguments of :func:`fit`, which documents them."""
 
     num_dims: int
+    geometry: str
+    correlation: Correlation
     vary_along: list[int]
     periods: dict[int, float]
-    correlation: Correlation
-    num_basis: str | int | Sequence[int]
-    smoothing: str | float | Sequence[float]
     stationary: bool
     diagonal: bool
     vary_variance: bool
-    mean: str
-    method: str
-    process: str
-    geometry: str
-    likelihood: str
+    vary_noise: bool | str
     field: str
     field_kernel: gpytorch.kernels.Kernel | None
+    num_basis: str | int | Sequence[int]
+    smoothing: str | float | Sequence[float]
+
+    def check(self) -> None:
+        check_choice(self.geometry, "geometry", GEOMETRIES)
+        check_choice(self.field, "field", FIELDS)
+        if not isinstance(self.correlation, Correlation):
+            raise TypeError(f"correlation must be a Correlation, such as Matern(1.5), not {self.correlation!r}.")
+        if isinstance(self.num_basis, str):
+            check_choice(self.num_basis, "num_basis", ["auto"])
+        if isinstance(self.smoothing, str):
+            check_choice(self.smoothing, "smoothing", ["auto"])
+        elif not all(isinstance(w, numbers.Real) and 0 <= w < math.inf for w in self.fixed_weights or [math.nan]):
+            raise ValueError(f'smoothing must be "auto", or finite weights that are not negative: {self.smoothing!r}.')
+        if self.vary_noise not in (True, False, "auto"):
+            raise ValueError(f'vary_noise must be True, False or "auto", not {self.vary_noise!r}.')
+        if self.field_kernel is not None and self.field != "gp":
+            raise ValueError('field_kernel needs field="gp".')
+
+    @property
+    def fixed_weights(self) -> list[float] | None:
+        weights: Any = self.smoothing
+        if isinstance(weights, str):
+            return None
+        return list(weights) if isinstance(weights, Sequence) else [weights]
+
+
+@dataclass(frozen=True)
+class TermOptions:
+    """The other terms."""
+
+    mean: str
+    num_scales: int | str
+    num_patterns: int | str
+
+    def check(self) -> None:
+        check_choice(self.mean, "mean", MEANS)
+        for name, least in ("num_scales", 1), ("num_patterns", 0):
+            if getattr(self, name) != "auto":
+                check_count(getattr(self, name), f'{name}, unless it is "auto",', least)
+
+
+@dataclass(frozen=True)
+class ValueOptions:
+    """How the values depend on the sum of the terms."""
+
+    likelihood: str
+    transform: str | None
+    process: str
+
+    def check(self) -> None:
+        check_choice(self.likelihood, "likelihood", LIKELIHOODS)
+        check_choice(self.process, "process", PROCESSES)
+        if self.likelihood != "gaussian" and self.transform is not None:
+            raise ValueError(f"transform={self.transform!r} needs the Gaussian likelihood, not {self.likelihood!r}.")
+        if self.transform is not None:
+            check_choice(self.transform, "transform", TRANSFORMS)
+            if self.process != "gaussian":
+                raise ValueError('With process="student_t", a transformed prediction has no mean: drop one of them.')
+
+
+@dataclass(frozen=True)
+class MethodOptions:
+    """How it is computed."""
+
+    method: str
     num_neighbors: int
     num_inducing: int
     radius: float | None
     join: str
     max_evaluations: int
     seed: int
-    vary_noise: bool | str
-    transform: str | None
-    num_scales: int | str
-    num_patterns: int | str
+
+    def check(self) -> None:
+        check_choice(self.method, "method", METHODS)
+        check_choice(self.join, "join", ("spline", "mixture"))
+        for name in "num_neighbors", "num_inducing", "max_evaluations":
+            check_count(getattr(self, name), name)
+        check_count(self.seed, "seed", least=0)
+        if self.radius is not None and not 0 < self.radius < math.inf:
+            raise ValueError(f"radius must be a positive number, not {self.radius!r}.")
+
+    @property
+    def has_full_likelihood(self) -> bool:
+        return self.method not in ("variational", "local")
+
+    def require_full_likelihood(self, subject: str) -> None:
+        if not self.has_full_likelihood:
+            raise ValueError(f'{subject} needs method="exact" or "vecchia".')
+
+
+@dataclass(frozen=True)
+class Options(FieldOptions, TermOptions, ValueOptions, MethodOptions):
+    """All four, with their defaults filled in from the data, and what follows from several together."""
 
     @classmethod
     def of(cls, x: Tensor, choices: dict[str, Any]) -> "Options":
@@ -79,44 +158,13 @@ class Options:
         options = cls(**choices | lists | counts | filled)
         return dataclasses.replace(options, diagonal=True) if options.layout.lacks_points_to_turn(len(x)) else options
 
-    def is_indirect(self, data: Observations) -> bool:
-        """Whether the values need Gaussian EP sites."""
-        return self.has_full_likelihood and (self.likelihood != "gaussian" or data.has_limits)
-
-    def plain(self, **changes: Any) -> "Options":
-        """For a helping fit on the same coordinates: Gaussian, and with fields and scales left to their defaults."""
-        defaults: dict[str, Any] = {
-            "method": "auto", "process": "gaussian", "transform": None, "num_patterns": 0, "num_scales": "auto",
-            "vary_noise": "auto", "smoothing": "auto", "num_basis": "auto",
-        }  # fmt: skip
-        return dataclasses.replace(self, **defaults | changes)
-
     def __post_init__(self) -> None:
-        choices = {
-            "mean": MEANS, "method": METHODS, "process": PROCESSES, "geometry": tuple(GEOMETRIES),
-            "likelihood": LIKELIHOODS, "field": FIELDS, "join": ("spline", "mixture"),
-        }  # fmt: skip
-        for name, allowed in choices.items():
-            check_choice(getattr(self, name), name, allowed)
-        for name in "num_neighbors", "num_inducing", "max_evaluations":
-            check_count(getattr(self, name), name)
-        check_count(self.seed, "seed", least=0)
-        if not isinstance(self.correlation, Correlation):
-            raise TypeError(f"correlation must be a Correlation, such as Matern(1.5), not {self.correlation!r}.")
-        if isinstance(self.num_basis, str):
-            check_choice(self.num_basis, "num_basis", ["auto"])
-        if isinstance(self.smoothing, str):
-            check_choice(self.smoothing, "smoothing", ["auto"])
-        elif not all(isinstance(w, numbers.Real) and 0 <= w < math.inf for w in self.fixed_weights or [math.nan]):
-            raise ValueError(f'smoothing must be "auto", or finite weights that are not negative: {self.smoothing!r}.')
-        if self.radius is not None and not 0 < self.radius < math.inf:
-            raise ValueError(f"radius must be a positive number, not {self.radius!r}.")
+        for group in TermOptions, MethodOptions, ValueOptions, FieldOptions:
+            group.check(self)
         if self.likelihood != "gaussian" and self.method == "local":
             raise ValueError(f'method="local" needs the Gaussian likelihood, not {self.likelihood!r}.')
         if self.likelihood == "bernoulli" and self.vary_noise is True:
             raise ValueError("Presence has no noise to vary: drop vary_noise.")
-        if self.likelihood != "gaussian" and self.transform is not None:
-            raise ValueError(f"transform={self.transform!r} needs the Gaussian likelihood, not {self.likelihood!r}.")
         if self.likelihood in ("bernoulli", "poisson") and self.mean == "local_linear":
             raise ValueError(
                 f'mean="local_linear" smooths y itself, which does not suit a {self.likelihood} likelihood.'
@@ -125,17 +173,6 @@ class Options:
             raise ValueError('method="local" estimates how the covariance varies: drop stationary=True.')
         if self.method == "local" and self.field == "additive":
             raise ValueError('method="local" estimates a full A at each place: use field="spline" or "gp".')
-        if self.vary_noise not in (True, False, "auto"):
-            raise ValueError(f'vary_noise must be True, False or "auto", not {self.vary_noise!r}.')
-        if self.field_kernel is not None and self.field != "gp":
-            raise ValueError('field_kernel needs field="gp".')
-        for name, least in ("num_scales", 1), ("num_patterns", 0):
-            if getattr(self, name) != "auto":
-                check_count(getattr(self, name), f'{name}, unless it is "auto",', least)
-        if self.transform is not None:
-            check_choice(self.transform, "transform", TRANSFORMS)
-            if self.process != "gaussian":
-                raise ValueError('With process="student_t", a transformed prediction has no mean: drop one of them.')
         plain_values: dict[str, Sequence[Any]] = {
             "process": ["gaussian"], "vary_noise": ["auto", False], "transform": [None], "num_scales": ["auto", 1],
             "num_patterns": ["auto", 0], "mean": [mean for mean in MEANS if mean != "field"],
@@ -144,13 +181,22 @@ class Options:
             if getattr(self, name) not in allowed_values:
                 self.require_full_likelihood(f"{name}={getattr(self, name)!r}".replace("'", '"'))
 
-    @property
-    def has_full_likelihood(self) -> bool:
-        return self.method not in ("variational", "local")
+    def is_indirect(self, data: Observations) -> bool:
+        """Whether the values need Gaussian EP sites."""
+        return self.has_full_likelihood and (self.likelihood != "gaussian" or data.has_limits)
 
-    def require_full_likelihood(self, subject: str) -> None:
-        if not self.has_full_likelihood:
-            raise ValueError(f'{subject} needs method="exact" or "vecchia".')
+    def plain(self, **changes: Any) -> "Options":
+        """For a helping fit on the same coordinates: Gaussian, and with fields and scales left to their defaults."""
+        automatic: dict[str, Any] = dict.fromkeys(
+            ["method", "num_scales", "vary_noise", "smoothing", "num_basis"], "auto"
+        )
+        gaussian: dict[str, Any] = {
+            "likelihood": "gaussian",
+            "process": "gaussian",
+            "transform": None,
+            "num_patterns": 0,
+        }
+        return dataclasses.replace(self, **automatic | gaussian | changes)
 
     @property
     def chooses_scales(self) -> bool:
@@ -162,13 +208,6 @@ class Options:
     def has_free_priors(self) -> bool:
         """Whether the fit may choose what is left at "auto". With a fixed ``smoothing`` it is the paper's model."""
         return self.has_full_likelihood and self.smoothing == "auto"
-
-    @property
-    def fixed_weights(self) -> list[float] | None:
-        weights: Any = self.smoothing
-        if isinstance(weights, str):
-            return None
-        return list(weights) if isinstance(weights, Sequence) else [weights]
 
     def weights_by_field(self) -> dict[str, float]:
         """The fixed weights, if any, of the kernel's fields that vary."""

@@ -1,5 +1,7 @@
 """The GPyTorch model behind a variational fit."""
 
+import functools
+from collections.abc import Iterator
 from typing import Any
 
 import gpytorch
@@ -9,11 +11,14 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from ..backends import dispatch, portable
-from ..inference.likelihoods import PoissonLikelihood
-from ..inference.observations import Observations
+from ..data.observations import Observations
+from ..likelihoods.families import Family
+from ..likelihoods.poisson import PoissonLikelihood
+from ..operators.chain import Conditional
+from ..solvers.dense import require_exact_memory
 from ..support import linalg
 from ..support.tensors import eye, thinned
-from .gp import Model
+from .model import Model
 from .options import Options
 
 
@@ -112,11 +117,40 @@ class VariationalModel(gpytorch.models.ApproximateGP):
         distribution.natural_tril_mat.copy_(torch.linalg.cholesky(precision.flip(1, 2)).flip(1, 2).mT)
         return noise
 
-    def noise_variance(self) -> Tensor:
-        noise = self.likelihood.noise[0] * self.y_scale**2
-        if isinstance(self.likelihood, gpytorch.likelihoods.StudentTLikelihood):
-            return noise * self.likelihood.deg_free[0] / (self.likelihood.deg_free[0] - 2)
-        return noise
+    def conditionals(self, x: Tensor) -> Iterator[Conditional]:
+        """For each realization, the process less its mean at x, in the units of y."""
+        (loadings, unexplained), q = self._loadings(x), self.variational_strategy._variational_distribution()
+        kernel, scale = self.covar_module, self.y_scale
+
+        @functools.cache
+        def between() -> Tensor:
+            """A root of what the inducing values leave open."""
+            require_exact_memory(len(x) ** 2, x, len(x), "Sample fewer points at a time.")
+            matrix = kernel(x).to_dense() / scale**2 - loadings.T @ loadings
+            return linalg.root(matrix + (unexplained - matrix.diagonal()).diag())
+
+        def conditional(mean: Tensor, spread: Tensor) -> Conditional:
+            return Conditional(
+                scale * (mean @ loadings)[None],
+                lambda: scale**2 * (unexplained + spread.square().sum(0)),
+                lambda white: scale * white @ torch.cat([between().T, spread]),
+                len(x) + len(spread),
+            )
+
+        roots = q.lazy_covariance_matrix.root.to_dense()
+        return (conditional(mean, root.T @ loadings) for mean, root in zip(q.mean, roots, strict=True))
+
+    @torch.no_grad()
+    def hand_noise_to(self, model: Model, likelihood: str) -> Family | None:
+        """Give the model the noise under which the family that this returns is the likelihood here."""
+        noise = self.y_scale.new_tensor(float(likelihood == "bernoulli"))
+        if hasattr(self.likelihood, "noise"):
+            noise = self.likelihood.noise[0] * self.y_scale**2
+        model.noise_model.floor.zero_()
+        model.noise_model.raw_noise.fill_(noise.log())
+        if likelihood == "student_t":
+            return Family(likelihood, df=float(self.likelihood.deg_free))
+        return None if likelihood == "gaussian" else Family(likelihood)
 
 
 def _make_likelihood(name: str) -> Any:

@@ -40,6 +40,12 @@ class BlockCovariance(NamedTuple):
     def matrix(self, points: Tensor) -> Tensor:
         return self.function(points[None], *self.parameters)[0]
 
+    def between(self, first: Tensor, second: Tensor) -> Tensor:
+        if self.formula is not None:
+            return dispatch.covariance(first, second, self.formula)
+        runs = first.split(max(256, len(second)))  # Only square blocks can be asked for.
+        return torch.cat([self.matrix(torch.cat([run, second]))[: len(run), len(run) :] for run in runs])
+
     def variances(self, points: Tensor) -> Tensor:
         if self.formula is not None:
             return dispatch.pairs(points, points, self.formula)
@@ -119,12 +125,12 @@ def _values(
     share: ranks.Share, blocks: Tensor, covariance: BlockCovariance, inputs: tuple[Tensor, ...]
 ) -> list[Tensor]:
     """Zero in the rows of other ranks."""
-    own = share.rows(blocks)
+    assigned = share.rows(blocks)
     if fused := covariance.fused(inputs[0], blocks):
         backend, composition = fused
-        rows = backend.inverse_factor_rows(own, inputs[0], inputs[1], composition)
+        rows = backend.inverse_factor_rows(assigned, inputs[0], inputs[1], composition)
     else:
-        rows = torch.cat([_plain_rows(tile, covariance, *inputs) for tile in own.split(tile_length(blocks))])
+        rows = torch.cat([_plain_rows(tile, covariance, *inputs) for tile in assigned.split(tile_length(blocks))])
     if share.size == 1:
         return [rows]
     whole = rows.new_zeros(blocks.shape)
@@ -147,7 +153,7 @@ def _gradients(
     sums, length = [torch.zeros_like(tensor) for tensor in inputs], tile_length(blocks)
     for tile, weights in zip(blocks.split(length), cotangent.split(length), strict=True):
         parts = recompute_gradients(functools.partial(_plain_rows, tile, covariance), inputs, needed, weights)
-        sums = [total if part is None else total + part for total, part in zip(sums, parts, strict=True)]
+        sums = [total if gradient is None else total + gradient for total, gradient in zip(sums, parts, strict=True)]
     return sums
 
 

@@ -88,8 +88,10 @@ class Chain(NamedTuple):
             return factor.variances(spread_through(factor, loadings, root))[undo].to(residuals)
 
         def color(white: Tensor) -> Tensor:
-            own, for_inducing = white.double().split([len(rows), count], 1)
-            return (given.color(own) + effect(linalg.solve_upper(known.inducing_factor, for_inducing.T))).to(white)
+            for_chain, for_inducing = white.double().split([len(rows), count], 1)
+            return (given.color(for_chain) + effect(linalg.solve_upper(known.inducing_factor, for_inducing.T))).to(
+                white
+            )
 
         mean = given.mean + effect(known.inducing_mean(known.factor.multiply(averages)))
         return Conditional(mean.to(residuals), variance, color, len(rows) + count)

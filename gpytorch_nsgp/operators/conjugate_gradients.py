@@ -28,7 +28,7 @@ class Solution(NamedTuple):
 
     def tridiagonals(self, count: int, most: int) -> Tensor:
         """Lanczos's matrices of the preconditioned operator, ``count × ... × k × k``, for the first columns."""
-        lengths, ratios = (own[..., :count, :most].movedim(-2, 0) for own in (self.lengths, self.ratios))
+        lengths, ratios = (history[..., :count, :most].movedim(-2, 0) for history in (self.lengths, self.ratios))
         inverses = 1 / lengths.where(lengths > 0, 1.0)
         carried = torch.nn.functional.pad((ratios * inverses)[..., :-1], (1, 0))
         beside = torch.diag_embed((ratios.sqrt() * inverses)[..., :-1], 1)
@@ -75,4 +75,4 @@ def conjugate_gradients(
             SolveWarning,
             stacklevel=2,
         )
-    return Solution(solution * norms, *(torch.cat(own, -2).mT for own in (lengths, ratios)))
+    return Solution(solution * norms, *(torch.cat(history, -2).mT for history in (lengths, ratios)))

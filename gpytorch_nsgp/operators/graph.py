@@ -129,8 +129,8 @@ class Graph(NamedTuple):
         return self._replace(inducing=inducing, anchors=anchors, mask=_long_scales(kernel.take(inducing)))
 
     def inducing_points(self, points: Tensor) -> Tensor:
-        own = points.index_select(0, self.inducing)
-        return own if self.mask is None else own * self.mask
+        chosen = points.index_select(0, self.inducing)
+        return chosen if self.mask is None else chosen * self.mask
 
 
 def _long_scales(inducing: KernelPoints) -> Tensor | None:

@@ -36,8 +36,8 @@ def grouped_blocks(points: Tensor, num_neighbors: int) -> Tensor:
     targets = _groups(tree.points, places)
     search = _neighbors, tree, targets, num_neighbors
     (found,) = ranks.total(*search) if ranks.num_led() > 1 else _neighbors(ranks.Share(), *search[1:])
-    own = torch.from_numpy(np.where(targets >= 0, tree.order[targets], -1).astype(np.int32))
-    return torch.cat([found.to(device) - 1, own.to(device)], 1)
+    in_order = torch.from_numpy(np.where(targets >= 0, tree.order[targets], -1).astype(np.int32))
+    return torch.cat([found.to(device) - 1, in_order.to(device)], 1)
 
 
 def _neighbors(share: ranks.Share, tree: kdtree.Tree, targets: np.ndarray, num_neighbors: int) -> list[Tensor]:
@@ -47,9 +47,9 @@ def _neighbors(share: ranks.Share, tree: kdtree.Tree, targets: np.ndarray, num_n
     found = np.full((len(targets), group_width(num_neighbors)), -1, np.int32)
     length = min(_GROUPS_AT_ONCE, math.ceil(len(targets) / share.size))
     for start in share.tasks(range(1, len(targets), length)):  # The first group has the padding, and no neighbours.
-        own = slice(start, start + length)
-        nearest = kdtree.nearest_earlier(tree, numbers[:-1], targets[own].ravel(), num_neighbors)
-        compiled.unite(nearest.reshape(-1, GROUP_SIZE, num_neighbors + 1), len(tree.order), found[own])
+        run = slice(start, start + length)
+        nearest = kdtree.nearest_earlier(tree, numbers[:-1], targets[run].ravel(), num_neighbors)
+        compiled.unite(nearest.reshape(-1, GROUP_SIZE, num_neighbors + 1), len(tree.order), found[run])
     return [torch.from_numpy(found + 1)]
 
 

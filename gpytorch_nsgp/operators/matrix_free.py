@@ -36,7 +36,7 @@ class MatrixFreeCovariance(LinearOperator):
         features = [first] if first is second else [first, second]
         if first.shape[:-2] != second.shape[:-2]:
             batch_shape = torch.broadcast_shapes(first.shape[:-2], second.shape[:-2])
-            features = [part.expand(*batch_shape, -1, -1) for part in features]
+            features = [tensor.expand(*batch_shape, -1, -1) for tensor in features]
         return cls(*features, *profile.parameters, profile=profile.with_parameters(), symmetric=first is second)
 
     def _map_features(self, function: Any) -> "MatrixFreeCovariance":

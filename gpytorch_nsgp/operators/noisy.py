@@ -58,9 +58,9 @@ class Preconditioners:
 
 def _approximations(members: Callable[[torch.Size], list[KernelPoints]], noise: Tensor) -> list[VecchiaCovariance]:
     rank, operators = given(settings.max_preconditioner_size), []
-    for kernel, own in zip(members(noise.shape[:-1]), noise.reshape(-1, noise.shape[-1]), strict=True):
+    for kernel, variances in zip(members(noise.shape[:-1]), noise.reshape(-1, noise.shape[-1]), strict=True):
         graph = ranks.on_first_rank(functools.partial(operator_graph, kernel, _NEIGHBORS, rank))
-        operators.append(VecchiaCovariance.of(graph, kernel.covariance, kernel.points, own.to(kernel.points)))
+        operators.append(VecchiaCovariance.of(graph, kernel.covariance, kernel.points, variances.to(kernel.points)))
     return operators
 
 
@@ -150,17 +150,17 @@ class NoisyCovariance(AddedDiagLinearOperator):
     def inv_quad_logdet(
         self, inv_quad_rhs: Tensor | None = None, logdet: bool | None = False, reduce_inv_quad: bool | None = True
     ) -> tuple[Tensor, Tensor]:
-        own, shape = self.preconditioners, self.batch_shape
+        members, shape = self.preconditioners, self.batch_shape
         if self._is_factorized:
             with settings.fast_computations.log_prob(False):
                 return super().inv_quad_logdet(inv_quad_rhs, logdet, reduce_inv_quad)
-        if own is None or not logdet or not is_iterative(self, settings.fast_computations.log_prob):
+        if members is None or not logdet or not is_iterative(self, settings.fast_computations.log_prob):
             return super().inv_quad_logdet(inv_quad_rhs, logdet, reduce_inv_quad)
         if not shape:
             with settings.num_trace_samples(given(settings.num_trace_samples) or _PROBES):
                 return super().inv_quad_logdet(inv_quad_rhs, logdet, reduce_inv_quad)
         matrix, noise, parts = self._linear_op.evaluate_kernel(), self._diag_tensor._diagonal(), []
-        for place, operator in zip(itertools.product(*map(range, shape)), own.operators, strict=True):
+        for place, operator in zip(itertools.product(*map(range, shape)), members.operators, strict=True):
             alone = Preconditioners(functools.partial(list, [operator]))
             member = NoisyCovariance(matrix[place], DiagLinearOperator(noise[place]), preconditioner_override=alone)
             rhs = None if inv_quad_rhs is None else inv_quad_rhs[place]

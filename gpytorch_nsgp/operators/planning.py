@@ -60,7 +60,9 @@ def likelihood_graph(
     if share < _LEAST_NOISE and _are_even(at_sites.positions, sample):
         return None
     # While neighbours screen off all other points, the farther half of them adds next to nothing.
-    halved, whole = (_log_variance(own, at_sites, pooled_noise) for own in (sample[:, -half - 1 :], sample))
+    halved, whole = (
+        _log_variance(blocks_tried, at_sites, pooled_noise) for blocks_tried in (sample[:, -half - 1 :], sample)
+    )
     if halved - whole < _LEAST_SHORTFALL * relative_information:
         return None
     before = -2 * inverse_factor_rows(blocks, kernel.covariance, at_sites.points, pooled_noise)[:, -1].log().sum()
@@ -125,6 +127,8 @@ def prediction_gain(kernel: KernelPoints, pool: Pool, num_neighbors: int) -> flo
         further = sparse[neighbors.nearest(targets, known[sparse], (num_neighbors + 3) // 4)]
         wide = torch.cat([wide, further.where((further[..., None] != wide[:, None]).all(-1), -1)], 1)
     noise = torch.cat([pool.pooled_noise, latent_nugget(kernel.covariance, kernel.points[len(first) :])])
-    own = torch.arange(len(first), len(noise), dtype=wide.dtype, device=device)[:, None]
-    near, far = (_log_variance(torch.cat([given, own], 1), kernel, noise) for given in (wide[:, :num_neighbors], wide))
+    numbers = torch.arange(len(first), len(noise), dtype=wide.dtype, device=device)[:, None]
+    near, far = (
+        _log_variance(torch.cat([given, numbers], 1), kernel, noise) for given in (wide[:, :num_neighbors], wide)
+    )
     return near - far

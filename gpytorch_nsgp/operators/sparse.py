@@ -29,10 +29,10 @@ class SparseRows(NamedTuple):
         length = max(1, 4 * settings.tile_size.value() ** 2 // max(1, index.shape[1] * vectors.shape[1]))
         tiles = zip(entries.split(length), index.split(length), strict=True)
         if not transposed:
-            return torch.cat([(own[..., None] * vectors[places]).sum(1) for own, places in tiles])
+            return torch.cat([(entries[..., None] * vectors[places]).sum(1) for entries, places in tiles])
         total = vectors.new_zeros(self.width, vectors.shape[1])
-        for (own, places), part in zip(tiles, vectors.split(length), strict=True):
-            total = total.index_add(0, places.flatten(), (own[..., None] * part[:, None]).flatten(0, 1))
+        for (in_tile, places), run in zip(tiles, vectors.split(length), strict=True):
+            total = total.index_add(0, places.flatten(), (in_tile[..., None] * run[:, None]).flatten(0, 1))
         return total
 
     def solve(self, vectors: Tensor, transposed: bool = False) -> Tensor:
@@ -45,9 +45,9 @@ class SparseRows(NamedTuple):
             return _Gram.apply(self.entries, backend, self.columns, self.width)
         total = self.entries.new_zeros(self.width**2)
         length = max(1, 4 * settings.tile_size.value() ** 2 // self.columns.shape[1] ** 2)
-        for own, places in zip(self.entries.split(length), self.columns.long().split(length), strict=True):
+        for entries, places in zip(self.entries.split(length), self.columns.long().split(length), strict=True):
             pairs = places[:, :, None] * self.width + places[:, None]
-            total = total.index_add(0, pairs.flatten(), (own[:, :, None] * own[:, None]).flatten())
+            total = total.index_add(0, pairs.flatten(), (entries[:, :, None] * entries[:, None]).flatten())
         return total.view(self.width, self.width)
 
     def quadratic_forms(self, symmetric: Tensor) -> Tensor:

@@ -57,10 +57,10 @@ class VecchiaCovariance(LinearOperator):
         super().__init__(rows, inducing, noise, graph=graph)
         # GPyTorch gives it a batch of one, to repeat it for several realizations.
         self._shape, place = torch.Size([*noise.shape, noise.shape[-1]]), (0,) * (noise.ndim - 1)
-        rows, inducing, noise = (own[place] if place else own for own in (rows, inducing, noise))
+        rows, inducing, noise = (tensor[place] if place else tensor for tensor in (rows, inducing, noise))
         self.graph, self.inducing, self.pool = graph, inducing.double(), Pool.of(graph.sites, noise.double())
         parts = rows.split([graph.anchors.shape[1], graph.blocks.shape[1]], 1)
-        for_anchors, for_sites = (part.double().contiguous() for part in parts)
+        for_anchors, for_sites = (columns.double().contiguous() for columns in parts)
         self.factor = SparseRows(for_sites, graph.blocks, len(rows))
         self.loadings = SparseRows(for_anchors, graph.anchors, len(inducing))
 
@@ -69,15 +69,17 @@ class VecchiaCovariance(LinearOperator):
         cls, graph: Graph, covariance: BlockCovariance, points: Tensor, noise: Tensor, is_shared: bool = False
     ) -> "VecchiaCovariance":
         """``is_shared`` is as for :func:`inverse_factor_rows`."""
-        own, diagonal = graph.sites.at_first(points), Pool.of(graph.sites, noise).pooled_noise
+        at_sites, diagonal = graph.sites.at_first(points), Pool.of(graph.sites, noise).pooled_noise
         matrix = points.new_empty(0, 0)
         if count := len(graph.inducing):
             inducing = graph.inducing_points(points)
             matrix = covariance.matrix(inducing)
             nugget = inducing_nugget(matrix.diagonal())
-            own, diagonal = torch.cat([inducing, own]), torch.cat([nugget, diagonal])
+            at_sites, diagonal = torch.cat([inducing, at_sites]), torch.cat([nugget, diagonal])
             matrix = matrix + torch.diag_embed(nugget)
-        rows = inverse_factor_rows(anchored(graph.blocks, graph.anchors, count), covariance, own, diagonal, is_shared)
+        rows = inverse_factor_rows(
+            anchored(graph.blocks, graph.anchors, count), covariance, at_sites, diagonal, is_shared
+        )
         return cls(rows, matrix, noise, graph)
 
     def _size(self) -> torch.Size:
@@ -185,19 +187,21 @@ class _Root(LinearOperator):
         return _by_columns(self._pull_back if self.transposed else self._color, rhs, self.ndim)
 
     def _color(self, vectors: Tensor) -> Tensor:
-        own, (white, for_inducing, for_deviations) = self.covariance, vectors.split(self._widths)
+        operator, (white, for_inducing, for_deviations) = self.covariance, vectors.split(self._widths)
         if len(for_inducing):
-            white = white + own.loadings.multiply(torch.linalg.cholesky(own.inducing) @ for_inducing)
-        values = own.factor.solve(white)[own.graph.sites.owners]
+            white = white + operator.loadings.multiply(torch.linalg.cholesky(operator.inducing) @ for_inducing)
+        values = operator.factor.solve(white)[operator.graph.sites.owners]
         if len(for_deviations):
-            values = values + own.pool.deviations(own.pool.noise.sqrt()[:, None] * for_deviations)
+            values = values + operator.pool.deviations(operator.pool.noise.sqrt()[:, None] * for_deviations)
         return values
 
     def _pull_back(self, vectors: Tensor) -> Tensor:
-        own, (sites, noise, _) = self.covariance, self.covariance.pool
-        parts = [own.factor.solve(sites.total(vectors), transposed=True)]
-        if len(own.inducing):
-            parts.append(torch.linalg.cholesky(own.inducing).T @ own.loadings.multiply(parts[0], transposed=True))
+        operator, (sites, noise, _) = self.covariance, self.covariance.pool
+        parts = [operator.factor.solve(sites.total(vectors), transposed=True)]
+        if len(operator.inducing):
+            parts.append(
+                torch.linalg.cholesky(operator.inducing).T @ operator.loadings.multiply(parts[0], transposed=True)
+            )
         if sites.has_repeats:
-            parts.append(noise.sqrt()[:, None] * (vectors - own.pool.weights * sites.total(vectors)[sites.owners]))
+            parts.append(noise.sqrt()[:, None] * (vectors - operator.pool.weights * sites.total(vectors)[sites.owners]))
         return torch.cat(parts)

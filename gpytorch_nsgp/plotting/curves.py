@@ -49,14 +49,16 @@ def plot_variogram(variogram: Variogram, ax: Axes | None = None, regions: Sequen
     A dot's area follows its number of pairs.
     """
     ax, (num_regions, num_directions, _) = axis_or_new(ax), variogram.counts.shape
-    regions = regions or [f"near {', '.join(f'{own:.4g}' for own in center)}" for center in variogram.centers.tolist()]
+    regions = regions or [
+        f"near {', '.join(f'{coordinate:.4g}' for coordinate in center)}" for center in variogram.centers.tolist()
+    ]
     sizes = 4 + 36 * variogram.counts.cpu().numpy() / max(1, int(variogram.counts.max()))
     for k, (region, direction) in enumerate(np.ndindex(num_regions, num_directions)):
         titles = [regions[region]] * (num_regions > 1) + [f"{variogram.directions[direction]:g}°"] * (
             num_directions > 1
         )
         seen = variogram.counts[region, direction] > 0
-        distances, empirical = (numbers(own[region, direction][seen]) for own in variogram[:2])
+        distances, empirical = (numbers(array[region, direction][seen]) for array in variogram[:2])
         areas, label = sizes[region, direction][seen.cpu().numpy()], plain(", ".join(titles) or "data")
         ax.scatter(distances, empirical, areas, f"C{k}", linewidths=0, label=label)
         if variogram.model is not None:
@@ -70,7 +72,7 @@ def plot_interval(position: ArrayLike, interval: Interval, ax: Axes | None = Non
     """An estimate along one direction, in its band."""
     ax, position = axis_or_new(ax), numbers(position).ravel()
     order = position.argsort()
-    estimate, _, lower, upper = (numbers(part).ravel()[order] for part in interval)
+    estimate, _, lower, upper = (numbers(array).ravel()[order] for array in interval)
     (line,) = ax.plot(position[order], estimate, label=label and plain(label))
     ax.fill_between(position[order], lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
     return ax
@@ -90,7 +92,7 @@ def plot_scores(scores: Mapping[str, Scores], which: str = "crps", ax: Axes | No
     """One score for each candidate of :func:`cross_validate`."""
     check_choice(which, "which", Scores._fields)
     ax = axis_or_new(ax)
-    ax.plot([getattr(own, which) for own in scores.values()], [plain(name) for name in scores], "o")
+    ax.plot([getattr(found, which) for found in scores.values()], [plain(name) for name in scores], "o")
     ax.grid(axis="y", color="0.9")
     ax.set_xlabel(which.replace("_", " "))
     return ax

@@ -1,1 +1,1 @@
-"""What is believed before the data. No prior depends on units, and each is stated by the module that it is about."""
+"""GPyTorch priors that know their curvature. None depends on units, and each is registered on its module."""

@@ -9,7 +9,9 @@ strong evidence overcomes: a penalised complexity prior (Simpson, Rue, Riebler, 
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -40,6 +42,7 @@ TYPICAL_LENGTH_SCALE, LOG_LENGTH_SPREAD = 1.5, 0.7  # of its log-normal prior, i
 # A slope in a field decorrelates the process whichever its sign. Components that can stand in for others in that way
 # start small, so that they grow last and with the right sign.
 _LATE_AMPLITUDES = {"angle": 0.002, "range": 0.015}
+VAGUE_SPREAD = 30.0  # of a normal prior that is only to be proper
 _JITTER = 1e-6  # With less, the rounding errors of the precision outweigh its least eigenvalues.
 
 
@@ -69,13 +72,8 @@ class Component:
     def mean_amplitude(self) -> float:
         return AMPLITUDE_MEANS[kind_of(self.name)]
 
-    def log_hyperprior(self) -> float:
-        """The log density of the logs of the amplitude and the length scale, up to a constant."""
-        of_length_scale = (math.log(self.length_scale / TYPICAL_LENGTH_SCALE) / LOG_LENGTH_SPREAD) ** 2 / 2
-        return math.log(self.amplitude) - amplitude_cost(self.amplitude, self.mean_amplitude) - of_length_scale
-
     def hyperprior(self) -> tuple[list[float], list[float]]:
-        """The gradient of that, and a curvature that bounds the step."""
+        """The gradient of its log by the logs of the amplitude and the length scale, and a curvature for their step."""
         excess, wall = self.amplitude / self.mean_amplitude, 8 * (self.amplitude / AMPLITUDE_CEILING) ** 8
         gradient = [1 - excess - wall, math.log(TYPICAL_LENGTH_SCALE / self.length_scale) / LOG_LENGTH_SPREAD**2]
         return gradient, [max(1, excess) + 8 * wall, LOG_LENGTH_SPREAD**-2]
@@ -109,41 +107,71 @@ def components_for(names: list[str]) -> list[Component]:
     return components
 
 
+class Penalty(NamedTuple):
+    """The weights on a field's roughness and on its spread, in the place of its components."""
+
+    weight: float
+    shrinkage: float = 0.0
+
+
 class FieldGroup:
-    """Fields on one basis that share a component, or a field alone, with their coefficients one after the other.
+    """Fields whose coefficients, one after the other, have a normal prior about their levels.
+
+    Attributes:
+        precision: Of the coefficients. It does not see the levels.
+    """
+
+    names: list[str]
+    precision: Tensor
+    components: Sequence[Component] = ()
+
+    def penalty(self, name: str) -> Penalty:
+        raise NotImplementedError
+
+
+class PenalisedField(FieldGroup):
+    def __init__(self, name: str, field: LinearField, penalty: Penalty) -> None:
+        self.names, self._penalty = [name], penalty
+        self.precision = field.penalty_matrix(penalty.weight, max(penalty.shrinkage, VAGUE_SPREAD**-2))
+
+    def penalty(self, name: str) -> Penalty:
+        return self._penalty
+
+
+class ComponentGroup(FieldGroup):
+    """Fields on one basis that share a component, or a field alone.
 
     Attributes:
         slopes: For each component, the derivatives of its covariance by the logs of its amplitude and its length scale.
-        precision: Of the fields' coefficients. It does not see their levels.
-        log_determinant: Of the precision in the other directions, up to a constant.
     """
 
     def __init__(
         self, names: list[str], basis: LinearField, components: list[Component], distances: Tensor | None
     ) -> None:
-        self.names, self.components, self._distances = names, components, distances
+        self.names, self.components, self._basis, self._distances = names, components, basis, distances
         self._constant = basis.constant_coefficients().double()
         self._members = [[k for k, name in enumerate(names) if name in component.fields] for component in components]
         self.refresh()
 
     def refresh(self) -> None:
         """Follow a change in the components' amplitudes or length scales."""
-        count, size, self.slopes = len(self.names), len(self._constant), []
+        count, size, slopes = len(self.names), len(self._constant), []
         blocks = self._constant.new_zeros(count, size, count, size)
         for component, members in zip(self.components, self._members, strict=True):
             correlation, by_length_scale = component_correlation(
                 self._distances, component.length_scale, self._constant
             )
-            self.slopes.append(component.amplitude**2 * torch.stack([2 * correlation, by_length_scale]))
+            slopes.append(component.amplitude**2 * torch.stack([2 * correlation, by_length_scale]))
             span = slice(members[0], members[-1] + 1)
             blocks[span, :, span] += component.amplitude**2 * correlation[:, None]
-        self._blocks = blocks
-        self.precision, self.log_determinant = _precision_about_levels(blocks.view(count * size, -1), self._constant)
+        self._blocks, self.slopes = blocks, slopes
+        self.precision = _precision_about_levels(blocks.view(count * size, -1), self._constant)
 
-    def marginal(self, name: str) -> tuple[Tensor, Tensor]:
-        """The covariance and the precision of one field, whatever the others are."""
+    def penalty(self, name: str) -> Penalty:
+        """The weights under which a penalty on roughness alone, or on spread alone, expects as much of it."""
         covariance = self._blocks[self.names.index(name), :, self.names.index(name)]
-        return covariance, _precision_about_levels(covariance, self._constant)[0]
+        matrices = self._basis.roughness_matrix(), self._basis.penalty_matrix(0, 1)
+        return Penalty(*((len(covariance) - 1) / float((covariance * matrix).sum()) for matrix in matrices))
 
     def onto(self, number: int, matrix: Tensor) -> Tensor:
         """Sum the last dimension from this group's coefficients onto those of one of its components."""
@@ -158,12 +186,15 @@ class FieldGroup:
 
 def groups_of(
     fields: dict[str, LinearField], components: list[Component], spreads: list[float], on_sphere: bool
-) -> list[FieldGroup]:
+) -> list[ComponentGroup]:
     componented = [name for name in fields if any(name in component.fields for component in components)]
     groups = []
     for names in _families(componented).values():
-        basis, own = fields[names[0]], [component for component in components if set(component.fields) & set(names)]
-        groups.append(FieldGroup(names, basis, own, basis_distances(basis, spreads, on_sphere)))
+        basis, of_family = (
+            fields[names[0]],
+            [component for component in components if set(component.fields) & set(names)],
+        )
+        groups.append(ComponentGroup(names, basis, of_family, basis_distances(basis, spreads, on_sphere)))
     return groups
 
 
@@ -195,7 +226,9 @@ def basis_distances(field: LinearField, spreads: list[float], on_sphere: bool) -
         for basis in field.bases
     ]
     places = torch.meshgrid([torch.arange(len(axis), device=axis.device) for axis in axes], indexing="ij")
-    centers = {column: axis[own.flatten()] for column, axis, own in zip(field.columns, axes, places, strict=True)}
+    centers = {
+        column: axis[numbers.flatten()] for column, axis, numbers in zip(field.columns, axes, places, strict=True)
+    }
     if on_sphere and {0, 1} <= centers.keys():
         widths = centers[1].real.deg2rad().cos().clamp(min=0)
         centers[0] = centers[0] * widths / widths.mean().clamp(min=1e-9)
@@ -206,17 +239,16 @@ def basis_distances(field: LinearField, spreads: list[float], on_sphere: bool) -
     )
 
 
-def _precision_about_levels(covariance: Tensor, constant: Tensor) -> tuple[Tensor, float]:
-    """The inverse of the covariance after any constant is added to each field, and its log determinant."""
+def _precision_about_levels(covariance: Tensor, constant: Tensor) -> Tensor:
+    """The inverse of the covariance after any constant is added to each field."""
     factor = torch.linalg.cholesky(covariance)
     constants = torch.block_diag(*[constant[:, None]] * (len(covariance) // len(constant)))
-    directions, sizes = torch.linalg.qr(linalg.solve_lower(factor, constants))
+    directions = torch.linalg.qr(linalg.solve_lower(factor, constants)).Q
     pulls = linalg.solve_upper(factor, directions)
-    log_determinant = -float(linalg.log_determinant(factor) + linalg.log_determinant(sizes.abs()))
     precision, units = (
         linalg.invert_in_place(factor).addmm_(pulls, pulls.T, alpha=-1),
         constants / constants.norm(dim=0),
     )
     for _ in range(2):  # Rounding leaves a trace along the constants, on either side, to rival the levels' own prior.
         precision = precision.addmm_(precision @ units, units.T, alpha=-1).T
-    return (precision + precision.T) / 2, log_determinant
+    return (precision + precision.T) / 2

@@ -2,19 +2,19 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..fields.base import LinearField
-from .components import Component, FieldGroup, groups_of
-from .factors import Normal, PriorFactor, anchored, exponential_deviation, soft_limit
+from ..support.priors import PlainPrior
+from .base import Normal
+from .components import Component, FieldGroup, PenalisedField, Penalty, groups_of
 
 LOG_RADIUS = Normal(math.log(2), 1.5)  # what the directions have in common
 LOG_RADIUS_SPREAD = 1.0  # of each direction about that
 LOG_VARIANCE = Normal(0.0, 1.5)
-NOISE_DEVIATION = 0.5  # the mean of the exponential prior of the noise's standard deviation
 
 # Beside fields, the levels are held near those of the stationary fit. Free, they run to long ranges and no noise,
 # where a slight ripple in a field imitates the data. A field cannot imitate several realizations at once, so the
@@ -27,30 +27,18 @@ CEILING_SPREAD = 0.1
 # A region of equal values, such as zeros, would draw both variances to nothing. So beside fields the noise
 # variance is at least this share of the stationary fit's typical leave-one-out variance.
 NOISE_FLOOR = 1e-3
+# |α| of the angles' levels, where |ρ| = 0.996. Stripes in the data draw an ellipse to a line, along an endless ridge.
+WIDEST_ANGLE, _ANGLE_SPREAD = 3.5, 0.01
 
 
 class Anchor(NamedTuple):
-    """What decides the kriging weights of the stationary fit. The overall scale is left free."""
+    """What decides the kriging weights of the stationary fit, and its variance."""
 
     alphas: list[float]
     shapes: list[float]  # the correlation's raw parameters
     log_noise_ratio: float
-    log_variances: list[float]  # of each scale, the leading one first
+    log_variance: float
     num_realizations: int
-
-    @classmethod
-    def at(cls, scales: list[Tensor], shapes: Tensor, log_noise: Tensor, num_realizations: int) -> "Anchor":
-        """From the levels of each scale, and the leading one's shape."""
-        *alphas, log_variance = scales[0].tolist()
-        log_variances = [levels[-1].item() for levels in scales]
-        return cls(alphas, shapes.tolist(), log_noise.item() - log_variance, log_variances, num_realizations)
-
-
-class Penalty(NamedTuple):
-    """The weights on a field's roughness and on its spread, in the place of its components."""
-
-    weight: float
-    shrinkage: float = 0.0
 
 
 @dataclass
@@ -64,7 +52,7 @@ class KernelPrior:
         shapes: For the entries of the correlation's raw parameters, by their names.
         variance: Of y about its mean.
         penalties: By the name of the field.
-        is_whole: False in model files of formats 1 and 2, which have the penalties and a ridge alone.
+        covers_levels: Whether the levels and the shapes had their priors when they were estimated.
     """
 
     log_extents: list[float]
@@ -77,7 +65,7 @@ class KernelPrior:
     variance: float = 1.0
     penalties: dict[str, Penalty] = field(default_factory=dict)
     anchor: Anchor | None = None
-    is_whole: bool = True
+    covers_levels: bool = True
 
     @property
     def of_shapes(self) -> list[Normal]:
@@ -89,38 +77,68 @@ class KernelPrior:
         means = [LOG_RADIUS.mean - log_extent for log_extent in self.log_extents]
         means += [0.0] * num_angles + [LOG_VARIANCE.mean + math.log(self.variance)]
         spreads = [LOG_RADIUS_SPREAD] * num_dims + [self.angle_spread] * num_angles + [LOG_VARIANCE.spread]
-        common = [math.hypot(LOG_RADIUS.spread, own / 2) for own in self.log_crowding] + [0.0] * (num_angles + 1)
+        common = [math.hypot(LOG_RADIUS.spread, crowding / 2) for crowding in self.log_crowding]
+        common += [0.0] * (num_angles + 1)
         mean, each, shared = torch.tensor([means, spreads, common], dtype=torch.float64, device="cpu")
         return mean, torch.cat([each.diag(), shared[None]])
 
-    def about_scale(self, levels: Tensor, shapes: Tensor) -> list[PriorFactor]:
-        """For the free α's and log σ² of one scale, and the raw parameters of its correlation."""
+    def standardized(self, levels: Tensor, shapes: Tensor) -> Tensor:
+        """Standard normal, from the free α's and log σ² of one scale and the raw parameters of its correlation."""
         mean, root = self.level_distribution(len(levels) - len(self.log_extents) - 1)
         whitening = torch.linalg.cholesky(root.T @ root).inverse()
-        of_shapes = [prior.about(shape) for prior, shape in zip(self.of_shapes, shapes, strict=True)]
-        return [PriorFactor(whitening.to(levels) @ (levels - mean.to(levels))), *of_shapes]
+        of_shapes = [prior.standardized(shape[None]) for prior, shape in zip(self.of_shapes, shapes, strict=True)]
+        return torch.cat([whitening.to(levels) @ (levels - mean.to(levels)), *of_shapes])
 
-    def about_noise(self, log_noise: Tensor) -> PriorFactor:
-        return PriorFactor(log_noise - math.log(NOISE_DEVIATION**2 * self.variance), exponential_deviation)
+    def beyond_widest(self, levels: Tensor) -> Tensor:
+        """For a soft limit on the angles among these levels."""
+        angles = levels[len(self.log_extents) : -1]
+        return (torch.cat([angles, -angles]) - WIDEST_ANGLE) / _ANGLE_SPREAD
 
-    def anchoring(self, scales: list[Tensor], shapes: Tensor, log_noise: Tensor | None) -> list[PriorFactor]:
-        """For the levels of each scale, the leading one's shape and any noise. Empty without an anchor."""
+    def above_ceiling(self, levels: Tensor) -> Tensor:
+        """For a soft limit on their log σ². There is none without an anchor."""
+        if self.anchor is None:
+            return levels[:0]
+        height = max(0.0, self.anchor.log_variance - math.log(self.variance)) / self.anchor.num_realizations
+        return (levels[-1:] - math.log(self.variance) - height) / CEILING_SPREAD
+
+    def from_anchor(self, levels: Tensor, shapes: Tensor, log_noise: Tensor | None) -> Tensor:
+        """The standardised distances. The overall scale is left free."""
         if (anchor := self.anchor) is None:
-            return []
-        leading = scales[0]
-        moves = [
-            (torch.cat([leading[:-1], shapes]) - leading.new_tensor(anchor.alphas + anchor.shapes)) / ANCHOR_SPREAD
-        ]
+            return levels[:0]
+        moves = (torch.cat([levels[:-1], shapes]) - levels.new_tensor(anchor.alphas + anchor.shapes)) / ANCHOR_SPREAD
         if log_noise is not None:
-            moves.append((log_noise - leading[-1:] - anchor.log_noise_ratio) / NOISE_ANCHOR_SPREAD)
-        above = (leading.new_tensor(anchor.log_variances) - math.log(self.variance)).clamp(min=0)
-        ceilings = math.log(self.variance) + above / anchor.num_realizations
-        excess = (torch.stack([levels[-1] for levels in scales]) - ceilings) / CEILING_SPREAD
-        return [
-            PriorFactor(torch.cat(moves) / math.sqrt(anchor.num_realizations), anchored),
-            PriorFactor(excess, soft_limit),
-        ]
+            moves = torch.cat([moves, (log_noise - levels[-1:] - anchor.log_noise_ratio) / NOISE_ANCHOR_SPREAD])
+        return moves / math.sqrt(anchor.num_realizations)
 
     def groups(self, fields: dict[str, LinearField]) -> list[FieldGroup]:
-        """The prior of these named fields about their levels, as far as they have components."""
-        return groups_of(fields, self.components, self.spreads, self.on_sphere)
+        """The prior of these named fields about their levels: by their penalties, or else by their components."""
+        penalised = [
+            PenalisedField(name, field, self.penalties[name])
+            for name, field in fields.items()
+            if name in self.penalties
+        ]
+        return [*penalised, *groups_of(fields, self.components, self.spreads, self.on_sphere)]
+
+
+class FieldPrior(PlainPrior):
+    """Of the coefficients of a kernel's fields about their levels, in the order of its ``varying_fields``.
+
+    Fisher scoring takes its curvature from the same :meth:`KernelPrior.groups`.
+    """
+
+    def __init__(self, kernel: Any) -> None:
+        super().__init__()
+        self._source, self._groups, self._made_for = (kernel,), list[FieldGroup](), ""
+
+    def log_prob(self, deviations: Tensor) -> Tensor:
+        (kernel,) = self._source
+        fields = kernel.varying_fields()
+        if (key := f"{kernel.prior.components} {len(deviations)} {deviations.device}") != self._made_for:
+            self._groups, self._made_for = kernel.prior.groups(fields), key
+        sizes = [field.coefficients.shape[-1] for field in fields.values()]
+        by_name = dict(zip(fields, deviations.split(sizes), strict=True)) if fields else {}
+        total = deviations.new_zeros(())
+        for group in self._groups:
+            joined = torch.cat([by_name[name] for name in group.names])
+            total = total - joined @ group.precision.to(joined) @ joined / 2
+        return self.share * total

@@ -6,17 +6,16 @@ is the information in one point. It needs no pass over the data, so the loss sta
 """
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
-from gpytorch.priors import Prior
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..backends import small
 from ..backends.small import Array
+from ..support.priors import PlainPrior
+from .base import Normal
 from .components import Component, amplitude_cost, amplitude_slope, kind_of
-from .factors import Normal
-from .levels import NOISE_DEVIATION
 
 # κ. The Fisher information in one point is about 0.5 for a log variance and 4 for an α, but only while the process is
 # rough or noisy. Where it is smooth, a field can imitate it, and the information grows without bound. These allow for
@@ -47,26 +46,11 @@ def point_information(component: Component, is_additive: bool) -> float:
     return count * _POINT_INFORMATION[kind] * (_ADDITIVE_FACTOR[kind] if is_additive else 1.0)
 
 
-class _PlainPrior(Prior):
-    """One that GPyTorch, BoTorch and Pyro can draw from, and that checks no arguments in a training step."""
-
-    arg_constraints: ClassVar[dict[str, object]] = {}
-    has_rsample = True
-
-    def __init__(self, event_shape: tuple[int, ...]) -> None:
-        nn.Module.__init__(self)
-        torch.distributions.Distribution.__init__(self, event_shape=torch.Size(event_shape), validate_args=False)
-        self._transform = None
-
-    def expand(self, batch_shape: Any, _instance: Any = None) -> "_PlainPrior":
-        """GPyTorch asks for the shape of the parameter, which a draw has already."""
-        return self
-
-
-class WhitePrior(_PlainPrior):
+class WhitePrior(PlainPrior):
     """Of a vector with the raw amplitudes of some ``WhiteFields``, their raw levels and weights, and raw shapes."""
 
     support = torch.distributions.constraints.real_vector
+    has_rsample = True
     centers: Tensor
     spreads: Tensor
 
@@ -102,26 +86,3 @@ def _white_log_density(
         return [cotangent[..., None] * xp.concatenate([for_amplitudes, -white / spreads], axis=-1)]
 
     return of_amplitudes.sum(-1) - (xp.log1p(gains).sum((-2, -1)) + (white**2).sum(-1)) / 2, pull_back
-
-
-class NoisePrior(_PlainPrior):
-    """Of the log noise variance, whose standard deviation is exponential with the mean ``deviation``."""
-
-    support = torch.distributions.constraints.real
-    deviation: Tensor
-
-    def __init__(self) -> None:
-        super().__init__(())
-        self.register_buffer("deviation", torch.tensor(NOISE_DEVIATION))
-
-    def log_prob(self, level: Tensor) -> Tensor:
-        return small.evaluate(_noise_log_density, [level], [self.deviation])
-
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
-        return 2 * (self.deviation * self.deviation.new_empty(sample_shape).exponential_()).log()
-
-
-def _noise_log_density(xp: Any, level: Array, deviation: Array) -> tuple[Array, small.PullBack]:
-    log_deviation = level / 2
-    ratio = xp.exp(log_deviation) / deviation
-    return log_deviation - ratio, lambda cotangent: [cotangent * (1 - ratio) / 2]

@@ -2,11 +2,12 @@
 
 import os
 import time
+from collections.abc import Callable
 from pathlib import Path
 
-from ..estimation.estimate import Estimate
-from ..inference.observations import Observations
+from ..data.observations import Observations
 from ..model.options import Options
+from ..posterior.estimate import Estimate
 from .storage import Record, describe, tensors_of
 
 SECONDS = 20.0  # The first checkpoint and the last are written at once, the others no more often than this.
@@ -18,9 +19,9 @@ class Checkpoint:
     def __init__(self, path: str | os.PathLike[str] | None, data: Observations, options: Options, method: str) -> None:
         self.path, self.data, self.options, self.method, self._due = path, data, options, method, 0.0
 
-    def write_if_due(self, state: Estimate) -> None:
-        if time.monotonic() >= self._due:
-            self.write(state)
+    def write_if_due(self, so_far: Callable[[], Estimate]) -> None:
+        if self.path is not None and time.monotonic() >= self._due:
+            self.write(so_far())
 
     def write(self, state: Estimate) -> None:
         if self.path is not None:
@@ -32,12 +33,10 @@ class Checkpoint:
             return None
         record, data, options = Record.read(self.path), self.data, self.options
         stored, _, state = record.restore(data.x.device, options.correlation, options.field_kernel)
-        # An older format lacks some options, and before format 3 the default correlation was another.
-        free = ["max_evaluations", *(["vary_noise", "correlation"] if record.header["version"] < 3 else [])]
-        ignored = dict.fromkeys(free + ["num_scales", "num_patterns"] * (record.header["version"] < 4))
+        ignored = dict.fromkeys(["max_evaluations", *record.header.get("unknown_options", [])])
         same = record.header["options"] | ignored == describe(options) | ignored and stored.labels == data.labels
-        own, theirs = tensors_of(data), tensors_of(stored)
-        same, pairs = same and own.keys() == theirs.keys(), zip(own.values(), theirs.values(), strict=False)
+        ours, theirs = tensors_of(data), tensors_of(stored)
+        same, pairs = same and ours.keys() == theirs.keys(), zip(ours.values(), theirs.values(), strict=False)
         if not same or not all(a.shape == b.shape and a.isclose(b, 0, 0, equal_nan=True).all() for a, b in pairs):
             raise ValueError(
                 f"The checkpoint {self.path} is of a fit with other data or options: remove it, or name another."

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..estimation.diagnostics import Diagnostics, Statistic
-from ..estimation.estimate import Estimate
-from ..estimation.outliers import Heap, Outliers
-from ..inference.leave_one_out import LeaveOneOut
-from ..inference.observations import Observations
+from ..checks.diagnostics import Diagnostics, Statistic
+from ..checks.outliers import Heap, Outliers
+from ..data.observations import Observations
 from ..kernels.geometry import GEOMETRIES
 from ..kernels.nonstationary import NonstationaryKernel
 from ..model.options import Options
+from ..posterior.estimate import Estimate
+from ..solvers.leave_one_out import LeaveOneOut
 from ..support.errors import SelfCheckWarning, counted
 from ..support.linalg import eigh_each
 from ..support.tensors import thinned
@@ -72,7 +72,7 @@ def run_checks(data: Observations, options: Options, state: Estimate) -> list[Ch
             checks.append(_score(found.leave_one_out, found.stationary_score, state))
     if options.likelihood == "gaussian" and state.ep_sites is None:  # Other values do not show their variance.
         checks.append(_variance(data, state, x))
-    checks.append(_limits(state.model.scale_sum.kernels(), x, options))
+    checks.append(_limits(state.model.scales, x, options))
     if found.region_coverage is not None:
         checks.append(_regions(found.region_coverage, found.region_excess))
     if found.transform_gain is not None:
@@ -150,7 +150,7 @@ def _coverage(loo: LeaveOneOut, likelihood: str = "gaussian") -> Check:
 
 def _score(loo: LeaveOneOut, stationary_score: float, state: Estimate) -> Check:
     # The fields have seen the value that is left out, which is worth about a nat for each effective parameter.
-    freedom = sum(max(0.0, own - 1) for own in state.degrees_of_freedom.values())
+    freedom = sum(max(0.0, edf - 1) for edf in state.degrees_of_freedom.values())
     gain = stationary_score - loo.log_score - freedom / loo.num_values
     slack = _SCORE_MARGIN + 2 * math.sqrt(1 + 2 * freedom) / loo.num_values
     change = f"{'gains' if gain >= 0 else 'loses'} {abs(gain):.3f} nats a value"
@@ -161,7 +161,7 @@ def _score(loo: LeaveOneOut, stationary_score: float, state: Estimate) -> Check:
 def _variance(data: Observations, state: Estimate, x: Tensor) -> Check:
     model = state.model
     prior = model.covar_module.prior
-    observed = prior.variance if prior.is_whole else float((data.y - model.mean_module(data.x)).square().nanmean())
+    observed = prior.variance
     ratio = float((model.covariance(x, diag=True) + model.noise_model.variance(x)).mean()) / observed
     finding, is_off = f"the model's mean variance is {ratio:.3g} times the data's", abs(math.log(ratio)) > _LOG_FACTOR
     # One realization of a smooth process varies far less than the process does, so only its gaps can show harm.

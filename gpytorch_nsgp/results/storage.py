@@ -18,32 +18,35 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..estimation.diagnostics import Diagnostics, Statistic
-from ..estimation.ep import EPSites
-from ..estimation.estimate import Estimate, LocalEstimates
-from ..estimation.mean_field import MeanField
-from ..estimation.outliers import Heap, Outliers
-from ..estimation.predictive import Draws
+from ..checks.diagnostics import Diagnostics, Statistic
+from ..checks.outliers import Heap, Outliers
+from ..data.columns import COLUMNS
+from ..data.covariates import Encoding
+from ..data.observations import Observations
 from ..fields.embedding import Embedding
 from ..fields.mixture import MixtureField
-from ..inference.columns import COLUMNS
-from ..inference.covariates import Encoding
-from ..inference.families import Family
-from ..inference.leave_one_out import LeaveOneOut
-from ..inference.observations import Observations
-from ..inference.transforms import BoxCox
 from ..kernels import correlations
 from ..kernels.layout import Fields
-from ..model.gp import Model
-from ..model.local_linear import LocalLinearMean
-from ..model.means import RegressionMean
+from ..likelihoods.families import Family
+from ..likelihoods.transforms import BoxCox
+from ..migrations.files import has_digest, upgraded
+from ..model.model import Model
 from ..model.options import Options
-from ..priors.factors import Normal
-from ..priors.levels import Anchor, Penalty
+from ..model.variational import VariationalModel
+from ..posterior.ep import EPSites
+from ..posterior.estimate import Draws, Estimate, LocalEstimates, Variational
+from ..posterior.posterior import Posterior
+from ..priors.base import Normal
+from ..priors.components import Penalty
+from ..priors.levels import Anchor
+from ..solvers.leave_one_out import LeaveOneOut
 from ..support.files import replacing
-from .migrations import upgraded
+from ..terms.first import blank_model
+from ..terms.local_linear import LocalLinearMean
+from ..terms.shared_mean import SharedMean
+from ..terms.trend import Trend
 
-FORMAT, VERSION = "gpytorch-nsgp", 9
+FORMAT, VERSION = "gpytorch-nsgp", 10
 
 _CORRELATIONS = {
     kind.__name__: kind
@@ -95,20 +98,19 @@ def damage_is_reported() -> Iterator[None]:
         raise ModelFileError(f"The model file is damaged: its contents do not fit together ({error!r}).") from error
 
 
-def parameters_of(module: nn.Module) -> dict[str, Tensor]:
-    """The state of a module, without its penalties, which follow from the scales or weights."""
-    return {name: tensor for name, tensor in module.state_dict().items() if "coefficients_prior" not in name}
-
-
 def assign(module: nn.Module, tensors: dict[str, Tensor]) -> None:
     missing, unexpected = module.load_state_dict(tensors, strict=False)
-    if mismatch := [name for name in missing + unexpected if "coefficients_prior" not in name]:
-        raise ModelFileError(f"The stored parameters do not match the model, for example in {min(mismatch)}.")
+    if missing or unexpected:
+        raise ModelFileError(
+            f"The stored parameters do not match the model, for example in {min(missing + unexpected)}."
+        )
 
 
 def tensors_of(data: Observations) -> dict[str, Tensor]:
     return {
-        field.name: own for field in dataclasses.fields(data) if isinstance(own := getattr(data, field.name), Tensor)
+        field.name: array
+        for field in dataclasses.fields(data)
+        if isinstance(array := getattr(data, field.name), Tensor)
     }
 
 
@@ -142,28 +144,27 @@ class Record:
         }  # fmt: skip
         record = cls(header, {})
         record.add("data", tensors_of(data))
-        record.add("model", parameters_of(model))
+        record.add("model", model.state_dict())
+        record.add("variational", {} if state.variational is None else state.variational.model.state_dict())
         record.add("local", {} if state.local is None else state.local._asdict())
         record.add("draws", {} if state.draws is None else state.draws._asdict())
         record.add("journal", {str(k): entry for k, entry in enumerate(state.journal)})
         if state.ep_sites is not None:
             ep_sites = state.ep_sites.for_other(data, model)
-            header["stand_ins"] = {
+            header["ep_sites"] = {
                 "df": ep_sites.family.df,
-                "lumpiness": ep_sites.family.dispersion,
+                "dispersion": ep_sites.family.dispersion,
                 "log_ratio": ep_sites.log_ratio,
                 "kurtosis": ep_sites.data.kurtosis,
-                "worth": ep_sites.data.relative_information,
+                "relative_information": ep_sites.data.relative_information,
             }
-            for section, part in ("stand_ins", ep_sites.data), ("widened", ep_sites.widened):
-                tensors = {} if part is None else tensors_of(part)
+            for section, sites in ("ep_sites", ep_sites.data), ("widened", ep_sites.widened):
+                tensors = {} if sites is None else tensors_of(sites)
                 record.add(section, {name: tensor for name, tensor in tensors.items() if name in _OF_EP_SITES})
-        if (field := state.mean_field) is not None:
-            inner = cls.of(
-                field.sites, field.options, "auto", Estimate(field.model, draws=field.draws, problem=field.problem)
-            )
-            header["mean_field"] = inner.header | {"num_realizations": field.num_realizations}
-            record.add("mean_field", inner.arrays | {"counts": field.counts})
+        for shared in model.of_kind(SharedMean):
+            inner = cls.of(shared.sites, shared.posterior.options, "auto", shared.posterior.estimate)
+            header["mean_field"] = inner.header | {"num_realizations": shared.num_realizations}
+            record.add("mean_field", inner.arrays | {"counts": shared.counts})
         return record
 
     def restore(
@@ -188,21 +189,24 @@ class Record:
         stored["periods"] = dict(stored["periods"])
         options = Options(**stored)
 
-        mean_field = None
+        model, variational = self._restore_model(data, options), None
         if "mean_field" in header:
             inner = Record(header["mean_field"], self.section("mean_field"))
-            sites, own_options, own = inner.restore(device, correlation, field_kernel)
+            sites, of_sites, estimate = inner.restore(device, correlation, field_kernel)
             counts = torch.as_tensor(inner.arrays["counts"], device=device)
-            mean_field = MeanField(
-                sites, own_options, own.model, own.draws, own.problem, counts, inner.header["num_realizations"]
-            )
+            shared = SharedMean(Posterior(estimate, sites, of_sites), counts, inner.header["num_realizations"])
+            model.set_terms([shared, *model.terms.values()])
+        if tensors := self.tensors("variational", device):
+            trained = VariationalModel(model, data, options, tensors["variational_strategy.inducing_points"])
+            assign(trained, tensors)
+            variational = Variational.of(trained, model, options.likelihood)
         plain, found = dict(header["state"]), dict(header["diagnostics"])
         plain["transform"] = plain["transform"] and BoxCox(*plain["transform"])
         found |= {name: found[name] and kind(*found[name]) for name, kind in _DIAGNOSTICS.items()}
         local, draws = self.tensors("local", device), self.tensors("draws", device)
         state = Estimate(
-            self._restore_model(data, options),
-            mean_field=mean_field,
+            model,
+            variational=variational,
             ep_sites=self._restore_ep_sites(data, options, plain["transform"]),
             draws=Draws(**draws) if draws else None,
             diagnostics=Diagnostics(**found),
@@ -213,22 +217,22 @@ class Record:
         return data, options, state
 
     def _restore_ep_sites(self, data: Observations, options: Options, transform: BoxCox | None) -> EPSites | None:
-        if "stand_ins" not in self.header:
+        if "ep_sites" not in self.header:
             return None
-        stored, observed = self.header["stand_ins"], data.by_value()
-        columns: dict[str, Any] = dict.fromkeys(COLUMNS) | self.tensors("stand_ins", data.x.device)
-        own = dataclasses.replace(
-            observed, **columns, kurtosis=stored["kurtosis"], relative_information=stored["worth"]
+        stored, observed = self.header["ep_sites"], data.by_value()
+        columns: dict[str, Any] = dict.fromkeys(COLUMNS) | self.tensors("ep_sites", data.x.device)
+        sites = dataclasses.replace(
+            observed, **columns, kurtosis=stored["kurtosis"], relative_information=stored["relative_information"]
         )
-        family = Family(options.likelihood, transform, stored["df"], stored["lumpiness"])
+        family = Family(options.likelihood, transform, stored["df"], stored["dispersion"])
         wider: dict[str, Any] = dict(self.tensors("widened", data.x.device))
-        widened = dataclasses.replace(own, **wider) if wider else None
-        return EPSites(family, observed, own, 0.0, stored["log_ratio"], widened=widened)
+        widened = dataclasses.replace(sites, **wider) if wider else None
+        return EPSites(family, observed, sites, 0.0, stored["log_ratio"], widened=widened)
 
     def _restore_model(self, data: Observations, options: Options) -> Model:
         data, tensors, layout = data.take(data.observed_rows), self.tensors("model", data.x.device), options.layout
         x, covariates = data.x, None if options.mean == "field" else data.covariates
-        mean = RegressionMean(options.mean, x, options.num_dims, options.geometry, covariates)
+        mean = Trend(options.mean, x, options.num_dims, options.geometry, covariates)
         if options.mean == "local_linear":
             mean = LocalLinearMean(x, x[:, 0], bandwidth=1.0, geometry=options.geometry)
             mean.cells = tensors["mean_module.cells"]
@@ -243,7 +247,7 @@ class Record:
             size = self.header["size"]
             distinct = torch.linspace(0, 1, max(2, *(size or [0]))).to(x)[:, None].expand(-1, x.shape[1])
             fields = layout.fields(distinct / 2 * min(options.periods.values(), default=1), size)
-        model = Model(data, options, mean, 1.0).with_fields(fields)
+        model = blank_model(data, options, mean, self.header["prior"]["variance"]).with_fields(fields)
         model.nugget = self.header["nugget"]
         assign(model, tensors)
         _restore_prior(model, self.header["prior"])
@@ -282,7 +286,7 @@ class Record:
                 f"{path} has format version {header['version']}, and this release reads up to {VERSION}: "
                 "upgrade gpytorch-nsgp."
             )
-        if ("digest" in header or header["version"] >= 7) and header.pop("digest", None) != _digest(header, arrays):
+        if has_digest(header) and header.pop("digest", None) != _digest(header, arrays):
             raise ModelFileError(f"{path} is damaged: its header or its arrays have changed. Restore it from a copy.")
         try:
             return cls(upgraded(header, arrays), arrays)
@@ -301,21 +305,21 @@ def _describe_prior(model: Model) -> dict[str, Any]:
     prior = model.covar_module.prior
     stored = {
         name: getattr(prior, name)
-        for name in ("variance", "spreads", "log_crowding", "penalties", "anchor", "is_whole")
+        for name in ("variance", "spreads", "log_crowding", "penalties", "anchor", "covers_levels")
     }
     components = {component.name: [component.amplitude, component.length_scale] for component in prior.components}
-    return stored | {"patterns": components, "mean": model.mean_module.prior}
+    return stored | {"components": components, "mean": model.mean_module.prior}
 
 
 def _restore_prior(model: Model, stored: dict[str, Any]) -> None:
     prior = model.covar_module.prior
-    prior.variance, prior.log_crowding, prior.is_whole = stored["variance"], stored["log_crowding"], stored["is_whole"]
+    prior.log_crowding, prior.covers_levels = stored["log_crowding"], stored["covers_levels"]
     prior.spreads = stored["spreads"] or prior.spreads
-    prior.penalties = {name: Penalty(*own) for name, own in stored["penalties"].items()}
+    prior.penalties = {name: Penalty(*weights) for name, weights in stored["penalties"].items()}
     prior.anchor = stored["anchor"] and Anchor(*stored["anchor"])
-    prior.components = [component for component in prior.components if component.name in stored["patterns"]]
+    prior.components = [component for component in prior.components if component.name in stored["components"]]
     for component in prior.components:
-        component.amplitude, component.length_scale = stored["patterns"][component.name]
+        component.amplitude, component.length_scale = stored["components"][component.name]
     if stored["mean"] is not None:
         model.mean_module.prior = Normal(*stored["mean"])
 

@@ -7,13 +7,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..estimation.estimate import Estimate
-from ..inference.observations import Observations
-from ..inference.process import StudentTProcess
+from ..data.observations import Observations
 from ..kernels.nonstationary import NonstationaryKernel
+from ..likelihoods.process import StudentTProcess
 from ..model.options import Options
+from ..posterior.estimate import Estimate
 from ..priors.components import SHARED_COMPONENTS
 from ..support.tensors import thinned
+from ..terms.scale import by_length
+from ..terms.shared_mean import SharedMean
 from .self_checks import Check
 
 
@@ -24,8 +26,9 @@ class Coefficient(NamedTuple):
 
 @torch.no_grad()
 def coefficients(data: Observations, state: Estimate) -> dict[str, Coefficient]:
-    own = state if state.mean_field is None else state.mean_field
-    mean, root = own.model.mean_module, None if own.draws is None else own.draws.mean_root
+    state = next((shared.posterior.estimate for shared in state.model.of_kind(SharedMean)), state)
+    mean = state.model.mean_module
+    root = None if state.draws is None else state.draws.mean_root[: len(mean.coefficients)]
     matrix, titles = mean.to_raw_units(), mean.titles([] if data.encoding is None else data.encoding.titles)
     errors = [math.nan] * len(titles) if root is None else (matrix @ root).norm(dim=1).tolist()
     return dict(zip(titles, map(Coefficient, (matrix @ mean.coefficients).tolist(), errors), strict=True))
@@ -65,11 +68,11 @@ def _likelihood_facts(data: Observations, options: Options, state: Estimate) -> 
         tails = f", {family.df:g} degrees of freedom" if family and options.likelihood == "student_t" else ""
         facts["likelihood"] = options.likelihood + tails + ", with an exposure" * (data.exposure is not None)
     if data.has_limits:
-        below, above = (int(own.sum()) for own in (data.y <= lower, data.y >= upper))
+        below, above = (int(beyond.sum()) for beyond in (data.y <= lower, data.y >= upper))
         facts["censored"] = f"{below:,} values below a limit, {above:,} above"
     if options.likelihood in ("gaussian", "student_t"):
         facts["noise variance"] = f"{noise:.4g}" + ", beside the known noise" * (data.known_noise is not None)
-    elif options.likelihood == "poisson" and family is not None:
+    elif options.likelihood == "poisson" and state.ep_sites is not None:
         facts["overdispersion"] = f"{noise:.3g}, as φ in the variance μ + φμ²"
     return facts
 
@@ -91,15 +94,13 @@ def summarize(data: Observations, options: Options, method: str, state: Estimate
         "correlation": repr(kernel.correlation),
         "mean": options.mean,
     }
-    if state.mean_field is not None:
-        facts["mean"] += f" at {len(state.mean_field.counts):,} sites"
     if state.transform is not None:
         power, unit = state.transform
         facts["transform"] = "log" if options.transform == "log" else f"Box–Cox of y / {unit:.4g}, power {power:.2f}"
-    if len(scales := model.scale_sum.kernels()) > 1:
+    if len(scales := by_length(model)) > 1:
         facts["scales"] = f"{len(scales)}, from short to long; scale {1 + scales.index(kernel)} leads, and comes first"
-    if model.patterns is not None:
-        facts["patterns"] = str(len(model.patterns))
+    for term in model.terms.values():
+        facts |= term.facts()
     facts |= _likelihood_facts(data, options, state)
     if model.basis_size is not None:
         facts["fields"] = (
@@ -129,7 +130,9 @@ def summarize(data: Observations, options: Options, method: str, state: Estimate
     columns = columns if components else {"smoothing": {name: penalty.weight for name, penalty in penalties.items()}}
     columns["edf"] = state.degrees_of_freedom
     lines.append(" " * 22 + "".join(f"{title:>11}" for title in ["min", "median", "max", *columns]))
-    lines += [_row(title, own, *(column.get(field) for column in columns.values())) for title, own, field in quantities]
+    lines += [
+        _row(title, values, *(column.get(field) for column in columns.values())) for title, values, field in quantities
+    ]
     for name in sorted(set(components) & set(SHARED_COMPONENTS.values())):
         lines.append(
             f"  {'shared ' + name:<53}" + f"{components[name].amplitude:>11.3g}{components[name].length_scale:>11.3g}"

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from ..analysis.grids import grid_points
-from ..inference.prediction import seeded, white_noise
-from ..inference.process import GaussianProcess
+from ..likelihoods.process import GaussianProcess
 from ..plotting.canvas import panels
 from ..plotting.maps import plot_field
 from ..support import linalg
 from ..support.files import replacing
+from ..support.random import seeded, white_noise
 
 # The studies are about the paper's model.
 KERNEL_ALONE: dict[str, Any] = {"num_scales": 1, "num_patterns": 0}
@@ -56,7 +56,9 @@ def save_eigensurfaces(x: Tensor, surfaces: Mapping[str, Tensor], path: Path, co
     """A column for each method, with signs matched to the first."""
     figure, axes = panels(count, len(surfaces), 3.2, 2.5)
     reference = next(iter(surfaces.values()))
-    for column, (name, own) in zip(axes.T, surfaces.items(), strict=True):
+    for column, (name, surface) in zip(axes.T, surfaces.items(), strict=True):
         for j, ax in enumerate(column):
-            plot_field(x, own[j] * (-1 if own[j] @ reference[j] < 0 else 1), ax, f"{name}, {j + 1}", signed=True)
+            plot_field(
+                x, surface[j] * (-1 if surface[j] @ reference[j] < 0 else 1), ax, f"{name}, {j + 1}", signed=True
+            )
     save_figure(figure, path, 90)

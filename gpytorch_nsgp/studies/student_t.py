@@ -11,9 +11,9 @@ from ..analysis.baselines import cfve, empirical_fpca, product_fpca
 from ..analysis.eigensurfaces import eigensurfaces
 from ..analysis.uncertainty import FieldUncertainty, Interval
 from ..api import fit
-from ..inference.process import StudentTProcess
 from ..kernels.correlations import PoweredExponential
 from ..kernels.nonstationary import NonstationaryKernel
+from ..likelihoods.process import StudentTProcess
 from ..plotting.canvas import panels
 from ..plotting.curves import plot_cfve, plot_interval
 from ..results.fitted import FittedGP
@@ -51,7 +51,7 @@ def run(
     rows = []
     for process, k in [("student_t", 0), ("gaussian", 0), *(("student_t", k) for k in range(1, repeats))]:
         values = draw(truth, NOISE, realizations, seed + k, StudentTProcess(DF)) if k else y
-        own = fit(
+        fitted = fit(
             x,
             values,
             correlation=gaussian,
@@ -61,10 +61,12 @@ def run(
             process=process,
             **KERNEL_ALONE,
         )
-        fits.setdefault(process, own)
-        error = describe_fields(own.kernel, line).nonseparability[:, 1, 2] - SLOPE * times
-        rmse, df = float(error.square().mean().sqrt()), own.df or math.inf
-        rows.append({"process": process, "RMSE of rho23": rmse, "df": df, "noise": float(own.noise), "seed": seed + k})
+        fits.setdefault(process, fitted)
+        error = describe_fields(fitted.kernel, line).nonseparability[:, 1, 2] - SLOPE * times
+        rmse, df = float(error.square().mean().sqrt()), fitted.df or math.inf
+        rows.append(
+            {"process": process, "RMSE of rho23": rmse, "df": df, "noise": float(fitted.noise), "seed": seed + k}
+        )
     save_table(rows, out / "recovery.csv")
 
     surfaces = {
@@ -80,9 +82,9 @@ def run(
     )
 
     figure, (row,) = panels(1, 2, 5, 4)
-    for name, own in fits.items():
-        rho = FieldUncertainty(own).fields(line)["nonseparability"]
-        plot_interval(times, Interval(*(part[:, 1, 2] for part in rho)), row[0], name)
+    for name, fitted in fits.items():
+        rho = FieldUncertainty(fitted).fields(line)["nonseparability"]
+        plot_interval(times, Interval(*(array[:, 1, 2] for array in rho)), row[0], name)
     row[0].plot(times, SLOPE * times, "k--", label="true")
     row[0].set(xlabel="τ", ylabel="ρ₂₃")
     row[0].legend(frameon=False)

@@ -37,7 +37,7 @@ def run(step: Callable[[], T]) -> T:
 
 def _all_hold(pending: list[Tensor]) -> bool:
     """Conditions are booleans, and the others are numbers that must be finite."""
-    conditions, numbers = ([own for own in pending if own.is_floating_point() == kind] for kind in (False, True))
+    conditions, numbers = ([flag for flag in pending if flag.is_floating_point() == kind] for kind in (False, True))
     if numbers:
         conditions.append((torch.stack(numbers).abs() < math.inf).all())
     return bool(torch.stack(conditions).all())

@@ -91,13 +91,13 @@ def invert_in_place(factor: Tensor) -> Tensor:
         return factor.copy_(torch.cholesky_inverse(factor))
     block = 16 * min(max(3, factor.shape[-1] // 160), 16)
     for start in reversed(range(0, factor.shape[-1], block)):
-        own, rest = slice(start, start + block), slice(start + block, None)
-        pivot = factor[..., own, own]
+        here, below = slice(start, start + block), slice(start + block, None)
+        pivot = factor[..., here, here]
         inverse = solve_lower(pivot, eye(pivot.shape[-1], pivot))
-        multipliers = factor[..., rest, own] @ inverse
-        column = (factor[..., rest, rest] @ multipliers).neg_()
-        factor[..., own, own] = inverse.mT @ inverse - multipliers.mT @ column
-        factor[..., rest, own], factor[..., own, rest] = column, column.mT
+        multipliers = factor[..., below, here] @ inverse
+        column = (factor[..., below, below] @ multipliers).neg_()
+        factor[..., here, here] = inverse.mT @ inverse - multipliers.mT @ column
+        factor[..., below, here], factor[..., here, below] = column, column.mT
     return factor
 
 

@@ -39,7 +39,7 @@ def control_group_limits(membership: Path, root: Path) -> list[int]:
         _, controllers, path = line.split(":", 2)
         if not controllers or "memory" in controllers.split(","):
             name, group = "memory.limit_in_bytes" if controllers else "memory.max", Path(path.lstrip("/"))
-            files += [root / controllers / own / name for own in (group, *group.parents)]
+            files += [root / controllers / folder / name for folder in (group, *group.parents)]
     return [int(text) for file in files if os.access(file, os.R_OK) and (text := file.read_text().strip()).isdigit()]
 
 

@@ -10,17 +10,18 @@ from gpytorch.variational.natural_variational_distribution import _NaturalVariat
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
+from ..estimation.optimizer import NO_STEP
 from ..estimation.scoring import OutOfEvaluations
-from ..inference.laplace import LaplaceLogLikelihood
-from ..inference.mll import VecchiaLogLikelihood
 from ..kernels.adaptive import AdaptiveKernel
-from ..model.likelihood import LEAST_NOISE
-from ..model.parameters import learnable
+from ..likelihoods.gaussian import LEAST_NOISE
+from ..model.term import learnable
 from ..support.arguments import check_count
 from ..support.errors import ConvergenceWarning
 from .free import FreeVector, maximize
-from .hosted import Composite, refine
-from .posterior import LogPosterior
+from .hosted import HostedModel, columns_of, refine
+from .laplace import LaplaceLogLikelihood
+from .loss import LogPosterior
+from .mll import VecchiaLogLikelihood
 from .starts import Starts
 
 Mll = TypeVar("Mll", bound=gpytorch.mlls.MarginalLogLikelihood)
@@ -55,8 +56,8 @@ def fit_mll(
         )
     check_count(max_evaluations, "max_evaluations")
     if isinstance(mll, gpytorch.mlls.SumMarginalLogLikelihood):
-        for own in mll.mlls:
-            fit_mll(own, x, y, max_evaluations=max_evaluations)
+        for member in mll.mlls:
+            fit_mll(member, x, y, max_evaluations=max_evaluations)
         return mll.eval()
     _check_parameters(mll)
     posterior, problem = LogPosterior(mll.train(), x, y, max_evaluations), None
@@ -64,8 +65,7 @@ def fit_mll(
     try:
         with warnings.catch_warnings(), posterior.in_float64() as is_precise:
             warnings.simplefilter("ignore", NumericalWarning)  # of steps that are then taken back
-            if not _fit(posterior, is_precise, least_noise):
-                problem = "no step raises the posterior density; try a rougher correlation"
+            problem = _fit(posterior, is_precise, least_noise)
     except OutOfEvaluations:
         problem = f"it used all max_evaluations={max_evaluations}; raise that"
     if problem is not None:
@@ -83,11 +83,9 @@ def _check_parameters(mll: Any) -> None:
         )
 
 
-def _fit(posterior: LogPosterior, is_precise: bool, least_noise: float) -> bool:
-    """False if no step could be found."""
-    kernels = [
-        module for module in posterior.mll.modules() if isinstance(module, AdaptiveKernel) and module.white is not None
-    ]
+def _fit(posterior: LogPosterior, is_precise: bool, least_noise: float) -> str | None:
+    """It returns why the mode was not reached."""
+    kernels = [module for module in posterior.mll.modules() if isinstance(module, AdaptiveKernel)]
     kernels = [kernel for kernel in kernels if all(parameter.requires_grad for parameter in kernel.white.parameters())]
     starts = Starts(posterior, kernels, least_noise)
     starts.search(only_unset=True)
@@ -95,7 +93,7 @@ def _fit(posterior: LogPosterior, is_precise: bool, least_noise: float) -> bool:
         parameter for kernel in kernels for parameter in (kernel.white.weights, kernel.white.raw_amplitudes)
     }
     others = [parameter for parameter in learnable(posterior.mll) if parameter not in of_components]
-    is_scored = is_precise and bool(kernels) and all(Composite.around(kernel, posterior) for kernel in kernels)
+    is_scored = is_precise and bool(kernels) and all(columns_of(kernel, posterior) for kernel in kernels)
 
     def fit(parameters: list[Tensor], most_steps: int | None = None) -> bool:
         return maximize(posterior, FreeVector(posterior, parameters, starts.unit), most_steps)
@@ -107,6 +105,6 @@ def _fit(posterior: LogPosterior, is_precise: bool, least_noise: float) -> bool:
     if isinstance(posterior.mll, VecchiaLogLikelihood | LaplaceLogLikelihood):
         posterior.mll.update_neighbors()  # They were those of the starting length scales.
     at_mode = fit(learnable(posterior.mll), _STEPS_WITH_FIELDS if is_scored else None)
-    composites = [own for kernel in kernels if is_precise and (own := Composite.around(kernel, posterior))]
-    refined = [refine(posterior, composite, others, starts.unit) for composite in composites]
-    return all(refined) if refined else at_mode
+    hosted = [(kernel, columns) for kernel in kernels if is_precise and (columns := columns_of(kernel, posterior))]
+    troubles = [refine(posterior, HostedModel(posterior, *place, others, starts.unit)) for place in hosted]
+    return next(filter(None, troubles), None) if hosted or at_mode else NO_STEP

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import AffineTransform, ComposeTransform, ExpTransform, SigmoidTransform, Transform
 
-from .posterior import BREAKDOWNS, LogPosterior
+from .loss import BREAKDOWNS, LogPosterior
 
 _STEPS_PER_CHECK = 10
 _NEGLIGIBLE, _NEGLIGIBLE_PER_VALUE = 0.01, 1e-5  # nats, in so many steps
@@ -30,7 +30,7 @@ class FreeVector:
 
     def __init__(self, posterior: LogPosterior, parameters: Iterable[Tensor], unit: float) -> None:
         mll, self.tensors = posterior.mll, list(parameters)
-        constraints = {parameter: own for _, parameter, own in mll.named_parameters_and_constraints()}
+        constraints = {parameter: constraint for _, parameter, constraint in mll.named_parameters_and_constraints()}
         of_means = {
             p for module in mll.modules() if isinstance(module, gpytorch.means.Mean) for p in module.parameters(False)
         }
@@ -42,18 +42,20 @@ class FreeVector:
                 units[mean.weights] = unit / sizes.where(sizes > 0, 1.0)
         self._maps = [_Map(constraints[p], units.get(p, 1.0)) for p in self.tensors]
         with torch.no_grad():
-            parts = [own.to_free(p).flatten() for own, p in zip(self._maps, self.tensors, strict=True)]
+            parts = [mapping.to_free(p).flatten() for mapping, p in zip(self._maps, self.tensors, strict=True)]
         nothing = next(mll.parameters()).new_zeros(0)
         self.vector = torch.cat([nothing, *parts]).requires_grad_()
         self.is_bounded = [
-            own.is_bounded for own, part in zip(self._maps, parts, strict=True) for _ in range(len(part))
+            mapping.is_bounded for mapping, piece in zip(self._maps, parts, strict=True) for _ in range(len(piece))
         ]
         self._raw: list[Tensor] = []
 
     @torch.enable_grad()
     def push(self) -> None:
         parts = self.vector.split([p.numel() for p in self.tensors]) if self.tensors else ()
-        self._raw = [own.to_raw(part.view_as(p)) for own, part, p in zip(self._maps, parts, self.tensors, strict=True)]
+        self._raw = [
+            mapping.to_raw(piece.view_as(p)) for mapping, piece, p in zip(self._maps, parts, self.tensors, strict=True)
+        ]
         for parameter, raw in zip(self.tensors, self._raw, strict=True):
             parameter.data.copy_(raw.detach())
 

@@ -17,9 +17,9 @@ from ..kernels.adaptive import AdaptiveKernel
 from ..kernels.lazy import kernels_in
 from ..kernels.nonstationary import NonstationaryKernel
 from ..kernels.points import log_crowding
-from ..model.likelihood import LEAST_NOISE, AdaptiveLikelihood
+from ..likelihoods.gaussian import LEAST_NOISE, AdaptiveLikelihood
 from ..support.tensors import thinned
-from .posterior import BREAKDOWNS, LogPosterior
+from .loss import BREAKDOWNS, LogPosterior
 
 _NOISE_SHARES = 0.1, 0.7
 _LOG_STEP = 1.2  # between the length scales that are tried
@@ -84,7 +84,7 @@ class Starts:
         prior = posterior.model.forward(*posterior.inputs) if posterior.is_variational else posterior.output()
         found = list(kernels_in(prior.lazy_covariance_matrix))
         if not found and posterior.inputs[0].ndim > 1:
-            found = [(part, posterior.inputs[0]) for part in _kernels_under(posterior.model)]
+            found = [(kernel, posterior.inputs[0]) for kernel in _kernels_under(posterior.model)]
         for kernel, x in found:
             self._settings += _settings_of(kernel, x.detach().reshape(-1, x.shape[-1]).double(), self.unit**2)
         self._settings = [setting for setting in self._settings if setting.raw.requires_grad]
@@ -164,7 +164,7 @@ def _settings_of(kernel: kernels.Kernel, x: Tensor, variance: float) -> Iterator
     if isinstance(kernel, NonstationaryKernel):
         return
     if isinstance(kernel, kernels.ScaleKernel):
-        if not any(isinstance(part, AdaptiveKernel) for part in kernel.modules()):
+        if not any(isinstance(child, AdaptiveKernel) for child in kernel.modules()):
             yield _Setting(kernel, "outputscale", variance)
         yield from _settings_of(kernel.base_kernel, x, 1.0)
         return
@@ -175,7 +175,7 @@ def _settings_of(kernel: kernels.Kernel, x: Tensor, variance: float) -> Iterator
         log_range = log_crowding(x) + max(0.0, math.log(len(x)) / x.shape[1] - 1)
         name = "period_length" if isinstance(kernel, kernels.PeriodicKernel) else "lengthscale"
         yield _Setting(kernel, name, spreads.where(spreads > 0, 1.0) * math.sqrt(x.shape[1]), log_range)
-    for part in _kernels_under(kernel):
-        is_chosen = part.active_dims is not None and int(part.active_dims.max()) < x.shape[1]
-        yield from _settings_of(part, x[:, part.active_dims] if is_chosen else x, variance)
+    for inner in _kernels_under(kernel):
+        is_chosen = inner.active_dims is not None and int(inner.active_dims.max()) < x.shape[1]
+        yield from _settings_of(inner, x[:, inner.active_dims] if is_chosen else x, variance)
         variance = 1.0 if isinstance(kernel, kernels.ProductKernel) else variance

@@ -11,13 +11,13 @@ import xarray as xr
 
 import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.cli.main import main
-from gpytorch_nsgp.inference.exact import exact_terms
-from gpytorch_nsgp.inference.vecchia import vecchia_terms
 from gpytorch_nsgp.io.arrays.anomalies import Anomalies
 from gpytorch_nsgp.io.arrays.surfaces import Surfaces
 from gpytorch_nsgp.io.coordinates.areas import area_weights
 from gpytorch_nsgp.io.coordinates.layouts import Layout
 from gpytorch_nsgp.operators.blocks import BlockCovariance, inverse_factor_rows
+from gpytorch_nsgp.solvers.dense import exact_terms
+from gpytorch_nsgp.solvers.sparse import vecchia_terms
 from tests.helpers import Model, close, example, on_two_ranks, points, random_kernel, value_and_gradient
 
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")

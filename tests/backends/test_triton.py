@@ -15,10 +15,10 @@ from gpytorch import kernels
 import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.backends import matern_table
 from gpytorch_nsgp.backends.gpu import gate
-from gpytorch_nsgp.inference.vecchia import vecchia_terms
 from gpytorch_nsgp.kernels import catalogue
 from gpytorch_nsgp.kernels.members import kernel_at
 from gpytorch_nsgp.operators.groups import GROUP_SIZE, grouped_blocks
+from gpytorch_nsgp.solvers.sparse import vecchia_terms
 from tests.helpers import (
     Model,
     adaptive_model,

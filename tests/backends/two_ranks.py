@@ -11,10 +11,11 @@ import torch
 import torch.distributed.nn  # If an optimizer imports it later, it holds the group, whose threads can abort the exit.
 
 import gpytorch_nsgp as nsgp
+from gpytorch_nsgp import planner
 from gpytorch_nsgp.backends.cpu import vecchia
-from gpytorch_nsgp.estimation import objective, problem, scoring
-from gpytorch_nsgp.inference import conditional
+from gpytorch_nsgp.estimation import objective, scoring
 from gpytorch_nsgp.operators import groups
+from gpytorch_nsgp.solvers import conditional
 from tests.helpers import Model, close, count_inducing, points, random_kernel, value_and_gradient
 
 X = points(400)
@@ -65,8 +66,8 @@ def a_fit():
 
 def a_fit_on_patches():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(problem, "SAMPLE_POINTS", 100)
-        patch.setattr(problem, "_POINTS_PER_PARAMETER", 1)
+        patch.setattr(planner, "SAMPLE_POINTS", 100)
+        patch.setattr(planner, "_POINTS_PER_PARAMETER", 1)
         return [nsgp.fit(X, Y, num_scales=1, **OPTIONS).predict(X[:9] + 0.01).mean]
 
 

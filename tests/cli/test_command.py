@@ -8,7 +8,7 @@ import xarray as xr
 
 import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.cli.main import main
-from gpytorch_nsgp.estimation.objective import ModelObjective
+from gpytorch_nsgp.estimation.objective import Objective
 from tests.helpers import close, noisy_draws, trending_kernel
 
 CONFIGS = Path(__file__).parents[2] / "configs"
@@ -70,7 +70,7 @@ def test_report_of_one_realization(options):
 
 def test_ctrl_c_then_the_same_command(monkeypatch, capsys):
     with monkeypatch.context() as patch:
-        patch.setattr(ModelObjective, "information", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
+        patch.setattr(Objective, "information", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
         assert main([*FIT, "--stationary", "--no-report"]) == 130
     assert main([*FIT, "--stationary", "--no-report"]) == 0
     assert "Resuming" in capsys.readouterr().err

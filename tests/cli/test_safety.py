@@ -117,7 +117,7 @@ def test_a_checkpoint_is_no_result(monkeypatch, capsys):
         raise KeyboardInterrupt
 
     TABLE.to_csv("a.csv", index=False)
-    monkeypatch.setattr("gpytorch_nsgp.estimation.stages._fit_posterior", interrupt)
+    monkeypatch.setattr("gpytorch_nsgp.estimation.optimizer.Optimizer.find_mode", interrupt)
     assert status(f"fit a.csv --out r {QUICK}") == 130
     Path("copy").write_bytes(Path("r/checkpoint.nsgp").read_bytes())
     for model in "r", "r/checkpoint.nsgp", "copy":

@@ -1,4 +1,4 @@
-"""Climbs on patches, the rule for stopping, and progress. The sizes at which data count as large are lowered."""
+"""Optimisation on patches, the rule for stopping, and progress. The sizes at which data count as large are lowered."""
 
 import re
 
@@ -6,10 +6,12 @@ import pytest
 import torch
 
 import gpytorch_nsgp as nsgp
-from gpytorch_nsgp.estimation import problem, scoring
+from gpytorch_nsgp import planner
+from gpytorch_nsgp.estimation import scoring
 from gpytorch_nsgp.estimation.averaging import AveragedScoring
 from gpytorch_nsgp.estimation.objective import Objective
-from gpytorch_nsgp.inference import solvers
+from gpytorch_nsgp.model import choice
+from gpytorch_nsgp.solvers import vecchia
 from tests.helpers import Function, close, constant_kernel, points
 
 
@@ -22,11 +24,11 @@ def simulated(n, seed=0):
 
 @pytest.fixture
 def small_patches(monkeypatch):
-    monkeypatch.setattr(problem, "SAMPLE_POINTS", 1500)
-    monkeypatch.setattr(problem, "_POINTS_PER_PARAMETER", 10)
-    monkeypatch.setattr(problem, "LARGE_POINTS", 8000)
-    monkeypatch.setattr(problem, "_NUM_WINDOWS", 8)
-    monkeypatch.setattr(solvers, "_PART", 5000)
+    monkeypatch.setattr(planner, "SAMPLE_POINTS", 1500)
+    monkeypatch.setattr(planner, "_POINTS_PER_PARAMETER", 10)
+    monkeypatch.setattr(planner, "LARGE_POINTS", 8000)
+    monkeypatch.setattr(choice, "_NUM_WINDOWS", 8)
+    monkeypatch.setattr(vecchia, "_PART", 5000)
 
 
 def test_patches_leave_a_negligible_gain_after_few_whole_passes(small_patches, monkeypatch):
@@ -42,8 +44,8 @@ def test_patches_leave_a_negligible_gain_after_few_whole_passes(small_patches, m
     lengths = nsgp.describe_fields(fitted.kernel, x[:500]).length_scales[:, 0]
     assert (lengths.log() + 2.5 + 2 * x[:500, 0]).square().mean().sqrt() < 0.2
 
-    monkeypatch.setattr(problem, "_LEAST_SAMPLES", 1000)
-    monkeypatch.setattr(scoring.Scoring, "allowance", 0.0)
+    monkeypatch.setattr(planner, "_LEAST_SAMPLES", 1000)
+    monkeypatch.setattr(scoring.Scoring, "tolerance", 0.0)
     thorough = nsgp.fit(x, y, num_basis=4, num_scales=1)
     assert abs(thorough.state.log_likelihood - fitted.state.log_likelihood) < 1e-3 * len(x)
 
@@ -88,7 +90,7 @@ def test_every_kind_of_fit_takes_patches_and_windows(small_patches, options):
 
 @pytest.mark.slow
 def test_a_finer_basis_that_gains_nothing_is_dropped(monkeypatch):
-    monkeypatch.setattr("gpytorch_nsgp.estimation.bases._MOST_FREEDOM", 0.0)  # Every basis then seems too coarse.
+    monkeypatch.setattr("gpytorch_nsgp.terms.process._MOST_FREEDOM", 0.0)  # Every basis then seems too coarse.
     monkeypatch.setattr(scoring.Scoring, "run", ignoring_abandonment(scoring.Scoring.run))
     assert nsgp.fit(*simulated(4000), num_scales=1).num_basis == [9, 9]
 
@@ -102,8 +104,8 @@ def test_neighbours_follow_both_scales_where_that_gains(small_patches, monkeypat
     model, data = fitted.model, fitted.data
     with torch.no_grad():
         by_leader, by_all = (
-            model.process(solvers.VecchiaSolver(data, metric, 10, grouped=True).terms(model.prior_of(data))).item()
-            for metric in (model.covar_module, problem._AllScales(model.scale_sum))
+            model.process(vecchia.VecchiaSolver(data, metric, 10, grouped=True).terms(model.prior_of(data))).item()
+            for metric in (model.covar_module, choice._AllScales(model))
         )
     assert by_all > by_leader and abs(fitted.state.log_likelihood - by_all) < abs(
         fitted.state.log_likelihood - by_leader

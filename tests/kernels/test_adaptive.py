@@ -94,14 +94,13 @@ def test_white_weights_give_the_fields_the_prior_that_fit_uses():
     x = points(2000)
     kernel = nsgp.AdaptiveKernel(x, num_basis=5)
     white = kernel.white
-    with kernel.with_coefficients() as fields:
-        (group,) = kernel.prior.groups({"log variance": fields.log_variance})
+    (group,) = kernel.prior.groups({"log variance": kernel.view(x, with_noise=False).log_variance})
     design = white.basis.design(x[:50]) - white.basis.design(x).mean(0)
     weights = white.amplitudes.detach() ** 2 * white.loadings[-2]
     found = torch.einsum("p,pja,pjb->ab", weights, white.modes, white.modes)
     close(
         white.basis.design(x[:50]) @ found @ white.basis.design(x[:50]).T,
-        design @ group.marginal("log variance")[0] @ design.T,
+        design @ torch.linalg.pinv(group.precision, rtol=1e-12, hermitian=True) @ design.T,
     )
 
 

@@ -9,8 +9,8 @@ import xarray as xr
 
 import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.analysis.comparison import _inverse_distance_errors, compare
-from gpytorch_nsgp.estimation.withholding import stationary_estimate, withheld
-from gpytorch_nsgp.inference.observations import Observations
+from gpytorch_nsgp.analysis.withholding import stationary_estimate, withheld
+from gpytorch_nsgp.data.observations import Observations
 from gpytorch_nsgp.plotting.canvas import panels
 from gpytorch_nsgp.plotting.report import markup
 from tests.helpers import Function, close, example, noisy_draws, points

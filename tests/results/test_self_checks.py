@@ -5,10 +5,10 @@ import pytest
 import torch
 
 import gpytorch_nsgp as nsgp
-from gpytorch_nsgp.estimation.gaps import _gap_radii, _points_in_hull, gap_scores
-from gpytorch_nsgp.inference.leave_one_out import hold_out, leave_one_out
-from gpytorch_nsgp.inference.observations import Observations
-from gpytorch_nsgp.inference.solvers import make_solver
+from gpytorch_nsgp.checks.gaps import _gap_radii, _points_in_hull, gap_scores
+from gpytorch_nsgp.data.observations import Observations
+from gpytorch_nsgp.solvers.leave_one_out import hold_out, leave_one_out
+from gpytorch_nsgp.solvers.vecchia import make_solver
 from tests.helpers import close, constant_kernel, example, noisy_draws, points
 
 

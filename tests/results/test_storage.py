@@ -11,8 +11,8 @@ import torch
 
 import gpytorch_nsgp as nsgp
 from gpytorch_nsgp.estimation.objective import Objective
+from gpytorch_nsgp.migrations import files
 from gpytorch_nsgp.priors.levels import Anchor
-from gpytorch_nsgp.results import migrations
 from gpytorch_nsgp.results.storage import VERSION, Record
 from tests.helpers import Model, close, example, points
 
@@ -145,6 +145,23 @@ def test_files_of_values_that_are_not_gaussian_load(version):
         assert expected["phrase"] in " ".join(fitted.summary().split())
 
 
+@pytest.mark.parametrize(("version", "name"), [(9, "field"), (9, "scales"), (9, "variational"), (10, "terms")])
+def test_files_of_several_terms_load(version, name):
+    folder = VERSION_1.with_name(f"version{version}")
+    expected, fitted = json.loads((folder / f"{name}.json").read_text()), nsgp.load(folder / f"{name}.nsgp")
+    prediction = fitted.predict(expected["x"], noise=True, mean_covariates=expected["covariates"])
+    close(torch.stack([prediction.mean, prediction.variance]), expected["moments"], 1e-6)
+    close(fitted.covariance(prediction.mean.new_tensor(expected["x"])).to_dense(), expected["covariance"], 1e-6)
+
+
+def test_the_state_dict_of_a_version_9_fit_brings_its_scales_and_patterns():
+    folder = VERSION_1.with_name("version9")
+    expected, data = json.loads((folder / "scales.json").read_text()), nsgp.load(folder / "scales.nsgp").data
+    fitted = nsgp.fit(data.x, data.y, num_basis=3, num_scales=1, num_patterns=0)
+    fitted.model.load_state_dict(torch.load(folder / "scales.pt"))
+    close(fitted.covariance(data.x.new_tensor(expected["x"])).to_dense(), expected["covariance"], 1e-6)
+
+
 def test_an_older_file_says_that_it_is_overconfident_between_its_cells_and_stays_so(tmp_path):
     nsgp.load(VERSION_1 / "labelled.nsgp").save(tmp_path / "model")
     expected = json.loads((VERSION_1 / "expected.json").read_text())
@@ -155,9 +172,10 @@ def test_an_older_file_says_that_it_is_overconfident_between_its_cells_and_stays
 
 def test_an_older_file_keeps_its_ceiling():
     prior = {"variance": 2.0, "anchor": [[0.0], [], -1.0, [1.5], 12]}
-    migrations._keep_ceiling(prior)
+    files._keep_ceiling(prior)
+    files._keep_leading_ceiling(prior)
     loaded = dataclasses.replace(example()[2].kernel.prior, variance=2.0, anchor=Anchor(*prior["anchor"]))
-    close(loaded.anchoring([torch.tensor([0.0, 1.5]).double()], torch.zeros(0), None)[1].statistics, 0.0)
+    close(loaded.above_ceiling(torch.tensor([0.0, 1.5]).double()), 0.0)
 
 
 def test_the_state_dict_of_a_version_2_fit_loads_into_a_default_fit():

@@ -76,10 +76,10 @@ def test_rounding_does_not_decide_a_fit(seed):
 def test_the_result_lives_in_the_white_parameters():
     model = adaptive_model(X, Y)
     before = dict(model.named_parameters())
-    with model.covar_module.with_coefficients() as fields:
-        for field in fields:
-            field.coefficients.data += torch.randn_like(field.coefficients)
-        expected = torch.cat([field(NEW) for field in fields], 1)
+    fields = model.covar_module.view(X, with_noise=True).fields
+    for field in fields:
+        field.coefficients.data += torch.randn_like(field.coefficients)
+    expected = torch.cat([field(NEW) for field in fields], 1)
     level = model.covar_module.white.adopt(fields, model.covar_module.prior)
     close(model.covar_module.white(NEW, slice(None)) + torch.tensor([0, 0, 0, 0, level], dtype=X.dtype), expected, 1e-5)
 

@@ -45,7 +45,7 @@ def gradient(
     shape_sums = program.blank_gradients(count, learn_shape)
     arguments = count, rows, columns, symmetric, program, _as_matrices(cotangent)
     in_parallel(count, lambda worker: _visit(worker, *arguments, sums[0][worker], sums[1][worker], shape_sums[worker]))
-    by_rows, by_columns = (part.sum(0) for part in sums)
+    by_rows, by_columns = (by_thread.sum(0) for by_thread in sums)
     # In a symmetric matrix, a point's gradient as a column is summed with that as a row.
     gradients = (
         [_from_lanes(by_rows + by_columns, first), None]

@@ -26,15 +26,15 @@ def separate(blocks: Array, points: Array, singles: Array) -> None:
     distances = np.empty(count)
     for group in range(len(blocks)):
         for slot in range(size):
-            end, own = blocks.shape[1] - size + slot, singles[group, slot]
+            end, single = blocks.shape[1] - size + slot, singles[group, slot]
             distances.fill(np.inf)
-            own.fill(-1)
-            own[count] = blocks[group, end]
+            single.fill(-1)
+            single[count] = blocks[group, end]
             for i in range(end - 1, -1, -1):
                 other, distance, k = blocks[group, i], 0.0, 0
                 for q in range(points.shape[1]):
-                    distance += (points[other, q] - points[own[count], q]) ** 2
+                    distance += (points[other, q] - points[single[count], q]) ** 2
                 if other >= 0 and distance < distances[0]:
                     while k + 1 < count and distances[k + 1] > distance:
-                        distances[k], own[k], k = distances[k + 1], own[k + 1], k + 1
-                    distances[k], own[k] = distance, other
+                        distances[k], single[k], k = distances[k + 1], single[k + 1], k + 1
+                    distances[k], single[k] = distance, other

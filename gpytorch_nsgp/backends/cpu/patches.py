@@ -48,8 +48,10 @@ class Program(NamedTuple):
                     slot,
                 ]
             )
-            own = as_array(parameters[0]).ravel() if parameters else np.zeros(1)
-            values.append(own if len(own) > 1 else own.repeat(VECTOR))  # A shape's gradient is summed lane by lane.
+            shape = as_array(parameters[0]).ravel() if parameters else np.zeros(1)
+            values.append(
+                shape if len(shape) > 1 else shape.repeat(VECTOR)
+            )  # A shape's gradient is summed lane by lane.
             start, slot = start + len(values[-1]), slot + _PIVOTS + form.num_pivots(size)
         terms = np.array([[f in term for f in range(len(rows))] for term in composition.terms])
         factors = np.array([*rows, [0] * _PARAMETER + [start, slot]], np.int64)

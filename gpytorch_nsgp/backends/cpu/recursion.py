@@ -23,18 +23,18 @@ def variances(blocks: Array, rows: Array, others: Array) -> Array:
     substitution, which visits ancestors from the latest down.
     """
     parents = np.ascontiguousarray(blocks[:, :-1])
-    weights, own = -rows[:, :-1] / rows[:, -1:], rows[:, -1] ** -2
+    weights, innovations = -rows[:, :-1] / rows[:, -1:], rows[:, -1] ** -2
     out = others.copy()
     count = count_workers(len(blocks) // 256)
-    in_parallel(count, lambda worker: _variances(worker, count, parents, weights, own, out))
+    in_parallel(count, lambda worker: _variances(worker, count, parents, weights, innovations, out))
     return out
 
 
 @compiled
-def _variances(worker: int, count: int, parents: Array, weights: Array, own: Array, out: Array) -> None:
-    n = len(own)
+def _variances(worker: int, count: int, parents: Array, weights: Array, innovations: Array, out: Array) -> None:
+    n = len(innovations)
     # Minkowski's inequality would bound each variance; the largest innovation upstream is a closer guide.
-    reach = own.copy()
+    reach = innovations.copy()
     for i in range(n):
         for j in range(parents.shape[1]):
             if parents[i, j] >= 0:
@@ -53,7 +53,7 @@ def _variances(worker: int, count: int, parents: Array, weights: Array, own: Arr
                 words[word] ^= 1 << (i & 31)
                 if not words[word]:
                     groups[group] ^= 1 << (word & 31)
-                variance += weight * weight * own[i]
+                variance += weight * weight * innovations[i]
                 if weight * weight * reach[i] > _NEGLIGIBLE**2 * variance:
                     for j in range(parents.shape[1]):
                         parent = parents[i, j]

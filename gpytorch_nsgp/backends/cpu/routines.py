@@ -79,9 +79,13 @@ def pull_back(form: type[Form], size: int) -> int:
         def row(i: Any, count: Any, start: Any) -> None:
             def pair(j: Any) -> None:
                 at = code.builder.add(start, j)
-                a, b = (_load_point(code, code.offset(own, k, stride), size) for own, k in [(first, i), (second, j)])
+                a, b = (
+                    _load_point(code, code.offset(table, k, stride), size) for table, k in [(first, i), (second, j)]
+                )
                 known = _load_point(code, code.offset(pivots, at, num_pivots * WIDTH), num_pivots)
-                weight, by_c, by_s = (code.load(code.offset(own, at, WIDTH), WIDTH) for own in (cotangent, g, slope))
+                weight, by_c, by_s = (
+                    code.load(code.offset(pointer, at, WIDTH), WIDTH) for pointer in (cotangent, g, slope)
+                )
                 for_a, for_b = form.pull_back(a, b, known, weight * by_c, weight * by_s)
                 add_to_point(for_first, i, for_a)
                 add_to_point(for_second, j, for_b)
@@ -102,7 +106,7 @@ def correlate(family: Family) -> int:
         width = WIDTH if is_table else RUN  # A row of the table takes a register for each term.
 
         def run(i: Any) -> None:
-            scale, squared = (code.load(code.offset(own, i, width), width) for own in (c, s))
+            scale, squared = (code.load(code.offset(pointer, i, width), width) for pointer in (c, s))
             if is_table:
                 value, by_s = symbolic.from_table(squared, functools.partial(code.look_up, parameter), _TINY)
             else:
@@ -122,7 +126,7 @@ def differentiate_shape(family: Family) -> int:
     def write(code: Routine, count: Any, parameter: Any, c: Any, s: Any, g: Any, cotangent: Any, out: Any) -> None:
         def vector(i: Any) -> None:
             scale, squared, value, weight = (
-                code.load(code.offset(own, i, VECTOR), VECTOR) for own in (c, s, g, cotangent)
+                code.load(code.offset(pointer, i, VECTOR), VECTOR) for pointer in (c, s, g, cotangent)
             )
             for_g = squared.if_less(_TINY, 0.0, weight * scale)
             if family == Family.MATERN_TABLE:

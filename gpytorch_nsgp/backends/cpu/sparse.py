@@ -21,14 +21,14 @@ def apply(entries: Tensor, columns: Tensor, width: int, vectors: Tensor, inverse
     count = count_workers(min(given.shape[1], columns.numel() * given.shape[1] // _ENTRIES_PER_WORKER))
 
     def task(worker: int) -> None:
-        own = share_of(worker, count, given.shape[1])
-        part = result = np.array(given[:, own], np.float64, order="C", copy=inverse or None)
+        strip = share_of(worker, count, given.shape[1])
+        solution = result = np.array(given[:, strip], np.float64, order="C", copy=inverse or None)
         if inverse:
-            _solve(*matrix, part, transposed)
+            _solve(*matrix, solution, transposed)
         else:
-            result = np.zeros((len(out), part.shape[1]))
-            _multiply(*matrix, part, result, transposed)
-        out[:, own] = result
+            result = np.zeros((len(out), solution.shape[1]))
+            _multiply(*matrix, solution, result, transposed)
+        out[:, strip] = result
 
     in_parallel(count, task)
     return torch.from_numpy(out).to(vectors)
@@ -37,7 +37,7 @@ def apply(entries: Tensor, columns: Tensor, width: int, vectors: Tensor, inverse
 def sample(columns: Tensor, left: Tensor, right: Tensor) -> Tensor:
     """The entries of ``left @ right.T`` at these columns."""
     indices, rows, others = as_indices(columns), as_array(left), as_array(right)
-    return _by_rows(lambda own, out: _sample(indices[own], rows[own], others, out), indices, rows.shape[1], left)
+    return _by_rows(lambda run, out: _sample(indices[run], rows[run], others, out), indices, rows.shape[1], left)
 
 
 def gram(entries: Tensor, columns: Tensor, width: int) -> Tensor:
@@ -54,8 +54,8 @@ def sample_product(entries: Tensor, columns: Tensor, symmetric: Tensor) -> Tenso
     """The entries of ``A @ symmetric`` that A has. No column may be negative."""
     values, indices, matrix = as_array(entries), as_indices(columns), as_array(symmetric)
 
-    def loop(own: slice, out: Array) -> None:
-        _sample_product(values[own], indices[own], matrix, out)
+    def loop(run: slice, out: Array) -> None:
+        _sample_product(values[run], indices[run], matrix, out)
 
     return _by_rows(loop, indices, indices.shape[1], entries)
 
@@ -92,18 +92,18 @@ def _multiply(entries: Array, columns: Array, vectors: Array, out: Array, transp
 def _solve(entries: Array, columns: Array, vectors: Array, transposed: bool) -> None:
     """In place. The rows come in the order of their diagonal entries."""
     n, last = len(columns), columns.shape[1] - 1
-    own = np.empty((1, vectors.shape[1]))  # Apart from the vectors, so that the compiler sees no overlap.
+    running = np.empty((1, vectors.shape[1]))  # Apart from the vectors, so that the compiler sees no overlap.
     for step in range(n):
         i = n - 1 - step if transposed else step
         for k in range(vectors.shape[1]):
-            own[0, k] = vectors[i, k] / entries[i, last]
+            running[0, k] = vectors[i, k] / entries[i, last]
         for j in range(last):
             if columns[i, j] >= 0 and transposed:
-                _add_multiple(-entries[i, j], own, 0, vectors, columns[i, j])
+                _add_multiple(-entries[i, j], running, 0, vectors, columns[i, j])
             elif columns[i, j] >= 0:
-                _add_multiple(-entries[i, j] / entries[i, last], vectors, columns[i, j], own, 0)
+                _add_multiple(-entries[i, j] / entries[i, last], vectors, columns[i, j], running, 0)
         for k in range(vectors.shape[1]):
-            vectors[i, k] = own[0, k]
+            vectors[i, k] = running[0, k]
 
 
 @compiled

@@ -47,10 +47,10 @@ def apply(operand: Tensor, x: Tensor, directions: Sequence[Direction], different
         tables[0, :, :k] = source
 
     def task(worker: int) -> None:
-        own, table = share_of(worker, count, len(points)), tables[worker * adjoint]
+        assigned, table = share_of(worker, count, len(points)), tables[worker * adjoint]
         functions = np.empty((2, reach), np.int64), np.empty((2, reach))
         line = aligned_zeros(sizes[-1] + 1, table.shape[1]), np.full(sizes[-1], -1), np.empty(sizes[-1], np.int64)
-        _apply(points[own], bases, table, values[own], adjoint, functions + line)
+        _apply(points[assigned], bases, table, values[assigned], adjoint, functions + line)
 
     in_parallel(count, task)
     return torch.from_numpy(tables[..., :k].sum(0) if adjoint else values).to(operand.dtype)
@@ -94,14 +94,14 @@ def _reduce(table: Array, indices: Array, weights: Array, line: Array, function:
     """Sum the table over the leading directions into one row of the line or, as the adjoint, move that row back."""
     size, width = len(line) - 1, line.shape[1]
     for lane in range(0, width, WIDTH):
-        own = load(line, function * width + lane) if adjoint else splat(0.0)
+        running = load(line, function * width + lane) if adjoint else splat(0.0)
         for i in range(len(indices)):
             start = (indices[i] * size + function) * width + lane
             if adjoint:
-                store(table, start, load(table, start) + weights[i] * own)
+                store(table, start, load(table, start) + weights[i] * running)
             else:
-                own += weights[i] * load(table, start)
-        store(line, function * width + lane, splat(0.0) if adjoint else own)
+                running += weights[i] * load(table, start)
+        store(line, function * width + lane, splat(0.0) if adjoint else running)
 
 
 @inlined

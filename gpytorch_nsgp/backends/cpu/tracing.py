@@ -56,8 +56,10 @@ class Traced(Symbolic):
 
     def map(self, emit: Callable[..., Any], *others: "Traced | float") -> "Traced":
         operands = [
-            own.vectors if isinstance(own, Traced) else [_DOUBLES([float(own)] * VECTOR)] * len(self.vectors)
-            for own in others
+            operand.vectors
+            if isinstance(operand, Traced)
+            else [_DOUBLES([float(operand)] * VECTOR)] * len(self.vectors)
+            for operand in others
         ]
         return Traced(self.builder, list(map(emit, self.vectors, *operands)))
 
@@ -123,7 +125,7 @@ class Routine:
 
     def offset(self, address: Any, index: Any, stride: Any = 1) -> Any:
         """The address ``index × stride`` doubles further on."""
-        index, stride = (_INTEGER(own) if isinstance(own, int) else own for own in (index, stride))
+        index, stride = (_INTEGER(operand) if isinstance(operand, int) else operand for operand in (index, stride))
         return self.builder.add(address, self.builder.mul(self.builder.mul(index, stride), _INTEGER(8)))
 
     def _vector_at(self, address: Any, index: int = 0) -> Any:
@@ -156,7 +158,9 @@ class Routine:
     def look_up(self, table: Any, rows: Traced) -> list[Traced]:
         """The columns of each lane's row, in a table that is one vector wide. Transposing beats gathering."""
         found = [
-            transposed(self.builder, [self.load(own, VECTOR).vectors[0] for own in self._row_addresses(table, vector)])
+            transposed(
+                self.builder, [self.load(address, VECTOR).vectors[0] for address in self._row_addresses(table, vector)]
+            )
             for vector in rows.vectors
         ]
         return [Traced(self.builder, column) for column in zip(*found, strict=True)]
@@ -176,12 +180,14 @@ class Routine:
         builder.position_at_end(loop)
 
         def flatten(values: Sequence[Any]) -> list[Any]:
-            return [part for own in values for part in (own.vectors if isinstance(own, Traced) else [own])]
+            return [vector for value in values for vector in (value.vectors if isinstance(value, Traced) else [value])]
 
         initial = [_INTEGER(0), *flatten(state)]
         index, *phis = nodes = [builder.phi(value.type) for value in initial]
         parts = iter(phis)
-        current = [own.map(lambda _: next(parts)) if isinstance(own, Traced) else next(parts) for own in state]
+        current = [
+            operand.map(lambda _: next(parts)) if isinstance(operand, Traced) else next(parts) for operand in state
+        ]
         result = list(body(index, *current) or [])
         following = builder.add(index, _INTEGER(1))
         for node, first, later in zip(nodes, initial, [following, *flatten(result)], strict=True):

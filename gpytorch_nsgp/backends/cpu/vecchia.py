@@ -79,9 +79,9 @@ def _run(
     shape_sums, given = program.blank_gradients(count, wanted and learn_shape), weights if wanted else np.zeros(0)
 
     def task(worker: int) -> None:
-        own = share_of(worker, count, len(blocks))
-        out = _Results(sums[worker], point_sums[worker], shape_sums[worker], rows[own])
-        _visit(indices[own], num_targets, served[own], points, size, given, program, out)
+        assigned = share_of(worker, count, len(blocks))
+        out = _Results(sums[worker], point_sums[worker], shape_sums[worker], rows[assigned])
+        _visit(indices[assigned], num_targets, served[assigned], points, size, given, program, out)
 
     in_parallel(count, task)
     values = torch.from_numpy(sums.reshape(count, 2 * r, WIDTH).sum((0, 2))).to(features.dtype)
@@ -107,10 +107,10 @@ def _pack(features: Tensor, noise: Tensor, residuals: Tensor) -> Array:
 
 @inlined
 def _rows(starts: Array, i: int, lane: int, column: int) -> tuple[int, ...]:
-    own = starts[i, lane:]
+    lane_starts = starts[i, lane:]
     return (
-        own[0] + column, own[1] + column, own[2] + column, own[3] + column,
-        own[4] + column, own[5] + column, own[6] + column, own[7] + column,
+        lane_starts[0] + column, lane_starts[1] + column, lane_starts[2] + column, lane_starts[3] + column,
+        lane_starts[4] + column, lane_starts[5] + column, lane_starts[6] + column, lane_starts[7] + column,
     )  # fmt: skip
 
 
@@ -152,22 +152,22 @@ def _visit(
     patch, work, starts = (stride, size, 1, 1), workspace(program, at(size, 0)), np.empty((size, WIDTH), np.int64)
     here, sums = address(local, 0), address(for_local, 0)
     for first in range(0, len(blocks), WIDTH):
-        own, least = blocks[first : first + WIDTH], 0
+        batch, least = blocks[first : first + WIDTH], 0
         for lane in range(WIDTH):
             for i in range(size):
-                index = own[lane, i] if lane < len(own) else -1
+                index = batch[lane, i] if lane < len(batch) else -1
                 starts[i, lane], least = (index + 1) * points.shape[1], min(least, index)
         _move(starts, points, group.points, False)
         evaluate(program, patch, here, here, work, factor)
         for i in range(size):
             store(factor, at(i, i), load(factor, at(i, i)) + load(local, i * stride + noise))
         if least < 0:
-            _isolate_padding(own, factor, 1.0)
+            _isolate_padding(batch, factor, 1.0)
         factorize(size, factor)
 
         if len(out.rows) and not len(out.points):
             find_row(size, group, vectors[0])
-            for lane in range(len(own)):
+            for lane in range(len(batch)):
                 for i in range(size):
                     out.rows[first + lane, i] = vectors[0, i * WIDTH + lane]
             continue
@@ -182,7 +182,7 @@ def _visit(
                 add_complete(group, end, weights, out.values)
         if len(out.points):
             if least < 0:
-                _isolate_padding(own, cotangent, 0.0)
+                _isolate_padding(batch, cotangent, 0.0)
             for i in range(size):
                 store(for_local, i * stride + noise, load(cotangent, at(i, i)))
             differentiate(program, patch, here, here, work, cotangent, sums, sums, out.parameters)

@@ -35,8 +35,8 @@ def gradient(
     """``⟨cotangent, ∂K⟩`` with respect to both feature arrays and the parameters."""
     pairs, weights = Pairs.of(composition, first), cotangent.resolve_neg().reshape(-1, *cotangent.shape[-2:])
 
-    def sums(own: Tensor, others: Tensor, weights: Tensor) -> Tensor:
-        return _pull_back(pairs, own, others, weights, weights, *weights.stride(), int(symmetric), OF_VECTORS=False)
+    def sums(targets: Tensor, others: Tensor, weights: Tensor) -> Tensor:
+        return _pull_back(pairs, targets, others, weights, weights, *weights.stride(), int(symmetric), OF_VECTORS=False)
 
     if symmetric:
         (for_first, *for_shapes) = _gradients(pairs, first, sums(first, first, weights))
@@ -60,32 +60,32 @@ def bilinear_gradient(
     """The gradient of Σ_c left_cᵀ K right_c for the features (one array if symmetric) and the parameters."""
     pairs = Pairs.of(composition, first)
 
-    def sums(own: Tensor, others: Tensor, for_own: Tensor, for_others: Tensor) -> Tensor:
-        vectors = for_own.mT.contiguous(), for_others.contiguous()
-        return _pull_back(pairs, own, others, *vectors, 0, 0, 0, for_own.shape[-1], OF_VECTORS=True)
+    def sums(targets: Tensor, others: Tensor, for_targets: Tensor, for_others: Tensor) -> Tensor:
+        vectors = for_targets.mT.contiguous(), for_others.contiguous()
+        return _pull_back(pairs, targets, others, *vectors, 0, 0, 0, for_targets.shape[-1], OF_VECTORS=True)
 
     if symmetric:
         return _gradients(pairs, first, sums(first, first, torch.cat([left, right], -1), torch.cat([right, left], -1)))
     return _gradients(pairs, first, sums(first, second, left, right), sums(second, first, right, left))
 
 
-def _pull_back(pairs: Pairs, own: Tensor, others: Tensor, *weights: Any, **constants: Any) -> Tensor:
-    sums = own.new_zeros(*own.shape[:-1], pairs.num_sums, dtype=torch.float64)
-    _walk(_add_gradients, own, others, pairs.shapes, sums, *weights, **pairs.for_gradients, **constants)
+def _pull_back(pairs: Pairs, targets: Tensor, others: Tensor, *weights: Any, **constants: Any) -> Tensor:
+    sums = targets.new_zeros(*targets.shape[:-1], pairs.num_sums, dtype=torch.float64)
+    _walk(_add_gradients, targets, others, pairs.shapes, sums, *weights, **pairs.for_gradients, **constants)
     return sums
 
 
 def _gradients(pairs: Pairs, like: Tensor, *sums: Tensor) -> list[Tensor]:
-    return [*(own[..., : pairs.num_features].to(like.dtype) for own in sums), *pairs.shape_gradients(*sums)]
+    return [*(summed[..., : pairs.num_features].to(like.dtype) for summed in sums), *pairs.shape_gradients(*sums)]
 
 
-def _walk(function: Any, own: Tensor, others: Tensor, *arguments: Any, **constants: Any) -> None:
+def _walk(function: Any, targets: Tensor, others: Tensor, *arguments: Any, **constants: Any) -> None:
     """Launch a program for each member of the batch, strip of ``own`` points and span of the ``others``."""
-    n, m = own.shape[-2], others.shape[-2]
+    n, m = targets.shape[-2], others.shape[-2]
     lanes, step = tile(_LANES, n, 512), tile(1, m, 128)
-    strips = own.shape[:-2].numel() * math.ceil(n / lanes)
+    strips = targets.shape[:-2].numel() * math.ceil(n / lanes)
     span = step * min(max(strips * m // _PROGRAMS, _SHORTEST_SPAN), _LONGEST_SPAN)
-    points = own.detach().contiguous(), others.detach().contiguous()
+    points = targets.detach().contiguous(), others.detach().contiguous()
     launch(function, strips * math.ceil(m / span), *points, n, m, span, *arguments, **constants, LANES=lanes, STEP=step)
 
 
@@ -93,8 +93,8 @@ def _walk(function: Any, own: Tensor, others: Tensor, *arguments: Any, **constan
 def _task(n: tl.tensor, m: tl.tensor, span: tl.tensor, LANES: tl.constexpr) -> tuple[tl.tensor, ...]:
     """This program's member of the batch, its own points, and where its span starts and stops."""
     program, strips, spans = tl.program_id(0), (n + LANES - 1) // LANES, (m + span - 1) // span
-    start, own = program // strips % spans * span, program % strips * LANES + tl.arange(0, LANES)[None, :]
-    return (program // strips // spans).to(tl.int64), own, start, tl.minimum(start + span, m)
+    start, targets = program // strips % spans * span, program % strips * LANES + tl.arange(0, LANES)[None, :]
+    return (program // strips // spans).to(tl.int64), targets, start, tl.minimum(start + span, m)
 
 
 @kernel

@@ -52,7 +52,7 @@ def _trace(function: Columns, num_coordinates: int, num_values: int, dtype: torc
 def _apply(function: Any, coordinates: Tensor, values: Tensor, cotangents: Tensor, width: int) -> Tensor:
     out, count = values.new_empty(*values.shape[:-1], width), values.shape[:-1].numel()
     inputs, lanes = (
-        [own.detach().contiguous() for own in (coordinates, values, cotangents)],
+        [tensor.detach().contiguous() for tensor in (coordinates, values, cotangents)],
         tile(4 * WARP, count, 2**17),
     )
     widths = dict(zip(["COORDINATES", "VALUES", "COTANGENTS"], (tensor.shape[-1] for tensor in inputs), strict=True))

@@ -53,7 +53,7 @@ class Pairs(NamedTuple):
             if parameter.numel() == matern_table.SIZE:
                 gradients.append(torch.zeros_like(parameter))
                 continue
-            slope, column = functools.reduce(torch.add, (own[..., column].sum() for own in sums)), column + 1
+            slope, column = functools.reduce(torch.add, (summed[..., column].sum() for summed in sums)), column + 1
             gradient = slope if parameter.numel() == 1 else matern_table.along_tangent(parameter, slope)
             gradients.append(gradient.view_as(parameter).to(parameter.dtype))
         return gradients
@@ -64,14 +64,14 @@ def _trace(structure: Structure, dtype: torch.dtype) -> tuple[Any, Any, int, int
     composition, sizes, start = structure.composition, iter(structure.sizes), 0
     num_features, tiny = sum(factor.num_features for factor in composition.factors), torch.finfo(dtype).tiny ** 0.65
     a, b, factors = entries("a", num_features), entries("b", num_features), []
-    for factor, (form, own, profile) in zip(composition.factors, composition.parts(), strict=True):
-        geometry, size = form.geometry(a[own], b[own]), next(sizes) if factor.num_parameters else 0
-        factors.append((form, own, geometry, *_correlate(profile.family, geometry.s, start, size, tiny)))
+    for factor, (form, of_factor, profile) in zip(composition.factors, composition.parts(), strict=True):
+        geometry, size = form.geometry(a[of_factor], b[of_factor]), next(sizes) if factor.num_parameters else 0
+        factors.append((form, of_factor, geometry, *_correlate(profile.family, geometry.s, start, size, tiny)))
         start += size
     values, for_a, for_shapes = [geometry.c * g for _, _, geometry, g, *_ in factors], list[Number](), list[Number]()
-    for number, (form, own, (c, s, pivots), g, by_s, by_shape) in enumerate(factors):
+    for number, (form, of_factor, (c, s, pivots), g, by_s, by_shape) in enumerate(factors):
         weight = composition.share(Expression("weight"), values, number)
-        for_a += form.pull_back(a[own], b[own], pivots, weight * g, weight * c * by_s)[0]
+        for_a += form.pull_back(a[of_factor], b[of_factor], pivots, weight * g, weight * c * by_s)[0]
         for_shapes += [] if by_shape is None else [s.if_less(tiny, 0.0, 0.5 * weight * c * by_shape)]
     terms = for_a + for_shapes
     sums = [before + term for before, term in zip(entries("sums", len(terms)), terms, strict=True)]

@@ -64,9 +64,9 @@ def _matrix(entries: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, int]:
 def _schedule(columns: Tensor) -> tuple[Tensor, list[tuple[int, int]]]:
     """The rows by their depth, and where each depth starts and stops. In max-min order there are few."""
     if columns not in _schedules:
-        own = depths(as_indices(columns))
-        order = torch.from_numpy(own.argsort(kind="stable")).to(columns.device)
-        _schedules[columns] = order, list(itertools.pairwise([0, *np.bincount(own).cumsum().tolist()]))
+        by_row = depths(as_indices(columns))
+        order = torch.from_numpy(by_row.argsort(kind="stable")).to(columns.device)
+        _schedules[columns] = order, list(itertools.pairwise([0, *np.bincount(by_row).cumsum().tolist()]))
     return _schedules[columns]
 
 
@@ -102,15 +102,15 @@ def _solve(
     item = items(LANES)
     k, is_real = item % width, item < count
     row = tl.load(order + start + item // width, is_real, 0)
-    own, diagonal = tl.load(vectors + row * width + k, is_real, 0.0), tl.load(entries + (row + 1) * length - 1)
+    remainder, diagonal = tl.load(vectors + row * width + k, is_real, 0.0), tl.load(entries + (row + 1) * length - 1)
     for j in range(length - 1):
         column = tl.load(columns + row * length + j, is_real, -1).to(tl.int64)
         entry = tl.load(entries + row * length + j, column >= 0, 0.0)
         if TRANSPOSED:
-            add_to(vectors + column * width + k, -entry * (own / diagonal), column >= 0)
+            add_to(vectors + column * width + k, -entry * (remainder / diagonal), column >= 0)
         else:
-            own -= entry * tl.load(vectors + column * width + k, column >= 0, 0.0)
-    tl.store(vectors + row * width + k, own / diagonal, is_real)
+            remainder -= entry * tl.load(vectors + column * width + k, column >= 0, 0.0)
+    tl.store(vectors + row * width + k, remainder / diagonal, is_real)
 
 
 @kernel
@@ -134,12 +134,12 @@ def _with_square(
 ) -> None:  # fmt: skip
     """Each entry meets the others of its row, at their place in a square matrix: to add to that, or to read it."""
     item, total = items(LANES), tl.zeros((LANES,), tl.float64)
-    own = tl.minimum(item, count - 1)
-    first, line = own // length * length, square + tl.load(columns + own).to(tl.int64) * width
+    clamped = tl.minimum(item, count - 1)
+    first, line = clamped // length * length, square + tl.load(columns + clamped).to(tl.int64) * width
     for j in range(length):
         place, entry = line + tl.load(columns + first + j), tl.load(entries + first + j)
         if GRAM:
-            add_to(place, entry * tl.load(entries + own), item < count)
+            add_to(place, entry * tl.load(entries + clamped), item < count)
         else:
             total += entry * tl.load(place)
     if not GRAM:

@@ -20,7 +20,7 @@ def apply(operand: Tensor, x: Tensor, directions: Sequence[Direction], different
     """As in ``cpu/splines.py``."""
     (n, k), size = (len(x), operand.shape[1]), math.prod(direction.num_basis for direction in directions)
     numbers = torch.cat(
-        [part.flatten() for direction in directions for part in (direction.margin, direction.knots, direction.pieces)]
+        [array.flatten() for direction in directions for array in (direction.margin, direction.knots, direction.pieces)]
     )
     layout = _layout(
         tuple((*direction.pieces.shape[:2], direction.num_basis, int(direction.cyclic)) for direction in directions),
@@ -80,11 +80,14 @@ def _apply(
         num_spans, order, count = tl.load(layout + 4 * d), tl.load(layout + 4 * d + 1), tl.load(layout + 4 * d + 2)
         position, is_cyclic = tl.load(x + i * num_directions + d), tl.load(layout + 4 * d + 3) > 0
         span, t, rate = _locate(position, numbers + 1, num_spans, is_cyclic, tl.load(numbers))
-        pieces, own, digits = numbers + num_spans + 2, digits % order, digits // order
+        pieces, digit, digits = numbers + num_spans + 2, digits % order, digits // order
         value, slope = tl.zeros_like(weight), tl.zeros_like(weight)
         for power in range(order):
-            value, slope = value * t + tl.load(pieces + (span * order + own + 1) * order - 1 - power), slope * t + value
-        function = function * count + (span + own) % count
+            value, slope = (
+                value * t + tl.load(pieces + (span * order + digit + 1) * order - 1 - power),
+                slope * t + value,
+            )
+        function = function * count + (span + digit) % count
         weight *= tl.where(d == differentiated, slope * rate, value)
         numbers = pieces + num_spans * order * order
     is_real = (points < n) & (digits == 0)

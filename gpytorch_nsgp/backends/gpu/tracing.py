@@ -63,7 +63,9 @@ class Expression(Symbolic):
 
     def if_less(self, bound: float, then: Number, otherwise: Number) -> "Expression":
         # Outside arithmetic, Triton would round a literal to float32.
-        typed = (own if isinstance(own, Expression) else _constant(own) for own in (bound, then, otherwise))
+        typed = (
+            operand if isinstance(operand, Expression) else _constant(operand) for operand in (bound, then, otherwise)
+        )
         return Expression("tl.where({0} < {1}, {2}, {3})", self, *typed)
 
     def split(self) -> tuple["Expression", "Expression"]:
@@ -123,10 +125,10 @@ def _in_order(results: Iterable[Expression]) -> list[Expression]:
     """All that they depend on, each after its operands."""
     found, pending = set(), list(results)
     while pending:
-        if isinstance(own := pending.pop(), Expression) and own not in found:
-            found.add(own)
-            pending += own.operands
-    return sorted(found, key=lambda own: own.number)
+        if isinstance(node := pending.pop(), Expression) and node not in found:
+            found.add(node)
+            pending += node.operands
+    return sorted(found, key=lambda expression: expression.number)
 
 
 def gradients(cotangents: Sequence[tuple[Expression, Expression]], inputs: Sequence[Expression]) -> list[Expression]:
@@ -138,11 +140,11 @@ def gradients(cotangents: Sequence[tuple[Expression, Expression]], inputs: Seque
 
     for result, cotangent in cotangents:
         add(result, cotangent)
-    for own in reversed(_in_order(sums)):
-        if own in sums and own.slopes is not None:
-            for operand, slope in zip(own.operands, own.slopes(own), strict=True):
+    for node in reversed(_in_order(sums)):
+        if node in sums and node.slopes is not None:
+            for operand, slope in zip(node.operands, node.slopes(node), strict=True):
                 if isinstance(operand, Expression) and slope is not None:
-                    add(operand, sums[own] if slope == 1 else sums[own] * slope)
+                    add(operand, sums[node] if slope == 1 else sums[node] * slope)
     return [sums.get(tensor, 0.0 * tensor) for tensor in inputs]
 
 
@@ -165,7 +167,7 @@ def _write(results: Sequence[Expression], words: Mapping[str, object]) -> tuple[
     """The names of the results, and the lines that compute them. Equal operations share a line."""
     names: dict[Expression, str] = {}
     by_source: dict[str, str] = {}
-    for own in _in_order(results):
-        operands = (names[each] if isinstance(each, Expression) else repr(float(each)) for each in own.operands)
-        names[own] = by_source.setdefault(own.template.format(*operands, **words), f"v{len(by_source)}")
+    for node in _in_order(results):
+        operands = (names[each] if isinstance(each, Expression) else repr(float(each)) for each in node.operands)
+        names[node] = by_source.setdefault(node.template.format(*operands, **words), f"v{len(by_source)}")
     return [names[result] for result in results], [f"{name} = {source}" for source, name in by_source.items()]

@@ -87,14 +87,14 @@ def _gradients(
     found: Sequence[Any], value: Tensor, cotangent: Tensor, inputs: Sequence[Tensor], composition: Composition
 ) -> Results:
     """For these inputs and the composition's parameters. Of a table's, only the part along its tangent counts."""
-    found, shapes = [own for own in found if own is not None], composition.parameters
+    found, shapes = [gradient for gradient in found if gradient is not None], composition.parameters
     expected = torch.autograd.grad(value, [*inputs, *shapes], cotangent, retain_graph=True)
     yield from zip(found, expected[: len(inputs)], strict=False)
-    for own, other, shape in zip(found[len(inputs) :], expected[len(inputs) :], shapes, strict=True):
+    for computed, other, shape in zip(found[len(inputs) :], expected[len(inputs) :], shapes, strict=True):
         if shape.numel() == 1:
-            yield own, other
+            yield computed, other
         elif shape.numel() > matern_table.SIZE:
-            yield matern_table.by_nu(shape, own.cpu()), matern_table.by_nu(shape, other)
+            yield matern_table.by_nu(shape, computed.cpu()), matern_table.by_nu(shape, other)
 
 
 def _matrices(inputs: _Inputs, structure: Structure) -> Iterator[tuple[tuple[Any, ...], list[Tensor], Tensor]]:
@@ -166,7 +166,7 @@ def _terms(inputs: _Inputs, structure: Structure, size: int, num_targets: int) -
 
 def _features(inputs: _Inputs, function: of_points.Columns, *widths: int) -> Results:
     given = [inputs.random(133, width) for width in widths]
-    moved = [inputs.moved(own).requires_grad_() for own in given]
+    moved = [inputs.moved(tensor).requires_grad_() for tensor in given]
     found, expected = of_points.Features.apply(function, *moved), of_points.on_tensors(function, *given)
     yield found, expected
     cotangent = inputs.random(*expected.shape)
@@ -181,9 +181,11 @@ def _splines(inputs: _Inputs, reach: int) -> Results:
     x, design, directions = inputs.rounded(1 + 3 * inputs.random(37, len(orders))), torch.ones(37, 1), []
     for d, order in enumerate(orders):
         knots, pieces, count = torch.arange(3.0).double(), inputs.random(2, order, order), order + 1 - d % 2
-        own = Direction(knots, pieces.detach(), margin, count, d % 2 > 0)
-        directions.append(own._replace(**{name: getattr(own, name).to(inputs.device) for name in own._fields[:3]}))
-        functions, values = own.local(x[:, d])
+        direction = Direction(knots, pieces.detach(), margin, count, d % 2 > 0)
+        directions.append(
+            direction._replace(**{name: getattr(direction, name).to(inputs.device) for name in direction._fields[:3]})
+        )
+        functions, values = direction.local(x[:, d])
         design = (design[..., None] * values.new_zeros(37, count).scatter_add(1, functions, values)[:, None]).flatten(1)
     table, cotangent = inputs.random(design.shape[1], 3), inputs.random(37, 3)
     apply = functools.partial(of_fields.apply, x=x.detach().to(inputs.device), directions=directions)
@@ -207,9 +209,9 @@ def _sparse(inputs: _Inputs) -> Results:
         inputs.call(of_rows.sample_product, entries, columns, symmetric),
         (matrix @ symmetric).gather(1, columns.long()),
     )
-    own = torch.arange(n, dtype=torch.int32)[:, None]
+    targets = torch.arange(n, dtype=torch.int32)[:, None]
     columns, entries = (
-        torch.cat([columns.where(columns < own, -1), own], 1),
+        torch.cat([columns.where(columns < targets, -1), targets], 1),
         torch.cat([entries, 1 + vectors[:, :1]], 1),
     )
     matrix = as_matrix(entries := inputs.rounded(entries), columns)

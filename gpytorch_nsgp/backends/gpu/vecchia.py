@@ -63,8 +63,8 @@ def row_gradients(
 
 def _gradients(pairs: Pairs, sums: Tensor, dtype: torch.dtype) -> list[Tensor]:
     """A point's sums are those of the pairs, and then for its noise and its residuals."""
-    own, end = sums.to(dtype), pairs.num_sums
-    return [own[:, : pairs.num_features], own[:, end], own[:, end + 1 :], *pairs.shape_gradients(sums)]
+    cast, end = sums.to(dtype), pairs.num_sums
+    return [cast[:, : pairs.num_features], cast[:, end], cast[:, end + 1 :], *pairs.shape_gradients(sums)]
 
 
 def _visit(
@@ -112,11 +112,11 @@ def _inverse_factor(
     gathers what the earlier pivots subtract, and its lower triangle the same steps on the identity.
     """
     rows, columns = places[:, :, None], places[:, None, :]
-    own, variances = load_row(features, tl.maximum(index, 0), FEATURES), tl.load(noise + index, index >= 0, 1.0)
+    of_points, variances = load_row(features, tl.maximum(index, 0), FEATURES), tl.load(noise + index, index >= 0, 1.0)
     work, scales = tl.zeros((index.shape[0], index.shape[1], index.shape[1]), variances.dtype), tl.zeros_like(variances)
     for j in range(width):
         other = _entry(index, places == j)[:, None]
-        covariances = PAIR(own, load_row(features, tl.maximum(other, 0), FEATURES), shapes)
+        covariances = PAIR(of_points, load_row(features, tl.maximum(other, 0), FEATURES), shapes)
         row = tl.where((index >= 0) & (other >= 0) & (places >= j), covariances, 0.0)
         row += tl.where(places == j, variances, 0.0) + _entry(work, rows == j)
         scale = 1.0 / tl.sqrt(_entry(row, places == j)[:, None])
@@ -140,13 +140,13 @@ def _scatter(
     b: tl.tensor, out: tl.tensor, PULL_BACK: tl.constexpr, FEATURES: tl.constexpr, SUMS: tl.constexpr,
 ) -> None:  # fmt: skip
     """Add each point's gradient at ``out``, from u and b of each target: ``blocks × targets × size``."""
-    own, for_noise = load_row(features, tl.maximum(index, 0), FEATURES), 2.0 * tl.sum(u * b, 1)
+    of_points, for_noise = load_row(features, tl.maximum(index, 0), FEATURES), 2.0 * tl.sum(u * b, 1)
     sums = repeated(tl.zeros_like(for_noise), SUMS)
     for j in range(width):
         is_other, other = (places == j)[:, None, :], tl.maximum(_entry(index, places == j)[:, None], 0)
         u_j, b_j = tl.sum(tl.where(is_other, u, 0.0), 2), tl.sum(tl.where(is_other, b, 0.0), 2)
         weight = 2.0 * tl.sum(u * b_j[:, :, None] + b * u_j[:, :, None], 1)
-        sums = PULL_BACK(own, load_row(features, other, FEATURES), shapes, weight, sums)
+        sums = PULL_BACK(of_points, load_row(features, other, FEATURES), shapes, weight, sums)
     for f in tl.static_range(SUMS):
         add_to(out + f, sums[f], index >= 0)
     add_to(out + SUMS, for_noise, index >= 0)

@@ -70,7 +70,10 @@ def _with_kernels(main_job: job.Job, num_points: int, is_quick: bool) -> Iterato
     device, usual = main_job.device, list(catalogue.usual(2))
 
     def trials(variants: Iterable[catalogue.Variant], dtype: torch.dtype) -> Iterator[Check]:
-        return (Check(f"{own.label}, {dtype}", functools.partial(_trial, own, device, dtype)) for own in variants)
+        return (
+            Check(f"{variant.label}, {dtype}", functools.partial(_trial, variant, device, dtype))
+            for variant in variants
+        )
 
     yield from trials(usual, torch.float64)
     yield from main_job.checks()

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from ... import settings
-from ...inference.mll import VecchiaLogLikelihood
 from ...kernels.correlations import Matern
 from ...kernels.nonstationary import NonstationaryKernel
+from ...training.mll import VecchiaLogLikelihood
 from .worker import Check, Result
 
 _COLUMNS, _REPEATS = 16, 3

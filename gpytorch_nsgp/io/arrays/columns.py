@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...inference.columns import COLUMNS, LIMITS, NO_LIMIT
-from ...inference.covariates import blanked, is_missing, typed
+from ...data.columns import COLUMNS, LIMITS, NO_LIMIT
+from ...data.covariates import blanked, is_missing, typed
 from .. import bounds
 from ..coordinates.layouts import Layout
 from ..dates import calendar_of, to_days
@@ -38,10 +38,10 @@ class Columns(NamedTuple):
     def of(cls, mean_covariates: Any, **others: Any) -> "Columns":
         if (names := [] if mean_covariates is None else as_names(mean_covariates)) is None:
             raise ValueError("With labelled data, mean_covariates are names: add the values to the data first.")
-        for role, own in others.items():
-            if role in LIMITS and isinstance(own, numbers.Real):
-                others[role] = float(own)
-            elif not isinstance(own, str | None):
+        for role, column_name in others.items():
+            if role in LIMITS and isinstance(column_name, numbers.Real):
+                others[role] = float(column_name)
+            elif not isinstance(column_name, str | None):
                 kind, contents = (
                     "a name" + " or one number" * (role in LIMITS),
                     "variances" if role == "known_noise" else "values",
@@ -54,7 +54,7 @@ class Columns(NamedTuple):
     @property
     def named(self) -> dict[str, str]:
         """The names of those that are no covariates, by their arguments."""
-        return {role: own for role in COLUMNS if isinstance(own := getattr(self, role), str)}
+        return {role: name for role in COLUMNS if isinstance(name := getattr(self, role), str)}
 
     @property
     def names(self) -> list[str]:
@@ -176,7 +176,10 @@ def by_point(column: np.ndarray, codes: np.ndarray, cells: np.ndarray, shape: tu
 
 def to_stored(table: Table) -> Table:
     """Arrays that a file can hold without pickling."""
-    texts = (np.where(is_missing(own), "", own).astype(str) if own.dtype == object else own for own in table.values())
+    texts = (
+        np.where(is_missing(column), "", column).astype(str) if column.dtype == object else column
+        for column in table.values()
+    )
     return {str(k): text for k, text in enumerate(texts)}
 
 

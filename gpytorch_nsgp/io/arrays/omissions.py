@@ -17,14 +17,20 @@ _SAME_MERIDIAN, _LEAST_LEAP = 1e-3, 30.0  # degrees
 
 def without_fills(layout: Layout, kept: Sequence[float]) -> Layout:
     """With NaN for coordinates such as −999, and for the few of a longitude or a latitude that cannot be one."""
-    numeric = {name: own for name in layout.names if (own := layout.coordinates[name].variable).dtype.kind in "fiu"}
-    fills = {
-        name: fill_values(own.to_numpy(), name, kept, kind_of(name, own.attrs)) | _off_the_globe(name, own)
-        for name, own in numeric.items()
+    numeric = {
+        name: variable for name in layout.names if (variable := layout.coordinates[name].variable).dtype.kind in "fiu"
     }
-    changed = {name: own for name, own in numeric.items() if fills[name].any()}
+    fills = {
+        name: fill_values(candidate.to_numpy(), name, kept, kind_of(name, candidate.attrs))
+        | _off_the_globe(name, candidate)
+        for name, candidate in numeric.items()
+    }
+    changed = {name: candidate for name, candidate in numeric.items() if fills[name].any()}
     return layout.assign(
-        {name: (own.dims, np.where(fills[name], np.nan, own), own.attrs) for name, own in changed.items()}
+        {
+            name: (candidate.dims, np.where(fills[name], np.nan, candidate), candidate.attrs)
+            for name, candidate in changed.items()
+        }
     )
 
 
@@ -70,12 +76,17 @@ def past_full_circle(x: np.ndarray, layout: Layout, axes: Sequence[Axis]) -> np.
         if axis.kind != "longitude" or layout.coordinates[axis.name].dtype.kind not in "fiu":
             continue
         given = np.where(np.isfinite(column), flat(layout, axis.name), np.nan) * (degrees_in(axis.units) or 1.0)
-        own = given >= np.nanmin(given, initial=np.inf) + 360 - _SAME_MERIDIAN
-        if own.any():
-            earlier = pd.Index(np.unique(column[~own & np.isfinite(column)]))
-            turned = np.where(column[own] > earlier[0] + 360 - _SAME_MERIDIAN, column[own] - 360, column[own])
+        is_repeated = given >= np.nanmin(given, initial=np.inf) + 360 - _SAME_MERIDIAN
+        if is_repeated.any():
+            earlier = pd.Index(np.unique(column[~is_repeated & np.isfinite(column)]))
+            turned = np.where(
+                column[is_repeated] > earlier[0] + 360 - _SAME_MERIDIAN, column[is_repeated] - 360, column[is_repeated]
+            )
             nearest = earlier.get_indexer(turned, "nearest", tolerance=_SAME_MERIDIAN)
-            column[own], past = np.where(nearest >= 0, earlier[nearest], column[own]), past | own
+            column[is_repeated], past = (
+                np.where(nearest >= 0, earlier[nearest], column[is_repeated]),
+                past | is_repeated,
+            )
     return past
 
 
@@ -99,7 +110,7 @@ def without_copies(
     points = shared[places]
     table = pd.DataFrame(np.column_stack([keys[points], owners]))
     repeats = table.duplicated().to_numpy()
-    contents = {f"c{k}": np.broadcast_to(own, y.shape)[owners, points] for k, own in enumerate([y, *columns])}
+    contents = {f"c{k}": np.broadcast_to(column, y.shape)[owners, points] for k, column in enumerate([y, *columns])}
     twice, others = repeats & past[points], repeats & ~past[points]
     copies = others & (not are_counts and table.assign(**contents).duplicated().to_numpy()[others].all())
     warn_left_out(twice.sum(), "value", "on a meridian that is given twice, 360° apart.")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from ...inference.columns import LIMITS
+from ...data.columns import LIMITS
 from ...support.errors import warn_of_data
 from .. import bounds
 from ..conventions import INDEX, degrees_in, is_no_angle
@@ -97,7 +97,7 @@ class Labelling(NamedTuple):
             # Anomalies are not the numbers of the table, so they name no row among several.
             if len(rows := rows if len(rows) == 1 else rows[numbers[rows] == value]):
                 return (name := name_of_row(frame, rows[0]))[0].lower() + name[1:]
-        return ", ".join(f"{axis.name} = {own:g}" for axis, own in zip(sample.axes, place, strict=True))
+        return ", ".join(f"{axis.name} = {coordinate:g}" for axis, coordinate in zip(sample.axes, place, strict=True))
 
     def by_position(self, choices: dict[str, Any]) -> dict[str, Any]:
         """The options for those arrays. ``vary_along`` and ``periods`` may name their columns."""
@@ -135,5 +135,5 @@ def _check_sphere(sample: Sample, num_dims: int) -> None:
         warn_of_data(
             f"{subject} look like radians, but were taken as degrees. If they are radians, say so in their units."
         )
-    elif all(own[0] in (0, 1) and (np.diff(own) == 1).all() for own in map(np.unique, places.T)):
+    elif all(distinct[0] in (0, 1) and (np.diff(distinct) == 1).all() for distinct in map(np.unique, places.T)):
         warn_of_data(f"{subject} look like indices, but were taken as degrees.")

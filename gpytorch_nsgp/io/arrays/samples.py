@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...inference.covariates import is_missing
+from ...data.covariates import is_missing
 from ...support.errors import warn_left_out
 from .. import bounds
 from ..conventions import descriptive, kind_of
@@ -232,14 +232,16 @@ def _from_frame(
     others = {str(name): plain_column(frame[name])[rows] for name in keys}
     sample = Sample(value, axes, layout, x, y, None, realization, labels, table, table, column_attributes(frame, key))
     if labels is None:
-        return sample._replace(layout=layout.take(rows).assign({name: ("row_", own) for name, own in others.items()}))
+        return sample._replace(
+            layout=layout.take(rows).assign({name: ("row_", column) for name, column in others.items()})
+        )
 
     points, first, cells = np.unique(x, axis=0, return_index=True, return_inverse=True)
     in_order, shape = np.sort(first), (len(labels), len(points))
     of_points = {
-        name: ("row_", own[in_order])
-        for name, own in others.items()
-        if pd.Series(own).equals(pd.Series(own[first][cells]))
+        name: ("row_", column[in_order])
+        for name, column in others.items()
+        if pd.Series(column).equals(pd.Series(column[first][cells]))
     }
     if varying := [name for name in others if name not in of_points]:
         raise ValueError(

@@ -12,11 +12,11 @@ from scipy.spatial import KDTree
 
 from ... import settings
 from ...analysis.grids import is_grid
-from ...inference.observations import Observations
+from ...data.observations import Observations
+from ...fitting.pipeline import fit_observations
 from ...kernels.geometry import GEOMETRIES
 from ...model.admission import check_amount
 from ...model.options import Options
-from ...pipeline import fit_observations
 from ...results.fitted import FittedGP
 from ...support.errors import DataWarning, warn_of_data
 from .anomalies import Anomalies
@@ -83,7 +83,9 @@ class Surface:
 def _steps(cells: np.ndarray) -> np.ndarray | None:
     """The spacing along each coordinate, if they are the cells of a grid, be it a curved one."""
     if is_grid(torch.tensor(cells, device="cpu")):
-        return np.array([np.median(np.diff(own)) if len(own) > 1 else 1.0 for own in map(np.unique, cells.T)])
+        return np.array(
+            [np.median(np.diff(distinct)) if len(distinct) > 1 else 1.0 for distinct in map(np.unique, cells.T)]
+        )
     closest, typical, widest = np.quantile(KDTree(cells).query(cells, 2)[0][:, 1], [0.1, 0.5, 0.9])
     return np.full(cells.shape[1], typical) if widest < 1.5 * closest else None
 
@@ -109,12 +111,12 @@ class Surfaces:
         cells, choices = cells[:, : self.options.num_dims], vars(self.options.plain()) | _DEFAULTS
         simple = choices | {"stationary": True, "num_scales": 1}
         tasks = (cells, level, choices), (cells, slope, simple), (cells[varies], np.log(scale[varies]), simple)
-        return [Surface(places, values, own, self._device) for places, values, own in tasks]
+        return [Surface(places, values, choices, self._device) for places, values, choices in tasks]
 
     @torch.inference_mode(False)
     def moments(self, points: np.ndarray) -> np.ndarray:
         """``2 × 3 × m``: the means and the variances of the level, the slope and the scale, between the cells."""
-        means, variances = np.stack([part.moments(points[:, : self.options.num_dims]) for part in self._parts], 1)
+        means, variances = np.stack([surface.moments(points[:, : self.options.num_dims]) for surface in self._parts], 1)
         means[2] = np.exp(means[2] + variances[2] / 2)
         variances[2] = means[2] ** 2 * np.expm1(variances[2])
         return np.stack([means, variances])
@@ -122,7 +124,9 @@ class Surfaces:
     def draws(self, points: np.ndarray, count: int, seed: int) -> np.ndarray:
         """``3 × count × m``, independent of the draws of the anomalies that have this seed."""
         seeds, points = np.random.default_rng(seed).integers(2**62, size=3).tolist(), points[:, : self.options.num_dims]
-        level, slope, log_scale = (part.draws(points, count, k) for part, k in zip(self._parts, seeds, strict=True))
+        level, slope, log_scale = (
+            surface.draws(points, count, k) for surface, k in zip(self._parts, seeds, strict=True)
+        )
         return np.stack([level, slope, np.exp(log_scale)])
 
     def cells_of(self, points: np.ndarray) -> np.ndarray:

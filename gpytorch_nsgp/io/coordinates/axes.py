@@ -103,12 +103,20 @@ class Axis:
 def unbroken(dataset: xr.Dataset) -> xr.Dataset:
     """With any dimension of longitudes that the seam of its convention cuts in two made one even run again."""
     for dim in [dim for dim in dataset.dims if dim in dataset.coords and dataset[dim].dtype.kind in "fiu"]:
-        own = dataset[dim].variable
-        axis = Axis.of(str(dim), own.values, own.attrs)
-        if axis.kind != "longitude" or degrees_in(own.attrs.get("units", "deg")) != 1 or np.ptp(own.values) >= 360:
+        variable = dataset[dim].variable
+        axis = Axis.of(str(dim), variable.values, variable.attrs)
+        if (
+            axis.kind != "longitude"
+            or degrees_in(variable.attrs.get("units", "deg")) != 1
+            or np.ptp(variable.values) >= 360
+        ):
             continue
-        if np.ptp(joined := axis.encode(own.values)) < np.ptp(own.values) - 1:
-            attributes = {key: value for key, value in own.attrs.items() if "range" not in key and "valid" not in key}
-            dataset = dataset.assign_coords({dim: (dim, joined.astype(np.result_type(own.dtype, "i2")), attributes)})
+        if np.ptp(joined := axis.encode(variable.values)) < np.ptp(variable.values) - 1:
+            attributes = {
+                key: value for key, value in variable.attrs.items() if "range" not in key and "valid" not in key
+            }
+            dataset = dataset.assign_coords(
+                {dim: (dim, joined.astype(np.result_type(variable.dtype, "i2")), attributes)}
+            )
             dataset = dataset.sortby(dim)
     return dataset

@@ -20,8 +20,8 @@ _FAR = 2.0  # from the data, in their own diameters
 
 def names_in(source: Any, fitted: Layout) -> list[str]:
     """The fit's names, with the source's own for the place. Empty if it has none."""
-    own = roles.places(source, None) if isinstance(source, pd.DataFrame | xr.Dataset | xr.DataArray) else []
-    replaced = dict(zip(fitted.pair, own, strict=False))
+    found_places = roles.places(source, None) if isinstance(source, pd.DataFrame | xr.Dataset | xr.DataArray) else []
+    replaced = dict(zip(fitted.pair, found_places, strict=False))
     return [replaced.get(name, name) for name in fitted.names] if replaced else []
 
 
@@ -84,7 +84,7 @@ def _check_units(given: xr.DataArray, axis: Axis) -> None:
             )
     if not theirs or not ours or axis.kind == "time" or normalize(theirs) == normalize(ours):
         return
-    kinds = ["length" if metres_in(own) else "angle" if degrees_in(own) else None for own in (theirs, ours)]
+    kinds = ["length" if metres_in(unit) else "angle" if degrees_in(unit) else None for unit in (theirs, ours)]
     message = f"{given.name!r} is in {theirs!r} in the new points, but was in {ours!r} in the fit"
     if None in kinds:
         warn_of_data(f"{message}, and was not converted.")
@@ -103,8 +103,8 @@ def check_nearness(points: np.ndarray, layout: Layout, fitted: Layout, known: np
         return
     points, low, high = points[:, columns], known[:, columns].min(0), known[:, columns].max(0)
 
-    def gap(own: np.ndarray) -> float:
-        return float(np.linalg.norm(own - own.clip(low, high), axis=1).min() / np.linalg.norm(high - low))
+    def gap(points: np.ndarray) -> float:
+        return float(np.linalg.norm(points - points.clip(low, high), axis=1).min() / np.linalg.norm(high - low))
 
     if systems.is_plain(fitted.crs) or gap(points) < _FAR:
         return
@@ -115,9 +115,9 @@ def check_nearness(points: np.ndarray, layout: Layout, fitted: Layout, known: np
     }
     if fitted.crs is not None and (np.abs(points).max(0) <= [360, 90]).all():
         guesses["degrees"] = systems.transformed(points[:, 0], points[:, 1], systems.WGS84, fitted.crs).T
-    for guess, own in guesses.items() if layout.crs is None else ():
+    for guess, guessed in guesses.items() if layout.crs is None else ():
         # A thousandth of any point is near the origin, so among data that surround it the spread has to fit too.
-        is_telling = gap(np.zeros((1, 2))) > 0 or np.ptp(own, axis=0).max() > (high - low).max() / 10
-        if gap(own) == 0 and is_telling:
+        is_telling = gap(np.zeros((1, 2))) > 0 or np.ptp(guessed, axis=0).max() > (high - low).max() / 10
+        if gap(guessed) == 0 and is_telling:
             raise ValueError(f"{place}. They look like {guess}: convert them, or state their units or system.")
     warn_of_data(f"{place}. Check their units and coordinate system.")

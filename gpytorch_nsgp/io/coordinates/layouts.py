@@ -67,16 +67,25 @@ class Layout:
         order = order or max((array.dims for array in arrays if {*used} <= {*array.dims}), key=len, default=())
         dims = [dim for dim in order if dim in used] or _in_cf_order(list(used), found)
         kept = {dim: source[dim].variable for dim in dims if dim in source.coords}
-        for name, own in source.coords.items():
-            if name not in kept and own.ndim and {*own.dims} <= {*dims} and role_of(name, own.attrs):
+        for name, coordinate in source.coords.items():
+            if (
+                name not in kept
+                and coordinate.ndim
+                and {*coordinate.dims} <= {*dims}
+                and role_of(name, coordinate.attrs)
+            ):
                 kept[name] = _coordinate(source, name)
         for name in names:
             if (key := find(name, available, "coordinate")) not in dims:
                 kept.pop(key, None)
         system = systems.system_of(source)
         variables = {
-            name: (own.dims, own.to_numpy(), systems.described(name, descriptive(own.attrs), systems.crs_of(system)))
-            for name, own in (kept | found).items()
+            name: (
+                found_variable.dims,
+                found_variable.to_numpy(),
+                systems.described(name, descriptive(found_variable.attrs), systems.crs_of(system)),
+            )
+            for name, found_variable in (kept | found).items()
         }
         source_dims = {str(dim): descriptive(source[dim].attrs) for dim in order}
         return cls(xr.Dataset(coords=variables), names, dims, system, source_dims)
@@ -102,11 +111,11 @@ class Layout:
     @property
     def crs(self) -> CRS | None:
         """That of the pair, which may be auxiliary longitudes and latitudes beside a projection."""
-        own, stated = {name: self.coordinates[name].attrs for name in self.pair}, systems.crs_of(self.system)
-        if [kind_of(*entry) for entry in own.items()] == ["longitude", "latitude"]:
+        attributes, stated = {name: self.coordinates[name].attrs for name in self.pair}, systems.crs_of(self.system)
+        if [kind_of(*entry) for entry in attributes.items()] == ["longitude", "latitude"]:
             return stated if systems.is_plain(stated) else systems.WGS84
-        is_declared = all(direction_of(*entry) and entry[1] != INDEX for entry in own.items())
-        return stated if own and (is_declared or self.is_table) else None
+        is_declared = all(direction_of(*entry) and entry[1] != INDEX for entry in attributes.items())
+        return stated if attributes and (is_declared or self.is_table) else None
 
     def axes(self) -> list[Axis]:
         return [Axis.of(name, self.coordinates[name].to_numpy(), self.coordinates[name].attrs) for name in self.names]
@@ -180,7 +189,7 @@ def directions_of(variables: Mapping[Any, xr.Variable]) -> dict[Any, str | None]
         for name, variable in variables.items()
     }
     if [*found.values()].count("X") > 1 and "Y" not in found.values():  # as in x0, x1
-        found = {name: None if own == "X" else own for name, own in found.items()}
+        found = {name: None if direction == "X" else direction for name, direction in found.items()}
     free = [name for name, direction in found.items() if direction is None and "positive" not in variables[name].attrs]
     is_open = len(free) > 1 and not {"X", "Y"} & {*found.values()}
     return found | (dict(zip(free, "XY", strict=False)) if is_open else {})
@@ -189,7 +198,9 @@ def directions_of(variables: Mapping[Any, xr.Variable]) -> dict[Any, str | None]
 def _in_cf_order(dims: list[Any], variables: dict[str, xr.Variable]) -> list[Any]:
     """Those of 2-D coordinates stay as these have them."""
     ranks = {"T": 0, "Y": 2, "X": 3}
-    along = {variables[name].dims: ranks.get(own or "", 1) for name, own in directions_of(variables).items()}
+    along = {
+        variables[name].dims: ranks.get(direction or "", 1) for name, direction in directions_of(variables).items()
+    }
     return sorted(dims, key=lambda dim: along.get((dim,), ranks["Y"]))
 
 

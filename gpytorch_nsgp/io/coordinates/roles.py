@@ -72,9 +72,9 @@ def places(data: Any, value: str | None) -> list[str]:
     if isinstance(data, pd.DataFrame) and (located := data.attrs.get("located")) and {*located} <= {*data}:
         return list(located)
     found: dict[str | None, list[str]] = {}
-    for name, own in _beside(data, value).items():
-        attributes = own.attrs if isinstance(own, xr.DataArray) else column_attributes(data, name)
-        if own.dtype.kind in "fiu":
+    for name, variable in _beside(data, value).items():
+        attributes = variable.attrs if isinstance(variable, xr.DataArray) else column_attributes(data, name)
+        if variable.dtype.kind in "fiu":
             found.setdefault(role_of(name, attributes), []).append(name)
     for pair in ("longitude", "latitude"), ("X", "Y"):
         # A table with two longitudes, as of a start and an end, does not say which is meant.
@@ -120,17 +120,23 @@ def heights(data: Any, value: str) -> list[str]:
 def times(data: Any, value: str | None) -> list[str]:
     """Dates first, and then whatever is named like a time."""
     beside = {
-        name: own for name, own in _beside(data, value).items() if own.ndim == 1 and len(pd.unique(as_array(own))) > 1
+        name: variable
+        for name, variable in _beside(data, value).items()
+        if variable.ndim == 1 and len(pd.unique(as_array(variable))) > 1
     }
     dims = [] if isinstance(data, pd.DataFrame) else data[find(value, data.data_vars, "variable")].sizes.items()
-    dated = [name for name, own in beside.items() if calendar_of(as_array(own[~pd.isna(as_array(own))]))]
+    dated = [name for name, variable in beside.items() if calendar_of(as_array(variable[~pd.isna(as_array(variable))]))]
     named = [name for name in [*beside, *(str(dim) for dim, size in dims if size > 1)] if is_time_name(name)]
     return list(dict.fromkeys([*dated, *named]))
 
 
 def replicates(data: Any, value: str) -> list[str]:
     """What is named like a label of realizations."""
-    names = [name for name, own in _beside(data, value).items() if own.ndim == 1 and len(pd.unique(as_array(own))) > 1]
+    names = [
+        name
+        for name, variable in _beside(data, value).items()
+        if variable.ndim == 1 and len(pd.unique(as_array(variable))) > 1
+    ]
     return [name for name in names if normalize(name) in _REPLICATES]
 
 
@@ -139,8 +145,8 @@ def other_dimensions(data: Any, value: str, names: Sequence[str]) -> list[str]:
     if isinstance(data, pd.DataFrame):
         return []
     known = dict.fromkeys([*data.variables, *data.dims])
-    own = [data[find(name, known, "coordinate")].variable for name in names]
-    used = {dim for v in own for dim in v.dims if v.ndim == 1 or not v.broadcast_equals(v.isel({dim: 0}))}
+    variables = [data[find(name, known, "coordinate")].variable for name in names]
+    used = {dim for v in variables for dim in v.dims if v.ndim == 1 or not v.broadcast_equals(v.isel({dim: 0}))}
     return [
         str(dim)
         for dim, size in data[find(value, data.data_vars, "variable")].sizes.items()
@@ -158,5 +164,5 @@ def settled_coords(data: Any, value: str, realization: str | None) -> list[str]:
     if isinstance(data, pd.DataFrame):
         return found + heights(data, value) + (times(data, value)[:1] if realization is None else [])
     left = other_dimensions(data, value, [*found, *filter(None, [realization])])
-    own = [name for name in times(data, value) if data[name].dims[0] in left]
-    return found + sorted(own, key=lambda name: name not in data.dims)[:1]
+    dated = [name for name in times(data, value) if data[name].dims[0] in left]
+    return found + sorted(dated, key=lambda name: name not in data.dims)[:1]

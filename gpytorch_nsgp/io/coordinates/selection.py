@@ -105,7 +105,7 @@ def _among(name: str, distinct: np.ndarray, text: str, attributes: dict[Any, Any
 
 def _among_numbers(name: str, distinct: np.ndarray, text: str, is_longitude: bool) -> np.ndarray:
     """Whole numbers are compared exactly. Fractions may differ by rounding, if that is small beside their spacing."""
-    ends = [_number(part) for part in re.split(r"\.\.|:", text)]
+    ends = [_number(piece) for piece in re.split(r"\.\.|:", text)]
     if len(ends) > 2 or ends == [None] or any(end != end for end in ends):
         raise ValueError(
             f"{name!r} holds numbers: select one, a list such as {name}=1,4, a range such as {name}=1:5, or every "
@@ -138,14 +138,14 @@ def _date(text: str) -> tuple[int, ...] | None:
     match = next(filter(None, (re.fullmatch(pattern, text) for pattern in _DATES)), None)
     parts = tuple(int(number) for number in match.groups() if number) if match else ()
     is_possible = 0 not in parts[1:3] and all(
-        part <= most for part, most in zip(parts, _DATE_PARTS.values(), strict=False)
+        field <= most for field, most in zip(parts, _DATE_PARTS.values(), strict=False)
     )
     return parts if is_possible and (match or not text) else None
 
 
 def _date_range(text: str) -> tuple[tuple[int, ...], tuple[int, ...]] | None:
     # Times have colons too, but only a year has four digits after one.
-    ends = [_date(part.strip()) for part in ([text] if _date(text) else re.split(r"\.\.|[:/](?=\d{4}|$)", text))]
+    ends = [_date(piece.strip()) for piece in ([text] if _date(text) else re.split(r"\.\.|[:/](?=\d{4}|$)", text))]
     low, high = ends[0], ends[-1]
     return None if len(ends) > 2 or low is None or high is None or not text else (low, high)
 
@@ -163,5 +163,5 @@ def _among_dates(name: str, distinct: np.ndarray, text: str) -> np.ndarray:
     """A year or a month stands for all dates in it. Comparing their parts works in any calendar."""
     low, high = date_range(name, text)
     dates = pd.DatetimeIndex(distinct).round("s") if distinct.dtype.kind == "M" else distinct
-    parts = [tuple(getattr(date, part) for part in _DATE_PARTS) for date in dates]
-    return np.array([low <= part[: len(low)] and part[: len(high)] <= high for part in parts])
+    parts = [tuple(getattr(date, field) for field in _DATE_PARTS) for date in dates]
+    return np.array([low <= fields[: len(low)] and fields[: len(high)] <= high for fields in parts])

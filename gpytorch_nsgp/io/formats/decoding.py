@@ -51,10 +51,11 @@ def fill_values(values: np.ndarray, name: str, kept: Sequence[float], kind: str 
     far = suspect & (_in_ranges(values, others) > _FAR)
     for number in np.unique(values[far]):
         if _might_be_real(number, others, kind):
+            shown = f"{number:.10g}"
             raise ValueError(
-                f"{name!r} has {number:g}, which is far from its other numbers ({others.min():g} to {others.max():g}), "
-                f"and may be real or stand for a gap. Say which: --not-missing {number:g} or --missing {number:g}. In "
-                f'Python, pass one of those to read_data, or else set attrs["not_missing"] = [{number:g}] or use NaN.'
+                f"{name!r} has {shown}, which is far from its other numbers ({others.min():g} to {others.max():g}), "
+                f"and may be real or stand for a gap. Say which: --not-missing {shown} or --missing {shown}. In "
+                f'Python, pass one of those to read_data, or else set attrs["not_missing"] = [{shown}] or use NaN.'
             )
     return far
 
@@ -78,10 +79,10 @@ def _might_be_real(number: np.ndarray, others: np.ndarray, kind: str) -> bool:
 def strays(coordinates: np.ndarray, missing: np.ndarray) -> np.ndarray:
     """Where a coordinate has a number that means missing. Among the others, such as −8 in a grid, it is a place."""
     named = is_among(coordinates, missing)
-    if not named.any() or len(rest := np.unique(coordinates[~named & np.isfinite(coordinates)])) < 2:
+    if not named.any() or len(others := np.unique(coordinates[~named & np.isfinite(coordinates)])) < 2:
         return np.zeros_like(named)
-    margin = 1.5 * np.diff(rest).max()
-    return named & ((coordinates < rest[0] - margin) | (coordinates > rest[-1] + margin))
+    margin = 1.5 * np.diff(others).max()
+    return named & ((coordinates < others[0] - margin) | (coordinates > others[-1] + margin))
 
 
 def without_sentinels(y: np.ndarray, name: str, kept: Sequence[float]) -> np.ndarray:
@@ -95,13 +96,13 @@ class Packing:
     """How a variable's values are stored: value = scale · stored + offset."""
 
     def __init__(self, variable: xr.DataArray | xr.Variable) -> None:
-        self.attributes = own = variable.attrs | variable.encoding
+        self.attributes = attributes = variable.attrs | variable.encoding
         self.scale, self.offset = (
-            float(np.ravel(own.get(*pair))[0]) for pair in (("scale_factor", 1), ("add_offset", 0))
+            float(np.ravel(attributes.get(*pair))[0]) for pair in (("scale_factor", 1), ("add_offset", 0))
         )
-        self.dtype = np.dtype(own.get("dtype", variable.dtype))
+        self.dtype = np.dtype(attributes.get("dtype", variable.dtype))
         self.is_integer = self.dtype.kind in "iu"
-        self.is_unsigned = self.dtype.kind == "i" and str(own.get("_Unsigned")).lower() == "true"
+        self.is_unsigned = self.dtype.kind == "i" and str(attributes.get("_Unsigned")).lower() == "true"
 
     def stored(self, values: np.ndarray) -> np.ndarray:
         stored = (values.astype(float) - self.offset) / self.scale
@@ -138,10 +139,10 @@ class Packing:
         return found
 
     def invalid(self, values: np.ndarray) -> np.ndarray:
-        own, outside = self.attributes, np.zeros(values.shape, bool)
-        limits = [(own.get("valid_min"), 0, 1), (own.get("valid_max"), 0, -1)]
-        if "valid_range" in own and len(self.as_stored(own["valid_range"])) == 2:
-            limits = [(own["valid_range"], 0, 1), (own["valid_range"], 1, -1)]
+        attributes, outside = self.attributes, np.zeros(values.shape, bool)
+        limits = [(attributes.get("valid_min"), 0, 1), (attributes.get("valid_max"), 0, -1)]
+        if "valid_range" in attributes and len(self.as_stored(attributes["valid_range"])) == 2:
+            limits = [(attributes["valid_range"], 0, 1), (attributes["valid_range"], 1, -1)]
         for attribute, k, sign in limits:
             if attribute is None or len(bounds := self.as_stored(attribute)) <= k:
                 continue

@@ -58,7 +58,7 @@ _FORMATS: list[tuple[Reader, bytes | None, str]] = [
 def read_data(path: Paths, columns: Sequence[str] | None = None, **options: Any) -> xr.Dataset | pd.DataFrame:
     """``options`` are those of :class:`Reading`."""
     reading = Reading(columns, **options)
-    return with_real_numbers(join({own: read_file(own, reading) for own in expand(path)}, reading), reading)
+    return with_real_numbers(join({file: read_file(file, reading) for file in expand(path)}, reading), reading)
 
 
 def with_real_numbers(data: Any, reading: Reading) -> Any:
@@ -71,7 +71,7 @@ def with_real_numbers(data: Any, reading: Reading) -> Any:
 def expand(paths: Paths) -> list[Path]:
     """With patterns such as ``tas_*.nc`` replaced by their files."""
     found = []
-    for path in [os.fspath(own) for own in ([paths] if isinstance(paths, str | os.PathLike) else paths)]:
+    for path in [os.fspath(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]:
         found += [path] if os.path.exists(path) else sorted(glob.glob(path)) or [path]
     if not found:
         raise ValueError("No file was named.")

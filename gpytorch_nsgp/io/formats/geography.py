@@ -19,15 +19,17 @@ def with_stated_system(data: Any, path: Path, reading: Reading) -> Any:
     """That of the options, if the file has none."""
     if reading.crs is None:
         return data
-    stated, own = systems.as_crs(reading.crs), systems.system_of(data)
-    if own is not None and own.crs is not None:
-        if not systems.are_same(own.crs, stated):
-            raise ValueError(f"{path} says that it is in {own.crs.name}, not {stated.name}: leave out crs (--crs).")
+    stated, declared = systems.as_crs(reading.crs), systems.system_of(data)
+    if declared is not None and declared.crs is not None:
+        if not systems.are_same(declared.crs, stated):
+            raise ValueError(
+                f"{path} says that it is in {declared.crs.name}, not {stated.name}: leave out crs (--crs)."
+            )
         return data
     if isinstance(data, pd.DataFrame):
         data.attrs["crs"] = stated.to_wkt()
         return data
-    return data.drop_vars([] if own is None else [own.name]).assign_coords(System.of(stated).variable)
+    return data.drop_vars([] if declared is None else [declared.name]).assign_coords(System.of(stated).variable)
 
 
 def georeferenced(dataset: xr.Dataset, path: Path, reading: Reading) -> xr.Dataset:
@@ -35,8 +37,8 @@ def georeferenced(dataset: xr.Dataset, path: Path, reading: Reading) -> xr.Datas
     dataset = systems.with_mappings_as_coordinates(dataset)
     if (system := systems.system_of(dataset)) is None or (crs := system.crs) is None:
         return dataset
-    for name, own in dataset.coords.variables.items():
-        own.attrs = systems.described(name, own.attrs, crs) if own.ndim else own.attrs
+    for name, coordinate in dataset.coords.variables.items():
+        coordinate.attrs = systems.described(name, coordinate.attrs, crs) if coordinate.ndim else coordinate.attrs
     has_longitudes = any(
         role_of(name, variable.attrs) == "longitude" for name, variable in dataset.variables.items() if variable.ndim
     )
@@ -58,7 +60,9 @@ def with_points(table: pd.DataFrame, places: np.ndarray, crs: Any, path: Path) -
     if crs is not None and crs.is_geographic and not systems.is_plain(crs):
         places[:2], crs = systems.transformed(places[0], places[1], crs, WGS84), WGS84
     names = ["lon", "lat", "z"] if systems.is_plain(crs) else ["x", "y", "z"]
-    columns = {name: own for name, own in zip(names, places, strict=False) if name != "z" or np.nan_to_num(own).any()}
+    columns = {
+        name: column for name, column in zip(names, places, strict=False) if name != "z" or np.nan_to_num(column).any()
+    }
     for name in [name for name in table if name.lower() in columns]:
         given = pd.to_numeric(table[name], errors="coerce").to_numpy(float, na_value=np.nan)
         if np.allclose(given, columns[name.lower()], 1e-6, 0, equal_nan=True):

@@ -19,7 +19,10 @@ def open_grib(path: Path, reading: Reading) -> dict[str, xr.Dataset]:
     cfgrib, eccodes = import_extra("cfgrib", "grib"), import_extra("eccodes", "grib")
     parts = []
     try:
-        sizes = {own[_GRID]: own["numberOfPoints"] for _, own in cfgrib.FileStream(str(path), errors="raise").items()}
+        sizes = {
+            message[_GRID]: message["numberOfPoints"]
+            for _, message in cfgrib.FileStream(str(path), errors="raise").items()
+        }
         reading.check_cells(path, max(sizes.values()))
         for grid in sizes:
             options = {"indexpath": "", "errors": "raise", "filter_by_keys": {_GRID: grid} if len(sizes) > 1 else {}}
@@ -27,4 +30,4 @@ def open_grib(path: Path, reading: Reading) -> dict[str, xr.Dataset]:
                 parts += cfgrib.open_datasets(str(path), backend_kwargs=options)
     except (eccodes.CodesInternalError, EOFError, KeyError) as error:
         raise ValueError(f"{path} is not a readable GRIB file ({error}): it may be truncated.") from None
-    return {"/": parts[0]} if len(parts) == 1 else {f"/part{k}": part for k, part in enumerate(parts, 1)}
+    return {"/": parts[0]} if len(parts) == 1 else {f"/part{k}": dataset for k, dataset in enumerate(parts, 1)}

@@ -56,9 +56,9 @@ def _flattened(groups: dict[str, xr.Dataset], columns: Sequence[str]) -> xr.Data
     home, flat = _home(groups, columns), xr.Dataset(attrs=groups["/"].attrs if "/" in groups else {})
 
     def distance(path: str) -> tuple[int, int]:
-        own = PurePosixPath(path)
-        return 0 if home.is_relative_to(own) else 1 if own.is_relative_to(home) else 2, abs(
-            len(own.parts) - len(home.parts)
+        group_path = PurePosixPath(path)
+        return 0 if home.is_relative_to(group_path) else 1 if group_path.is_relative_to(home) else 2, abs(
+            len(group_path.parts) - len(home.parts)
         )
 
     for path in sorted(groups, key=distance):
@@ -68,12 +68,12 @@ def _flattened(groups: dict[str, xr.Dataset], columns: Sequence[str]) -> xr.Data
             full = str(name) if str(name).startswith(prefix) else f"{prefix}{name}"
             for alias in dict.fromkeys([name, full, *[f"/{full}"] * (f"/{full}" in columns)]):
                 if alias not in flat.variables and not (alias in flat.sizes and variable.dims != (alias,)):
-                    own = variable.to_base_variable()
-                    own.encoding = own.encoding | {"path": full}
+                    plain = variable.to_base_variable()
+                    plain.encoding = plain.encoding | {"path": full}
                     flat = (
-                        flat.assign_coords({alias: own})
+                        flat.assign_coords({alias: plain})
                         if name in group.coords and alias == name
-                        else flat.assign({alias: own})
+                        else flat.assign({alias: plain})
                     )
     return flat
 

@@ -15,9 +15,9 @@ def column_names(lines: list[str]) -> list[str]:
     """Empty if the lines are not of this format."""
     if len(lines) < 4 or not (match := re.fullmatch(r"\s*(\d{1,9})(\s+[-+.\deE]+)*\s*", lines[1])):
         return []
-    names, rest = lines[2 : 2 + int(match[1])], lines[2 + int(match[1]) :]
+    names, body = lines[2 : 2 + int(match[1])], lines[2 + int(match[1]) :]
     are_names = all(re.match(r"\s*[^\s\d.+-]", name) for name in names)
-    return names if are_names and rest and len(rest[0].split()) == len(names) else []
+    return names if are_names and body and len(body[0].split()) == len(names) else []
 
 
 def grid_axes(lines: list[str], names: list[str]) -> dict[str, tuple[int, float, float]]:
@@ -42,4 +42,6 @@ def as_grid(path: Path, table: pd.DataFrame, axes: dict[str, tuple[int, float, f
         coords[name] = xr.Variable(name, start + step * np.arange(length), {"axis": name.upper()})
     coords = {name: coordinate for name, coordinate in coords.items() if len(coordinate) > 1 or name in "xy"}
     shape = [len(coordinate) for coordinate in coords.values()]
-    return xr.Dataset({name: (list(coords), own.to_numpy().reshape(shape)) for name, own in table.items()}, coords)
+    return xr.Dataset(
+        {name: (list(coords), column.to_numpy().reshape(shape)) for name, column in table.items()}, coords
+    )

@@ -158,7 +158,7 @@ def _filled_width(row: list[str]) -> int:
 def _names(row: list[str], sample: list[list[str]]) -> list[str]:
     if _is_comment(row) and sample:
         width = max(map(_filled_width, sample))
-        is_counter = [own[:1] for own in sample] in ([[str(k + first)] for k in range(len(sample))] for first in (0, 1))
+        is_counter = [row[:1] for row in sample] in ([[str(k + first)] for k in range(len(sample))] for first in (0, 1))
         is_column = row[0].strip() == "#" and (
             _filled_width(row) == width or (is_counter and len(row) == len(sample[0]))
         )
@@ -185,7 +185,7 @@ def _is_note(row: list[str], below: list[list[str]]) -> bool:
     """Words above columns of numbers, and no number but the unit 1."""
     row = [cell.strip() for cell in _uncommented(row)]
     is_numeric = [
-        2 * sum(len(own) > k and bool(_NUMBER.fullmatch(own[k])) for own in below[:20]) > len(below[:20])
+        2 * sum(len(row) > k and bool(_NUMBER.fullmatch(row[k])) for row in below[:20]) > len(below[:20])
         for k in range(len(row))
     ]
     above = [cell for cell, numeric in zip(row, is_numeric, strict=True) if numeric and cell.casefold() not in MISSING]

@@ -36,7 +36,11 @@ def open_netcdf(path: Path, reading: Reading) -> dict[str, xr.Dataset]:
 def _ragged(group: Any) -> list[str]:
     """The variables that have a list in each cell. xarray would take them for numbers."""
     variables = group.variables.items()
-    return [name for name, own in variables if type(own.datatype).__name__ == "VLType" and own.dtype is not str]
+    return [
+        name
+        for name, variable in variables
+        if type(variable.datatype).__name__ == "VLType" and variable.dtype is not str
+    ]
 
 
 def _check_length(path: Path, file: BinaryIO, version: int) -> None:

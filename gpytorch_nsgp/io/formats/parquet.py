@@ -20,7 +20,7 @@ def read_parquet(path: Path, reading: Reading) -> pd.DataFrame:
     parquet, arrow = import_extra("pyarrow.parquet", "parquet"), import_extra("pyarrow", "parquet")
     try:
         source = parquet.ParquetDataset(path)
-        reading.check_rows(path, sum(part.count_rows() for part in source.fragments))
+        reading.check_rows(path, sum(fragment.count_rows() for fragment in source.fragments))
         stored = source.read()
         geometry = _geometry(stored, path)
         table = with_index_columns(_flat(stored, arrow, path, reading).to_pandas()).reset_index(drop=True)
@@ -65,7 +65,7 @@ def _geometry(table: Any, path: Path) -> tuple[np.ndarray, Any] | None:
     if encoding == "WKB":
         places = places_of(column.to_numpy(zero_copy_only=False), path)
     elif encoding == "point":
-        places = np.stack([own.to_numpy(zero_copy_only=False) for own in column.flatten()[:3]], 1)
+        places = np.stack([child.to_numpy(zero_copy_only=False) for child in column.flatten()[:3]], 1)
     else:
         raise ValueError(f"{path} has geometries of the kind {encoding!r}, but only points can be fitted.")
     return places, about.get("crs", "EPSG:4326")

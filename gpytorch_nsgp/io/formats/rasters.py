@@ -30,7 +30,10 @@ class _Bands(xr.backends.BackendArray):
 
     def _read(self, key: tuple[Any, ...]) -> np.ndarray:
         chosen = [np.arange(size)[index] for size, index in zip(self.shape, key, strict=True)]
-        shape, (bands, rows, columns) = [own.size for own in chosen if own.ndim], map(np.atleast_1d, chosen)
+        shape, (bands, rows, columns) = (
+            [variable.size for variable in chosen if variable.ndim],
+            map(np.atleast_1d, chosen),
+        )
         if not all(shape):
             return np.empty(shape, self.dtype)
         window = (rows.min(), rows.max() + 1), (columns.min(), columns.max() + 1)
@@ -110,11 +113,11 @@ def _pixel_centers(source: Any, path: Path, reading: Reading) -> dict[str, Any]:
     places: dict[str, Any]
     if transform.b or transform.d:  # a rotated grid
         reading.check_cells(path, source.width * source.height)
-        x, y = ((("y", "x"), own) for own in transform * tuple(np.meshgrid(columns, rows)))
+        x, y = ((("y", "x"), axis) for axis in transform * tuple(np.meshgrid(columns, rows)))
         places = {"lon": x, "lat": y} if is_plain else {"easting": x, "northing": y}
     else:
         x, y = (("x",), transform.c + transform.a * columns), (("y",), transform.f + transform.e * rows)
         places = {"x": x, "y": y} | ({"lon": x, "lat": y} if is_plain else {})
     attributes = [{"axis": axis} if crs is None else systems.axis_attributes(crs, axis) for axis in "XY"]
-    coords = {name: (*own, attributes[k % 2]) for k, (name, own) in enumerate(places.items())}
+    coords = {name: (*place, attributes[k % 2]) for k, (name, place) in enumerate(places.items())}
     return coords | ({} if system is None else system.variable)

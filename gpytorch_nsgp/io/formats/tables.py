@@ -149,7 +149,9 @@ def _dated_by_their_digits(places: pd.DataFrame, columns: dict[str, _Column], re
     compact = [name for name, text in texts.items() if cells.is_compact_date(text)]
     if reading.date_format is None:
         return compact
-    numbers = {name: cells.as_text(own.drop_duplicates()) for name, own in places.items() if own.dtype.kind in "fiu"}
+    numbers = {
+        name: cells.as_text(column.drop_duplicates()) for name, column in places.items() if column.dtype.kind in "fiu"
+    }
     return cells.written_as(texts | numbers, reading.date_format) or compact
 
 

@@ -21,7 +21,7 @@ def read_geopackage(path: Path, reading: Reading) -> pd.DataFrame:
 
 def read_shapefile(path: Path, reading: Reading) -> pd.DataFrame:
     for ending in ".shx", ".dbf":
-        if not any(path.with_suffix(own).exists() for own in (ending, ending.upper())):
+        if not any(path.with_suffix(suffix).exists() for suffix in (ending, ending.upper())):
             raise ValueError(f"{path} needs {path.with_suffix(ending).name} beside it: a shapefile is several files.")
     with path.open("rb") as file:  # GDAL would give the missing points no geometry, and go on.
         require_length(path, 2 * int.from_bytes(file.read(28)[24:], "big"))
@@ -33,13 +33,13 @@ def read_geojson(path: Path, reading: Reading) -> pd.DataFrame:
 
     def checked(members: list[tuple[str, Any]]) -> Any:
         """An object stands for its type alone, so that the features are not kept."""
-        own = {key.lower(): value for key, value in members}
-        if str(own.get("crs")).lower().startswith(("link", "url")):  # GDAL would fetch it.
+        by_name = {key.lower(): value for key, value in members}
+        if str(by_name.get("crs")).lower().startswith(("link", "url")):  # GDAL would fetch it.
             raise ValueError(f"{path} links to its coordinate system, and links are not followed: name it in the file.")
-        for number, kind in enumerate(own["features"] if isinstance(own.get("features"), list) else [], 1):
+        for number, kind in enumerate(by_name["features"] if isinstance(by_name.get("features"), list) else [], 1):
             if kind != "Feature":  # GDAL would skip it.
                 raise ValueError(f"Feature {number} of {path} has the type {kind!r}: it must be 'Feature'.")
-        return own.get("type")
+        return by_name.get("type")
 
     try:
         json.loads(path.read_bytes(), object_pairs_hook=checked, strict=False)

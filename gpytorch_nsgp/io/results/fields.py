@@ -61,7 +61,7 @@ def mapped_fields(model: Labels, points: np.ndarray, level: float | None) -> Ite
     if fitted.options.likelihood in ("gaussian", "student_t"):
         units = model.attributes.get("units") if fitted.power is None else "1"
         yield Field("noise_variance", noise_variance(model, points), "variance of the noise", units, True)
-    elif fitted.options.likelihood == "poisson" and fitted.state.family is not None:
+    elif fitted.options.likelihood == "poisson" and fitted.state.ep_sites is not None:
         yield Field(
             "overdispersion",
             noise_variance(model, points),

@@ -43,7 +43,7 @@ class Raster(NamedTuple):
         dims = tuple(dict.fromkeys([*y.dims, *x.dims]))
         if len(dims) != 2 or min(dataset.sizes[dim] for dim in dims) < 2:
             raise ValueError(f"A GeoTIFF needs a grid of at least two rows and two columns. {_REMEDY}")
-        centers = np.stack([own.set_dims({dim: dataset.sizes[dim] for dim in dims}).values for own in (x, y)])
+        centers = np.stack([axis.set_dims({dim: dataset.sizes[dim] for dim in dims}).values for axis in (x, y)])
         down, across = (
             -1 if centers[1, -1, 0] > centers[1, 0, 0] else 1,
             1 if centers[0, 0, -1] > centers[0, 0, 0] else -1,
@@ -70,16 +70,20 @@ def _coordinate(dataset: xr.Dataset, direction: str, crs: Any) -> xr.Variable:
         if coordinate.ndim and coordinate.dtype.kind in "fiu" and direction_of(name, coordinate.attrs) == direction
     ]
     if crs is not None:
-        found = [(name, own) for name, own in found if (kind_of(name, own.attrs) != "number") == systems.is_plain(crs)]
-        found = [(name, own) for name, own in found if not is_index(own.attrs)]
+        found = [
+            (name, variable)
+            for name, variable in found
+            if (kind_of(name, variable.attrs) != "number") == systems.is_plain(crs)
+        ]
+        found = [(name, variable) for name, variable in found if not is_index(variable.attrs)]
     if not found:
         raise ValueError(f"A GeoTIFF needs two coordinates of a map. {_REMEDY}")
-    own = min((own for _, own in found), key=lambda own: own.ndim)
-    units = own.attrs.get("units")
+    simplest = min((variable for _, variable in found), key=lambda variable: variable.ndim)
+    units = simplest.attrs.get("units")
     factor = (
         1.0 if crs is None else (degrees_in(units) or 1.0) if systems.is_plain(crs) else systems.scale_into(crs, units)
     )
-    return own.astype(float) * factor
+    return simplest.astype(float) * factor
 
 
 def write_geotiff(dataset: xr.Dataset, path: str | os.PathLike[str], tags: dict[str, str]) -> None:
@@ -116,9 +120,9 @@ def _place_sidecar(written: Path, beside: Path) -> None:
 
     An earlier one stays. It is renamed if it is in the way, or has a georeference that would misplace the new map.
     """
-    earlier, new = (own.read_bytes() if own.exists() else None for own in (beside, written))
+    earlier, new = (file.read_bytes() if file.exists() else None for file in (beside, written))
     if earlier not in (None, new) and (new is not None or re.search(rb"<(SRS|GeoTransform|GCPList)", earlier or b"")):
-        aside = next(own for k in itertools.count(1) if not (own := Path(f"{beside}.{k}")).exists())
+        aside = next(backup for k in itertools.count(1) if not (backup := Path(f"{beside}.{k}")).exists())
         warn_of_data(f"{beside} belongs to an earlier map, and was renamed to {beside.replace(aside).name}.")
     if new is not None:
         shutil.move(written, beside)

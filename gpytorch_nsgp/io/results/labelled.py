@@ -10,10 +10,10 @@ import xarray as xr
 from torch import Tensor
 
 from ...analysis.eigensurfaces import Eigensurfaces, eigensurfaces
-from ...inference.columns import COLUMNS
-from ...inference.prediction import given_or_drawn
+from ...data.columns import COLUMNS
 from ...results.self_checks import Check
 from ...support.inputs import ArrayLike
+from ...support.random import given_or_drawn
 from ..arrays.anomalies import Anomalies
 from ..arrays.samples import Sample, extract
 from ..coordinates.areas import area_weights
@@ -52,6 +52,7 @@ class LabelledGP(Labels):
     data = _of_arrays("data")
     options = _of_arrays("options")
     state = _of_arrays("state")
+    posterior = _of_arrays("posterior")
     method = _of_arrays("method")
     converged = _of_arrays("converged")
     has_other_data = _of_arrays("has_other_data")
@@ -108,7 +109,7 @@ class LabelledGP(Labels):
         seed = given_or_drawn(options.pop("seed", None))
         values = places.draws(self.arrays.sample(asked, num_samples, noise, prior=prior, seed=seed, **options), seed)
         if places.layout.is_table:
-            return pd.concat({k: places.label(own, self.value) for k, own in enumerate(values)}, names=["sample"])
+            return pd.concat({k: places.label(array, self.value) for k, array in enumerate(values)}, names=["sample"])
         return places.layout.on_grid(values if places.leading else values[:, 0], self.value, places.leading, ["sample"])
 
     def _other_data(self, data: Any) -> tuple[Sample, Anomalies | None]:
@@ -147,7 +148,7 @@ class LabelledGP(Labels):
     def fields(self, new: Any = None, level: float | None = None) -> xr.Dataset | pd.DataFrame:
         """Length scales, ρ and the variance. With a ``level``, also the ends of their intervals."""
         query = Query(self, new)
-        return combine([query.label(own.values, own.name) for own in kernel_fields(self, query.points, level)])
+        return combine([query.label(field.values, field.name) for field in kernel_fields(self, query.points, level)])
 
     def noise_variance(self, new: Any = None) -> Labelled:
         """In the units of the data, even if they were standardised."""

@@ -40,8 +40,8 @@ def regular_grid(model: Labels, words: Sequence[str], most: int, covariates: Seq
     for axis, column in zip(model.axes, model.arrays.data.x.cpu().numpy().T, strict=True):
         if axis.name in given:
             numbers = _stepped(axis, given[axis.name], most)
-        elif axis.kind == "time" and axis.name not in sizes and len(own := np.unique(column)) <= _DEFAULT_COUNT:
-            numbers = own
+        elif axis.kind == "time" and axis.name not in sizes and len(distinct := np.unique(column)) <= _DEFAULT_COUNT:
+            numbers = distinct
         else:
             numbers = np.linspace(column.min(), column.max(), min(most + 1, sizes.get(axis.name, _DEFAULT_COUNT)))
         if (total := total * len(numbers)) > most:
@@ -83,7 +83,7 @@ def _stepped(axis: Axis, text: str, most: int) -> np.ndarray:
             ends = [_day(axis, parts) for parts in date_range(axis.name, stepped[1] if stepped else text)]
             numbers = [*ends, float(stepped[2]) if stepped else 1.0]
         else:
-            numbers = [float(part) for part in text.split(":")]
+            numbers = [float(piece) for piece in text.split(":")]
         start, stop, step = numbers if len(numbers) > 1 else (numbers[0], numbers[0], 1.0)
         count = int(np.floor((stop - start) / step + 1e-6)) + 1
     except (ValueError, TypeError, ZeroDivisionError, OverflowError):

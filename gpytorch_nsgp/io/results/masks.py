@@ -28,7 +28,7 @@ def within_data(model: Labels, points: np.ndarray) -> np.ndarray:
         cells, reach = grid_points(as_grid(places, places[:, 0])[0]).numpy(), _REACH
     geometry = GEOMETRIES[model.arrays.options.geometry]
     positions, wanted = (
-        geometry.positions(torch.tensor(own, device="cpu")).numpy() for own in (cells, points[:, columns])
+        geometry.positions(torch.tensor(array, device="cpu")).numpy() for array in (cells, points[:, columns])
     )
     tree, has_value = KDTree(positions), pd.MultiIndex.from_arrays(cells.T).isin(pd.MultiIndex.from_arrays(seen.T))
     # Towards a pole the cells are far narrower than high, so neighbours are found in their own coordinates.

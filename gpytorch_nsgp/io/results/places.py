@@ -9,8 +9,8 @@ import pandas as pd
 import xarray as xr
 from torch import Tensor
 
-from ...inference.covariates import is_missing
-from ...inference.prediction import Prediction
+from ...data.covariates import is_missing
+from ...likelihoods.prediction import Prediction
 from ...support.arguments import check_level
 from ..arrays.columns import Table
 from ..arrays.surfaces import Baselines
@@ -82,8 +82,8 @@ def complete_cells(table: Table, wanted: np.ndarray, name_of: Callable[[int], st
 
 def combine(parts: list[Labelled]) -> xr.Dataset | pd.DataFrame:
     if isinstance(parts[0], xr.DataArray):
-        return xr.Dataset({part.name: part for part in parts})
-    return pd.DataFrame({part.name: part.to_numpy() for part in parts}, parts[0].index).reset_index()
+        return xr.Dataset({array.name: array for array in parts})
+    return pd.DataFrame({array.name: array.to_numpy() for array in parts}, parts[0].index).reset_index()
 
 
 class _Moments(NamedTuple):

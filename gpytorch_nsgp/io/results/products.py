@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...inference.prediction import given_or_drawn
 from ...support.arguments import check_level
 from ...support.errors import warn_of_data
+from ...support.random import given_or_drawn
 from .. import systems
 from ..conventions import kind_of
 from ..coordinates.axes import unbroken
@@ -39,12 +39,14 @@ def predictions(
     model, (asked, places) = query.model, query.with_columns(noise, exposure=exposure).as_predicted()
     prediction = LabelledPrediction.of(model.arrays.predict(asked, noise), places, model.value)
     subject = model.attributes.get("long_name", model.value) + (", as observed" if noise else ", without noise")
-    own: dict[str, str] = {key: model.attributes[key] for key in ("units", "standard_name") if key in model.attributes}
+    of_value: dict[str, str] = {
+        key: model.attributes[key] for key in ("units", "standard_name") if key in model.attributes
+    }
     if not noise and (link := _LINKS.get(model.arrays.options.likelihood)):
-        subject, own = f"the {link} of {model.attributes.get('long_name', model.value)}", {"units": "1"}
-    of_squares = {"units": squared(own["units"])} if "units" in own else {}
+        subject, of_value = f"the {link} of {model.attributes.get('long_name', model.value)}", {"units": "1"}
+    of_squares = {"units": squared(of_value["units"])} if "units" in of_value else {}
 
-    def described(values: Labelled, title: str, attributes: dict[str, str] = own) -> xr.DataArray:
+    def described(values: Labelled, title: str, attributes: dict[str, str] = of_value) -> xr.DataArray:
         return _as_array(values).assign_attrs({"long_name": f"{title} of {subject}"} | attributes)
 
     arrays = [
@@ -67,9 +69,9 @@ def predictions(
 def fields(query: Query, level: float | None = None) -> xr.Dataset:
     """The length scales, angles, variance and noise. With a ``level``, also the ends of their intervals."""
 
-    def described(own: Field) -> xr.DataArray:
-        units = {"units": squared(own.units) if own.is_squared else own.units} if own.units else {}
-        return _as_array(query.label(own.values, own.name)).assign_attrs({"long_name": own.title} | units)
+    def described(field: Field) -> xr.DataArray:
+        units = {"units": squared(field.units) if field.is_squared else field.units} if field.units else {}
+        return _as_array(query.label(field.values, field.name)).assign_attrs({"long_name": field.title} | units)
 
     arrays = list(map(described, mapped_fields(query.model, query.points, level)))
     return _assembled(arrays, query, query.layout, f"The covariance of {query.model.value}")
@@ -98,9 +100,9 @@ def _assembled(arrays: list[xr.DataArray], query: Query, layout: Layout, title: 
     for name, column in others.items():
         if name not in places:
             free = next(
-                own
+                unused
                 for k in itertools.count()
-                if (own := f"{name}{'_column' * k}") not in [*dataset, *(others if k else ())]
+                if (unused := f"{name}{'_column' * k}") not in [*dataset, *(others if k else ())]
             )
             if free != name:
                 warn_of_data(f"The column {name!r} has the name of a result, and is written as {free!r}.")
@@ -111,16 +113,16 @@ def _assembled(arrays: list[xr.DataArray], query: Query, layout: Layout, title: 
 def _placed(dataset: xr.Dataset, query: Query) -> xr.Dataset:
     """With what other programs need to find the coordinates and their system."""
     model, layout, dataset = query.model, query.layout, dataset.copy()
-    for name, own, fitted in zip(layout.names, layout.axes(), model.axes, strict=True):
+    for name, given, fitted in zip(layout.names, layout.axes(), model.axes, strict=True):
         attributes, direction = dict(layout.coordinates[name].attrs), layout.directions[name]
-        if own.kind == "time":  # Its units and calendar are written with its dates.
+        if given.kind == "time":  # Its units and calendar are written with its dates.
             attributes = {"standard_name": "time"}
         elif name == fitted.name and not query.is_converted:
             attributes = model.layout.coordinates[name].attrs | attributes
-        if (kind := kind_of(name, attributes)) != "number" and own.is_geographic:
+        if (kind := kind_of(name, attributes)) != "number" and given.is_geographic:
             attributes["standard_name"] = kind
             if normalize(attributes.get("units", "degrees")) in ("degree", "degrees", "deg"):
-                attributes["units"] = str(own.encoded_units)
+                attributes["units"] = str(given.encoded_units)
         if direction and name in dataset.dims:
             attributes["axis"] = direction
         dataset[name].attrs = attributes

@@ -11,8 +11,8 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from ...inference.columns import COLUMNS, LIMITS, checked_columns
-from ...inference.observations import Observations
+from ...data.columns import COLUMNS, LIMITS, checked_columns
+from ...data.observations import Observations
 from ...support.inputs import as_points
 from ..arrays.columns import Table, as_names, read_columns, with_no_limit
 from ..arrays.surfaces import Baselines
@@ -89,15 +89,19 @@ class Query:
                 covariates = dict(zip(encoding.names, self._read(names).values(), strict=True))
             self._table = dict(zip(encoding.names, encoding.select(covariates, shape), strict=True))
         for role, title in _TITLES.items():
-            if (own := others.get(role)) is None and noise and self._has(name := model.columns.named.get(role)):
-                own = name
-            if own is None and noise and role in LIMITS and model.has_bounds_alone(role):
-                own = np.nan
-            if isinstance(own, str):
-                self._table[title] = with_no_limit(role, own, self._read([own])[own])
-            elif own is not None:
-                needed = torch.as_tensor(self.valid, device="cpu").expand(shape[0] if np.ndim(own) == 2 else 1, -1)
-                self._table[title] = with_no_limit(role, role, checked_columns({role: own}, needed)[role].numpy())
+            if (column_name := others.get(role)) is None and noise and self._has(name := model.columns.named.get(role)):
+                column_name = name
+            if column_name is None and noise and role in LIMITS and model.has_bounds_alone(role):
+                column_name = np.nan
+            if isinstance(column_name, str):
+                self._table[title] = with_no_limit(role, column_name, self._read([column_name])[column_name])
+            elif column_name is not None:
+                needed = torch.as_tensor(self.valid, device="cpu").expand(
+                    shape[0] if np.ndim(column_name) == 2 else 1, -1
+                )
+                self._table[title] = with_no_limit(
+                    role, role, checked_columns({role: column_name}, needed)[role].numpy()
+                )
         return self
 
     @property
@@ -107,8 +111,8 @@ class Query:
     def _has(self, name: str | None) -> bool:
         """Under any spelling, but not that of another of the model's names."""
         taken = {self.model.value, *self.model.names} - {name}
-        own = [other for other in available(self.new) if other not in taken] if self._is_named else []
-        return name is not None and normalize(name) in map(normalize, own)
+        spare = [other for other in available(self.new) if other not in taken] if self._is_named else []
+        return name is not None and normalize(name) in map(normalize, spare)
 
     def _read(self, names: list[str]) -> Table:
         if absent := [name for name in names if not self._has(name)]:
@@ -118,8 +122,8 @@ class Query:
             )
         along, labels = [], self.model.labels
         if not self.layout.is_table and labels is not None and self._has(self.model.realization):
-            own = self.new[find(self.model.realization, available(self.new), "dimension")]
-            along = list(own.dims) if np.array_equal(own, labels) else []
+            variable = self.new[find(self.model.realization, available(self.new), "dimension")]
+            along = list(variable.dims) if np.array_equal(variable, labels) else []
         return read_columns(self.new, names, self.layout, along)
 
     def owners(self) -> np.ndarray | None:

@@ -59,7 +59,7 @@ def _as_table(dataset: xr.Dataset) -> pd.DataFrame:
         dataset = dataset.drop_vars(system.name)
     for name in [name for name, array in dataset.data_vars.items() if "sample" in array.dims]:
         draws = dataset[name].drop_vars("sample", errors="ignore").transpose("sample", ...)
-        dataset = dataset.drop_dims("sample").assign({f"{name}_{k}": own for k, own in enumerate(draws, 1)})
+        dataset = dataset.drop_dims("sample").assign({f"{name}_{k}": draw for k, draw in enumerate(draws, 1)})
     frame = dataset.to_dataframe(next(iter(dataset.data_vars.values())).dims).reset_index()
     frame = frame[[*(name for name in frame if name not in dataset.data_vars), *dataset.data_vars]]
     return frame.drop(columns="row") if "row" in dataset.dims and "row" not in dataset.coords else frame

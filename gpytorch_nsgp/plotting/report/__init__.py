@@ -35,7 +35,7 @@ def write_report(
             f"{path} is a model file or another archive, which a report does not replace: name an .html file."
         )
     domain, comparison = Domain(fitted, mask), None
-    if domain.model.options.likelihood == "gaussian" or domain.model.state.family is not None:
+    if domain.model.options.likelihood == "gaussian" or domain.model.state.ep_sites is not None:
         try:
             comparison = compare(domain.model, progress, None if checkpoints is None else Path(checkpoints))
         except ValueError as error:  # such as too few points, once some are held out

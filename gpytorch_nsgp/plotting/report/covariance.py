@@ -35,49 +35,51 @@ def fields(domain: Domain) -> str:
     view = domain.view(domain.map_columns if is_mapped else along[:2])
     found, parts = quantities(domain, view.points), []
     has_errors = model.method in ("exact", "vecchia") and not all(
-        own.is_constant or own.source in ("noise", "overdispersion") for own in found
+        quantity.is_constant or quantity.source in ("noise", "overdispersion") for quantity in found
     )
     num_probes = None if len(view.columns) == 1 else 0  # A map shows only the standard errors.
     intervals = FieldUncertainty(model, num_probes, quick=True).fields(view.points) if has_errors else {}
-    for own in found:
-        if own.is_constant:
-            level = markup.quantity(float(own.values.median()), own.units)
+    for shown in found:
+        if shown.is_constant:
+            level = markup.quantity(float(shown.values.median()), shown.units)
             parts.append(
-                markup.paragraph(f"The {own.title} is constant, at {level}.{view.note * bool(model.num_basis)}")
+                markup.paragraph(f"The {shown.title} is constant, at {level}.{view.note * bool(model.num_basis)}")
             )
             continue
-        interval = Interval(*(part[own.entry] for part in intervals[own.source])) if own.source in intervals else None
-        if interval is not None and own.source == "variance":
+        interval = (
+            Interval(*(array[shown.entry] for array in intervals[shown.source])) if shown.source in intervals else None
+        )
+        if interval is not None and shown.source == "variance":
             estimate, error, lower, upper = interval
             interval = Interval(estimate.sqrt(), error / (2 * estimate.sqrt()), lower.sqrt(), upper.sqrt())
-        parts.append(_field(domain, view, own, interval))
+        parts.append(_field(domain, view, shown, interval))
     leading = f"These describe scale {1 + model.scales.index(model.kernel)} of {model.num_scales}: the local detail."
     return markup.paragraph(leading * (model.num_scales > 1)) + "\n".join(parts)
 
 
-def _field(domain: Domain, view: View, own: Quantity, interval: Interval | None) -> str:
-    columns, text = view.columns, _HOW_TO_READ[own.source]
-    name = domain.coordinates[own.entry[1]].name if own.source == "length_scales" else None
-    label = _WITHOUT_UNITS.get(own.source) or domain.label(own.units, name)
+def _field(domain: Domain, view: View, shown: Quantity, interval: Interval | None) -> str:
+    columns, text = view.columns, _HOW_TO_READ[shown.source]
+    name = domain.coordinates[shown.entry[1]].name if shown.source == "length_scales" else None
+    label = _WITHOUT_UNITS.get(shown.source) or domain.label(shown.units, name)
     axes = domain.panels(1 + (interval is not None and len(columns) == 2), columns)
     if interval is not None and len(columns) == 1:
         plot_interval(view.shown, interval, axes[0]).set(
-            ylabel=plain(label), yscale="linear" if own.is_signed else "log"
+            ylabel=plain(label), yscale="linear" if shown.is_signed else "log"
         )
         text += " The band is a 95% interval at each point."
     else:
-        plot_field(view.shown, own.values, axes[0], own.title, own.is_signed, not own.is_signed, units=label)
-    if own.is_signed and columns == [0, 1] == list(own.entry[1:]):
+        plot_field(view.shown, shown.values, axes[0], shown.title, shown.is_signed, not shown.is_signed, units=label)
+    if shown.is_signed and columns == [0, 1] == list(shown.entry[1:]):
         plot_ellipses(domain.model.kernel, view.points, axes[0])
         text += " Each ellipse joins places that are equally correlated with its centre, all drawn to one scale."
     if interval is not None and len(columns) == 2:
-        errors = interval.standard_error * (1 if own.is_signed else 100 / own.values)
-        units = label if own.is_signed else "% of the estimate"
+        errors = interval.standard_error * (1 if shown.is_signed else 100 / shown.values)
+        units = label if shown.is_signed else "% of the estimate"
         plot_field(view.shown, errors, axes[1], "its standard error", units=units, cmap="Purples", vmin=0)
         text += " Trust only changes that exceed about twice the standard error."
     for ax in axes:
         domain.dress(ax, columns)
-    return markup.figure(axes, own.title[0].upper() + own.title[1:], text + view.note)
+    return markup.figure(axes, shown.title[0].upper() + shown.title[1:], text + view.note)
 
 
 def propagation(domain: Domain) -> str:
@@ -93,7 +95,9 @@ def propagation(domain: Domain) -> str:
     for title, kernel in zip(titles, model.scales, strict=True):
         velocity = propagation_velocity(kernel, thinned(domain.x, 20_000), time)
         quantiles = velocity.quantile(velocity.new_tensor([0.05, 0.5, 0.95]), 0).T.tolist()
-        rows += [[f"{title}{name} ({unit})", *own] for name, unit, own in zip(names, units, quantiles, strict=True)]
+        rows += [
+            [f"{title}{name} ({unit})", *numbers] for name, unit, numbers in zip(names, units, quantiles, strict=True)
+        ]
     text = (
         "The propagation velocity is how fast features travel: the speed at which the place that is most correlated "
         "with a point moves away from it. The table gives its range over the data's points."

@@ -28,7 +28,7 @@ def held_out(domain: Domain, comparison: Comparison | None) -> str:
         for k, title in enumerate(titles)
     ]
     if not is_presence:
-        rows.append(["95% coverage", *(f"{own.scores.coverage:.1%}" for own in entries.values()), "–"])
+        rows.append(["95% coverage", *(f"{entry.scores.coverage:.1%}" for entry in entries.values()), "–"])
     units = domain.label(domain.modelled_units if domain.is_standardized else domain.units)
     text = (
         f"Held out are {comparison.held_out}. The fields were estimated again without them, while the basis, the "
@@ -46,7 +46,7 @@ def held_out(domain: Domain, comparison: Comparison | None) -> str:
 
 def calibration(comparison: Comparison | None) -> str:
     """For values that are not Gaussian."""
-    if comparison is None or (found := comparison.entries[comparison.own].calibration) is None:
+    if comparison is None or (found := comparison.entries[comparison.ours].calibration) is None:
         return ""
     ax, band = panel(0.8), {"color": "0.88", "linewidth": 0, "label": "chance"}
     if found.is_presence:
@@ -103,20 +103,20 @@ def roughness(domain: Domain, comparison: Comparison | None) -> str:
     """For Gaussian data on a grid."""
     model, x = domain.model, domain.x
     is_plain = model.data.groups is None and model.df is None and x.shape[1] == domain.num_dims
-    is_plain = is_plain and model.state.family is None
+    is_plain = is_plain and model.state.ep_sites is None
     if comparison is None or not is_plain or len(x) > MOST_CELLS or not is_grid(x):
         return ""
     data = model.state.modelled(model.data).take(model.data.observed_rows)
-    residuals = data.y - model.state.model.mean_module(data.x, data.covariates)
+    residuals = data.y - model.state.model.mean(data.x, data.covariates)
     axes, grids = as_grid(x, residuals[data.observed.any(1)][:30])
     cyclic = [0] if domain.is_sphere and 360 - (axes[0][-1] - axes[0][0]) < 1.5 * axes[0].diff().median() else []
     levels = residuals.square().nanmean().sqrt() * torch.linspace(-2.5, 1.5, 33).to(residuals)
     observed, mask = torch.stack([nelson_aalen(grid, levels, cyclic) for grid in grids]), grids.isnan().all(0)
     expected = {
         name: expected_nelson_aalen(
-            own.covariance, axes, levels, noise=own.noise, mask=mask, cyclic=cyclic, num_points=2**12
+            fit.covariance, axes, levels, noise=fit.noise, mask=mask, cyclic=cyclic, num_points=2**12
         )
-        for name, (own, *_) in comparison.entries.items()
+        for name, (fit, *_) in comparison.entries.items()
     }
     ax = panel()
     label = f"level, about the mean ({domain.label(domain.modelled_units)})"

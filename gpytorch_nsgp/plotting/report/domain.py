@@ -10,7 +10,7 @@ from scipy.spatial import ConvexHull, KDTree, QhullError
 from torch import Tensor
 
 from ...analysis.grids import as_grid, grid_points, is_grid
-from ...inference.observations import Points
+from ...data.observations import Points
 from ...results.fitted import FittedGP
 from ...support.errors import counted
 from ...support.extras import import_extra
@@ -98,9 +98,13 @@ class Domain:
         return "local standard deviations" if self.is_standardized else self.units
 
     def length_units(self, column: int) -> str:
-        own = self.coordinates[column]
+        coordinate = self.coordinates[column]
         return (
-            "km" if self.is_sphere and column < 2 else "degrees" if own.kind in ("longitude", "latitude") else own.units
+            "km"
+            if self.is_sphere and column < 2
+            else "degrees"
+            if coordinate.kind in ("longitude", "latitude")
+            else coordinate.units
         )
 
     def label(self, units: str, name: str | None = None) -> str:
@@ -108,15 +112,17 @@ class Domain:
         return units or f"units of {name or self.value}"
 
     def value_at(self, column: int, value: float) -> str:
-        own = self.coordinates[column]
-        if own.kind in ("longitude", "latitude"):
-            value, letters = ((value + 180) % 360 - 180, "EW") if own.kind == "longitude" else (value, "NS")
+        coordinate = self.coordinates[column]
+        if coordinate.kind in ("longitude", "latitude"):
+            value, letters = ((value + 180) % 360 - 180, "EW") if coordinate.kind == "longitude" else (value, "NS")
             return f"{abs(value):.{self._decimals(column)}f}°{letters[value < 0]}"
-        if own.calendar is not None:
-            date = import_extra("cftime", "io").num2date(round(86400 * value), "seconds since 1970-01-01", own.calendar)
+        if coordinate.calendar is not None:
+            date = import_extra("cftime", "io").num2date(
+                round(86400 * value), "seconds since 1970-01-01", coordinate.calendar
+            )
             return date.strftime("%Y-%m-%d %H:%M").removesuffix(" 00:00")
         text = f"{value:,.{self._decimals(column)}f}" if self._decimals(column) < 6 else number(value)
-        return f"{own.name} = {text} {own.units}".strip()
+        return f"{coordinate.name} = {text} {coordinate.units}".strip()
 
     def _decimals(self, column: int) -> int:
         return max(0, 2 - math.floor(math.log10(3 * float(self.x[:, column].max() - self.x[:, column].min()) or 1)))

@@ -73,8 +73,8 @@ def figure(axes: Sequence[Any], title: str, how_to_read: str) -> str:
 
 
 def _image(ax: Any, description: str) -> str:
-    for own in ax.figure.axes:  # Left to itself, Matplotlib lays all the ticks out again to place each title.
-        own.set_title(own.get_title(), fontsize="medium", y=1.0)
+    for panel in ax.figure.axes:  # Left to itself, Matplotlib lays all the ticks out again to place each title.
+        panel.set_title(panel.get_title(), fontsize="medium", y=1.0)
     buffer = io.BytesIO()
     ax.figure.savefig(buffer, format="png", dpi=_DPI, metadata={"Software": None})
     width, height = (round(_DPI * side) for side in ax.figure.get_size_inches())

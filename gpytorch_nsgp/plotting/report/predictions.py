@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...inference.ceilings import lowering
-from ...inference.laws import Clipped, Probability
-from ...inference.observations import Observations
-from ...inference.prediction import Prediction
-from ...inference.transforms import BoxCox
+from ...data.observations import Observations
+from ...likelihoods.ceilings import lowering
+from ...likelihoods.laws import Clipped, Probability
+from ...likelihoods.prediction import Prediction
+from ...likelihoods.transforms import BoxCox
 from ...support.tensors import thinned
 from ..canvas import numbers, plain
 from ..maps import plot_field
@@ -97,8 +97,6 @@ def _predict(domain: Domain, points: Tensor, covariates: Tensor | None, number: 
     owners = None if model.data.is_vector else torch.full_like(blank[0], number, dtype=torch.long)
     is_large = model.method == "exact" and model.data.counts[number] > _MOST_EXACT_POINTS
     asked = Observations(points, blank, owners, covariates=covariates)
-    if model.method == "variational":
-        return model.predict(asked, model.options.likelihood in ("bernoulli", "poisson"))
     method = "vecchia" if is_large else None
     options: dict[str, Any] = {"method": method, "num_neighbors": model.options.num_neighbors}
     process = model.predict(asked, **options, average=len(points) <= _MOST_AVERAGED)

@@ -43,6 +43,6 @@ def quantities(domain: Domain, points: Tensor) -> list[Quantity]:
             found.append(Quantity(f"tilt ρ of {names[entry[1]]} and {names[entry[2]]}", "", values, source, entry))
     if model.options.likelihood in ("gaussian", "student_t"):
         found.append(Quantity("noise", domain.modelled_units, model.noise_variance(points).sqrt(), "noise"))
-    elif model.options.likelihood == "poisson" and model.state.family is not None:
+    elif model.options.likelihood == "poisson" and model.state.ep_sites is not None:
         found.append(Quantity("overdispersion", "", model.noise_variance(points), "overdispersion"))
     return found

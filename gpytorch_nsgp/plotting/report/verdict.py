@@ -19,14 +19,14 @@ def verdict(domain: Domain, comparison: Comparison | None) -> str:
 
 
 def _accuracy(domain: Domain, comparison: Comparison) -> str:
-    own, baseline = comparison.entries[comparison.own], comparison.entries[KRIGING]
-    rmse = quantity(own.scores.rmse, domain.modelled_units if domain.is_standardized else domain.units)
+    ours, baseline = comparison.entries[comparison.ours], comparison.entries[KRIGING]
+    rmse = quantity(ours.scores.rmse, domain.modelled_units if domain.is_standardized else domain.units)
     simple = f"{number(comparison.simple_rmse)} for inverse-distance weighting"
-    if own is baseline:
+    if ours is baseline:
         text = f"On held-out values its typical error (RMSE) is {rmse}, against {simple}."
         return finding("This model is stationary kriging: it has the same covariance everywhere.", text)
-    (gain, error), rival = own.gain_on(baseline), KRIGING
-    subject = "The nonstationary model" if comparison.own == "nonstationary" else "The model"
+    (gain, error), rival = ours.gain_on(baseline), KRIGING
+    subject = "The nonstationary model" if comparison.ours == "nonstationary" else "The model"
     measure = "Brier score" if domain.model.options.likelihood == "bernoulli" else "CRPS"
     is_clear = abs(gain) > max(2 * error, 0.005)
     if is_clear:
@@ -43,7 +43,7 @@ def _accuracy(domain: Domain, comparison: Comparison) -> str:
 
 
 def _intervals(comparison: Comparison) -> str:
-    coverage, error = comparison.entries[comparison.own].coverage
+    coverage, error = comparison.entries[comparison.ours].coverage
     text = f"{coverage:.1%} of the held-out values lie inside them, give or take {2 * error:.1%}."
     if coverage + 2 * error < COVERAGE[0]:
         remedy = " Expect larger errors than they say. A transform, or one more scale, may help."
@@ -57,9 +57,9 @@ def _intervals(comparison: Comparison) -> str:
 
 
 def _probabilities(comparison: Comparison) -> str:
-    found = comparison.entries[comparison.own].calibration
+    found = comparison.entries[comparison.ours].calibration
     assert found is not None
-    gap, chance = (float((own**2).mean() ** 0.5) for own in (found.found - found.expected, found.errors))
+    gap, chance = (float((array**2).mean() ** 0.5) for array in (found.found - found.expected, found.errors))
     text = (
         f"Among held-out places with like probabilities, the share present is typically {100 * gap:.0f} percentage "
         f"points from them. Chance alone would give {100 * chance:.0f}."
@@ -70,8 +70,10 @@ def _probabilities(comparison: Comparison) -> str:
 def _changes(domain: Domain) -> str:
     x = thinned(domain.x, 20_000)
     found = quantities(domain, x)
-    points = [_describe(domain, own, x) for own in found if not own.is_constant]
-    steady = [f"{own.title} ({quantity(float(own.values.median()), own.units)})" for own in found if own.is_constant]
+    points = [_describe(domain, shown, x) for shown in found if not shown.is_constant]
+    steady = [
+        f"{shown.title} ({quantity(float(shown.values.median()), shown.units)})" for shown in found if shown.is_constant
+    ]
     points += [f"Constant: {'; '.join(steady)}."] * bool(steady)
     text = "A length scale is the distance over which values stay alike."
     if (count := domain.model.num_scales) > 1:
@@ -82,13 +84,13 @@ def _changes(domain: Domain) -> str:
     return finding(f"The covariance {'is the same everywhere' if is_steady else 'changes'}.", text, None, points)
 
 
-def _describe(domain: Domain, own: Quantity, x: Tensor) -> str:
-    (low, lowest), (high, highest) = own.values.min(0), own.values.max(0)
+def _describe(domain: Domain, shown: Quantity, x: Tensor) -> str:
+    (low, lowest), (high, highest) = shown.values.min(0), shown.values.max(0)
     columns = sorted(domain.model.options.vary_along, key=lambda k: (k >= domain.num_dims, k not in domain.map_columns))
-    middle = own.values.quantile(own.values.new_tensor([0.25, 0.75])).tolist()
+    middle = shown.values.quantile(shown.values.new_tensor([0.25, 0.75])).tolist()
     return (
-        f"The {own.title} runs from {quantity(float(low), own.units)} near {domain.place(x[lowest], columns)} to "
-        f"{quantity(float(high), own.units)} near {domain.place(x[highest], columns)}; at half of the points it is "
+        f"The {shown.title} runs from {quantity(float(low), shown.units)} near {domain.place(x[lowest], columns)} to "
+        f"{quantity(float(high), shown.units)} near {domain.place(x[highest], columns)}; at half of the points it is "
         f"{number(middle[0], 2)} to {number(middle[1], 2)}."
     )
 

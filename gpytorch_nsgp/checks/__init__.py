@@ -1,0 +1,1 @@
+"""What a fit finds out about its data and about itself, for the self-checks."""

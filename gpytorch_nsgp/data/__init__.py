@@ -1,0 +1,1 @@
+"""Observations, and the columns that they come with."""

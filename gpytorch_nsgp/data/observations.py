@@ -1,0 +1,233 @@
+"""Realizations of a process, however they are laid out."""
+
+import dataclasses
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..support.inputs import ArrayLike, as_float64, as_points
+from ..support.tensors import equal_rows
+from .columns import BLANKS, COLUMNS, LIMITS, checked_columns
+from .covariates import Encoding
+
+
+class Panel(NamedTuple):
+    """Realizations that are observed at the same points."""
+
+    rows: Tensor  # of x
+    members: Tensor  # the realizations' numbers
+    values: Tensor  # members × rows
+
+
+class Points(NamedTuple):
+    """Where to predict."""
+
+    x: Tensor
+    covariates: Tensor | None = None  # of the mean
+    owners: Tensor | None = None  # the realization of each; by default every point is predicted for all
+
+    def take(self, rows: Tensor) -> "Points":
+        return Points(self.x[rows], *(None if column is None else column[rows] for column in self[1:]))
+
+    def distinct(self) -> tuple["Points", Tensor]:
+        """The distinct ones, without owners, and the number among them of each."""
+        table = self.x if self.covariates is None else torch.cat([self.x, self.covariates], 1)
+        first, numbers = equal_rows(table)
+        return self._replace(owners=None).take(first), numbers
+
+
+@dataclass
+class Observations:
+    """``y`` is ``r × n`` with NaN where missing or, given a realization's number for each row, ``1 × n``."""
+
+    x: Tensor
+    y: Tensor
+    groups: Tensor | None = None
+    labels: list[Any] | None = None  # the user's name for each group
+    is_vector: bool = False  # whether the user gave one realization, without its dimension
+    covariates: Tensor | None = None  # of the mean, n × p
+    encoding: Encoding | None = None  # of those
+    known_noise: Tensor | None = None  # a variance for each row
+    exposure: Tensor | None = None  # of each row's counts
+    censored_below: Tensor | None = None  # A value at or beyond its row's limit is known only to lie there.
+    censored_above: Tensor | None = None
+    noise_factors: Tensor | None = None  # multiply the estimated noise of EP sites
+    kurtosis: float | None = None  # of the errors of the values that EP sites are for
+    relative_information: float = (
+        1.0  # of an EP site, as a share of a clear value's. Allowances for each value shrink with it.
+    )
+
+    @classmethod
+    def of(
+        cls,
+        x: ArrayLike,
+        y: ArrayLike,
+        groups: ArrayLike = None,
+        num_columns: int | None = None,
+        device: torch.device | None = None,
+    ) -> "Observations":
+        """Check and convert what a user passed."""
+        points = as_points(x, "x", num_columns, device)
+        values, n = as_float64(y, "y", points.device), len(points)
+        if values.ndim not in (1, 2) or values.shape[-1] != n:
+            hint = "transpose it" if values.ndim == 2 and len(values) == n else "give one value for each row of x"
+            raise ValueError(f"y has shape {tuple(values.shape)}, but must be {n} or r × {n} to match x: {hint}.")
+        if values.isinf().any():
+            raise ValueError("y contains infinity: replace it, with NaN if the value is missing.")
+        if values.isnan().all():
+            raise ValueError("y has no observed value: it is empty or all NaN.")
+        if groups is None:
+            return cls(points, values.view(-1, n), is_vector=values.ndim == 1)
+        if values.ndim != 1:
+            raise ValueError("With groups, y must be a vector: one value for each row of x.")
+        labels, codes = np.unique(as_labels(groups, n), return_inverse=True)
+        return cls(points, values[None], torch.as_tensor(codes, device=points.device), labels.tolist())
+
+    def with_columns(
+        self, mean_covariates: ArrayLike = None, encoding: Encoding | None = None, **given: ArrayLike
+    ) -> "Observations":
+        """With what a user passed under the names of ``COLUMNS``. A fit's ``encoding`` asks for covariates.
+
+        Realizations share a row only while they agree on all.
+        """
+        columns, needed, covariates = checked_columns(given, self.observed), self.observed, mean_covariates
+        if covariates is not None or encoding is not None:
+            encoding = encoding or Encoding.of(covariates, needed.cpu().numpy())
+            columns["covariates"] = self.x.new_tensor(encoding.encode(covariates, needed.cpu().numpy()))
+        if not columns:
+            return self
+        columns = {name: column.expand(len(needed), *column.shape[1:]) for name, column in columns.items()}
+        first, rows = needed.to(torch.int8).argmax(0), torch.arange(len(self.x), device=self.x.device)
+        if all((column == column[first, rows])[needed].all() for column in columns.values()):
+            data, kept = self, {name: column[first, rows] for name, column in columns.items()}
+            for name, entries in kept.items():  # Rows without a value may hold anything.
+                kept[name] = entries.index_fill(0, (~needed.any(0)).nonzero()[:, 0], BLANKS.get(name, 0.0))
+        else:
+            data, kept = self.as_rows(), {name: column[needed] for name, column in columns.items()}
+        return dataclasses.replace(data, encoding=encoding, **kept)  # type: ignore[arg-type]
+
+    def as_rows(self) -> "Observations":
+        """With a row for each value."""
+        if len(self.y) == 1:
+            return self
+        groups, rows = self.observed.nonzero().T
+        columns = self.with_values(self.y[:1]).take(rows)
+        return dataclasses.replace(columns, y=self.y[None, groups, rows], groups=groups, labels=[*range(len(self.y))])
+
+    def by_value(self) -> "Observations":
+        """With a row for each value, and no other."""
+        rows = self.as_rows()
+        return rows if len(rows.observed_rows) == len(rows.x) else rows.take(rows.observed_rows)
+
+    def name_of(self, point: Tensor, value: float) -> str:
+        """Of the first such value at this point."""
+        realization, row = ((self.y == value) & (self.x == point).all(1)).nonzero()[0].tolist()
+        return f"row {row}" + f" of realization {realization}" * (len(self.y) > 1)
+
+    def equals(self, other: "Observations") -> bool:
+        """In all their arrays, which have no NaN."""
+        pairs = ((getattr(self, name), getattr(other, name)) for name in ("x", "y", "groups", "covariates", *COLUMNS))
+        return all(a is b or (a is not None and b is not None and a.equal(b)) for a, b in pairs)
+
+    @property
+    def has_limits(self) -> bool:
+        return self.censored_below is not None or self.censored_above is not None
+
+    @property
+    def limits(self) -> tuple[Tensor, Tensor]:
+        """The lower and the upper, which are infinite where there is none."""
+        lower, upper = (getattr(self, name) for name in LIMITS)
+        far = self.y.new_tensor(math.inf)
+        return -far if lower is None else lower, far if upper is None else upper
+
+    @property
+    def common_limits(self) -> dict[str, float | None]:
+        """Those that all values have, and so new observations too."""
+        found = {name: getattr(self, name) for name in LIMITS}
+        ends = {name: limits[self.observed_rows].aminmax() for name, limits in found.items() if limits is not None}
+        return dict.fromkeys(LIMITS) | {name: float(low) for name, (low, high) in ends.items() if low == high}
+
+    @property
+    def points(self) -> Points:
+        return Points(self.x, self.covariates)
+
+    @functools.cached_property
+    def counts(self) -> Tensor:
+        """The number of values of each realization."""
+        if self.groups is None:
+            return self.observed.sum(1).to(self.x)
+        return self.groups[self.observed_rows].bincount(minlength=self.num_realizations).to(self.x)
+
+    @property
+    def num_realizations(self) -> int:
+        return len(self.y) if self.labels is None else len(self.labels)
+
+    @functools.cached_property
+    def observed(self) -> Tensor:
+        return ~self.y.isnan()
+
+    @functools.cached_property
+    def num_values(self) -> int:
+        return int(self.observed.sum())
+
+    @functools.cached_property
+    def observed_rows(self) -> Tensor:
+        return self.observed.any(0).nonzero()[:, 0]
+
+    @functools.cached_property
+    def panels(self) -> list[Panel]:
+        """Every realization is in one panel, which has no rows if nothing of it was observed."""
+        if self.groups is None:
+            return [Panel(rows, m, self.y[m[:, None], rows]) for rows, m in missing_patterns(self.observed)]
+        codes = self.groups[self.observed_rows]
+        sizes = codes.bincount(minlength=self.num_realizations).tolist()
+        members = torch.arange(len(sizes), device=codes.device)[:, None]
+        runs = self.observed_rows[codes.argsort(stable=True)].split(sizes)
+        return [Panel(rows, member, self.y[:, rows]) for rows, member in zip(runs, members, strict=True)]
+
+    def some_panels(self, most: int = 10_000) -> list[int]:
+        """The numbers of evenly spread panels with about ``most`` rows in all, since each costs a factorisation."""
+        numbers = [k for k, panel in enumerate(self.panels) if len(panel.rows)]
+        return numbers[:: math.ceil(sum(len(panel.rows) for panel in self.panels) / most)]
+
+    @property
+    def exact_sizes(self) -> list[int]:
+        """The sizes of the matrices that the exact likelihood factorises."""
+        return [len(self.observed_rows)] if self.groups is None else [len(panel.rows) for panel in self.panels]
+
+    def take(self, rows: Tensor) -> "Observations":
+        columns = {name: getattr(self, name) for name in ("x", "groups", "covariates", "noise_factors", *COLUMNS)}
+        taken = {name: column[rows] for name, column in columns.items() if column is not None}
+        return dataclasses.replace(self, y=self.y[:, rows], **taken)
+
+    def with_values(self, y: Tensor) -> "Observations":
+        return dataclasses.replace(self, y=y)
+
+    def as_matrix(self, rows: Tensor, members: Tensor | None = None) -> Tensor:
+        """``r × len(rows)``, or for some realizations only, with NaN where one is not observed."""
+        members = torch.arange(self.num_realizations, device=rows.device) if members is None else members
+        if self.groups is None:
+            return self.y[members[:, None], rows]
+        return self.y[:, rows].where(self.groups[rows] == members[:, None], torch.nan)
+
+
+def missing_patterns(observed: Tensor) -> list[tuple[Tensor, Tensor]]:
+    """For a mask ``r × n``: each distinct pattern's observed points, and the realizations that have it."""
+    members: dict[bytes, list[int]] = {}
+    for realization, row in enumerate(observed.cpu().numpy()):
+        members.setdefault(row.tobytes(), []).append(realization)
+    return [(observed[m[0]].nonzero()[:, 0], torch.tensor(m, device=observed.device)) for m in members.values()]
+
+
+def as_labels(groups: ArrayLike, n: int) -> np.ndarray:
+    labels = groups.cpu().numpy() if isinstance(groups, Tensor) else np.asarray(groups)
+    if labels.shape != (n,):
+        raise ValueError(f"groups has shape {labels.shape}: give one label for each of the {n} points.")
+    if (labels != labels).any() or (labels.dtype == object and any(label is None for label in labels)):
+        raise ValueError("groups has a missing label: give every row the realization it belongs to.")
+    return labels.astype(str) if labels.dtype.kind in "OM" else labels

@@ -1,0 +1,139 @@
+"""Choosing the terms: in one loop, by their evidence."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import planner
+from ..model.model import Model
+from ..model.term import Term, learnable
+from ..solvers.base import Solver
+from .objective import Objective
+from .optimizer import Fit, Optimizer
+from .scoring import negligible_for_levels
+
+# A candidate must gain a nat, and so many times what is negligible, since each about doubles the time.
+_LEAST_GAIN, _PRICE = 1.0, 4.0
+
+
+class Candidate(NamedTuple):
+    """A copy of a fit's model with one term more or less, or with finer fields.
+
+    Attributes:
+        is_required: Whether it is kept whatever the evidence, as when the user asked for it.
+        solver: For a term that only some of the points show. Among those, no nat is negligible.
+        adopt: Called on the model if it is kept.
+        is_outgrown: Whether a fit of its fields already shows that the next candidate will replace them.
+    """
+
+    model: Model
+    is_required: bool = False
+    solver: Solver | None = None
+    adopt: Callable[[Model], None] = lambda _: None
+    is_outgrown: Callable[[Fit], bool] = lambda _: False
+
+
+def select(fit: Fit, kinds: Sequence[type[Term]], optimizer: Optimizer) -> Fit:
+    """Ask each kind in turn for a candidate, fit it, and keep it if the evidence gains, until all have declined."""
+    turn = num_declined = 0
+    while num_declined < len(kinds):
+        kind, better = kinds[turn % len(kinds)], None
+        optimizer.progress.begin("all the data" if kind.comes_last else "terms", kind.title)
+        if (candidate := kind.propose(fit)) is not None:
+            has_other_fields = candidate.model.basis_size != fit.model.basis_size
+            attempt = _with_fields if has_other_fields else _with_last_term if kind.comes_last else _with_terms
+            better = attempt(candidate, fit, optimizer)
+        if better is None:
+            turn, num_declined = turn + 1, num_declined + 1
+        else:
+            fit, num_declined = better, 0
+    return fit
+
+
+def gain(richer: Fit, plainer: Fit, solver: Solver, negligible: float) -> float:
+    """The nats by which one fit's evidence is above another's, less its price.
+
+    Args:
+        solver: For their log likelihoods. It may be a sample of the one that they were fitted on.
+        negligible: A gain in the log likelihood of that one.
+    """
+
+    @torch.no_grad()
+    def log_likelihood(fit: Fit) -> float:
+        if fit.scoring.objective.solver is solver:
+            return fit.scoring.value
+        return float(Objective(fit.model, solver).log_likelihood()) * fit.scoring.solver.share / solver.share
+
+    dispersion = richer.scoring.dispersion
+    in_fit = (log_likelihood(richer) - log_likelihood(plainer)) / dispersion
+    in_complexity = richer.scoring.complexity() - plainer.scoring.complexity()
+    return in_fit - in_complexity - max(_LEAST_GAIN, _PRICE * negligible / dispersion)
+
+
+def _with_fields(candidate: Candidate, fit: Fit, optimizer: Optimizer) -> Fit | None:
+    problem = fit.problem
+    trial = optimizer.approach(problem, candidate.model, candidate.is_outgrown)
+    solver = problem.solver.thinned(planner.LARGE_POINTS // 2, problem.options.seed + 1)
+    if not (candidate.is_required or gain(trial, fit, solver, negligible_for_levels(problem.solver)) > 0):
+        return None
+    return trial if candidate.is_outgrown(trial) else optimizer.settle(problem, trial.model, trial)
+
+
+def _with_terms(candidate: Candidate, fit: Fit, optimizer: Optimizer) -> Fit | None:
+    """The levels move with them, free of their anchor. If they are kept, all is anchored and fitted anew."""
+    model, rival, anchor = candidate.model, fit.model.without_data(), fit.model.covar_module.prior.anchor
+    model.covar_module.prior.anchor = rival.covar_module.prior.anchor = None
+    if not _pays(candidate, rival, fit, optimizer, Model.held):
+        return None
+    if anchor is not None:
+        model.set_anchor(anchor.num_realizations)
+    return optimizer.settle(fit.problem, model)
+
+
+def _with_last_term(candidate: Candidate, fit: Fit, optimizer: Optimizer) -> Fit | None:
+    """The rest of the covariance stays at its mode, and so the fit keeps its scoring."""
+    count = len(fit.model.numbers())
+
+    def held(model: Model) -> list[Tensor]:
+        levels = model.covar_module.levels(), model.noise_model.level()
+        of_terms = [statistic for term in model.terms.values() for statistic in term.held()]
+        return [*levels, *model.shapes(), *model.numbers()[:count], *learnable(model.process), *of_terms]
+
+    has_parameters = len(candidate.model.numbers()) > count
+    if has_parameters and not _pays(candidate, fit.model.without_data(), fit, optimizer, held):
+        return None
+    return fit._replace(model=candidate.model)
+
+
+def _pays(
+    candidate: Candidate, rival: Model, fit: Fit, optimizer: Optimizer, held: Callable[[Model], list[Tensor]]
+) -> bool:
+    """Fit the levels of both models on a sample. The candidate's fit is abandoned once it cannot catch up."""
+    solver = candidate.solver or fit.problem.sample
+    negligible = _LEAST_GAIN / _PRICE if candidate.solver else negligible_for_levels(solver)
+
+    def fitted(model: Model, abandon: Callable[[Fit], bool] = lambda _: False) -> Fit:
+        statistics = functools.partial(held, model)
+        return optimizer.fit_levels(fit.problem, model, solver, statistics, fit.scoring.dispersion, negligible, abandon)
+
+    def lead(trial: Fit) -> float:
+        is_richer = len(candidate.model.terms) > len(rival.terms)
+        return gain(trial, other, solver, negligible) if is_richer else -gain(other, trial, solver, negligible)
+
+    def is_hopeless(trial: Fit) -> bool:
+        return lead(trial) + 2 * trial.scoring.predicted_improvement() < 0
+
+    if candidate.is_required:
+        fitted(candidate.model)
+    else:
+        other = fitted(rival)  # Else the candidate would be credited with whatever the last optimisation has left.
+        try:
+            if lead(fitted(candidate.model, is_hopeless)) <= 0:
+                return False
+        except FloatingPointError:  # Two smooth terms without noise can be singular from the start.
+            return False
+    candidate.adopt(candidate.model)
+    return True

@@ -1,0 +1,161 @@
+"""From checked data and options to a fitted model, and from a model file to the same."""
+
+import dataclasses
+import os
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from .. import planner
+from ..backends import ranks
+from ..checks.outliers import find_heap
+from ..data.observations import Observations
+from ..estimation.procedure import estimate
+from ..likelihoods import transforms
+from ..model.admission import (
+    check_amount,
+    check_censoring,
+    check_columns,
+    check_fields,
+    check_likelihood,
+    without_pole_copies,
+)
+from ..model.model import Model
+from ..model.options import Options
+from ..posterior.estimate import Estimate
+from ..results.checkpoints import Checkpoint
+from ..results.fitted import FittedGP
+from ..results.self_checks import early_checks, warn_of_failures
+from ..results.storage import Record, tensors_of
+from ..solvers.dense import require_exact_memory
+from ..support.tensors import thinned
+from ..terms import KINDS
+from ..terms.first import first_estimate
+from ..terms.trend import check_mean
+from .local import fit_locally
+from .power import find_transform
+from .variational import fit_variationally, working_response
+
+
+def fit_observations(
+    data: Observations,
+    choices: dict[str, Any],
+    start: Model | None,
+    checkpoint: str | os.PathLike[str] | None,
+    progress: bool | None,
+    is_part: bool = False,
+) -> FittedGP:
+    """``choices`` are the arguments of :func:`fit` that make up its :class:`Options`.
+
+    Args:
+        is_part: Of data that were admitted. It may lack a category, whose coefficient then keeps its prior.
+    """
+    if ranks.are_peers():
+        ranks.require_same(_terms_of_agreement(data, choices))
+
+        def lead() -> tuple[Record, bool]:
+            fitted = fit_observations(data, choices, start, checkpoint, progress, is_part)
+            return fitted.record(), fitted.state.interrupted
+
+        record, interrupted = ranks.on_first_rank(lead)
+        shared = FittedGP.restore(record, data.x.device, choices["correlation"], choices["field_kernel"])
+        shared.state = dataclasses.replace(shared.state, interrupted=interrupted)
+        return shared
+    began = time.perf_counter()
+    data, options, method = _admit(data, choices)
+    if not is_part:
+        check_mean(data, options)
+    if start is not None and (start.covar_module.num_dims, start.covar_module.geometry) != (
+        options.num_dims,
+        options.geometry,
+    ):
+        raise ValueError("start has other coordinates or another geometry than this fit.")
+
+    result = _estimate_or_resume(*_gaussian_problem(data, options, method), start, checkpoint, progress)
+    earlier_seconds = result.seconds
+    if method == "local" and not result.interrupted:
+        result = fit_locally(data, options, result)
+    if method == "variational":
+        result = fit_variationally(data, options, result, progress)
+    return FittedGP(data, options, method, replace(result, seconds=earlier_seconds + time.perf_counter() - began))
+
+
+def _estimate_or_resume(
+    data: Observations,
+    options: Options,
+    method: str,
+    earlier: Model | None,
+    path: str | os.PathLike[str] | None,
+    progress: bool | None,
+) -> Estimate:
+    checkpoint = Checkpoint(path, data, options, method)
+    saved = checkpoint.read()
+    if saved is not None and saved.draws is not None:  # It had finished.
+        warn_of_failures(early_checks(saved.diagnostics))
+        return saved
+    start = first_estimate(data, options, find_transform(data, options), KINDS, progress)
+    if options.likelihood == "gaussian" and options.has_full_likelihood and not data.has_limits:
+        start = replace(start, diagnostics=start.diagnostics._replace(heap=find_heap(data)))
+    warn_of_failures(early_checks(start.diagnostics))  # The fit may take long on such data.
+    if saved is not None and saved.journal:  # The fit begins anew, and retraces it.
+        had_other_residuals = any(term.trouble for term in saved.model.terms.values())
+        start = replace(start, journal=() if had_other_residuals else saved.journal, seconds=saved.seconds)
+    elif saved is not None:
+        earlier = saved.model
+    result = estimate(data, options, method, start, KINDS, earlier, progress, checkpoint.write_if_due)
+    if result.draws is not None:
+        checkpoint.write(result)
+    return result
+
+
+def _terms_of_agreement(data: Observations, choices: dict[str, Any]) -> dict[str, Any]:
+    """What all ranks must have in common. It raises nothing, which would leave the others waiting."""
+    arrays = {name: array.flatten() if name == "y" else array for name, array in tensors_of(data).items()}
+    modules = {
+        name: (type(choice).__name__, getattr(choice, "arguments", None))
+        for name, choice in choices.items()
+        if isinstance(choice, torch.nn.Module)
+    }
+    plain = {name: np.asarray(choice, dtype=object).tolist() for name, choice in choices.items() if name not in modules}
+    return arrays | modules | plain
+
+
+def _admit(data: Observations, choices: dict[str, Any]) -> tuple[Observations, Options, str]:
+    """The rows that have values, the checked options, and the method."""
+    check_censoring(data)
+    check_amount(data, choices["num_dims"] or data.x.shape[1])
+    options = Options.of(data.x[data.observed_rows], choices)
+    check_likelihood(data, options)
+    if options.geometry == "sphere":
+        data = without_pole_copies(data)
+    if options.transform is not None:
+        data = transforms.admit(data, options.transform)
+    data, method = data.take(data.observed_rows), options.method
+    check_columns(data, options)
+    modelled = data.as_rows() if options.is_indirect(data) else data
+    method = planner.method_for(modelled) if method == "auto" else method
+    if method == "exact":
+        sizes = modelled.exact_sizes
+        require_exact_memory(
+            sum(n * n for n in sizes), data.x, max(sizes), 'Use method="vecchia".', not modelled.observed.all()
+        )
+    if options.layout.varying:
+        check_fields(data, options)
+    return data, options, method
+
+
+def _gaussian_problem(data: Observations, options: Options, method: str) -> tuple[Observations, Options, str]:
+    """The fit itself or, for the variational and local methods, the exact or Vecchia one that they start from."""
+    if method == "variational":
+        data = working_response(data, options.likelihood).take(thinned(data.observed_rows, planner.SAMPLE_POINTS))
+        return data, options, planner.method_for(data)
+    if method == "local":
+        return (
+            data,
+            dataclasses.replace(options, stationary=True, method="auto", num_scales=1),
+            planner.method_for(data, 1000),
+        )
+    return data, options, method

@@ -1,1 +1,0 @@
-"""Likelihoods, prediction and Fisher information."""

@@ -1,0 +1,1 @@
+"""All that is known of older model files and ``state_dict``s."""

@@ -1,0 +1,117 @@
+"""What a model is a sum of."""
+
+from typing import Any, ClassVar, Self
+
+import gpytorch
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor, nn
+
+from ..data.observations import Observations, Points
+from ..kernels.correlations import Correlation
+
+
+class Term(gpytorch.Module):
+    """One summand of y. A kind of term is a subclass that overrides what it needs.
+
+    Either each realization has its own draw of it, from a :meth:`covariance`, or all share it. A shared term has
+    Gaussian :attr:`coefficients` on a :meth:`design`, or is a :class:`Surface`. It registers a ``CurvedPrior`` for
+    each of its parameters, and those of a covariance are logs or logits.
+
+    Attributes:
+        kinds: All subclasses, by the names under which a ``state_dict`` holds their terms.
+        title: What the progress bar calls it.
+        comes_last: Whether it is proposed only at the mode, and fitted with all else held.
+        trouble: Why a fit of its own did not converge.
+    """
+
+    kinds: ClassVar[dict[str, type["Term"]]] = {}
+    title: ClassVar[str] = "a further term"
+    comes_last: ClassVar[bool] = False
+    trouble: str | None = None
+    coefficients: Any
+
+    def __init_subclass__(cls) -> None:
+        Term.kinds[cls.__name__] = cls
+
+    @classmethod
+    def first(cls, data: Any, options: Any, progress: bool | None) -> Self | None:
+        """One that the first model is to have."""
+        return None
+
+    @classmethod
+    def propose(cls, fit: Any) -> Any:
+        """A ``Candidate`` with one more term of this kind, or None. It is asked again after each that is kept."""
+        return None
+
+    @classmethod
+    def blank(cls, model: Any, state: dict[str, Tensor]) -> Self:
+        """One for this model, that this ``state_dict`` can be loaded into."""
+        return cls(model)
+
+    def covariance(self, before: Kernel) -> Kernel | None:
+        """A fusable kernel, to be added to the sum of those ``before`` it."""
+        return None
+
+    def design(self, x: Tensor, covariates: Tensor | None = None) -> Tensor | None:
+        """``... × n × p``."""
+        return None
+
+    def update(self, model: Any, problem: Any) -> bool:
+        """Between two optimisations, refit what those hold fixed. False if it was near enough to stay."""
+        return False
+
+    def held(self) -> list[Tensor]:
+        """Affine functions of its parameters that an optimisation is to leave as they are."""
+        return []
+
+    def numbers(self) -> list[Tensor]:
+        """The parameters of its covariance, but for those of a ``Correlation``."""
+        others = {p for module in self.modules() if isinstance(module, Correlation) for p in module.parameters()}
+        return [p for p in learnable(self) if p not in others and p is not getattr(self, "coefficients", None)]
+
+    def numbers_as_read(self) -> list[Tensor]:
+        """The same, with whatever its covariance adds to them from the kernel's parameters. Only the slopes matter."""
+        return self.numbers()
+
+    def rescale(self, factor: float) -> None:
+        """Become the term of y times this factor. Only one that the first model has is asked to."""
+        raise NotImplementedError
+
+    def facts(self) -> dict[str, str]:
+        """Its lines in the summary."""
+        return {}
+
+
+class Surface(Term):
+    """A shared term that has too many weights for the optimiser, and so is fitted by turns with the covariance.
+
+    Attributes:
+        inflation: Its error is in part like a realization, and so multiplies the covariance of one by this.
+        shrinkage: How much smaller the residuals are for its having been fitted to them.
+    """
+
+    inflation: float
+    shrinkage: float
+
+    def moments(self, points: Points) -> tuple[Tensor, Tensor]:
+        """Its posterior mean, and the variance of its error beside the ``inflation``."""
+        raise NotImplementedError
+
+    def error_covariance(self, points: Points) -> Tensor:
+        raise NotImplementedError
+
+    def draws(self, points: Points, count: int, generator: torch.Generator) -> Tensor:
+        """``count × m``."""
+        raise NotImplementedError
+
+
+def less_surfaces(data: Observations, surfaces: list[Surface]) -> Observations:
+    """The residuals, with the variance that fitting the surfaces took from them."""
+    for surface in surfaces:
+        data = data.with_values((data.y - surface.moments(data.points)[0]) / surface.shrinkage)
+    return data
+
+
+def learnable(*modules: nn.Module) -> list[Tensor]:
+    return [parameter for module in modules for parameter in module.parameters() if parameter.requires_grad]

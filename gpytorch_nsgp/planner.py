@@ -1,0 +1,83 @@
+"""Every choice that depends on the size of the data. Each decides what a result costs, and none changes the model."""
+
+import math
+
+from .data.observations import Observations, Points
+
+EXACT_POINTS = 3_000  # Up to this many points, "auto" means the exact method.
+BREAK_EVEN_POINTS = 512  # where an exact and a Vecchia pass take equally long
+START_POINTS = 2_000  # enough to compare starting values
+SPARSE_POINTS = 4_000  # Among more, nearest neighbours say little about a broad scale.
+SAMPLE_POINTS = 10_000  # enough for a model's levels
+LARGE_POINTS = 200_000  # Beyond this, the metric and the diagnostics come from windows that hold a quarter as many.
+
+_POINTS_PER_PARAMETER = 48  # in a sample. A pass over it then takes about as long as the algebra of a round.
+_LEAST_SAMPLES = 3  # With fewer, a pass over all the data is as quick as the steps that it saves.
+_CONDITIONALS = 3_000  # for the information about fields
+_PER_PARAMETER, _PER_EFFECTIVE_PARAMETER = 3, 12  # conditionals. The prior decides the other parameters.
+# In floating-point operations of dense algebra: one covariance, one point under Vecchia, and a few seconds.
+_PAIR, _VECCHIA_POINT, _MOMENT = 40, 1e6, 2e11
+# Vecchia's predictions have to be so many times quicker. Beyond three coordinates, near neighbours are a poorer guide.
+_LEAST_SAVING, _LEAST_SAVING_IN_MANY_DIMENSIONS = 3, 30
+# Averaging changes predictions in proportion to the effective parameters for each value. The antithetic pairs of
+# draws number this many times that share. Below one in a hundred it changes no score, and there are none.
+_PAIRS_PER_SHARE, _LEAST_SHARE, _MOST_PAIRS = 400, 0.01, 16
+
+
+def method_for(data: Observations, most: int | None = None) -> str:
+    """The exact method while it costs no more than one factorisation of ``most`` points."""
+    return "exact" if sum(n**3 for n in data.exact_sizes) <= (most or EXACT_POINTS) ** 3 else "vecchia"
+
+
+def exact_is_quicker(data: Observations) -> bool:
+    """For one pass of the likelihood."""
+    return sum(n**3 for n in data.exact_sizes) <= BREAK_EVEN_POINTS**2 * sum(len(panel.rows) for panel in data.panels)
+
+
+def num_samples(num_targets: int, num_parameters: int) -> int:
+    """Into which so many conditionals are dealt, for an optimisation with so many parameters."""
+    count = num_targets // max(SAMPLE_POINTS, _POINTS_PER_PARAMETER * num_parameters)
+    return count if count >= _LEAST_SAMPLES else 1
+
+
+def conditionals_suffice(num_points: int, num_parameters: int) -> bool:
+    """For the information. Each informs in two directions only, so few points take blocks."""
+    return num_points > min(SAMPLE_POINTS // 2, 4 * num_parameters)
+
+
+def num_conditionals(num_parameters: int, freedom: float, has_fields: bool) -> int:
+    """For the information, where the data decide ``freedom`` of the parameters."""
+    least = _CONDITIONALS if has_fields else _CONDITIONALS // 3
+    return max(least, _PER_PARAMETER * num_parameters, round(_PER_EFFECTIVE_PARAMETER * freedom))
+
+
+def block_size(data: Observations, num_parameters: int) -> int:
+    """For the information to cost about one inversion of it. What small blocks miss passes for detail in the fields."""
+    return math.isqrt(num_parameters**3 // (3 * sum(len(panel.rows) for panel in data.panels)))
+
+
+def num_pairs(data: Observations, freedom: float) -> int:
+    """Of draws of the parameters. Each costs a prediction, so from 2,000 points on there are at most two."""
+    share = freedom / data.num_values
+    needed = int(_PAIRS_PER_SHARE * share) if share > _LEAST_SHARE else 0
+    return min(needed, max(2, SPARSE_POINTS // len(data.x)), _MOST_PAIRS)
+
+
+def method_for_task(data: Observations, new: Points, num_dims: int, num_members: int, joint: bool) -> str:
+    """The exact one, unless the data are large, or the task is and Vecchia saves much.
+
+    Args:
+        num_members: Of an ensemble, each of which repeats the work.
+        joint: Whether the new points are needed together, as for draws.
+    """
+    if method_for(data) != "exact":
+        return "vecchia"
+    if not data.num_values:
+        return "exact" if len(new.x) <= EXACT_POINTS else "vecchia"
+    sizes = [len(panel.rows) for panel in data.panels]
+    m = len(new.x) if new.owners is None else len(new.x) / len(sizes)
+    exact = sum(n**3 / 3 + m * n * (n + _PAIR) for n in data.exact_sizes)
+    exact += joint * sum(m**2 * (m / 3 + 2 * n + _PAIR) for n in sizes)
+    saving = _LEAST_SAVING if num_dims <= 3 else _LEAST_SAVING_IN_MANY_DIMENSIONS
+    is_worth_it = num_members * exact > _MOMENT and exact > saving * _VECCHIA_POINT * sum(m + n for n in sizes)
+    return "vecchia" if is_worth_it else "exact"

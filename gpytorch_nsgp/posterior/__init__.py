@@ -1,0 +1,1 @@
+"""A model given its data: predictions, draws and densities."""

@@ -1,0 +1,127 @@
+"""What every solver takes and gives."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import ClassVar, NamedTuple, Protocol, Self
+
+from torch import Tensor
+
+from ..data.observations import Observations
+from ..likelihoods.process import DensityTerms
+from ..operators.blocks import BlockCovariance
+
+
+class Prior(NamedTuple):
+    """A model evaluated at some points."""
+
+    features: Tensor
+    covariance: BlockCovariance
+    noise: Tensor
+    mean: Tensor
+
+    def matrix(self, rows: Tensor | slice = slice(None)) -> Tensor:
+        """The covariance of the process among some of the points, or among each of a batch of sets."""
+        features = self.features[rows]
+        return self.covariance.between(features, features)
+
+
+class Metric(Protocol):
+    """A kernel, as far as it decides which points are neighbours."""
+
+    def positions(self, x: Tensor) -> Tensor: ...
+
+
+class Precision(NamedTuple):
+    """Ψ⁻¹ at the points of one panel."""
+
+    diagonal: Tensor
+    apply: Callable[[Tensor], Tensor]  # to each row
+
+
+class NoiseFloor(NamedTuple):
+    """The part of the noise variance that is not estimated."""
+
+    constant: Tensor  # one number, or one for each point
+    nugget: float  # a share of σ²
+
+    def total(self, values: Tensor) -> Tensor:
+        """The noise variance, from field values that end in log σ² and the log of the noise above this floor."""
+        return self.constant + self.nugget * values[..., -2].exp() + values[..., -1].exp()
+
+    def at(self, rows: Tensor) -> "NoiseFloor":
+        return self._replace(constant=self.constant[rows]) if self.constant.ndim else self
+
+
+class Solver(ABC):
+    """The Gaussian likelihood of some observations, and what else takes the inverse of their covariance.
+
+    The methods that have a body here are those of a likelihood that is no sum over points.
+
+    Attributes:
+        share: Of all the conditionals.
+        is_sparse: Whether it conditions on neighbours, which depend on the kernel's metric.
+        block_size: The least number of points in a block of the Fisher information.
+    """
+
+    data: Observations
+    share = 1.0
+    is_sparse: ClassVar[bool]
+    block_size: ClassVar[int]
+
+    @abstractmethod
+    def terms(self, prior: Prior, fuse: bool = True) -> DensityTerms:
+        """Of each realization. With ``fuse``, the gradient of the Gaussian log density comes with its value."""
+
+    @abstractmethod
+    def precision(self, prior: Prior, panel: int) -> Precision: ...
+
+    @abstractmethod
+    def errors(self, prior: Prior) -> Iterator[Tensor]:
+        """For some panels, the standardised errors of predicting each value from others."""
+
+    @abstractmethod
+    def cavity(self, prior: Prior, residuals: Tensor) -> tuple[Tensor, Tensor]:
+        """For data with a row for each value: the error of predicting each from the others, and its variance."""
+
+    @property
+    def num_values(self) -> int:
+        """In the likelihood."""
+        return round(self.share * self.data.num_values)
+
+    @property
+    def has_inducing_points(self) -> bool:
+        """Samples of its conditionals would lack them."""
+        return False
+
+    @property
+    def num_targets(self) -> int:
+        """The conditionals that samples can be taken of."""
+        return 0
+
+    def with_data(self, data: Observations) -> Self:
+        """For other values at the same points, with the same gaps."""
+        other = copy.copy(self)
+        other.data = data
+        return other
+
+    def sample(self, number: int, num_samples: int, seed: int) -> Self:
+        """One of so many disjoint samples of its conditionals."""
+        return self
+
+    def thinned(self, count: int, seed: int) -> Self:
+        """A sample of at least ``count`` targets, and fewer than twice as many."""
+        num_samples = self.num_targets // count
+        return self.sample(0, num_samples, seed) if num_samples > 1 else self
+
+    def refined(self, prior: Prior) -> Self:
+        """With inducing points, if they gain under this prior. Otherwise this very solver."""
+        return self
+
+    def compact(self) -> Self:
+        """For ``terms`` alone, with only the data that its conditionals use."""
+        return self
+
+    def parts(self, least: int) -> list[Self]:
+        """Compact ones whose terms add up to these: a multiple of ``least`` in number, if they can be split at all."""
+        return [self]

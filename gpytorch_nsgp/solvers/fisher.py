@@ -1,0 +1,237 @@
+"""The expected Fisher information of a Gaussian or Student-t process, summed over blocks of nearby points.
+
+Let D_j[i, k] be the derivative of k(t_i, t_k) with respect to field j's value at t_i, and P = Ψ⁻¹.
+The information between fields j and l at the points is (D_j P) ∘ (D_l P)ᵀ + (D_j P D_lᵀ) ∘ P, and
+the fields' bases carry it over to their coefficients. One block of all points gives it exactly.
+"""
+
+import contextlib
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from .. import settings
+from ..backends import dispatch
+from ..backends.composition import Formula
+from ..data.observations import Observations
+from ..fields.base import LinearField
+from ..operators import neighbors
+from ..operators.blocks import BlockCovariance
+from ..support import linalg
+from ..support.tensors import eye
+from .base import NoiseFloor, Prior
+from .exact import silence
+
+# Central differences of the compiled covariance cost less than the products that follow them.
+_STEP = 1e-4
+_MOST_POINTS = 200_000  # Past this many, evenly spread blocks stand for the rest.
+_MOST_PASSES = 6  # Past this many times n points in all, panels are sampled.
+
+
+class FieldCovariance(Protocol):
+    """A covariance as a function of one kernel's field values, and of some single parameters."""
+
+    @property
+    def is_single(self) -> bool:
+        """Whether that kernel is all of it."""
+
+    def shapes(self) -> list[Tensor]:
+        """The parameters of its correlations, which change only the formula."""
+
+    def numbers(self) -> list[Tensor]:
+        """Its other parameters, which change the features."""
+
+    def field_inputs(self, x: Tensor) -> Tensor: ...
+
+    def fused(self, x: Tensor, values: Tensor) -> tuple[Tensor, Formula]:
+        """The features and the formula, given α and log σ²."""
+
+
+def entries_of(parameters: list[Tensor]) -> list[Tensor]:
+    return [entry for parameter in parameters for entry in parameter.detach().view(-1)]
+
+
+@contextlib.contextmanager
+def nudged(entry: Tensor, step: float) -> Iterator[None]:
+    original = entry.clone()
+    entry.data.add_(step)
+    try:
+        yield
+    finally:
+        entry.data.copy_(original)
+
+
+class Direction(NamedTuple):
+    """Parameters that move one field value, through the basis of ``field``."""
+
+    output: int  # a position among α, log σ² and the log noise variance
+    field: LinearField
+
+
+class Tangent(NamedTuple):
+    """A model at its points, and the directions in which its parameters move it."""
+
+    kernel: FieldCovariance
+    x: Tensor
+    values: Tensor  # α, log σ² and the log noise variance
+    floor: NoiseFloor
+    directions: Sequence[Direction]  # in the order of their outputs
+    mean: Tensor
+    mean_design: Tensor
+
+    def offsets(self) -> list[int]:
+        """Where each direction, each of the kernel's shapes and each of its numbers starts, and where they end."""
+        widths = [direction.field.coefficients.shape[-1] for direction in self.directions]
+        singles = entries_of(self.kernel.shapes() + self.kernel.numbers())
+        return list(itertools.accumulate(widths + [1] * len(singles), initial=0))
+
+    def prior(self) -> Prior:
+        features, formula = self.kernel.fused(self.x, self.values[:, :-1])
+        return Prior(features, BlockCovariance.of(formula), self.floor.total(self.values), self.mean)
+
+    def formulas(self) -> tuple[Formula, list["Step"]]:
+        """The formula, and a step in each of its shapes."""
+
+        def formula(entry: Tensor, step: float) -> Formula:
+            with nudged(entry, step):
+                moved = self.kernel.fused(self.x[:1], self.values[:1, :-1])[1]
+                return moved.with_parameters(*(tensor.clone() for tensor in moved.parameters))
+
+        shapes = entries_of(self.kernel.shapes())
+        steps = [Step(formula(entry, _STEP), formula(entry, -_STEP), 2 * _STEP) for entry in shapes]
+        return self.kernel.fused(self.x[:1], self.values[:1, :-1])[1], steps
+
+
+class Step(NamedTuple):
+    up: Formula
+    down: Formula
+    width: float
+
+
+class Blocks(NamedTuple):
+    """Sets of points that are treated as independent."""
+
+    rows: Tensor  # blocks × size, padded with −1
+    panel: Tensor  # the panel of each block
+    repeats: Tensor  # for each panel, the number of realizations that it stands for
+    sizes: Tensor  # for each panel, its number of points
+    stride: int  # the number of blocks that each stands for
+
+    @classmethod
+    def of(cls, data: Observations, positions: Tensor, size: int) -> "Blocks":
+        panels = [panel for panel in data.panels if len(panel.rows)]
+        total = data.num_values
+        stride = -(-sum(len(panel.rows) for panel in panels) // (_MOST_PASSES * len(data.x)))
+        panels = sorted(panels, key=lambda panel: -panel.values.numel())[::stride]
+        sets = [[p.rows[cell] for cell in neighbors.partition(positions[p.rows], size)] for p in panels]
+        owners = torch.tensor([k for k, parts in enumerate(sets) for _ in parts], device=positions.device)
+        repeats, sizes = positions.new_tensor([panel.values.shape for panel in panels]).T
+        rows = neighbors.padded([cell for parts in sets for cell in parts])
+        stride = -(-int(sizes.max()) // _MOST_POINTS) | 1  # An even stride would follow one side of each split.
+        return cls(rows[::stride], owners[::stride], repeats * total / (repeats @ sizes), sizes, stride)
+
+
+class Information(NamedTuple):
+    covariance: Tensor  # for the directions' coefficients, then the kernel's shapes and its numbers
+    mean: Tensor  # for the coefficients of the mean
+
+
+@torch.no_grad()
+def fisher_information(tangent: Tangent, blocks: Blocks, df: Tensor | None = None) -> Information:
+    """The information of all realizations. ``df`` makes them Student-t."""
+    kernel, x, values, floor, directions, _, mean_design = tangent
+    profile, steps = tangent.formulas()
+    *offsets, size = tangent.offsets()
+    information, traces = x.new_zeros(size, size), x.new_zeros(len(blocks.sizes), size)
+    mean_information = x.new_zeros(mean_design.shape[1], mean_design.shape[1])
+    repeats = blocks.repeats if df is None else blocks.repeats * (df + blocks.sizes) / (df + blocks.sizes + 2)
+    of_noise = len(directions) - 1
+    of_variance = of_noise - 1 if kernel.is_single else None
+    differenced = directions[: of_noise if of_variance is None else of_variance]
+
+    count = max(1, settings.tile_size.value() ** 2 // 4 // blocks.rows.shape[1] ** 2)
+    for rows, panel in zip(blocks.rows.split(count), blocks.panel.split(count), strict=True):
+        real, rows = rows >= 0, rows.where(rows >= 0, rows[:, :1])
+        inputs, weight, excess = x[rows], blocks.stride * repeats[panel][:, None, None], values[rows, -1].exp()
+        noise = floor.at(rows).constant + excess
+        covariance, derivatives = _derivatives(kernel, inputs, values[rows, :-1], real, differenced, profile, steps)
+        covariance.diagonal(dim1=-2, dim2=-1).mul_(1 + floor.nugget)
+        precision = linalg.invert_in_place(linalg.cholesky(covariance, noise.where(real, 1.0))).mT.mul_(real[..., None])
+        # For the noise D = diag(excess)/2, and for one scale's variance D = (Ψ − diag(noise))/2. They need no product.
+        products, known = [d @ precision for d in derivatives], slice(len(differenced), len(differenced))
+        products[known], derivatives[known] = [excess[..., None] / 2 * precision], [excess]
+        if of_variance is not None:
+            products.insert(of_variance, torch.diag_embed(real / 2).to(x) - noise[..., None] / 2 * precision)
+            derivatives.insert(of_variance, covariance.div_(2))
+        designs = local_designs(directions, kernel.field_inputs(inputs), len(offsets))
+        columns = [offset + used for offset, (used, _) in zip(offsets, designs, strict=True)]
+        for j, (_, left) in enumerate(designs):
+            trace = 2 * blocks.stride * products[j].diagonal(dim1=-2, dim2=-1)[:, None] @ left
+            traces.index_put_((panel[:, None], columns[j]), trace[:, 0], accumulate=True)
+            transposed, weighted = products[j].mT.contiguous(), (weight * left).flatten(0, 1)
+            for k, (_, right) in enumerate(designs[: j + 1]):
+                if j > of_noise:  # D_j is symmetric and the same at all points, so the two terms have equal sums.
+                    block = 2 * (weight * (products[k] * transposed).sum(-1)[:, None] @ right).sum(0)
+                    information[columns[j][:, None], columns[k]] += block / 2 if j == k else block
+                    continue
+                if j == of_noise:
+                    sandwich = products[k] * (excess[:, None] / 2)
+                elif j == of_variance:
+                    sandwich = derivatives[k].addcmul(products[k], -noise[:, None]).div_(2)
+                else:
+                    sandwich = products[k] @ derivatives[j].mT
+                at_points = sandwich.mul_(precision).addcmul_(products[k], transposed)
+                block = weighted.T @ (at_points.mT @ right).flatten(0, 1)
+                information[columns[j][:, None], columns[k]] += block / 2 if j == k else block
+        design = mean_design[rows] * real[..., None]
+        mean_information += (weight * design.mT @ precision @ design).sum(0)
+
+    information = information + information.T
+    if df is not None:  # A realization's random factor hides most of what it says about overall scale.
+        information -= traces.T * (blocks.repeats / (2 * (df + blocks.sizes + 2))) @ traces
+    return Information(information, mean_information)
+
+
+def _derivatives(
+    kernel: FieldCovariance,
+    x: Tensor,
+    values: Tensor,
+    real: Tensor,
+    directions: Sequence[Direction],
+    formula: Formula,
+    steps: list[Step],
+) -> tuple[Tensor, list[Tensor]]:
+    """The covariance, D for each of these directions, and half the derivative by each single parameter."""
+    features = kernel.fused(x, values)[0]
+
+    def difference(up: Tensor, down: Tensor, width: float) -> Tensor:
+        return silence(up.sub_(down).div_(width), real)
+
+    def among(points: Tensor, formula: Formula = formula) -> Tensor:
+        return dispatch.covariance(points, points, formula)
+
+    def with_number(entry: Tensor, step: float) -> Tensor:
+        with nudged(entry, step):
+            return among(*kernel.fused(x, values))
+
+    derivatives = []
+    for step in _STEP * eye(values.shape[-1], values)[[direction.output for direction in directions]]:
+        up, down = (
+            dispatch.covariance(kernel.fused(x, moved)[0], features, formula)
+            for moved in (values + step, values - step)
+        )
+        derivatives.append(difference(up, down, 2 * _STEP))
+    derivatives += [difference(among(features, up), among(features, down), 2 * width) for up, down, width in steps]
+    for entry in entries_of(kernel.numbers()):
+        derivatives.append(difference(with_number(entry, _STEP), with_number(entry, -_STEP), 4 * _STEP))
+    return silence(among(features), real), derivatives
+
+
+def local_designs(directions: Sequence[Direction], x: Tensor, count: int) -> list[tuple[Tensor, Tensor]]:
+    """For each direction, then each single parameter: the basis functions that reach ``x``, and their values."""
+    by_field = {field: field.local_design(x) for field in {direction.field for direction in directions}}
+    constant = torch.zeros(1, dtype=torch.long, device=x.device), torch.ones_like(x[..., :1])
+    return [by_field[direction.field] for direction in directions] + [constant] * (count - len(directions))

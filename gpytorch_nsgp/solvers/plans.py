@@ -1,0 +1,126 @@
+"""How the patterns of missing values are conditioned: by which method, and what work they share."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from ..data.observations import Observations, Panel, Points
+from ..operators.blocks import KernelPoints
+from ..operators.chain import Chain, Conditional
+from ..operators.graph import Pool, Sites
+from ..operators.planning import LEAST_GAIN, prediction_chain, prediction_gain
+from .base import Prior
+from .dense import require_exact_memory
+from .kriging import ChainsWithGaps, ExactWithGaps, VecchiaWithGaps, condition_exactly
+
+_SHARED_ENTRIES = 2**23  # of the kriging weights that patterns of missing values share
+
+# A panel, the new points that it is to predict, and what conditions those on residuals at its points.
+Conditioner = tuple[Panel, Tensor, Callable[[Tensor], Conditional]]
+
+
+class Plan(Protocol):
+    def conditioners(self, prior: Prior) -> Iterator[Conditioner]:
+        """For any value of the parameters. The prior is at the data's points and then the new ones."""
+
+
+class _SharedFactor(NamedTuple):
+    """One exact factorisation of all the points, for each run of new ones."""
+
+    panels: list[Panel]
+    num_known: int
+    runs: list[Tensor]
+
+    def conditioners(self, prior: Prior) -> Iterator[Conditioner]:
+        (features, covariance, noise, _), n = prior, self.num_known
+        for rows in self.runs:
+            shared = ExactWithGaps(features[:n], features[n + rows], covariance, noise[:n])
+            yield from ((panel, rows, partial(shared.given, panel.rows)) for panel in self.panels)
+
+
+class _SharedChain(NamedTuple):
+    """One chain of new points, which each pattern reaches through its own gaps."""
+
+    panels: list[Panel]
+    known: Tensor
+    new: Tensor
+    chains: ChainsWithGaps
+
+    def conditioners(self, prior: Prior) -> Iterator[Conditioner]:
+        points, rows = prior.features[torch.cat([self.known, self.new])], self.new - self.new[0]
+        along = VecchiaWithGaps(prior.covariance, points, self.chains.shared, prior.noise[self.known])
+        for panel, gaps in zip(self.panels, self.chains.gaps, strict=True):
+            yield panel, rows, partial(along.given, gaps)
+
+
+class _OneAtATime(NamedTuple):
+    """Each pattern by itself: along its chain or, without one, exactly."""
+
+    num_known: int
+    tasks: list[tuple[Panel, Tensor, Chain | None]]
+
+    def conditioners(self, prior: Prior) -> Iterator[Conditioner]:
+        features, covariance, noise, _ = prior
+        for panel, rows, chain in self.tasks:
+            known, new, own_noise = features[panel.rows], features[self.num_known + rows], noise[panel.rows]
+            if chain is None:
+                yield panel, rows, partial(condition_exactly, known, new, covariance, own_noise)
+            else:
+                points = torch.cat([known, new])
+                yield panel, rows, partial(chain.condition, covariance, points, own_noise)
+
+
+def exact_plan(data: Observations, panels: list[Panel], new: Points, joint: bool) -> Plan:
+    n, m = len(data.x), len(new.x)
+    # For each new point, a pattern costs the square of its gaps or, with covariances of its own, twice its size's.
+    extra = 3 * n**2 + sum((n - len(panel.rows)) ** 2 - 2 * len(panel.rows) ** 2 for panel in panels)
+    if new.owners is not None or extra >= 0:
+        return _OneAtATime(n, [(panel, rows, None) for panel, rows in _assignments(panels, new)])
+    require_exact_memory(n * n + joint * m * (m + n), new.x, n + joint * m, 'Use method="vecchia".')
+    rows = torch.arange(m, device=new.x.device)
+    return _SharedFactor(panels, n, [rows] if joint else list(rows.split(max(n, _SHARED_ENTRIES // n))))
+
+
+def vecchia_plan(
+    data: Observations,
+    panels: list[Panel],
+    new: Points,
+    kernel: KernelPoints,
+    noise: Tensor,
+    num_neighbors: int,
+    is_local: bool = False,
+) -> Plan:
+    """``kernel`` and ``noise`` are those of a typical member, at the data's points and then the new ones.
+
+    Args:
+        is_local: Use no inducing points, through which distant data would count.
+    """
+    n, m, known = len(data.x), len(new.x), data.observed_rows
+    # A gap takes about as long as two new points.
+    if new.owners is None and m + 2 * sum(len(known) - len(panel.rows) for panel in panels) < m * len(panels):
+        after = torch.arange(n, n + m, device=known.device)
+        at_points, sites = kernel.take(torch.cat([known, after])), Sites.of(data.x[known])
+        # Averages at sites and inducing values differ among the patterns. To give up sharing, more must be gained.
+        gain = 0.0 if is_local else prediction_gain(at_points, Pool.of(sites, noise[known]), num_neighbors)
+        if not sites.has_many_repeats and gain < 2 * LEAST_GAIN:
+            observed = torch.stack([panel.rows.bincount(minlength=n)[known] > 0 for panel in panels])
+            return _SharedChain(panels, known, after, ChainsWithGaps.of(at_points.positions, observed, num_neighbors))
+
+    def chain(panel: Panel, rows: Tensor) -> Chain:
+        of_panel = kernel.take(torch.cat([panel.rows, n + rows]))
+        if is_local:
+            return Chain.of(Sites.of(data.x[panel.rows]), of_panel.positions, num_neighbors)
+        return prediction_chain(of_panel, noise[panel.rows], num_neighbors)
+
+    return _OneAtATime(n, [(panel, rows, chain(panel, rows)) for panel, rows in _assignments(panels, new)])
+
+
+def _assignments(panels: list[Panel], new: Points) -> Iterator[tuple[Panel, Tensor]]:
+    """The panels that have new points to predict, with those."""
+    everywhere = torch.arange(len(new.x), device=new.x.device)
+    for panel in panels:
+        if len(rows := everywhere if new.owners is None else everywhere[new.owners == panel.members]):
+            yield panel, rows

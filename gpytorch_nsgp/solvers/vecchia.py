@@ -1,0 +1,139 @@
+"""The Vecchia solver."""
+
+import copy
+import functools
+import math
+from collections.abc import Iterator
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ..data.observations import Observations
+from ..likelihoods.process import DensityTerms
+from ..operators.blocks import KernelPoints, inverse_factor_rows
+from ..operators.graph import Sites
+from .base import Metric, Precision, Prior, Solver
+from .cavity import Cavity
+from .conditioning import Batch, Conditioning
+from .exact import ExactSolver
+
+_PATCH = 32  # targets. Smaller patches stand better for all the data, and larger ones read fewer points for each.
+_PART = 2**18  # targets that are evaluated together, which bounds the memory of a pass
+
+
+class VecchiaSolver(Solver):
+    """With ``grouped``, nearby points share their neighbours. That is quicker, but cannot be ``refined``."""
+
+    is_sparse, block_size = True, 128
+
+    def __init__(self, data: Observations, kernel: Metric, num_neighbors: int, grouped: bool = False) -> None:
+        patterns = [(panel.rows, panel.members) for panel in data.panels]
+        self.data, self.positions = data, kernel.positions(data.x)
+        grouped = grouped and not Sites.of(data.x).has_many_repeats
+        conditioning = Conditioning(self.positions, patterns, num_neighbors, grouped)
+        self.conditioning = conditioning if grouped else conditioning.pooled(data.x, self.positions)
+        self._cavity = Cavity(data, self.positions, {})
+
+    def refined(self, prior: Prior) -> Self:
+        kernel = KernelPoints(prior.covariance, prior.features, self.data.x, self.positions)
+        solver = copy.copy(self)
+        solver.conditioning = self.conditioning.with_inducing(kernel, prior.noise, self.data.relative_information)
+        solver._cavity = Cavity(self.data, self.positions, solver.conditioning.inducing_graphs)
+        return self if solver.conditioning is self.conditioning else solver
+
+    @property
+    def has_inducing_points(self) -> bool:
+        return bool(self.conditioning.inducing_graphs)
+
+    @property
+    def num_targets(self) -> int:
+        """Realizations at the same points share theirs."""
+        return sum(len(batch.blocks) * batch.num_targets for batch in self.conditioning.batches)
+
+    def sample(self, number: int, num_samples: int, seed: int) -> Self:
+        """It has compact patches, spread evenly over all the points.
+
+        The targets of a patch are still given their neighbours among all.
+        """
+        generator = torch.Generator().manual_seed(seed)
+
+        def patches(batch: Batch) -> Batch:
+            length = max(1, min(_PATCH // batch.num_targets, len(batch.blocks) // num_samples))
+            count = math.ceil(len(batch.blocks) / length / num_samples)
+            # Each run of patches deals one to every sample, from a random start. A fixed one could follow a grid.
+            turns = torch.randint(num_samples, (count,), generator=generator, device="cpu").to(batch.rows.device)
+            starts = (torch.arange(count).to(turns) * num_samples + (turns + number) % num_samples) * length
+            chosen = (starts[:, None] + torch.arange(length).to(turns)).flatten()
+            return batch.take(chosen[chosen < len(batch.blocks)])
+
+        return self._with(self.conditioning.map(patches))
+
+    def _with(self, conditioning: Conditioning) -> Self:
+        solver = copy.copy(self)
+        solver.conditioning = conditioning
+        solver.share = sum(batch.num_values for batch in conditioning.batches) / self.data.num_values
+        return solver
+
+    def compact(self) -> Self:
+        if self.share == 1:
+            return self
+        solver, (conditioning, rows) = copy.copy(self), self.conditioning.compact()
+        solver.conditioning, solver.data, solver.positions = (
+            conditioning,
+            self.data.take(rows),
+            self.positions[rows[:0]],
+        )
+        solver._cavity = Cavity(solver.data, solver.positions, {})  # Another rank is not to be sent all the points.
+        return solver
+
+    def parts(self, least: int) -> list[Self]:
+        count = least * math.ceil(self.num_targets / _PART / least)
+        if count <= 1 or not self.conditioning.is_additive:
+            return [self.compact()]
+
+        def run(number: int, batch: Batch) -> Batch:
+            return batch.take(slice(*(len(batch.blocks) * k // count for k in (number, number + 1))))
+
+        parts = (self._with(self.conditioning.map(functools.partial(run, number))) for number in range(count))
+        return [part.compact() for part in parts if part.share]
+
+    def terms(self, prior: Prior, fuse: bool = True) -> DensityTerms:
+        return self.conditioning.terms(prior.covariance, prior.features, prior.noise, self.data.y - prior.mean, fuse)
+
+    def inverse_factor(self, prior: Prior, panel: int) -> tuple[Tensor, Tensor]:
+        """The sparse U, with a row for each block, such that UᵀU = Ψ⁻¹: its entries and their columns."""
+        rows, blocks = self.data.panels[panel].rows, self.conditioning.blocks_of(panel, self.positions)
+        with torch.no_grad():
+            u = inverse_factor_rows(blocks, prior.covariance, prior.features[rows], prior.noise[rows])
+        return u, blocks.clamp(min=0)
+
+    def errors(self, prior: Prior) -> Iterator[Tensor]:
+        for k in self.data.some_panels():
+            panel, (u, places) = self.data.panels[k], self.inverse_factor(prior, k)
+            residuals = (panel.values - prior.mean[panel.rows]).T.contiguous()
+            yield torch.nn.functional.embedding_bag(places, residuals, mode="sum", per_sample_weights=u).T
+
+    def cavity(self, prior: Prior, residuals: Tensor) -> tuple[Tensor, Tensor]:
+        return self._cavity(prior, residuals)
+
+    def precision(self, prior: Prior, panel: int) -> Precision:
+        assert self.share == 1
+        rows, (u, places) = self.data.panels[panel].rows, self.inverse_factor(prior, panel)
+
+        def scatter(entries: Tensor) -> Tensor:
+            return u.new_zeros(len(rows)).index_add_(0, places.flatten(), entries.flatten())
+
+        def apply(vectors: Tensor) -> Tensor:
+            return torch.stack([scatter(u * (u * vector[places]).sum(1, keepdim=True)) for vector in vectors])
+
+        return Precision(scatter(u.square()), apply)
+
+
+def make_solver(method: str, data: Observations, kernel: Metric, num_neighbors: int) -> Solver:
+    return ExactSolver(data) if method == "exact" else VecchiaSolver(data, kernel, num_neighbors)
+
+
+def as_vecchia(solver: Solver, kernel: Metric, num_neighbors: int) -> VecchiaSolver:
+    """For what needs conditionals, whatever the method."""
+    return solver if isinstance(solver, VecchiaSolver) else VecchiaSolver(solver.data, kernel, num_neighbors)

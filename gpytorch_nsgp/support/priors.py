@@ -1,0 +1,27 @@
+"""What all the package's priors have in common."""
+
+from typing import Any, ClassVar, Self
+
+import torch
+from gpytorch.priors import Prior
+from torch import nn
+
+
+class PlainPrior(Prior):
+    """One that checks no arguments in a training step.
+
+    Attributes:
+        share: Of the log density that is counted. GPyTorch adds a prior once for each realization.
+    """
+
+    arg_constraints: ClassVar[dict[str, object]] = {}
+    share = 1.0
+
+    def __init__(self, event_shape: tuple[int, ...] = ()) -> None:
+        nn.Module.__init__(self)
+        torch.distributions.Distribution.__init__(self, event_shape=torch.Size(event_shape), validate_args=False)
+        self._transform = None
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
+        """GPyTorch asks for the shape of the parameter, which a draw has already."""
+        return self

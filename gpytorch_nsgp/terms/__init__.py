@@ -1,0 +1,10 @@
+"""The kinds of term, one in each file."""
+
+from ..model.term import Term
+from .patterns import Patterns
+from .process import Process
+from .scale import BroadScale, Scale, StationaryScale
+from .shared_mean import SharedMean
+
+# Beside the trend, in the order in which they are asked for a term.
+KINDS: list[type[Term]] = [SharedMean, StationaryScale, Process, Scale, BroadScale, Patterns]

@@ -1,0 +1,119 @@
+"""The first model, which an estimation starts from."""
+
+import copy
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..checks.diagnostics import Diagnostics, shared_share
+from ..data.observations import Observations
+from ..estimation.start import set_levels
+from ..kernels.coefficients import CoefficientKernel
+from ..kernels.geometry import GEOMETRIES
+from ..kernels.layout import MOST_FULL_DIMS
+from ..likelihoods.families import Family
+from ..likelihoods.process import GaussianProcess, StudentTProcess
+from ..likelihoods.transforms import BoxCox
+from ..model.choice import WEAK_INFORMATION
+from ..model.model import Model
+from ..model.options import Options
+from ..model.term import Surface, Term, less_surfaces
+from ..posterior.ep import EPSites
+from ..posterior.estimate import Estimate
+from ..priors.components import Penalty, components_for
+from ..support.tensors import distinct_rows
+from .cells import num_cells
+from .local_linear import LocalLinearMean
+from .trend import Trend
+
+
+def blank_model(data: Observations, options: Options, trend: Trend, variance: float = 1.0) -> Model:
+    """A stationary one, whose covariance is yet to be set, for y of this variance about the mean."""
+    kernel = CoefficientKernel(data.x, options.layout, copy.deepcopy(options.correlation)).to(data.x)
+    kernel.prior.variance = variance
+    if weights := options.weights_by_field():  # A fixed smoothing takes the place of the kernel's components.
+        kernel.prior.penalties = {name: Penalty(weight) for name, weight in weights.items()}
+        kernel.prior.components = components_for(["log noise"] * options.layout.vary_noise)
+    trend.set_prior_from(data.y)
+    return Model(trend, kernel, StudentTProcess() if options.process == "student_t" else GaussianProcess(), data.x)
+
+
+@torch.no_grad()
+def first_estimate(
+    data: Observations,
+    options: Options,
+    transform: BoxCox | None = None,
+    kinds: Sequence[type[Term]] = (),
+    progress: bool | None = False,
+) -> Estimate:
+    """A stationary model with the least-squares mean, the variance about it, and little noise.
+
+    Its length scales are of the size of the domain, and in the proportions of the points' spacing.
+    """
+    ep_sites = EPSites.first(Family(options.likelihood, transform), data) if options.is_indirect(data) else None
+    data = ep_sites.data if ep_sites is not None else data if transform is None else transform.apply(data)
+    terms = [term for kind in kinds if (term := kind.first(data, options, progress)) is not None]
+    data = less_surfaces(data, [term for term in terms if isinstance(term, Surface)])
+    trend, variance = _starting_mean(data, options, ep_sites and ep_sites.family.common_variance(ep_sites.observed))
+    if not variance > 1e-26 * float(data.y.square().nanmean()):
+        raise ValueError(f"y is exactly its {options.mean} mean, so there is no covariance to estimate.")
+    # Few points, or those of many coordinates, are all distant. Rare events could not make up for a trend that is off.
+    has_neighbors = data.counts.max() > 4 * num_cells(trend.trend_size) and options.num_dims <= MOST_FULL_DIMS
+    trend.follows_cells = bool(trend.trend_size and has_neighbors and data.relative_information >= WEAK_INFORMATION)
+    model = blank_model(data, options, trend, variance)
+    model.set_terms(terms)
+    set_levels(model, _log_radii(data.x[:, : options.num_dims], options.geometry), variance, 0.02)
+    may_share = options.has_full_likelihood and not terms and ep_sites is None
+    diagnostics = Diagnostics(shared_share(data, trend(data.x, data.covariates)) if may_share else None)
+    return Estimate(model, transform, ep_sites, diagnostics=diagnostics)
+
+
+def _log_radii(coordinates: Tensor, geometry: str) -> Tensor:
+    log_counts = _resolution(coordinates).log()
+    if geometry == "sphere":
+        log_counts[:2] = log_counts[:2].mean()
+    return -GEOMETRIES[geometry].extents(coordinates).log() + (log_counts - log_counts.mean())
+
+
+def _resolution(coordinates: Tensor) -> Tensor:
+    """About how many points lie along each direction.
+
+    A direction that multiplies the number of distinct points, as on a grid or for time at fixed stations,
+    has that many. The others share the remaining points equally.
+    """
+    total, dims = len(distinct_rows(coordinates)), range(coordinates.shape[1])
+    others = [len(distinct_rows(coordinates[:, [p for p in dims if p != q]])) if len(dims) > 1 else 1 for q in dims]
+    counts = total / coordinates.new_tensor(others)
+    regular = counts > 1.5
+    return counts.where(regular, (total / counts[regular].prod()).clamp(min=1) ** (1 / (~regular).sum().clamp(min=1)))
+
+
+def _starting_mean(data: Observations, options: Options, common: float | None) -> tuple[Trend, float]:
+    """The least-squares mean, and the variance about it that is not known noise.
+
+    Args:
+        common: The variance that EP sites were made for. They say nothing reliable of any other.
+    """
+    x, covariates, known = data.x, data.covariates, data.known_noise
+    if options.mean == "local_linear":
+        y = data.y if data.groups is None else data.y[0]
+        mean: Trend = LocalLinearMean(x, y, data.groups, geometry=options.geometry)
+    else:
+        mean = Trend(
+            options.mean, x, options.num_dims, options.geometry, None if options.mean == "field" else covariates
+        )
+        mean.regress(x, data.y, covariates, 1.0 if common is None or known is None else common / (common + known))
+    if common is not None:
+        return mean, common
+    squares, counts = (data.y - mean(x, covariates)).square(), data.observed.sum(0)
+    variance = float(squares.nanmean())
+    for _ in range(0 if known is None or not variance else 20):  # Scoring, so that a few wild values cannot decide.
+        assert known is not None
+        weights = variance / (variance + known)
+        if len(mean.coefficients):
+            mean.regress(x, data.y, covariates, weights)
+            squares = (data.y - mean(x, covariates)).square()
+        excess = (weights**2 * (squares - known)).nansum() / (weights**2 * counts).sum()
+        variance = max(float(excess), variance / 4, 1e-2 * float(known.min()), 1e-4 * float(known.median()))
+    return mean, variance
