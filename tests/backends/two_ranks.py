@@ -77,8 +77,8 @@ def many_predictions():
     fitted.save(f"{store}.{rank}")
     torch.distributed.barrier()
     fitted, sizes = nsgp.load(f"{store}.0"), []
-    kriging = fitted._kriging
-    fitted._kriging = lambda own, *rest: sizes.append(len(own.x)) or kriging(own, *rest)
+    predictive = fitted.posterior.predictive
+    fitted.posterior.predictive = lambda task, *args: sizes.append(len(task.new.x)) or predictive(task, *args)
     both_ways(lambda: [fitted.predict(new).stddev, fitted.predict(new + rank).mean], 1e-8)
     assert sizes == [4100, 4100, 2050, 4100]
 
