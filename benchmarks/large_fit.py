@@ -78,6 +78,7 @@ if __name__ == "__main__":
         for n in options.sizes:
             path = (options.keep or Path(scratch)) / f"{n}-{options.seed}.pt"
             if not path.exists():
+                path.parent.mkdir(parents=True, exist_ok=True)
                 with own_process() as process:
                     process.submit(simulate, n, options.seed, path).result()
             with own_process() as process:  # Its peak memory is then that of this fit.

@@ -1,5 +1,6 @@
 """A model's priors as one density over the vector of its parameters."""
 
+import functools
 from collections.abc import Callable
 
 import torch
@@ -44,6 +45,7 @@ class JointPrior:
             self._rows = parameters.jacobian(joined)
         self._priors, self._sizes = [prior for prior, _ in stated], [len(statistics) for _, statistics in stated]
         self._origin, self._at_origin = parameters.get(), joined.detach()
+        self._costs = functools.lru_cache(1)(self._find_costs)  # A tensor is known by its identity.
 
     @property
     def components(self) -> list[Component]:
@@ -53,7 +55,7 @@ class JointPrior:
         """The fields less their levels. A large level, as from units of metres, would cancel badly in a product."""
         return vector - self._levels @ vector @ self._constants
 
-    def _costs(self, vector: Tensor) -> Cost:
+    def _find_costs(self, vector: Tensor) -> Cost:
         statistics = (self._at_origin + self._rows @ (vector - self._origin)).split(self._sizes)
         costs = [prior.cost(statistic) for prior, statistic in zip(self._priors, statistics, strict=True)]
         return Cost(*map(torch.cat, zip(*costs, strict=True)))

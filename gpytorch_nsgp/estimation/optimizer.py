@@ -17,8 +17,7 @@ from .problem import Problem
 from .progress import Progress
 from .scoring import OutOfEvaluations, Scoring, negligible_for_levels
 
-_PROVISIONAL = 4.0  # An optimisation that another will follow may leave so many times more to gain.
-_STATIONARY = 0.1  # of that, for the stationary fit: its steps are cheap, and all later priors lean on it
+_STATIONARY = 0.1  # of the usual tolerance, for the stationary fit: its steps are cheap, and all later priors lean on it
 _LAST_STEPS = 3  # for large data, whose patches have shown few of the conditionals that reach far
 _MOST_TURNS = 30
 NO_STEP = "no step raises the posterior density; try a rougher correlation"
@@ -149,7 +148,7 @@ class Optimizer:
             if problem.is_final and problem.has_weak_data and solver.has_inducing_points:
                 scoring.hold_components()  # The information sees near neighbours alone, so they would grow without end.
         self.latest = Fit(problem, model, scoring)
-        self._run(self.latest, 1.0 if problem.is_final else _PROVISIONAL, abandon)
+        self._run(self.latest, problem.slack, abandon)
         return self.latest
 
     def _run(self, fit: Fit, slack: float, abandon: Callable[[Fit], bool] = lambda _: False) -> None:

@@ -19,7 +19,7 @@ from ..solvers.base import Solver
 from ..support.tensors import thinned
 
 _MOST_DISTORTION = 1.5  # of the metric, before the neighbours are found anew
-_PROVISIONAL = 4.0  # times the change of settled EP sites, for an optimisation that another will follow
+_PROVISIONAL = 4.0  # An optimisation that another will follow may stop so many times further from its end.
 
 
 class Windows(NamedTuple):
@@ -54,8 +54,9 @@ class Problem:
     Attributes:
         solver: Has the latent values, less any surfaces.
         latent: The data after any transform or, if they are not Gaussian, their EP sites.
+        options: The fit's. A problem that is final from the start needs none.
         method: ``"exact"`` or ``"vecchia"``.
-        metrics: None once the solver is the final one.
+        metrics: None if the neighbours are to stay, which makes it final.
     """
 
     solver: Solver
@@ -83,6 +84,11 @@ class Problem:
     @property
     def is_final(self) -> bool:
         return self.metrics is None
+
+    @property
+    def slack(self) -> float:
+        """A factor of the tolerances."""
+        return 1.0 if self.is_final else _PROVISIONAL
 
     @property
     def has_weak_data(self) -> bool:
@@ -113,7 +119,7 @@ class Problem:
             has_moved = problem.solver is not self.solver
         else:  # New neighbours unsettle the sites, and among weak data those then move the metric again, without end.
             problem = self.with_sites(ep_sites := self.ep_sites.under(model, self.solver), model)
-            has_moved = ep_sites.change >= SETTLED * (1 if self.is_final else _PROVISIONAL)
+            has_moved = ep_sites.change >= SETTLED * self.slack
             problem = problem if has_moved else problem._with_neighbors(model)
         moved = [term for term in model.of_kind(Term) if term.update(model, problem)]
         if any(isinstance(term, Surface) for term in moved):

@@ -264,12 +264,12 @@ class Scoring:
         """Backtrack until the posterior density rises, and move there."""
         log_prior = self.priors(self.vector)[0]
         for _ in range(num_trials):
-            value, gradient = self._evaluate(self.vector + step)
-            rise = (value - self.value) * self.weight + self.priors(self.vector + step)[0] - log_prior
+            value, gradient = self._evaluate(vector := self.vector + step)
+            rise = (value - self.value) * self.weight + self.priors(vector)[0] - log_prior
             if rise >= 1e-4 * (expected := float(slope @ step)):
                 self._stepper.history.append((step, self.gradient - gradient))
                 self.gain += (value - self.value) * self.coverage / self.num_values
-                self.vector, self.value, self.gradient = self.vector + step, value, gradient
+                self.vector, self.value, self.gradient = vector, value, gradient
                 return True
             step = step * min(0.5, max(0.1, expected / (2 * (expected - rise))))
         if math.isfinite(rise) and num_trials > 1:  # After so short a step, what it changed is the rounding error.

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import planner
+from ..kernels.layout import BasisSize
 from ..model.model import Model
 from ..model.term import Term, learnable
 from ..solvers.base import Solver
@@ -39,13 +40,16 @@ class Candidate(NamedTuple):
 def select(fit: Fit, kinds: Sequence[type[Term]], optimizer: Optimizer) -> Fit:
     """Ask each kind in turn for a candidate, fit it, and keep it if the evidence gains, until all have declined."""
     turn = num_declined = 0
+    tried: list[BasisSize] = []  # A further term does not make finer fields more likely to pay.
     while num_declined < len(kinds):
         kind, better = kinds[turn % len(kinds)], None
         optimizer.progress.begin("all the data" if kind.comes_last else "terms", kind.title)
-        if (candidate := kind.propose(fit)) is not None:
-            has_other_fields = candidate.model.basis_size != fit.model.basis_size
-            attempt = _with_fields if has_other_fields else _with_last_term if kind.comes_last else _with_terms
-            better = attempt(candidate, fit, optimizer)
+        candidate = kind.propose(fit)
+        if candidate and candidate.model.basis_size == fit.model.basis_size:
+            better = (_with_last_term if kind.comes_last else _with_terms)(candidate, fit, optimizer)
+        elif candidate and candidate.model.basis_size not in tried:
+            tried.append(candidate.model.basis_size)
+            better = _with_fields(candidate, fit, optimizer)
         if better is None:
             turn, num_declined = turn + 1, num_declined + 1
         else:

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..data.observations import Observations
 from ..estimation.optimizer import Optimizer
@@ -55,13 +55,7 @@ def fit_locally(data: Observations, options: Options, start: Estimate) -> Estima
             stacklevel=4,
         )
     optimizer = Optimizer(options.max_evaluations * len(fitted), Progress("local fits", False))
-    found = [
-        _fit_neighborhood(data.take(mask.nonzero()[:, 0]), options, stationary, optimizer) for mask in inside[fitted]
-    ]
-    estimates, unsettled = (
-        torch.stack([values for values, _ in found]),
-        sum(not has_settled for _, has_settled in found),
-    )
+    estimates, unsettled = _fit_neighborhoods(data, inside[fitted], options, stationary, optimizer)
     values = estimates[:, :-1]
 
     if options.join == "mixture":
@@ -106,19 +100,25 @@ def _distances(x: Tensor, centers: Tensor, embedding: Embedding, options: Option
             yield offsets[:, columns].norm(dim=1)
 
 
-def _fit_neighborhood(
-    data: Observations, options: Options, stationary: Model, optimizer: Optimizer
-) -> tuple[Tensor, bool]:
-    """α, log σ² and the log noise variance, and whether they settled. The shape and the mean stay as they are."""
-    model = stationary.without_data()
-    kernel, noise = model.covar_module, model.noise_model
-    # A stationary fit often finds no noise, and there the likelihood has no slope to come back on.
-    noise.raw_noise.data.clamp_(min=math.log(1e-3) + kernel.levels()[-1].item())
+def _fit_neighborhoods(
+    data: Observations, inside: Tensor, options: Options, stationary: Model, optimizer: Optimizer
+) -> tuple[Tensor, int]:
+    """α, log σ² and the log noise variance in each, and how many did not settle. The shape and the mean stay."""
+    model, estimates, unsettled = stationary.without_data(), [], 0
+    kernel, parameters, found = model.covar_module, model.as_vector(), [stationary.as_vector().get()]
 
     def held() -> list[Tensor]:
         variance = kernel.levels()[-1:] if not options.vary_variance else kernel.levels()[:0]
         return [variance, *model.shapes(), *learnable(model.process), model.mean_module.held_in_place()]
 
-    solver = quick_solver(data, options, "exact", model)
-    fit = optimizer.fit_levels(Problem(solver, data, options, "exact"), model, solver, held)
-    return model.field_values(data.x[:1])[0].detach(), fit.scoring.converged
+    for number, mask in enumerate(inside):
+        # Each starts from the earlier one that it overlaps most or, without any, from the stationary fit.
+        parameters.set(found[int(nn.functional.pad(inside[:number, mask].sum(1), (1, 0)).argmax())])
+        # A fit often finds no noise, and there the likelihood has no slope to come back on.
+        model.noise_model.raw_noise.data.clamp_(min=math.log(1e-3) + kernel.levels()[-1].item())
+        solver = quick_solver(near := data.take(mask.nonzero()[:, 0]), options, "exact", model)
+        fit = optimizer.fit_levels(Problem(solver, near, options, "exact"), model, solver, held)
+        found.append(parameters.get())
+        estimates.append(model.field_values(near.x[:1])[0].detach())
+        unsettled += not fit.scoring.converged
+    return torch.stack(estimates), unsettled

@@ -7,7 +7,6 @@ in a field shows, and never averages out.
 
 import itertools
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -20,12 +19,11 @@ from ..operators.blocks import BlockCovariance, inverse_factor_rows
 from ..support import linalg
 from ..support.random import seeded, white_noise
 from ..support.tensors import renumbered, systematic_sample
-from .fisher import Information, Step, Tangent, entries_of, nudged
+from .fisher import Information, Step, Tangent, feature_slopes
 from .sparse import vecchia_terms
 from .vecchia import VecchiaSolver
 
 _CHUNK = 1024
-_SMALL_STEP = 1e-7  # for a forward difference of the features
 # A sample is chosen among at least so many, in all and for each of its own. Those of one patch say much the same.
 _LEAST_TARGETS, _TARGETS_FOR_EACH = 100_000, 12
 _WIDE = 2048  # So many blocks, the first in max-min order, reach across much of the domain.
@@ -176,19 +174,9 @@ def _slopes(
         up, down = (inverse_factor_rows(blocks, BlockCovariance.of(p), features, noise) * real for p in profiles)
         shift = u[:, -1] * ((down / down[:, -1:] - up / up[:, -1:]) * residuals).sum(1)
         by_single.append(torch.stack([shift, math.sqrt(2) * (down[:, -1] / up[:, -1]).log()], 1) / width)
-    used, places = renumbered(rows.flatten(), len(tangent.x))
-    by_single += [
-        (by_feature * slopes[places]).view(2, len(real), -1).sum(2).T for slopes in _feature_slopes(tangent, used)
-    ]
+    if kernel.numbers():
+        used, places = renumbered(rows.flatten(), len(tangent.x))
+        given = tangent.x[used], tangent.values[used, :-1]
+        for slopes in feature_slopes(kernel, *given, kernel.fused(*given)[0]):
+            by_single.append(torch.einsum("kbf,bf->kb", by_feature.view(2, len(real), -1), slopes[places].view(len(real), -1)).T)
     return u, by_value.permute(1, 0, 3, 2), by_single
-
-
-def _feature_slopes(tangent: Tangent, rows: Tensor) -> Iterator[Tensor]:
-    """At some points, by each of the kernel's numbers."""
-    kernel, given = tangent.kernel, (tangent.x[rows], tangent.values[rows, :-1])
-    if entries := entries_of(kernel.numbers()):
-        features = kernel.fused(*given)[0]
-    for entry in entries:
-        with nudged(entry, _SMALL_STEP):
-            moved = kernel.fused(*given)[0]
-        yield (moved - features) / _SMALL_STEP

@@ -27,6 +27,7 @@ from .exact import silence
 
 # Central differences of the compiled covariance cost less than the products that follow them.
 _STEP = 1e-4
+_SMALL_STEP = 1e-7  # for a forward difference of the features
 _MOST_POINTS = 200_000  # Past this many, evenly spread blocks stand for the rest.
 _MOST_PASSES = 6  # Past this many times n points in all, panels are sampled.
 
@@ -50,18 +51,26 @@ class FieldCovariance(Protocol):
         """The features and the formula, given α and log σ²."""
 
 
-def entries_of(parameters: list[Tensor]) -> list[Tensor]:
+def _entries_of(parameters: list[Tensor]) -> list[Tensor]:
     return [entry for parameter in parameters for entry in parameter.detach().view(-1)]
 
 
 @contextlib.contextmanager
-def nudged(entry: Tensor, step: float) -> Iterator[None]:
+def _nudged(entry: Tensor, step: float) -> Iterator[None]:
     original = entry.clone()
     entry.data.add_(step)
     try:
         yield
     finally:
         entry.data.copy_(original)
+
+
+def feature_slopes(kernel: FieldCovariance, x: Tensor, values: Tensor, features: Tensor) -> Iterator[Tensor]:
+    """By each of the kernel's numbers."""
+    for entry in _entries_of(kernel.numbers()):
+        with _nudged(entry, _SMALL_STEP):
+            moved = kernel.fused(x, values)[0]
+        yield (moved - features) / _SMALL_STEP
 
 
 class Direction(NamedTuple):
@@ -85,7 +94,7 @@ class Tangent(NamedTuple):
     def offsets(self) -> list[int]:
         """Where each direction, each of the kernel's shapes and each of its numbers starts, and where they end."""
         widths = [direction.field.coefficients.shape[-1] for direction in self.directions]
-        singles = entries_of(self.kernel.shapes() + self.kernel.numbers())
+        singles = _entries_of(self.kernel.shapes() + self.kernel.numbers())
         return list(itertools.accumulate(widths + [1] * len(singles), initial=0))
 
     def prior(self) -> Prior:
@@ -96,11 +105,11 @@ class Tangent(NamedTuple):
         """The formula, and a step in each of its shapes."""
 
         def formula(entry: Tensor, step: float) -> Formula:
-            with nudged(entry, step):
+            with _nudged(entry, step):
                 moved = self.kernel.fused(self.x[:1], self.values[:1, :-1])[1]
                 return moved.with_parameters(*(tensor.clone() for tensor in moved.parameters))
 
-        shapes = entries_of(self.kernel.shapes())
+        shapes = _entries_of(self.kernel.shapes())
         steps = [Step(formula(entry, _STEP), formula(entry, -_STEP), 2 * _STEP) for entry in shapes]
         return self.kernel.fused(self.x[:1], self.values[:1, :-1])[1], steps
 
@@ -150,6 +159,7 @@ def fisher_information(tangent: Tangent, blocks: Blocks, df: Tensor | None = Non
     repeats = blocks.repeats if df is None else blocks.repeats * (df + blocks.sizes) / (df + blocks.sizes + 2)
     of_noise = len(directions) - 1
     of_variance = of_noise - 1 if kernel.is_single else None
+    num_varying = len(directions) * (size > len(offsets))  # Otherwise each D is symmetric, as a single parameter's is.
     differenced = directions[: of_noise if of_variance is None else of_variance]
 
     count = max(1, settings.tile_size.value() ** 2 // 4 // blocks.rows.shape[1] ** 2)
@@ -157,7 +167,8 @@ def fisher_information(tangent: Tangent, blocks: Blocks, df: Tensor | None = Non
         real, rows = rows >= 0, rows.where(rows >= 0, rows[:, :1])
         inputs, weight, excess = x[rows], blocks.stride * repeats[panel][:, None, None], values[rows, -1].exp()
         noise = floor.at(rows).constant + excess
-        covariance, derivatives = _derivatives(kernel, inputs, values[rows, :-1], real, differenced, profile, steps)
+        at_blocks = kernel, inputs, values[rows, :-1], real
+        covariance, derivatives = _derivatives(*at_blocks, differenced, bool(num_varying), profile, steps)
         covariance.diagonal(dim1=-2, dim2=-1).mul_(1 + floor.nugget)
         precision = linalg.invert_in_place(linalg.cholesky(covariance, noise.where(real, 1.0))).mT.mul_(real[..., None])
         # For the noise D = diag(excess)/2, and for one scale's variance D = (Ψ − diag(noise))/2. They need no product.
@@ -168,15 +179,18 @@ def fisher_information(tangent: Tangent, blocks: Blocks, df: Tensor | None = Non
             derivatives.insert(of_variance, covariance.div_(2))
         designs = local_designs(directions, kernel.field_inputs(inputs), len(offsets))
         columns = [offset + used for offset, (used, _) in zip(offsets, designs, strict=True)]
+        # With a symmetric D_j that is the same at all points, the two terms have equal sums.
+        singles = torch.cat([columns[0][:0], *columns[num_varying:]])
+        with_singles = 2 * weight[..., None] * _row_products(products, products[num_varying:])
         for j, (_, left) in enumerate(designs):
-            trace = 2 * blocks.stride * products[j].diagonal(dim1=-2, dim2=-1)[:, None] @ left
-            traces.index_put_((panel[:, None], columns[j]), trace[:, 0], accumulate=True)
+            if df is not None:
+                trace = 2 * blocks.stride * products[j].diagonal(dim1=-2, dim2=-1)[:, None] @ left
+                traces.index_put_((panel[:, None], columns[j]), trace[:, 0], accumulate=True)
+            block = left.flatten(0, 1).T @ with_singles[:, :, j].flatten(0, 1)
+            information[columns[j][:, None], singles] += block if j < num_varying else block / 2
+        for j, (_, left) in enumerate(designs[:num_varying]):
             transposed, weighted = products[j].mT.contiguous(), (weight * left).flatten(0, 1)
             for k, (_, right) in enumerate(designs[: j + 1]):
-                if j > of_noise:  # D_j is symmetric and the same at all points, so the two terms have equal sums.
-                    block = 2 * (weight * (products[k] * transposed).sum(-1)[:, None] @ right).sum(0)
-                    information[columns[j][:, None], columns[k]] += block / 2 if j == k else block
-                    continue
                 if j == of_noise:
                     sandwich = products[k] * (excess[:, None] / 2)
                 elif j == of_variance:
@@ -195,17 +209,29 @@ def fisher_information(tangent: Tangent, blocks: Blocks, df: Tensor | None = Non
     return Information(information, mean_information)
 
 
+def _row_products(first: list[Tensor], second: list[Tensor]) -> Tensor:
+    """The diagonals of the products of all pairs of matrices, in two last dimensions."""
+    rows = torch.stack(first, -2)
+    return rows @ torch.stack([matrix.mT for matrix in second], -2).mT if second else rows[..., :0]
+
+
 def _derivatives(
     kernel: FieldCovariance,
     x: Tensor,
     values: Tensor,
     real: Tensor,
     directions: Sequence[Direction],
+    are_varying: bool,
     formula: Formula,
     steps: list[Step],
 ) -> tuple[Tensor, list[Tensor]]:
-    """The covariance, D for each of these directions, and half the derivative by each single parameter."""
-    features = kernel.fused(x, values)[0]
+    """The covariance, D for each of these directions, and half the derivative by each single parameter.
+
+    Of constant fields only the symmetric part of D counts, which is half the derivative too.
+    """
+    moves = _STEP * eye(values.shape[-1], values)[[direction.output for direction in directions], None, None]
+    all_values = torch.cat([values[None], values + moves, values - moves])
+    features, *moved = kernel.fused(x.expand(len(all_values), -1, -1, -1), all_values)[0]
 
     def difference(up: Tensor, down: Tensor, width: float) -> Tensor:
         return silence(up.sub_(down).div_(width), real)
@@ -213,20 +239,15 @@ def _derivatives(
     def among(points: Tensor, formula: Formula = formula) -> Tensor:
         return dispatch.covariance(points, points, formula)
 
-    def with_number(entry: Tensor, step: float) -> Tensor:
-        with nudged(entry, step):
-            return among(*kernel.fused(x, values))
-
-    derivatives = []
-    for step in _STEP * eye(values.shape[-1], values)[[direction.output for direction in directions]]:
-        up, down = (
-            dispatch.covariance(kernel.fused(x, moved)[0], features, formula)
-            for moved in (values + step, values - step)
-        )
-        derivatives.append(difference(up, down, 2 * _STEP))
+    derivatives = [
+        difference(dispatch.covariance(up, features, formula), dispatch.covariance(down, features, formula), 2 * _STEP)
+        if are_varying
+        else difference(among(up), among(down), 4 * _STEP)
+        for up, down in zip(moved[: len(moves)], moved[len(moves) :], strict=True)
+    ]
     derivatives += [difference(among(features, up), among(features, down), 2 * width) for up, down, width in steps]
-    for entry in entries_of(kernel.numbers()):
-        derivatives.append(difference(with_number(entry, _STEP), with_number(entry, -_STEP), 4 * _STEP))
+    for slopes in feature_slopes(kernel, x, values, features):
+        derivatives.append(difference(among(features + _STEP * slopes), among(features - _STEP * slopes), 4 * _STEP))
     return silence(among(features), real), derivatives
 
 
