@@ -52,7 +52,7 @@ def mean_root(objective: Objective, information: Tensor, gradient: Tensor) -> Te
         for row, direction, step in zip(precision, directions.T, steps, strict=True):
             moved = mode.clone()
             moved[span] += step * direction
-            row += (gradient - objective(moved)[1])[span] @ directions / step
+            row += (gradient[span] - objective.gradient_of_mean(moved)) @ directions / step
     finally:
         parameters.set(mode)
     return linalg.root(covariance + directions @ ((precision + precision.T) / 2).inverse() @ directions.T)

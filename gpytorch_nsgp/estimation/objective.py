@@ -13,7 +13,7 @@ from ..backends import ranks
 from ..fields.base import LinearField
 from ..model.model import Model
 from ..model.parameters import Parameters
-from ..model.term import learnable
+from ..model.term import holding, learnable
 from ..solvers.base import Solver
 from ..solvers.conditional import (
     ConditionalSample,
@@ -93,6 +93,13 @@ class Objective:
             return -math.inf, torch.zeros_like(vector)
         gradient = self.parameters.gradient(value)
         return (value.item() if gradient.isfinite().all() else -math.inf), gradient
+
+    @torch.enable_grad()
+    def gradient_of_mean(self, vector: Tensor) -> Tensor:
+        """By the shared terms' coefficients alone, which is quicker."""
+        self.parameters.set(vector)
+        with holding([each for each in learnable(self.model) if all(each is not c for c in self.model.coefficients())]):
+            return torch.cat(torch.autograd.grad(self.log_likelihood(), self.model.coefficients()))
 
     @torch.no_grad()
     def kurtosis(self) -> float:

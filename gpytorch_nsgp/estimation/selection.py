@@ -133,11 +133,15 @@ def _pays(
     if candidate.is_required:
         fitted(candidate.model)
     else:
-        other = fitted(rival)  # Else the candidate would be credited with whatever the last optimisation has left.
+        # Without fields, the fit is that of the levels already.
+        other = fit if rival.basis_size is None and solver is fit.scoring.objective.solver else fitted(rival)
         try:
-            if lead(fitted(candidate.model, is_hopeless)) <= 0:
-                return False
+            trial = fitted(candidate.model, is_hopeless)
         except FloatingPointError:  # Two smooth terms without noise can be singular from the start.
+            return False
+        if other is fit and lead(trial) > 0:
+            other = fitted(rival)  # Else the candidate would be credited with whatever the last optimisation has left.
+        if lead(trial) <= 0:
             return False
     candidate.adopt(candidate.model)
     return True

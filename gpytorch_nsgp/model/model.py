@@ -176,10 +176,12 @@ class Model(gpytorch.models.ExactGP):
     # Its parameters
 
     def as_vector(self) -> Parameters:
-        mean = [term.coefficients for term in self._linear_terms()]
         return Parameters(
-            self.covar_module, self.noise_model, self.shapes(), self.numbers(), learnable(self.process), mean
+            self.covar_module, self.noise_model, self.shapes(), self.numbers(), learnable(self.process), self.coefficients()
         )
+
+    def coefficients(self) -> list[Tensor]:
+        return [term.coefficients for term in self._linear_terms()]
 
     def shapes(self) -> list[Tensor]:
         modules = self.covar_module.correlation, *self.terms.modules()

@@ -1,5 +1,7 @@
 """What a model is a sum of."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
 import gpytorch
@@ -111,6 +113,18 @@ def less_surfaces(data: Observations, surfaces: list[Surface]) -> Observations:
     for surface in surfaces:
         data = data.with_values((data.y - surface.moments(data.points)[0]) / surface.shrinkage)
     return data
+
+
+@contextlib.contextmanager
+def holding(parameters: list[Tensor]) -> Iterator[None]:
+    """Meanwhile these learnable ones have no gradient."""
+    try:
+        for parameter in parameters:
+            parameter.requires_grad_(False)
+        yield
+    finally:
+        for parameter in parameters:
+            parameter.requires_grad_()
 
 
 def learnable(*modules: nn.Module) -> list[Tensor]:

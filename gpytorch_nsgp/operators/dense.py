@@ -49,6 +49,8 @@ class _Complete(torch.autograd.Function):
         ctx.factor = None
         z = linalg.solve_upper(factor, whitened)
         weighted = z * for_quadratic[..., None, :]
+        if not any(ctx.needs_input_grad[:2]):
+            return None, None, 2 * weighted, None
         gradient = linalg.invert_in_place(factor).mT
         gradient.mul_(for_determinant[..., None, None])
         shape = z.shape[:-2].numel(), *z.shape[-2:]
