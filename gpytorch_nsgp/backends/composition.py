@@ -1,12 +1,14 @@
 """Sums of products of kernels, as the back ends see them."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from .formula import Form, Nonstationary, Number, add_up, multiply
-from .profile import Profile
+from .profile import Family, Profile
 
 
 class Factor(NamedTuple):
@@ -36,6 +38,41 @@ class Composition(NamedTuple):
 
     def with_parameters(self, *parameters: Tensor) -> "Composition":
         return Composition(self.factors, self.terms, parameters)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """Of the built-in correlations' shapes. A back end takes those of one member at a time."""
+        shapes = [shape for shape in self._batch_shapes() if shape]
+        return np.broadcast_shapes(*shapes) if shapes else ()
+
+    def _batch_shapes(self) -> Iterator[tuple[int, ...]]:
+        families = (factor.profile.family for factor in self.factors for _ in range(factor.num_parameters))
+        for family, parameter in zip(families, self.parameters, strict=True):
+            yield () if family is None else parameter.shape[: -2 if family == Family.MATERN_TABLE else -1]
+
+    def members(self, batch_shape: Sequence[int]) -> list["Composition"]:
+        """One for each in a batch, flattened."""
+        count = math.prod(batch_shape)
+        columns = [
+            parameter.expand(*batch_shape, *(each := parameter.shape[len(shape) :])).reshape(count, *each).unbind()
+            if shape
+            else [parameter] * count
+            for parameter, shape in zip(self.parameters, self._batch_shapes(), strict=True)
+        ]
+        return [self.with_parameters(*(column[k] for column in columns)) for k in range(count)]
+
+    def split(
+        self, first: Tensor, second: Tensor
+    ) -> tuple[tuple[int, ...], list[tuple[Tensor, Tensor, "Composition"]]]:
+        """The last dimensions of the whole batch, in which the shapes differ, and the arguments for each member."""
+        whole = np.broadcast_shapes(first.shape[:-2], second.shape[:-2], self.batch_shape)
+        shape = whole[-len(self.batch_shape) :]
+
+        def members(features: Tensor) -> tuple[Tensor, ...]:
+            return features.expand(*whole, -1, -1).flatten(-2 - len(shape), -3).unbind(-3)
+
+        rows = members(first)
+        return shape, list(zip(rows, rows if first is second else members(second), self.members(shape), strict=True))
 
     def joined(self, other: "Composition", product: bool) -> "Composition":
         """The sum or the product, for features that stand side by side."""

@@ -30,6 +30,8 @@ def for_blocks(features: Tensor, composition: Composition, width: int, num_targe
 
 
 def for_spline(x: Tensor, table: Tensor, directions: Sequence[Direction]) -> ModuleType | None:
+    if is_traced():
+        return None
     if x.numel() and x.device == table.device and (kernels := gate.for_spline(table, directions)):
         return kernels
     return splines if on_cpu_path(x) and on_cpu_path(table) else None
@@ -48,16 +50,22 @@ def for_pairs(task: str, composition: Composition, *arrays: Tensor) -> ModuleTyp
 
 def pairs(first: Tensor, second: Tensor, formula: Formula) -> Tensor:
     """The covariance of corresponding rows. On a GPU, matrices of one entry take one launch, not seventy."""
-    if for_pairs("matrix", Composition.of(formula, first), first, second):
+    if (composition := Composition.of(formula, first)).batch_shape:
+        shape, members = composition.split(first, second)
+        return torch.stack([pairs(*member) for member in members], -2).unflatten(-2, shape)
+    if for_pairs("matrix", composition, first, second):
         return covariance(first[..., None, :], second[..., None, :], formula)[..., 0, 0]
     return portable.pairs(first, second, formula)
 
 
 def covariance(first: Tensor, second: Tensor, formula: Formula) -> Tensor:
     """The ``... × n × m`` covariance matrix. Passing one tensor twice halves the work on the CPU."""
+    symmetric, composition = first is second, Composition.of(formula, first)
+    if composition.batch_shape:
+        shape, members = composition.split(first, second)
+        return torch.stack([covariance(*member) for member in members], -3).unflatten(-3, shape)
     if is_traced():
         return portable.differentiable_covariance(first, second, formula)
-    symmetric, composition = first is second, Composition.of(formula, first)
     on_cpu = composition.is_built_in and on_cpu_path(first) and on_cpu_path(second)
     backend = for_pairs("matrix", composition, first, second) or (dense if on_cpu else portable)
     if first.shape[:-2] != second.shape[:-2]:

@@ -15,11 +15,10 @@ from torch import Tensor
 from ..support import deferred
 from ..support.errors import DivergedError
 from ..support.tensors import holds_data
-from . import functional, small
+from . import functional
 from .autograd import recompute_gradients
 from .eligibility import is_asynchronous, is_traced
 from .formula import horner
-from .small import Array
 
 LOWEST_OCTAVE = -100
 HIGHEST_OCTAVE = 32
@@ -35,6 +34,8 @@ _USUAL_OCTAVES = -4, 7  # One grid serves these while ν cannot be read.
 
 def learned(nu: Tensor) -> Tensor:
     """:func:`build`, to rounding, in a fraction of its time. That would be a third of a small training step."""
+    if nu.ndim:
+        return torch.stack([learned(member) for member in nu.unbind()])
     if not holds_data(nu):
         return build(nu)
     if is_asynchronous(nu) and not is_traced():
@@ -56,7 +57,11 @@ def _interpolated(nu: Tensor) -> Tensor:
     span = math.floor(_NU_SPANS * _read_log2(nu))
     if span // _NU_SPANS not in _NU_OCTAVES:
         return build(nu)
-    return small.evaluate(functools.partial(_interpolate, span), [nu.double()], _polynomial_in_nu(span, nu.device))
+    coefficients = _polynomial_in_nu(span, nu.device)
+    if is_traced() or not nu.is_cpu:
+        powers = torch.arange(_NU_NODES, device=nu.device)
+        return ((2 * (_NU_SPANS * nu.double().log2() - span) - 1) ** powers @ coefficients).view(-1, TERMS)
+    return _Interpolated.apply(nu, span, coefficients)
 
 
 def _read_log2(nu: Tensor) -> float:
@@ -65,26 +70,33 @@ def _read_log2(nu: Tensor) -> float:
     return math.log2(value)
 
 
-def _interpolate(span: int, xp: Any, nu: Array, powers: Array, coefficients: Array) -> tuple[Array, small.PullBack]:
-    t = 2 * (_NU_SPANS * xp.log2(nu) - span) - 1
+class _Interpolated(torch.autograd.Function):
+    """One product gives the table and its derivative."""
 
-    def pull_back(cotangent: Array) -> list[Array]:
-        slopes = powers[1:] * t ** powers[:-1] * (2 * _NU_SPANS / math.log(2) / nu)
-        return [(slopes * xp.einsum("krt,rt->k", coefficients[1:], cotangent)).sum()]
+    @staticmethod
+    def forward(ctx: Any, nu: Tensor, span: int, coefficients: Tensor) -> Tensor:
+        t, rate = 2 * (_NU_SPANS * math.log2(value := nu.item()) - span) - 1, 2 * _NU_SPANS / math.log(2) / value
+        powers = [t**k for k in range(_NU_NODES)]
+        slopes = [0.0, *(k * rate * power for k, power in enumerate(powers[:-1], 1))]
+        table, ctx.tangent = coefficients.new_tensor([powers, slopes]) @ coefficients
+        ctx.save_for_backward(nu)
+        return table.view(-1, TERMS).detach()
 
-    return xp.einsum("k,krt->rt", t**powers, coefficients), pull_back  # A product would wake NumPy's own threads.
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
+        (nu,) = ctx.saved_tensors
+        if torch.is_grad_enabled() or torch._C._functorch.is_legacy_batchedtensor(cotangent):
+            return *recompute_gradients(build, [nu], [True], cotangent), None, None
+        return (cotangent.flatten() @ ctx.tangent).to(nu.dtype), None, None
 
 
 @functools.lru_cache(maxsize=64)
 @torch.inference_mode(False)
-def _polynomial_in_nu(span: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """The powers of the position in this span, from −1 to 1, and the table's coefficients for each."""
-    powers = torch.arange(_NU_NODES, dtype=torch.float64, device="cpu")
-    nodes = torch.cos(math.pi * (powers + 0.5) / _NU_NODES)
+def _polynomial_in_nu(span: int, device: torch.device) -> Tensor:
+    """The flattened table's coefficients for each power of the position in this span, from −1 to 1."""
+    nodes = torch.cos(math.pi * (torch.arange(_NU_NODES, dtype=torch.float64, device="cpu") + 0.5) / _NU_NODES)
     tables = torch.stack([build(nu).flatten() for nu in 2 ** ((span + (nodes + 1) / 2) / _NU_SPANS)])
-    return powers.to(device), torch.linalg.solve(torch.linalg.vander(nodes), tables).contiguous().view(
-        _NU_NODES, -1, TERMS
-    ).to(device)
+    return torch.linalg.solve(torch.linalg.vander(nodes), tables).contiguous().to(device)
 
 
 def build(nu: Tensor) -> Tensor:

@@ -17,7 +17,9 @@ from .problem import Problem
 from .progress import Progress
 from .scoring import OutOfEvaluations, Scoring, negligible_for_levels
 
-_STATIONARY = 0.1  # of the usual tolerance, for the stationary fit: its steps are cheap, and all later priors lean on it
+_STATIONARY = (
+    0.1  # of the usual tolerance, for the stationary fit: its steps are cheap, and all later priors lean on it
+)
 _LAST_STEPS = 3  # for large data, whose patches have shown few of the conditionals that reach far
 _MOST_TURNS = 30
 NO_STEP = "no step raises the posterior density; try a rougher correlation"

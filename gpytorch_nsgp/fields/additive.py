@@ -42,7 +42,7 @@ class AdditiveField(LinearField):
     ) -> None:
         check_varying(x, columns)
         super().__init__(num_outputs, 1 + num_terms * len(columns), columns)
-        self.num_terms, self.num_varying, selected = num_terms, num_varying, x[:, list(columns)].double()
+        self.num_varying, selected = num_varying, x[:, list(columns)].double()
         cycles = selected.new_tensor([periods.get(column, math.nan) for column in columns])
         is_cyclic, orders = ~cycles.isnan(), torch.arange(1, num_terms + 1).to(selected)
         frequencies = math.pi * torch.where(is_cyclic[:, None], 2 * (orders / 2).ceil(), orders)
@@ -58,6 +58,10 @@ class AdditiveField(LinearField):
         for name, buffer in buffers.items():
             self.register_buffer(name, buffer)
         self.to(x)
+
+    @property
+    def num_terms(self) -> int:
+        return self.frequencies.shape[1]
 
     def design(self, x: Tensor) -> Tensor:
         positions = (self.select_columns(x) - self.center) * self.rate

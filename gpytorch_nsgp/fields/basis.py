@@ -42,11 +42,18 @@ class BSplineBasis(Geometric):
             raise ValueError("knots repeats an end: give each end once, and repeat inner knots only.")
         if np.unique(breaks, return_counts=True)[1].max() > degree + 1:
             raise ValueError(f"knots repeats a value more than degree + 1 = {degree + 1} times: remove some.")
-        self.degree, self.cyclic = degree, cyclic
-        self.num_basis = len(breaks) - 1 + (0 if cyclic else degree)
+        self.cyclic = cyclic
         self.register_buffer("knots", torch.tensor(breaks))
         self.register_buffer("pieces", torch.tensor(_polynomial_pieces(breaks, degree, cyclic)))
         self.register_buffer("margin", torch.tensor(margin, dtype=torch.float64))
+
+    @property
+    def degree(self) -> int:
+        return self.pieces.shape[1] - 1
+
+    @property
+    def num_basis(self) -> int:
+        return len(self.pieces) + (0 if self.cyclic else self.degree)
 
     @classmethod
     def from_data(

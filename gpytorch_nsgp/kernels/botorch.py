@@ -1,40 +1,48 @@
-"""What an adaptive kernel needs of a BoTorch model that it is put into."""
+"""What this package's kernels need of BoTorch, which it never imports first."""
+
+import importlib
+import sys
 
 import gpytorch
-import torch
-from gpytorch.likelihoods.noise_models import HomoskedasticNoise
-from torch import Tensor, nn
+from torch import nn
 
+from ..migrations import states
+from ..support.constraints import CoshFloor
 from .white import WhiteFields
 
 
-class _LogExcess(gpytorch.constraints.GreaterThan):
-    def inverse_transform(self, value: Tensor) -> Tensor:
-        """GPyTorch's log-normal prior draws on the CPU, wherever its model has been moved."""
-        return super().inverse_transform(value.to(self.lower_bound.device))
+def _offer_paths() -> None:
+    if "botorch" in sys.modules:
+        importlib.import_module("..training.paths", __package__)
 
 
-def _put_noise_on_log_scale(model: nn.Module, name: str, child: nn.Module | None) -> None:
-    """The same noise variance, bound and prior, with the log of its excess as the raw parameter.
+def _rescale_noise(likelihood: nn.Module) -> None:
+    """The same noise variances, floor and prior, with raw parameters that are about their logs.
 
     BoTorch optimises the bare variance, whose curvature is up to 10⁸ times that of any other parameter. L-BFGS-B copes
-    while it has about as many parameters as it remembers steps. Beside fields, it takes thousands of steps.
+    while it has about as many parameters as it remembers steps. Beside fields, it takes thousands of steps, and no
+    scale of theirs could match a curvature that changes so much with the noise.
     """
-    if name != "covar_module" or child is None or not isinstance(model, gpytorch.models.ExactGP):
+    for module in list(likelihood.modules()):
+        for name in {"raw_noise", "raw_task_noises"} & dict(module.named_parameters(recurse=False)).keys():
+            bare, raw = module.constraint_for_parameter_name(name), getattr(module, name)
+            if bare is None or bare.enforced or bare.upper_bound.isfinite().any():
+                continue
+            if ((bare.lower_bound > 0) & (raw > bare.lower_bound)).all():
+                module.register_constraint(name, floor := CoshFloor(bare.lower_bound))
+                raw.data.copy_(floor.inverse_transform(raw.data))
+                module._register_load_state_dict_pre_hook(states.NoiseInCosh(name, type(module).__name__))
+
+
+def _watch_models(model: nn.Module, name: str, child: nn.Module | None) -> None:
+    if not isinstance(child, gpytorch.kernels.Kernel):
+        return
+    _offer_paths()
+    if name != "covar_module" or not isinstance(model, gpytorch.models.ExactGP):
         return
     is_botorch = any(kind.__module__.startswith("botorch.") for kind in type(model).__mro__)
-    noise = getattr(model.likelihood, "noise_covar", None)
-    if not (
-        is_botorch
-        and isinstance(noise, HomoskedasticNoise)
-        and any(isinstance(module, WhiteFields) for module in child.modules())
-    ):
-        return
-    bare, variance = noise.raw_noise_constraint, noise.noise.detach().clone()
-    if not bare.enforced and bare.upper_bound.isinf().all() and (variance > bare.lower_bound).all():
-        bound = _LogExcess(bare.lower_bound, transform=torch.exp, inv_transform=torch.log)
-        noise.register_constraint("raw_noise", bound.to(bare.lower_bound))
-        noise.noise = variance
+    if is_botorch and any(isinstance(module, WhiteFields) for module in child.modules()):
+        _rescale_noise(model.likelihood)
 
 
-nn.modules.module.register_module_module_registration_hook(_put_noise_on_log_scale)
+nn.modules.module.register_module_module_registration_hook(_watch_models)

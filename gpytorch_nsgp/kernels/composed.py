@@ -5,14 +5,13 @@ import weakref
 from typing import Any
 
 import torch
-from gpytorch import kernels
 from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
 from linear_operator import LinearOperator, to_dense
 from torch import Tensor, nn
 
 from ..operators.blocks import KernelPoints
 from ..operators.matrix_free import MatrixFreeCovariance
-from .fusion import fuse, is_fusable, leaves, warn_once_unless_fusable
+from .fusion import fuse, is_fusable, warn_once_unless_fusable
 from .lazy import Preconditioned, has_structure
 from .members import KernelMember
 from .nonstationary import NonstationaryKernel, exceeds_dense_size, same_points
@@ -23,9 +22,7 @@ def _matrix_free(kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool, params: dic
     if diag or not exceeds_dense_size(x1, x2) or params.get("last_dim_is_batch"):
         return None
     warn_once_unless_fusable(kernel, "its matrix is formed, and so is any product with it")
-    # The members of a batch share the back ends' shape parameters.
-    shapes = [leaf.alpha.numel() for leaf in leaves(kernel) if isinstance(leaf, kernels.RQKernel)]
-    if not is_fusable(kernel) or max(shapes, default=1) > 1:
+    if not is_fusable(kernel):
         return None
     first, composition = fuse(kernel, x1)
     return MatrixFreeCovariance.of(first, first if same_points(x1, x2) else fuse(kernel, x2)[0], composition)

@@ -1,10 +1,11 @@
 """Isotropic correlation functions g(r)."""
 
+import copy
 import functools
 import math
 import numbers
 from collections.abc import Iterable
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 import gpytorch
 import torch
@@ -13,7 +14,9 @@ from torch import Tensor, nn
 
 from ..backends import matern_table
 from ..backends.profile import Family, Profile, of_distance
+from ..migrations import states
 from ..priors.base import Normal
+from ..support.tensors import take_members
 
 LOG_NU = Normal(0.0, 0.7)
 SHAPE_SPREAD = 3.0  # of any other correlation's raw parameters, about their starting values
@@ -44,6 +47,18 @@ class Correlation(gpytorch.Module):
     def raw_shapes(self, names: Iterable[str], like: Tensor) -> Tensor:
         """These parameters as one vector."""
         return torch.cat([like.new_zeros(0), *(self.get_parameter(name).flatten() for name in names)])
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return torch.Size()
+
+    def map_batch(self, batch_shape: torch.Size, index: Any = ...) -> Self:
+        """With a learned shape for each member, if it is built in. The members of a batch share any other."""
+        return self
+
+    def draw_precisions(self, like: Tensor) -> Tensor:
+        """τ such that g(r) = E exp(−τr²/2), in the form of ``like``, whose last dimension follows any batch."""
+        raise NotImplementedError(f"For random features, {type(self).__name__} needs a method draw_precisions.")
 
     def initial_raw_shape(self) -> Tensor | None:
         """For a built-in correlation with a learnable shape, the raw parameter that the constructor's value has."""
@@ -113,12 +128,35 @@ class _Shaped(_BuiltIn):
             return None
         return self.raw_shape_constraint.inverse_transform(self.raw_shape.new_tensor(self._initial))
 
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.raw_shape.shape if self.learnable else torch.Size()
+
+    def map_batch(self, batch_shape: torch.Size, index: Any = ...) -> Self:
+        if not self.learnable or type(self).forward is not _BuiltIn.forward:
+            return self
+        correlation = copy.deepcopy(self)
+        correlation.raw_shape.data = take_members(self.raw_shape, 0, batch_shape, index)
+        return correlation
+
     def _shape_tensor(self, like: Tensor) -> Tensor:
-        return self.shape.to(like.dtype) if isinstance(self.shape, Tensor) else like.new_full((), self.shape)
+        """A batch is followed by a dimension of one, as in GPyTorch's ``RQKernel``."""
+        shape = self.shape.to(like.dtype) if isinstance(self.shape, Tensor) else like.new_full((), self.shape)
+        return shape[..., None] if shape.ndim else shape
+
+    def _draw_gamma(self, like: Tensor) -> Tensor:
+        """With this shape, and a mean of one."""
+        shape = self._shape_tensor(like).expand_as(like)
+        return torch.distributions.Gamma(shape, shape).sample()
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        states.expand_shape(state_dict, prefix, self.batch_shape)
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def __repr__(self) -> str:
-        value = self.shape.item() if isinstance(self.shape, Tensor) else self.shape
-        return f"{type(self).__name__}({self.shape_name}={value:.4g}{', learnable=True' * self.learnable})"
+        values = ", ".join(f"{value:.4g}" for value in torch.as_tensor(self.shape).flatten().tolist())
+        shown = f"[{values}]" if self.batch_shape else values
+        return f"{type(self).__name__}({self.shape_name}={shown}{', learnable=True' * self.learnable})"
 
 
 class Matern(_Shaped):
@@ -139,6 +177,9 @@ class Matern(_Shaped):
     def shape_priors(self) -> dict[str, list[Normal]]:
         return {name: [LOG_NU] if name == "raw_shape" else priors for name, priors in super().shape_priors().items()}
 
+    def draw_precisions(self, like: Tensor) -> Tensor:
+        return 1 / self._draw_gamma(like)
+
     def _built_in_profile(self, like: Tensor) -> Profile:
         nu = self.shape
         if isinstance(nu, Tensor):
@@ -157,6 +198,12 @@ class PoweredExponential(_Shaped):
     def __init__(self, gamma: float = 1.0, learnable: bool = False) -> None:
         super().__init__(gamma, learnable)
 
+    def draw_precisions(self, like: Tensor) -> Tensor:
+        """Twice a positive stable variable of index γ/2, by Kanter's representation."""
+        index, angle = self._shape_tensor(like) / 2, math.pi * (1 - torch.rand_like(like))
+        ratio = ((1 - index) * angle).sin() / torch.empty_like(like).exponential_()
+        return 2 * (index * angle).sin().abs() / angle.sin().abs() ** (1 / index) * ratio ** (1 / index - 1)
+
     def _built_in_profile(self, like: Tensor) -> Profile:
         return Profile.of(Family.POWERED_EXPONENTIAL, self._shape_tensor(like))
 
@@ -170,12 +217,18 @@ class RationalQuadratic(_Shaped):
     def __init__(self, alpha: float = 1.0, learnable: bool = False) -> None:
         super().__init__(alpha, learnable)
 
+    def draw_precisions(self, like: Tensor) -> Tensor:
+        return self._draw_gamma(like)
+
     def _built_in_profile(self, like: Tensor) -> Profile:
         return Profile.of(Family.RATIONAL_QUADRATIC, self._shape_tensor(like))
 
 
 class SquaredExponential(_BuiltIn):
     """g(r) = exp(−r²/2)."""
+
+    def draw_precisions(self, like: Tensor) -> Tensor:
+        return torch.ones_like(like)
 
     def _built_in_profile(self, like: Tensor) -> Profile:
         return Profile.of(Family.SQUARED_EXPONENTIAL)

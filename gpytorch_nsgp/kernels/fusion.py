@@ -33,11 +33,6 @@ def _stationary(coordinates: Tensor, profile: Profile = _SQUARED_EXPONENTIAL) ->
     return _Leaf(Stationary, torch.cat([coordinates, torch.ones_like(coordinates[..., :1])], -1), profile)
 
 
-def _nonstationary(kernel: NonstationaryKernel, x: Tensor, values: Tensor | None = None) -> _Leaf:
-    features = kernel.features(x, values)
-    return _Leaf(kernel.space.form, features, kernel.correlation.profile(features))
-
-
 def _periodic(kernel: Any, x: Tensor) -> _Leaf:
     """Points on circles are 4 sin²(πh/p) apart when squared, which makes it a squared exponential."""
     angles, radii = 2 * math.pi * x / kernel.period_length, kernel.lengthscale.rsqrt()
@@ -51,7 +46,6 @@ def _indexed(kernel: Any, x: Tensor) -> _Leaf:
 
 
 _LEAVES: dict[type[Kernel], Callable[[Any, Tensor], _Leaf]] = {
-    NonstationaryKernel: _nonstationary,
     kernels.MaternKernel: lambda k, x: _stationary(x / k.lengthscale, Matern(k.nu).profile(x)),
     kernels.RBFKernel: lambda k, x: _stationary(x / k.lengthscale),
     kernels.RQKernel: lambda k, x: _stationary(x / k.lengthscale, Profile.of(Family.RATIONAL_QUADRATIC, k.alpha)),
@@ -87,7 +81,7 @@ def _same_formula(kind: type[Kernel]) -> type[Kernel] | None:
 
 def leaves(kernel: Kernel) -> Iterator[Kernel]:
     known = _known_class(kernel)
-    if known is None or known in _LEAVES:
+    if known in (None, NonstationaryKernel, *_LEAVES):
         yield kernel
     else:
         for child in [kernel.base_kernel] if known is ScaleKernel else kernel.kernels:
@@ -117,7 +111,7 @@ def warn_once_unless_fusable(kernel: Kernel, consequence: str) -> None:
     if kernel not in _warned and not is_fusable(kernel):
         _warned.add(kernel)
         name = next(type(leaf).__name__ for leaf in leaves(kernel) if _known_class(leaf) is None)
-        fused = ", ".join(leaf.__name__ for leaf in _LEAVES)
+        fused = ", ".join(leaf.__name__ for leaf in (NonstationaryKernel, *_LEAVES))
         message = f"{name} takes the slow path: {consequence}. Sums, products and ScaleKernels of {fused} are fused."
         warnings.warn(message, SlowPathWarning, stacklevel=2)
 
@@ -134,14 +128,11 @@ def fuse(
     if known is ScaleKernel:
         root = kernel.outputscale[..., None, None].sqrt()
         return fuse(kernel.base_kernel, x, given, root if root_scale is None else root * root_scale)
+    if known is NonstationaryKernel:
+        return _scaled(*kernel.fused(x, kernel.values_given(given) if given else None), root_scale)
     if known in _LEAVES:
-        is_given = given and known is NonstationaryKernel
-        leaf = _nonstationary(kernel, x, kernel.values_given(given)) if is_given else _LEAVES[known](kernel, x)
-        form, features, profile = leaf
-        if root_scale is not None:  # The weight is the last feature or, for a dot product, all of them.
-            plain = 0 if issubclass(form, Linear) else features.shape[-1] - 1
-            features = _side_by_side([features[..., :plain], features[..., plain:] * root_scale])
-        return features, Composition.single(form, features.shape[-1], profile)
+        form, features, profile = _LEAVES[known](kernel, x)
+        return _scaled(features, Composition.single(form, features.shape[-1], profile), root_scale)
     product = known is ProductKernel
     parts: list[tuple[Tensor, Composition]] = []
     for child in kernel.kernels:
@@ -149,6 +140,17 @@ def fuse(
         parts.append(fuse(child, inputs, given, None if product and parts else root_scale))
     composition = functools.reduce(lambda left, right: left.joined(right, product), [formula for _, formula in parts])
     return _side_by_side([features for features, _ in parts]), composition
+
+
+def _scaled(features: Tensor, terms: Composition, root: Tensor | None) -> tuple[Tensor, Composition]:
+    """The weight of each is its last feature or, for a dot product, all of them."""
+    if root is None:
+        return features, terms
+    parts = []
+    for form, columns, _ in terms.parts():
+        weight = columns.start if issubclass(form, Linear) else columns.stop - 1
+        parts += [features[..., columns.start : weight], features[..., weight : columns.stop] * root]
+    return _side_by_side(parts), terms
 
 
 def _side_by_side(parts: list[Tensor]) -> Tensor:

@@ -65,6 +65,14 @@ class Euclidean(nn.Module):
             return EuclideanFeatures.apply(on_tensors, coordinates, values)
         return on_tensors(coordinates, values)
 
+    def ellipses(self, features: Tensor) -> tuple[Tensor, Tensor]:
+        """The points in the space where distances are taken, and their Σ."""
+        size = num_coordinates(features)
+        rows, columns = torch.triu_indices(size, size, device=features.device)
+        places = rows.new_empty(size, size)
+        places[rows, columns] = places[columns, rows] = torch.arange(size, size + len(rows), device=rows.device)
+        return features[..., :size], features[..., places]
+
     def whitened(self, features: Tensor) -> Tensor:
         """The points ``n × F`` in a metric where the kernel is isotropic on average."""
         num_dims = num_coordinates(features)
@@ -145,6 +153,10 @@ class Rotated(Geometric, Euclidean):
         roots = (torch.cat([-self.extent.log().to(values.dtype) - log_radii, log_variance], -1) / 2).exp()
         shape = np.broadcast_shapes(z.shape[:-1], roots.shape[:-1])
         return torch.cat([z.expand(*shape, -1), roots.expand(*shape, -1)], -1)
+
+    def ellipses(self, features: Tensor) -> tuple[Tensor, Tensor]:
+        z, roots = features[..., :-1].chunk(2, -1)
+        return z, torch.diag_embed(roots**4)
 
     def whitened(self, features: Tensor) -> Tensor:
         z, roots = features[:, :-1].chunk(2, 1)

@@ -18,7 +18,7 @@ from torch import Tensor
 from ..backends.composition import Formula
 from ..backends.eligibility import is_traced
 from ..operators.blocks import KernelPoints
-from ..operators.noisy import NoisyCovariance
+from ..operators.noisy import NoisyCovariance, SmallNoisyCovariance
 from ..operators.strategy import Origin, PreconditionedStrategy
 from ..support.tensors import holds_data
 
@@ -29,6 +29,8 @@ class KernelMatrix(LazyEvaluatedKernelTensor):
     """With noise, it becomes an operator with accurate solves, if it is too large for GPyTorch to factorise."""
 
     def __add__(self, other: Tensor | LinearOperator | float) -> LinearOperator:
+        if isinstance(other, DiagLinearOperator) and self._is_small():
+            return SmallNoisyCovariance(self, other)
         if not (isinstance(other, DiagLinearOperator) and self._needs_solves()):
             return super().__add__(other)
         if self.params or self.shape[-1] != self.x1.shape[-2] or not self.kernel.has_blocks(self.x1):
@@ -53,6 +55,10 @@ class KernelMatrix(LazyEvaluatedKernelTensor):
 
     def _evaluate(self) -> LinearOperator:
         return super().evaluate_kernel()
+
+    def _is_small(self) -> bool:
+        is_factorized = self.x1 is self.x2 and self.shape[-1] <= gpytorch.settings.max_cholesky_size.value()
+        return is_factorized and not (is_traced() or has_structure(self.kernel)) and holds_data(self.x1)
 
     def _needs_solves(self) -> bool:
         if self.shape[-1] <= gpytorch.settings.max_cholesky_size.value() or is_traced() or not holds_data(self.x1):
@@ -150,8 +156,7 @@ class LazyCovariance(KernelMatrix):
     @functools.cached_property
     def _evaluation(self) -> _Evaluation:
         values = self.kernel.field_values(self.x1)
-        features = self.kernel.features(self.x1, values)
-        return _Evaluation(values, features, self.kernel.formula(features))
+        return _Evaluation(values, *self.kernel.fused(self.x1, values))
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
         block = super()._getitem(row_index, col_index, *batch_indices)
@@ -178,4 +183,4 @@ class LazyCovariance(KernelMatrix):
         if self._place is None or self._place[1] != self._place[2]:
             return super()._diagonal()
         whole, rows, _ = self._place
-        return whole._evaluation.values[..., rows, -1].exp()
+        return self.kernel.variance_given(whole._evaluation.values[..., rows, :])

@@ -6,7 +6,6 @@ from gpytorch.kernels import Kernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from torch import Tensor, nn
 
-from ..backends.profile import Family
 from ..operators.blocks import BlockCovariance, KernelPoints
 from ..support.tensors import thinned
 from .fusion import fuse, is_fusable, with_columns
@@ -33,14 +32,7 @@ class KernelMember(nn.Module):
     def block_covariance(self, x: Tensor) -> tuple[BlockCovariance, Tensor]:
         if is_fusable(self.kernel):
             features, composition = fuse(self.kernel, x)
-            parameters = [
-                self._select(parameter, 1)
-                if profile.family == Family.RATIONAL_QUADRATIC and parameter.ndim > 1
-                else parameter
-                for _, _, profile in composition.parts()
-                for parameter in profile.parameters
-            ]  # GPyTorch's RQKernel has a shape for each member.
-            return BlockCovariance.of(composition.with_parameters(*parameters)), self._select(features, 2)
+            return BlockCovariance.of(composition.members(self.batch_shape)[self.index]), self._select(features, 2)
         named = dict(self.named_parameters())
 
         def function(blocks: Tensor, *parameters: Tensor) -> Tensor:

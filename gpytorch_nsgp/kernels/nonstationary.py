@@ -28,6 +28,7 @@ from ..support.arguments import check_choice, check_count
 from ..support.errors import DivergedError
 from ..support.inputs import ArrayLike, as_points
 from ..support.tensors import all_finite, holds_data
+from .broad import BroadScale
 from .correlations import Correlation, Matern
 from .geometry import GEOMETRIES, make_geometry
 from .lazy import KernelMatrix, LazyCovariance, Preconditioned
@@ -49,10 +50,10 @@ class NonstationaryKernel(Preconditioned):
         num_dims: Q. The first Q input columns are coordinates; further ones are covariates for the fields.
         anisotropy: A field with Q(Q + 1)/2 outputs: the spherical parameters α of A.
         log_variance: A field with one output, log σ². ``None`` means σ = 1.
-        correlation: g; by default ``Matern(1.5)``. It is shared by the members of a batch.
+        correlation: g; by default ``Matern(1.5)``.
         geometry: ``"sphere"`` for longitude and latitude in degrees, with length scales in kilometres. With
             ``num_dims=3``, time follows them.
-        kernel_kwargs: ``active_dims`` and ``batch_shape``. The package's fields are copied for each
+        kernel_kwargs: ``active_dims`` and ``batch_shape``. The package's fields and correlations are copied for each
             member of the batch; other modules are shared.
     """
 
@@ -88,7 +89,9 @@ class NonstationaryKernel(Preconditioned):
             f.map_batch(batch_shape) if isinstance(f, LinearField) and f.batch_shape != batch_shape else f
             for f in (anisotropy, log_variance)
         )
-        self.correlation = Matern(1.5) if correlation is None else correlation
+        correlation = Matern(1.5) if correlation is None else correlation
+        self.correlation = correlation.map_batch(batch_shape) if batch_shape else correlation
+        self.broad: BroadScale | None = None  # a stationary kernel that is added to it
 
     @classmethod
     def from_data(
@@ -162,7 +165,11 @@ class NonstationaryKernel(Preconditioned):
 
     def variance(self, x: ArrayLike) -> Tensor:
         """σ², ``... × n``."""
-        return self.field_values(self.active_inputs(x))[..., -1].exp()
+        return self.variance_given(self.field_values(self.active_inputs(x)))
+
+    def variance_given(self, values: Tensor) -> Tensor:
+        local = values[..., -1].exp()
+        return local if self.broad is None else local + self.broad.variance[..., None]
 
     def active_inputs(self, x: ArrayLike) -> Tensor:
         """``x`` as ``forward`` receives it: a tensor of the active columns."""
@@ -217,6 +224,14 @@ class NonstationaryKernel(Preconditioned):
         """How the back ends make covariances of these features."""
         return Composition.single(self.space.form, features.shape[-1], self.correlation.profile(features))
 
+    def fused(self, x: Tensor, values: Tensor | None = None) -> tuple[Tensor, Composition]:
+        """The features and the formula, with those of any broad scale."""
+        features = self.features(x, values)
+        if self.broad is None:
+            return features, self.formula(features)
+        of_broad = self.broad(x).to(features.dtype).expand(*features.shape[:-1], -1)
+        return torch.cat([features, of_broad], -1), self.formula(features).joined(self.broad.formula(features), False)
+
     @torch.no_grad()
     def positions(self, x: Tensor) -> Tensor:
         """Points ``n × d`` in a metric where the kernel is isotropic on average, for finding their neighbours."""
@@ -233,24 +248,23 @@ class NonstationaryKernel(Preconditioned):
     ) -> Tensor | LinearOperator:
         if last_dim_is_batch:
             raise ValueError("last_dim_is_batch is not supported: sum one kernel for each column, with active_dims.")
-        first = self.features(x1)
-        second = first if same_points(x1, x2) else self.features(x2)
-        return (dispatch.pairs if diag else self.matrix)(first, second, self.formula(first))
+        first, formula = self.fused(x1)
+        second = first if same_points(x1, x2) else self.fused(x2)[0]
+        return (dispatch.pairs if diag else self.matrix)(first, second, formula)
 
     def members(self, x: Tensor, batch_shape: torch.Size) -> list[KernelPoints]:
-        features, x = (
-            tensor.expand(*batch_shape, -1, -1).reshape(-1, *tensor.shape[-2:]) for tensor in (self.features(x), x)
-        )
-        covariance = BlockCovariance.of(self.formula(features))
+        features, formula = self.fused(x)
+        features, x = (tensor.expand(*batch_shape, -1, -1).reshape(-1, *tensor.shape[-2:]) for tensor in (features, x))
+        local = features.detach()[..., : formula.factors[0].num_features].double()
         return [
-            KernelPoints(covariance, points, inputs.detach(), self.space.whitened(points.detach().double()))
-            for points, inputs in zip(features, x, strict=True)
+            KernelPoints(BlockCovariance.of(member), points, inputs.detach(), self.space.whitened(for_metric))
+            for member, points, inputs, for_metric in zip(formula.members(batch_shape), features, x, local, strict=True)
         ]
 
     @property
     def has_usual_formula(self) -> bool:
         """A subclass may have one of its own."""
-        names = "__call__", "forward", "formula", "matrix"
+        names = "__call__", "forward", "formula", "fused", "matrix"
         return all(getattr(type(self), name) is getattr(NonstationaryKernel, name) for name in names)
 
     def has_blocks(self, x: Tensor) -> bool:
@@ -281,6 +295,7 @@ class NonstationaryKernel(Preconditioned):
         for name in _FIELD_NAMES:
             if isinstance(field := getattr(self, name), LinearField):
                 setattr(kernel, name, field.map_batch(batch_shape, index))
+        kernel.correlation = kernel.correlation.map_batch(batch_shape, index)
         return kernel
 
 
@@ -302,4 +317,5 @@ def same_points(x1: Tensor, x2: Tensor) -> bool:
     """Equal inputs may share features, unless each needs a gradient of its own."""
     if x1 is x2:
         return True
-    return x1.shape == x2.shape and not (x1.requires_grad or x2.requires_grad) and holds_data(x1) and x1.equal(x2)
+    may_read = holds_data(x1) and not torch.jit.is_tracing()
+    return may_read and x1.shape == x2.shape and not (x1.requires_grad or x2.requires_grad) and x1.equal(x2)

@@ -1,5 +1,6 @@
 """The training points that a kernel is made from."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,11 +11,12 @@ from ..fields.base import LinearField
 from ..fields.spline import Periods, resolve_columns, resolve_periods
 from ..operators import neighbors
 from ..support.arguments import check_choice, check_count, check_varying
-from ..support.inputs import ArrayLike, as_points
+from ..support.inputs import ArrayLike, as_float64, as_points
 from ..support.tensors import distinct_rows, medians, standardized, thinned
 from .geometry import GEOMETRIES
 
 _MOST_POINTS, _NUM_CHOSEN, _NEIGHBORS = 20_000, 256, 3  # for the spacing of the points
+_STAND_INS = 256  # points, for a range that has none
 _IN_LINE = 0.1  # the width of a point's neighbours over their length. If they are scattered it is about a half.
 
 
@@ -43,14 +45,18 @@ class TrainingPoints(NamedTuple):
         periods: Periods,
         geometry: str,
         kernel_kwargs: dict[str, Any],
+        widens: bool = False,
     ) -> "TrainingPoints":
+        """With ``widens``, a constant column is taken to span a range of one. Otherwise it is refused."""
         check_choice(geometry, "geometry", GEOMETRIES)
         shape = tuple(train_x.shape[:-2]) if getattr(train_x, "ndim", 0) > 2 else ()
         x = as_points(train_x.reshape(-1, train_x.shape[-1]) if shape else train_x, "train_x")
-        if len(x) < 2:
-            raise ValueError(f"train_x has {len(x)} points: at least 2 are needed to set scales and knots.")
+        if len(x) < 2 - widens:
+            raise ValueError(f"train_x has {len(x)} points: at least {2 - widens} must set its scales and knots.")
         if kernel_kwargs.get("active_dims") is not None:
             x = x[:, torch.as_tensor(kernel_kwargs["active_dims"], device=x.device)]
+        count = len(x) // math.prod(shape)
+        x = _widened(x.unflatten(0, (-1, count)), geometry).flatten(0, 1) if widens else x
         num_dims = resolve_num_dims(num_dims, x, geometry, "train_x")
         columns = resolve_vary_along(vary_along, x, geometry)
         cycles = resolve_cycles(periods, columns, x.shape[1], geometry)
@@ -58,7 +64,7 @@ class TrainingPoints(NamedTuple):
         dtype, space = train_x.dtype if is_float else torch.get_default_dtype(), GEOMETRIES[geometry]
 
         members, batch_shape = x.unflatten(0, (*shape, -1)), tuple(kernel_kwargs.get("batch_shape") or ())
-        count, each = members.shape[-2], members.reshape(-1, *members.shape[-2:])
+        each = members.reshape(-1, *members.shape[-2:])
         if not shape or batch_shape[-len(shape) :] != shape or (each == each[0]).all():
             return cls(x, num_dims, columns, cycles, space.extents(x[:, :num_dims]), None, count, dtype)
         for number, member in enumerate(each):
@@ -83,6 +89,33 @@ class TrainingPoints(NamedTuple):
             field = field.map_batch(self.frames.shape[:-2])
             field.frames = self.frames[..., field.columns].to(field.coefficients.device)
         return field
+
+
+def within(bounds: ArrayLike) -> Tensor:
+    """Points that fill a box evenly, with two of its corners. A tensor also gives the dtype and device."""
+    corners = as_float64(bounds, "bounds")
+    if corners.ndim != 2 or len(corners) != 2 or not (corners.isfinite().all() and (corners[0] <= corners[1]).all()):
+        raise ValueError("bounds must be 2 × d and finite: a row of lower bounds, and then one of upper bounds.")
+    x = torch.cat([corners, corners[0].lerp(corners[1], _even(_STAND_INS, corners))])
+    return x.to(
+        bounds.dtype if isinstance(bounds, Tensor) and bounds.is_floating_point() else torch.get_default_dtype()
+    )
+
+
+def _even(count: int, like: Tensor) -> Tensor:
+    """In the unit cube."""
+    return torch.quasirandom.SobolEngine(like.shape[-1], True, seed=0).draw(count, dtype=like.dtype).to(like.device)
+
+
+def _widened(members: Tensor, geometry: str) -> Tensor:
+    """A place on the sphere keeps a constant longitude or latitude, unless both are."""
+    is_constant = (members == members[:, :1]).all(1, keepdim=True)
+    if geometry == "sphere":
+        is_constant[..., :2] = is_constant[..., :2].all(-1, keepdim=True)
+    if not is_constant.any():
+        return members
+    members = members.repeat(1, math.ceil(_STAND_INS / members.shape[1]), 1)
+    return members + is_constant * (_even(members.shape[1], members) - 0.5)
 
 
 def log_crowding(coordinates: Tensor) -> Tensor:

@@ -16,11 +16,11 @@ from torch import Tensor, nn
 from ..backends import small
 from ..backends.small import Array
 from ..fields.base import ConstantField, LinearField
-from ..migrations import states
 from ..priors.components import basis_distances, component_correlation
 from ..priors.levels import KernelPrior
-from ..priors.white import point_information
+from ..priors.white import LEVEL_STEP, point_information
 from ..support import deferred
+from ..support.constraints import LogInterval
 from ..support.tensors import holds_data, take_members, thinned
 from .layout import VALUES_PER_FUNCTION, Fields, Layout
 
@@ -38,6 +38,10 @@ class WhiteFields(gpytorch.Module):
         basis: Its own coefficients are not used.
         x: The training points, as the basis sees them.
         count: Of the points that a member of the batch is trained on.
+
+    Attributes:
+        num_used: Of each component's modes, the strongest. The weights of the others have no effect.
+        length_bounds: Any constraint on the levels' length scales.
     """
 
     average: Tensor  # of the basis functions over the data
@@ -56,6 +60,8 @@ class WhiteFields(gpytorch.Module):
     def __init__(self, basis: LinearField, layout: Layout, prior: KernelPrior, x: Tensor, count: int) -> None:
         super().__init__()
         self.names, self.count, self.basis, like = layout.names, count, basis, basis.coefficients.detach()
+        self.length_bounds: LogInterval | None = None
+        self._num_dims = layout.num_dims
         del basis.coefficients
         basis.register_buffer("coefficients", like)
         mean, root = (
@@ -69,7 +75,7 @@ class WhiteFields(gpytorch.Module):
             "gram": centered.T @ centered * (count / len(design)),
             "constant": basis.constant_coefficients(),
             "mean_levels": mean,
-            "level_root": root,
+            "level_root": LEVEL_STEP * root,
             "mean_amplitudes": like.new_tensor([component.mean_amplitude for component in components]),
             "length_scales": torch.zeros(len(components)),
             "loadings": torch.tensor([[name in component.fields for component in components] for name in self.names]),
@@ -92,8 +98,23 @@ class WhiteFields(gpytorch.Module):
         for parameter in self.parameters():
             parameter.zero_()
         self._set_modes(prior, [_LENGTH_SCALE] * len(prior.components))
-        unused = slice(-max(1, self.count // VALUES_PER_FUNCTION))
-        self.modes[:, unused], self.information[:, unused] = 0, 0
+        self.num_used = 1
+        self.expect(self.count)
+
+    @torch.no_grad()
+    def expect(self, count: int) -> None:
+        """Have the prior for so many points, if they are more. The fields stay as they are."""
+        if count > self.count:
+            self.gram, self.information = (tensor * (count / self.count) for tensor in (self.gram, self.information))
+            self.count = count
+        # A mode that was zero at all the first points may be as rough as any.
+        known = int((self.information[0] > 1e-12 * self.information[0, -1]).sum())
+        if (wanted := min(self.count // VALUES_PER_FUNCTION, known)) > self.num_used:
+            self.weights.data[..., -wanted : -self.num_used], self.num_used = 0, wanted
+
+    @property
+    def used(self) -> slice:
+        return slice(-self.num_used, None)
 
     def _set_modes(self, prior: KernelPrior, length_scales: list[float]) -> None:
         """The strongest come last."""
@@ -107,11 +128,29 @@ class WhiteFields(gpytorch.Module):
         self.length_scales.copy_(constant.new_tensor(length_scales))
         for number, (component, length_scale) in enumerate(zip(prior.components, length_scales, strict=True)):
             self.modes[number], squares = found[length_scale]
-            self.information[number] = point_information(component, is_additive=distances is None) * squares
+            self.information[number] = point_information(component, distances is None, self._num_dims == 1) * squares
 
     @property
     def amplitudes(self) -> Tensor:
         return self.mean_amplitudes * self.raw_amplitudes.exp()
+
+    def levels(self) -> Tensor:
+        """Of each field, over the data. That of the noise is zero."""
+        return self.mean_levels + self._bounded_levels() @ self.level_root
+
+    @torch.no_grad()
+    def set_levels(self, rows: slice, levels: Tensor) -> None:
+        """Before any constraint."""
+        before = (self.mean_levels + self.raw_levels @ self.level_root)[..., rows]
+        self.raw_levels.data[..., rows] += (levels - before) / self.level_root.diagonal()[rows]
+
+    def _bounded_levels(self) -> Tensor:
+        if self.length_bounds is None:
+            return self.raw_levels
+        radii = (self.mean_levels + self.raw_levels @ self.level_root)[..., None, : self._num_dims]
+        moves = (-self.length_bounds.transform(-radii).log() - radii)[..., 0, :].to(radii.dtype)
+        moves = moves / self.level_root.diagonal()[: self._num_dims]
+        return self.raw_levels + nn.functional.pad(moves, (0, len(self.level_root) - self._num_dims))
 
     def coefficients(self, rows: slice = slice(None)) -> Tensor:
         """``... × fields × B``."""
@@ -123,12 +162,30 @@ class WhiteFields(gpytorch.Module):
         return self.basis.evaluate(x, self.coefficients(rows))
 
     def _through(self, formula: small.SmallFormula, *last: Any) -> Tensor:
-        constants = self.mean_levels, self.level_root, self.loadings, self.mean_amplitudes, self.modes, self.constant
-        return small.evaluate(formula, (self.raw_levels, self.raw_amplitudes, self.weights), constants + last)
+        of_components = self.loadings, self.mean_amplitudes, self.modes[:, self.used]
+        constants = self.mean_levels, self.level_root, *of_components, self.constant, *last
+        return small.evaluate(formula, (self._bounded_levels(), self.raw_amplitudes, self.weights), constants)
+
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor([self.count, self.num_used], device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """A state from fewer points keeps its fields, under the prior for these."""
+        count, (self.count, self.num_used) = self.count, map(int, state.tolist())
+        self.expect(count)
+
+    def make_room(self, state: dict[str, Tensor]) -> bool:
+        """Take the sizes of a state that differs only as much as the number of points can make it. False if not."""
+        tensors = {name: tensor for name, tensor in self.state_dict(keep_vars=True).items() if name in state}
+        if _outline(state) != _outline(self.state_dict()):
+            return False
+        for name, tensor in tensors.items():
+            if tensor.shape != state[name].shape:
+                tensor.data, tensor.grad = tensor.new_zeros(state[name].shape), None
+        return True
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
         self.points = self.design = None  # The state may bring another basis.
-        states.rename_reaches(state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def map_batch(self, batch_shape: torch.Size, index: Any = ...) -> "WhiteFields":
@@ -162,6 +219,7 @@ class WhiteFields(gpytorch.Module):
             The level of the noise field, which is the likelihood's to hold.
         """
         self._set_modes(prior, [component.length_scale for component in prior.components])
+        self.num_used = len(self.constant)
         amplitudes, constant = (
             self.length_scales.new_tensor([component.amplitude for component in prior.components]),
             self.constant,
@@ -185,9 +243,16 @@ class WhiteFields(gpytorch.Module):
         return float(shortfalls[-1])
 
 
+def _outline(state: dict[str, Tensor]) -> dict[str, Any]:
+    """What the batch, the columns and the kinds of field decide."""
+    shapes = {name: state[name].shape for name in ("raw_amplitudes", "basis.center") if name in state}
+    return shapes | {name: None for name in state if name.endswith(".knots")}
+
+
 def _are_same(x: Tensor, points: Tensor) -> bool:
     is_like = (x.shape, x.dtype, x.device) == (points.shape, points.dtype, points.device)
-    return is_like and not x.requires_grad and holds_data(x) and not deferred.is_active() and x.equal(points)
+    may_read = holds_data(x) and not (deferred.is_active() or torch.jit.is_tracing())
+    return may_read and is_like and not x.requires_grad and x.equal(points)
 
 
 def _coefficients(
@@ -196,11 +261,12 @@ def _coefficients(
 ) -> tuple[Array, small.PullBack]:  # fmt: skip
     mean_levels, level_root, loadings = mean_levels[..., rows], level_root[:, rows], loadings[rows]
     amplitudes = (mean_amplitudes * xp.exp(raw_amplitudes))[..., None]
-    components = amplitudes * (weights[..., None, :] @ modes)[..., 0, :]
+    components = amplitudes * (weights[..., None, -modes.shape[1] :] @ modes)[..., 0, :]
 
     def pull_back(cotangent: Array) -> tuple[Array, ...]:
         for_components = loadings.T @ cotangent
-        for_weights = amplitudes * (modes @ for_components[..., None])[..., 0]
+        for_weights = xp.zeros_like(for_components)
+        for_weights[..., -modes.shape[1] :] = amplitudes * (modes @ for_components[..., None])[..., 0]
         return cotangent @ constant @ level_root.T, (for_components * components).sum(-1), for_weights
 
     return loadings @ components + (mean_levels + raw_levels @ level_root)[..., None] * constant, pull_back

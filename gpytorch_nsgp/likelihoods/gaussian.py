@@ -1,17 +1,20 @@
 """Gaussian noise, whose variance follows a field."""
 
+import copy
 import math
 import warnings
 from typing import Any
 
 import gpytorch
 import torch
+from gpytorch.constraints import Interval
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods.noise_models import HomoskedasticNoise
+from gpytorch.priors import Prior
 from linear_operator import LinearOperator
 from linear_operator.operators import DiagLinearOperator
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..fields.base import LinearField
 from ..kernels.adaptive import AdaptiveKernel
@@ -21,6 +24,7 @@ from ..kernels.lazy import kernels_in
 from ..kernels.white import Rows
 from ..migrations import states
 from ..priors.noise import NOISE_DEVIATION, NoisePrior
+from ..support.constraints import LogInterval, initial_value
 from .normal import NoisyNormal
 
 LEAST_NOISE = 1e-4  # as in GPyTorch's GaussianLikelihood
@@ -83,17 +87,34 @@ class AdaptiveLikelihood(FieldLikelihood):
 
     Args:
         kernel: The model's. It is referred to, not owned: its parameters are not among this module's.
+        noise_prior: Takes the place of the default prior on ``noise``.
+        noise_constraint: Its bounds hold at every point. By default the variance is at least 10⁻⁴.
     """
 
-    def __init__(self, kernel: AdaptiveKernel) -> None:
+    _is_fantasy = False
+
+    def __init__(
+        self, kernel: AdaptiveKernel, noise_prior: Prior | None = None, noise_constraint: Interval | None = None
+    ) -> None:
         if not isinstance(kernel, AdaptiveKernel):
             raise TypeError(
                 f"kernel must be an AdaptiveKernel, not a {type(kernel).__name__}. In a sum, pass that part."
             )
         super().__init__(kernel.geometry, kernel.batch_shape, NoisePrior(persistent=True))
-        self._kernel, self.noise_covar.field = (kernel,), Rows(kernel.white, slice(-1, None))
+        noise, self.has_usual_prior = self.noise_covar, noise_prior is None and noise_constraint is None
+        if noise_constraint is not None:
+            noise.register_constraint("raw_noise", LogInterval(noise_constraint))
+        if noise_prior is not None:
+            noise.level_prior.share = 0.0
+            noise.register_prior("noise_prior", noise_prior, FieldNoise.typical, FieldNoise.set_typical)
+        self._refer_to(kernel)
         self.restart(1.0)
         self.to(kernel.device, kernel.dtype)
+        if noise_constraint is not None and (first := initial_value(noise_constraint)) is not None:
+            self.noise = first
+
+    def _refer_to(self, kernel: AdaptiveKernel) -> None:
+        self._kernel, self.noise_covar.field = (kernel,), Rows(kernel.white, slice(-1, None))
 
     @property
     def kernel(self) -> AdaptiveKernel:
@@ -110,6 +131,17 @@ class AdaptiveLikelihood(FieldLikelihood):
                     return x if columns == list(range(x.shape[-1])) else x[..., columns]
         return None
 
+    def noise_at(self, matrix: LinearOperator) -> LinearOperator:
+        """At the points of a model's kernel matrix."""
+        points = self.points_in(MultivariateNormal(self.noise.new_zeros(matrix.shape[:-1]), matrix))
+        return self._shaped_noise_covar(matrix.shape[:-1], points=points)
+
+    def get_fantasy_likelihood(self, **kwargs: Any) -> "AdaptiveLikelihood":
+        """GPyTorch copies the model without it. So this refers to the same kernel until it is put into that copy."""
+        likelihood = copy.deepcopy(self, {id(part): part for part in (self.kernel, self.kernel.white)})
+        likelihood._is_fantasy = True
+        return likelihood
+
     def to_random_module(self) -> gpytorch.Module:
         raise TypeError(
             "For Pyro, GPyTorch copies each module by itself, which would cut the noise field off from the "
@@ -118,10 +150,23 @@ class AdaptiveLikelihood(FieldLikelihood):
 
     @torch.no_grad()
     def restart(self, variance: float, least: float = LEAST_NOISE) -> None:
-        """For y of this variance, with a floor of the share ``least`` of that."""
-        self.noise_covar.floor.fill_(least * variance)
+        """For y of this variance, with a floor of the share ``least`` of that unless the user gave one."""
+        if not self.noise_covar.is_bounded:
+            self.noise_covar.floor.fill_(least * variance)
         self.noise_covar.raw_noise.fill_(math.log(_FIRST_NOISE * variance))
         self.noise_covar.level_prior.deviation.fill_(NOISE_DEVIATION * math.sqrt(variance))
+
+
+def _join_fantasy(model: nn.Module, name: str, likelihood: nn.Module | None) -> None:
+    if isinstance(likelihood, AdaptiveLikelihood) and likelihood._is_fantasy:
+        likelihood._is_fantasy, state = False, likelihood.kernel.state_dict()
+        for kernel in (module for module in model.modules() if isinstance(module, AdaptiveKernel)):
+            copied = kernel.state_dict()
+            if copied.keys() == state.keys() and all(copied[name].equal(state[name]) for name in state):
+                return likelihood._refer_to(kernel)
+
+
+nn.modules.module.register_module_module_registration_hook(_join_fantasy)
 
 
 class FieldNoise(HomoskedasticNoise):
@@ -142,6 +187,17 @@ class FieldNoise(HomoskedasticNoise):
     def floor(self) -> Tensor:
         return self.raw_noise_constraint.lower_bound
 
+    @property
+    def is_bounded(self) -> bool:
+        """By a constraint of the user's."""
+        return isinstance(self.raw_noise_constraint, LogInterval)
+
+    def typical(self) -> Tensor:
+        return self.noise
+
+    def set_typical(self, noise: Tensor) -> None:
+        self.noise = noise
+
     def level(self) -> Tensor:
         """Of the log variance above the floor. White fields have no level of their own."""
         return self.raw_noise + self.field.levels() if isinstance(self.field, LinearField) else self.raw_noise
@@ -150,7 +206,8 @@ class FieldNoise(HomoskedasticNoise):
         self.initialize(raw_noise=level - (self.level() - self.raw_noise).detach())
 
     def variance(self, x: Tensor) -> Tensor:
-        return self.floor + self.log_excess(x).exp()
+        log_excess = self.log_excess(x)
+        return self.raw_noise_constraint.transform(log_excess) if self.is_bounded else self.floor + log_excess.exp()
 
     def log_excess(self, x: Tensor) -> Tensor:
         """The log of the variance above the floor, ``... × n``."""

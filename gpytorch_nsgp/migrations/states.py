@@ -1,7 +1,7 @@
 """Older ``state_dict``s in today's form. Each function changes the entries under a module's prefix, in place."""
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,9 +20,41 @@ def add_polar_cap(state: State, prefix: str) -> None:
     state.setdefault(f"{prefix}polar_cap", torch.tensor(0.0))
 
 
-def rename_reaches(state: State, prefix: str) -> None:
-    if f"{prefix}reaches" in state:
-        state[f"{prefix}length_scales"] = state.pop(f"{prefix}reaches")
+def update_adaptive_kernel(kernel: Any, state: State, prefix: str, level_step: float) -> None:
+    """It once had longer steps in its levels and no broad scale, and did not store what it knew of its points."""
+    white = f"{prefix}white."
+    if f"{white}reaches" in state:
+        state[f"{white}length_scales"] = state.pop(f"{white}reaches")
+    if f"{white}level_root" not in state or f"{white}_extra_state" in state:
+        return
+    state[f"{white}level_root"] = state[f"{white}level_root"] * level_step
+    state[f"{white}raw_levels"] = state[f"{white}raw_levels"] / level_step
+    state[f"{white}_extra_state"] = torch.tensor([kernel.white.count, len(state[f"{white}constant"])])
+    state[f"{prefix}_extra_state"] = kernel.get_extra_state()
+    if kernel.broad is not None:
+        state |= kernel.broad.state_dict(prefix=f"{prefix}broad.")
+        center = state[f"{prefix}broad.center"] = kernel.broad.center.clone()
+        center[..., 1], state[f"{prefix}broad.raw_moves"] = -60, torch.zeros_like(center)
+
+
+def expand_shape(state: State, prefix: str, batch_shape: torch.Size) -> None:
+    """The members of a batch once shared their correlation."""
+    if (name := f"{prefix}raw_shape") in state and not state[name].ndim:
+        state[name] = state[name].expand(batch_shape)
+
+
+class NoiseInCosh(NamedTuple):
+    """A hook for a BoTorch model. Its raw noise was once the log of its excess or, for several tasks, the variance."""
+
+    parameter: str
+    kind: str
+
+    def __call__(self, state: State, prefix: str, *_: Any) -> None:
+        name = f"{prefix}{self.parameter}"
+        if name in state and f"{name}_constraint.is_cosh" not in state:
+            floor = state[f"{name}_constraint.lower_bound"]
+            variance = floor + state[name].exp() if self.kind == "HomoskedasticNoise" else state[name]
+            state[name], state[f"{name}_constraint.is_cosh"] = (variance / floor).clamp(min=1).acosh(), torch.ones(())
 
 
 def rename_terms(state: dict[str, Any], prefix: str) -> None:

@@ -177,7 +177,12 @@ class Model(gpytorch.models.ExactGP):
 
     def as_vector(self) -> Parameters:
         return Parameters(
-            self.covar_module, self.noise_model, self.shapes(), self.numbers(), learnable(self.process), self.coefficients()
+            self.covar_module,
+            self.noise_model,
+            self.shapes(),
+            self.numbers(),
+            learnable(self.process),
+            self.coefficients(),
         )
 
     def coefficients(self) -> list[Tensor]:

@@ -4,11 +4,11 @@ from typing import Any
 
 import torch
 from linear_operator import LinearOperator
-from linear_operator.operators import DenseLinearOperator
+from linear_operator.operators import CatLinearOperator, DenseLinearOperator
 from torch import Tensor
 
 from ..backends import dispatch, portable, products
-from ..backends.composition import Formula
+from ..backends.composition import Composition, Formula
 from ..support.memory import require_memory
 
 
@@ -31,8 +31,15 @@ class MatrixFreeCovariance(LinearOperator):
         self.profile = profile.with_parameters(*parameters)
 
     @classmethod
-    def of(cls, first: Tensor, second: Tensor, profile: Formula) -> "MatrixFreeCovariance":
+    def of(cls, first: Tensor, second: Tensor, profile: Formula) -> LinearOperator:
         """Passing one tensor twice makes it symmetric, which halves the work."""
+        if (composition := Composition.of(profile, first)).batch_shape:
+            shape, members = composition.split(first, second)
+            parts, dim = [cls.of(*member) for member in members], members[0][0].ndim - 2
+            for size in reversed(shape):
+                runs = [[part.unsqueeze(dim) for part in parts[k : k + size]] for k in range(0, len(parts), size)]
+                parts = [CatLinearOperator(*run, dim=dim) if size > 1 else run[0] for run in runs]
+            return parts[0]
         features = [first] if first is second else [first, second]
         if first.shape[:-2] != second.shape[:-2]:
             batch_shape = torch.broadcast_shapes(first.shape[:-2], second.shape[:-2])

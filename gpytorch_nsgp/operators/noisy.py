@@ -1,5 +1,6 @@
 """A kernel matrix plus noise, whose conjugate gradients are preconditioned by its Vecchia approximation."""
 
+import contextlib
 import functools
 import itertools
 from collections.abc import Callable
@@ -13,13 +14,17 @@ from linear_operator.operators import (
     DiagLinearOperator,
     MaskedLinearOperator,
 )
+from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from ..backends import ranks
 from ..settings import max_dense_size
+from ..support.errors import DivergedError
+from ..support.linalg import without_jitter
 from .blocks import KernelPoints
 from .conjugate_gradients import conjugate_gradients
 from .defaults import given
+from .dense import cholesky_terms
 from .planning import operator_graph
 from .vecchia import VecchiaCovariance
 
@@ -172,6 +177,27 @@ class NoisyCovariance(AddedDiagLinearOperator):
         """A root of GPyTorch's default rank misses most of a rough process."""
         is_free = self.is_formed and given(settings.max_root_decomposition_size) is None
         return "cholesky" if is_free else super()._choose_root_method()
+
+
+class SmallNoisyCovariance(AddedDiagLinearOperator):
+    """One that GPyTorch factorises. Its way through the operators would be a quarter of a step on a hundred points."""
+
+    def evaluate_kernel(self) -> LinearOperator:
+        return self
+
+    def to_dense(self) -> Tensor:
+        return self._linear_op.to_dense() + torch.diag_embed(self._diag_tensor._diagonal())
+
+    def inv_quad_logdet(
+        self, inv_quad_rhs: Tensor | None = None, logdet: bool | None = False, reduce_inv_quad: bool | None = True
+    ) -> tuple[Tensor, Tensor]:
+        rhs, matrix, noise = inv_quad_rhs, self._linear_op.to_dense(), self._diag_tensor._diagonal()
+        is_usual = rhs is not None and rhs.shape[:-1] == matrix.shape[:-1] == noise.shape and logdet and reduce_inv_quad
+        if rhs is not None and is_usual and rhs.dtype == matrix.dtype == noise.dtype:
+            with contextlib.suppress(NotPSDError, DivergedError), without_jitter():  # GPyTorch has its own jitter.
+                log_determinant, quadratics = cholesky_terms(matrix, noise, rhs)
+                return quadratics.sum(-1), log_determinant
+        return super().inv_quad_logdet(rhs, logdet, reduce_inv_quad)
 
 
 def _evaluate_masked(masked: MaskedLinearOperator) -> LinearOperator:

@@ -6,6 +6,7 @@ variances come from solves, and many from the Vecchia approximation, once it has
 
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -88,6 +89,25 @@ class PosteriorCovariance(LinearOperator):
         return self.whole().representation_tree()
 
 
+@dataclass(eq=False)
+class _Whole:
+    """Gives the posterior covariance. Unlike a closure, it can be pickled."""
+
+    strategy: "PreconditionedStrategy"
+    prior: Tensor | LinearOperator
+    cross: Tensor | LinearOperator
+    has_grad: bool
+    found: LinearOperator | None = None
+
+    def __call__(self) -> LinearOperator:
+        if self.found is None:
+            with torch.set_grad_enabled(self.has_grad):
+                left, right = self.strategy._explained(to_dense(self.cross))
+                explained = left.mT @ right
+                self.found = to_linear_operator(to_dense(self.prior) - (explained + explained.mT) / 2)
+        return self.found
+
+
 def _with_gaps(likelihood: Any, is_missing: Tensor, prior: Any, *args: Any, **kwargs: Any) -> Any:
     """The marginal distribution, with a noise at the gaps that leaves their values no say."""
     marginal = likelihood(prior, *args, **kwargs)
@@ -135,15 +155,7 @@ class PreconditionedStrategy(DefaultPredictionStrategy):
     def exact_predictive_covar(self, prior: Tensor | LinearOperator, cross: Tensor | LinearOperator) -> LinearOperator:
         if settings.fast_pred_var.off() or settings.skip_posterior_variances.on() or not self._applies:
             return super().exact_predictive_covar(prior, cross)
-        has_grad = torch.is_grad_enabled()
-
-        @functools.cache
-        def whole() -> LinearOperator:
-            with torch.set_grad_enabled(has_grad):
-                left, right = self._explained(to_dense(cross))
-                explained = left.mT @ right
-                return to_linear_operator(to_dense(prior) - (explained + explained.mT) / 2)
-
+        whole = _Whole(self, prior, cross, torch.is_grad_enabled())
         if cross.shape[-2] <= _SAMPLE and not self._trusted:
             return whole()
         variances = self._approximate_variances(prior, cross)

@@ -5,6 +5,7 @@ stands for the determinant in the Laplace approximation of its evidence: ½ Σ�
 is the information in one point. It needs no pass over the data, so the loss stays cheap and deterministic.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -28,6 +29,8 @@ _POINT_INFORMATION = {
     "scale": 2.0,
     "log noise": 0.5,
 }
+# So can the variance of a series: times a process that is nearly constant, it is a trend, which ends with the data.
+_SERIES_FACTOR = {"log variance": 30.0, "scale": 30.0}
 # Many data are nearly additive in their columns, so additive fields imitate them far more easily still.
 _ADDITIVE_FACTOR = {
     "log radius": 30.0,
@@ -37,52 +40,72 @@ _ADDITIVE_FACTOR = {
     "scale": 1000.0,
     "log noise": 1.0,
 }
+# A raw level of one is this share of its prior's spread. The data say far more of the levels than of all else, and
+# L-BFGS takes steps in proportion to the root of that ratio.
+LEVEL_STEP = 0.3
+# A soft limit on log ν. The smoother the process, the further the information in one point exceeds κ.
+_SMOOTHEST = Normal(1.0, 0.15)
 
 
-def point_information(component: Component, is_additive: bool) -> float:
+def point_information(component: Component, is_additive: bool, is_series: bool) -> float:
     """κ."""
     kind = kind_of(component.name)
     count = len(component.fields) if kind == "range" else 1  # The scale leaves the ratio of signal to noise alone.
-    return count * _POINT_INFORMATION[kind] * (_ADDITIVE_FACTOR[kind] if is_additive else 1.0)
+    factors = _ADDITIVE_FACTOR if is_additive else _SERIES_FACTOR if is_series else {}
+    return count * _POINT_INFORMATION[kind] * factors.get(kind, 1.0)
 
 
 class WhitePrior(PlainPrior):
-    """Of a vector with the raw amplitudes of some ``WhiteFields``, their raw levels and weights, and raw shapes."""
+    """Of a vector with the raw amplitudes of some ``WhiteFields``, their raw levels and weights, and raw shapes.
+
+    Args:
+        num_free: So many of the first levels have a prior of the user's instead.
+        ends_in_nu: Whether the last shape is log ν.
+    """
 
     support = torch.distributions.constraints.real_vector
     has_rsample = True
     centers: Tensor
-    spreads: Tensor
+    precisions: Tensor
 
-    def __init__(self, fields: Any, shapes: Sequence[Normal]) -> None:
-        normals = [Normal(0.0, 1.0)] * (len(fields.level_root) + fields.information.numel()) + list(shapes)
+    def __init__(self, fields: Any, shapes: Sequence[Normal], num_free: int, ends_in_nu: bool) -> None:
+        normals = [Normal(0.0, 1 / LEVEL_STEP)] * len(fields.level_root)
+        normals += [Normal(0.0, 1.0)] * fields.information.numel() + list(shapes)
         super().__init__((len(fields.mean_amplitudes) + len(normals),))
         self._source = (fields,)  # In a tuple, they are no part of the prior's state.
-        for name, buffer in zip(["centers", "spreads"], fields.level_root.new_tensor(normals).T, strict=True):
-            self.register_buffer(name, buffer.contiguous(), persistent=False)
+        self._log_density = functools.partial(_white_log_density, ends_in_nu)
+        centers, spreads = fields.level_root.new_tensor(normals).T
+        self.register_buffer("centers", centers.contiguous(), persistent=False)
+        self.register_buffer("precisions", spreads**-2, persistent=False)
+        self.precisions[:num_free] = 0
 
     def log_prob(self, vector: Tensor) -> Tensor:
         (fields,) = self._source
-        constants = fields.mean_amplitudes, fields.information, self.centers, self.spreads
-        return small.evaluate(_white_log_density, [vector], constants)
+        constants = fields.mean_amplitudes, fields.information[:, fields.used], self.centers, self.precisions
+        return small.evaluate(self._log_density, [vector], constants)
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         amplitudes = self.centers.new_empty(*sample_shape, self.event_shape[0] - len(self.centers)).exponential_()
         white = self.centers.new_empty(*sample_shape, len(self.centers)).normal_()
-        return torch.cat([amplitudes.log(), self.centers + self.spreads * white], -1)
+        return torch.cat([amplitudes.log(), self.centers + self.precisions.rsqrt().nan_to_num(posinf=0) * white], -1)
 
 
 def _white_log_density(
-    xp: Any, vector: Array, mean_amplitudes: Array, information: Array, centers: Array, spreads: Array
-) -> tuple[Array, small.PullBack]:
+    ends_in_nu: bool, xp: Any, vector: Array, mean_amplitudes: Array, information: Array, centers: Array,
+    precisions: Array,
+) -> tuple[Array, small.PullBack]:  # fmt: skip
     count = len(mean_amplitudes)
-    raw_amplitudes, white = vector[..., :count], (vector[..., count:] - centers) / spreads
-    amplitudes = mean_amplitudes * xp.exp(raw_amplitudes)
+    raw_amplitudes, moves = vector[..., :count], vector[..., count:] - centers
+    amplitudes, pulls = mean_amplitudes * xp.exp(raw_amplitudes), moves * precisions
     gains = amplitudes[..., None] ** 2 * information
     of_amplitudes = raw_amplitudes - amplitude_cost(amplitudes, mean_amplitudes)
+    excess = ends_in_nu * _SMOOTHEST.standardized(vector[..., -1:]).clip(0, None)
 
     def pull_back(cotangent: Array) -> list[Array]:
         for_amplitudes = 1 - amplitude_slope(amplitudes, mean_amplitudes) - (gains / (1 + gains)).sum(-1)
-        return [cotangent[..., None] * xp.concatenate([for_amplitudes, -white / spreads], axis=-1)]
+        slopes = xp.concatenate([for_amplitudes, -pulls], axis=-1)
+        slopes[..., -1:] -= excess / _SMOOTHEST.spread
+        return [cotangent[..., None] * slopes]
 
-    return of_amplitudes.sum(-1) - (xp.log1p(gains).sum((-2, -1)) + (white**2).sum(-1)) / 2, pull_back
+    squares = xp.log1p(gains).sum((-2, -1)) + (moves * pulls).sum(-1) + excess[..., 0] ** 2
+    return of_amplitudes.sum(-1) - squares / 2, pull_back

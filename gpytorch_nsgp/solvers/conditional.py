@@ -178,5 +178,7 @@ def _slopes(
         used, places = renumbered(rows.flatten(), len(tangent.x))
         given = tangent.x[used], tangent.values[used, :-1]
         for slopes in feature_slopes(kernel, *given, kernel.fused(*given)[0]):
-            by_single.append(torch.einsum("kbf,bf->kb", by_feature.view(2, len(real), -1), slopes[places].view(len(real), -1)).T)
+            by_single.append(
+                torch.einsum("kbf,bf->kb", by_feature.view(2, len(real), -1), slopes[places].view(len(real), -1)).T
+            )
     return u, by_value.permute(1, 0, 3, 2), by_single

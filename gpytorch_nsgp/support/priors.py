@@ -16,6 +16,7 @@ class PlainPrior(Prior):
 
     arg_constraints: ClassVar[dict[str, object]] = {}
     share = 1.0
+    mean = mode = variance = stddev = property()  # ``torch.jit`` reads every attribute, and these would raise.
 
     def __init__(self, event_shape: tuple[int, ...] = ()) -> None:
         nn.Module.__init__(self)

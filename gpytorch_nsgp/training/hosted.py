@@ -39,7 +39,8 @@ _MOST_OTHERS = 24  # The curvature of each takes an evaluation. More stay as L-B
 def columns_of(kernel: AdaptiveKernel, loss: LogPosterior) -> list[int] | None:
     """Those that it sees of the whole kernel's. None unless Fisher scoring can serve this model.
 
-    That takes the marginal likelihood of an unbatched model with Gaussian noise and a fusable covariance.
+    That takes the marginal likelihood of an unbatched model with Gaussian noise and a fusable covariance, and
+    the adaptive parts' own priors.
     """
     likelihood, forward = loss.likelihood, type(loss.mll).forward
     is_marginal = any(
@@ -49,6 +50,8 @@ def columns_of(kernel: AdaptiveKernel, loss: LogPosterior) -> list[int] | None:
         return None
     if isinstance(likelihood, AdaptiveLikelihood) and not likelihood.raw_noise.requires_grad:
         return None  # Scoring would move the noise's level with its field.
+    if not all(getattr(part, "has_usual_prior", True) for part in (kernel, likelihood)):
+        return None
     output = loss.output()
     lazy = output.lazy_covariance_matrix
     if not isinstance(lazy, LazyEvaluatedKernelTensor) or output.batch_shape or not is_fusable(lazy.kernel):
@@ -105,7 +108,7 @@ class HostedModel(Model):
             x,
         )
         self._priors.pop("df_prior", None)
-        replaced = {*kernel.modules(), *(likelihood.modules() if has_field else ())}
+        replaced = {*kernel.modules(), *(likelihood.modules() if has_field else ())} - {kernel.broad}
         self._host, self._columns = _Host(loss, kernel, lazy.kernel, replaced), columns
         self.learns_noise, self.nugget = has_field, 0.0
         self.data = Observations(x, loss.targets.reshape(-1, len(x)), covariates=torch.arange(len(x)).to(x)[:, None])
@@ -122,7 +125,7 @@ class HostedModel(Model):
 
     @property
     def is_single(self) -> bool:
-        return self._host.kernel is self._host.whole
+        return self._host.kernel is self._host.whole and self._host.kernel.broad is None
 
     @property
     def is_divisible(self) -> bool:
