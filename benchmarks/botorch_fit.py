@@ -49,5 +49,7 @@ if __name__ == "__main__":
         print(f"{name:<17}{dims:3}{n:6}" + "".join("{:11.2f}{:6}{:7.3f}".format(*own) for own in row))
     for kind in MODELS[1:]:
         times, _, errors = (torch.tensor(table[kind]) / torch.tensor(table["botorch"])).T.tolist()
-        report(f"{kind}: time, geometric mean", statistics.geometric_mean(times), most=5)
-        report(f"{kind}: RMSE, geometric mean", statistics.geometric_mean(errors), most=1)
+        report(f"{kind}: time, geometric mean", statistics.geometric_mean(times), most=3)
+        report(f"{kind}: time, worst", max(times), most=10)
+        report(f"{kind}: RMSE, geometric mean", statistics.geometric_mean(errors), most=0.87)
+        print(f"{kind}: RMSE, worst {max(errors):.2f}")

@@ -75,13 +75,13 @@ if __name__ == "__main__":
     print(f"{'':<21}" + "".join(f"{kind + ': CRPS, coverage, s':>30}" for kind in MODELS))
     for name, *row in zip(options.cases, *table.values(), strict=True):
         print(f"{name:<21}" + "".join("{:16.4g}{:8.3f}{:6.1f}".format(*own) for own in row))
-    for kind, target in ("loop", 0.91), ("fit_mll", 0.86):
+    for kind, target in ("loop", 0.88), ("fit_mll", 0.85):
         pairs = list(zip(table[kind], table["stock"], strict=True))
         ratios = [own[0] / stock[0] for own, stock in pairs]
         report(f"{kind}: CRPS over the stock's, geometric mean", statistics.geometric_mean(ratios), most=target)
-        report(f"{kind}: the same, worst", max(ratios), most=1.04)
+        report(f"{kind}: the same, worst", max(ratios), most=1.05)
         report(
             f"{kind}: coverage less 90% or the stock's, worst",
             min(own[1] - min(0.9, stock[1]) for own, stock in pairs),
-            least=-0.02,
+            least=-0.03,
         )

@@ -48,7 +48,7 @@ if __name__ == "__main__":
     arguments.add_argument("--dims", type=int, default=2)
     options = start(arguments)
     for title, sizes, most in [
-        ("exact, 100 points", (100, 0), 1.2),
+        ("exact, 100 points", (100, 0), 1.1),
         ("256 points, 64 inducing", (256, 64), 1.5),
         ("1,024 points, 256 inducing", (1024, 256), 1.5),
     ]:

@@ -34,6 +34,7 @@ from .kernels.correlations import (
     SquaredExponential,
 )
 from .kernels.nonstationary import NonstationaryKernel
+from .kernels.random_features import RandomFeatures
 from .kernels.spherical import alpha_to_matrix, matrix_to_alpha
 from .likelihoods.gaussian import AdaptiveLikelihood
 from .likelihoods.poisson import PoissonLikelihood
@@ -72,6 +73,7 @@ __all__ = [
     "PoissonLikelihood",
     "PoweredExponential",
     "Prediction",
+    "RandomFeatures",
     "RankError",
     "RationalQuadratic",
     "SelfCheckWarning",

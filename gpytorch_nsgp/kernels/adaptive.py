@@ -73,13 +73,15 @@ class AdaptiveKernel(KernelWithPrior):
         x = train_x if bounds is None else within(bounds)
         points = TrainingPoints.of(x, num_dims, vary_along, periods, geometry, kernel_kwargs, widens=True)
         self._awaits_points, count = bounds is not None, points.num_points if bounds is None else 1
+        self._last_count = count  # of points. When its prior is asked for, those were the training points.
         layout = Layout.automatic(points._replace(num_points=count), geometry, vary_variance)
         correlation = Matern(1.5, learnable=True) if correlation is None else correlation
         super().__init__(points.x, layout, correlation, **kernel_kwargs)
-        if self.num_dims == 1:
-            self.broad = BroadScale(points.extents).take_members(self.batch_shape, ...)
         self._has_own_prior = lengthscale_prior is not None
         self._use(self._whiten(points, num_basis, count))
+        if self.num_dims == 1:  # The fields start shorter and smaller, or a loop would leave them in its role.
+            self.broad = BroadScale(points.extents).take_members(self.batch_shape, ...)
+            self.white.set_levels(slice(2), self.white.levels()[..., :2] + points.x.new_tensor([1.0, -1.0]))
         self.to(points.x.device, points.dtype)
         if lengthscale_prior is not None:
             self.register_prior("lengthscale_prior", lengthscale_prior, _get_lengthscale, _set_lengthscale)
@@ -134,8 +136,8 @@ class AdaptiveKernel(KernelWithPrior):
         return not self._has_own_prior and self.white.length_bounds is None
 
     def evaluate_fields(self, x: Tensor) -> Tensor:
-        if self._awaits_points and self.training and x.shape[-2] > self.white.count and torch.is_grad_enabled():
-            self.white.expect(x.shape[-2])
+        if self._awaits_points and self.training:
+            self._last_count = x.shape[-2]
         return self.white.forward(x, slice(-1))
 
     def _map_batch(self, batch_shape: torch.Size, index: Any) -> Self:
@@ -209,6 +211,8 @@ def _set_lengthscale(kernel: AdaptiveKernel, value: Tensor) -> None:
 
 def _get_white(kernel: AdaptiveKernel) -> Tensor:
     white, batch_shape, correlation = kernel.white, kernel.batch_shape, kernel.correlation
+    if kernel._last_count > white.count:
+        white.expect(kernel._last_count)
     shapes = [correlation.get_parameter(name).view(*correlation.batch_shape, -1) for name in kernel.prior.shapes]
     shapes = [shape.expand(*batch_shape, -1) for shape in shapes] if batch_shape else shapes
     return torch.cat([white.raw_amplitudes, white.raw_levels, white.weights.flatten(-2), *shapes], -1)

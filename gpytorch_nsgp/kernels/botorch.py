@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+from typing import Any
 
 import gpytorch
 from torch import nn
@@ -16,7 +17,7 @@ def _offer_paths() -> None:
         importlib.import_module("..training.paths", __package__)
 
 
-def _rescale_noise(likelihood: nn.Module) -> None:
+def _rescale_noise(likelihood: Any) -> None:
     """The same noise variances, floor and prior, with raw parameters that are about their logs.
 
     BoTorch optimises the bare variance, whose curvature is up to 10⁸ times that of any other parameter. L-BFGS-B copes

@@ -18,11 +18,11 @@ from ..support.tensors import take_members
 from .correlations import Matern
 
 # The priors of its logs: of the length scale over the standard deviation of x, and of the variance over that of y.
-LOG_LENGTH, LOG_VARIANCE = Normal(0.7, 0.5), Normal(-1.5, 1.5)
+LOG_LENGTH, LOG_VARIANCE = Normal(1.0, 0.7), Normal(-0.5, 1.5)
 
 
 class BroadScale(gpytorch.Module):
-    """A Matérn 3/2 whose log length scale and log variance are ``center + raw_moves``.
+    """A Matérn 5/2 whose log length scale and log variance are ``center + raw_moves``.
 
     Args:
         extents: ``... × 1``: the standard deviation of each member's coordinate.
@@ -34,7 +34,7 @@ class BroadScale(gpytorch.Module):
         super().__init__()
         center = torch.cat([extents.log() + LOG_LENGTH.mean, torch.full_like(extents, LOG_VARIANCE.mean)], -1)
         self.register_buffer("center", center)
-        self.raw_moves, self.correlation = nn.Parameter(torch.zeros_like(center)), Matern(1.5)
+        self.raw_moves, self.correlation = nn.Parameter(torch.zeros_like(center)), Matern(2.5)
         spreads = center.new_tensor([LOG_LENGTH.spread, LOG_VARIANCE.spread])
         self.register_prior("moves_prior", gpytorch.priors.NormalPrior(0 * spreads, spreads), "raw_moves")
 

@@ -111,7 +111,7 @@ def warn_once_unless_fusable(kernel: Kernel, consequence: str) -> None:
     if kernel not in _warned and not is_fusable(kernel):
         _warned.add(kernel)
         name = next(type(leaf).__name__ for leaf in leaves(kernel) if _known_class(leaf) is None)
-        fused = ", ".join(leaf.__name__ for leaf in (NonstationaryKernel, *_LEAVES))
+        fused = ", ".join(["NonstationaryKernel", *(leaf.__name__ for leaf in _LEAVES)])
         message = f"{name} takes the slow path: {consequence}. Sums, products and ScaleKernels of {fused} are fused."
         warnings.warn(message, SlowPathWarning, stacklevel=2)
 
@@ -129,7 +129,8 @@ def fuse(
         root = kernel.outputscale[..., None, None].sqrt()
         return fuse(kernel.base_kernel, x, given, root if root_scale is None else root * root_scale)
     if known is NonstationaryKernel:
-        return _scaled(*kernel.fused(x, kernel.values_given(given) if given else None), root_scale)
+        features, terms = kernel.fused(x, kernel.values_given(given) if given else None)
+        return _scaled(features, terms, root_scale)
     if known in _LEAVES:
         form, features, profile = _LEAVES[known](kernel, x)
         return _scaled(features, Composition.single(form, features.shape[-1], profile), root_scale)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import torch
 from gpytorch.constraints import GreaterThan, Interval
 from torch import Tensor
 
@@ -30,7 +31,7 @@ class CoshFloor(GreaterThan):
 
     def __init__(self, floor: Tensor) -> None:
         super().__init__(floor)
-        self.lower_bound, self.upper_bound = floor.clone(), self.upper_bound.to(floor)
+        self.lower_bound, self.upper_bound = floor.clone(), torch.full_like(floor, torch.inf)
         self.register_buffer("is_cosh", floor.new_ones(()))  # It tells a ``state_dict`` from one with another form.
 
     def transform(self, raw: Tensor) -> Tensor:

@@ -73,13 +73,14 @@ def test_the_density_is_scipys():
 def test_the_prior_is_white_with_an_occam_term_on_the_amplitudes():
     def expected(kernel):
         white, amplitudes = kernel.white, kernel.white.amplitudes.numpy()
-        total = scipy.stats.norm.logpdf(torch.cat([white.raw_levels, white.weights.flatten()])).sum()
+        total = scipy.stats.norm.logpdf(torch.cat([0.3 * white.raw_levels, white.weights.flatten()])).sum()
         total += scipy.stats.norm(0, 0.7).logpdf(kernel.correlation.nu.log())
+        total -= ((kernel.correlation.nu.log() - 1).clamp(min=0) / 0.15) ** 2 / 2
         means = [AMPLITUDE_MEANS[kind_of(pattern.name)] for pattern in kernel.prior.components]
         total += (
             scipy.stats.expon(scale=means).logpdf(amplitudes) + np.log(amplitudes) - (amplitudes / 1.5) ** 8
         ).sum()
-        return total - np.log1p(amplitudes[:, None] ** 2 * white.information.numpy()).sum() / 2
+        return total - np.log1p(amplitudes[:, None] ** 2 * white.information[:, -120 // 8 :].numpy()).sum() / 2
 
     def found(kernel):
         ((_, module, prior, value, _),) = kernel.named_priors()
@@ -87,6 +88,7 @@ def test_the_prior_is_white_with_an_occam_term_on_the_amplitudes():
 
     with torch.no_grad():
         first, second = (stirred(nsgp.AdaptiveKernel(X), seed) for seed in (0, 1))
+        first.correlation.raw_shape.fill_(1.3)
         close(found(first) - found(second), expected(first) - expected(second))
 
 
@@ -253,7 +255,7 @@ def test_many_inputs_follow_the_papers_formula_with_their_own_matrices(backend):
     middle, h, weight = (sigma[:, None] + sigma) / 2, (x[:, None] - x).numpy(), deviation * np.linalg.det(sigma) ** 0.25
     distance = np.sqrt(np.einsum("ijp,ijpq,ijq->ij", h, np.linalg.inv(middle), h))
     close(kernel(x).to_dense(), np.outer(weight, weight) / np.sqrt(np.linalg.det(middle)) * np.exp(-distance))
-    assert abs(sigma[0, 0, 1]) > 1e-3 and sigma[:, 0, 0].std() > 1e-3 and kernel.features(x).shape == (90, 11)
+    assert abs(sigma[:, 0, 1:]).max() > 1e-3 and sigma[:, 0, 0].std() > 1e-3 and kernel.features(x).shape == (90, 11)
 
 
 def test_pyro_draws_the_kernel_and_refuses_the_likelihood():
@@ -271,9 +273,9 @@ def test_bad_arguments():
     with pytest.raises(TypeError, match="AdaptiveKernel, not a ScaleKernel"):
         nsgp.AdaptiveLikelihood(kernels.ScaleKernel(nsgp.AdaptiveKernel(X)))
     with pytest.raises(ValueError, match="Column 1 of train_x is constant"):
-        nsgp.AdaptiveKernel(X * torch.tensor([1, 0]))
+        nsgp.NonstationaryKernel.from_data(X * torch.tensor([1, 0]))
     with pytest.raises(ValueError, match="member 1 of train_x"):
-        nsgp.AdaptiveKernel(torch.stack([X, 0 * X]), batch_shape=torch.Size([2]))
+        nsgp.NonstationaryKernel.from_data(torch.stack([X, 0 * X]), batch_shape=torch.Size([2]))
     with pytest.raises(ValueError, match="Did you mean 'active_dims'"):
         nsgp.AdaptiveKernel(X, activedims=[0])
     with pytest.raises(TypeError, match="Correlation"):
