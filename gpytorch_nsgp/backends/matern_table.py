@@ -27,7 +27,7 @@ TERMS = 8  # in each polynomial
 SIZE = (HIGHEST_OCTAVE - LOWEST_OCTAVE) * PIECES * TERMS
 
 # For a ν that is being learned, tables are interpolated in log ν, over these octaves and on so many spans of each.
-_NU_OCTAVES, _NU_SPANS, _NU_NODES = range(-4, 6), 8, 12
+_NU_OCTAVES, _NU_SPANS, _NU_NODES = range(-4, 6), 2, 12
 _LARGEST_NU = 2.0**20  # The quadrature's grid grows with √ν.
 _USUAL_OCTAVES = -4, 7  # One grid serves these while ν cannot be read.
 
@@ -90,7 +90,7 @@ class _Interpolated(torch.autograd.Function):
         return (cotangent.flatten() @ ctx.tangent).to(nu.dtype), None, None
 
 
-@functools.lru_cache(maxsize=64)
+@functools.cache
 @torch.inference_mode(False)
 def _polynomial_in_nu(span: int, device: torch.device) -> Tensor:
     """The flattened table's coefficients for each power of the position in this span, from −1 to 1."""

@@ -15,7 +15,7 @@ from ..migrations import states
 from ..priors.white import LEVEL_STEP, WhitePrior
 from ..support.constraints import LogInterval, initial_value
 from ..support.inputs import ArrayLike
-from .broad import BroadScale
+from .broad import BroadPart
 from .coefficients import CoefficientKernel, KernelWithPrior
 from .correlations import LOG_NU, Correlation, Matern
 from .geometry import Rotated
@@ -80,7 +80,7 @@ class AdaptiveKernel(KernelWithPrior):
         self._has_own_prior = lengthscale_prior is not None
         self._use(self._whiten(points, num_basis, count))
         if self.num_dims == 1:  # The fields start shorter and smaller, or a loop would leave them in its role.
-            self.broad = BroadScale(points.extents).take_members(self.batch_shape, ...)
+            self.broad = BroadPart(points.extents).take_members(self.batch_shape, ...)
             self.white.set_levels(slice(2), self.white.levels()[..., :2] + points.x.new_tensor([1.0, -1.0]))
         self.to(points.x.device, points.dtype)
         if lengthscale_prior is not None:

@@ -21,7 +21,7 @@ from .correlations import Matern
 LOG_LENGTH, LOG_VARIANCE = Normal(1.0, 0.7), Normal(-0.5, 1.5)
 
 
-class BroadScale(gpytorch.Module):
+class BroadPart(gpytorch.Module):
     """A Matérn 5/2 whose log length scale and log variance are ``center + raw_moves``.
 
     Args:

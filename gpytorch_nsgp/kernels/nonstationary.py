@@ -28,7 +28,7 @@ from ..support.arguments import check_choice, check_count
 from ..support.errors import DivergedError
 from ..support.inputs import ArrayLike, as_points
 from ..support.tensors import all_finite, holds_data
-from .broad import BroadScale
+from .broad import BroadPart
 from .correlations import Correlation, Matern
 from .geometry import GEOMETRIES, make_geometry
 from .lazy import KernelMatrix, LazyCovariance, Preconditioned
@@ -91,7 +91,7 @@ class NonstationaryKernel(Preconditioned):
         )
         correlation = Matern(1.5) if correlation is None else correlation
         self.correlation = correlation.map_batch(batch_shape) if batch_shape else correlation
-        self.broad: BroadScale | None = None  # a stationary kernel that is added to it
+        self.broad: BroadPart | None = None  # a stationary kernel that is added to it
 
     @classmethod
     def from_data(

@@ -185,6 +185,18 @@ class HostedModel(Model):
             loss.likelihood.raw_noise.add_(level)
             loss.likelihood.noise_covar.floor.copy_(self.noise_model.floor)
 
+    @torch.no_grad()
+    def allow_for_parameters(self, freedom: float) -> None:
+        """GPyTorch's predictions take them as known. So all variances grow by Akaike's final prediction error.
+
+        That leaves the predicted means as they are. It needs the adaptive parts to be all of the covariance.
+        """
+        (loss, kernel, whole, _), factor = self._host, 1 + 2 * freedom / self.data.num_values
+        if kernel is whole and self.learns_noise:
+            kernel.outputscale = factor * kernel.outputscale
+            loss.likelihood.raw_noise.add_(math.log(factor))
+            loss.likelihood.noise_covar.floor.mul_(factor)
+
 
 def refine(loss: LogPosterior, model: HostedModel) -> str | None:
     """From near the mode, with the result in the kernel's white parameters. It returns any trouble."""
@@ -200,7 +212,9 @@ def refine(loss: LogPosterior, model: HostedModel) -> str | None:
         model.noise_model.floor.clamp_(min=NOISE_FLOOR * scores.variance * model.learns_noise)
     optimizer = Optimizer(loss.evaluations_left, Progress("fit_mll", False))
     try:
-        return optimizer.find_mode(Problem(solver.refined(prior), data, None, method), model).trouble
+        fit = optimizer.find_mode(Problem(solver.refined(prior), data, None, method), model)
     finally:
         loss.evaluations_left -= optimizer.evaluations
         model.write_back()
+    model.allow_for_parameters(float(fit.scoring.freedom.sum()))
+    return fit.trouble
