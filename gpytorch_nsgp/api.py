@@ -116,7 +116,7 @@ def fit(
     stationary: bool = False,
     diagonal: bool = False,
     vary_variance: bool = True,
-    mean: str = "constant",
+    mean: str = "auto",
     method: str = "auto",
     process: str = "gaussian",
     geometry: str = "euclidean",
@@ -172,7 +172,7 @@ def fit(
         diagonal: Allow no interaction between directions in A.
         vary_variance: Give σ² a field; otherwise it is one estimated number.
         mean: ``"constant"``, ``"zero"``, ``"linear"``, ``"local_linear"``, or ``"field"`` for a Gaussian process
-            that all realizations share.
+            that all realizations share. ``"auto"`` is that where the evidence is for one, and otherwise a constant.
         method: ``"exact"``, ``"vecchia"``, ``"variational"``, ``"local"``, or ``"auto"`` for the exact
             method up to 3,000 points and Vecchia beyond.
         process: ``"gaussian"`` or ``"student_t"``.

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 
 METHODS = ("auto", "exact", "vecchia", "variational", "local")
-MEANS = ("constant", "zero", "linear", "local_linear", "field")
+MEANS = ("auto", "constant", "zero", "linear", "local_linear", "field")
 FIELDS = ("auto", "spline", "additive", "gp")
 TRANSFORMS = ("log", "box_cox")
 LIKELIHOODS = ("gaussian", "student_t", "bernoulli", "poisson")

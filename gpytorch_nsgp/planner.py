@@ -10,8 +10,11 @@ START_POINTS = 2_000  # enough to compare starting values
 SPARSE_POINTS = 4_000  # Among more, nearest neighbours say little about a broad scale.
 SAMPLE_POINTS = 10_000  # enough for a model's levels
 LARGE_POINTS = 200_000  # Beyond this, the metric and the diagnostics come from windows that hold a quarter as many.
+MOST_KNOTS = 512  # of a shared mean. Each fit of it costs some times the cube.
+CHUNK = 2**15  # rows of a design that are held at a time
 
 _POINTS_PER_PARAMETER = 48  # in a sample. A pass over it then takes about as long as the algebra of a round.
+_MANY_PANELS, _SHORT_PANEL = 100, 30
 _LEAST_SAMPLES = 3  # With fewer, a pass over all the data is as quick as the steps that it saves.
 _CONDITIONALS = 3_000  # for the information about fields
 _PER_PARAMETER, _PER_EFFECTIVE_PARAMETER = 3, 12  # conditionals. The prior decides the other parameters.
@@ -31,7 +34,36 @@ def method_for(data: Observations, most: int | None = None) -> str:
 
 def exact_is_quicker(data: Observations) -> bool:
     """For one pass of the likelihood."""
-    return sum(n**3 for n in data.exact_sizes) <= BREAK_EVEN_POINTS**2 * sum(len(panel.rows) for panel in data.panels)
+    return sum(n**3 for n in data.exact_sizes) <= BREAK_EVEN_POINTS**2 * sum(data.panel_sizes)
+
+
+def whitens_exactly(data: Observations) -> bool:
+    """That takes a factorisation for each pattern of gaps."""
+    return sum(n**3 for n in data.panel_sizes) <= EXACT_POINTS**3
+
+
+def in_quickest_layout(data: Observations) -> Observations:
+    """Many short realizations with gaps of their own are factorised as batches, which takes a row for each value."""
+    has_many = data.groups is None and data.counts.max() <= _SHORT_PANEL and len(data.panels) > _MANY_PANELS
+    return data.as_rows() if has_many else data
+
+
+def sites_repeat(data: Observations, num_sites: int) -> bool:
+    """As stations or scheduled visits do, and not by chance."""
+    return data.num_values >= num_sites * max(1.5, data.num_realizations / 10)
+
+
+def has_many_sites(data: Observations) -> bool:
+    """Too many for the knots of a shared mean, which then takes sparse algebra. That has no covariates of a subject."""
+    num_sites = len(Points(data.x).distinct()[0].x)
+    return num_sites > MOST_KNOTS and sites_repeat(data, num_sites) and num_sites == len(data.points.distinct()[0].x)
+
+
+def sizes_for_modes(data: Observations) -> tuple[int, int, int]:
+    """The most basis functions, knots and realizations. Each panel has a matrix over those functions."""
+    size = min(max(2 * max(data.panel_sizes), 32), 128)
+    num_realizations = 2**24 // size**2 if len(data.panel_sizes) * size**2 > 2**24 else 2**21 // size
+    return size, max(2 * size, min(2 * max(data.panel_sizes), 2 * MOST_KNOTS)), num_realizations
 
 
 def num_samples(num_targets: int, num_parameters: int) -> int:
@@ -53,7 +85,7 @@ def num_conditionals(num_parameters: int, freedom: float, has_fields: bool) -> i
 
 def block_size(data: Observations, num_parameters: int) -> int:
     """For the information to cost about one inversion of it. What small blocks miss passes for detail in the fields."""
-    return math.isqrt(num_parameters**3 // (3 * sum(len(panel.rows) for panel in data.panels)))
+    return math.isqrt(num_parameters**3 // (3 * sum(data.panel_sizes)))
 
 
 def num_pairs(data: Observations, freedom: float) -> int:
@@ -74,7 +106,7 @@ def method_for_task(data: Observations, new: Points, num_dims: int, num_members:
         return "vecchia"
     if not data.num_values:
         return "exact" if len(new.x) <= EXACT_POINTS else "vecchia"
-    sizes = [len(panel.rows) for panel in data.panels]
+    sizes = data.panel_sizes
     m = len(new.x) if new.owners is None else len(new.x) / len(sizes)
     exact = sum(n**3 / 3 + m * n * (n + _PAIR) for n in data.exact_sizes)
     exact += joint * sum(m**2 * (m / 3 + 2 * n + _PAIR) for n in sizes)

@@ -19,16 +19,17 @@ from ..model.options import Options
 from ..model.term import Surface, learnable
 from ..posterior.estimate import Estimate
 from ..terms.first import first_estimate
-from ..terms.patterns import find_patterns
+from ..terms.modes import Modes
+from ..terms.patterns import Patterns
 
 
 def can_withhold(data: Observations, method: str, state: Estimate) -> bool:
-    """A surface would remember the values, and the other methods have no mode to move.
+    """A surface or modes would remember the values, and the other methods have no mode to move.
 
     Among few values, what the fit chose once remembers them too, and a new fit is quick.
     """
     is_finished = state.draws is not None and state.problem is None and state.model.covar_module.prior.covers_levels
-    can_move = is_finished and method in ("exact", "vecchia") and not state.model.of_kind(Surface)
+    can_move = is_finished and method in ("exact", "vecchia") and not any(map(state.model.of_kind, (Surface, Modes, Patterns)))
     return can_move and data.num_values > planner.BREAK_EVEN_POINTS
 
 
@@ -44,8 +45,6 @@ def withheld(kept: Observations, options: Options, method: str, state: Estimate)
     scoring.freedom += sum(state.degrees_of_freedom.values()) / len(scoring.freedom)
     scoring.run()
     scoring.take_last_steps(1)
-    if (patterns := find_patterns(kept, options, method, model)) is not None:
-        model.add(patterns)
     assert state.draws is not None
     return replace(state, model=model, draws=state.draws._replace(offsets=draw_offsets(scoring, options.seed)))
 

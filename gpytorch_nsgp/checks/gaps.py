@@ -25,7 +25,7 @@ _LEAST_POINTS = 64
 @torch.no_grad()
 def gap_scores(data: Observations, model: Model, ep_sites: Any = None) -> dict[str, Any]:
     """The regions' entries of :class:`Diagnostics`. Each of some values is predicted without a disc about it."""
-    panel = max(data.panels, key=lambda panel: len(panel.rows))
+    panel = data.largest_panel
     if len(panel.rows) < _LEAST_POINTS:
         return {}
     generator = torch.Generator().manual_seed(0)

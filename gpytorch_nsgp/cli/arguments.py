@@ -181,7 +181,7 @@ def _add_fit_options(parser: Parser) -> None:
         "--geometry", choices=["euclidean", "sphere"], help="sphere gives length scales in km, without a seam"
     )
     model.add_argument("--method", choices=METHODS, help="auto is exact up to 3,000 points, then vecchia")
-    model.add_argument("--mean", choices=MEANS, help="default constant; field is a surface that realizations share")
+    model.add_argument("--mean", choices=MEANS, help="field is a curve or surface that realizations share; default that if they do, or else constant")
     model.add_argument("--transform", choices=TRANSFORMS, help="for skewed, positive values")
     model.add_argument("--num-scales", type=count_or_auto, metavar="N", help="kernels in the sum (default auto)")
     model.add_argument(

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..support.inputs import ArrayLike, as_float64, as_points
-from ..support.tensors import equal_rows
+from ..support.tensors import equal_rows, thinned
 from .columns import BLANKS, COLUMNS, LIMITS, checked_columns
 from .covariates import Encoding
 
@@ -184,21 +184,63 @@ class Observations:
         """Every realization is in one panel, which has no rows if nothing of it was observed."""
         if self.groups is None:
             return [Panel(rows, m, self.y[m[:, None], rows]) for rows, m in missing_patterns(self.observed)]
-        codes = self.groups[self.observed_rows]
-        sizes = codes.bincount(minlength=self.num_realizations).tolist()
-        members = torch.arange(len(sizes), device=codes.device)[:, None]
-        runs = self.observed_rows[codes.argsort(stable=True)].split(sizes)
+        members = torch.arange(self.num_realizations, device=self.x.device)[:, None]
+        runs = self._by_group[0].split(self.panel_sizes)
         return [Panel(rows, member, self.y[:, rows]) for rows, member in zip(runs, members, strict=True)]
+
+    @functools.cached_property
+    def panel_sizes(self) -> list[int]:
+        """Their numbers of rows."""
+        return [len(panel.rows) for panel in self.panels] if self.groups is None else self.counts.long().tolist()
+
+    def panel(self, number: int) -> Panel:
+        """Without making all the others."""
+        if self.groups is None:
+            return self.panels[number]
+        rows, starts = self._by_group
+        rows = rows[starts[number] : starts[number + 1]]
+        return Panel(rows, rows.new_tensor([number]), self.y[:, rows])
+
+    @property
+    def largest_panel(self) -> Panel:
+        return self.panel(self.panel_sizes.index(max(self.panel_sizes)))
+
+    def rows_of(self, groups: Tensor) -> Tensor:
+        """Of each of some groups, padded with −1."""
+        rows, starts = self._by_group
+        places = starts[groups, None] + torch.arange(int(self.counts[groups].max()), device=rows.device)
+        return rows[places.clamp(max=len(rows) - 1)].where(places < starts[groups + 1, None], -1)
+
+    @functools.cached_property
+    def _by_group(self) -> tuple[Tensor, Tensor]:
+        """The observed rows in the order of their groups, and where each group starts."""
+        assert self.groups is not None
+        order = self.groups[self.observed_rows].argsort(stable=True)
+        return self.observed_rows[order], torch.nn.functional.pad(self.counts.long().cumsum(0), (1, 0))
 
     def some_panels(self, most: int = 10_000) -> list[int]:
         """The numbers of evenly spread panels with about ``most`` rows in all, since each costs a factorisation."""
-        numbers = [k for k, panel in enumerate(self.panels) if len(panel.rows)]
-        return numbers[:: math.ceil(sum(len(panel.rows) for panel in self.panels) / most)]
+        return [k for k, size in enumerate(self.panel_sizes) if size][:: math.ceil(sum(self.panel_sizes) / most)]
+
+    def some_realizations(self, most: int) -> "Observations":
+        """A random sample of those that have values, numbered anew."""
+        if self.num_realizations <= most:
+            return self
+        return self.of_realizations(thinned(self.counts.nonzero()[:, 0], most).sort().values)
+
+    def of_realizations(self, numbers: Tensor) -> "Observations":
+        """These, in ascending order, numbered anew."""
+        if self.groups is None:
+            return (data := self.with_values(self.y[numbers])).take(data.observed_rows)
+        assert self.labels is not None
+        data = self.take(rows := torch.isin(self.groups, numbers).nonzero()[:, 0])
+        groups, labels = torch.searchsorted(numbers, self.groups[rows]), [self.labels[k] for k in numbers.tolist()]
+        return dataclasses.replace(data, groups=groups, labels=labels)
 
     @property
     def exact_sizes(self) -> list[int]:
         """The sizes of the matrices that the exact likelihood factorises."""
-        return [len(self.observed_rows)] if self.groups is None else [len(panel.rows) for panel in self.panels]
+        return [len(self.observed_rows)] if self.groups is None else self.panel_sizes
 
     def take(self, rows: Tensor) -> "Observations":
         columns = {name: getattr(self, name) for name in ("x", "groups", "covariates", "noise_factors", *COLUMNS)}

@@ -16,7 +16,7 @@ from ..data.observations import Observations
 from ..model.choice import solver_with_inducing_points, window_rows
 from ..model.model import Model
 from ..model.options import Options
-from ..model.term import Term
+from ..model.term import Surface, Term
 from ..posterior.estimate import INTERRUPTED, Draws, Estimate
 from ..priors.levels import NOISE_FLOOR
 from ..solvers.exact import ExactSolver
@@ -173,9 +173,11 @@ def _conditioned(start: Estimate, data: Observations, fit: Fit, offsets: Tensor)
         trend_pull=pull,
         **(gap_scores(problem.data, model, problem.ep_sites) if problem.options.has_full_likelihood else {}),
     )
-    draws = Draws(
-        objective.parameters.widened(offsets, scoring.parameters), mean_root(objective, information, gradient)
-    )
+    for term in model.terms.values():
+        term.finish(model, problem)
+    roots = [surface.root for surface in model.of_kind(Surface) if surface.root is not None]
+    root = roots[0] if roots else mean_root(objective, information, gradient)
+    draws = Draws(objective.parameters.widened(offsets, scoring.parameters), root)
     trouble = trouble or next((term.trouble for term in model.terms.values() if term.trouble), None)
     result = _described(start, data, fit._replace(problem=problem), value)
     return replace(result, draws=draws, diagnostics=diagnostics, problem=trouble)

@@ -17,7 +17,7 @@ from .optimizer import Fit, Optimizer
 from .scoring import negligible_for_levels
 
 # A candidate must gain a nat, and so many times what is negligible, since each about doubles the time.
-_LEAST_GAIN, _PRICE = 1.0, 4.0
+LEAST_GAIN, _PRICE = 1.0, 4.0
 
 
 class Candidate(NamedTuple):
@@ -28,6 +28,8 @@ class Candidate(NamedTuple):
         solver: For a term that only some of the points show. Among those, no nat is negligible.
         adopt: Called on the model if it is kept.
         is_outgrown: Whether a fit of its fields already shows that the next candidate will replace them.
+        search: For a term that is fitted by turns, and knows its own evidence. Given what fits the levels of a model,
+            it returns the one to keep, if any.
     """
 
     model: Model
@@ -35,17 +37,21 @@ class Candidate(NamedTuple):
     solver: Solver | None = None
     adopt: Callable[[Model], None] = lambda _: None
     is_outgrown: Callable[[Fit], bool] = lambda _: False
+    search: Callable[[Callable[[Model], Fit]], Model | None] | None = None
 
 
 def select(fit: Fit, kinds: Sequence[type[Term]], optimizer: Optimizer) -> Fit:
     """Ask each kind in turn for a candidate, fit it, and keep it if the evidence gains, until all have declined."""
     turn = num_declined = 0
-    tried: list[BasisSize] = []  # A further term does not make finer fields more likely to pay.
+    tried: list[BasisSize | type[Term]] = []  # A further term makes neither finer fields nor a search likelier to pay.
     while num_declined < len(kinds):
         kind, better = kinds[turn % len(kinds)], None
         optimizer.progress.begin("all the data" if kind.comes_last else "terms", kind.title)
-        candidate = kind.propose(fit)
-        if candidate and candidate.model.basis_size == fit.model.basis_size:
+        candidate = None if kind in tried else kind.propose(fit)
+        if candidate and candidate.search:
+            tried.append(kind)
+            better = _with_search(candidate.search, fit, optimizer)
+        elif candidate and candidate.model.basis_size == fit.model.basis_size:
             better = (_with_last_term if kind.comes_last else _with_terms)(candidate, fit, optimizer)
         elif candidate and candidate.model.basis_size not in tried:
             tried.append(candidate.model.basis_size)
@@ -74,7 +80,7 @@ def gain(richer: Fit, plainer: Fit, solver: Solver, negligible: float) -> float:
     dispersion = richer.scoring.dispersion
     in_fit = (log_likelihood(richer) - log_likelihood(plainer)) / dispersion
     in_complexity = richer.scoring.complexity() - plainer.scoring.complexity()
-    return in_fit - in_complexity - max(_LEAST_GAIN, _PRICE * negligible / dispersion)
+    return in_fit - in_complexity - max(LEAST_GAIN, _PRICE * negligible / dispersion)
 
 
 def _with_fields(candidate: Candidate, fit: Fit, optimizer: Optimizer) -> Fit | None:
@@ -97,6 +103,24 @@ def _with_terms(candidate: Candidate, fit: Fit, optimizer: Optimizer) -> Fit | N
     return optimizer.settle(fit.problem, model)
 
 
+def _with_search(search: Callable[[Callable[[Model], Fit]], Model | None], fit: Fit, optimizer: Optimizer) -> Fit | None:
+    problem, anchor = fit.problem, fit.model.covar_module.prior.anchor
+
+    def fit_levels(model: Model) -> Fit:
+        return optimizer.fit_levels(problem, model, problem.sample, model.held, tolerance=negligible_for_levels(problem.sample))
+
+    try:
+        model = search(fit_levels)
+    except FloatingPointError:  # Exact values can leave the kernel nothing but rounding errors.
+        return None
+    if model is None:
+        return None
+    model.covar_module.prior.anchor = None
+    if anchor is not None:
+        model.set_anchor(anchor.num_realizations)
+    return optimizer.settle(problem, model)
+
+
 def _with_last_term(candidate: Candidate, fit: Fit, optimizer: Optimizer) -> Fit | None:
     """The rest of the covariance stays at its mode, and so the fit keeps its scoring."""
     count = len(fit.model.numbers())
@@ -117,7 +141,7 @@ def _pays(
 ) -> bool:
     """Fit the levels of both models on a sample. The candidate's fit is abandoned once it cannot catch up."""
     solver = candidate.solver or fit.problem.sample
-    negligible = _LEAST_GAIN / _PRICE if candidate.solver else negligible_for_levels(solver)
+    negligible = LEAST_GAIN / _PRICE if candidate.solver else negligible_for_levels(solver)
 
     def fitted(model: Model, abandon: Callable[[Fit], bool] = lambda _: False) -> Fit:
         statistics = functools.partial(held, model)

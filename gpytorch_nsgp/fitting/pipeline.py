@@ -37,6 +37,7 @@ from ..terms.first import first_estimate
 from ..terms.trend import check_mean
 from .local import fit_locally
 from .power import find_transform
+from .sharing import with_mean_chosen
 from .variational import fit_variationally, working_response
 
 
@@ -68,6 +69,7 @@ def fit_observations(
     data, options, method = _admit(data, choices)
     if not is_part:
         check_mean(data, options)
+    options = with_mean_chosen(data, options)
     if start is not None and (start.covar_module.num_dims, start.covar_module.geometry) != (
         options.num_dims,
         options.geometry,
@@ -96,6 +98,7 @@ def _estimate_or_resume(
     if saved is not None and saved.draws is not None:  # It had finished.
         warn_of_failures(early_checks(saved.diagnostics))
         return saved
+    data = planner.in_quickest_layout(data)
     start = first_estimate(data, options, find_transform(data, options), KINDS, progress)
     if options.likelihood == "gaussian" and options.has_full_likelihood and not data.has_limits:
         start = replace(start, diagnostics=start.diagnostics._replace(heap=find_heap(data)))

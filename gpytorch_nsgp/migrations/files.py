@@ -45,6 +45,8 @@ def upgraded(header: Header, arrays: dict[str, np.ndarray]) -> Header:
     if version < 10:
         _in_the_fields_words(header, arrays)
         _keep_leading_ceiling(header["prior"])
+    if version < 11:
+        del header["diagnostics"]["shared_share"]
     # A checkpoint cannot be asked to agree in options that it lacked, or whose default was another.
     header["unknown_options"] = ["vary_noise", "correlation"] * (version < 3) + ["num_scales", "num_patterns"] * (
         version < 4

@@ -11,7 +11,6 @@ from ..kernels.layout import MOST_FULL_DIMS
 from ..support.arguments import check_varying
 from ..support.errors import warn_left_out
 from ..support.memory import require_memory
-from ..support.tensors import distinct_rows
 from .options import Options
 
 _LIKELIHOODS_OF = {
@@ -56,8 +55,6 @@ def check_columns(data: Observations, options: Options) -> None:
         return
     if options.mean == "local_linear":
         raise ValueError('mean="local_linear" has no coefficients for mean_covariates: use "constant" or "linear".')
-    if options.mean == "field" and len(data.points.distinct()[0].x) > len(distinct_rows(data.x)):
-        raise ValueError('With mean="field", the mean depends on the place alone, and so must mean_covariates.')
 
 
 def check_likelihood(data: Observations, options: Options) -> None:

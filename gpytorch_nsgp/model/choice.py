@@ -14,7 +14,7 @@ from ..kernels.layout import MOST_FULL_DIMS
 from ..operators import neighbors
 from ..solvers.base import Metric, Solver
 from ..solvers.exact import ExactSolver
-from ..solvers.vecchia import VecchiaSolver
+from ..solvers.vecchia import VecchiaSolver, as_vecchia
 from ..support.tensors import thinned
 from .model import Model
 from .options import Options
@@ -89,6 +89,13 @@ def solver_with_inducing_points(data: Observations, options: Options, model: Mod
         return None
     plain = VecchiaSolver(data, model, options.num_neighbors)
     return None if (refined := plain.refined(model.prior_of(data))) is plain else refined
+
+
+def whitening_solver(solver: Solver, model: Model, num_neighbors: int) -> Solver:
+    """For the same data. It may be this one."""
+    if planner.whitens_exactly(solver.data):
+        return ExactSolver(solver.data) if solver.is_sparse else solver
+    return as_vecchia(solver, model, num_neighbors)
 
 
 def final_solver(

@@ -11,6 +11,7 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
+from .. import planner
 from ..backends.composition import Formula
 from ..data.observations import Observations, Points
 from ..fields.additive import AdditiveField
@@ -34,7 +35,7 @@ from ..solvers.base import NoiseFloor, Prior, Solver
 from ..solvers.fisher import Direction, Tangent
 from ..support.tensors import thinned
 from .parameters import Parameters
-from .term import Surface, Term, learnable, less_surfaces
+from .term import Surface, Term, learnable
 
 # A share of σ² is added to the noise, so that rounding cannot make the covariance of exact data singular. It limits
 # how well such data are predicted, so it is less where there are few points to add to the rounding error.
@@ -45,7 +46,7 @@ Kind = TypeVar("Kind", bound=Term)
 
 
 class Model(gpytorch.models.ExactGP):
-    """A sum of terms, in the user's units. As a GPyTorch model it leaves out any :class:`Surface`.
+    """A sum of terms, in the user's units.
 
     Attributes:
         mean_module: The trend and the covariates.
@@ -76,7 +77,11 @@ class Model(gpytorch.models.ExactGP):
         if not self.training and self.train_targets is not None:
             # GPyTorch predicts realizations only as a batch of models. A ``Posterior`` shares their work.
             x = x.expand(*torch.broadcast_shapes(x.shape[:-2], self.train_targets.shape[:-1]), -1, -1)
-        return MultivariateNormal(self.mean(x, covariates), self.covariance(x))
+        mean = self.mean(x, covariates)
+        if self.of_kind(Surface):
+            given = None if covariates is None else covariates.expand(*x.shape[:-1], -1).flatten(0, -2)
+            mean = mean + self.surface_at(Points(x.flatten(0, -2), given))[0].view(x.shape[:-1])
+        return MultivariateNormal(mean, self.covariance(x))
 
     @property
     def covariance(self) -> Kernel:
@@ -90,6 +95,15 @@ class Model(gpytorch.models.ExactGP):
 
     def design(self, x: Tensor, covariates: Tensor | None = None) -> Tensor:
         return torch.cat([term.design(x, covariates) for term in self._linear_terms()], -1)
+
+    def mean_errors(self, points: Points, root: Tensor) -> Tensor:
+        """The design of all the shared terms, times a root of the covariance of its coefficients."""
+        terms = [*self._linear_terms(), *self.of_kind(Surface)]
+        errors = root.new_empty(len(points.x), root.shape[1])
+        for rows in torch.arange(len(errors), device=root.device).split(planner.CHUNK):
+            designs = (term.design(*points.take(rows)[:2]) for term in terms)
+            errors[rows] = torch.cat([design for design in designs if design is not None], -1) @ root
+        return errors
 
     def _linear_terms(self) -> list[Any]:
         return [term for term in self.of_kind(Term) if hasattr(term, "coefficients")]
@@ -170,8 +184,13 @@ class Model(gpytorch.models.ExactGP):
         moments = [surface.moments(points) for surface in self.of_kind(Surface)]
         return sum(mean for mean, _ in moments), sum(variance for _, variance in moments)
 
+    @torch.no_grad()
     def residuals(self, data: Observations) -> Observations:
-        return less_surfaces(data, self.of_kind(Surface))
+        """Less any surfaces, and with the variance about the mean that fitting those took from them."""
+        if not (surfaces := self.of_kind(Surface)):
+            return data
+        mean, shrinkage = self.mean(data.x, data.covariates), math.prod(surface.shrinkage for surface in surfaces)
+        return data.with_values(mean + (data.y - mean - self.surface_at(data.points)[0]) / shrinkage)
 
     # Its parameters
 
@@ -244,7 +263,7 @@ class Model(gpytorch.models.ExactGP):
         self.noise_model.level_prior.deviation.fill_(NOISE_DEVIATION * math.sqrt(variance))
 
     @torch.no_grad()
-    def set_anchor(self, num_realizations: int) -> None:
+    def set_anchor(self, num_realizations: float) -> None:
         """From now on, the levels are held near their present values."""
         kernel = self.covar_module
         *alphas, log_variance = kernel.levels().tolist()
@@ -313,7 +332,7 @@ class Model(gpytorch.models.ExactGP):
             term.rescale(factor)
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
-        """The data chose the terms, so a whole state brings its own. It does not hold the surfaces."""
+        """The data chose the terms, so a whole state brings its own. A surface without a state stays."""
         if f"{prefix}covar_module.anisotropy.coefficients" in state_dict:
             states.rename_terms(state_dict, prefix)
             states.drop_derived_penalties(self, state_dict, prefix)
@@ -328,7 +347,7 @@ class Model(gpytorch.models.ExactGP):
                 else Term.kinds[key.rpartition("_")[0]].blank(self, state)
                 for key, state in stored.items()
             ]
-            self.set_terms([*self.of_kind(Surface), *terms])
+            self.set_terms([*(term for term in self.of_kind(Surface) if not term.state_dict()), *terms])
         super()._load_from_state_dict(state_dict, prefix, *args)
 
 

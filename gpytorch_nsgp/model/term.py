@@ -9,7 +9,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from ..data.observations import Observations, Points
+from ..data.observations import Points
 from ..kernels.correlations import Correlation
 
 
@@ -63,6 +63,9 @@ class Term(gpytorch.Module):
         """Between two optimisations, refit what those hold fixed. False if it was near enough to stay."""
         return False
 
+    def finish(self, model: Any, problem: Any) -> None:
+        """After the last optimisation, become what predictions are to use."""
+
     def held(self) -> list[Tensor]:
         """Affine functions of its parameters that an optimisation is to leave as they are."""
         return []
@@ -91,10 +94,12 @@ class Surface(Term):
     Attributes:
         inflation: Its error is in part like a realization, and so multiplies the covariance of one by this.
         shrinkage: How much smaller the residuals are for its having been fitted to them.
+        root: If it has a :meth:`design`: of the joint covariance of the other shared coefficients and its own.
     """
 
-    inflation: float
+    inflation = 1.0
     shrinkage: float
+    root: Tensor | None = None
 
     def moments(self, points: Points) -> tuple[Tensor, Tensor]:
         """Its posterior mean, and the variance of its error beside the ``inflation``."""
@@ -106,13 +111,6 @@ class Surface(Term):
     def draws(self, points: Points, count: int, generator: torch.Generator) -> Tensor:
         """``count × m``."""
         raise NotImplementedError
-
-
-def less_surfaces(data: Observations, surfaces: list[Surface]) -> Observations:
-    """The residuals, with the variance that fitting the surfaces took from them."""
-    for surface in surfaces:
-        data = data.with_values((data.y - surface.moments(data.points)[0]) / surface.shrinkage)
-    return data
 
 
 @contextlib.contextmanager

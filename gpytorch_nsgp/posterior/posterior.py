@@ -98,12 +98,11 @@ class Posterior:
 
     # The terms' sum
 
-    def predictive(self, task: Task, num_draws: int = 0, panels: list[Panel] | None = None) -> Predictive:
+    def predictive(self, task: Task, num_draws: int = 0) -> Predictive:
         """Its joint distribution at the task's points.
 
         Args:
             num_draws: That are wanted. Without any, the new points need not be kept together.
-            panels: Those to predict; by default all.
         """
         new, model, draws = task.new, self.model, self.estimate.draws if task.average else None
         data = self.latent if new.owners is None else self.latent.as_rows()
@@ -111,7 +110,7 @@ class Posterior:
         covariates = (
             None if new.covariates is None or data.covariates is None else torch.cat([data.covariates, new.covariates])
         )
-        mean, design = model.mean(points, covariates), model.design(points, covariates)
+        mean = model.mean(points, covariates)
         given_noise = [
             None if column is None else nn.functional.pad(column, (0, len(new.x)), value=of_new)
             for column, of_new in ((data.known_noise, 0.0), (data.noise_factors, 1.0))
@@ -120,7 +119,7 @@ class Posterior:
         method = self.named_method(task.method) or planner.method_for_task(
             data, new, self.options.num_dims, min(size, num_draws or size), num_draws > 0
         )
-        panels = data.panels if panels is None else panels
+        panels = data.panels
         plan: Plan
         if self.estimate.variational is not None and data.num_values:
             plan = _InducingPlan(self.estimate.variational.model, data, new, len(new.x) if num_draws else _RUN)
@@ -147,7 +146,7 @@ class Posterior:
                 factors = drawn.process.variance_factor(*solver.terms(known)[1:])
             return Member(prior, drawn.process, factors)
 
-        design = design[:, :0] if draws is None else design @ draws.mean_root
+        design = points[:, :0] if draws is None else model.mean_errors(Points(points, covariates), draws.mean_root)
         return Predictive(data, new, plan, member, size, design, model.of_kind(Surface))
 
     def named_method(self, method: str | None) -> str | None:

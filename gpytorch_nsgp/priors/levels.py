@@ -38,7 +38,7 @@ class Anchor(NamedTuple):
     shapes: list[float]  # the correlation's raw parameters
     log_noise_ratio: float
     log_variance: float
-    num_realizations: int
+    num_realizations: float
 
 
 @dataclass

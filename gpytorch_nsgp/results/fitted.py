@@ -26,6 +26,7 @@ from ..priors.components import Penalty
 from ..support.arguments import check_choice, check_count
 from ..support.inputs import ArrayLike, as_points
 from ..support.random import given_or_drawn, seeded
+from ..terms.modes import Modes
 from ..terms.patterns import Patterns
 from ..terms.scale import by_length
 from . import storage
@@ -70,7 +71,8 @@ class FittedGP:
         model, data = self.state.model, self.posterior.latent
         if data.groups is None:
             seen = data.take(data.observed_rows)
-            inputs = (seen.x, seen.covariates) if model.mean_module.num_covariates else (seen.x,)
+            seen = seen.with_values(seen.y + model.surface_at(seen.points)[0])
+            inputs = (seen.x,) if seen.covariates is None else (seen.x, seen.covariates)
             model.set_train_data(inputs, seen.y[0] if data.is_vector else seen.y, strict=False)
             known = seen.known_noise
             if seen.noise_factors is not None:
@@ -82,7 +84,7 @@ class FittedGP:
 
     @property
     def model(self) -> Any:
-        """The GPyTorch model of the transformed values, less any shared mean. Covariates are its second input.
+        """The GPyTorch model of the transformed values. Covariates are its second input.
 
         For values that are not Gaussian, it holds their EP sites. With ``groups`` it holds no training data, since an
         ``ExactGP`` has no such notion.
@@ -110,7 +112,7 @@ class FittedGP:
 
     @property
     def num_patterns(self) -> int:
-        return sum(map(len, self.state.model.of_kind(Patterns)))
+        return sum(map(len, [*self.state.model.of_kind(Modes), *self.state.model.of_kind(Patterns)]))
 
     @property
     def power(self) -> float | None:

@@ -20,6 +20,7 @@ from ..solvers.leave_one_out import LeaveOneOut
 from ..support.errors import SelfCheckWarning, counted
 from ..support.linalg import eigh_each
 from ..support.tensors import thinned
+from ..terms.modes import Modes
 
 COVERAGE = 0.90, 0.985  # of 95% intervals, before the allowance for sampling error
 _CENTRAL_COVERAGE = 0.82  # of 50% intervals that are twice as wide as they should be
@@ -32,7 +33,6 @@ _THINNEST_ELLIPSE = 1e-3  # the least eigenvalue of A's correlation matrix: 1 âˆ
 _LONGEST_SCALE = 1000.0  # in standard deviations of the coordinate
 _WIDEST_VARIANCES = 1e6  # the ratio of the largest to the smallest
 _TRANSFORM_GAIN, _TRANSFORM_EVIDENCE = 0.1, 10.0  # nats for each value, and in all
-_SHARED_SHARE = 0.25  # of the variance, before the allowance for sampling error
 _OUTLIERS_SHARE = 0.25  # of the squared leave-one-out error. Less widens the intervals by under a sixth.
 _HEAP_SHARE, _HEAP_SIZE, _HEAP_EXCESS = 0.05, 8, 4.0  # of all values; in number; times the ties beside it
 
@@ -58,8 +58,7 @@ def warn_of_failures(checks: Iterable[Check]) -> None:
 
 def early_checks(found: Diagnostics) -> list[Check]:
     """Those that need only the data."""
-    means = [] if found.shared_share is None else [_means(found.shared_share)]
-    return means + ([] if found.heap is None else [_heap(found.heap)])
+    return [] if found.heap is None else [_heap(found.heap)]
 
 
 @torch.no_grad()
@@ -125,12 +124,6 @@ def _heap(heap: Heap) -> Check:
     return _verdict("heap", False, f"{heap.share:.0%} of the values equal the {end}, {heap.value:g}", remedy)
 
 
-def _means(share: Statistic) -> Check:
-    finding = f"the realizations have {max(0.0, share.value):.0%} of their variance in common"
-    remedy = 'The points have means of their own, which the fields would imitate: use mean="field" (--mean field).'
-    return _verdict("means", share.value - 3 * share.error < _SHARED_SHARE, finding, remedy)
-
-
 def _coverage(loo: LeaveOneOut, likelihood: str = "gaussian") -> Check:
     def slack(bound: float) -> float:
         return 2 * math.sqrt(bound * (1 - bound) / loo.num_scored)
@@ -159,7 +152,7 @@ def _score(loo: LeaveOneOut, stationary_score: float, state: Estimate) -> Check:
 
 
 def _variance(data: Observations, state: Estimate, x: Tensor) -> Check:
-    model = state.model
+    model = state.model.without_terms(lambda term: isinstance(term, Modes))  # The prior's variance is without them.
     prior = model.covar_module.prior
     observed = prior.variance
     ratio = float((model.covariance(x, diag=True) + model.noise_model.variance(x)).mean()) / observed

@@ -41,12 +41,12 @@ from ..priors.components import Penalty
 from ..priors.levels import Anchor
 from ..solvers.leave_one_out import LeaveOneOut
 from ..support.files import replacing
-from ..terms.first import blank_model
+from ..terms.first import blank_model, blank_trend
 from ..terms.local_linear import LocalLinearMean
 from ..terms.shared_mean import SharedMean
 from ..terms.trend import Trend
 
-FORMAT, VERSION = "gpytorch-nsgp", 10
+FORMAT, VERSION = "gpytorch-nsgp", 11
 
 _CORRELATIONS = {
     kind.__name__: kind
@@ -60,7 +60,6 @@ _CORRELATIONS = {
 _PLAIN_FIELDS = "transform", "log_likelihood", "dispersion", "degrees_of_freedom", "problem", "evaluations", "seconds"
 _OF_EP_SITES = "y", "known_noise", "noise_factors"
 _DIAGNOSTICS = {
-    "shared_share": Statistic,
     "leave_one_out": LeaveOneOut,
     "region_coverage": Statistic,
     "region_squares": Statistic,
@@ -231,11 +230,12 @@ class Record:
 
     def _restore_model(self, data: Observations, options: Options) -> Model:
         data, tensors, layout = data.take(data.observed_rows), self.tensors("model", data.x.device), options.layout
-        x, covariates = data.x, None if options.mean == "field" else data.covariates
-        mean = Trend(options.mean, x, options.num_dims, options.geometry, covariates)
+        x = data.x
         if options.mean == "local_linear":
-            mean = LocalLinearMean(x, x[:, 0], bandwidth=1.0, geometry=options.geometry)
+            mean: Trend = LocalLinearMean(x, x[:, 0], bandwidth=1.0, geometry=options.geometry)
             mean.cells = tensors["mean_module.cells"]
+        else:
+            mean = blank_trend(data, options, "mean_field" in self.header)
         if (centers := tensors.get("covar_module.anisotropy.centers")) is not None:
             embedding = Embedding(x, options.vary_along, options.periods)
             mixtures = [

@@ -39,6 +39,15 @@ class Precision(NamedTuple):
     apply: Callable[[Tensor], Tensor]  # to each row
 
 
+class Whitened(NamedTuple):
+    """Some panels' residuals and a design at their points, each times a root of Ψ⁻¹. Padding is zero."""
+
+    members: Tensor  # panels × members
+    design: Tensor  # panels × points × columns
+    residuals: Tensor  # panels × members × points
+    log_determinant: Tensor  # of each panel's Ψ
+
+
 class NoiseFloor(NamedTuple):
     """The part of the noise variance that is not estimated."""
 
@@ -75,6 +84,10 @@ class Solver(ABC):
 
     @abstractmethod
     def precision(self, prior: Prior, panel: int) -> Precision: ...
+
+    @abstractmethod
+    def whitened(self, prior: Prior, columns: Callable[[Tensor], Tensor]) -> Iterator[Whitened]:
+        """For every panel that has values. ``columns`` gives the design at a vector of rows."""
 
     @abstractmethod
     def errors(self, prior: Prior) -> Iterator[Tensor]:

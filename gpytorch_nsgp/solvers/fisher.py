@@ -13,7 +13,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .. import settings
+from .. import planner, settings
 from ..backends import dispatch
 from ..backends.composition import Formula
 from ..data.observations import Observations
@@ -21,7 +21,7 @@ from ..fields.base import LinearField
 from ..operators import neighbors
 from ..operators.blocks import BlockCovariance
 from ..support import linalg
-from ..support.tensors import eye
+from ..support.tensors import eye, thinned
 from .base import NoiseFloor, Prior
 from .exact import silence
 
@@ -131,6 +131,11 @@ class Blocks(NamedTuple):
 
     @classmethod
     def of(cls, data: Observations, positions: Tensor, size: int) -> "Blocks":
+        if data.groups is not None and max(data.panel_sizes) <= size:  # Each group is a block.
+            groups = thinned(data.counts.nonzero()[:, 0], max(1, 2 * planner.SAMPLE_POINTS // max(data.panel_sizes)))
+            sizes = data.counts[groups]
+            repeats = torch.ones_like(sizes) * data.num_values / sizes.sum()
+            return cls(data.rows_of(groups), torch.arange(len(groups)).to(groups), repeats, sizes, 1)
         panels = [panel for panel in data.panels if len(panel.rows)]
         total = data.num_values
         stride = -(-sum(len(panel.rows) for panel in panels) // (_MOST_PASSES * len(data.x)))

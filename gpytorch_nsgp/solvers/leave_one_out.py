@@ -34,7 +34,7 @@ def hold_out(solver: Solver, prior: Prior, process: GaussianProcess) -> list[Hel
     """For some panels. With P = Ψ⁻¹, value i has the error (Py)ᵢ/Pᵢᵢ and the variance 1/Pᵢᵢ."""
     found = []
     for k in solver.data.some_panels():
-        panel = solver.data.panels[k]
+        panel = solver.data.panel(k)
         precision, residuals = solver.precision(prior, k), panel.values - prior.mean[panel.rows]
         pulls = precision.apply(residuals)
         errors, quadratic = pulls * precision.diagonal.rsqrt(), (pulls * residuals).sum(1, keepdim=True)

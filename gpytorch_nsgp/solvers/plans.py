@@ -121,6 +121,9 @@ def vecchia_plan(
 def _assignments(panels: list[Panel], new: Points) -> Iterator[tuple[Panel, Tensor]]:
     """The panels that have new points to predict, with those."""
     everywhere = torch.arange(len(new.x), device=new.x.device)
-    for panel in panels:
-        if len(rows := everywhere if new.owners is None else everywhere[new.owners == panel.members]):
-            yield panel, rows
+    if new.owners is None:
+        yield from ((panel, everywhere) for panel in panels)
+    else:  # Each realization is then a panel.
+        owners, counts = new.owners.unique(return_counts=True)
+        runs = new.owners.argsort(stable=True).split(counts.tolist())
+        yield from ((panels[owner], rows) for owner, rows in zip(owners.tolist(), runs, strict=True))

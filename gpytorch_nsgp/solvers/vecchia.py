@@ -3,7 +3,7 @@
 import copy
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Self
 
 import torch
@@ -13,7 +13,7 @@ from ..data.observations import Observations
 from ..likelihoods.process import DensityTerms
 from ..operators.blocks import KernelPoints, inverse_factor_rows
 from ..operators.graph import Sites
-from .base import Metric, Precision, Prior, Solver
+from .base import Metric, Precision, Prior, Solver, Whitened
 from .cavity import Cavity
 from .conditioning import Batch, Conditioning
 from .exact import ExactSolver
@@ -107,6 +107,15 @@ class VecchiaSolver(Solver):
         with torch.no_grad():
             u = inverse_factor_rows(blocks, prior.covariance, prior.features[rows], prior.noise[rows])
         return u, blocks.clamp(min=0)
+
+    def whitened(self, prior: Prior, columns: Callable[[Tensor], Tensor]) -> Iterator[Whitened]:
+        for k, (rows, members, values) in enumerate(self.data.panels):
+            if len(rows):
+                u, places = self.inverse_factor(prior, k)
+                both = torch.cat([(values - prior.mean[rows]).T, columns(rows)], 1)
+                both = torch.nn.functional.embedding_bag(places, both, mode="sum", per_sample_weights=u)
+                residuals, design = both[None].tensor_split([len(members)], -1)
+                yield Whitened(members[None], design, residuals.mT, -2 * u[:, -1].log().sum()[None])
 
     def errors(self, prior: Prior) -> Iterator[Tensor]:
         for k in self.data.some_panels():

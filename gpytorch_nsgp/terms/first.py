@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..checks.diagnostics import Diagnostics, shared_share
+from .. import planner
 from ..data.observations import Observations
 from ..estimation.start import set_levels
 from ..kernels.coefficients import CoefficientKernel
@@ -18,7 +18,7 @@ from ..likelihoods.transforms import BoxCox
 from ..model.choice import WEAK_INFORMATION
 from ..model.model import Model
 from ..model.options import Options
-from ..model.term import Surface, Term, less_surfaces
+from ..model.term import Surface, Term
 from ..posterior.ep import EPSites
 from ..posterior.estimate import Estimate
 from ..priors.components import Penalty, components_for
@@ -54,19 +54,20 @@ def first_estimate(
     ep_sites = EPSites.first(Family(options.likelihood, transform), data) if options.is_indirect(data) else None
     data = ep_sites.data if ep_sites is not None else data if transform is None else transform.apply(data)
     terms = [term for kind in kinds if (term := kind.first(data, options, progress)) is not None]
-    data = less_surfaces(data, [term for term in terms if isinstance(term, Surface)])
-    trend, variance = _starting_mean(data, options, ep_sites and ep_sites.family.common_variance(ep_sites.observed))
+    for surface in (surfaces := [term for term in terms if isinstance(term, Surface)]):
+        data = data.with_values((data.y - surface.moments(data.points)[0]) / surface.shrinkage)
+    trend = blank_trend(data, options, planner.has_many_sites(data) if surfaces else False)
+    variance = _start_trend(trend, data, ep_sites and ep_sites.family.common_variance(ep_sites.observed))
     if not variance > 1e-26 * float(data.y.square().nanmean()):
         raise ValueError(f"y is exactly its {options.mean} mean, so there is no covariance to estimate.")
     # Few points, or those of many coordinates, are all distant. Rare events could not make up for a trend that is off.
     has_neighbors = data.counts.max() > 4 * num_cells(trend.trend_size) and options.num_dims <= MOST_FULL_DIMS
-    trend.follows_cells = bool(trend.trend_size and has_neighbors and data.relative_information >= WEAK_INFORMATION)
+    is_clear = data.relative_information >= WEAK_INFORMATION
+    trend.follows_cells = bool(trend.trend_size and has_neighbors and is_clear and not surfaces)
     model = blank_model(data, options, trend, variance)
     model.set_terms(terms)
     set_levels(model, _log_radii(data.x[:, : options.num_dims], options.geometry), variance, 0.02)
-    may_share = options.has_full_likelihood and not terms and ep_sites is None
-    diagnostics = Diagnostics(shared_share(data, trend(data.x, data.covariates)) if may_share else None)
-    return Estimate(model, transform, ep_sites, diagnostics=diagnostics)
+    return Estimate(model, transform, ep_sites)
 
 
 def _log_radii(coordinates: Tensor, geometry: str) -> Tensor:
@@ -89,23 +90,28 @@ def _resolution(coordinates: Tensor) -> Tensor:
     return counts.where(regular, (total / counts[regular].prod()).clamp(min=1) ** (1 / (~regular).sum().clamp(min=1)))
 
 
-def _starting_mean(data: Observations, options: Options, common: float | None) -> tuple[Trend, float]:
-    """The least-squares mean, and the variance about it that is not known noise.
+def blank_trend(data: Observations, options: Options, is_in_surface: bool) -> Trend:
+    """Args:
+    is_in_surface: Whether a shared mean at many sites has the constant and the covariates.
+    """
+    if options.mean == "local_linear":
+        y = data.y if data.groups is None else data.y[0]
+        return LocalLinearMean(data.x, y, data.groups, geometry=options.geometry)
+    kind = "constant" if options.mean == "field" and not is_in_surface else options.mean
+    return Trend(kind, data.x, options.num_dims, options.geometry, None if is_in_surface else data.covariates)
+
+
+def _start_trend(mean: Trend, data: Observations, common: float | None) -> float:
+    """By least squares. It returns the variance about it that is not known noise.
 
     Args:
         common: The variance that EP sites were made for. They say nothing reliable of any other.
     """
     x, covariates, known = data.x, data.covariates, data.known_noise
-    if options.mean == "local_linear":
-        y = data.y if data.groups is None else data.y[0]
-        mean: Trend = LocalLinearMean(x, y, data.groups, geometry=options.geometry)
-    else:
-        mean = Trend(
-            options.mean, x, options.num_dims, options.geometry, None if options.mean == "field" else covariates
-        )
+    if not isinstance(mean, LocalLinearMean):
         mean.regress(x, data.y, covariates, 1.0 if common is None or known is None else common / (common + known))
     if common is not None:
-        return mean, common
+        return common
     squares, counts = (data.y - mean(x, covariates)).square(), data.observed.sum(0)
     variance = float(squares.nanmean())
     for _ in range(0 if known is None or not variance else 20):  # Scoring, so that a few wild values cannot decide.
@@ -116,4 +122,4 @@ def _starting_mean(data: Observations, options: Options, common: float | None) -
             squares = (data.y - mean(x, covariates)).square()
         excess = (weights**2 * (squares - known)).nansum() / (weights**2 * counts).sum()
         variance = max(float(excess), variance / 4, 1e-2 * float(known.min()), 1e-4 * float(known.median()))
-    return mean, variance
+    return variance

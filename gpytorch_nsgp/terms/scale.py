@@ -194,7 +194,7 @@ class BroadScale(StationaryScale):
     @classmethod
     def propose(cls, fit: Fit) -> Candidate | None:
         model, data, options = fit.model, fit.problem.data, fit.problem.options
-        if not options.chooses_scales or len(data.x) <= planner.SPARSE_POINTS or model.of_kind(BroadScale):
+        if not options.chooses_scales or max(data.exact_sizes) <= planner.SPARSE_POINTS or model.of_kind(BroadScale):
             return None
         few = data.take(thinned(data.observed_rows, min(planner.SPARSE_POINTS, len(data.x) // 4)))
         sparse = VecchiaSolver(few, by_length(model)[-1], options.num_neighbors, grouped=True)
@@ -268,7 +268,7 @@ def _lead_by(model: Model, best: int) -> None:
 @torch.no_grad()
 def _variation_between_neighbors(model: Model, data: Observations) -> Tensor:
     """Each scale's mean variogram between a point and those around it, in the metric of the leading one."""
-    x = distinct_rows(data.x[max(data.panels, key=lambda panel: len(panel.rows)).rows])
+    x = distinct_rows(data.x[data.largest_panel.rows])
     positions, rows = model.positions(x), thinned(torch.arange(len(x), device=x.device), 1000)
     around = neighbors.nearest(positions[rows], positions, min(len(x), 2 * model.covar_module.num_dims + 1))
     stars = x[torch.cat([rows[:, None], around], 1)]

@@ -1,4 +1,4 @@
-"""A mean that all realizations share: a Gaussian process m, plus an independent effect of each site.
+"""A mean that realizations share at many sites: a Gaussian process m, plus an independent effect of each site.
 
 Given the covariance of the realizations, with precisions Pᵢ, the posterior mean of m solves
 
@@ -29,7 +29,6 @@ from ..estimation.problem import Problem
 from ..estimation.procedure import estimate_aside
 from ..kernels.geometry import GEOMETRIES
 from ..likelihoods.transforms import latent_noise
-from ..model.admission import check_amount
 from ..model.model import Model
 from ..model.options import Options
 from ..model.term import Surface
@@ -69,7 +68,7 @@ class SharedMean(Surface):
     @classmethod
     def first(cls, data: Observations, options: Options, progress: bool | None) -> Self | None:
         """Fit the averages at the sites. Each has the known error of the realizations that it lacks."""
-        if options.mean != "field":
+        if options.mean != "field" or not planner.has_many_sites(data):
             return None
         (sites, numbers), r = data.points.distinct(), data.num_realizations
 
@@ -84,21 +83,13 @@ class SharedMean(Surface):
             raise ValueError(
                 'Every point has the same average, as anomalies do, so mean="field" has nothing to estimate.'
             )
-        # Where each realization has its own points, a site's effect cannot be told from noise, and is taken as that.
-        sites_repeat = bool(counts.sum() >= 1.5 * len(counts))
-        within = (
-            (weights * (data.y - averages[numbers]).square()).nansum() / (counts - 1).sum() if sites_repeat else 0.0
-        )
+        within = (weights * (data.y - averages[numbers]).square()).nansum() / (counts - 1).sum()
         errors = within * (1 / totals - 1 / r).clamp(min=0)
         fitted = Observations(
             sites.x, averages[None], covariates=sites.covariates, encoding=data.encoding, known_noise=errors
         )
-        check_amount(fitted, options.num_dims)
-        plain = options.plain(mean="constant", stationary=options.stationary or not sites_repeat)
+        plain = options.plain(mean="constant")
         result = estimate_aside(fitted, plain, first_estimate(fitted, plain), [Process, Scale, BroadScale], progress)
-        if not sites_repeat:
-            fitted = replace(fitted, known_noise=result.model.noise.detach().expand_as(counts).clone())
-            result.model.likelihood.raw_noise.data.fill_(math.log(1e-12 * float(averages.var())))
         return cls(
             Posterior(Estimate(result.model, draws=result.draws, problem=result.problem), fitted, plain), counts, r
         )

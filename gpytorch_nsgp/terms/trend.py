@@ -96,6 +96,12 @@ class Trend(Term, gpytorch.means.Mean):
         average = float(y.nanmean()) * self.has_intercept
         self.prior = Normal(average, MEAN_SPREAD * float((y - average).square().nanmean().sqrt()))
 
+    def with_prior(self, gram: Tensor, pull: Tensor) -> tuple[Tensor, Tensor]:
+        """Normal equations that begin with its coefficients, with their prior added."""
+        gram.diagonal()[: len(self.coefficients)] += self.prior.spread**-2
+        pull[0] += self.prior.mean / self.prior.spread**2
+        return gram, pull
+
     def _standardized(self) -> Tensor:
         return torch.cat([self.coefficients[:1] - self.prior.mean, self.coefficients[1:]]) / self.prior.spread
 
@@ -173,7 +179,7 @@ class Trend(Term, gpytorch.means.Mean):
 
 
 def check_mean(data: Observations, options: Options) -> None:
-    kind = "constant" if options.mean == "field" else options.mean
+    kind = "constant" if options.mean in ("auto", "field") else options.mean
     if kind == "linear" or data.covariates is not None:
         mean = Trend(kind, data.x, options.num_dims, options.geometry, data.covariates)
         mean.check_rank(data.x, data.covariates, [] if data.encoding is None else data.encoding.titles)

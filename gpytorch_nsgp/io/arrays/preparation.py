@@ -107,6 +107,8 @@ class Labelling(NamedTuple):
             return names.index(str(find(column, names, "coordinate"))) if isinstance(column, str) else column
 
         choices = choices | {"num_dims": self.num_dims}
+        if self.anomalies is not None and choices["mean"] == "auto":  # They have no mean left to share.
+            choices["mean"] = "constant"
         if (columns := choices["vary_along"]) is not None:
             choices["vary_along"] = list(map(position, [columns] if isinstance(columns, str | int) else columns))
         if isinstance(choices["periods"], Mapping):

@@ -1,0 +1,72 @@
+"""Whether the realizations share a mean."""
+
+import math
+from dataclasses import replace
+
+import torch
+
+from .. import planner
+from ..data.observations import Observations, Points
+from ..estimation.start import search_lengths
+from ..likelihoods.transforms import BoxCox
+from ..model.choice import whitening_solver
+from ..model.options import Options
+from ..solvers.vecchia import make_solver
+from ..support.tensors import thinned
+from ..terms.first import first_estimate
+from ..terms.mean_curve import MeanCurve, Shape, cardinal_design, evidence_by_variance, normal_equations
+
+_LEAST_EVIDENCE = 3.0  # nats: odds of twenty to one
+_MOST_SITES = 256
+_SHAPES = Shape(2, 0), Shape(1, -2), Shape(0, -1), Shape(0, -5)
+
+
+def with_mean_chosen(data: Observations, options: Options) -> Options:
+    """In the place of ``"auto"``."""
+    if options.mean != "auto":
+        return options
+    constant = replace(options, mean="constant")
+    can_share = options.has_free_priors and int((data.counts > 0).sum()) > 1
+    return replace(options, mean="field") if can_share and evidence(data, constant) > _LEAST_EVIDENCE else constant
+
+
+@torch.no_grad()
+def evidence(data: Observations, options: Options) -> float:
+    """For a mean curve against a constant, on a sample of the data, in nats.
+
+    The covariance is only a rough start. So in each direction, the realizations' average counts against their own
+    scatter about zero, and not against the variance that this covariance expects.
+    """
+    data = _sample(data, options.num_dims)
+    if len(data.x) <= 2 * options.num_dims or data.y[data.observed].var() == 0:
+        return -math.inf
+    start = first_estimate(data, options, None if options.transform is None else BoxCox(0.5, 1.0))
+    model, data = start.model, start.latent(data)
+    solver = make_solver(planner.method_for(data, planner.BREAK_EVEN_POINTS * 2), data, model, options.num_neighbors)
+    search_lengths(model, solver, start.ep_sites is not None and start.ep_sites.family.adds_noise)
+    trend, knots, prior = model.mean_module, MeanCurve.over(data, options).knots, model.prior_of(data)
+    solver, size = whitening_solver(solver, model, options.num_neighbors), len(trend.coefficients)
+    batches = list(solver.whitened(prior._replace(mean=0 * prior.mean), cardinal_design(knots, trend, data)))
+    gram, pull = trend.with_prior(*normal_equations(batches))
+    through, level = (torch.linalg.solve(gram[:size, :size], right[:size]) for right in (gram[:, size:], pull))
+    scores = []
+    for _, design, residuals, _ in batches:
+        of_trend, of_knots = design.tensor_split([size], -1)
+        scores.append(((residuals - (of_trend @ level)[:, None]) @ (of_knots - of_trend @ through)).flatten(0, 1))
+    information, found = gram[size:, size:] - gram[size:, :size] @ through, []
+    for root in (shape.root(knots) for shape in _SHAPES):
+        values, axes = torch.linalg.eigh(root.T @ information @ root)
+        along = torch.cat(scores) @ root @ axes
+        squares = (along.sum(0).square() / along.square().sum(0)).nan_to_num(1.0)
+        found.append(evidence_by_variance(values.where(values > 1e-10 * values[-1], 0.0), squares)[1])
+    return float(torch.cat(found).logsumexp(0)) - math.log(sum(map(len, found)))
+
+
+def _sample(data: Observations, num_dims: int) -> Observations:
+    """Some sites, if they repeat, and then some of the realizations, or of the points of a few."""
+    sites, numbers = Points(data.x[:, :num_dims]).distinct()
+    if planner.sites_repeat(data, len(sites.x)):
+        chosen = thinned(torch.arange(len(sites.x)).to(numbers), _MOST_SITES)
+        data = data.take(torch.isin(numbers, chosen).nonzero()[:, 0])
+    data = data.some_realizations(max(64, data.num_realizations * planner.SAMPLE_POINTS // data.num_values))
+    return data.take(thinned(data.observed_rows, planner.SAMPLE_POINTS))

@@ -1,0 +1,258 @@
+"""Modes of variation that the kernel misses: a covariance of low rank, learned together with it.
+
+A kernel's correlation is never negative, and it is fitted to neighbours. Curves that cross, and teleconnections, need
+more. Each mode is a sum of the leading eigenvectors of the covariance that was fitted without any, at some knots.
+"""
+
+import copy
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import gpytorch
+import scipy.linalg
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from .. import planner
+from ..backends.formula import Linear
+from ..estimation.factors import Loadings, Projection, fit_loadings, misfit
+from ..estimation.optimizer import Fit
+from ..estimation.problem import Problem
+from ..estimation.scoring import negligible_gain
+from ..estimation.selection import LEAST_GAIN, Candidate
+from ..kernels.fusion import declare_fusable
+from ..model.model import Model
+from ..model.term import Term
+from ..solvers.base import Solver
+from ..solvers.vecchia import make_solver
+from ..support import linalg
+from ..support.tensors import running_sum, thinned
+from .knots import Knots
+from .scale import Scale, by_length
+
+_NU = 1.5  # of the interpolation between the knots
+_LEAST_REALIZATIONS = 4
+_LEAST_MISFIT = 2.0  # standard deviations. With less, the search is not worth its time.
+_MOST_MODES = 24
+_MOST_TURNS = 8  # with the kernel's levels, for each number of modes
+
+
+class _Basis(NamedTuple):
+    """The leading eigenvectors of a covariance at some knots, and the realizations that they are fitted to."""
+
+    knots: Knots
+    spectrum: Tensor
+    vectors: Tensor  # c × m, orthonormal
+    weights: Tensor  # that interpolate those
+    solver: Solver
+
+    @classmethod
+    def of(cls, model: Model, problem: Problem) -> "_Basis":
+        data, options = problem.data, problem.options
+        size, num_knots, num_realizations = planner.sizes_for_modes(data)
+        knots = Knots.among(thinned(data.x, planner.LARGE_POINTS // 4), num_knots, options.geometry, options.num_dims)
+        lengths = by_length(model)[-1].anisotropy_matrix(knots.x).diagonal(dim1=1, dim2=2).log().mean(0).div(-2).exp()
+        knots.lengths *= (lengths / knots.lengths).clamp(max=2).clamp(min=8 / len(knots) ** (1 / options.num_dims))
+        matrix, size = model.prior_at(knots.x, knots.x[:, 0]).matrix(), min(size, len(knots))
+        pairs = scipy.linalg.eigh(matrix.cpu().numpy(), subset_by_index=(len(knots) - size, len(knots) - 1))
+        spectrum, vectors = (matrix.new_tensor(array).flip(-1) for array in pairs)
+        spectrum = spectrum.clamp(min=1e-14 * spectrum[0])
+        data = data.some_realizations(num_realizations)
+        solver = make_solver("exact" if planner.whitens_exactly(data) else "vecchia", data, model, options.num_neighbors)
+        return cls(knots, spectrum, vectors, knots.interpolating(vectors, _NU), solver)
+
+    @property
+    def negligible(self) -> float:
+        return max(0.5, negligible_gain(self.solver.data.num_values, self.solver.data.relative_information))
+
+    @torch.no_grad()
+    def principal_components(self, model: Model, projection: Projection) -> tuple[Tensor, Tensor]:
+        """Of the realizations as this model expects them, given their values; and the variance left after each."""
+        at_knots = model.prior_at(self.knots.x, self.knots.x[:, 0])
+        prior = self.vectors.T @ (matrix := at_knots.matrix()) @ self.vectors
+        variances, axes = (array.flip(-1) for array in torch.linalg.eigh(prior + prior @ projection.excess() @ prior))
+        variances, beyond = variances.abs(), (matrix.trace() - prior.trace()).abs() + at_knots.noise.sum()
+        return axes * variances.sqrt(), (beyond + variances.sum() - running_sum(variances)).abs() / len(matrix)
+
+    @torch.no_grad()
+    def projection(self, model: Model, problem: Problem) -> Projection:
+        """Under the rest of the model."""
+        model = model.without_terms(lambda term: isinstance(term, Modes))
+        data = model.residuals(problem.latent.some_realizations(self.solver.data.num_realizations))
+
+        def columns(rows: Tensor) -> Tensor:
+            runs = data.x[rows].split(planner.CHUNK // 8)
+            return torch.cat([self.knots.correlation(x, _NU) @ self.weights for x in runs])
+
+        return Projection.of(self.solver.with_data(data).whitened(model.prior_of(data), columns))
+
+
+class Modes(Term):
+    """While it is fitted, its covariance is that of the modes' estimates. It ends as the posterior mean.
+
+    Attributes:
+        weights: Of the knots' correlations, for each mode and then for each direction of their errors.
+        variances, reaches: At each knot: that of the term, and the correlation within which the modes stand for it.
+            Further out they fade, and something independent takes over their variance.
+    """
+
+    title = "modes"
+    weights: Tensor
+    rank: Tensor
+    variances: Tensor
+    reaches: Tensor
+
+    def __init__(self, knots: Knots, weights: Tensor) -> None:
+        super().__init__()
+        self.knots = knots
+        self.register_buffer("weights", weights)
+        self.register_buffer("rank", torch.tensor(weights.shape[1], device=weights.device))
+        self.register_buffer("variances", weights.new_zeros(len(knots)))
+        self.register_buffer("reaches", weights.new_zeros(len(knots)))
+        self.fitting: _Fitting | None = None
+
+    def __len__(self) -> int:
+        return int(self.rank)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """All that it holds is only ever replaced."""
+        memo[id(self)] = other = copy.copy(self)
+        other._buffers = dict(self._buffers)
+        return other
+
+    @classmethod
+    def of(cls, fitting: "_Fitting") -> Self:
+        term = cls(fitting.basis.knots, fitting.basis.weights @ fitting.loadings.mode)
+        term.fitting = fitting
+        return term
+
+    @classmethod
+    def blank(cls, model: Model, state: dict[str, Tensor]) -> Self:
+        return cls(Knots.blank(model.covar_module.geometry, state), state["weights"].clone())
+
+    @classmethod
+    @torch.no_grad()
+    def propose(cls, fit: Fit) -> Candidate | None:
+        problem, options = fit.problem, fit.problem.options
+        wanted, count = options.num_patterns, int((problem.data.counts > 0).sum())
+        is_free = options.has_free_priors and not options.stationary and count >= _LEAST_REALIZATIONS
+        if wanted == 0 or (wanted == "auto" and not is_free) or fit.model.of_kind(cls):
+            return None
+        basis = _Basis.of(fit.model, problem)
+        if wanted == "auto" and misfit(basis.projection(fit.model, problem), basis.spectrum) < _LEAST_MISFIT:
+            return None
+        return Candidate(fit.model, search=functools.partial(_search, basis, fit))
+
+    def covariance(self, before: Kernel) -> Kernel:
+        return ModesKernel(self)
+
+    def features(self, x: Tensor) -> Tensor:
+        parts = []
+        for run in x.flatten(0, -2).split(planner.CHUNK // 8):
+            correlations = self.knots.correlation(run, _NU)
+            parts.append(correlations @ self.weights)
+            if self.fitting is None:
+                highest, nearest = correlations.max(1, keepdim=True)
+                lost = self.variances[nearest] * (1 - (highest / self.reaches[nearest]) ** 2)
+                parts[-1] = torch.cat([parts[-1], lost.clamp(min=1e-300).sqrt()], 1)
+        return torch.cat(parts).unflatten(0, x.shape[:-1])
+
+    @torch.no_grad()
+    def update(self, model: Model, problem: Problem) -> bool:
+        if self.fitting is None:
+            return False
+        basis, before, least_rank = self.fitting
+        after = fit_loadings(basis.projection(model, problem), before, basis.spectrum, basis.negligible, least_rank)
+        if abs(after.evidence - before.evidence) < 2 * basis.negligible and after.mode.shape == before.mode.shape:
+            return False
+        self.fitting, self.weights = self.fitting._replace(loadings=after), basis.weights @ after.mode
+        self.rank = torch.full_like(self.rank, after.mode.shape[1])
+        return True
+
+    def finish(self, model: Model, problem: Problem) -> None:
+        """The modes' errors count twice: a new realization meets them, and the kernel was fitted to what they left.
+
+        They are also measured by that kernel, which k modes of r realizations have deprived of the share k/r.
+        """
+        if self.fitting is None or self.fitting.loadings.error is None:
+            return
+        (basis, (mode, error, *_), _), knots = self.fitting, self.knots
+        factor = 2 / (1 - len(self) / (basis.solver.data.num_realizations + 1))
+        root = torch.cat([mode, linalg.root(factor * error)], 1)
+        self.weights, self.variances = basis.weights @ root, (basis.vectors @ root).square().sum(1)
+        around = min(len(knots), 2 * len(knots.lengths) + 1)
+        self.reaches = knots.correlation(knots.x, _NU).topk(around).values[:, -1].clamp(min=1e-3)
+        self.fitting = None
+
+    def rescale(self, factor: float) -> None:
+        self.weights, self.variances = factor * self.weights, factor**2 * self.variances
+
+    def facts(self) -> dict[str, str]:
+        return {"patterns": str(len(self))}
+
+
+class _Fitting(NamedTuple):
+    basis: _Basis
+    loadings: Loadings
+    least_rank: int
+
+
+class _Trial(NamedTuple):
+    evidence: float
+    model: Model
+    rank: int
+
+
+class ModesKernel(gpytorch.kernels.Kernel):
+    def __init__(self, modes: Modes) -> None:
+        super().__init__()
+        self.modes = modes
+
+    def features(self, x: Tensor) -> Tensor:
+        return self.modes.features(x)
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        first = self.features(x1)
+        second = first if x1 is x2 else self.features(x2)
+        return (first * second).sum(-1) if diag else first @ second.mT
+
+
+declare_fusable(ModesKernel, Linear)
+
+
+def _search(basis: _Basis, fit: Fit, fit_levels: Callable[[Model], Fit]) -> Model | None:
+    """From many modes to ever fewer. The kernel gives way only to many at once, so one at a time would not gain."""
+    problem, plain, wanted = fit.problem, fit.model.without_data(), fit.problem.options.num_patterns
+    plain.covar_module.prior.anchor = None
+    complexity, projection = fit_levels(plain).scoring.complexity(), basis.projection(plain, problem)
+    components, variances_left = basis.principal_components(plain, projection)
+    # A second scale has stood in for the modes.
+    start = plain.without_terms(lambda term: isinstance(term, Scale) and problem.options.chooses_scales)
+
+    def trial(rank: int, least_rank: int = 1) -> _Trial:
+        """The kernel keeps the variance that the leading components first leave it.
+
+        Otherwise it takes the smoothest of them back, which costs little evidence and spoils long gaps.
+        """
+        model = start.without_data()
+        model.set_variance(float(variances_left[rank - 1]))
+        model.add(term := Modes.of(_Fitting(basis, Loadings(components[:, :rank]), least_rank)))
+        levels = fit_levels(model)
+        model.set_variance((model.covar_module.levels()[-1].exp() + model.noise).item())
+        model.set_anchor(math.inf)  # which leaves only its ceiling
+        for _ in range(_MOST_TURNS):
+            if not term.update(model, problem):
+                break
+            levels = fit_levels(model)
+        assert term.fitting is not None
+        return _Trial(term.fitting.loadings.evidence - levels.scoring.complexity(), model, len(term))
+
+    if isinstance(wanted, int):
+        return trial(*[min(wanted, len(basis.spectrum))] * 2).model
+    best = trial(min(basis.solver.data.num_realizations // 2, len(basis.spectrum) // 2, _MOST_MODES))
+    while best.rank > 1 and (fewer := trial(best.rank // 2)).evidence > best.evidence:
+        best = fewer
+    return best.model if best.evidence > projection.log_likelihood - complexity + LEAST_GAIN else None
