@@ -121,8 +121,9 @@ def fit_loadings(data: Projection, start: Loadings, spectrum: Tensor, tolerance:
         covariances, occam = _posterior(information, prior := prior.maximum(1e-8 * spectrum))
         factors = _scoring(factors, covariances, prior, tolerance)
         loadings, costs = factors.loadings, occam + (factors.loadings.T.square() / prior).sum(1) / 2
-        result = Loadings(loadings, covariances.sum(0), prior, factors.log_likelihood - float(costs.sum()))
-        gains = factors.contributions() - costs
+        of_all, of_each = _rotations(loadings, information + (1 / prior).diag())
+        result = Loadings(loadings, covariances.sum(0), prior, factors.log_likelihood - float(costs.sum()) + of_all)
+        gains = factors.contributions() - costs + of_each
         if (rank := max(least_rank, int((gains > 0).sum()))) < len(gains):
             loadings, last = loadings[:, gains.topk(rank).indices], -math.inf
         elif result.evidence < last + tolerance:
@@ -139,6 +140,18 @@ def _posterior(information: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
     factor = linalg.cholesky(scaled, 1 + _ROUNDING * scaled.diagonal(dim1=1, dim2=2).abs())
     occam = linalg.log_determinant(factor) / 2
     return linalg.invert_in_place(factor) * scales, occam
+
+
+def _rotations(loadings: Tensor, precisions: Tensor) -> tuple[float, Tensor]:
+    """The nats that the evidence gains since every rotation of a mode is a mode too: in all, and by each column.
+
+    That is the volume of the orthogonal group, over that of the narrow peak which independent columns have on it.
+    """
+    halves = torch.arange(1, loadings.shape[1] + 1).to(loadings) / 2
+    spheres = math.log(2) + halves * math.log(math.pi) - halves.lgamma()
+    along = (precisions @ loadings * loadings).sum(1)
+    pairs = ((along + along.T) / (4 * math.pi)).log().fill_diagonal_(0) / 2
+    return max(0.0, float(spheres.sum() + pairs.sum() / 2)), (spheres[-1] + pairs.sum(1)).clamp(min=0)
 
 
 def _scoring(factors: Factors, covariances: Tensor, prior: Tensor, tolerance: float) -> Factors:

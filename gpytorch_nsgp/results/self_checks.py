@@ -152,9 +152,9 @@ def _score(loo: LeaveOneOut, stationary_score: float, state: Estimate) -> Check:
 
 
 def _variance(data: Observations, state: Estimate, x: Tensor) -> Check:
-    model = state.model.without_terms(lambda term: isinstance(term, Modes))  # The prior's variance is without them.
-    prior = model.covar_module.prior
-    observed = prior.variance
+    model = state.model
+    of_modes = sum(float(modes.features(x).square().sum(1).mean()) for modes in model.of_kind(Modes))
+    observed = model.covar_module.prior.variance + of_modes  # The priors are for what modes leave.
     ratio = float((model.covariance(x, diag=True) + model.noise_model.variance(x)).mean()) / observed
     finding, is_off = f"the model's mean variance is {ratio:.3g} times the data's", abs(math.log(ratio)) > _LOG_FACTOR
     # One realization of a smooth process varies far less than the process does, so only its gaps can show harm.

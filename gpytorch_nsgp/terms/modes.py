@@ -22,7 +22,7 @@ from ..estimation.factors import Loadings, Projection, fit_loadings, misfit
 from ..estimation.optimizer import Fit
 from ..estimation.problem import Problem
 from ..estimation.scoring import negligible_gain
-from ..estimation.selection import LEAST_GAIN, Candidate
+from ..estimation.selection import LEAST_GAIN, PRICE, Candidate
 from ..kernels.fusion import declare_fusable
 from ..model.model import Model
 from ..model.term import Term
@@ -175,13 +175,13 @@ class Modes(Term):
     def finish(self, model: Model, problem: Problem) -> None:
         """The modes' errors count twice: a new realization meets them, and the kernel was fitted to what they left.
 
-        They are also measured by that kernel, which k modes of r realizations have deprived of the share k/r.
+        As in a regression that uses the share q of its data, the variance is then 1/(1 − q)² times the kernel's.
         """
         if self.fitting is None or self.fitting.loadings.error is None:
             return
         (basis, (mode, error, *_), _), knots = self.fitting, self.knots
-        factor = 2 / (1 - len(self) / (basis.solver.data.num_realizations + 1))
-        root = torch.cat([mode, linalg.root(factor * error)], 1)
+        share = min(len(self) / basis.solver.data.num_realizations, 1 / 2)
+        root = torch.cat([mode, linalg.root(error * (2 - share) / (1 - share) ** 2)], 1)
         self.weights, self.variances = basis.weights @ root, (basis.vectors @ root).square().sum(1)
         around = min(len(knots), 2 * len(knots.lengths) + 1)
         self.reaches = knots.correlation(knots.x, _NU).topk(around).values[:, -1].clamp(min=1e-3)
@@ -229,10 +229,8 @@ def _search(basis: _Basis, fit: Fit, fit_levels: Callable[[Model], Fit]) -> Mode
     plain.covar_module.prior.anchor = None
     complexity, projection = fit_levels(plain).scoring.complexity(), basis.projection(plain, problem)
     components, variances_left = basis.principal_components(plain, projection)
-    # A second scale has stood in for the modes.
-    start = plain.without_terms(lambda term: isinstance(term, Scale) and problem.options.chooses_scales)
 
-    def trial(rank: int, least_rank: int = 1) -> _Trial:
+    def trial(start: Model, rank: int, least_rank: int = 1) -> _Trial:
         """The kernel keeps the variance that the leading components first leave it.
 
         Otherwise it takes the smoothest of them back, which costs little evidence and spoils long gaps.
@@ -250,9 +248,14 @@ def _search(basis: _Basis, fit: Fit, fit_levels: Callable[[Model], Fit]) -> Mode
         assert term.fitting is not None
         return _Trial(term.fitting.loadings.evidence - levels.scoring.complexity(), model, len(term))
 
+    # A second scale has often only stood in for the modes.
+    single = plain.without_terms(lambda term: isinstance(term, Scale) and problem.options.chooses_scales)
     if isinstance(wanted, int):
-        return trial(*[min(wanted, len(basis.spectrum))] * 2).model
-    best = trial(min(basis.solver.data.num_realizations // 2, len(basis.spectrum) // 2, _MOST_MODES))
-    while best.rank > 1 and (fewer := trial(best.rank // 2)).evidence > best.evidence:
+        return trial(single, *[min(wanted, len(basis.spectrum))] * 2).model
+    best = trial(single, min(basis.solver.data.num_realizations // 2, len(basis.spectrum) // 2, _MOST_MODES))
+    while best.rank > 1 and (fewer := trial(single, best.rank // 2)).evidence > best.evidence:
         best = fewer
+    if len(plain.scales) > len(single.scales):
+        double = trial(plain, best.rank)
+        best = double if double.evidence > best.evidence + PRICE * basis.negligible else best
     return best.model if best.evidence > projection.log_likelihood - complexity + LEAST_GAIN else None
