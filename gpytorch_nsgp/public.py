@@ -11,8 +11,6 @@ from .analysis.baselines import (
     product_fpca,
     separable_covariance,
 )
-from .analysis.eigensurfaces import Eigensurfaces, eigensurfaces
-from .analysis.grids import as_grid, grid_points
 from .analysis.hypotheses import interaction_test, stationarity_test
 from .analysis.nelson_aalen import expected_nelson_aalen, nelson_aalen
 from .analysis.scores import cross_validate, score
@@ -20,6 +18,9 @@ from .analysis.uncertainty import FieldUncertainty
 from .analysis.variograms import Variogram, variogram
 from .api import fit, load, read_data
 from .backends.ranks import on_first_rank
+from .eigen.eigensurfaces import Eigensurfaces, eigensurfaces
+from .eigen.fpca import PrincipalComponents
+from .eigen.grids import as_grid, grid_points
 from .fields.base import ConstantField
 from .fields.basis import BSplineBasis
 from .fields.gp import GPField
@@ -73,6 +74,7 @@ __all__ = [
     "PoissonLikelihood",
     "PoweredExponential",
     "Prediction",
+    "PrincipalComponents",
     "RandomFeatures",
     "RankError",
     "RationalQuadratic",

@@ -1,1 +1,1 @@
-"""What a covariance says: eigensurfaces, anisotropy, diagnostics and scores."""
+"""What a covariance says: anisotropy, diagnostics and scores."""

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..eigen.eigensurfaces import as_weights
+from ..eigen.grids import as_grid
 from ..support.arguments import check_count
 from ..support.inputs import ArrayLike, as_float64
 from ..support.memory import require_memory
 from ..support.tensors import all_finite, running_sum
-from .eigensurfaces import as_weights
-from .grids import as_grid
 
 
 class Components(NamedTuple):

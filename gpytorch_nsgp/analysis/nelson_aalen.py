@@ -14,11 +14,11 @@ from scipy.interpolate import CubicSpline
 from scipy.stats import qmc
 from torch import Tensor
 
+from ..eigen.grids import as_axes, grid_points
 from ..kernels.members import KernelMember
 from ..support.arguments import check_count
 from ..support.inputs import ArrayLike, as_float64, as_kernel_inputs
 from ..support.tensors import all_finite, running_sum
-from .grids import as_axes, grid_points
 
 _SPAN, _STEP = (
     5.5,

@@ -29,7 +29,9 @@ def can_withhold(data: Observations, method: str, state: Estimate) -> bool:
     Among few values, what the fit chose once remembers them too, and a new fit is quick.
     """
     is_finished = state.draws is not None and state.problem is None and state.model.covar_module.prior.covers_levels
-    can_move = is_finished and method in ("exact", "vecchia") and not any(map(state.model.of_kind, (Surface, Modes, Patterns)))
+    can_move = (
+        is_finished and method in ("exact", "vecchia") and not any(map(state.model.of_kind, (Surface, Modes, Patterns)))
+    )
     return can_move and data.num_values > planner.BREAK_EVEN_POINTS
 
 

@@ -16,6 +16,7 @@ MOST_RESULTS, MOST_SAMPLES = 200_000_000, 100_000  # numbers in one output, and 
 MOST_POINTS = {"exact": 15_000, "local": 500_000, "vecchia": 5_000_000}
 
 _CORRELATIONS = "matern", "powered-exponential", "rational-quadratic", "exponential", "squared-exponential"
+_GIVEN = "values of other realizations, such as new subjects, to take the place of the fitted ones"
 _FILES = (
     "a grid (NetCDF, Zarr, GRIB, GeoTIFF, ESRI, Surfer, GSLIB), a table with a row for each value (text, a workbook, "
     "Parquet) or points (GeoPackage, GeoJSON, a shapefile, GeoParquet)"
@@ -181,7 +182,11 @@ def _add_fit_options(parser: Parser) -> None:
         "--geometry", choices=["euclidean", "sphere"], help="sphere gives length scales in km, without a seam"
     )
     model.add_argument("--method", choices=METHODS, help="auto is exact up to 3,000 points, then vecchia")
-    model.add_argument("--mean", choices=MEANS, help="field is a curve or surface that realizations share; default that if they do, or else constant")
+    model.add_argument(
+        "--mean",
+        choices=MEANS,
+        help="field is a curve or surface that realizations share; default that if they do, or else constant",
+    )
     model.add_argument("--transform", choices=TRANSFORMS, help="for skewed, positive values")
     model.add_argument("--num-scales", type=count_or_auto, metavar="N", help="kernels in the sum (default auto)")
     model.add_argument(
@@ -264,6 +269,7 @@ def parsers() -> dict[str, Parser]:
         metavar="NUMBER|NAME",
         help="of the counts that --noise predicts (default the fit's column if POINTS has it, or else 1)",
     )
+    predict.add_argument("--given", metavar="FILE", help=_GIVEN)
     predict.add_argument("--quantiles", nargs="+", type=float, default=[], metavar="Q", help="such as 0.05 0.95")
     predict.add_argument("--samples", type=int, default=0, metavar="N", help="joint draws from the posterior")
     predict.add_argument("--seed", type=int, help="to repeat those draws")
@@ -276,6 +282,17 @@ def parsers() -> dict[str, Parser]:
     )
     _add_map_options(fields)
     fields.add_argument("--level", type=float, help="add the ends of intervals, such as 0.95")
+
+    scores = commands.add_parser(
+        "scores",
+        help="write each realization's principal component scores",
+        description="Write a row for each realization, with its scores and their standard errors.",
+    )
+    scores.add_argument("model", metavar="MODEL", help="a model file, or the folder that nsgp fit wrote")
+    scores.add_argument("--out", required=True, metavar="FILE", help="ending in .csv or .nc")
+    scores.add_argument("--num", type=int, default=3, metavar="N", help="of components (default 3)")
+    scores.add_argument("--given", metavar="FILE", help=_GIVEN)
+    _add_reading_options(scores)
 
     report = commands.add_parser(
         "report", help="write the report of a saved model", description="Write one self-contained HTML page."
@@ -312,10 +329,10 @@ def parsers() -> dict[str, Parser]:
     )
     check.add_argument("--quick", action="store_true", help="check only the kernels of a default model in the plane")
 
-    for command in fit, predict, fields, report, run:
+    for command in fit, predict, fields, scores, report, run:
         command.add_argument("--overwrite", action="store_true", help="replace earlier results")
         command.add_argument("--device", help="such as cuda or cuda:1 (default cpu)")
-    for command in info, fit, predict, fields, report, run:
+    for command in info, fit, predict, fields, scores, report, run:
         command.add_argument("--quiet", action="store_true", help="show no progress")
     return {"": top, **commands.choices}
 

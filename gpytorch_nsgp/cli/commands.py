@@ -16,6 +16,7 @@ from ..data.columns import COLUMNS
 from ..model.options import Options
 from ..plotting.report import write_report
 from ..results.storage import ModelFileError
+from ..support.arguments import check_count
 from ..support.errors import ConvergenceWarning, warn_left_out
 from ..support.extras import import_extra
 from ..support.inputs import as_device
@@ -184,13 +185,32 @@ def run_map(arguments: argparse.Namespace) -> None:
     from . import maps
 
     maps.check_arguments(arguments)
-    _protect(arguments, out := Path(arguments.out), inputs=[model := _model_path(arguments), arguments.points])
-    fitted = _load_result(arguments, model)
+    _protect(
+        arguments,
+        out := Path(arguments.out),
+        inputs=[model := _model_path(arguments), arguments.points, getattr(arguments, "given", None)],
+    )
+    fitted = maps.labelled(arguments, _load_result(arguments, model))
     _say(arguments, "Predicting" if arguments.command == "predict" else "Evaluating the fields")
     result = maps.evaluate(arguments, fitted)
     with _claimed(out):
         _protect(arguments, out)
         maps.write(arguments, result)
+    _say(arguments, f"Wrote {out}")
+
+
+def run_scores(arguments: argparse.Namespace) -> None:
+    from ..io.results.components import score_table
+    from . import maps
+
+    check_count(arguments.num, "--num")
+    if (out := Path(arguments.out)).suffix.lower() not in (".csv", ".nc"):
+        raise ValueError(f"{out} must end in .csv or .nc, which says how to write the table.")
+    _protect(arguments, out, inputs=[model := _model_path(arguments), arguments.given])
+    table = score_table(maps.labelled(arguments, _load_result(arguments, model)), arguments.num)
+    with _claimed(out):
+        _protect(arguments, out)
+        maps.write(arguments, table)
     _say(arguments, f"Wrote {out}")
 
 
@@ -215,6 +235,7 @@ COMMANDS = {
     "fit": run_fit,
     "predict": run_map,
     "fields": run_map,
+    "scores": run_scores,
     "report": run_report,
     "run": run_config,
     "check-gpu": run_gpu_check,

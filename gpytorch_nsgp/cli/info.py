@@ -113,6 +113,8 @@ def _grid_lines(dataset: Any) -> list[str]:
 
 def _fit_options(data: Any, value: str) -> list[str]:
     """Times a day or more apart are realizations if the places repeat. Otherwise time is a coordinate."""
+    if isinstance(data, pd.DataFrame) and (named := roles.curves(data, value)):
+        return [*_option("--value", value), *_option("--coords", named[1]), *_option("--realization", named[0])]
     is_table, coords = isinstance(data, pd.DataFrame), roles.places(data, value)
     times = roles.times(data, value) or roles.replicates(data, value)
     if not is_table:
@@ -134,7 +136,7 @@ def _fit_options(data: Any, value: str) -> list[str]:
         is_dense = bool(calendar_of(steps)) and np.median(np.diff(to_days(steps))) < 0.99
         if sites_repeat and not is_dense:
             options, realizations = _option("--realization", time), [time]
-            options += ["--mean", "field"] if is_table else ["--standardize"] * (len(steps) >= _LEAST_REALIZATIONS)
+            options += ["--standardize"] * (not is_table and len(steps) >= _LEAST_REALIZATIONS)
         elif steps.dtype.kind in "fiu" or calendar_of(steps):
             coords = [*coords, time]
     if not is_table:

@@ -40,8 +40,23 @@ def check_arguments(arguments: argparse.Namespace) -> None:
         check_level(arguments.level, "--level")
 
 
-def evaluate(arguments: argparse.Namespace, fitted: Any) -> Any:
+def labelled(arguments: argparse.Namespace, fitted: Any) -> LabelledGP:
+    """With any ``--given`` values as its data."""
     model = LabelledGP.numbered(fitted) if isinstance(fitted, FittedGP) else fitted
+    if getattr(arguments, "given", None) is None:
+        return model
+    places = [*model.names, *filter(None, [model.realization])]
+    reading = reading_of(
+        arguments,
+        columns=[model.value, *places, *model.columns.names],
+        coordinates=places,
+        realization=model.realization,
+        labels=model.text_columns,
+    )
+    return model.condition_on(with_real_numbers(read_file(Path(arguments.given), reading), reading))
+
+
+def evaluate(arguments: argparse.Namespace, model: LabelledGP) -> Any:
     is_prediction, points = arguments.command == "predict", _points(arguments, model)
     if is_prediction:
         is_by_row = _has_column(points, model.realization)
@@ -76,7 +91,8 @@ def _check_size(count: int, layout: Layout) -> None:
 
 def _points(arguments: argparse.Namespace, model: LabelledGP) -> Any:
     is_prediction = arguments.command == "predict"
-    covariates = list(model.columns.mean_covariates) if is_prediction else []
+    of_subjects = [name for name, column in model.own_covariates.items() if column.shape[1] == 1] * is_prediction
+    covariates = [name for name in model.columns.mean_covariates if is_prediction and name not in of_subjects]
     if arguments.grid is not None:
         most = MOST_VALUES // (model.data.num_realizations if is_prediction else 1)
         return regular_grid(model, arguments.grid, most, covariates)
@@ -89,10 +105,10 @@ def _points(arguments: argparse.Namespace, model: LabelledGP) -> Any:
         reading = reading_of(
             arguments,
             columns=[*names, *covariates, *named],
-            optional=[*filter(None, [model.realization]), *model.columns.named.values()],
+            optional=[*filter(None, [model.realization]), *model.columns.named.values(), *of_subjects],
             coordinates=[*names, *filter(None, [model.realization])],
             keep_others=True,
-            labels=[name for name in model.text_columns if name in [*covariates, model.realization]],
+            labels=[name for name in model.text_columns if name in [*covariates, *of_subjects, model.realization]],
         )
         return with_real_numbers(read_file(Path(arguments.points), reading), reading)
 

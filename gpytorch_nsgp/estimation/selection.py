@@ -103,11 +103,15 @@ def _with_terms(candidate: Candidate, fit: Fit, optimizer: Optimizer) -> Fit | N
     return optimizer.settle(fit.problem, model)
 
 
-def _with_search(search: Callable[[Callable[[Model], Fit]], Model | None], fit: Fit, optimizer: Optimizer) -> Fit | None:
+def _with_search(
+    search: Callable[[Callable[[Model], Fit]], Model | None], fit: Fit, optimizer: Optimizer
+) -> Fit | None:
     problem, anchor = fit.problem, fit.model.covar_module.prior.anchor
 
     def fit_levels(model: Model) -> Fit:
-        return optimizer.fit_levels(problem, model, problem.sample, model.held, tolerance=negligible_for_levels(problem.sample))
+        return optimizer.fit_levels(
+            problem, model, problem.sample, model.held, tolerance=negligible_for_levels(problem.sample)
+        )
 
     try:
         model = search(fit_levels)

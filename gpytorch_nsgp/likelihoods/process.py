@@ -15,12 +15,6 @@ class DensityTerms(NamedTuple):
     quadratic: Tensor
     num_values: Tensor
 
-    @classmethod
-    def gather(cls, parts: "list[DensityTerms]", members: list[Tensor]) -> "DensityTerms":
-        """Join the terms of disjoint sets of realizations, back in their original order."""
-        order = torch.cat(members).argsort()
-        return cls(*(torch.cat(column, -1)[..., order] for column in zip(*parts, strict=True)))
-
 
 class GaussianProcess(gpytorch.Module):
     """Each realization is multivariate normal."""

@@ -7,8 +7,8 @@ import torch
 
 from ..analysis.anisotropy import correlation_around, propagation_velocity
 from ..analysis.baselines import empirical_correlation
-from ..analysis.eigensurfaces import Eigensurfaces
-from ..analysis.grids import as_grid, is_grid
+from ..eigen.eigensurfaces import Eigensurfaces
+from ..eigen.grids import as_grid, is_grid
 from ..kernels.geometry import EARTH_RADIUS_KM
 from ..kernels.nonstationary import NonstationaryKernel
 from ..results.fitted import FittedGP

@@ -64,7 +64,7 @@ class Posterior:
     def __init__(self, estimate: Estimate, data: Observations, options: Options, is_new: bool = False) -> None:
         if estimate.ep_sites is not None and data.num_values:
             estimate = replace(estimate, ep_sites=estimate.ep_sites.for_other(data, estimate.model))
-        self.estimate, self.model, self.data, self.options, self._is_new = (
+        self.estimate, self.model, self.data, self.options, self.is_new = (
             estimate,
             estimate.model,
             data,
@@ -83,7 +83,7 @@ class Posterior:
             return data
         (mean, variance), rows = data.x.new_zeros(2, len(data.x)), data.observed_rows
         mean[rows], variance[rows] = self.model.surface_at(data.points.take(rows))
-        known = variance / self._inflation + latent_noise(data, None) if self._is_new else data.known_noise
+        known = variance / self._inflation + latent_noise(data, None) if self.is_new else data.known_noise
         return replace(data, y=data.y - mean, known_noise=known)
 
     def of_new_realization(self) -> "Posterior":

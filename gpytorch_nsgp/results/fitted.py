@@ -13,6 +13,8 @@ from torch import Tensor
 from .. import planner
 from ..data.columns import COLUMNS, LIMITS, check_values, checked_columns
 from ..data.observations import Observations, Points, as_labels
+from ..eigen.domains import even_points
+from ..eigen.fpca import PrincipalComponents, principal_components
 from ..kernels.correlations import Correlation
 from ..kernels.nonstationary import NonstationaryKernel
 from ..likelihoods import transforms
@@ -47,6 +49,7 @@ class FittedGP:
         posterior: What every prediction, draw and density comes from.
         has_other_data: Than those that it was fitted to.
         column_names: If x was a table.
+        domain: Points that cover the region that it was fitted on.
     """
 
     def __init__(
@@ -55,6 +58,7 @@ class FittedGP:
         self.data, self.options, self.method, self.has_other_data = data, options, method, has_other_data
         self.posterior = Posterior(state, data, options, has_other_data)
         self.column_names: list[str] | None = None
+        self.domain = data.x
         self._complete_model()
 
     @property
@@ -173,6 +177,15 @@ class FittedGP:
     def shrinkage(self) -> dict[str, float]:
         """The weight that draws each such field to its level: one over its prior variance. Empty if not estimated."""
         return {name: penalty.shrinkage for name, penalty in self._penalties.items() if penalty.shrinkage}
+
+    def fpca(self, num: int, points: ArrayLike = None) -> PrincipalComponents:
+        """The mean, the ``num`` leading eigenfunctions, and each realization's scores on them.
+
+        Inner products are integrals over the region that the ``points`` cover: by default an even grid over the data.
+        After :meth:`condition_on`, the scores are the new realizations', on the same eigenfunctions.
+        """
+        points = even_points(self.domain) if points is None else self._points(points, "points")
+        return principal_components(self.posterior, num, points, self.options.geometry != "sphere")
 
     def checks(self) -> list[Check]:
         """The self-checks. Each has a ``name``, ``passed``, and a ``message`` that says what to try after a failure."""
@@ -390,7 +403,7 @@ class FittedGP:
         data = self._observations(x, y, groups, mean_covariates, known_noise, exposure, censored_below, censored_above)
         method = planner.method_for(data) if self.options.method == "auto" else self.method
         conditioned = FittedGP(data, self.options, method, state, has_other_data=True)
-        conditioned.column_names = self.column_names
+        conditioned.column_names, conditioned.domain = self.column_names, self.domain
         return conditioned
 
     def record(self) -> storage.Record:
@@ -398,6 +411,7 @@ class FittedGP:
         record = storage.Record.of(self.data, self.options, self.method, self.state)
         record.header["rate_ceiling"] = self.rate_ceiling if self.options.likelihood == "poisson" else None
         record.header |= {"has_other_data": self.has_other_data, "column_names": self.column_names}
+        record.add("domain", {"x": even_points(self.domain)} if self.has_other_data else {})
         return record
 
     @classmethod
@@ -407,7 +421,10 @@ class FittedGP:
         with storage.damage_is_reported():
             header, (data, options, state) = record.header, record.restore(device, correlation, field_kernel)
             fitted = cls(data, options, header["method"], state, header["has_other_data"])
-            fitted.column_names = header["column_names"]
+            fitted.column_names, fitted.domain = (
+                header["column_names"],
+                record.tensors("domain", device).get("x", data.x),
+            )
             if header["rate_ceiling"] is not None:
                 fitted.posterior.rate_ceiling = header["rate_ceiling"]
             return fitted

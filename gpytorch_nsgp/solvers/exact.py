@@ -46,7 +46,9 @@ class ExactSolver(Solver):
 
     def _of(self, groups: Tensor) -> Self:
         solver, kept = copy.copy(self), [torch.isin(members, groups) for _, members in self.batches]
-        solver.batches = [(rows[k], members[k]) for (rows, members), k in zip(self.batches, kept, strict=True) if k.any()]
+        solver.batches = [
+            (rows[k], members[k]) for (rows, members), k in zip(self.batches, kept, strict=True) if k.any()
+        ]
         solver.share = sum(int((rows >= 0).sum()) for rows, _ in solver.batches) / self.data.num_values
         return solver
 
@@ -72,7 +74,10 @@ class ExactSolver(Solver):
             else DensityTerms(*residuals.new_zeros(3, len(rows)))
             for rows, _ in self.batches
         ]
-        members, stacked = torch.cat([m for _, m in self.batches]), torch.cat([torch.stack(p).flatten(1) for p in parts], 1)
+        members, stacked = (
+            torch.cat([m for _, m in self.batches]),
+            torch.cat([torch.stack(p).flatten(1) for p in parts], 1),
+        )
         return DensityTerms(*residuals.new_zeros(3, self.data.num_realizations).index_copy(1, members, stacked))
 
     def precision(self, prior: Prior, panel: int) -> Precision:
@@ -88,13 +93,20 @@ class ExactSolver(Solver):
                 yield _whitened(factor, members[None], design[rows], values - prior.mean[rows])
         for rows, members, real, factor in self._factors(prior):
             design = columns(rows.flatten()).unflatten(0, rows.shape) * real[..., None]
-            yield _whitened(factor, members[:, None], design, (self.data.y[0, rows] - prior.mean[rows]).where(real, 0.0)[:, None])
+            yield _whitened(
+                factor, members[:, None], design, (self.data.y[0, rows] - prior.mean[rows]).where(real, 0.0)[:, None]
+            )
 
     def _factors(self, prior: Prior) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
         """Each batch's rows, its groups, which of the rows are no padding, and the Cholesky factors."""
         for rows, members in (batch for batch in self.batches if batch[0].numel()):
             real = rows >= 0
-            yield rows, members, real, linalg.cholesky(silence(prior.matrix(rows), real), prior.noise[rows].where(real, 1.0))
+            yield (
+                rows,
+                members,
+                real,
+                linalg.cholesky(silence(prior.matrix(rows), real), prior.noise[rows].where(real, 1.0)),
+            )
 
     def errors(self, prior: Prior) -> Iterator[Tensor]:
         numbers = self.data.some_panels()
@@ -116,7 +128,10 @@ class ExactSolver(Solver):
             return apply(residuals[None])[0] / diagonal, 1 / diagonal
         for rows, _, real, factor in self._factors(prior):
             precision = linalg.invert_in_place(factor)
-            diagonal, pulls = precision.diagonal(dim1=1, dim2=2), precision @ residuals[rows].where(real, 0.0)[..., None]
+            diagonal, pulls = (
+                precision.diagonal(dim1=1, dim2=2),
+                precision @ residuals[rows].where(real, 0.0)[..., None],
+            )
             errors[rows[real]], variances[rows[real]] = (pulls[..., 0] / diagonal)[real], 1 / diagonal[real]
         return errors, variances
 

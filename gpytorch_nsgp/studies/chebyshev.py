@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ..analysis.baselines import cfve, marginal_fpca, product_fpca, separable_covariance
-from ..analysis.eigensurfaces import eigensurfaces
 from ..analysis.nelson_aalen import expected_nelson_aalen
 from ..api import fit
+from ..eigen.eigensurfaces import eigensurfaces
 from ..kernels.correlations import Matern, SquaredExponential
 from ..plotting.canvas import panels
 from ..plotting.curves import plot_cfve, plot_nelson_aalen

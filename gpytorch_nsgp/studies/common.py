@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..analysis.grids import grid_points
+from ..eigen.grids import grid_points
 from ..likelihoods.process import GaussianProcess
 from ..plotting.canvas import panels
 from ..plotting.maps import plot_field

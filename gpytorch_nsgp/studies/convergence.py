@@ -11,9 +11,9 @@ from torch import Tensor, nn
 
 from ..analysis.anisotropy import describe_fields
 from ..analysis.baselines import cfve
-from ..analysis.eigensurfaces import eigensurfaces
 from ..analysis.nelson_aalen import expected_nelson_aalen
 from ..api import refit
+from ..eigen.eigensurfaces import eigensurfaces
 from ..kernels.correlations import Matern
 from ..kernels.nonstationary import NonstationaryKernel
 from ..plotting.canvas import panels

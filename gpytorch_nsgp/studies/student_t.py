@@ -8,9 +8,9 @@ from torch import Tensor, nn
 
 from ..analysis.anisotropy import describe_fields
 from ..analysis.baselines import cfve, empirical_fpca, product_fpca
-from ..analysis.eigensurfaces import eigensurfaces
 from ..analysis.uncertainty import FieldUncertainty, Interval
 from ..api import fit
+from ..eigen.eigensurfaces import eigensurfaces
 from ..kernels.correlations import PoweredExponential
 from ..kernels.nonstationary import NonstationaryKernel
 from ..likelihoods.process import StudentTProcess

@@ -60,7 +60,9 @@ class Knots(nn.Module):
             nn.functional.pad(self.positions(points) / length, (0, 1), value=1.0)
             for points in (x, self.x if others is None else others)
         )
-        return dispatch.covariance(first, second, Composition.single(Stationary, first.shape[-1], Matern(nu).profile(x)))
+        return dispatch.covariance(
+            first, second, Composition.single(Stationary, first.shape[-1], Matern(nu).profile(x))
+        )
 
     def interpolating(self, values: Tensor, nu: float, length: float = 1.0) -> Tensor:
         """The weights of the knots' correlations that give each column of these values there."""

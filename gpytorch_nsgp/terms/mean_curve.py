@@ -172,7 +172,9 @@ class MeanCurve(Surface):
     def moments(self, points: Points) -> tuple[Tensor, Tensor]:
         """The variance is that between the knots. The rest of its error is in its weights."""
         designs = map(self._designer(), points.x.split(planner.CHUNK))
-        mean, held = map(torch.cat, zip(*((each @ self.weights, each.square().sum(1)) for each in designs), strict=True))
+        mean, held = map(
+            torch.cat, zip(*((each @ self.weights, each.square().sum(1)) for each in designs), strict=True)
+        )
         return mean, self.variance * (1 - held).clamp(min=0)
 
     def error_covariance(self, points: Points) -> Tensor:
@@ -193,7 +195,9 @@ class MeanCurve(Surface):
     def update(self, model: Model, problem: Problem) -> bool:
         data, trend, whiten = problem.latent, model.mean_module, _whitening(model, problem)
         solution, root = self._solved(trend, data, whiten)
-        move = torch.linalg.solve_triangular(root, (solution - torch.cat([trend.coefficients, self.weights]))[:, None], upper=True)
+        move = torch.linalg.solve_triangular(
+            root, (solution - torch.cat([trend.coefficients, self.weights]))[:, None], upper=True
+        )
         if has_moved := bool(move.square().sum() > _LEAST_MOVE**2 * (1 + self.freedom * data.num_values)):
             self.refit(trend, data, whiten)
         return has_moved
@@ -209,7 +213,9 @@ class MeanCurve(Surface):
         while True:
             gram, pull = trend.with_prior(*normal_equations(whiten(cardinal_design(self.knots, trend, data))))
             through = torch.linalg.solve(gram[:size, :size], gram[:size, size:])
-            freedom = self._choose_prior(gram[size:, size:] - gram[size:, :size] @ through, pull[size:] - pull[:size] @ through)
+            freedom = self._choose_prior(
+                gram[size:, size:] - gram[size:, :size] @ through, pull[size:] - pull[:size] @ through
+            )
             if freedom < _MOST_FREEDOM * len(self.knots) or not self._refine(data):
                 break
         solution, self.root = self._solved(trend, data, whiten)
@@ -260,7 +266,10 @@ class MeanCurve(Surface):
 
 def _whitening(model: Model, problem: Problem) -> Whiten:
     """Of the values themselves, under the model's covariance."""
-    solver, prior = whitening_solver(problem.solver, model, problem.options.num_neighbors), model.prior_of(problem.latent)
+    solver, prior = (
+        whitening_solver(problem.solver, model, problem.options.num_neighbors),
+        model.prior_of(problem.latent),
+    )
     return functools.partial(solver.with_data(problem.latent).whitened, prior._replace(mean=0 * prior.mean))
 
 

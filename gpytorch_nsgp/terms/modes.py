@@ -61,7 +61,9 @@ class _Basis(NamedTuple):
         spectrum, vectors = (matrix.new_tensor(array).flip(-1) for array in pairs)
         spectrum = spectrum.clamp(min=1e-14 * spectrum[0])
         data = data.some_realizations(num_realizations)
-        solver = make_solver("exact" if planner.whitens_exactly(data) else "vecchia", data, model, options.num_neighbors)
+        solver = make_solver(
+            "exact" if planner.whitens_exactly(data) else "vecchia", data, model, options.num_neighbors
+        )
         return cls(knots, spectrum, vectors, knots.interpolating(vectors, _NU), solver)
 
     @property

@@ -5,7 +5,7 @@ import scipy.linalg
 import torch
 
 import gpytorch_nsgp as nsgp
-from gpytorch_nsgp.analysis import eigenproblem, eigensurfaces
+from gpytorch_nsgp.eigen import eigenproblem, eigensurfaces
 from gpytorch_nsgp.operators.matrix_free import MatrixFreeCovariance
 from tests.helpers import close, constant_kernel, example, points, posterior, random_kernel
 

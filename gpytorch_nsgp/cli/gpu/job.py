@@ -14,9 +14,9 @@ from torch.autograd import DeviceType
 from torch.profiler import ProfilerActivity, profile
 
 from ... import settings
-from ...analysis.eigensurfaces import eigensurfaces
-from ...analysis.grids import grid_points
 from ...api import fit, load
+from ...eigen.eigensurfaces import eigensurfaces
+from ...eigen.grids import grid_points
 from ...results.fitted import FittedGP
 from ...support.extras import import_extra
 from .worker import Check, Result

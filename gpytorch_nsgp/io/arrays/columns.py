@@ -174,6 +174,15 @@ def by_point(column: np.ndarray, codes: np.ndarray, cells: np.ndarray, shape: tu
     return matrix
 
 
+def by_subject(column: np.ndarray, codes: np.ndarray, count: int) -> np.ndarray | None:
+    """``count × 1``, if each of the table's realizations has one value of this column, as of a trial's arm."""
+    values = np.empty((count, 1), column.dtype)
+    values[:] = None if column.dtype == object else np.nan
+    has_value = ~is_missing(column[0])
+    values[codes[has_value], 0] = column[0, has_value]
+    return values if (values[codes, 0] == column[0])[has_value].all() else None
+
+
 def to_stored(table: Table) -> Table:
     """Arrays that a file can hold without pickling."""
     texts = (

@@ -30,7 +30,7 @@ from ..frames import (
 from ..names import find, normalize
 from ..systems import with_mappings_as_coordinates
 from .anomalies import Anomalies
-from .columns import SIDES, Columns, Table, by_point
+from .columns import SIDES, Columns, Table, by_point, by_subject
 from .omissions import past_full_circle, with_places, without_copies, without_fills
 
 
@@ -247,10 +247,12 @@ def _from_frame(
         raise ValueError(
             f"keep names {varying[0]!r}, which differs between realizations: only a point's columns are kept."
         )
-    at_points = {name: by_point(column, codes, cells, shape) for name, column in table.items()}
-    sample = sample._replace(
-        layout=layout.take(rows[in_order]).assign(of_points), own_table=_take(at_points, first.argsort())
-    )
+    of_subjects = {name: by_subject(table[name], codes, len(labels)) for name in columns.mean_covariates}
+    own_table = {
+        name: by_point(table[name], codes, cells, shape)[:, first.argsort()] if column is None else column
+        for name, column in of_subjects.items()
+    }
+    sample = sample._replace(layout=layout.take(rows[in_order]).assign(of_points), own_table=own_table)
     seen = np.flatnonzero(~np.isnan(y[0]))
     repeats = pd.Index(codes[seen] * len(points) + cells[seen]).duplicated()
     if needs_matrix and repeats.any():
@@ -262,6 +264,7 @@ def _from_frame(
     if not repeats.any() and (math.prod(shape) <= 4 * len(rows) or (needs_matrix and len(points) <= len(seen) / 2)):
         matrix = np.full(shape, np.nan)
         matrix[codes[seen], cells[seen]] = y[0, seen]
+        at_points = {name: by_point(column, codes, cells, shape) for name, column in table.items()}
         return sample._replace(x=points, y=matrix, table=at_points)
     kept, groups = np.unique(codes[seen], return_inverse=True)
     own_table = {name: column if len(column) == 1 else column[kept] for name, column in sample.own_table.items()}

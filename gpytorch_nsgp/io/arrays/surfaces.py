@@ -11,8 +11,8 @@ from scipy.interpolate import RBFInterpolator
 from scipy.spatial import KDTree
 
 from ... import settings
-from ...analysis.grids import is_grid
 from ...data.observations import Observations
+from ...eigen.grids import is_grid
 from ...fitting.pipeline import fit_observations
 from ...kernels.geometry import GEOMETRIES
 from ...model.admission import check_amount

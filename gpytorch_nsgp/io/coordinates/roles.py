@@ -13,6 +13,10 @@ from ..frames import as_array, column_attributes
 from ..names import find, is_time_name, normalize, words_of
 
 _REPLICATES = "realization", "realisation", "replicate", "member", "ensemble member", "ensemble", "run"
+_SUBJECTS = {
+    "id", "subject", "subj", "patient", "pid", "participant", "person", "individual", "child", "animal", "curve",
+    "sample", "specimen", "unit", "realization", "realisation", "replicate",
+}  # fmt: skip
 _LABELS = {"id", "fid", "objectid", "code", "station", "index", "no", "fold", "realization", "flag"}
 _NOT_VALUES = _LABELS | {"elev", "elevation", "altitude"}
 
@@ -21,7 +25,7 @@ def candidates(data: Any, is_open: bool = True) -> list[str]:
     """The variables or columns that could be modelled, the likeliest first. ``is_open``: no coordinates were named."""
     if isinstance(data, pd.DataFrame):
         taken = [*_column_roles(data), *times(data, None)]
-        taken += _unnamed_places(data) if is_open else []
+        taken += (curves(data, None) or _unnamed_places(data)) if is_open else []
         columns = {name: as_numbers(data[name]) for name in data if name not in taken}
         numeric = [name for name, column in columns.items() if column.dtype.kind in "fiu" and column.nunique() > 1]
         return sorted(
@@ -140,6 +144,33 @@ def replicates(data: Any, value: str) -> list[str]:
     return [name for name in names if normalize(name) in _REPLICATES]
 
 
+def curves(table: pd.DataFrame, value: str | None) -> tuple[str, str] | None:
+    """The column of subjects and the coordinate of a long table of curves, if it is one.
+
+    Subjects repeat, and the coordinate tells the rows of each apart. They are named like subjects or, beside a time,
+    may be any text.
+    """
+    if places(table, value):
+        return None
+    others, dated = [name for name in table if name != value], times(table, value)
+    named = [name for name in others if _SUBJECTS.intersection(words_of(name)) and name not in dated]
+    texts = [name for name in others if as_numbers(table[name]).dtype.kind not in "fiubM" and name not in dated]
+    numeric = [name for name in others if table[name].dtype.kind in "fiu" and name not in named]
+    numeric = [name for name in numeric if not _LABELS.intersection(words_of(name))]
+    for subject in sorted(named, key=lambda name: -table[name].nunique()) + texts * bool(dated):
+        rows = table.groupby(subject, observed=True)
+        if not 3 <= rows.ngroups <= len(table) / 1.5:
+            continue
+        varying = [
+            name
+            for name in dict.fromkeys(dated + numeric)
+            if rows[name].nunique().sum() > 0.9 * rows[name].count().sum()
+        ]
+        if varying:
+            return subject, varying[0]
+    return None
+
+
 def other_dimensions(data: Any, value: str, names: Sequence[str]) -> list[str]:
     """Those of the value along which none of the ``names`` changes."""
     if isinstance(data, pd.DataFrame):
@@ -157,6 +188,8 @@ def other_dimensions(data: Any, value: str, names: Sequence[str]) -> list[str]:
 def settled_coords(data: Any, value: str, realization: str | None) -> list[str]:
     """The place, and then any time that is not the realization."""
     found = places(data, value)
+    if not found and isinstance(data, pd.DataFrame) and (named := curves(data, value)) and named[0] == realization:
+        return [named[1]]
     if not found:
         raise ValueError(
             f"Nothing says which are the coordinates of {value!r}: name them with --coords. See nsgp info."

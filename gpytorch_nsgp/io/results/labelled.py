@@ -9,8 +9,9 @@ import pandas as pd
 import xarray as xr
 from torch import Tensor
 
-from ...analysis.eigensurfaces import Eigensurfaces, eigensurfaces
 from ...data.columns import COLUMNS
+from ...eigen.eigensurfaces import Eigensurfaces, as_weights, eigensurfaces
+from ...eigen.fpca import PrincipalComponents
 from ...results.self_checks import Check
 from ...support.inputs import ArrayLike
 from ...support.random import given_or_drawn
@@ -18,6 +19,7 @@ from ..arrays.anomalies import Anomalies
 from ..arrays.samples import Sample, extract
 from ..coordinates.areas import area_weights
 from ..coordinates.conversion import needs_conversion
+from .components import labelled_components
 from .fields import kernel_fields, noise_variance
 from .labels import Labels
 from .places import Labelled, LabelledPrediction, combine, spread
@@ -162,14 +164,29 @@ class LabelledGP(Labels):
     def checks(self) -> list[Check]:
         return self.arrays.checks()
 
-    def eigensurfaces(self, num: int, **options: Any) -> LabelledEigensurfaces:
-        """On the observed cells, weighted by area if these are a longitude–latitude grid. Masked cells are NaN."""
-        points = self.layout.points(self.axes)
-        cells = pd.MultiIndex.from_arrays(self.arrays.data.x.cpu().numpy().T)
-        observed = pd.MultiIndex.from_arrays(points.T).isin(cells)
-        copies = pd.DataFrame(points[observed]).groupby(list(range(len(self.axes))))[0].transform("size")
-        weights = area_weights(self.layout, self.axes)[observed] / copies.to_numpy()
-        result = eigensurfaces(self.arrays.covariance, points[observed], num, weights / weights.sum(), **options)
+    def fpca(self, num: int, points: Any = None) -> PrincipalComponents:
+        """As that of ``arrays``, with labels. The points are as for :meth:`predict`, but by default an even grid."""
+        return labelled_components(self, num, points)
+
+    def eigensurfaces(self, num: int, weights: ArrayLike = None, **options: Any) -> LabelledEigensurfaces:
+        """On the observed points. Masked cells are NaN.
+
+        Args:
+            weights: One for each of the data's points, masked ones included. By default each counts by the length or
+                the area that it stands for. They are scaled to a sum of one.
+        """
+        query = Query(self, None)
+        query.keep(query.are_observed())
+        points, observed = query.points, query.valid
+        if weights is None:
+            weights = area_weights(self.layout, self.axes[: self.options.num_dims], observed)
+        else:
+            weights = (
+                as_weights(np.nan_to_num(np.asarray(weights, float)), len(observed), self.data.x)
+                .cpu()
+                .numpy()[observed]
+            )
+        result = eigensurfaces(self.arrays.covariance, points, num, weights / (weights.sum() or 1.0), **options)
         components = "component", np.arange(1, num + 1)
         surfaces = self.layout.label(spread(result.surfaces.cpu().numpy(), observed), "eigensurface", components)
         return LabelledEigensurfaces(result.eigenvalues, surfaces, result.cfve, result)

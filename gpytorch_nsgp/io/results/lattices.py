@@ -37,7 +37,7 @@ def regular_grid(model: Labels, words: Sequence[str], most: int, covariates: Seq
     if len(counts) not in (0, 1, len(free)) or not all(count.isdigit() and int(count) > 1 for count in counts):
         raise ValueError(f"--grid takes a number of points above 1, one for each of {free}, or NAME=START:STOP:STEP.")
     sizes, axes, total = dict(zip(free, map(int, counts * len(free)), strict=False)), dict[str, Any](), 1
-    for axis, column in zip(model.axes, model.arrays.data.x.cpu().numpy().T, strict=True):
+    for axis, column in zip(model.axes, model.arrays.domain.cpu().numpy().T, strict=True):
         if axis.name in given:
             numbers = _stepped(axis, given[axis.name], most)
         elif axis.kind == "time" and axis.name not in sizes and len(distinct := np.unique(column)) <= _DEFAULT_COUNT:
@@ -101,6 +101,11 @@ def _day(axis: Axis, parts: tuple[int, ...]) -> float:
     if isinstance(date, np.datetime64):
         return float(to_days(np.array([datetime.datetime(*whole)], "datetime64[s]"))[0])  # type: ignore[arg-type]
     return float(to_days(np.array([type(date)(*whole)]))[0])
+
+
+def as_given(axis: Axis, numbers: np.ndarray) -> np.ndarray:
+    """With dates in the place of days."""
+    return _dates(axis, numbers) if axis.kind == "time" else numbers
 
 
 def _dates(axis: Axis, days: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ import pandas as pd
 import torch
 from scipy.spatial import KDTree
 
-from ...analysis.grids import as_grid, grid_points, is_grid
+from ...eigen.grids import as_grid, grid_points, is_grid
 from ...kernels.geometry import GEOMETRIES
 from .labels import Labels
 

@@ -59,7 +59,7 @@ class Query:
             raise ValueError(f"{name_of_row(new, self.valid.argmin())} of the new points lacks a coordinate.")
         self.points = points[self.valid]
         if not is_array and new is not None:
-            check_nearness(self.points, self.layout, model.layout, model.arrays.data.x.cpu().numpy())
+            check_nearness(self.points, self.layout, model.layout, model.arrays.domain.cpu().numpy())
 
     def with_mask(self) -> "Query":
         """Without the cells that lie outside the data's own."""
@@ -67,8 +67,17 @@ class Query:
             raise ValueError("--mask leaves out cells of a grid: give --grid, or a grid as the points.")
         if not (inside := within_data(self.model, self.points)).any():
             raise ValueError("All the new cells lie outside the data, so --mask leaves none.")
-        self.valid[self.valid], self.points = inside, self.points[inside]
+        self.keep(inside)
         return self
+
+    def keep(self, chosen: np.ndarray) -> None:
+        """Only these of its points."""
+        self.valid[self.valid], self.points = chosen, self.points[chosen]
+
+    def are_observed(self) -> np.ndarray:
+        """Which of its points the data have."""
+        cells = pd.MultiIndex.from_arrays(self.model.arrays.data.x.cpu().numpy().T)
+        return pd.MultiIndex.from_arrays(self.points.T).isin(cells)
 
     def label(self, values: np.ndarray, name: str) -> Labelled:
         """One value for each of ``points``."""
@@ -82,11 +91,17 @@ class Query:
             raise ValueError("mean_covariates can be given only if the model was fitted with them.")
         if encoding is not None:
             if covariates is None and self.new is None and model.own_covariates:
-                covariates = model.own_covariates
+                covariates = {name: self._of_subjects(column) for name, column in model.own_covariates.items()}
             elif (names := as_names(encoding.names if covariates is None else covariates)) is not None:
                 if len(names) != len(encoding.names):
                     raise ValueError(f"mean_covariates names {names}, but the mean depends on {encoding.names}.")
-                covariates = dict(zip(encoding.names, self._read(names).values(), strict=True))
+                known = {
+                    name: self._of_subjects(column)
+                    for name, column in model.own_covariates.items()
+                    if covariates is None and column.shape[1] == 1 and not self._has(name)
+                }
+                read = known | self._read([name for name in names if name not in known])
+                covariates = {title: read[name] for title, name in zip(encoding.names, names, strict=True)}
             self._table = dict(zip(encoding.names, encoding.select(covariates, shape), strict=True))
         for role, title in _TITLES.items():
             if (column_name := others.get(role)) is None and noise and self._has(name := model.columns.named.get(role)):
@@ -103,6 +118,12 @@ class Query:
                     role, role, checked_columns({role: column_name}, needed)[role].numpy()
                 )
         return self
+
+    def _of_subjects(self, column: np.ndarray) -> np.ndarray:
+        """A covariate that has one value for each realization, at all the new points. Any other stays as it is."""
+        if column.shape[1] > 1:
+            return column
+        return column[owners].T if (owners := self.owners()) is not None else column.repeat(len(self.valid), 1)
 
     @property
     def _is_named(self) -> bool:

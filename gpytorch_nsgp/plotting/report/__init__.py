@@ -8,7 +8,7 @@ from typing import Any
 from ...analysis.comparison import compare
 from ...support.extras import import_extra
 from ...support.files import replacing
-from . import covariance, diagnostics, markup, predictions
+from . import covariance, curves, diagnostics, markup, predictions
 from .domain import Domain
 from .verdict import verdict
 
@@ -42,10 +42,14 @@ def write_report(
             domain.why_no_comparison = f"Without the held-out values, the models could not be fitted: {error}"
     sections = {
         "Verdict": verdict(domain, comparison),
-        "Data, prediction and uncertainty": predictions.maps(domain),
+        **(
+            curves.sections(domain)
+            if domain.has_curves
+            else {"Data, prediction and uncertainty": predictions.maps(domain)}
+        ),
         "Fields: how the covariance changes": covariance.fields(domain),
         "Propagation": covariance.propagation(domain),
-        "Eigensurfaces: the main patterns of variation": covariance.modes(domain),
+        "Eigensurfaces: the main patterns of variation": "" if domain.has_curves else covariance.modes(domain),
         "Held-out data": diagnostics.held_out(domain, comparison),
         "Calibration": diagnostics.calibration(comparison),
         "Variograms": diagnostics.variograms(domain),

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from ...analysis.anisotropy import propagation_velocity
-from ...analysis.eigensurfaces import eigensurfaces
 from ...analysis.uncertainty import FieldUncertainty, Interval
+from ...eigen.eigensurfaces import eigensurfaces
+from ...support.errors import counted
 from ...support.tensors import distinct_rows, thinned
 from ..canvas import plain
 from ..curves import plot_cfve, plot_interval
@@ -54,7 +55,8 @@ def fields(domain: Domain) -> str:
             interval = Interval(estimate.sqrt(), error / (2 * estimate.sqrt()), lower.sqrt(), upper.sqrt())
         parts.append(_field(domain, view, shown, interval))
     leading = f"These describe scale {1 + model.scales.index(model.kernel)} of {model.num_scales}: the local detail."
-    return markup.paragraph(leading * (model.num_scales > 1)) + "\n".join(parts)
+    left = f" They are of what is left beside {counted(model.num_patterns, 'learned mode')} of variation."
+    return markup.paragraph(leading * (model.num_scales > 1) + left * bool(model.num_patterns)) + "\n".join(parts)
 
 
 def _field(domain: Domain, view: View, shown: Quantity, interval: Interval | None) -> str:

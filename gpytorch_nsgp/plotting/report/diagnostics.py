@@ -5,9 +5,9 @@ from typing import Any
 import torch
 
 from ...analysis.comparison import Comparison
-from ...analysis.grids import as_grid, is_grid
 from ...analysis.nelson_aalen import expected_nelson_aalen, nelson_aalen
 from ...analysis.variograms import variogram
+from ...eigen.grids import as_grid, is_grid
 from ..canvas import plain
 from ..curves import plot_nelson_aalen, plot_variogram
 from . import markup

@@ -9,8 +9,8 @@ import torch
 from scipy.spatial import ConvexHull, KDTree, QhullError
 from torch import Tensor
 
-from ...analysis.grids import as_grid, grid_points, is_grid
 from ...data.observations import Points
+from ...eigen.grids import as_grid, grid_points, is_grid
 from ...results.fitted import FittedGP
 from ...support.errors import counted
 from ...support.extras import import_extra
@@ -83,6 +83,11 @@ class Domain:
             f"A Gaussian process for {self.value}{f' ({self.units})' * bool(self.units)} over {names}, fitted to "
             f"{counted(data.counts.sum(), 'value')}{f' in {realizations}{along}' * (not data.is_vector)}."
         )
+
+    @property
+    def has_curves(self) -> bool:
+        """A sample of them, large enough for its principal components."""
+        return self.x.shape[1] == 1 and int((self.model.data.counts > 0).sum()) >= 4
 
     @property
     def is_standardized(self) -> bool:

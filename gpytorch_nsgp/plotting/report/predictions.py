@@ -13,7 +13,7 @@ from ...likelihoods.laws import Clipped, Probability
 from ...likelihoods.prediction import Prediction
 from ...likelihoods.transforms import BoxCox
 from ...support.tensors import thinned
-from ..canvas import numbers, plain
+from ..canvas import Axes, numbers, plain
 from ..maps import plot_field
 from . import markup
 from .domain import MOST_CELLS, Domain
@@ -27,9 +27,7 @@ _SUBJECTS = {"bernoulli": "probability", "poisson": "rate"}
 def maps(domain: Domain) -> str:
     data, columns = domain.model.data, domain.map_columns
     number = len(data.counts) - 1 - int(data.counts.flip(0).argmax())
-    owned = data.observed[number] if data.groups is None else data.observed[0] & (data.groups == number)
-    rows, y = owned.nonzero()[:, 0], data.y[number if data.groups is None else 0]
-    y, subject = y if data.exposure is None else y / data.exposure, _SUBJECTS.get(domain.model.options.likelihood)
+    (rows, y), subject = _values_of(data, number), _SUBJECTS.get(domain.model.options.likelihood)
     view, others = (
         domain.view(columns, with_gaps=not domain.keeps_mask),
         [k for k in range(domain.num_dims) if k not in columns],
@@ -44,27 +42,18 @@ def maps(domain: Domain) -> str:
         points, covariates = data.x[rows], data.covariates[rows]
         note = f"{view.note * is_sliced} The mean needs covariates, so it is predicted at the data's own points."
     note = " Counts are shown for an exposure of one." * (data.exposure is not None) + note
-    prediction = _predict(domain, points, covariates, number)
-    values = numbers(_restored(domain, data.x[rows], Prediction(y[rows], 0 * y[rows]), number).mean)
-    prediction = _restored(domain, points, prediction, number)
-    mean, spread = numbers(prediction.mean), numbers(prediction.stddev)
-    title = f"{domain.value}{_name_of(domain, number)}"
-    label = subject if subject == "probability" else domain.label(domain.units)
-
+    title = f"{domain.value}{name_of(domain, number)}"
     if len(columns) == 1:
         (ax,) = domain.panels(1, columns)
-        order = points[:, 0].argsort().cpu().numpy()
-        ends = [numbers(end)[order] for end in prediction.interval(0.95)]
-        ax.fill_between(numbers(points[:, 0])[order], *ends, alpha=0.25, linewidth=0, label="95% interval")
-        ax.plot(numbers(points[:, 0])[order], mean[order], label=subject or "prediction")
-        ax.plot(numbers(data.x[rows, 0]), values, ".", color="0.2", markersize=4, label="data")
-        ax.set_ylabel(plain(f"{domain.value} ({domain.units})" if domain.units else domain.value))
+        plot_trajectory(domain, number, view.points, ax)
         ax.legend(frameon=False)
-        domain.dress(ax, columns)
         text = "The line is the best estimate, and the band says where the true curve may lie. Noise scatters the dots."
         return markup.figure([ax], title, text + note)
 
-    axes = domain.panels(3, columns)
+    values = numbers(_restored(domain, data.x[rows], Prediction(y[rows], 0 * y[rows]), number).mean)
+    prediction = _restored(domain, points, _predict(domain, points, covariates, number), number)
+    mean, spread = numbers(prediction.mean), numbers(prediction.stddev)
+    label, axes = subject if subject == "probability" else domain.label(domain.units), domain.panels(3, columns)
     limits: dict[str, Any] = dict(
         zip(("vmin", "vmax"), (0, 1) if subject == "probability" else np.quantile(values, [0.005, 0.995]), strict=True)
     )
@@ -90,6 +79,35 @@ def maps(domain: Domain) -> str:
         * (len(points) > _MOST_AVERAGED)
     )
     return markup.figure(axes, title, text + note)
+
+
+def plot_trajectory(domain: Domain, number: int, points: Tensor, ax: Axes) -> None:
+    """One realization along one coordinate. Covariates that change along it are known only at its own points."""
+    data, covariates = domain.model.data, None
+    rows, y = _values_of(data, number)
+    rows = thinned(rows, MOST_CELLS)
+    if data.covariates is not None:
+        is_steady = bool((data.covariates[rows] == data.covariates[rows[0]]).all())
+        points = points if is_steady else data.x[rows]
+        covariates = data.covariates[rows[:1]].expand(len(points), -1) if is_steady else data.covariates[rows]
+    values = _restored(domain, data.x[rows], Prediction(y[rows], 0 * y[rows]), number).mean
+    prediction, order = (
+        _restored(domain, points, _predict(domain, points, covariates, number), number),
+        points[:, 0].argsort(),
+    )
+    t, mean, *ends = (numbers(each[order]) for each in (points[:, 0], prediction.mean, *prediction.interval(0.95)))
+    ax.fill_between(t, *ends, alpha=0.25, linewidth=0, label="95% interval")
+    ax.plot(t, mean, label=_SUBJECTS.get(domain.model.options.likelihood, "prediction"))
+    ax.plot(numbers(data.x[rows, 0]), numbers(values), ".", color="0.2", markersize=4, label="data")
+    ax.set_ylabel(plain(f"{domain.value} ({domain.units})" if domain.units else domain.value))
+    domain.dress(ax, [0])
+
+
+def _values_of(data: Observations, number: int) -> tuple[Tensor, Tensor]:
+    """The rows of one realization, and the values of all rows for an exposure of one."""
+    owned = data.observed[number] if data.groups is None else data.observed[0] & (data.groups == number)
+    y = data.y[number if data.groups is None else 0]
+    return owned.nonzero()[:, 0], y if data.exposure is None else y / data.exposure
 
 
 def _predict(domain: Domain, points: Tensor, covariates: Tensor | None, number: int) -> Prediction:
@@ -123,7 +141,7 @@ def _restored(domain: Domain, points: Tensor, prediction: Prediction, number: in
     return Prediction(points.new_tensor(mean), points.new_tensor(variance), prediction.df)
 
 
-def _name_of(domain: Domain, number: int) -> str:
+def name_of(domain: Domain, number: int) -> str:
     if domain.model.data.is_vector:
         return ""
     if domain.labelled is None:

@@ -4,6 +4,7 @@ from torch import Tensor
 
 from ...analysis.comparison import KRIGING, Comparison
 from ...results.self_checks import COVERAGE
+from ...support.errors import counted
 from ...support.tensors import thinned
 from .domain import Domain
 from .markup import finding, number, quantity
@@ -80,6 +81,8 @@ def _changes(domain: Domain) -> str:
         text += (
             f" The covariance is a sum of {count} scales, and these figures are of the one that shapes local detail."
         )
+    if count := domain.model.num_patterns:
+        text += f" They describe what is left beside {counted(count, 'learned mode')} of variation."
     is_steady = len(steady) == len(found)
     return finding(f"The covariance {'is the same everywhere' if is_steady else 'changes'}.", text, None, points)
 

@@ -11,13 +11,14 @@ from .. import settings
 from ..backends import ranks
 from ..data.observations import Observations
 from ..support.arguments import check_choice, check_count
-from ..support.errors import ConvergenceWarning
+from ..support.errors import ConvergenceWarning, warn_of_data
 from ..support.inputs import ArrayLike, as_float64, as_kernel_inputs
 from ..support.random import seeded
 from ..support.tensors import all_finite, running_sum, standardized
 from .eigenproblem import VECCHIA_TOLERANCE, Eigenproblem, interpolate, multiplier
 from .lanczos import Eigenpairs
 
+_MOST_SHIFT = 5.0  # standard errors
 _DENSE_POINTS = 500
 _LANCZOS_POINTS = 60_000
 _NYSTROM_ERROR = 1e-3  # of a quadrature that resolves the range
@@ -82,6 +83,7 @@ class Eigensurfaces:
                 weighted = loadings[:, rows] / variances.expand(len(data.x))[rows]
                 gram = weighted @ loadings[:, rows].T + torch.eye(len(spread)).to(spread)
                 scores[members] = torch.linalg.solve(gram, weighted @ values.T).T * spread
+        warn_unless_centered(scores, self.eigenvalues, "Subtract their mean, or take the scores of the fit's fpca.")
         return (scores[0] if data.is_vector else scores).to(self.x)
 
     def reconstruct(self, scores: ArrayLike, x_new: ArrayLike = None) -> Tensor:
@@ -169,6 +171,13 @@ def eigensurfaces(
     return Eigensurfaces(
         eigenvalues, (surfaces * signs).T, cfve, residuals, method, kernel, x, weights, centers, coefficients * signs
     )
+
+
+def warn_unless_centered(scores: Tensor, eigenvalues: Tensor, remedy: str) -> None:
+    """The average of r scores on a surface has at most an r-th of its eigenvalue as its variance."""
+    spreads = eigenvalues.to(scores).maximum(scores.var(0, correction=0)).sqrt()
+    if len(scores) and (scores.mean(0).abs() > _MOST_SHIFT * spreads / len(scores) ** 0.5)[eigenvalues > 0].any():
+        warn_of_data(f"The realizations are not centred, and all their scores are shifted by their mean. {remedy}")
 
 
 def _interpolates(method: str, x: Tensor) -> bool:

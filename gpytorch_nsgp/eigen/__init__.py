@@ -1,0 +1,1 @@
+"""Eigensurfaces and functional principal components."""
