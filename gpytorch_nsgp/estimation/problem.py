@@ -12,7 +12,7 @@ from ..data.observations import Observations
 from ..model.choice import WEAK_INFORMATION, final_solver, quick_solver
 from ..model.model import Model
 from ..model.options import Options
-from ..model.term import Surface, Term
+from ..model.term import Term
 from ..posterior.ep import SETTLED, EPSites
 from ..posterior.estimate import Estimate
 from ..solvers.base import Solver
@@ -122,7 +122,7 @@ class Problem:
             has_moved = ep_sites.change >= SETTLED * self.slack
             problem = problem if has_moved else problem._with_neighbors(model)
         moved = [term for term in model.of_kind(Term) if term.update(model, problem)]
-        if any(isinstance(term, Surface) for term in moved):
+        if any(term is not model.mean_module for term in moved):  # The likelihood is now another.
             problem = replace(problem, solver=problem.solver.with_data(model.residuals(problem.latent)))
         return problem, has_moved or bool(moved)
 

@@ -14,10 +14,11 @@ from ..model.options import Options
 from ..solvers.vecchia import make_solver
 from ..support.tensors import thinned
 from ..terms.first import first_estimate
-from ..terms.mean_curve import MeanCurve, Shape, cardinal_design, evidence_by_variance, normal_equations
+from ..terms.knots import Shape
+from ..terms.mean_curve import cardinal_design, evidence_by_variance, first_knots, normal_equations
 
 _LEAST_EVIDENCE = 3.0  # nats: odds of twenty to one
-_MOST_SITES = 256
+_NUM_FLIPS, _MOST_SITES = 99, 256
 _SHAPES = Shape(2, 0), Shape(1, -2), Shape(0, -1), Shape(0, -5)
 
 
@@ -27,24 +28,25 @@ def with_mean_chosen(data: Observations, options: Options) -> Options:
         return options
     constant = replace(options, mean="constant")
     can_share = options.has_free_priors and int((data.counts > 0).sum()) > 1
-    return replace(options, mean="field") if can_share and evidence(data, constant) > _LEAST_EVIDENCE else constant
+    return replace(options, mean="field") if can_share and _shares_a_mean(data, constant) else constant
 
 
 @torch.no_grad()
-def evidence(data: Observations, options: Options) -> float:
-    """For a mean curve against a constant, on a sample of the data, in nats.
+def _shares_a_mean(data: Observations, options: Options) -> bool:
+    """By the evidence for a mean curve against a constant, on a sample of the data.
 
     The covariance is only a rough start. So in each direction, the realizations' average counts against their own
-    scatter about zero, and not against the variance that this covariance expects.
+    scatter about zero. And since directions can still move together, the evidence must also exceed that of the same
+    realizations with random signs.
     """
     data = _sample(data, options.num_dims)
     if len(data.x) <= 2 * options.num_dims or data.y[data.observed].var() == 0:
-        return -math.inf
+        return False
     start = first_estimate(data, options, None if options.transform is None else BoxCox(0.5, 1.0))
     model, data = start.model, start.latent(data)
     solver = make_solver(planner.method_for(data, planner.BREAK_EVEN_POINTS * 2), data, model, options.num_neighbors)
     search_lengths(model, solver, start.ep_sites is not None and start.ep_sites.family.adds_noise)
-    trend, knots, prior = model.mean_module, MeanCurve.over(data, options).knots, model.prior_of(data)
+    trend, knots, prior = model.mean_module, first_knots(data, options), model.prior_of(data)
     solver, size = whitening_solver(solver, model, options.num_neighbors), len(trend.coefficients)
     batches = list(solver.whitened(prior._replace(mean=0 * prior.mean), cardinal_design(knots, trend, data)))
     gram, pull = trend.with_prior(*normal_equations(batches))
@@ -54,12 +56,16 @@ def evidence(data: Observations, options: Options) -> float:
         of_trend, of_knots = design.tensor_split([size], -1)
         scores.append(((residuals - (of_trend @ level)[:, None]) @ (of_knots - of_trend @ through)).flatten(0, 1))
     information, found = gram[size:, size:] - gram[size:, :size] @ through, []
-    for root in (shape.root(knots) for shape in _SHAPES):
+    pulls, generator = torch.cat(scores), torch.Generator().manual_seed(0)
+    signs = (2 * torch.randint(2, (_NUM_FLIPS, len(pulls)), generator=generator, device="cpu") - 1).to(pulls)
+    signs = torch.cat([torch.ones_like(signs[:1]), signs[signs.sum(1).abs() < len(pulls)]])
+    for root in (knots.with_shape(shape).root() for shape in _SHAPES):
         values, axes = torch.linalg.eigh(root.T @ information @ root)
-        along = torch.cat(scores) @ root @ axes
-        squares = (along.sum(0).square() / along.square().sum(0)).nan_to_num(1.0)
+        along = pulls @ root @ axes
+        squares = ((signs @ along).square() / along.square().sum(0)).nan_to_num(1.0)
         found.append(evidence_by_variance(values.where(values > 1e-10 * values[-1], 0.0), squares)[1])
-    return float(torch.cat(found).logsumexp(0)) - math.log(sum(map(len, found)))
+    evidence, *by_chance = (torch.cat(found, 1).logsumexp(1) - math.log(len(found) * found[0].shape[1])).tolist()
+    return evidence > max(_LEAST_EVIDENCE, *by_chance)
 
 
 def _sample(data: Observations, num_dims: int) -> Observations:

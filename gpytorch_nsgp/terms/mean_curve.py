@@ -7,7 +7,7 @@ exact and joint. Its variance, length scale and smoothness, and any effect of ea
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple, Self
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -24,52 +24,16 @@ from ..operators import neighbors
 from ..solvers.base import Whitened
 from ..support import linalg
 from ..support.random import white_noise
-from ..support.tensors import eye
+from ..support.tensors import distinct_rows, eye
 from .knots import Knots
 from .trend import Trend
 
-_NUS, _SITE_SHARES = (0.5, 1.5, 2.5), (0.0, 0.001, 0.01, 0.1, 0.5)
-_LOG_LENGTH_SPREAD = 1.5  # of its prior, about a standard deviation of the coordinates
-_SAME_SITE = 1e-7  # in those
-_JITTER = 1e-12
 _FIRST_KNOTS = 32  # for one coordinate, where the sites do not repeat
 _MOST_FREEDOM = 0.5  # of the knots, before there are twice as many
 _LEAST_MOVE = 0.25  # standard errors, in root mean square
 
 Columns = Callable[[Tensor], Tensor]  # of a design, at some rows of the data
 Whiten = Callable[[Columns], Iterable[Whitened]]
-
-
-class Shape(NamedTuple):
-    """A correlation, by its place in a lattice."""
-
-    smoothness: int = 1
-    octave: int = 0  # of the length scale
-    sites: int = 0
-
-    def neighbors(self, has_sites: bool) -> Iterator["Shape"]:
-        limits = range(len(_NUS)), range(-12, 5), range(len(_SITE_SHARES) if has_sites else 1)
-        for name, place, allowed in zip(self._fields, self, limits, strict=True):
-            yield from (self._replace(**{name: other}) for other in (place - 1, place + 1) if other in allowed)
-
-    def correlation(self, knots: Knots, x: Tensor, others: Tensor | None = None) -> Tensor:
-        smooth = knots.correlation(x, _NUS[self.smoothness], 2.0**self.octave, others)
-        if not self.sites:
-            return smooth
-        return smooth.lerp(knots.correlation(x, 2.5, _SAME_SITE, others), _SITE_SHARES[self.sites])
-
-    def whitening(self, knots: Knots) -> Tensor:
-        """It takes correlations with the knots to a design whose weights are independent."""
-        factor = linalg.cholesky(self.correlation(knots, knots.x), _JITTER)
-        return linalg.solve_upper(factor, eye(len(knots), factor))
-
-    def root(self, knots: Knots) -> Tensor:
-        """That design at the knots."""
-        return self.correlation(knots, knots.x) @ self.whitening(knots)
-
-    @property
-    def log_prior(self) -> float:
-        return -((self.octave * math.log(2) / _LOG_LENGTH_SPREAD) ** 2) / 2
 
 
 def normal_equations(batches: Iterable[Whitened]) -> tuple[Tensor, Tensor]:
@@ -86,18 +50,23 @@ def evidence_by_variance(information: Tensor, squares: Tensor) -> tuple[Tensor, 
 
     Args:
         information: In some independent directions, for a variance of one.
-        squares: Of the standardised estimates in those.
+        squares: Of the standardised estimates in those. Any leading dimensions stay in front of the evidence's.
     """
     variances = 10 ** torch.arange(-3, 16, 0.1).to(information) / information.max().clamp(min=1e-300)
     gains = variances[:, None] * information
-    return variances, (squares * gains / (1 + gains) - gains.log1p()).sum(1) / 2
+    return variances, (squares @ (gains / (1 + gains)).T - gains.log1p().sum(1)) / 2
+
+
+def first_knots(data: Observations, options: Options) -> Knots:
+    count = min(_FIRST_KNOTS * options.num_dims**2, planner.MOST_KNOTS)
+    return Knots.among(data, options.geometry, options.num_dims, count, planner.MOST_KNOTS)
 
 
 def cardinal_design(knots: Knots, trend: Trend, data: Observations) -> Columns:
     """The trend's, and then a function for each knot that is one there and zero at the others."""
-    length = min(1.0, 32 / len(knots) ** (1 / len(knots.lengths)))  # some ten of their spacings
-    weights = knots.interpolating(eye(len(knots), knots.x), 1.5, length)
-    return _after_trend(trend, data, lambda x: knots.correlation(x, 1.5, length) @ weights)
+    knots = knots.for_interpolation()
+    weights = knots.weights(eye(len(knots), knots.x))
+    return _after_trend(trend, data, lambda x: knots.interpolate(x, weights))
 
 
 def _after_trend(trend: Trend, data: Observations, design: Callable[[Tensor], Tensor]) -> Columns:
@@ -116,20 +85,18 @@ class MeanCurve(Surface):
 
     weights: Tensor
     variance: Tensor
-    shape: Tensor
     freedom: Tensor
 
-    def __init__(self, knots: Knots, shape: Shape, variance: float, has_sites: bool = False) -> None:
+    def __init__(self, knots: Knots) -> None:
         super().__init__()
-        self.knots, self._has_sites = knots, has_sites
-        self.register_buffer("shape", torch.tensor(shape, device=knots.x.device))
-        self.register_buffer("variance", knots.x.new_tensor(variance))
+        self.knots = knots
+        self.register_buffer("variance", knots.x.new_zeros(()))
         self.register_buffer("weights", knots.x.new_zeros(len(knots)))
         self.register_buffer("freedom", knots.x.new_zeros(()))  # as a share of the values
 
     @classmethod
     def blank(cls, model: Model, state: dict[str, Tensor]) -> Self:
-        return cls(Knots.blank(model.covar_module.geometry, state), Shape(*state["shape"].tolist()), 1.0)
+        return cls(Knots.blank(model.covar_module.geometry, state))
 
     @classmethod
     def first(cls, data: Observations, options: Options, progress: bool | None) -> Self | None:
@@ -138,56 +105,36 @@ class MeanCurve(Surface):
             return None
         trend = Trend("constant", data.x, options.num_dims, options.geometry, data.covariates)
         trend.set_prior_from(data.y)
-        curve, variance = cls.over(data, options), float(data.y[data.observed].var())
+        curve, variance = cls(first_knots(data, options)), float(data.y[data.observed].var())
         for _ in range(2):
             curve.refit(trend, data, functools.partial(_independent, data, variance))
             fitted = trend(data.x, data.covariates) + curve.moments(data.points)[0]
             variance = max(float((data.y - fitted).square().nanmean()) / curve.shrinkage**2, 1e-12 * variance)
         return curve
 
-    @classmethod
-    def over(cls, data: Observations, options: Options) -> Self:
-        """Zero. Sites that repeat are its knots, if they are few enough."""
-        num_sites = len(Points(data.x[:, : options.num_dims]).distinct()[0].x)
-        has_sites = planner.sites_repeat(data, num_sites) and num_sites <= planner.MOST_KNOTS
-        count = num_sites if has_sites else min(_FIRST_KNOTS * options.num_dims**2, planner.MOST_KNOTS)
-        return cls(Knots.among(data.x, count, options.geometry, options.num_dims), Shape(), 0.0, has_sites)
-
     @property
     def shrinkage(self) -> float:  # type: ignore[override]
         return math.sqrt(1 - float(self.freedom))
 
-    @property
-    def _shape(self) -> Shape:
-        return Shape(*self.shape.tolist())
-
     def design(self, x: Tensor, covariates: Tensor | None = None) -> Tensor:
-        return self._designer()(x)
-
-    def _designer(self) -> Callable[[Tensor], Tensor]:
-        shape = self._shape
-        whitening = shape.whitening(self.knots)
-        return lambda x: shape.correlation(self.knots, x) @ whitening
+        return self.knots.interpolate(x, self.knots.whitening())
 
     def moments(self, points: Points) -> tuple[Tensor, Tensor]:
         """The variance is that between the knots. The rest of its error is in its weights."""
-        designs = map(self._designer(), points.x.split(planner.CHUNK))
-        mean, held = map(
-            torch.cat, zip(*((each @ self.weights, each.square().sum(1)) for each in designs), strict=True)
-        )
-        return mean, self.variance * (1 - held).clamp(min=0)
+        whitening = self.knots.whitening()
+        held = [self.knots.interpolate(x, whitening).square().sum(1) for x in points.x.split(planner.CHUNK)]
+        mean = self.knots.interpolate(points.x, whitening @ self.weights)
+        return mean, self.variance * (1 - torch.cat(held)).clamp(min=0)
 
     def error_covariance(self, points: Points) -> Tensor:
         design = self.design(points.x)
-        return self.variance * (self._shape.correlation(self.knots, points.x, points.x) - design @ design.T)
+        return self.variance * (self.knots.correlation(points.x, points.x) - design @ design.T)
 
     def draws(self, points: Points, count: int, generator: torch.Generator) -> Tensor:
         """What lies between the knots is drawn jointly at up to 2,000 places. Others take the nearest one's draw."""
         mean, variance = self.moments(points)
-        places = Knots.among(points.x, planner.START_POINTS, self.knots.geometry, len(self.knots.lengths)).x
-        covariance = self.error_covariance(Points(places))
-        root = linalg.root(covariance) * covariance.diagonal().clamp(min=1e-300).rsqrt()[:, None]
-        root = torch.nn.functional.normalize(root.nan_to_num(0.0, 0.0, 0.0), dim=1)
+        places = self.knots.spread(distinct_rows(points.x), planner.START_POINTS)
+        root = torch.nn.functional.normalize(linalg.root(self.error_covariance(Points(places))), dim=1, eps=1e-300)
         nearest = neighbors.nearest(self.knots.positions(points.x), self.knots.positions(places), 1)[:, 0]
         return mean + variance.sqrt() * (white_noise(mean, (count, len(root)), generator) @ root.T)[:, nearest]
 
@@ -225,14 +172,14 @@ class MeanCurve(Surface):
     def _refine(self, data: Observations) -> bool:
         """Take twice as many knots, if there can be more."""
         knots = self.knots
-        if not self._has_sites:
+        if not knots.are_sites:
             count = min(2 * len(knots), planner.MOST_KNOTS)
-            self.knots = Knots.among(data.x, count, knots.geometry, len(knots.lengths))
+            self.knots = Knots.among(data, knots.geometry, len(knots.extents), count, 0)
         return len(self.knots) > len(knots)
 
     def _solved(self, trend: Trend, data: Observations, whiten: Whiten) -> tuple[Tensor, Tensor]:
         """The posterior mean of the trend's coefficients and its weights, and an upper root of their covariance."""
-        gram, pull = trend.with_prior(*normal_equations(whiten(_after_trend(trend, data, self._designer()))))
+        gram, pull = trend.with_prior(*normal_equations(whiten(_after_trend(trend, data, self.design))))
         gram.diagonal()[len(trend.coefficients) :] += 1 / self.variance
         root = linalg.solve_upper(linalg.cholesky(gram, 1e-14 * gram.diagonal()), eye(len(gram), gram))
         return root @ (pull @ root), root
@@ -240,22 +187,17 @@ class MeanCurve(Surface):
     def _choose_prior(self, information: Tensor, scores: Tensor) -> float:
         """Uphill from the present shape, by what the data say of its values at the knots. It returns their freedom."""
 
-        @functools.cache
-        def trial(shape: Shape) -> tuple[float, float, float]:
-            root = shape.root(self.knots)
+        def trial(knots: Knots) -> tuple[Tensor, Tensor, Tensor]:
+            root = knots.root()
             values, axes = torch.linalg.eigh(root.T @ information @ root)
             is_seen = values > 1e-14 * values[-1].abs()
-            values, squares = values.clamp(min=0) * is_seen, ((scores @ root @ axes) ** 2 / values).where(is_seen, 0.0)
-            variances, evidence = evidence_by_variance(values, squares)
-            gains = variances[evidence.argmax()] * values
-            best = float(evidence.max()) + shape.log_prior, variances[evidence.argmax()], (gains / (1 + gains)).sum()
-            return best[0], float(best[1]), float(best[2])
+            values, squares = values.where(is_seen, 0.0), ((scores @ root @ axes) ** 2 / values).where(is_seen, 0.0)
+            return values, *evidence_by_variance(values, squares)
 
-        shape = self._shape
-        while (best := max([shape, *shape.neighbors(self._has_sites)], key=lambda each: trial(each)[0])) != shape:
-            shape = best
-        self.shape, self.variance = self.shape.new_tensor(shape), self.variance.new_tensor(trial(shape)[1])
-        return trial(shape)[2]
+        self.knots = self.knots.likeliest(lambda knots: float(trial(knots)[2].max()))
+        values, variances, evidence = trial(self.knots)
+        self.variance = variances[evidence.argmax()]
+        return float((1 - 1 / (1 + self.variance * values)).sum())
 
     def rescale(self, factor: float) -> None:
         self.weights, self.variance = factor * self.weights, factor**2 * self.variance

@@ -4,7 +4,6 @@ A kernel's correlation is never negative, and it is fitted to neighbours. Curves
 more. Each mode is a sum of the leading eigenvectors of the covariance that was fitted without any, at some knots.
 """
 
-import copy
 import functools
 import math
 from collections.abc import Callable
@@ -17,7 +16,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from .. import planner
-from ..backends.formula import Linear
+from ..backends.formula import Linear, Stationary
 from ..estimation.factors import Loadings, Projection, fit_loadings, misfit
 from ..estimation.optimizer import Fit
 from ..estimation.problem import Problem
@@ -29,11 +28,10 @@ from ..model.term import Term
 from ..solvers.base import Solver
 from ..solvers.vecchia import make_solver
 from ..support import linalg
-from ..support.tensors import running_sum, thinned
+from ..support.tensors import running_sum
 from .knots import Knots
-from .scale import Scale, by_length
+from .scale import Scale
 
-_NU = 1.5  # of the interpolation between the knots
 _LEAST_REALIZATIONS = 4
 _LEAST_MISFIT = 2.0  # standard deviations. With less, the search is not worth its time.
 _MOST_MODES = 24
@@ -53,9 +51,9 @@ class _Basis(NamedTuple):
     def of(cls, model: Model, problem: Problem) -> "_Basis":
         data, options = problem.data, problem.options
         size, num_knots, num_realizations = planner.sizes_for_modes(data)
-        knots = Knots.among(thinned(data.x, planner.LARGE_POINTS // 4), num_knots, options.geometry, options.num_dims)
-        lengths = by_length(model)[-1].anisotropy_matrix(knots.x).diagonal(dim1=1, dim2=2).log().mean(0).div(-2).exp()
-        knots.lengths *= (lengths / knots.lengths).clamp(max=2).clamp(min=8 / len(knots) ** (1 / options.num_dims))
+        knots = Knots.among(
+            data, options.geometry, options.num_dims, num_knots, 2 * planner.MOST_KNOTS
+        ).for_interpolation()
         matrix, size = model.prior_at(knots.x, knots.x[:, 0]).matrix(), min(size, len(knots))
         pairs = scipy.linalg.eigh(matrix.cpu().numpy(), subset_by_index=(len(knots) - size, len(knots) - 1))
         spectrum, vectors = (matrix.new_tensor(array).flip(-1) for array in pairs)
@@ -64,7 +62,7 @@ class _Basis(NamedTuple):
         solver = make_solver(
             "exact" if planner.whitens_exactly(data) else "vecchia", data, model, options.num_neighbors
         )
-        return cls(knots, spectrum, vectors, knots.interpolating(vectors, _NU), solver)
+        return cls(knots, spectrum, vectors, knots.weights(vectors), solver)
 
     @property
     def negligible(self) -> float:
@@ -86,8 +84,7 @@ class _Basis(NamedTuple):
         data = model.residuals(problem.latent.some_realizations(self.solver.data.num_realizations))
 
         def columns(rows: Tensor) -> Tensor:
-            runs = data.x[rows].split(planner.CHUNK // 8)
-            return torch.cat([self.knots.correlation(x, _NU) @ self.weights for x in runs])
+            return self.knots.interpolate(data.x[rows], self.weights)
 
         return Projection.of(self.solver.with_data(data).whitened(model.prior_of(data), columns))
 
@@ -97,33 +94,24 @@ class Modes(Term):
 
     Attributes:
         weights: Of the knots' correlations, for each mode and then for each direction of their errors.
-        variances, reaches: At each knot: that of the term, and the correlation within which the modes stand for it.
-            Further out they fade, and something independent takes over their variance.
+        variance: Of the stationary process that kriges them. What it leaves between and beyond the knots is unknown.
     """
 
     title = "modes"
     weights: Tensor
     rank: Tensor
-    variances: Tensor
-    reaches: Tensor
+    variance: Tensor
 
     def __init__(self, knots: Knots, weights: Tensor) -> None:
         super().__init__()
         self.knots = knots
         self.register_buffer("weights", weights)
         self.register_buffer("rank", torch.tensor(weights.shape[1], device=weights.device))
-        self.register_buffer("variances", weights.new_zeros(len(knots)))
-        self.register_buffer("reaches", weights.new_zeros(len(knots)))
+        self.register_buffer("variance", weights.new_zeros(()))
         self.fitting: _Fitting | None = None
 
     def __len__(self) -> int:
         return int(self.rank)
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        """All that it holds is only ever replaced."""
-        memo[id(self)] = other = copy.copy(self)
-        other._buffers = dict(self._buffers)
-        return other
 
     @classmethod
     def of(cls, fitting: "_Fitting") -> Self:
@@ -149,18 +137,10 @@ class Modes(Term):
         return Candidate(fit.model, search=functools.partial(_search, basis, fit))
 
     def covariance(self, before: Kernel) -> Kernel:
-        return ModesKernel(self)
+        return ModesKernel(self) if self.fitting else ModesKernel(self) + _BetweenKnots(self)
 
     def features(self, x: Tensor) -> Tensor:
-        parts = []
-        for run in x.flatten(0, -2).split(planner.CHUNK // 8):
-            correlations = self.knots.correlation(run, _NU)
-            parts.append(correlations @ self.weights)
-            if self.fitting is None:
-                highest, nearest = correlations.max(1, keepdim=True)
-                lost = self.variances[nearest] * (1 - (highest / self.reaches[nearest]) ** 2)
-                parts[-1] = torch.cat([parts[-1], lost.clamp(min=1e-300).sqrt()], 1)
-        return torch.cat(parts).unflatten(0, x.shape[:-1])
+        return self.knots.interpolate(x, self.weights)
 
     @torch.no_grad()
     def update(self, model: Model, problem: Problem) -> bool:
@@ -181,16 +161,25 @@ class Modes(Term):
         """
         if self.fitting is None or self.fitting.loadings.error is None:
             return
-        (basis, (mode, error, *_), _), knots = self.fitting, self.knots
+        basis, (mode, error, *_), _ = self.fitting
         share = min(len(self) / basis.solver.data.num_realizations, 1 / 2)
         root = torch.cat([mode, linalg.root(error * (2 - share) / (1 - share) ** 2)], 1)
-        self.weights, self.variances = basis.weights @ root, (basis.vectors @ root).square().sum(1)
-        around = min(len(knots), 2 * len(knots.lengths) + 1)
-        self.reaches = knots.correlation(knots.x, _NU).topk(around).values[:, -1].clamp(min=1e-3)
-        self.fitting = None
+        values = basis.vectors @ root
 
-    def rescale(self, factor: float) -> None:
-        self.weights, self.variances = factor * self.weights, factor**2 * self.variances
+        def variance(factor: Tensor) -> Tensor:
+            return linalg.solve_lower(factor, values).square().sum() / len(values)
+
+        def log_likelihood(knots: Knots) -> float:
+            """Of the modes, as draws of one process."""
+            return (
+                -len(self)
+                * float(linalg.log_determinant(factor := knots.factor()) + len(values) * variance(factor).log())
+                / 2
+            )
+
+        self.knots = self.knots.likeliest(log_likelihood)
+        self.weights, self.variance, self.fitting = self.knots.weights(values), variance(self.knots.factor()), None
+        model.set_terms(model.terms.values())
 
     def facts(self) -> dict[str, str]:
         return {"patterns": str(len(self))}
@@ -200,6 +189,10 @@ class _Fitting(NamedTuple):
     basis: _Basis
     loadings: Loadings
     least_rank: int
+
+    def __deepcopy__(self, _: Any) -> "_Fitting":
+        """It holds the data, and is only ever replaced."""
+        return self
 
 
 class _Trial(NamedTuple):
@@ -222,6 +215,22 @@ class ModesKernel(gpytorch.kernels.Kernel):
         return (first * second).sum(-1) if diag else first @ second.mT
 
 
+class _BetweenKnots(ModesKernel):
+    """What is unknown of the modes away from the knots. Its correlation is a Gaussian of about their spacing."""
+
+    def features(self, x: Tensor) -> Tensor:
+        knots = self.modes.knots
+        deviations = (self.modes.variance * knots.unexplained(x)).clamp(min=1e-300).sqrt()
+        return torch.cat([knots.positions(x) / knots.spacing, deviations[..., None]], -1)
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        first, second = self.features(x1), self.features(x2)
+        if not diag:
+            first, second = first[..., None, :], second[..., None, :, :]
+        return first[..., -1] * second[..., -1] * (first - second)[..., :-1].square().sum(-1).div(-2).exp()
+
+
+declare_fusable(_BetweenKnots, Stationary)
 declare_fusable(ModesKernel, Linear)
 
 

@@ -111,7 +111,9 @@ def test_labelled_results_do_not_follow_the_default_device():
     options = dataclasses.replace(example()[2].options, geometry="sphere")
 
     def results():
-        return area_weights(layout, layout.axes()), Surfaces(anomalies, options, "cpu").cells_of(cells[::-1].copy())
+        return area_weights(layout, layout.axes(), np.ones(12, bool)), Surfaces(anomalies, options, "cpu").cells_of(
+            cells[::-1].copy()
+        )
 
     expected = results()
     with torch.device("meta"):

@@ -215,8 +215,9 @@ def test_information_that_rounding_left_indefinite_is_repaired():
 def test_stations_with_means_of_their_own_do_not_draw_the_variance_up():
     x = points(60)
     y = 3 * torch.randn(60) + noisy_draws(constant_kernel([[4, 0], [0, 4]]), x, 30)
-    with pytest.warns(nsgp.SelfCheckWarning):
-        fitted, kriging = nsgp.fit(x, y, num_basis=4), nsgp.fit(x, y, stationary=True)
+    fitted, kriging = (
+        nsgp.fit(x, y, mean="constant", num_patterns=0, **more) for more in ({"num_basis": 4}, {"stationary": True})
+    )
     level = fitted.kernel.log_variance.coefficients.mean().exp()
     assert fitted.converged and level < 2 * max(kriging.kernel.variance(x)[0], y.var())
 

@@ -36,7 +36,7 @@ def test_leave_one_out_equals_leaving_each_value_out(method):
 
 def test_a_sound_fit_passes_and_says_so():
     fitted = example()[2]
-    names = ["coverage", "score", "variance", "fields", "regions", "outliers", "means", "heap"]
+    names = ["coverage", "score", "variance", "fields", "regions", "outliers", "heap"]
     assert [check.name for check in fitted.checks()] == names
     assert not failures(fitted) and str(fitted).count("passed") == 8
 

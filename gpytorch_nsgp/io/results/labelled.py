@@ -59,6 +59,7 @@ class LabelledGP(Labels):
     converged = _of_arrays("converged")
     has_other_data = _of_arrays("has_other_data")
     column_names = _of_arrays("column_names")
+    domain = _of_arrays("domain")
     model = _of_arrays("model")
     kernel = _of_arrays("kernel")
     scales = _of_arrays("scales")
