@@ -43,7 +43,7 @@ for name, field in fields.items():
         fitted = nsgp.fit(x, train)
         bases = (
             nsgp.eigensurfaces(fitted.covariance, x, COUNTS[-1]),
-            nsgp.eigensurfaces(fitted.kernel, x, COUNTS[-1]),
+            nsgp.eigensurfaces(nsgp.fit(x, train, num_patterns=0).covariance, x, COUNTS[-1]),
             nsgp.empirical_fpca(train, COUNTS[-1]),
         )
         shares = torch.stack([nsgp.cfve(basis.surfaces, held_out)[np.subtract(COUNTS, 1)] for basis in bases])

@@ -14,6 +14,7 @@ MOST_KNOTS = 512  # of a shared mean. Each fit of it costs some times the cube.
 CHUNK = 2**15  # rows of a design that are held at a time
 
 _POINTS_PER_PARAMETER = 48  # in a sample. A pass over it then takes about as long as the algebra of a round.
+_MOST_ENTRIES = 2**23  # of the matrices that modes are fitted to
 _MANY_PANELS, _SHORT_PANEL = 100, 30
 _LEAST_SAMPLES = 3  # With fewer, a pass over all the data is as quick as the steps that it saves.
 _CONDITIONALS = 3_000  # for the information about fields
@@ -62,7 +63,7 @@ def has_many_sites(data: Observations) -> bool:
 def sizes_for_modes(data: Observations) -> tuple[int, int, int]:
     """The most basis functions, knots and realizations. Each panel has a matrix over those functions."""
     size = min(max(2 * max(data.panel_sizes), 32), 128)
-    num_realizations = 2**24 // size**2 if len(data.panel_sizes) * size**2 > 2**24 else 2**21 // size
+    num_realizations = _MOST_ENTRIES // size**2 if len(data.panel_sizes) * size**2 > _MOST_ENTRIES else SAMPLE_POINTS
     return size, max(2 * size, min(2 * max(data.panel_sizes), 2 * MOST_KNOTS)), num_realizations
 
 

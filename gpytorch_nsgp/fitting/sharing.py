@@ -4,20 +4,20 @@ import math
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from .. import planner
 from ..data.observations import Observations, Points
+from ..estimation.selection import LEAST_GAIN
 from ..estimation.start import search_lengths
 from ..likelihoods.transforms import BoxCox
-from ..model.choice import whitening_solver
 from ..model.options import Options
 from ..solvers.vecchia import make_solver
 from ..support.tensors import thinned
 from ..terms.first import first_estimate
-from ..terms.knots import Shape
-from ..terms.mean_curve import cardinal_design, evidence_by_variance, first_knots, normal_equations
+from ..terms.knots import Knots, Shape
+from ..terms.mean_curve import cardinal_design, evidence_by_variance, first_knots, normal_equations, whitening
 
-_LEAST_EVIDENCE = 3.0  # nats: odds of twenty to one
 _NUM_FLIPS, _MOST_SITES = 99, 256
 _SHAPES = Shape(2, 0), Shape(1, -2), Shape(0, -1), Shape(0, -5)
 
@@ -27,7 +27,7 @@ def with_mean_chosen(data: Observations, options: Options) -> Options:
     if options.mean != "auto":
         return options
     constant = replace(options, mean="constant")
-    can_share = options.has_free_priors and int((data.counts > 0).sum()) > 1
+    can_share = options.has_full_likelihood and int((data.counts > 0).sum()) > 1
     return replace(options, mean="field") if can_share and _shares_a_mean(data, constant) else constant
 
 
@@ -42,21 +42,8 @@ def _shares_a_mean(data: Observations, options: Options) -> bool:
     data = _sample(data, options.num_dims)
     if len(data.x) <= 2 * options.num_dims or data.y[data.observed].var() == 0:
         return False
-    start = first_estimate(data, options, None if options.transform is None else BoxCox(0.5, 1.0))
-    model, data = start.model, start.latent(data)
-    solver = make_solver(planner.method_for(data, planner.BREAK_EVEN_POINTS * 2), data, model, options.num_neighbors)
-    search_lengths(model, solver, start.ep_sites is not None and start.ep_sites.family.adds_noise)
-    trend, knots, prior = model.mean_module, first_knots(data, options), model.prior_of(data)
-    solver, size = whitening_solver(solver, model, options.num_neighbors), len(trend.coefficients)
-    batches = list(solver.whitened(prior._replace(mean=0 * prior.mean), cardinal_design(knots, trend, data)))
-    gram, pull = trend.with_prior(*normal_equations(batches))
-    through, level = (torch.linalg.solve(gram[:size, :size], right[:size]) for right in (gram[:, size:], pull))
-    scores = []
-    for _, design, residuals, _ in batches:
-        of_trend, of_knots = design.tensor_split([size], -1)
-        scores.append(((residuals - (of_trend @ level)[:, None]) @ (of_knots - of_trend @ through)).flatten(0, 1))
-    information, found = gram[size:, size:] - gram[size:, :size] @ through, []
-    pulls, generator = torch.cat(scores), torch.Generator().manual_seed(0)
+    knots, generator, found = first_knots(data, options), torch.Generator().manual_seed(0), []
+    information, pulls = _scores(data, options, knots)
     signs = (2 * torch.randint(2, (_NUM_FLIPS, len(pulls)), generator=generator, device="cpu") - 1).to(pulls)
     signs = torch.cat([torch.ones_like(signs[:1]), signs[signs.sum(1).abs() < len(pulls)]])
     for root in (knots.with_shape(shape).root() for shape in _SHAPES):
@@ -65,7 +52,22 @@ def _shares_a_mean(data: Observations, options: Options) -> bool:
         squares = ((signs @ along).square() / along.square().sum(0)).nan_to_num(1.0)
         found.append(evidence_by_variance(values.where(values > 1e-10 * values[-1], 0.0), squares)[1])
     evidence, *by_chance = (torch.cat(found, 1).logsumexp(1) - math.log(len(found) * found[0].shape[1])).tolist()
-    return evidence > max(_LEAST_EVIDENCE, *by_chance)
+    return evidence > max(LEAST_GAIN, *by_chance)
+
+
+def _scores(data: Observations, options: Options, knots: Knots) -> tuple[Tensor, Tensor]:
+    """The information about a mean's values at the knots, and each realization's score for them, beside the trend."""
+    start = first_estimate(data, options, None if options.transform is None else BoxCox(0.5, 1.0))
+    model, data, trend = start.model, start.latent(data), start.model.mean_module
+    solver = make_solver(planner.method_for(data, 2 * planner.BREAK_EVEN_POINTS), data, model, options.num_neighbors)
+    search_lengths(model, solver, start.ep_sites is not None and start.ep_sites.family.adds_noise)
+    batches = list(whitening(model, solver, data, options.num_neighbors)(cardinal_design(knots, trend, data)))
+    (gram, pull), size, scores = normal_equations(batches, trend), len(trend.coefficients), []
+    through, level = (torch.linalg.solve(gram[:size, :size], right[:size]) for right in (gram[:, size:], pull))
+    for _, design, residuals, _ in batches:
+        of_trend, of_knots = design.tensor_split([size], -1)
+        scores.append(((residuals - (of_trend @ level)[:, None]) @ (of_knots - of_trend @ through)).flatten(0, 1))
+    return gram[size:, size:] - gram[size:, :size] @ through, torch.cat(scores)
 
 
 def _sample(data: Observations, num_dims: int) -> Observations:

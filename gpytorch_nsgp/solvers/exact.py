@@ -117,9 +117,9 @@ class ExactSolver(Solver):
             return
         sizes = self.data.counts[groups := torch.tensor(numbers, device=self.data.x.device)]
         for rows in (self.data.rows_of(groups[sizes == size]) for size in sizes.unique()):
-            precision = linalg.invert_in_place(linalg.cholesky(prior.matrix(rows), prior.noise[rows]))
-            pulls = precision @ (self.data.y[0, rows] - prior.mean[rows])[..., None]
-            yield pulls[..., 0] * precision.diagonal(dim1=1, dim2=2).rsqrt()
+            inverses = linalg.invert_in_place(linalg.cholesky(prior.matrix(rows), prior.noise[rows]))
+            pulls = inverses @ (self.data.y[0, rows] - prior.mean[rows])[..., None]
+            yield pulls[..., 0] * inverses.diagonal(dim1=1, dim2=2).rsqrt()
 
     def cavity(self, prior: Prior, residuals: Tensor) -> tuple[Tensor, Tensor]:
         errors, variances = residuals.new_empty(2, len(residuals))

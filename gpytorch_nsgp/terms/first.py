@@ -1,6 +1,7 @@
 """The first model, which an estimation starts from."""
 
 import copy
+import math
 from collections.abc import Sequence
 
 import torch
@@ -55,9 +56,10 @@ def first_estimate(
     data = ep_sites.data if ep_sites is not None else data if transform is None else transform.apply(data)
     terms = [term for kind in kinds if (term := kind.first(data, options, progress)) is not None]
     for surface in (surfaces := [term for term in terms if isinstance(term, Surface)]):
-        data = data.with_values((data.y - surface.moments(data.points)[0]) / surface.shrinkage)
+        data = data.with_values(data.y - surface.moments(data.points)[0])
     trend = blank_trend(data, options, planner.has_many_sites(data) if surfaces else False)
     variance = _start_trend(trend, data, ep_sites and ep_sites.family.common_variance(ep_sites.observed))
+    variance /= math.prod(surface.shrinkage for surface in surfaces) ** 2
     if not variance > 1e-26 * float(data.y.square().nanmean()):
         raise ValueError(f"y is exactly its {options.mean} mean, so there is no covariance to estimate.")
     # Few points, or those of many coordinates, are all distant. Rare events could not make up for a trend that is off.

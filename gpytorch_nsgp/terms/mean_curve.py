@@ -21,7 +21,7 @@ from ..model.model import Model
 from ..model.options import Options
 from ..model.term import Surface
 from ..operators import neighbors
-from ..solvers.base import Whitened
+from ..solvers.base import Solver, Whitened
 from ..support import linalg
 from ..support.random import white_noise
 from ..support.tensors import distinct_rows, eye
@@ -36,12 +36,13 @@ Columns = Callable[[Tensor], Tensor]  # of a design, at some rows of the data
 Whiten = Callable[[Columns], Iterable[Whitened]]
 
 
-def normal_equations(batches: Iterable[Whitened]) -> tuple[Tensor, Tensor]:
-    """BᵀΨ⁻¹B and BᵀΨ⁻¹y, summed over the realizations."""
+def normal_equations(batches: Iterable[Whitened], trend: Trend) -> tuple[Tensor, Tensor]:
+    """BᵀΨ⁻¹B and BᵀΨ⁻¹y over all realizations, with the prior of the trend, whose design B begins with."""
     gram = pull = torch.zeros(())
     for _, design, residuals, _ in batches:
         flat = design.flatten(0, 1)
-        gram, pull = gram + residuals.shape[1] * flat.T @ flat, pull + residuals.sum(1).flatten() @ flat
+        gram, pull = gram + residuals.shape[1] * (flat.T @ flat), pull + residuals.sum(1).flatten() @ flat
+    gram.diagonal()[: len(trend.coefficients)] += trend.prior.spread**-2
     return gram, pull
 
 
@@ -107,7 +108,9 @@ class MeanCurve(Surface):
         trend.set_prior_from(data.y)
         curve, variance = cls(first_knots(data, options)), float(data.y[data.observed].var())
         for _ in range(2):
-            curve.refit(trend, data, functools.partial(_independent, data, variance))
+            curve.refit(
+                trend, data, functools.partial(_independent, data.with_values(data.y - trend.prior.mean), variance)
+            )
             fitted = trend(data.x, data.covariates) + curve.moments(data.points)[0]
             variance = max(float((data.y - fitted).square().nanmean()) / curve.shrinkage**2, 1e-12 * variance)
         return curve
@@ -140,7 +143,11 @@ class MeanCurve(Surface):
 
     @torch.no_grad()
     def update(self, model: Model, problem: Problem) -> bool:
-        data, trend, whiten = problem.latent, model.mean_module, _whitening(model, problem)
+        data, trend, whiten = (
+            problem.latent,
+            model.mean_module,
+            whitening(model, problem.solver, problem.latent, problem.options.num_neighbors),
+        )
         solution, root = self._solved(trend, data, whiten)
         move = torch.linalg.solve_triangular(
             root, (solution - torch.cat([trend.coefficients, self.weights]))[:, None], upper=True
@@ -151,14 +158,18 @@ class MeanCurve(Surface):
 
     @torch.no_grad()
     def finish(self, model: Model, problem: Problem) -> None:
-        self.refit(model.mean_module, problem.latent, _whitening(model, problem))
+        self.refit(
+            model.mean_module,
+            problem.latent,
+            whitening(model, problem.solver, problem.latent, problem.options.num_neighbors),
+        )
 
     @torch.no_grad()
     def refit(self, trend: Trend, data: Observations, whiten: Whiten) -> None:
         """With its prior and the trend's coefficients, for the covariance that ``whiten`` stands for."""
         size = len(trend.coefficients)
         while True:
-            gram, pull = trend.with_prior(*normal_equations(whiten(cardinal_design(self.knots, trend, data))))
+            gram, pull = normal_equations(whiten(cardinal_design(self.knots, trend, data)), trend)
             through = torch.linalg.solve(gram[:size, :size], gram[:size, size:])
             freedom = self._choose_prior(
                 gram[size:, size:] - gram[size:, :size] @ through, pull[size:] - pull[:size] @ through
@@ -179,10 +190,12 @@ class MeanCurve(Surface):
 
     def _solved(self, trend: Trend, data: Observations, whiten: Whiten) -> tuple[Tensor, Tensor]:
         """The posterior mean of the trend's coefficients and its weights, and an upper root of their covariance."""
-        gram, pull = trend.with_prior(*normal_equations(whiten(_after_trend(trend, data, self.design))))
+        gram, pull = normal_equations(whiten(_after_trend(trend, data, self.design)), trend)
         gram.diagonal()[len(trend.coefficients) :] += 1 / self.variance
         root = linalg.solve_upper(linalg.cholesky(gram, 1e-14 * gram.diagonal()), eye(len(gram), gram))
-        return root @ (pull @ root), root
+        solution = root @ (pull @ root)
+        solution[0] += trend.prior.mean
+        return solution, root
 
     def _choose_prior(self, information: Tensor, scores: Tensor) -> float:
         """Uphill from the present shape, by what the data say of its values at the knots. It returns their freedom."""
@@ -206,13 +219,10 @@ class MeanCurve(Surface):
         return {"mean": f"shared by the realizations, on {len(self.knots):,} knots"}
 
 
-def _whitening(model: Model, problem: Problem) -> Whiten:
-    """Of the values themselves, under the model's covariance."""
-    solver, prior = (
-        whitening_solver(problem.solver, model, problem.options.num_neighbors),
-        model.prior_of(problem.latent),
-    )
-    return functools.partial(solver.with_data(problem.latent).whitened, prior._replace(mean=0 * prior.mean))
+def whitening(model: Model, solver: Solver, data: Observations, num_neighbors: int) -> Whiten:
+    """Of these values at the solver's points, less the trend's prior mean, under the model's covariance."""
+    prior = model.prior_of(data, torch.full_like(data.y[0], model.mean_module.prior.mean))
+    return functools.partial(whitening_solver(solver, model, num_neighbors).with_data(data).whitened, prior)
 
 
 def _independent(data: Observations, variance: float, columns: Columns) -> Iterator[Whitened]:

@@ -159,9 +159,9 @@ class Modes(Term):
 
         As in a regression that uses the share q of its data, the variance is then 1/(1 − q)² times the kernel's.
         """
-        if self.fitting is None or self.fitting.loadings.error is None:
+        if self.fitting is None or (error := self.fitting.loadings.error) is None:
             return
-        basis, (mode, error, *_), _ = self.fitting
+        basis, mode = self.fitting.basis, self.fitting.loadings.mode
         share = min(len(self) / basis.solver.data.num_realizations, 1 / 2)
         root = torch.cat([mode, linalg.root(error * (2 - share) / (1 - share) ** 2)], 1)
         values = basis.vectors @ root

@@ -96,12 +96,6 @@ class Trend(Term, gpytorch.means.Mean):
         average = float(y.nanmean()) * self.has_intercept
         self.prior = Normal(average, MEAN_SPREAD * float((y - average).square().nanmean().sqrt()))
 
-    def with_prior(self, gram: Tensor, pull: Tensor) -> tuple[Tensor, Tensor]:
-        """Normal equations that begin with its coefficients, with their prior added."""
-        gram.diagonal()[: len(self.coefficients)] += self.prior.spread**-2
-        pull[0] += self.prior.mean / self.prior.spread**2
-        return gram, pull
-
     def _standardized(self) -> Tensor:
         return torch.cat([self.coefficients[:1] - self.prior.mean, self.coefficients[1:]]) / self.prior.spread
 

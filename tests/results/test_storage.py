@@ -145,7 +145,9 @@ def test_files_of_values_that_are_not_gaussian_load(version):
         assert expected["phrase"] in " ".join(fitted.summary().split())
 
 
-@pytest.mark.parametrize(("version", "name"), [(9, "field"), (9, "scales"), (9, "variational"), (10, "terms")])
+@pytest.mark.parametrize(
+    ("version", "name"), [(9, "field"), (9, "scales"), (9, "variational"), (10, "terms"), (11, "modes")]
+)
 def test_files_of_several_terms_load(version, name):
     folder = VERSION_1.with_name(f"version{version}")
     expected, fitted = json.loads((folder / f"{name}.json").read_text()), nsgp.load(folder / f"{name}.nsgp")

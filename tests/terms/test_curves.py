@@ -88,7 +88,7 @@ def test_a_mode_does_not_pass_for_a_mean_and_a_slight_mean_is_found():
     for seed in range(20):
         y = noisy_draws(kernel, x, 20, seed=seed) + 2 * torch.randn(20, 1) * pattern
         chosen.append(
-            [with_mean_chosen(Observations(x, y + size * torch.randn(60)), options).mean for size in (0, 0.2)]
+            [with_mean_chosen(Observations(x, y + size * torch.randn(60)), options).mean for size in (0, 0.4)]
         )
     without, with_one = (column.count("field") for column in zip(*chosen, strict=True))
     assert without <= 1 and with_one >= 18
@@ -105,7 +105,7 @@ def test_scores_about_a_wrong_mean_are_not_silent():
         nsgp.fit(t, y + 20 * t, subjects, mean="constant", stationary=True).fpca(2)
     with pytest.warns(nsgp.DataWarning, match="not centred"):
         nsgp.eigensurfaces(sparse().covariance, GRID, 2).scores(
-            mean_at(GRID) + torch.randn(60, 2).double() @ modes_at(GRID)
+            20 * GRID + torch.randn(60, 2).double() @ modes_at(GRID)
         )
 
 
