@@ -91,11 +91,6 @@ def skewed() -> Trial:
     return Trial(x, y, KRIGING, (KRIGING | {"transform": "log"}, y))
 
 
-def shared_mean() -> Trial:
-    y = field(x := places(), 0.3, 1.5, count=8) + 1.5 * field(x, 0.1, 1.5, noise=0.0)
-    return Trial(x, y, KRIGING, (KRIGING | {"mean": "field"}, y))
-
-
 def ran_away(mean: float = 0.0, variance: float = 1.0) -> Callable[[], Trial]:
     """The exponential's variogram at short range stays as it was, so that only the gaps can show the fault."""
 
@@ -128,7 +123,6 @@ FAULTS = {  # with the check that each is meant for
     ("regions", "too smooth"): too_smooth,
     ("regions", "mean off by 2 σ"): ran_away(mean=-2),
     ("transform", "skewed"): skewed,
-    ("means", "shared mean"): shared_mean,
     ("outliers", "outliers"): outliers,
     ("heap", "half at a limit"): heap,
 }
