@@ -154,15 +154,15 @@ class WhiteFields(gpytorch.Module):
 
     def coefficients(self, rows: slice = slice(None)) -> Tensor:
         """``... × fields × B``."""
-        return self._through(functools.partial(_coefficients, rows))
+        return self._through(functools.partial(_coefficients, rows, self.num_used))
 
     def forward(self, x: Tensor, rows: slice) -> Tensor:
         if self.points is not None and _are_same(x, self.points):
-            return self._through(functools.partial(_values, rows), self.design)
+            return self._through(functools.partial(_values, rows, self.num_used), self.design)
         return self.basis.evaluate(x, self.coefficients(rows))
 
     def _through(self, formula: small.SmallFormula, *last: Any) -> Tensor:
-        of_components = self.loadings, self.mean_amplitudes, self.modes[:, self.used]
+        of_components = self.loadings, self.mean_amplitudes, self.modes
         constants = self.mean_levels, self.level_root, *of_components, self.constant, *last
         return small.evaluate(formula, (self._bounded_levels(), self.raw_amplitudes, self.weights), constants)
 
@@ -256,25 +256,25 @@ def _are_same(x: Tensor, points: Tensor) -> bool:
 
 
 def _coefficients(
-    rows: slice, xp: Any, raw_levels: Array, raw_amplitudes: Array, weights: Array, mean_levels: Array,
+    rows: slice, num_used: int, xp: Any, raw_levels: Array, raw_amplitudes: Array, weights: Array, mean_levels: Array,
     level_root: Array, loadings: Array, mean_amplitudes: Array, modes: Array, constant: Array,
 ) -> tuple[Array, small.PullBack]:  # fmt: skip
     mean_levels, level_root, loadings = mean_levels[..., rows], level_root[:, rows], loadings[rows]
     amplitudes = (mean_amplitudes * xp.exp(raw_amplitudes))[..., None]
-    components = amplitudes * (weights[..., None, -modes.shape[1] :] @ modes)[..., 0, :]
+    components = amplitudes * (weights[..., None, -num_used:] @ modes[:, -num_used:])[..., 0, :]
 
     def pull_back(cotangent: Array) -> tuple[Array, ...]:
         for_components = loadings.T @ cotangent
-        for_weights = xp.zeros_like(for_components)
-        for_weights[..., -modes.shape[1] :] = amplitudes * (modes @ for_components[..., None])[..., 0]
+        for_weights = amplitudes * (modes @ for_components[..., None])[..., 0]
+        for_weights[..., :-num_used] = 0
         return cotangent @ constant @ level_root.T, (for_components * components).sum(-1), for_weights
 
     return loadings @ components + (mean_levels + raw_levels @ level_root)[..., None] * constant, pull_back
 
 
-def _values(rows: slice, xp: Any, *arrays: Array) -> tuple[Array, small.PullBack]:
+def _values(rows: slice, num_used: int, xp: Any, *arrays: Array) -> tuple[Array, small.PullBack]:
     """The arguments of :func:`_coefficients` are followed by the design."""
-    (coefficients, pull_back), design = _coefficients(rows, xp, *arrays[:-1]), arrays[-1]
+    (coefficients, pull_back), design = _coefficients(rows, num_used, xp, *arrays[:-1]), arrays[-1]
     return design @ coefficients.swapaxes(-1, -2), lambda cotangent: pull_back(cotangent.swapaxes(-1, -2) @ design)
 
 

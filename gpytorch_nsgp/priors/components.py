@@ -79,14 +79,10 @@ class Component:
         return gradient, [max(1, excess) + 8 * wall, LOG_LENGTH_SPREAD**-2]
 
 
-def amplitude_cost(amplitude: Number, mean: Number) -> Number:
-    """Minus its log density, up to a constant."""
-    return amplitude / mean + (amplitude / AMPLITUDE_CEILING) ** 8
-
-
-def amplitude_slope(amplitude: Number, mean: Number) -> Number:
-    """Of that cost, by the log of the amplitude."""
-    return amplitude / mean + 8 * (amplitude / AMPLITUDE_CEILING) ** 8
+def amplitude_cost(amplitude: Number, mean: Number) -> tuple[Number, Number]:
+    """Minus its log density, up to a constant, and the slope of that by the log of the amplitude."""
+    excess, wall = amplitude / mean, (amplitude / AMPLITUDE_CEILING) ** 8
+    return excess + wall, excess + 8 * wall
 
 
 def _families(names: list[str]) -> dict[str, list[str]]:

@@ -6,6 +6,7 @@ is the information in one point. It needs no pass over the data, so the loss sta
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,7 +17,7 @@ from ..backends import small
 from ..backends.small import Array
 from ..support.priors import PlainPrior
 from .base import Normal
-from .components import Component, amplitude_cost, amplitude_slope, kind_of
+from .components import Component, amplitude_cost, kind_of
 
 # κ. The Fisher information in one point is about 0.5 for a log variance and 4 for an α, but only while the process is
 # rough or noisy. Where it is smooth, a field can imitate it, and the information grows without bound. These allow for
@@ -95,17 +96,18 @@ def _white_log_density(
     precisions: Array,
 ) -> tuple[Array, small.PullBack]:  # fmt: skip
     count = len(mean_amplitudes)
-    raw_amplitudes, moves = vector[..., :count], vector[..., count:] - centers
+    raw_amplitudes, moves = vector[..., :count], centers - vector[..., count:]
     amplitudes, pulls = mean_amplitudes * xp.exp(raw_amplitudes), moves * precisions
     gains = amplitudes[..., None] ** 2 * information
-    of_amplitudes = raw_amplitudes - amplitude_cost(amplitudes, mean_amplitudes)
-    excess = ends_in_nu * _SMOOTHEST.standardized(vector[..., -1:]).clip(0, None)
+    cost, slope = amplitude_cost(amplitudes, mean_amplitudes)
+    excess = (vector[..., -1] - (_SMOOTHEST.mean if ends_in_nu else math.inf)).clip(0, None)
+    wall = excess / _SMOOTHEST.spread**2
 
     def pull_back(cotangent: Array) -> list[Array]:
-        for_amplitudes = 1 - amplitude_slope(amplitudes, mean_amplitudes) - (gains / (1 + gains)).sum(-1)
-        slopes = xp.concatenate([for_amplitudes, -pulls], axis=-1)
-        slopes[..., -1:] -= excess / _SMOOTHEST.spread
+        slopes = xp.concatenate([1 - slope - (gains / (1 + gains)).sum(-1), pulls], axis=-1)
+        of_shape = slopes[..., -1:]
+        of_shape -= wall[..., None]
         return [cotangent[..., None] * slopes]
 
-    squares = xp.log1p(gains).sum((-2, -1)) + (moves * pulls).sum(-1) + excess[..., 0] ** 2
-    return of_amplitudes.sum(-1) - squares / 2, pull_back
+    squares = xp.log1p(gains).sum((-2, -1)) + (moves * pulls).sum(-1) + excess * wall
+    return (raw_amplitudes - cost).sum(-1) - squares / 2, pull_back
