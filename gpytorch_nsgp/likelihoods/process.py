@@ -21,7 +21,7 @@ class GaussianProcess(gpytorch.Module):
 
     def forward(self, terms: DensityTerms) -> Tensor:
         """The log density of each realization."""
-        return -0.5 * (terms.log_determinant + terms.quadratic + terms.num_values * math.log(2 * math.pi))
+        return -0.5 * (terms.log_determinant + terms.quadratic).add(terms.num_values, alpha=math.log(2 * math.pi))
 
     def variance_factor(self, quadratic: Tensor, num_values: Tensor) -> Tensor:
         """What the data of each realization multiply its Gaussian predictive variance by."""

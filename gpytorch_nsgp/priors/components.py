@@ -79,9 +79,13 @@ class Component:
         return gradient, [max(1, excess) + 8 * wall, LOG_LENGTH_SPREAD**-2]
 
 
-def amplitude_cost(amplitude: Number, mean: Number) -> tuple[Number, Number]:
-    """Minus its log density, up to a constant, and the slope of that by the log of the amplitude."""
-    excess, wall = amplitude / mean, (amplitude / AMPLITUDE_CEILING) ** 8
+def amplitude_cost(amplitude: Number, excess: Number) -> tuple[Number, Number]:
+    """Minus its log density, up to a constant, and the slope of that by the log of the amplitude.
+
+    Args:
+        excess: The amplitude over its mean.
+    """
+    wall = (amplitude / AMPLITUDE_CEILING) ** 8
     return excess + wall, excess + 8 * wall
 
 

@@ -97,9 +97,9 @@ def _white_log_density(
 ) -> tuple[Array, small.PullBack]:  # fmt: skip
     count = len(mean_amplitudes)
     raw_amplitudes, moves = vector[..., :count], centers - vector[..., count:]
-    amplitudes, pulls = mean_amplitudes * xp.exp(raw_amplitudes), moves * precisions
+    amplitudes, pulls = mean_amplitudes * (shares := xp.exp(raw_amplitudes)), moves * precisions
     gains = amplitudes[..., None] ** 2 * information
-    cost, slope = amplitude_cost(amplitudes, mean_amplitudes)
+    cost, slope = amplitude_cost(amplitudes, shares)
     excess = (vector[..., -1] - (_SMOOTHEST.mean if ends_in_nu else math.inf)).clip(0, None)
     wall = excess / _SMOOTHEST.spread**2
 

@@ -15,6 +15,7 @@ from torch import Tensor
 from .. import planner
 from ..data.observations import Observations, Points
 from ..estimation.problem import Problem
+from ..estimation.scoring import negligible_gain
 from ..likelihoods.transforms import latent_noise
 from ..model.choice import whitening_solver
 from ..model.model import Model
@@ -152,7 +153,9 @@ class MeanCurve(Surface):
         move = torch.linalg.solve_triangular(
             root, (solution - torch.cat([trend.coefficients, self.weights]))[:, None], upper=True
         )
-        if has_moved := bool(move.square().sum() > _LEAST_MOVE**2 * (1 + self.freedom * data.num_values)):
+        within_errors = _LEAST_MOVE**2 * (1 + float(self.freedom) * data.num_values) / 2
+        negligible = max(within_errors, negligible_gain(data.num_values, data.relative_information))
+        if has_moved := bool(move.square().sum() / 2 > negligible):
             self.refit(trend, data, whiten)
         return has_moved
 
