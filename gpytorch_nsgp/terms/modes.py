@@ -28,7 +28,7 @@ from ..model.term import Term
 from ..solvers.base import Solver
 from ..solvers.vecchia import make_solver
 from ..support import linalg
-from ..support.tensors import running_sum
+from ..support.tensors import running_sum, thinned
 from .knots import Knots
 from .scale import Scale
 
@@ -95,12 +95,14 @@ class Modes(Term):
     Attributes:
         weights: Of the knots' correlations, for each mode and then for each direction of their errors.
         variance: Of the stationary process that kriges them. What it leaves between and beyond the knots is unknown.
+        absorbed: The most of that share at the data's own points, where the kernel has been fitted to it.
     """
 
     title = "modes"
     weights: Tensor
     rank: Tensor
     variance: Tensor
+    absorbed: Tensor
 
     def __init__(self, knots: Knots, weights: Tensor) -> None:
         super().__init__()
@@ -108,6 +110,7 @@ class Modes(Term):
         self.register_buffer("weights", weights)
         self.register_buffer("rank", torch.tensor(weights.shape[1], device=weights.device))
         self.register_buffer("variance", weights.new_zeros(()))
+        self.register_buffer("absorbed", weights.new_zeros(()))
         self.fitting: _Fitting | None = None
 
     def __len__(self) -> int:
@@ -179,6 +182,7 @@ class Modes(Term):
 
         self.knots = self.knots.likeliest(log_likelihood)
         self.weights, self.variance, self.fitting = self.knots.weights(values), variance(self.knots.factor()), None
+        self.absorbed = self.knots.unexplained(thinned(problem.data.x, planner.SAMPLE_POINTS)).max()
         model.set_terms(model.terms.values())
 
     def facts(self) -> dict[str, str]:
@@ -220,7 +224,7 @@ class _BetweenKnots(ModesKernel):
 
     def features(self, x: Tensor) -> Tensor:
         knots = self.modes.knots
-        deviations = (self.modes.variance * knots.unexplained(x)).clamp(min=1e-300).sqrt()
+        deviations = (self.modes.variance * (knots.unexplained(x) - self.modes.absorbed)).clamp(min=1e-300).sqrt()
         return torch.cat([knots.positions(x) / knots.spacing, deviations[..., None]], -1)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
