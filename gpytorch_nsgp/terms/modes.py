@@ -168,20 +168,15 @@ class Modes(Term):
         share = min(len(self) / basis.solver.data.num_realizations, 1 / 2)
         root = torch.cat([mode, linalg.root(error * (2 - share) / (1 - share) ** 2)], 1)
         values = basis.vectors @ root
-
-        def variance(factor: Tensor) -> Tensor:
-            return linalg.solve_lower(factor, values).square().sum() / len(values)
+        self.variance = values.square().sum(1).mean()
 
         def log_likelihood(knots: Knots) -> float:
-            """Of the modes, as draws of one process."""
-            return (
-                -len(self)
-                * float(linalg.log_determinant(factor := knots.factor()) + len(values) * variance(factor).log())
-                / 2
-            )
+            """Of the modes, as draws of one process. With a larger variance than theirs, it would overshoot in gaps."""
+            squares = linalg.solve_lower(factor := knots.factor(), values).square().sum() / self.variance
+            return -len(self) * float(linalg.log_determinant(factor) + squares) / 2
 
         self.knots = self.knots.likeliest(log_likelihood)
-        self.weights, self.variance, self.fitting = self.knots.weights(values), variance(self.knots.factor()), None
+        self.weights, self.fitting = self.knots.weights(values), None
         self.absorbed = self.knots.unexplained(thinned(problem.data.x, planner.SAMPLE_POINTS)).max()
         model.set_terms(model.terms.values())
 
