@@ -176,13 +176,15 @@ def misfit(data: Projection, spectrum: Tensor) -> float:
     """How far the realizations agree on what R lacks among the leading few, or some dozens, of the basis functions.
 
     It is the sum over pairs of the products of their scores, in standard deviations that come from those products too.
-    So it holds for values with heavy tails.
+    So it holds for values with heavy tails. A factor of R, which a kernel could mend by itself, does not count.
     """
     chosen, found = thinned(torch.arange(len(data.pulls)).to(data.panels), 1000), []
     for size in 4, 32:
         scales = spectrum[:size].sqrt()
         pulls, grams = data.pulls[chosen, :size] * scales, data.grams[data.panels[chosen], :size, :size]
-        scores = (pulls[..., None] * pulls[:, None] - grams * scales * scales[:, None]).flatten(1)
+        outer, expected = (pulls[..., None] * pulls[:, None]).flatten(1), (grams * scales * scales[:, None]).flatten(1)
+        along = torch.nn.functional.normalize(expected, dim=1, eps=1e-300)
+        scores = outer - along * (outer * along).sum(1, keepdim=True)
         products = (scores @ scores.T).triu(1)
         found.append(float(products.sum() / products.norm()))
     return max(found)

@@ -17,7 +17,7 @@ from .optimizer import Fit, Optimizer
 from .scoring import negligible_for_levels
 
 # A candidate must gain a nat, and so many times what is negligible, since each about doubles the time.
-LEAST_GAIN, PRICE = 1.0, 4.0
+LEAST_GAIN, _PRICE = 1.0, 4.0
 
 
 class Candidate(NamedTuple):
@@ -80,7 +80,7 @@ def gain(richer: Fit, plainer: Fit, solver: Solver, negligible: float) -> float:
     dispersion = richer.scoring.dispersion
     in_fit = (log_likelihood(richer) - log_likelihood(plainer)) / dispersion
     in_complexity = richer.scoring.complexity() - plainer.scoring.complexity()
-    return in_fit - in_complexity - max(LEAST_GAIN, PRICE * negligible / dispersion)
+    return in_fit - in_complexity - max(LEAST_GAIN, _PRICE * negligible / dispersion)
 
 
 def _with_fields(candidate: Candidate, fit: Fit, optimizer: Optimizer) -> Fit | None:
@@ -145,7 +145,7 @@ def _pays(
 ) -> bool:
     """Fit the levels of both models on a sample. The candidate's fit is abandoned once it cannot catch up."""
     solver = candidate.solver or fit.problem.sample
-    negligible = LEAST_GAIN / PRICE if candidate.solver else negligible_for_levels(solver)
+    negligible = LEAST_GAIN / _PRICE if candidate.solver else negligible_for_levels(solver)
 
     def fitted(model: Model, abandon: Callable[[Fit], bool] = lambda _: False) -> Fit:
         statistics = functools.partial(held, model)

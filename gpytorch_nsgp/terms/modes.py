@@ -21,7 +21,7 @@ from ..estimation.factors import Loadings, Projection, fit_loadings, misfit
 from ..estimation.optimizer import Fit
 from ..estimation.problem import Problem
 from ..estimation.scoring import negligible_gain
-from ..estimation.selection import LEAST_GAIN, PRICE, Candidate
+from ..estimation.selection import LEAST_GAIN, Candidate
 from ..kernels.fusion import declare_fusable
 from ..model.model import Model
 from ..model.term import Term
@@ -33,8 +33,9 @@ from .knots import Knots
 from .scale import Scale
 
 _LEAST_REALIZATIONS = 4
-_LEAST_MISFIT = 2.0  # standard deviations. With less, the search is not worth its time.
+_LEAST_MISFIT = 3.0  # standard deviations
 _MOST_MODES = 24
+_MOST_VARIANCE = 3.0  # of the process that kriges the modes, over theirs. With more it overshoots in gaps.
 _MOST_TURNS = 8  # with the kernel's levels, for each number of modes
 
 
@@ -168,15 +169,20 @@ class Modes(Term):
         share = min(len(self) / basis.solver.data.num_realizations, 1 / 2)
         root = torch.cat([mode, linalg.root(error * (2 - share) / (1 - share) ** 2)], 1)
         values = basis.vectors @ root
-        self.variance = values.square().sum(1).mean()
+        most = _MOST_VARIANCE * values.square().sum(1).mean()
+
+        def variance(factor: Tensor) -> tuple[Tensor, Tensor]:
+            """The likeliest that is allowed, and the squares that it divides."""
+            squares = linalg.solve_lower(factor, values).square().sum()
+            return (squares / len(values)).minimum(most), squares
 
         def log_likelihood(knots: Knots) -> float:
-            """Of the modes, as draws of one process. With a larger variance than theirs, it would overshoot in gaps."""
-            squares = linalg.solve_lower(factor := knots.factor(), values).square().sum() / self.variance
-            return -len(self) * float(linalg.log_determinant(factor) + squares) / 2
+            """Of the modes, as draws of one process."""
+            scale, squares = variance(factor := knots.factor())
+            return -len(self) * float(linalg.log_determinant(factor) + len(values) * scale.log() + squares / scale) / 2
 
         self.knots = self.knots.likeliest(log_likelihood)
-        self.weights, self.fitting = self.knots.weights(values), None
+        self.weights, self.variance, self.fitting = self.knots.weights(values), variance(self.knots.factor())[0], None
         self.absorbed = self.knots.unexplained(thinned(problem.data.x, planner.SAMPLE_POINTS)).max()
         model.set_terms(model.terms.values())
 
@@ -239,13 +245,15 @@ def _search(basis: _Basis, fit: Fit, fit_levels: Callable[[Model], Fit]) -> Mode
     plain.covar_module.prior.anchor = None
     complexity, projection = fit_levels(plain).scoring.complexity(), basis.projection(plain, problem)
     components, variances_left = basis.principal_components(plain, projection)
+    # A second scale has stood in for the modes, and would take the smoothest of them back.
+    single = plain.without_terms(lambda term: isinstance(term, Scale) and problem.options.chooses_scales)
 
-    def trial(start: Model, rank: int, least_rank: int = 1) -> _Trial:
+    def trial(rank: int, least_rank: int = 1) -> _Trial:
         """The kernel keeps the variance that the leading components first leave it.
 
         Otherwise it takes the smoothest of them back, which costs little evidence and spoils long gaps.
         """
-        model = start.without_data()
+        model = single.without_data()
         model.set_variance(float(variances_left[rank - 1]))
         model.add(term := Modes.of(_Fitting(basis, Loadings(components[:, :rank]), least_rank)))
         levels = fit_levels(model)
@@ -258,14 +266,9 @@ def _search(basis: _Basis, fit: Fit, fit_levels: Callable[[Model], Fit]) -> Mode
         assert term.fitting is not None
         return _Trial(term.fitting.loadings.evidence - levels.scoring.complexity(), model, len(term))
 
-    # A second scale has often only stood in for the modes.
-    single = plain.without_terms(lambda term: isinstance(term, Scale) and problem.options.chooses_scales)
     if isinstance(wanted, int):
-        return trial(single, *[min(wanted, len(basis.spectrum))] * 2).model
-    best = trial(single, min(basis.solver.data.num_realizations // 2, len(basis.spectrum) // 2, _MOST_MODES))
-    while best.rank > 1 and (fewer := trial(single, best.rank // 2)).evidence > best.evidence:
+        return trial(rank := min(wanted, len(basis.spectrum)), least_rank=rank).model
+    best = trial(min(basis.solver.data.num_realizations // 2, len(basis.spectrum) // 2, _MOST_MODES))
+    while best.rank > 1 and (fewer := trial(best.rank // 2)).evidence > best.evidence:
         best = fewer
-    if len(plain.scales) > len(single.scales):
-        double = trial(plain, best.rank)
-        best = double if double.evidence > best.evidence + PRICE * basis.negligible else best
     return best.model if best.evidence > projection.log_likelihood - complexity + LEAST_GAIN else None
