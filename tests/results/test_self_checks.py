@@ -38,7 +38,7 @@ def test_a_sound_fit_passes_and_says_so():
     fitted = example()[2]
     names = ["coverage", "score", "variance", "fields", "regions", "outliers", "heap"]
     assert [check.name for check in fitted.checks()] == names
-    assert not failures(fitted) and str(fitted).count("passed") == 8
+    assert not failures(fitted) and str(fitted).count("passed") == 7
 
 
 def test_a_large_variance_passes_where_it_does_no_harm():

@@ -98,7 +98,7 @@ def test_categories_become_indicators_and_columns_match_by_name():
 
 
 def test_cross_validation_tells_what_a_covariate_is_worth():
-    candidates = {"without": {}, "with": {"mean_covariates": HEIGHT}}
+    candidates = {"without": {"mean": "constant"}, "with": {"mean_covariates": HEIGHT}}
     scores = nsgp.cross_validate(X, Y, candidates, num_folds=2, stationary=True, known_noise=KNOWN * (1 + Y / 100))
     assert scores["with"].rmse < 0.7 * scores["without"].rmse
 

@@ -56,10 +56,11 @@ def test_a_regional_anomaly_keeps_its_size_across_a_gap():
     local = nsgp.sample_prior(constant_kernel([[150.0, 0], [0, 150.0]]), x, 40, seed=1)
     y = weather + 0.3 * local * (0.6 * torch.randn(130, generator=generator)).exp() + 0.05 * torch.randn(40, 130)
     gap = ((x - 0.5).abs() < 0.2).all(1)
-    ours, kriging = (nsgp.fit(x[~gap], y[:, ~gap], **own) for own in ({}, {"stationary": True, "num_scales": 1}))
-    assert ours.num_scales == 2 and ours.scales[1].variance(x).std() < 1e-3
-    errors = [nsgp.score(own.predict(x[gap], noise=True), y[:, gap]).rmse for own in (ours, kriging)]
-    assert errors[0] < 1.03 * errors[1]
+    choices = {}, {"num_patterns": 0}, {"stationary": True, "num_scales": 1}
+    fits = [nsgp.fit(x[~gap], y[:, ~gap], **options) for options in choices]
+    assert fits[1].num_scales == 2 and fits[1].scales[1].variance(x).std() < 1e-3
+    *ours, kriging = (nsgp.score(each.predict(x[gap], noise=True), y[:, gap]).rmse for each in fits)
+    assert max(ours) < 1.03 * kriging
 
 
 def test_one_scale_and_no_pattern_are_kept_where_they_are_the_truth():
