@@ -68,7 +68,7 @@ def ours(fold: Fold, device: str, **options: Any) -> Moments:
 
 
 def kriging(fold: Fold, device: str) -> Moments:
-    return ours(fold, device, stationary=True, num_scales=1)
+    return ours(fold, device, stationary=True, num_scales=1, cycles=None)
 
 
 def gpboost(fold: Fold, device: str) -> Moments:

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack, overload
 
 import gpytorch
@@ -14,6 +14,7 @@ from .data.observations import Observations
 from .fields.spline import Periods
 from .fitting.pipeline import fit_observations
 from .kernels.correlations import Correlation
+from .likelihoods import variables
 from .model.options import NUM_INDUCING, Options
 from .results.fitted import FittedGP
 from .results.self_checks import early_checks, failures_are_expected, warn_of_failures
@@ -30,14 +31,17 @@ if TYPE_CHECKING:
 
 class _Keywords(TypedDict, total=False):
     vary_noise: bool | str
+    variable: ArrayLike
     known_noise: ArrayLike
     exposure: ArrayLike
     censored_below: ArrayLike
     censored_above: ArrayLike
     mean_covariates: ArrayLike
-    transform: str | None
+    transform: str | Mapping[Any, str] | None
     num_scales: int | str
     num_patterns: int | str
+    cycles: Any
+    time: int | str | None
     likelihood: str
     field: str
     field_kernel: gpytorch.kernels.Kernel | None
@@ -73,7 +77,7 @@ def fit(
     x: "xr.DataArray | xr.Dataset | pd.DataFrame",
     y: str | None = ...,
     *,
-    value: str | None = ...,
+    value: str | Sequence[str] | None = ...,
     coords: Sequence[str] | None = ...,
     realization: str | None = ...,
     covariates: Sequence[str] = ...,
@@ -123,14 +127,17 @@ def fit(
     seed: int = 0,
     *,
     vary_noise: bool | str = "auto",
+    variable: ArrayLike = None,
     known_noise: ArrayLike = None,
     exposure: ArrayLike = None,
     censored_below: ArrayLike = None,
     censored_above: ArrayLike = None,
     mean_covariates: ArrayLike = None,
-    transform: str | None = None,
+    transform: str | Mapping[Any, str] | None = None,
     num_scales: int | str = "auto",
     num_patterns: int | str = "auto",
+    cycles: Any = "auto",
+    time: int | str | None = None,
     num_dims: int | None = None,
     likelihood: str = "gaussian",
     field: str = "auto",
@@ -144,7 +151,7 @@ def fit(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     device: torch.device | str | None = None,
-    value: str | None = None,
+    value: str | Sequence[str] | None = None,
     coords: Sequence[str] | None = None,
     realization: str | None = None,
     covariates: Sequence[str] = (),
@@ -181,6 +188,7 @@ def fit(
         seed: For the draws from the posterior, and the patches and minibatches of large and variational fits.
         vary_noise: Give the noise variance a field. ``"auto"`` does so in a nonstationary exact or Vecchia fit
             with ``smoothing="auto"``.
+        variable: A label for each row of x, where y holds several variables. They are modelled jointly.
         known_noise: Variances that are added to the estimated noise: ``n``, or shaped like y. Labelled data: a name.
         exposure: For counts, what their rate is multiplied by, such as an area or a time; shaped like known_noise.
         censored_below, censored_above: A value at or beyond such a limit is known only to lie there. Give a number,
@@ -188,11 +196,16 @@ def fit(
         mean_covariates: Further regressors of the mean: ``n × p``, a table, or ``r × n × p``. Labelled data: names.
             A column of text or categories becomes indicators.
         transform: ``"log"``, or ``"box_cox"`` with an estimated power, for skewed, positive values. Predictions and
-            likelihoods stay in the units of y.
+            likelihoods stay in the units of y. Several variables can each have their own, as in ``{"Cd": "log"}``.
         num_scales: The covariance is a sum of this many kernels, of different lengths. Unless the correlation's
             shape is fixed, ``"auto"`` adds a second where the evidence asks for it, and for large data a broad one.
         num_patterns: Large-scale patterns that the realizations show and the kernel misses. ``"auto"`` chooses
             their number by cross-validation, in a nonstationary fit of at least four realizations.
+        cycles: ``"auto"`` adds those that the evidence is for, and ``"calendar"`` also tries the day, the week and
+            the year, for a time in days. Dates get the latter. Or give periods, as in ``[1, 7]`` or
+            ``{"date": "365.25D"}``, or None.
+        time: The coordinate that cycles and the effects of stations take as time. By default it is the only one, or a
+            date, or else the last of three or four along which places repeat.
         num_dims: How many leading columns are coordinates; the rest are covariates for the fields.
         likelihood: ``"student_t"`` for outliers, ``"bernoulli"`` for presence, or ``"poisson"`` for counts, whose
             overdispersion is estimated.
@@ -208,7 +221,7 @@ def fit(
         checkpoint: A model file that is rewritten as the fit goes on. The same call resumes from it.
         progress: Show the stage, the gain and the time left; by default if standard error is a terminal.
         device: Where the model is fitted and predicts; by default where ``x`` is.
-        value: For labelled data, like the rest: the variable or column to model.
+        value: For labelled data, like the rest: the variable or column to model, or several.
         coords: The names of the coordinates. For a grid, by default its other dimensions.
         realization: The dimension or column that tells independent realizations apart.
         covariates: Further names that the fields may depend on.
@@ -224,7 +237,8 @@ def fit(
     arguments = locals()
     choices = {option.name: arguments[option.name] for option in dataclasses.fields(Options)}
     columns = {name: arguments[name] for name in ("mean_covariates", *COLUMNS)}
-    labelling, device = None, None if device is None else as_device(device)
+    labelling: Any = None
+    device = None if device is None else as_device(device)
     is_labelled = any(kind.__module__.split(".")[0] in ("pandas", "xarray") for kind in type(x).__mro__)
     if is_labelled and (y is None or isinstance(y, str)):
         if groups is not None or num_dims is not None:
@@ -233,14 +247,21 @@ def fit(
                 "and use realization and covariates for groups and num_dims."
             )
         from .io.arrays.columns import Columns
-        from .io.arrays.preparation import Labelling
+        from .io.arrays.preparation import JointLabelling, Labelling
 
-        names = Columns.of(**columns)
-        labelling = Labelling.of(
-            x, y or value, coords, realization, covariates, detrend, standardize, names, choices, keep
-        )
+        if variable is not None:
+            raise TypeError('With labelled data, each variable has a column: name them, as in value=["Cd", "Zn"].')
+        roles: dict[str, Any] = {
+            "coords": coords, "realization": realization, "covariates": covariates, "detrend": detrend,
+            "standardize": standardize, "columns": Columns.of(**columns), "keep": keep,
+        }  # fmt: skip
+        values: list[Any] = [y or value] if isinstance(y or value, str | None) else [*value]
+        if len(values) > 1:
+            labelling = JointLabelling.of(x, values, choices, **roles)
+        else:
+            labelling = Labelling.of(x, next(iter(values), None), choices=choices, **roles)
         columns, choices = labelling.arguments(), labelling.by_position(choices)
-        x, y, groups = (columns.pop(name) for name in ("x", "y", "groups"))
+        x, y, groups, variable = (columns.pop(name, None) for name in ("x", "y", "groups", "variable"))
     elif y is None and not isinstance(x, Observations):
         raise TypeError("fit needs y with arrays. A file is first opened with read_data(path).")
     elif not isinstance(covariates, Sequence | None):
@@ -254,9 +275,14 @@ def fit(
     is_part = isinstance(x, Observations)
     with torch.inference_mode(False):  # A fit needs gradients, wherever it is called from.
         plain = x if is_part else Observations.of(x, y, groups, device=device)
-        fitted = fit_observations(plain.with_columns(**columns), choices, earlier, checkpoint, progress, is_part)
+        labels, numbers = ([], None) if variable is None else variables.labels_of(variable, plain)
+        labels = labels if len(labels) > 1 else []
+        joint = plain if numbers is None or not labels else variables.with_numbers(plain, numbers)
+        fitted = fit_observations(
+            joint.with_columns(**columns), choices, earlier, checkpoint, progress, is_part, labels
+        )
     if (outliers := (found := fitted.state.diagnostics).outliers) is not None:
-        outliers = outliers.named(fitted.data, (plain if labelling is None else labelling).name_of)
+        outliers = outliers.named(fitted.data, _namer(fitted.data, plain if labelling is None else labelling))
         fitted.state = dataclasses.replace(fitted.state, diagnostics=found._replace(outliers=outliers))
     if all(isinstance(name, str) for name in getattr(x, "columns", [None])):
         fitted.column_names = list(x.columns)
@@ -265,6 +291,16 @@ def fit(
     if not fitted.state.interrupted:
         warn_of_failures(check for check in fitted.checks() if check not in early_checks(fitted.state.diagnostics))
     return fitted if labelling is None else _labelled(fitted, labelling)
+
+
+def _namer(data: Observations, source: Any) -> Callable[[torch.Tensor, float], str]:
+    """Standardised values are not those that were given, so they are named by their variable and place."""
+
+    def by_place(point: torch.Tensor, _: float) -> str:
+        *place, number = point.tolist()
+        return f"{data.variables[int(number)].label} at {', '.join(f'{entry:g}' for entry in place)}"
+
+    return by_place if data.variables else source.name_of
 
 
 def _labelled(fitted: FittedGP, labelling: Any) -> "LabelledGP":

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 METHODS = ("auto", "exact", "vecchia", "variational", "local")
 MEANS = ("auto", "constant", "zero", "linear", "local_linear", "field")
+CYCLES = ("auto", "calendar")
 FIELDS = ("auto", "spline", "additive", "gp")
 TRANSFORMS = ("log", "box_cox")
 LIKELIHOODS = ("gaussian", "student_t", "bernoulli", "poisson")

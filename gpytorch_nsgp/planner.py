@@ -2,7 +2,10 @@
 
 import math
 
+from torch import Tensor
+
 from .data.observations import Observations, Points
+from .support.tensors import distinct_rows
 
 EXACT_POINTS = 3_000  # Up to this many points, "auto" means the exact method.
 BREAK_EVEN_POINTS = 512  # where an exact and a Vecchia pass take equally long
@@ -15,6 +18,8 @@ CHUNK = 2**15  # rows of a design that are held at a time
 
 _POINTS_PER_PARAMETER = 48  # in a sample. A pass over it then takes about as long as the algebra of a round.
 _MOST_ENTRIES = 2**23  # of the matrices that modes are fitted to
+_LOW_RANK_WORK, _MOST_IN_BASIS = 2**30, 2**26  # products in the Gram matrix of all bases, and entries in those
+FEW_REALIZATIONS = 8
 _MANY_PANELS, _SHORT_PANEL = 100, 30
 _LEAST_SAMPLES = 3  # With fewer, a pass over all the data is as quick as the steps that it saves.
 _CONDITIONALS = 3_000  # for the information about fields
@@ -58,6 +63,27 @@ def has_many_sites(data: Observations) -> bool:
     """Too many for the knots of a shared mean, which then takes sparse algebra. That has no covariates of a subject."""
     num_sites = len(Points(data.x).distinct()[0].x)
     return num_sites > MOST_KNOTS and sites_repeat(data, num_sites) and num_sites == len(data.points.distinct()[0].x)
+
+
+def places_repeat(x: Tensor, columns: list[int]) -> bool:
+    """Whether the distinct values of these columns are seen often enough to have effects of their own."""
+    return len(x) >= 4 * len(distinct_rows(x[:, columns]))
+
+
+def affords_low_rank(data: Observations) -> bool:
+    """Whether each pass can take the dense algebra of a basis, for each realization."""
+    return data.num_realizations <= FEW_REALIZATIONS and sum(data.panel_sizes) * data.num_variables < 2 * SAMPLE_POINTS
+
+
+def most_columns(data: Observations) -> int:
+    """In the bases of all terms, for each variable. A pass costs their square times the points that it sees."""
+    in_time = math.sqrt(_LOW_RANK_WORK / min(len(data.x), 2 * SAMPLE_POINTS))
+    return int(min(in_time, _MOST_IN_BASIS / len(data.x))) // data.num_variables
+
+
+def run_of_new_points(data: Observations, num_columns: int) -> int:
+    """That are predicted together, beside a basis of so many columns."""
+    return max(len(data.x), _MOST_IN_BASIS // num_columns)
 
 
 def sizes_for_modes(data: Observations) -> tuple[int, int, int]:

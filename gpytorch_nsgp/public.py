@@ -37,6 +37,7 @@ from .kernels.correlations import (
 from .kernels.nonstationary import NonstationaryKernel
 from .kernels.random_features import RandomFeatures
 from .kernels.spherical import alpha_to_matrix, matrix_to_alpha
+from .kernels.structure import CycleKernel, SiteKernel, VariableKernel
 from .likelihoods.gaussian import AdaptiveLikelihood
 from .likelihoods.poisson import PoissonLikelihood
 from .likelihoods.prediction import Prediction
@@ -59,6 +60,7 @@ __all__ = [
     "ConstantField",
     "ConvergenceWarning",
     "Correlation",
+    "CycleKernel",
     "DataWarning",
     "DifferencePenalty",
     "Eigensurfaces",
@@ -79,10 +81,12 @@ __all__ = [
     "RankError",
     "RationalQuadratic",
     "SelfCheckWarning",
+    "SiteKernel",
     "SlowPathWarning",
     "SplineField",
     "SquaredExponential",
     "StudentTProcess",
+    "VariableKernel",
     "Variogram",
     "VecchiaLogLikelihood",
     "alpha_to_matrix",

@@ -108,14 +108,14 @@ def _candidates(fitted: FittedGP, num_realizations: int) -> dict[str, dict[str, 
         options |= {"method": fitted.method, "num_basis": fitted.num_basis or "auto"}
     kriging = options | {
         "stationary": True, "method": "auto" if fitted.method == "local" else options["method"], "smoothing": "auto",
-        "vary_noise": False, "num_scales": 1, "num_patterns": 0, "diagonal": False,
+        "vary_noise": False, "num_scales": 1, "num_patterns": 0, "diagonal": False, "cycles": None,
     }  # fmt: skip
     candidates = {KRIGING: kriging}
     if isinstance(options["num_patterns"], int):
         options["num_patterns"] = min(options["num_patterns"], num_realizations)
     if not fitted.options.stationary:
         candidates["nonstationary"] = options
-    elif fitted.num_scales > 1 or fitted.num_patterns or fitted.options.layout.vary_noise or fitted.options.diagonal:
+    elif len(fitted.state.model.summands) > 1 or fitted.options.layout.vary_noise or fitted.options.diagonal:
         candidates["stationary, as fitted"] = options
     return candidates
 

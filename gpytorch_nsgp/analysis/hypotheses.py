@@ -105,7 +105,7 @@ def _fit_null(x: ArrayLike, y: ArrayLike, groups: ArrayLike, options: dict[str, 
     rows = data.observed_rows
     data = data.take(thinned(rows, len(rows) * EXACT_INFORMATION_POINTS // max(data.exact_sizes)))
     check_choice(options.setdefault("field", "spline"), "field", ["spline", "gp"])  # The tests are about a full A.
-    return refit(data, **dict[str, Any]({"num_scales": 1} | options, method="exact", num_patterns=0))
+    return refit(data, **dict[str, Any]({"num_scales": 1, "cycles": None} | options, method="exact", num_patterns=0))
 
 
 def _size(null: FittedGP, resolution: int) -> list[int]:

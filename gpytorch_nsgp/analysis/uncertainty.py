@@ -58,7 +58,11 @@ class FieldUncertainty:
         model, n = fitted.state.model.as_optimized(), max(fitted.data.exact_sizes)
         num_probes = (16 if n <= EXACT_INFORMATION_POINTS else 4) if num_probes is None else num_probes
         check_count(num_probes, "num_probes", least=0)
-        data, options, dispersion = fitted.state.modelled(fitted.data), fitted.options, fitted.state.dispersion
+        data, options, dispersion = (
+            fitted.state.modelled(fitted.posterior.data),
+            fitted.options,
+            fitted.state.dispersion,
+        )
         if quick:
             objective = Objective(model, quick_solver(data, options, fitted.method, model))
             objective.expect_freedom(sum(fitted.state.degrees_of_freedom.values()))

@@ -122,7 +122,13 @@ def _add_map_options(parser: Parser) -> None:
 
 def _add_fit_options(parser: Parser) -> None:
     parser.add_argument("data", metavar="DATA", nargs="+", help=f"{_FILES}. Several are joined along time")
-    parser.add_argument("--value", metavar="NAME", help="the variable or column to model, unless there is only one")
+    parser.add_argument(
+        "--value",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="the variable or column to model, unless there is only one. Several are modelled jointly",
+    )
     parser.add_argument(
         "--coords",
         nargs="+",
@@ -192,6 +198,10 @@ def _add_fit_options(parser: Parser) -> None:
     model.add_argument(
         "--num-patterns", type=count_or_auto, metavar="N", help="large-scale patterns beside them (default auto)"
     )
+    model.add_argument(
+        "--cycles", nargs="+", metavar="PERIOD", help="none, or periods such as 12 or, for dates, 7D (default auto)"
+    )
+    model.add_argument("--time", metavar="NAME", help="the coordinate that cycles run along (default by its name)")
     model.add_argument("--process", choices=PROCESSES, help="student_t gives each realization a random scale")
     model.add_argument(
         "--likelihood", choices=LIKELIHOODS, help="student_t for outliers, bernoulli for presence, poisson for counts"
@@ -269,6 +279,7 @@ def parsers() -> dict[str, Parser]:
         metavar="NUMBER|NAME",
         help="of the counts that --noise predicts (default the fit's column if POINTS has it, or else 1)",
     )
+    predict.add_argument("--variable", metavar="NAME", help="one of several that were fitted (default all)")
     predict.add_argument("--given", metavar="FILE", help=_GIVEN)
     predict.add_argument("--quantiles", nargs="+", type=float, default=[], metavar="Q", help="such as 0.05 0.95")
     predict.add_argument("--samples", type=int, default=0, metavar="N", help="joint draws from the posterior")

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ..api import fit, load
-from ..choices import printable
+from ..choices import CYCLES, printable
 from ..data.columns import COLUMNS
 from ..model.options import Options
 from ..plotting.report import write_report
@@ -141,16 +141,20 @@ def _fit(arguments: argparse.Namespace, data: Any, checkpoint: Path) -> Any:
     if "periods" in options:
         options["periods"] = {name: float(period) for name, period in options["periods"]}
 
-    task = f"Fitting {arguments.value} over {', '.join(arguments.coords)}"
+    if len(cycles := options.get("cycles", ())) == 1 and cycles[0] in ("none", *CYCLES):
+        options["cycles"] = None if cycles[0] == "none" else cycles[0]
+
+    task = f"Fitting {', '.join(arguments.value)} over {', '.join(arguments.coords)}"
     _say(arguments, f"Resuming from {checkpoint}" if checkpoint.exists() else task)
     fitted = fit(data, **options, checkpoint=checkpoint, progress=_progress(arguments), device=arguments.device)
     if fitted.state.interrupted:
         if fitted.method in ("exact", "vecchia"):  # The others resume from the Gaussian fit that they began with.
             fitted.save(checkpoint)
         raise KeyboardInterrupt(f"{checkpoint} holds the progress so far, and the same command resumes from it")
-    missing, total = count_missing(arguments, data)
     why = "missing in the file" + ", or named by --missing" * bool(arguments.missing)
-    warn_left_out(missing, "value", f"of {arguments.value!r}, out of {total:,}: {why}.")
+    for value in arguments.value:
+        missing, total = count_missing(value, data)
+        warn_left_out(missing, "value", f"of {value!r}, out of {total:,}: {why}.")
     return fitted
 
 

@@ -39,7 +39,7 @@ def reading_of(arguments: argparse.Namespace, **more: Any) -> Reading:
 
 def survey_reading(arguments: argparse.Namespace) -> Reading:
     """Of all the columns, before their roles are known."""
-    return reading_of(arguments, tolerant=True, hints=[*filter(None, [arguments.value])])
+    return reading_of(arguments, tolerant=True, hints=np.ravel(arguments.value or []).tolist())
 
 
 def read_for_fit(arguments: argparse.Namespace) -> xr.Dataset | pd.DataFrame:
@@ -54,15 +54,16 @@ def read_for_fit(arguments: argparse.Namespace) -> xr.Dataset | pd.DataFrame:
     others = [*arguments.covariates, *(arguments.mean_covariates or []), *named]
     reading = reading_of(
         arguments,
-        columns=[arguments.value, *places, *others],
+        columns=[*arguments.value, *places, *others],
         coordinates=places,
         realization=arguments.realization,
         keep=arguments.keep,
     )
     parts, count = {}, 0
     for path, selected in _selected_parts(arguments, paths, reading):
-        count += (
-            len(selected) if isinstance(selected, pd.DataFrame) else select_variable(selected, arguments.value).size
+        count += sum(
+            len(selected) if isinstance(selected, pd.DataFrame) else select_variable(selected, value).size
+            for value in arguments.value
         )
         _check_values(count, "at least " * (len(paths) > 1))
         parts[path] = selected
@@ -107,7 +108,7 @@ def _settle_roles(arguments: argparse.Namespace, paths: list[Path]) -> None:
         names = [name for name in roles.candidates(data, is_open=False) if name not in taken]
         if len(names) != 1:
             raise ValueError(f"Name the variable with --value{': one of ' * bool(names)}{', '.join(map(repr, names))}.")
-        arguments.value = names[0]
+        arguments.value = names
     if arguments.coords is None:
         if len(parts) > 1:
             corners = {
@@ -122,17 +123,17 @@ def _settle_roles(arguments: argparse.Namespace, paths: list[Path]) -> None:
             and realization not in [*available(data), *getattr(data, "dims", [])]
         ):
             realization = None
-        arguments.coords = roles.settled_coords(data, arguments.value, realization)
+        arguments.coords = roles.settled_coords(data, arguments.value[0], realization)
 
 
-def _present(arguments: argparse.Namespace, data: Any) -> Any:
+def _present(value: str, data: Any) -> Any:
     if isinstance(data, pd.DataFrame):
-        return data[find(arguments.value, data.columns, "column")].notna()
-    return select_variable(data, arguments.value).notnull()
+        return data[find(value, data.columns, "column")].notna()
+    return select_variable(data, value).notnull()
 
 
 def _check_points(arguments: argparse.Namespace, data: Any) -> None:
-    present, realization = _present(arguments, data), arguments.realization
+    present, realization = _present(arguments.value[0], data), arguments.realization
     if isinstance(data, pd.DataFrame):
         table = with_index_columns(data)
         labels = table[find(realization, table.columns, "column")].to_numpy() if realization else np.zeros(len(data))
@@ -149,9 +150,9 @@ def _check_points(arguments: argparse.Namespace, data: Any) -> None:
         )
 
 
-def count_missing(arguments: argparse.Namespace, data: Any) -> tuple[int, int]:
+def count_missing(value: str, data: Any) -> tuple[int, int]:
     """And the number of all values, in the selection."""
-    present = _present(arguments, data)
+    present = _present(value, data)
     total = math.prod(present.shape)
     if SELECTED in getattr(present, "coords", []):
         total = int(present[SELECTED].sum()) * total // present[SELECTED].size

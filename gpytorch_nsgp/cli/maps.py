@@ -41,14 +41,19 @@ def check_arguments(arguments: argparse.Namespace) -> None:
 
 
 def labelled(arguments: argparse.Namespace, fitted: Any) -> LabelledGP:
-    """With any ``--given`` values as its data."""
+    """With any ``--given`` values as its data, and for any one ``--variable``."""
     model = LabelledGP.numbered(fitted) if isinstance(fitted, FittedGP) else fitted
-    if getattr(arguments, "given", None) is None:
+    model = model if getattr(arguments, "given", None) is None else _with_given(arguments, model)
+    if (name := getattr(arguments, "variable", None)) is None:
         return model
+    return model.of_variable(next((label for label in model.variables if str(label) == name), name))
+
+
+def _with_given(arguments: argparse.Namespace, model: LabelledGP) -> LabelledGP:
     places = [*model.names, *filter(None, [model.realization])]
     reading = reading_of(
         arguments,
-        columns=[model.value, *places, *model.columns.names],
+        columns=[*map(str, model.variables or [model.value]), *places, *model.columns.names],
         coordinates=places,
         realization=model.realization,
         labels=model.text_columns,
@@ -61,6 +66,7 @@ def evaluate(arguments: argparse.Namespace, model: LabelledGP) -> Any:
     if is_prediction:
         is_by_row = _has_column(points, model.realization)
         count = (2 + len(arguments.quantiles) + arguments.samples) * (1 if is_by_row else model.data.num_realizations)
+        count *= model.data.num_variables
     else:
         count = (math.comb(model.options.num_dims + 1, 2) + 1) * (1 if arguments.level is None else 3) + 5
     query = Query(model, points, functools.partial(_check_size, count))

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..support.inputs import ArrayLike, as_float64, as_points
-from ..support.tensors import equal_rows, thinned
+from ..support.tensors import equal_rows, row_products, thinned
 from .columns import BLANKS, COLUMNS, LIMITS, checked_columns
 from .covariates import Encoding
 
@@ -41,6 +41,16 @@ class Points(NamedTuple):
         return self._replace(owners=None).take(first), numbers
 
 
+class Variable(NamedTuple):
+    """One of several. The model sees its values after any Box–Cox transform, less ``center`` and over ``spread``."""
+
+    label: Any
+    center: float = 0.0
+    spread: float = 1.0
+    power: float | None = None
+    unit: float = 1.0
+
+
 @dataclass
 class Observations:
     """``y`` is ``r × n`` with NaN where missing or, given a realization's number for each row, ``1 × n``."""
@@ -56,6 +66,7 @@ class Observations:
     exposure: Tensor | None = None  # of each row's counts
     censored_below: Tensor | None = None  # A value at or beyond its row's limit is known only to lie there.
     censored_above: Tensor | None = None
+    variables: tuple[Variable, ...] = ()  # If there are several, the last column of x is the number of each row's.
     noise_factors: Tensor | None = None  # multiply the estimated noise of EP sites
     kurtosis: float | None = None  # of the errors of the values that EP sites are for
     relative_information: float = (
@@ -151,6 +162,18 @@ class Observations:
         found = {name: getattr(self, name) for name in LIMITS}
         ends = {name: limits[self.observed_rows].aminmax() for name, limits in found.items() if limits is not None}
         return dict.fromkeys(LIMITS) | {name: float(low) for name, (low, high) in ends.items() if low == high}
+
+    @property
+    def num_variables(self) -> int:
+        return len(self.variables) or 1
+
+    def by_variable(self, columns: Tensor) -> Tensor:
+        return by_variable(self.x, columns, self.num_variables)
+
+    @property
+    def inputs(self) -> Tensor:
+        """x without the numbers of any variables."""
+        return self.x[:, :-1] if self.variables else self.x
 
     @property
     def points(self) -> Points:
@@ -256,6 +279,11 @@ class Observations:
         if self.groups is None:
             return self.y[members[:, None], rows]
         return self.y[:, rows].where(self.groups[rows] == members[:, None], torch.nan)
+
+
+def by_variable(x: Tensor, columns: Tensor, count: int) -> Tensor:
+    """A design in which each of so many variables, if there are several, has weights of its own."""
+    return row_products(columns, torch.nn.functional.one_hot(x[..., -1].long(), count)) if count > 1 else columns
 
 
 def missing_patterns(observed: Tensor) -> list[tuple[Tensor, Tensor]]:

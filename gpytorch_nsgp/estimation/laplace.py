@@ -16,8 +16,14 @@ from .scoring import Scoring
 
 @torch.no_grad()
 def draw_offsets(scoring: Scoring, seed: int) -> Tensor:
-    """From the mode, in antithetic pairs."""
-    mode, size = scoring.vector, scoring.parameters.mean.start
+    """From the mode, in antithetic pairs.
+
+    Effects and variables trade their variances along curved ridges, which a normal draw would leave. So beside those
+    only the fields and the shapes are drawn.
+    """
+    model, parameters, mode = scoring.objective.model, scoring.parameters, scoring.vector
+    is_plain = model.among is None and all(term.is_drawn for term in model.terms.values())
+    size = parameters.mean.start if is_plain else parameters.numbers.start
     offsets = mode.new_zeros(planner.num_pairs(scoring.objective.data, float(scoring.freedom.sum())), len(mode))
     if len(offsets):
         # Along the principal axes, each pointed by the mode, the draws do not depend on the order of the columns.

@@ -26,6 +26,7 @@ from ..solvers.fisher import Blocks, Direction, Information, Tangent, fisher_inf
 from ..solvers.vecchia import as_vecchia
 from ..support.linalg import without_jitter
 from ..support.tensors import eye
+from .average_information import low_rank_information
 
 _ROTATED_CONDITIONALS, _LEAST_PER_PARAMETER = 5_000, 10  # Few points make them up with simulated values.
 _NEIGHBORS = 30  # of conditionals that stand for an exact likelihood
@@ -64,7 +65,9 @@ class Objective:
         self._freedom: float = self.parameters.size
         self._is_rotated = model.covar_module.layout.is_rotated
         self._blocks: dict[int, Blocks] = {}
-        parts = solver.parts(ranks.num_led()) if model.is_divisible else [solver.compact()]
+        self._sees_low_rank = bool(model.low_rank_terms) and solver.share == 1 and planner.affords_low_rank(solver.data)
+        is_divisible = model.is_divisible and not self._sees_low_rank
+        parts = solver.parts(ranks.num_led()) if is_divisible else [solver.compact()]
         with torch.no_grad():  # A mean without coefficients can be a costly smoother.
             is_fixed = self.parameters.mean.start == self.parameters.size
             self._parts = [_Part(part, model.mean(part.data.x) if is_fixed else None) for part in parts]
@@ -82,14 +85,23 @@ class Objective:
         data = data if rows is None or len(rows) == len(data.x) else data.take(rows)
         return self.model.tangent(data, directions, fixed_mean if solver.data is data else None)
 
-    @torch.enable_grad()
-    def __call__(self, vector: Tensor) -> tuple[float, Tensor]:
-        """The log likelihood and its gradient. Where the covariance breaks down, the value is −∞."""
+    def _log_likelihood_at(self, vector: Tensor) -> Tensor | None:
+        """None where the covariance breaks down."""
         self.parameters.set(vector)
         try:
             with without_jitter():
-                value = self.log_likelihood()
+                return self.log_likelihood()
         except (FloatingPointError, NotPSDError, torch.linalg.LinAlgError):
+            return None
+
+    @torch.no_grad()
+    def value(self, vector: Tensor) -> float:
+        return -math.inf if (value := self._log_likelihood_at(vector)) is None else value.item()
+
+    @torch.enable_grad()
+    def __call__(self, vector: Tensor) -> tuple[float, Tensor]:
+        """The log likelihood and its gradient. Where the covariance breaks down, the value is −∞."""
+        if (value := self._log_likelihood_at(vector)) is None:
             return -math.inf, torch.zeros_like(vector)
         gradient = self.parameters.gradient(value)
         return (value.item() if gradient.isfinite().all() else -math.inf), gradient
@@ -148,8 +160,23 @@ class Objective:
     @torch.no_grad()
     def information(self, block_size: int | None = None) -> Tensor:
         """The Fisher information, from independent blocks of at most ``block_size`` points or from conditionals."""
-        covariance, of_mean = self._fisher_information(block_size)
+        if not self._sees_low_rank:
+            covariance, of_mean = self._fisher_information(block_size)
+        elif planner.exact_is_quicker(self.data):
+            covariance, of_mean = self._fisher_information(max(self.data.panel_sizes))
+        else:
+            covariance, of_mean = self._in_two_parts(block_size)
         return torch.block_diag(self._through_numbers(covariance), self._curvature_of_others(), of_mean)
+
+    def _in_two_parts(self, block_size: int | None) -> Information:
+        """That of the low-rank terms, and that of the others as if the former were known."""
+        numbers, of_mean, values = low_rank_information(self.model, self.solver)
+        with self.model.without_low_rank():
+            local = Objective(self.model, self.solver.with_data(self.data.with_values(values)), self.parameters)
+            local._freedom = self._freedom
+            covariance = local._fisher_information(block_size).covariance
+        covariance[self.parameters.numbers, self.parameters.numbers] += numbers
+        return Information(covariance, of_mean)
 
     def _fisher_information(self, block_size: int | None) -> Information:
         bases: list[LinearField] = []  # Fields on one basis share the work on it.
@@ -174,9 +201,7 @@ class Objective:
         if span.start == span.stop:
             return information
         with torch.enable_grad():
-            read = torch.cat(
-                [number.flatten() for term in self.model.terms.values() for number in term.numbers_as_read()]
-            )
+            read = torch.cat([number.flatten() for number in self.model.numbers_as_read()])
             moves = self.parameters.jacobian(read)[:, : span.stop]
         moves[:, span] = 0
         information = information + information[:, span] @ moves

@@ -19,6 +19,7 @@ from ..solvers.base import Solver
 from ..support.tensors import thinned
 
 _MOST_DISTORTION = 1.5  # of the metric, before the neighbours are found anew
+LEAST_FOR_MODES = 4  # realizations
 _PROVISIONAL = 4.0  # An optimisation that another will follow may stop so many times further from its end.
 
 
@@ -34,12 +35,14 @@ class Metrics(NamedTuple):
 
     anisotropy: Tensor  # the process's typical A
     num_scales: int
+    follows_process: bool
 
     @classmethod
     @torch.no_grad()
     def of(cls, model: Model, x: Tensor) -> "Metrics":
         kernel = model.covar_module
-        return cls(kernel.space.matrix(kernel.field_values(thinned(x, 1000))[:, :-1].mean(0)), len(model.scales))
+        typical = kernel.space.matrix(kernel.field_values(thinned(x, 1000))[:, :-1].mean(0))
+        return cls(typical, len(model.scales), model.follows_process(x))
 
     def distortion(self, other: "Metrics") -> float:
         factor = torch.linalg.cholesky(self.anisotropy).inverse()
@@ -99,6 +102,20 @@ class Problem:
         """For comparing models by their levels."""
         return self.solver.thinned(planner.SAMPLE_POINTS, self.options.seed)
 
+    @property
+    def chooses_effects(self) -> bool:
+        """Those of time and of stations, and a slope. Many realizations have a shared mean and modes in their place."""
+        options = self.options
+        return options.chooses_scales and options.time is not None and self.data.num_realizations < LEAST_FOR_MODES
+
+    def overview(self, model: Model) -> Solver:
+        """One that sees what reaches across all the data: this one or, if they are many, that of a thin sample."""
+        if planner.affords_low_rank(data := self.data):
+            return self.solver
+        data = data.some_realizations(planner.FEW_REALIZATIONS)
+        few = data.take(thinned(data.observed_rows, planner.SPARSE_POINTS * len(data.x) // sum(data.panel_sizes)))
+        return quick_solver(few, self.options, planner.method_for(few), model)
+
     def final(self, model: Model) -> "Problem":
         if self.is_final:
             return self
@@ -133,7 +150,8 @@ class Problem:
         now, rows = Metrics.of(model, self.data.x), self.windows and self.windows.rows
         has_other_scales = now.num_scales != self.metrics.num_scales
         may_move = has_other_scales or (model.basis_size is None and rows is None)  # Windows have settled it.
-        is_distorted = may_move and self.metrics.distortion(now) > _MOST_DISTORTION
+        is_distorted = may_move and now.follows_process and self.metrics.distortion(now) > _MOST_DISTORTION
+        is_distorted |= now.follows_process != self.metrics.follows_process
         if is_distorted or (has_other_scales and rows is not None):  # Large data may take the metric of all scales.
             return replace(self, solver=quick_solver(self.data, self.options, self.method, model, rows), metrics=now)
         return replace(self, metrics=self.metrics._replace(num_scales=now.num_scales))

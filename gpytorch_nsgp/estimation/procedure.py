@@ -13,6 +13,7 @@ from ..checks.gaps import gap_scores
 from ..checks.outliers import Outliers, find_outliers
 from ..checks.transform import gain_of_transform
 from ..data.observations import Observations
+from ..likelihoods import variables
 from ..model.choice import solver_with_inducing_points, window_rows
 from ..model.model import Model
 from ..model.options import Options
@@ -192,6 +193,8 @@ def _described(start: Estimate, data: Observations, fit: Fit, value: float | Non
         value += ep_sites.log_ratio
     elif value is not None and start.transform is not None:
         value += float(start.transform.log_jacobian(data))
+    if value is not None:
+        value += variables.log_jacobian(data)
     freedom = {
         field.name: float(scoring.freedom[field.span].sum()) for field in scoring.parameters.fields if field.size > 1
     }

@@ -14,6 +14,7 @@ from ..model.term import Term, learnable
 from ..solvers.base import Solver
 from .objective import Objective
 from .optimizer import Fit, Optimizer
+from .problem import Problem
 from .scoring import negligible_for_levels
 
 # A candidate must gain a nat, and so many times what is negligible, since each about doubles the time.
@@ -26,6 +27,7 @@ class Candidate(NamedTuple):
     Attributes:
         is_required: Whether it is kept whatever the evidence, as when the user asked for it.
         solver: For a term that only some of the points show. Among those, no nat is negligible.
+        price: The nats that it must gain besides.
         adopt: Called on the model if it is kept.
         is_outgrown: Whether a fit of its fields already shows that the next candidate will replace them.
         search: For a term that is fitted by turns, and knows its own evidence. Given what fits the levels of a model,
@@ -35,9 +37,25 @@ class Candidate(NamedTuple):
     model: Model
     is_required: bool = False
     solver: Solver | None = None
+    price: float = 0.0
     adopt: Callable[[Model], None] = lambda _: None
     is_outgrown: Callable[[Fit], bool] = lambda _: False
     search: Callable[[Callable[[Model], Fit]], Model | None] | None = None
+
+    @classmethod
+    def far_reaching(cls, model: Model, problem: Problem, overview: Solver, price: float) -> "Candidate":
+        """For a last term that few conditionals show, and that matters however little it gains on each point."""
+
+        def adopt(kept: Model) -> None:
+            for term in kept.low_rank_terms.values():
+                term.is_held = overview is not problem.solver and problem.solver.is_sparse
+
+        return cls(model, solver=overview, price=price, adopt=adopt)
+
+
+def price_of(solver: Solver) -> float:
+    """Of a term that is judged on all of a sample's conditionals."""
+    return _PRICE * negligible_for_levels(solver)
 
 
 def select(fit: Fit, kinds: Sequence[type[Term]], optimizer: Optimizer) -> Fit:
@@ -57,6 +75,7 @@ def select(fit: Fit, kinds: Sequence[type[Term]], optimizer: Optimizer) -> Fit:
             tried.append(candidate.model.basis_size)
             better = _with_fields(candidate, fit, optimizer)
         if better is None:
+            tried += [kind] * kind.is_asked_once
             turn, num_declined = turn + 1, num_declined + 1
         else:
             fit, num_declined = better, 0
@@ -96,11 +115,24 @@ def _with_terms(candidate: Candidate, fit: Fit, optimizer: Optimizer) -> Fit | N
     """The levels move with them, free of their anchor. If they are kept, all is anchored and fitted anew."""
     model, rival, anchor = candidate.model, fit.model.without_data(), fit.model.covar_module.prior.anchor
     model.covar_module.prior.anchor = rival.covar_module.prior.anchor = None
-    if not _pays(candidate, rival, fit, optimizer, Model.held):
+    problem = fit.problem
+    is_sparse = candidate.solver is not None and len(candidate.solver.data.x) < len(problem.data.x)
+
+    def held(each: Model) -> list[Tensor]:
+        """Sparse points say little about what is local."""
+        far = {number for term in each.low_rank_terms.values() for number in term.numbers()}
+        return [*each.held(), *(number for number in each.numbers() if is_sparse and number not in far)]
+
+    if not _pays(candidate, rival, fit, optimizer, held):
         return None
+    if is_sparse:
+        problem = problem.following(model)[0]
+        optimizer.fit_levels(
+            problem, model, problem.sample, model.held, tolerance=negligible_for_levels(problem.sample)
+        )
     if anchor is not None:
         model.set_anchor(anchor.num_realizations)
-    return optimizer.settle(fit.problem, model)
+    return optimizer.settle(problem, model)
 
 
 def _with_search(
@@ -145,7 +177,8 @@ def _pays(
 ) -> bool:
     """Fit the levels of both models on a sample. The candidate's fit is abandoned once it cannot catch up."""
     solver = candidate.solver or fit.problem.sample
-    negligible = LEAST_GAIN / _PRICE if candidate.solver else negligible_for_levels(solver)
+    usual = negligible_for_levels(solver)
+    negligible = LEAST_GAIN / _PRICE if candidate.solver and not candidate.is_required else usual
 
     def fitted(model: Model, abandon: Callable[[Fit], bool] = lambda _: False) -> Fit:
         statistics = functools.partial(held, model)
@@ -153,10 +186,15 @@ def _pays(
 
     def lead(trial: Fit) -> float:
         is_richer = len(candidate.model.terms) > len(rival.terms)
-        return gain(trial, other, solver, negligible) if is_richer else -gain(other, trial, solver, negligible)
+        return (
+            gain(trial, other, solver, negligible) - candidate.price
+            if is_richer
+            else -gain(other, trial, solver, negligible)
+        )
 
-    def is_hopeless(trial: Fit) -> bool:
-        return lead(trial) + 2 * trial.scoring.predicted_improvement() < 0
+    def is_decided(trial: Fit) -> bool:
+        ahead, left = lead(trial), trial.scoring.predicted_improvement()
+        return ahead + 2 * left < 0 or (negligible < usual and ahead > 0 and left < usual)
 
     if candidate.is_required:
         fitted(candidate.model)
@@ -164,7 +202,7 @@ def _pays(
         # Without fields, the fit is that of the levels already.
         other = fit if rival.basis_size is None and solver is fit.scoring.objective.solver else fitted(rival)
         try:
-            trial = fitted(candidate.model, is_hopeless)
+            trial = fitted(candidate.model, is_decided)
         except FloatingPointError:  # Two smooth terms without noise can be singular from the start.
             return False
         if other is fit and lead(trial) > 0:

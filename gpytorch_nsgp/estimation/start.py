@@ -84,7 +84,7 @@ def carried_over(earlier: Model, stationary: Model, data: Observations, options:
             and len(theirs.free_alphas) == len(layout.free_alphas)
             and not has_other_angles
         ):
-            for term in (term for term in earlier.terms.values() if term.numbers()):
+            for term in (term for term in earlier.terms.values() if term.name == "scale"):
                 model.add(copied := type(term).blank(model, term.state_dict()))
                 copied.load_state_dict(term.state_dict())
             if (anchor := model.covar_module.prior.anchor) is not None:

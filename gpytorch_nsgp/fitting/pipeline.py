@@ -3,6 +3,7 @@
 import dataclasses
 import os
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -21,6 +22,7 @@ from ..model.admission import (
     check_columns,
     check_fields,
     check_likelihood,
+    for_variables,
     without_pole_copies,
 )
 from ..model.model import Model
@@ -38,6 +40,7 @@ from ..terms.trend import check_mean
 from .local import fit_locally
 from .power import find_transform
 from .sharing import with_mean_chosen
+from .variables import with_variables
 from .variational import fit_variationally, working_response
 
 
@@ -48,17 +51,19 @@ def fit_observations(
     checkpoint: str | os.PathLike[str] | None,
     progress: bool | None,
     is_part: bool = False,
+    labels: Sequence[Any] = (),
 ) -> FittedGP:
     """``choices`` are the arguments of :func:`fit` that make up its :class:`Options`.
 
     Args:
         is_part: Of data that were admitted. It may lack a category, whose coefficient then keeps its prior.
+        labels: Of several variables that are yet to be standardised, whose numbers are the last column of x.
     """
     if ranks.are_peers():
         ranks.require_same(_terms_of_agreement(data, choices))
 
         def lead() -> tuple[Record, bool]:
-            fitted = fit_observations(data, choices, start, checkpoint, progress, is_part)
+            fitted = fit_observations(data, choices, start, checkpoint, progress, is_part, labels)
             return fitted.record(), fitted.state.interrupted
 
         record, interrupted = ranks.on_first_rank(lead)
@@ -66,6 +71,8 @@ def fit_observations(
         shared.state = dataclasses.replace(shared.state, interrupted=interrupted)
         return shared
     began = time.perf_counter()
+    if labels:
+        data, choices = with_variables(data, [*labels], choices)
     data, options, method = _admit(data, choices)
     if not is_part:
         check_mean(data, options)
@@ -75,6 +82,8 @@ def fit_observations(
         options.geometry,
     ):
         raise ValueError("start has other coordinates or another geometry than this fit.")
+    if start is not None and (start.among is not None or data.variables):
+        raise ValueError("start is for fits of a single variable: leave it out.")
 
     result = _estimate_or_resume(*_gaussian_problem(data, options, method), start, checkpoint, progress)
     earlier_seconds = result.seconds
@@ -100,7 +109,7 @@ def _estimate_or_resume(
         return saved
     data = planner.in_quickest_layout(data)
     start = first_estimate(data, options, find_transform(data, options), KINDS, progress)
-    if options.likelihood == "gaussian" and options.has_full_likelihood and not data.has_limits:
+    if options.likelihood == "gaussian" and options.has_full_likelihood and not (data.has_limits or data.variables):
         start = replace(start, diagnostics=start.diagnostics._replace(heap=find_heap(data)))
     warn_of_failures(early_checks(start.diagnostics))  # The fit may take long on such data.
     if saved is not None and saved.journal:  # The fit begins anew, and retraces it.
@@ -129,8 +138,9 @@ def _terms_of_agreement(data: Observations, choices: dict[str, Any]) -> dict[str
 def _admit(data: Observations, choices: dict[str, Any]) -> tuple[Observations, Options, str]:
     """The rows that have values, the checked options, and the method."""
     check_censoring(data)
-    check_amount(data, choices["num_dims"] or data.x.shape[1])
-    options = Options.of(data.x[data.observed_rows], choices)
+    check_amount(data, choices["num_dims"] or data.inputs.shape[1])
+    options = Options.of(data.inputs[data.observed_rows], choices)
+    options = for_variables(options) if data.variables else options
     check_likelihood(data, options)
     if options.geometry == "sphere":
         data = without_pole_copies(data)
@@ -158,7 +168,7 @@ def _gaussian_problem(data: Observations, options: Options, method: str) -> tupl
     if method == "local":
         return (
             data,
-            dataclasses.replace(options, stationary=True, method="auto", num_scales=1),
+            dataclasses.replace(options, stationary=True, method="auto", num_scales=1, cycles=None),
             planner.method_for(data, 1000),
         )
     return data, options, method

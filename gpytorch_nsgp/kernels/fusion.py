@@ -17,6 +17,7 @@ from ..backends.formula import Form, Linear, Stationary
 from ..backends.profile import Family, Profile
 from ..support.errors import SlowPathWarning
 from .correlations import Matern
+from .features import FeatureKernel
 from .nonstationary import NonstationaryKernel
 
 _SQUARED_EXPONENTIAL = Profile.of(Family.SQUARED_EXPONENTIAL)
@@ -56,14 +57,11 @@ _LEAVES: dict[type[Kernel], Callable[[Any, Tensor], _Leaf]] = {
 }
 
 
-def declare_fusable(kind: type[Kernel], form: type[Form]) -> None:
-    """For a kernel whose method ``features`` gives all that a form without a correlation reads."""
-    _LEAVES[kind] = lambda kernel, x: _Leaf(form, kernel.features(x))
-
-
 def _known_class(kernel: Kernel) -> type[Kernel] | None:
     if isinstance(kernel, NonstationaryKernel):
         return NonstationaryKernel if kernel.has_usual_formula else None
+    if isinstance(kernel, FeatureKernel):
+        return FeatureKernel if type(kernel).forward is FeatureKernel.forward else None
     kind: Any = type(kernel)
     return _same_formula(getattr(kind, "plain_class", kind))
 
@@ -81,7 +79,7 @@ def _same_formula(kind: type[Kernel]) -> type[Kernel] | None:
 
 def leaves(kernel: Kernel) -> Iterator[Kernel]:
     known = _known_class(kernel)
-    if known in (None, NonstationaryKernel, *_LEAVES):
+    if known in (None, NonstationaryKernel, FeatureKernel, *_LEAVES):
         yield kernel
     else:
         for child in [kernel.base_kernel] if known is ScaleKernel else kernel.kernels:
@@ -131,14 +129,25 @@ def fuse(
     if known is NonstationaryKernel:
         features, terms = kernel.fused(x, kernel.values_given(given) if given else None)
         return _scaled(features, terms, root_scale)
+    if known is FeatureKernel:
+        features, terms = kernel.fused(x, given)
+        return _scaled(features, terms, root_scale)
     if known in _LEAVES:
         form, features, profile = _LEAVES[known](kernel, x)
         return _scaled(features, Composition.single(form, features.shape[-1], profile), root_scale)
     product = known is ProductKernel
     parts: list[tuple[Tensor, Composition]] = []
     for child in kernel.kernels:
-        inputs = x if child.active_dims is None else x.index_select(-1, child.active_dims)
-        parts.append(fuse(child, inputs, given, None if product and parts else root_scale))
+        parts.append(fuse(child, active_columns(child, x), given, None if product and parts else root_scale))
+    return joined(parts, product)
+
+
+def active_columns(kernel: Kernel, x: Tensor) -> Tensor:
+    return x if kernel.active_dims is None else x.index_select(-1, kernel.active_dims)
+
+
+def joined(parts: list[tuple[Tensor, Composition]], product: bool = False) -> tuple[Tensor, Composition]:
+    """The sum or the product of fused kernels."""
     composition = functools.reduce(lambda left, right: left.joined(right, product), [formula for _, formula in parts])
     return _side_by_side([features for features, _ in parts]), composition
 

@@ -173,6 +173,7 @@ class FieldNoise(HomoskedasticNoise):
     """The variance ``floor + exp(raw_noise + field(x))``. Called without x, it gives the typical variance ``noise``.
 
     Attributes:
+        offsets: With several variables, what each adds to the log, but for their mean.
         known: Training points and their known variances, which are added when it is called with those points.
     """
 
@@ -180,6 +181,7 @@ class FieldNoise(HomoskedasticNoise):
         constraint = gpytorch.constraints.GreaterThan(0.0, transform=torch.exp, inv_transform=torch.log).double()
         super().__init__(noise_constraint=constraint, batch_shape=batch_shape)
         self.field: Any = None
+        self.offsets: Any = None
         self.known: tuple[Tensor, Tensor] | None = None
         self.space = make_geometry(geometry)
 
@@ -206,8 +208,12 @@ class FieldNoise(HomoskedasticNoise):
         self.initialize(raw_noise=level - (self.level() - self.raw_noise).detach())
 
     def variance(self, x: Tensor) -> Tensor:
-        log_excess = self.log_excess(x)
+        log_excess = self.log_excess(x) + self.offset(x)
         return self.raw_noise_constraint.transform(log_excess) if self.is_bounded else self.floor + log_excess.exp()
+
+    def offset(self, x: Tensor) -> Any:
+        """At each point, or zero."""
+        return 0.0 if self.offsets is None else (self.offsets - self.offsets.mean())[x[..., -1].long()]
 
     def log_excess(self, x: Tensor) -> Tensor:
         """The log of the variance above the floor, ``... × n``."""
@@ -215,7 +221,7 @@ class FieldNoise(HomoskedasticNoise):
         return self.raw_noise + deviations
 
     def forward(self, *params: Any, shape: torch.Size | None = None, **kwargs: Any) -> DiagLinearOperator:
-        if (self.field is None and self.known is None) or not params:
+        if (self.field is None and self.known is None and self.offsets is None) or not params:
             return super().forward(*params, shape=shape, **kwargs)
         x, variance = params[0], self.variance(params[0])
         if self.known is not None and x.shape[-2:] == self.known[0].shape and (x == self.known[0]).all():

@@ -47,10 +47,15 @@ def upgraded(header: Header, arrays: dict[str, np.ndarray]) -> Header:
         _keep_leading_ceiling(header["prior"])
     if version < 11:
         del header["diagnostics"]["shared_share"]
+    if version < 12:
+        header["options"] |= {"cycles": None, "time": None}
+        header["variables"] = []
+        header.get("labelled", {})["variables"] = []
     # A checkpoint cannot be asked to agree in options that it lacked, or whose default was another.
     header["unknown_options"] = ["vary_noise", "correlation"] * (version < 3) + ["num_scales", "num_patterns"] * (
         version < 4
     )
+    header["unknown_options"] += ["cycles", "time"] * (version < 12)
     if "mean_field" in header:
         inner = {
             name.removeprefix("mean_field/"): array for name, array in arrays.items() if name.startswith("mean_field/")

@@ -1,5 +1,6 @@
 """What the model needs of its data. Mistakes are found before any time is spent."""
 
+import dataclasses
 import math
 
 import torch
@@ -55,6 +56,15 @@ def check_columns(data: Observations, options: Options) -> None:
         return
     if options.mean == "local_linear":
         raise ValueError('mean="local_linear" has no coefficients for mean_covariates: use "constant" or "linear".')
+
+
+def for_variables(options: Options) -> Options:
+    """A shared mean and modes are of one variable."""
+    options.require_full_likelihood("A fit of several variables")
+    for name, refused in ("mean", ["field", "local_linear"]), ("num_patterns", range(1, 10**9)):
+        if (choice := getattr(options, name)) != "auto" and choice in refused:
+            raise ValueError(f"{name}={choice!r} is for a single variable: leave it out, or fit each by itself.")
+    return dataclasses.replace(options, num_patterns=0, mean="constant" if options.mean == "auto" else options.mean)
 
 
 def check_likelihood(data: Observations, options: Options) -> None:

@@ -1,8 +1,10 @@
 """y = trend + process + further terms + noise."""
 
+import contextlib
 import copy
+import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, Self, TypeVar
 
 import gpytorch
@@ -20,9 +22,10 @@ from ..fields.gp import GPField
 from ..fields.spline import SplineField
 from ..kernels.coefficients import CoefficientKernel
 from ..kernels.correlations import Correlation
-from ..kernels.fusion import fuse, leaves
+from ..kernels.fusion import fuse, joined, leaves
 from ..kernels.layout import BasisSize, Fields
 from ..kernels.nonstationary import NonstationaryKernel
+from ..kernels.structure import VariableKernel
 from ..likelihoods.gaussian import FieldLikelihood, FieldNoise
 from ..likelihoods.process import GaussianProcess, StudentTProcess
 from ..migrations import states
@@ -33,14 +36,18 @@ from ..priors.levels import Anchor
 from ..priors.noise import NOISE_DEVIATION, NoisePrior
 from ..solvers.base import NoiseFloor, Prior, Solver
 from ..solvers.fisher import Direction, Tangent
-from ..support.tensors import thinned
+from ..support.tensors import row_products, thinned
 from .parameters import Parameters
-from .term import Surface, Term, learnable
+from .term import Basis, Surface, Term, learnable
 
 # A share of σ² is added to the noise, so that rounding cannot make the covariance of exact data singular. It limits
 # how well such data are predicted, so it is less where there are few points to add to the rounding error.
 NUGGET, _NUGGET_PER_POINT = 1e-11, 1e-14
 _LOG_EXCESS_DF = math.log(6), 3.0  # the normal prior of log(df − 2)
+
+PROCESS = "process"
+_NOISE_OFFSET_SPREAD = 1.5  # of the log noise variances of standardised variables
+_NEXT_TO_NONE = 1e-14  # of a term's variance. With none, the covariance of new points could be zero.
 
 Kind = TypeVar("Kind", bound=Term)
 
@@ -52,17 +59,27 @@ class Model(gpytorch.models.ExactGP):
         mean_module: The trend and the covariates.
         covar_module: The nonstationary process.
         terms: All further ones, in the order in which they were added.
+        summands: The covariance of the process and of each term that has one, by the term's key.
         likelihood: The noise, which has a field too.
         process: Whether a realization is Gaussian or Student-t.
+        among: With several variables, the factor that links them in the process.
+        time: The coordinate that is time, if one is.
         learns_noise: Presence shows only the ratio of process and noise, so its noise ends as one, the probit's.
     """
 
     terms: Any
+    among: Any
+    time: Any
+    summands: dict[str, Kernel]
 
-    def __init__(self, trend: Any, kernel: CoefficientKernel, process: GaussianProcess, x: Tensor) -> None:
+    def __init__(
+        self, trend: Any, kernel: CoefficientKernel, process: GaussianProcess, x: Tensor, time: int | None = None
+    ) -> None:
         super().__init__(None, None, FieldLikelihood(kernel.geometry, torch.Size(), NoisePrior(persistent=False)))
         self.mean_module, self.covar_module, self.process, self.terms = trend, kernel, process, nn.ModuleDict()
-        self.nugget, self.learns_noise, self._covariance = min(NUGGET, _NUGGET_PER_POINT * len(x)), True, (kernel,)
+        self.nugget, self.learns_noise, self.time = min(NUGGET, _NUGGET_PER_POINT * len(x)), True, time
+        self.among = None
+        self.set_terms([])
         self.register_prior("anchor_prior", AnchorPrior(), Model._from_anchor)
         self.register_prior("ceiling_prior", SoftLimit(), Model._above_ceiling)
         if isinstance(process, StudentTProcess):
@@ -70,6 +87,13 @@ class Model(gpytorch.models.ExactGP):
         self.to(x)
         self.noise_model.field = kernel.fields.log_noise
         self.set_variance(kernel.prior.variance)
+
+    def set_variables(self, count: int, column: int) -> None:
+        """Before any term is added. From then on the covariance of each has a factor that links the variables."""
+        self.among, self.covar_module.num_columns = VariableKernel(count, [column]).to(self.noise), None
+        self.noise_model.offsets = nn.Parameter(self.noise.new_zeros(count))
+        self.noise_model.register_prior("offsets_prior", NormalPrior(0.0, _NOISE_OFFSET_SPREAD), "offsets")
+        self.set_terms([])
 
     # The sum
 
@@ -113,12 +137,21 @@ class Model(gpytorch.models.ExactGP):
 
     def add(self, term: Term) -> None:
         number = sum(type(other) is type(term) for other in self.terms.values())
-        self.terms[f"{type(term).__name__}_{number}"] = term.to(self.noise_model.raw_noise)
+        self.terms[key := f"{type(term).__name__}_{number}"] = term.to(self.noise_model.raw_noise)
         if (kernel := term.covariance(self.covariance)) is not None:
-            self._covariance = (self.covariance + kernel,)
+            if self.among is not None:
+                term.among = getattr(term, "among", None) or copy.deepcopy(self.among)
+                kernel = kernel * term.among
+            self.summands[key], self._covariance = kernel, (self.covariance + kernel,)
 
     def set_terms(self, terms: Iterable[Term]) -> None:
-        self.terms, self._covariance, terms = nn.ModuleDict(), (self.covar_module,), list(terms)
+        process = self.covar_module if self.among is None else self.covar_module * self.among
+        self.terms, self.summands, self._covariance, terms = (
+            nn.ModuleDict(),
+            {PROCESS: process},
+            (process,),
+            list(terms),
+        )
         for term in terms:
             self.add(term)
 
@@ -130,19 +163,28 @@ class Model(gpytorch.models.ExactGP):
     # At some points
 
     def prior_at(
-        self, x: Tensor, mean: Tensor | None = None, known_noise: Tensor | None = None, factors: Tensor | None = None
+        self,
+        x: Tensor,
+        mean: Tensor | None = None,
+        known_noise: Tensor | None = None,
+        factors: Tensor | None = None,
+        shares: Mapping[str, Tensor] | None = None,
     ) -> Prior:
+        """``shares`` say how much of each summand's variance each point has. By default it has all."""
         values = self.field_values(x[:1] if self.basis_size is None else x)
-        features, formula = self.fused(x, values[..., :-1])
-        noise = self.noise_floor(known_noise).total(with_noise_factors(values, factors)).expand(len(x))
-        return Prior(features, BlockCovariance.of(formula), noise, self.mean(x) if mean is None else mean)
+        noise = self.noise_floor(known_noise).total(self._with_noise_factors(x, values, factors)).expand(len(x))
+        values = values[..., :-1]
+        features, formula = self.fused(x, values) if shares is None else self._fused_shares(x, values, shares)
+        whole = Prior(features, BlockCovariance.of(formula), noise, self.mean(x) if mean is None else mean)
+        split = functools.partial(self._split, x, values, whole, shares or {})
+        return whole._replace(split=split) if self.low_rank_terms else whole
 
     def prior_of(self, data: Observations, mean: Tensor | None = None) -> Prior:
         mean = self.mean(data.x, data.covariates) if mean is None else mean
         return self.prior_at(data.x, mean, data.known_noise, data.noise_factors)
 
     def tangent(self, data: Observations, directions: list[Direction], mean: Tensor | None = None) -> Tangent:
-        values = with_noise_factors(self.field_values(data.x), data.noise_factors)
+        values = self._with_noise_factors(data.x, self.field_values(data.x), data.noise_factors)
         mean, design = (
             self.mean(data.x, data.covariates) if mean is None else mean,
             self.design(data.x, data.covariates),
@@ -153,6 +195,67 @@ class Model(gpytorch.models.ExactGP):
         """Of each realization of its data."""
         return self.process(solver.terms(self.prior_of(solver.data, mean), fuse=self.is_gaussian))
 
+    def _fused_shares(self, x: Tensor, values: Tensor, shares: Mapping[str, Tensor | None]) -> tuple[Tensor, Formula]:
+        """Of these summands, each with all its variance or with a share of it at each point."""
+        roots = {
+            key: None if share is None else share.clamp(min=_NEXT_TO_NONE).sqrt()[:, None]
+            for key, share in shares.items()
+        }
+        return joined([fuse(self.summands[key], x, {self.covar_module: values}, root) for key, root in roots.items()])
+
+    def _split(self, x: Tensor, values: Tensor, whole: Prior, shares: Mapping[str, Tensor]) -> tuple[Prior, Tensor]:
+        """A finished model can be asked far from its knots, so what the bases miss then stays with the other terms."""
+        local, bases = {key: shares.get(key) for key in self.summands}, []
+        for key in self.low_rank_terms:
+            (columns, unexplained), share = self.basis(key, x), local.pop(key)
+            bases.append(columns if share is None else columns * share.sqrt()[:, None])
+            if not self.training:
+                local[key] = unexplained if share is None else unexplained * share
+        features, formula = self._fused_shares(x, values, local)
+        return whole._replace(features=features, covariance=BlockCovariance.of(formula)), torch.cat(bases, 1)
+
+    @property
+    def names(self) -> dict[str, str]:
+        """The key of each summand, by what users call it. Those of one name are numbered. The process is scale 1."""
+        names = [PROCESS if key == PROCESS else self.terms[key].name for key in self.summands]
+        numbers = [names[: k + 1].count(name) + (name == "scale") for k, name in enumerate(names)]
+        return {
+            name + f" {number}" * (number > 1): key
+            for name, number, key in zip(names, numbers, self.summands, strict=True)
+        }
+
+    @property
+    def low_rank_terms(self) -> dict[str, Term]:
+        return {key: term for key, term in self.terms.items() if term.is_low_rank}
+
+    def basis(self, key: str, x: Tensor) -> Basis:
+        columns, unexplained = (term := self.terms[key]).basis(x)
+        return Basis(
+            columns if self.among is None else row_products(columns, term.among.features(x[:, -1:])), unexplained
+        )
+
+    def num_columns(self, x: Tensor) -> int:
+        """In all the bases."""
+        return sum(self.basis(key, x[:1]).columns.shape[1] for key in self.low_rank_terms)
+
+    @contextlib.contextmanager
+    def without_low_rank(self) -> Iterator[None]:
+        """Meanwhile its covariance lacks those terms, while their parameters keep their places."""
+        whole, (first, *others) = (
+            self._covariance,
+            (k for key, k in self.summands.items() if key not in self.low_rank_terms),
+        )
+        try:
+            self._covariance = (sum(others, first),)
+            yield
+        finally:
+            self._covariance = whole
+
+    @property
+    def place(self) -> list[int]:
+        """The coordinates that are not time."""
+        return [column for column in range(self.covar_module.num_dims) if column != self.time]
+
     def fused(self, x: Tensor, values: Tensor) -> tuple[Tensor, Formula]:
         return fuse(self.covariance, x, {self.covar_module: values})
 
@@ -160,7 +263,13 @@ class Model(gpytorch.models.ExactGP):
         return self.covar_module.space.field_inputs(x)
 
     def positions(self, x: Tensor) -> Tensor:
-        return self.covar_module.positions(x)
+        """In the metric of the neighbours."""
+        asked = (positions for term in self.terms.values() if (positions := term.positions(x)) is not None)
+        return self.covar_module.positions(x) if (positions := next(asked, None)) is None else positions
+
+    def follows_process(self, x: Tensor) -> bool:
+        """Whether that metric is the process's."""
+        return all(term.positions(x[:1]) is None for term in self.terms.values())
 
     def field_values(self, x: Tensor) -> Tensor:
         """α, log σ² and the log noise variance, side by side."""
@@ -174,6 +283,16 @@ class Model(gpytorch.models.ExactGP):
             )
             return kernel.space.read(lambda points: field.evaluate(points, torch.cat(rows)), x)
         return torch.cat([kernel.field_values(x), noise.log_excess(x)[..., None]], -1)
+
+    def _with_noise_factors(self, x: Tensor, values: Tensor, factors: Tensor | None) -> Tensor:
+        """Field values whose last, the log noise variance, has these factors in it, and that of each variable."""
+        logs = self.noise_offset(x) + (0.0 if factors is None else factors.log())
+        return (
+            values + nn.functional.pad(logs[:, None], (values.shape[1] - 1, 0)) if isinstance(logs, Tensor) else values
+        )
+
+    def noise_offset(self, x: Tensor) -> Any:
+        return self.noise_model.offset(x)
 
     def noise_floor(self, known_noise: Tensor | None = None) -> NoiseFloor:
         floor = self.noise_model.floor
@@ -212,7 +331,13 @@ class Model(gpytorch.models.ExactGP):
         return learnable(*(module for module in modules if isinstance(module, Correlation)))
 
     def numbers(self) -> list[Tensor]:
-        return [number for term in self.terms.values() for number in term.numbers()]
+        return [*self._of_variables(), *(number for term in self.terms.values() for number in term.numbers())]
+
+    def numbers_as_read(self) -> list[Tensor]:
+        return [*self._of_variables(), *(number for term in self.terms.values() for number in term.numbers_as_read())]
+
+    def _of_variables(self) -> list[Tensor]:
+        return [] if self.among is None else [self.among.raw_loadings, self.noise_model.offsets]
 
     def held(self) -> list[Tensor]:
         """What an optimisation is to leave as it is."""
@@ -349,12 +474,3 @@ class Model(gpytorch.models.ExactGP):
             ]
             self.set_terms([*(term for term in self.of_kind(Surface) if not term.state_dict()), *terms])
         super()._load_from_state_dict(state_dict, prefix, *args)
-
-
-def with_noise_factors(values: Tensor, factors: Tensor | None) -> Tensor:
-    """Field values whose last, the log noise variance, has these factors in it."""
-    return (
-        values
-        if factors is None
-        else values + torch.nn.functional.pad(factors.log()[:, None], (values.shape[1] - 1, 0))
-    )

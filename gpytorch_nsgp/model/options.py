@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,13 +12,15 @@ import gpytorch
 import numpy as np
 from torch import Tensor
 
-from ..choices import FIELDS, LIKELIHOODS, MEANS, METHODS, PROCESSES, TRANSFORMS
+from .. import planner
+from ..choices import CYCLES, FIELDS, LIKELIHOODS, MEANS, METHODS, PROCESSES, TRANSFORMS
 from ..data.observations import Observations
 from ..kernels.correlations import Correlation, Matern
 from ..kernels.geometry import GEOMETRIES
 from ..kernels.layout import MOST_COEFFICIENTS, Layout
 from ..kernels.points import resolve_cycles, resolve_num_dims, resolve_vary_along
 from ..support.arguments import check_choice, check_count
+from ..support.tensors import thinned
 
 NUM_INDUCING = 256
 _VALUES_PER_UNPENALISED_COEFFICIENT = 20
@@ -73,8 +75,14 @@ class TermOptions:
     mean: str
     num_scales: int | str
     num_patterns: int | str
+    cycles: str | Sequence[float] | None
+    time: int | None
 
     def check(self) -> None:
+        if isinstance(self.cycles, str):
+            check_choice(self.cycles, "cycles", CYCLES)
+        elif not all(isinstance(period, numbers.Real) and 0 < period < math.inf for period in self.cycles or ()):
+            raise ValueError(f'cycles must be "auto", None, or positive periods, not {self.cycles!r}.')
         check_choice(self.mean, "mean", MEANS)
         for name, least in ("num_scales", 1), ("num_patterns", 0):
             if getattr(self, name) != "auto":
@@ -146,6 +154,7 @@ class Options(FieldOptions, TermOptions, ValueOptions, MethodOptions):
             "periods": resolve_cycles(choices["periods"], columns, x.shape[1], geometry),
             "correlation": Matern(1.5, learnable=True) if correlation is None else copy.deepcopy(correlation),
         }
+        filled |= _resolve_time(x[:, :num_dims], choices["time"], choices["cycles"], geometry)
         lists: dict[str, Any] = {
             name: choice.tolist() for name, choice in choices.items() if isinstance(choice, np.ndarray | Tensor)
         }
@@ -175,7 +184,8 @@ class Options(FieldOptions, TermOptions, ValueOptions, MethodOptions):
             raise ValueError('method="local" estimates a full A at each place: use field="spline" or "gp".')
         plain_values: dict[str, Sequence[Any]] = {
             "process": ["gaussian"], "vary_noise": ["auto", False], "transform": [None], "num_scales": ["auto", 1],
-            "num_patterns": ["auto", 0], "mean": [mean for mean in MEANS if mean != "field"],
+            "num_patterns": ["auto", 0], "cycles": [*CYCLES, None],
+            "mean": [mean for mean in MEANS if mean != "field"],
         }  # fmt: skip
         for name, allowed_values in plain_values.items():
             if getattr(self, name) not in allowed_values:
@@ -195,6 +205,8 @@ class Options(FieldOptions, TermOptions, ValueOptions, MethodOptions):
             "process": "gaussian",
             "transform": None,
             "num_patterns": 0,
+            "cycles": None,
+            "time": None,
         }
         return dataclasses.replace(self, **automatic | gaussian | changes)
 
@@ -229,3 +241,26 @@ class Options(FieldOptions, TermOptions, ValueOptions, MethodOptions):
         num_values = data.num_values
         most = MOST_COEFFICIENTS if self.fixed_weights is None else num_values // _VALUES_PER_UNPENALISED_COEFFICIENT
         return self.layout.sizes(data.x, self.num_basis, num_values, min(most, MOST_COEFFICIENTS))
+
+
+def _resolve_time(coordinates: Tensor, time: Any, cycles: Any, geometry: str) -> dict[str, Any]:
+    """The options ``time`` and ``cycles``. Of three or four coordinates, time is the last along which places repeat."""
+    columns = range(2 * (geometry == "sphere"), num_dims := coordinates.shape[1])
+    if isinstance(cycles, Mapping):
+        if len(cycles) != 1 or time not in (None, *cycles):
+            raise ValueError(f"cycles run along one coordinate, which is time, but it names {[*cycles]}.")
+        ((time, cycles),) = cycles.items()
+    if not isinstance(cycles, str | None):
+        cycles = [*dict.fromkeys(np.ravel(cycles).tolist())] or None
+    if time is not None and (isinstance(time, bool) or time not in columns):
+        raise ValueError(f"time must be the number of a coordinate, one of {[*columns]}, not {time!r}.")
+    if time is None and len(columns) == 1:
+        time = columns[0]
+    for column in reversed(columns) if time is None and num_dims in (3, 4) else ():
+        some = coordinates if column == columns[-1] else thinned(coordinates, planner.LARGE_POINTS)
+        if planner.places_repeat(some, [other for other in range(num_dims) if other != column]):
+            time = column
+            break
+    if time is None and isinstance(cycles, list):
+        raise ValueError("cycles needs to know which coordinate is time: give time, as in time=2.")
+    return {"time": None if time is None else int(time), "cycles": cycles}

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import gpytorch
 import torch
@@ -11,6 +11,13 @@ from torch import Tensor, nn
 
 from ..data.observations import Points
 from ..kernels.correlations import Correlation
+
+
+class Basis(NamedTuple):
+    """A covariance as ``columns @ columns.T``."""
+
+    columns: Tensor
+    unexplained: Tensor  # the share of its variance that they miss at each point
 
 
 class Term(gpytorch.Module):
@@ -22,15 +29,26 @@ class Term(gpytorch.Module):
 
     Attributes:
         kinds: All subclasses, by the names under which a ``state_dict`` holds their terms.
+        name: What the summary and ``predict`` call it.
         title: What the progress bar calls it.
+        is_asked_once: Whether it makes no more proposals once it has declined, or one has been turned down.
         comes_last: Whether it is proposed only at the mode, and fitted with all else held.
+        is_drawn: Whether predictions can average over its parameters.
+        is_low_rank: Whether its covariance has a :meth:`basis`.
+        is_held: Whether it was fitted to an overview of large data, whose near neighbours are not to move it.
+        among: With several variables, the factor of its covariance that links them.
         trouble: Why a fit of its own did not converge.
     """
 
     kinds: ClassVar[dict[str, type["Term"]]] = {}
+    name: ClassVar[str] = "term"
     title: ClassVar[str] = "a further term"
+    is_asked_once: ClassVar[bool] = False
     comes_last: ClassVar[bool] = False
+    is_drawn: ClassVar[bool] = True
+    is_held = False
     trouble: str | None = None
+    among: Any
     coefficients: Any
 
     def __init_subclass__(cls) -> None:
@@ -55,6 +73,17 @@ class Term(gpytorch.Module):
         """A fusable kernel, to be added to the sum of those ``before`` it."""
         return None
 
+    @property
+    def is_low_rank(self) -> bool:
+        return False
+
+    def basis(self, x: Tensor) -> Basis:
+        raise NotImplementedError
+
+    def positions(self, x: Tensor) -> Tensor | None:
+        """In a metric for neighbours, if it needs another than the process's."""
+        return None
+
     def design(self, x: Tensor, covariates: Tensor | None = None) -> Tensor | None:
         """``... × n × p``."""
         return None
@@ -68,7 +97,7 @@ class Term(gpytorch.Module):
 
     def held(self) -> list[Tensor]:
         """Affine functions of its parameters that an optimisation is to leave as they are."""
-        return []
+        return self.numbers() if self.is_held else []
 
     def numbers(self) -> list[Tensor]:
         """The parameters of its covariance, but for those of a ``Correlation``."""
@@ -97,7 +126,7 @@ class Surface(Term):
         root: If it has a :meth:`design`: of the joint covariance of the other shared coefficients and its own.
     """
 
-    inflation = 1.0
+    name, inflation = "mean", 1.0
     shrinkage: float
     root: Tensor | None = None
 

@@ -1,17 +1,19 @@
 """A model given its data. Every prediction, draw and density comes from here."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 
 from .. import planner
 from ..backends import ranks
-from ..data.observations import Observations, Panel, Points
+from ..data.observations import Observations, Panel, Points, Variable
+from ..likelihoods import variables
 from ..likelihoods.ceilings import find_ceiling, lowering, points_among
 from ..likelihoods.prediction import Prediction
 from ..likelihoods.transforms import latent_noise
@@ -20,11 +22,12 @@ from ..model.model import Model
 from ..model.options import Options
 from ..model.term import Surface
 from ..model.variational import VariationalModel
+from ..operators import neighbors
 from ..operators.blocks import KernelPoints
 from ..operators.chain import Conditional
 from ..solvers.base import Prior
-from ..solvers.plans import Conditioner, Plan, exact_plan, vecchia_plan
-from ..solvers.vecchia import make_solver
+from ..solvers.plans import Conditioner, Plan, WithLowRank, exact_plan, vecchia_plan
+from ..solvers.vecchia import VecchiaSolver, make_solver
 from ..support.quadrature import covariance_of_functions
 from ..support.random import white_noise
 from .estimate import Estimate
@@ -41,6 +44,7 @@ class Task(NamedTuple):
         columns: Those of new observations, which broadcast with that. None for the process itself.
         method, num_neighbors: By default those that suit the data and the task.
         average: Over the posterior of the parameters.
+        term: The name of one that is wanted alone.
     """
 
     new: Points
@@ -49,6 +53,7 @@ class Task(NamedTuple):
     method: str | None = None
     num_neighbors: int | None = None
     average: bool = True
+    term: str | None = None
 
 
 class Posterior:
@@ -59,6 +64,7 @@ class Posterior:
 
     Attributes:
         latent: The Gaussian values that the terms are conditioned on, less any surfaces.
+        number, variable: The one of several that is predicted, whose ``transform`` and ``family`` it then has.
     """
 
     def __init__(self, estimate: Estimate, data: Observations, options: Options, is_new: bool = False) -> None:
@@ -72,7 +78,8 @@ class Posterior:
             is_new,
         )
         self._inflation = math.prod(surface.inflation for surface in self.model.of_kind(Surface))
-        self.latent = data
+        self.latent, self.number, self.variable = data, cast(int | None, None), Variable(None)
+        self.transform, self.family = estimate.transform, estimate.family
         if data.num_values:
             self.latent = self._less_surfaces(
                 (estimate.ep_sites and estimate.ep_sites.widened) or estimate.latent(data)
@@ -86,12 +93,26 @@ class Posterior:
         known = variance / self._inflation + latent_noise(data, None) if self.is_new else data.known_noise
         return replace(data, y=data.y - mean, known_noise=known)
 
+    def of_variable(self, number: int) -> "Posterior":
+        """Its new points lack the column of the variables, and its results are in this one's units."""
+        one = copy.copy(self)
+        vars(one).pop("rate_ceiling", None)
+        one.number, one.variable = number, self.data.variables[number]
+        one.transform = variables.transform_of(one.variable)
+        one.family = self.family and self.family._replace(transform=one.transform)
+        return one
+
+    def inputs(self, x: Tensor) -> Tensor:
+        """New points as the model takes them."""
+        return x if self.number is None else nn.functional.pad(x, (0, 1), value=self.number)
+
     def of_new_realization(self) -> "Posterior":
         """One of which nothing is observed."""
         nothing = self.data.take(self.data.observed_rows[:0])
-        nothing = Observations(nothing.x, nothing.y[:1], covariates=nothing.covariates)
+        nothing = Observations(nothing.x, nothing.y[:1], covariates=nothing.covariates, variables=nothing.variables)
         family = self.estimate.family
         posterior = Posterior(self.estimate, nothing, self.options)
+        posterior = posterior if self.number is None else posterior.of_variable(self.number)
         if family is not None and family.likelihood == "poisson":
             posterior.rate_ceiling = self.rate_ceiling
         return posterior
@@ -104,18 +125,25 @@ class Posterior:
         Args:
             num_draws: That are wanted. Without any, the new points need not be kept together.
         """
-        new, model, draws = task.new, self.model, self.estimate.draws if task.average else None
+        new = task.new._replace(x=self.inputs(task.new.x))
+        model, draws = self.model, self.estimate.draws if task.average else None
         data = self.latent if new.owners is None else self.latent.as_rows()
         points = torch.cat([data.x, new.x])
         covariates = (
             None if new.covariates is None or data.covariates is None else torch.cat([data.covariates, new.covariates])
         )
         mean = model.mean(points, covariates)
-        given_noise = [
+        known_noise, noise_factors = [
             None if column is None else nn.functional.pad(column, (0, len(new.x)), value=of_new)
             for column, of_new in ((data.known_noise, 0.0), (data.noise_factors, 1.0))
         ]
         size, model_at = self._ensemble(task.average)
+        design = points[:, :0] if draws is None else model.mean_errors(Points(points, covariates), draws.mean_root)
+        shares, has_mean = None, task.term in (None, "mean")
+        if task.term is not None:  # The new points have that term alone, and the data all.
+            is_known = (torch.arange(len(points), device=points.device) < len(data.x)).to(points)
+            shares = {key: is_known.clamp(min=name == task.term) for name, key in model.names.items()}
+            mean, design = (mean, design) if has_mean else (mean * is_known, design * is_known[:, None])
         method = self.named_method(task.method) or planner.method_for_task(
             data, new, self.options.num_dims, min(size, num_draws or size), num_draws > 0
         )
@@ -126,12 +154,16 @@ class Posterior:
         elif method == "exact":
             plan = exact_plan(data, panels, new, joint=num_draws > 0)
         else:
-            features, covariance, noise, _ = model.prior_at(points, mean, *given_noise)
+            whole = model.prior_at(points, mean, known_noise, noise_factors)
+            is_split = whole.split is not None and all(data.panel_sizes)
+            features, covariance, noise, *_ = whole.split()[0] if whole.split and is_split else whole
             kernel = KernelPoints(covariance, features, points, model.positions(points))
             num_neighbors = task.num_neighbors or self.options.num_neighbors * (2 if data.num_values else 1)
             plan = vecchia_plan(
                 data, panels, new, kernel, noise, num_neighbors, self.estimate.diagnostics.distrusts_long_range
             )
+            if is_split:
+                plan = WithLowRank(plan, VecchiaSolver(data, model, self.options.num_neighbors, grouped=True))
         solver = (
             None
             if model.is_gaussian or not data.num_values
@@ -140,14 +172,14 @@ class Posterior:
 
         def member(number: int) -> Member:
             drawn, n, factors = model_at(number), len(data.x), mean.new_ones(data.num_realizations)
-            prior = drawn.prior_at(points, mean, *given_noise)
+            prior = drawn.prior_at(points, mean, known_noise, noise_factors, shares)
             if solver is not None:
                 known = Prior(prior.features[:n], prior.covariance, prior.noise[:n], mean[:n])
                 factors = drawn.process.variance_factor(*solver.terms(known)[1:])
             return Member(prior, drawn.process, factors)
 
-        design = points[:, :0] if draws is None else model.mean_errors(Points(points, covariates), draws.mean_root)
-        return Predictive(data, new, plan, member, size, design, model.of_kind(Surface))
+        surfaces, (_, center, spread, *_) = model.of_kind(Surface) * has_mean, self.variable
+        return Predictive(data, new, plan, member, size, design, surfaces, center * has_mean, spread)
 
     def named_method(self, method: str | None) -> str | None:
         """The one that the user asked for, now or in the fit."""
@@ -169,9 +201,16 @@ class Posterior:
         return len(draws.offsets), model_at
 
     def _moments(self, task: Task, noise: bool) -> tuple[Tensor, Tensor]:
-        mean, variance = shared_moments(
-            task.new, self.model, lambda new: self.predictive(task._replace(new=new)).moments(noise)
-        )
+        def in_runs(new: Points) -> tuple[Tensor, Tensor]:
+            """A basis is dense, so beside one the new points are taken some at a time."""
+            width = self.model.num_columns(self.inputs(new.x))
+            if not width or len(new.x) <= (run := planner.run_of_new_points(self.data, width)):
+                return self.predictive(task._replace(new=new)).moments(noise)
+            runs = neighbors.partition(self.model.positions(self.inputs(new.x)), run)
+            means, variances = zip(*(in_runs(new.take(rows)) for rows in runs), strict=True)
+            return torch.cat(means, 1)[:, undo := torch.cat(runs).argsort()], torch.cat(variances, 1)[:, undo]
+
+        mean, variance = shared_moments(task.new, self.model, in_runs)
         return mean.view(task.shape), variance.view(task.shape)
 
     # What is observed of it
@@ -179,6 +218,8 @@ class Posterior:
     @torch.no_grad()
     def predict(self, task: Task) -> Prediction:
         mean, variance = self._moments(task, self._adds_noise(task))
+        if task.term is not None:
+            return Prediction(mean, variance, self._df(task))
         return self._observed(task, mean + self._lowering(task, mean, variance), variance)
 
     @torch.no_grad()
@@ -189,7 +230,7 @@ class Posterior:
         mean, variance = mean.view(task.shape), variance.view(task.shape)
         mean = mean + self._lowering(task, mean, variance)
         wanted = self._observed(task, mean, variance).variance
-        if self.estimate.transform is not None or (self.estimate.family is not None and task.columns is not None):
+        if self.transform is not None or (self.family is not None and task.columns is not None):
             deviation = covariance.diagonal(dim1=-2, dim2=-1).clamp(min=1e-300).sqrt()
             left = (variance - deviation**2).maximum(1e-12 * variance)  # Given the process, values are independent.
             correlation = (covariance / deviation[..., None] / deviation[..., None, :]).clamp(-1, 1)
@@ -204,7 +245,7 @@ class Posterior:
 
     @torch.no_grad()
     def sample(self, task: Task, count: int, generator: torch.Generator) -> Tensor:
-        transform, family = self.estimate.transform, self.estimate.family
+        transform, family = self.transform, self.family
         samples = self.predictive(task, count).draws(count, self._adds_noise(task), generator).view(count, *task.shape)
         if task.columns is None:
             return samples if transform is None else transform.expected(samples, self._nugget(task))
@@ -233,13 +274,14 @@ class Posterior:
             return (densities.logsumexp(0) - math.log(size)).sum()
 
         total = ranks.on_first_rank(of_latent) - data.counts.sum() * math.log(self._inflation) / 2
+        total = total + variables.log_jacobian(self.data)
         if ep_sites is not None:
             return total + ep_sites.log_ratio
         return total if transform is None else total + transform.log_jacobian(self.data)
 
     def _observed(self, task: Task, mean: Tensor, variance: Tensor) -> Prediction:
         """From the moments of the terms' sum, with the noise if that is added to it."""
-        transform, family = self.estimate.transform, self.estimate.family
+        transform, family = self.transform, self.family
         if task.columns is None:
             prediction = Prediction(mean, variance, self._df(task))
             return prediction if transform is None else transform.restore(prediction, self._nugget(task))
@@ -250,17 +292,20 @@ class Posterior:
         return prediction if transform is None else transform.restore(prediction)
 
     def _adds_noise(self, task: Task) -> bool:
-        return task.columns is not None and (self.estimate.family is None or self.estimate.family.adds_noise)
+        return task.columns is not None and (self.family is None or self.family.adds_noise)
+
+    def noise_variance(self, x: Tensor, model: Model | None = None) -> Tensor:
+        return self.variable.spread**2 * (model or self.model).noise_model.variance(self.inputs(x))
 
     def _noise_beside(self, task: Task) -> Tensor:
         """The model's noise, if a law takes it apart from the terms' sum."""
-        noise = self.model.noise_model.variance(task.new.x).view(-1, task.shape[-1]).squeeze(0)
+        noise = self.noise_variance(task.new.x).view(-1, task.shape[-1]).squeeze(0)
         return 0 * noise if self._adds_noise(task) else noise
 
     def _nugget(self, task: Task) -> Tensor:
         """What the noise adds to the variance of the transformed values."""
         size, model_at = self._ensemble(task.average)
-        total = torch.stack([model_at(number).noise_model.variance(task.new.x) for number in range(size)]).mean(0)
+        total = torch.stack([self.noise_variance(task.new.x, model_at(number)) for number in range(size)]).mean(0)
         return self._inflation * total.view(-1, task.shape[-1]).squeeze(0)
 
     def _df(self, task: Task) -> Tensor | None:
@@ -272,7 +317,7 @@ class Posterior:
     def _new_values(self, task: Task, latent: Tensor) -> Observations:
         """New observations near these latent values, with their columns."""
         columns: Any = task.columns
-        transform = self.estimate.transform
+        transform = self.transform
         return Observations(task.new.x, (latent if transform is None else transform.inverse(latent))[None], **columns)
 
     def _lowering(self, task: Task, mean: Tensor, variance: Tensor) -> Tensor | float:
@@ -284,7 +329,8 @@ class Posterior:
     def rate_ceiling(self) -> float:
         """For counts, the log of the rate beyond which the tail of a prediction adds nothing to its mean."""
         data = self.data.by_value()
-        rows, between = points_among(data.x, self.model.positions)
+        data = data if self.number is None else variables.in_own_units(data, self.number)
+        rows, between = points_among(data.x, lambda x: self.model.positions(self.inputs(x)))
         new = Points(data.x, data.covariates, data.groups).take(rows)._replace(x=between)
         mean, variance = self.predictive(Task(new, (), num_neighbors=self.options.num_neighbors)).moments(noise=True)
         exposure = torch.ones_like(data.y[0]) if data.exposure is None else data.exposure

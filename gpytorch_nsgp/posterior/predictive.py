@@ -52,6 +52,7 @@ class Predictive:
     Attributes:
         member: Gives each of the ``size`` members by its number. One is valid until the next is taken.
         design: Of the shared terms at all the points, times a root of the covariance of their coefficients.
+        center, spread: What takes the results back from standard units.
     """
 
     data: Observations
@@ -61,6 +62,8 @@ class Predictive:
     size: int
     design: Tensor
     surfaces: Sequence[Surface] = ()
+    center: float = 0.0
+    spread: float = 1.0
 
     def moments(self, noise: bool) -> tuple[Tensor, Tensor]:
         mean, variance = self._blank(), self._blank()
@@ -74,7 +77,7 @@ class Predictive:
         variance *= self._inflation
         for shared, error in (surface.moments(self.new) for surface in self.surfaces):
             mean, variance = mean + shared, variance + error
-        return mean, variance
+        return self.center + self.spread * mean, self.spread**2 * variance
 
     def covariance(self, noise: bool) -> Tensor:
         """With a last dimension more than :meth:`moments`, whose variances are on its diagonals."""
@@ -90,7 +93,7 @@ class Predictive:
             total += effects.mT @ effects
         deviations = (means - means.mean(0)).transpose(0, 1)
         of_surfaces = sum(surface.error_covariance(self.new) for surface in self.surfaces)
-        return (total + deviations.mT @ deviations) * (self._inflation / self.size) + of_surfaces
+        return self.spread**2 * ((total + deviations.mT @ deviations) * (self._inflation / self.size) + of_surfaces)
 
     def draws(self, count: int, noise: bool, generator: torch.Generator) -> Tensor:
         """With ``count`` in front. The members come in random order, and each gives an equal share."""
@@ -109,10 +112,11 @@ class Predictive:
                 samples[share[:, None, None], *self._place(piece)] = (
                     process.mean + draws + mean_errors @ piece.mean_effect
                 )
-        return sum((surface.draws(self.new, count, generator)[:, None] for surface in self.surfaces), samples)
+        samples = sum((surface.draws(self.new, count, generator)[:, None] for surface in self.surfaces), samples)
+        return samples.mul_(self.spread).add_(self.center)
 
     def pieces(self, member: Member) -> Iterator[Piece]:
-        (_, _, noise, mean), n = member.prior, len(self.data.x)
+        noise, mean, n = member.prior.noise, member.prior.mean, len(self.data.x)
         for panel, rows, condition in self.plan.conditioners(member.prior):
             # As in universal kriging, an error in the mean matters as far as the data do not interpolate it away.
             known, new, count = panel.rows, n + rows, len(panel.members)

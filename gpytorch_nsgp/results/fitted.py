@@ -1,5 +1,6 @@
 """The result of a fit."""
 
+import copy
 import dataclasses
 import functools
 import os
@@ -17,7 +18,7 @@ from ..eigen.domains import even_points
 from ..eigen.fpca import PrincipalComponents, principal_components
 from ..kernels.correlations import Correlation
 from ..kernels.nonstationary import NonstationaryKernel
-from ..likelihoods import transforms
+from ..likelihoods import transforms, variables
 from ..likelihoods.prediction import Prediction
 from ..likelihoods.process import StudentTProcess
 from ..model.admission import check_uses
@@ -32,6 +33,7 @@ from ..terms.modes import Modes
 from ..terms.patterns import Patterns
 from ..terms.scale import by_length
 from . import storage
+from .decomposition import Part, correlations, parts
 from .self_checks import Check, run_checks
 from .summary import Coefficient, coefficients, summarize
 
@@ -58,8 +60,25 @@ class FittedGP:
         self.data, self.options, self.method, self.has_other_data = data, options, method, has_other_data
         self.posterior = Posterior(state, data, options, has_other_data)
         self.column_names: list[str] | None = None
-        self.domain = data.x
+        self.domain = data.inputs
         self._complete_model()
+
+    @property
+    def variables(self) -> list[Any]:
+        """The labels of several, or none."""
+        return [variable.label for variable in self.posterior.data.variables]
+
+    def of_variable(self, label: Any) -> "FittedGP":
+        """The same fit, with one of its variables as ``data``. It predicts that one, from the values of all."""
+        joint, one = self.posterior.data, copy.copy(self)
+        one.posterior = self.posterior.of_variable(number := variables.number_of(label, joint.variables))
+        one.data = variables.in_own_units(joint, number)
+        return one
+
+    def _chosen(self, label: Any, x_new: ArrayLike = None) -> "FittedGP":
+        """Held-out observations say which variable each is of, and are in standard units."""
+        is_settled = label is None and (not self.data.variables or isinstance(x_new, Observations))
+        return self if is_settled else self.of_variable(label)
 
     @property
     def state(self) -> Estimate:
@@ -121,12 +140,12 @@ class FittedGP:
     @property
     def power(self) -> float | None:
         """Of the transform: zero for the log."""
-        return None if self.state.transform is None else self.state.transform.power
+        return None if self.posterior.transform is None else self.posterior.transform.power
 
     @property
     def coefficients(self) -> dict[str, Coefficient]:
         """Those of the mean, for the columns as they were given, with their standard errors."""
-        return coefficients(self.data, self.state)
+        return coefficients(self.posterior.data, self.state)
 
     @property
     def noise(self) -> Tensor:
@@ -137,9 +156,9 @@ class FittedGP:
         return self.state.reported(self.state.model.noise.detach())
 
     @torch.no_grad()
-    def noise_variance(self, x: ArrayLike) -> Tensor:
+    def noise_variance(self, x: ArrayLike, variable: Any = None) -> Tensor:
         """The estimated noise variance at each of n points, without any known noise."""
-        return self.state.reported(self.state.model.noise_model.variance(self._points(x, "x")))
+        return self.state.reported(self._chosen(variable).posterior.noise_variance(self._points(x, "x")))
 
     @property
     def df(self) -> float | None:
@@ -184,12 +203,25 @@ class FittedGP:
         Inner products are integrals over the region that the ``points`` cover: by default an even grid over the data.
         After :meth:`condition_on`, the scores are the new realizations', on the same eigenfunctions.
         """
+        if self.variables:
+            raise ValueError("fpca is for a single variable: fit that one by itself.")
         points = even_points(self.domain) if points is None else self._points(points, "points")
         return principal_components(self.posterior, num, points, self.options.geometry != "sphere")
 
+    def terms(self, variable: Any = None) -> dict[str, Part]:
+        """Each one's ``share`` of the variance and any ``period``, by the name that :meth:`predict` takes."""
+        data, number = self.posterior.data, self._chosen(variable).posterior.number
+        return parts(self.state.model, data if number is None else data.take(variables.rows_of(data, number)))
+
+    def correlations(self) -> Tensor:
+        """Between the values of the ``variables`` at one point, after any transforms."""
+        if not self.variables:
+            raise ValueError("The model was fitted to a single variable.")
+        return correlations(self.state.model, self.posterior.data)
+
     def checks(self) -> list[Check]:
         """The self-checks. Each has a ``name``, ``passed``, and a ``message`` that says what to try after a failure."""
-        return run_checks(self.data, self.options, self.state)
+        return run_checks(self.posterior.data, self.options, self.state)
 
     def _in_order(self, x: ArrayLike) -> ArrayLike:
         """After a fit to a table, the columns of another are matched by name."""
@@ -201,7 +233,7 @@ class FittedGP:
         return x[names]
 
     def _points(self, x: ArrayLike, name: str = "x_new") -> Tensor:
-        points = as_points(self._in_order(x), name, self.data.x.shape[1], self.data.x.device)
+        points = as_points(self._in_order(x), name, self.data.inputs.shape[1], self.data.x.device)
         if not len(points):
             raise ValueError(f"{name} has no points.")
         return points
@@ -270,6 +302,8 @@ class FittedGP:
         x_new: ArrayLike,
         noise: bool = False,
         *,
+        variable: Any = None,
+        term: str | None = None,
         groups: ArrayLike = None,
         method: str | None = None,
         num_neighbors: int | None = None,
@@ -285,6 +319,8 @@ class FittedGP:
         Args:
             noise: Predict a new observation rather than the process: for presence its mean is then the probability,
                 and for counts the rate times the exposure. After a transform, the mean is that of y either way.
+            variable: After a fit of several, the one to predict.
+            term: One of :meth:`terms` alone, on the scale of any transform or link, where they add up.
             groups: After a fit with groups, the realization of each new point. The result is then ``m``.
             method: ``"exact"`` or ``"vecchia"``; by default any that was named for the fit, or else
                 what suits the sizes of the data and of the task.
@@ -296,16 +332,21 @@ class FittedGP:
             censored_below, censored_above: Likewise, their limits; by default any that all the data have.
         """
         given = _columns(x_new, known_noise, exposure, censored_below, censored_above)
-        new, shape = self._new_points(x_new, groups, mean_covariates)
-        return self.posterior.predict(
-            self._task(new, shape, noise, given, method=method, num_neighbors=num_neighbors, average=average)
-        )
+        if term is not None:
+            check_choice(term, "term", ["mean", *self.state.model.names])
+            if noise:
+                raise ValueError("A single term has no noise: drop noise=True.")
+        one = self._chosen(variable, x_new)
+        new, shape = one._new_points(x_new, groups, mean_covariates)
+        choices = {"method": method, "num_neighbors": num_neighbors, "average": average, "term": term}
+        return one.posterior.predict(one._task(new, shape, noise, given, **choices))
 
     def posterior_covariance(
         self,
         x_new: ArrayLike,
         noise: bool = False,
         *,
+        variable: Any = None,
         groups: ArrayLike = None,
         mean_covariates: ArrayLike = None,
         **columns: ArrayLike,
@@ -313,9 +354,10 @@ class FittedGP:
         """``m × m``, or ``r × m × m``: the covariance whose diagonal :meth:`predict` gives, with the same arguments."""
         for name in columns:
             check_choice(name, "keyword", COLUMNS)
-        new, shape = self._new_points(x_new, groups, mean_covariates)
-        method = self.posterior.named_method(None) or planner.method_for(self.data)  # It costs m³ by either method.
-        return self.posterior.covariance(self._task(new, shape, noise, columns, method=method))
+        one = self._chosen(variable, x_new)
+        new, shape = one._new_points(x_new, groups, mean_covariates)
+        method = self.posterior.named_method(None) or planner.method_for(self.posterior.data)  # Either costs m³.
+        return one.posterior.covariance(one._task(new, shape, noise, columns, method=method))
 
     def sample(
         self,
@@ -324,6 +366,7 @@ class FittedGP:
         noise: bool = False,
         *,
         prior: bool = False,
+        variable: Any = None,
         groups: ArrayLike = None,
         method: str | None = None,
         num_neighbors: int | None = None,
@@ -343,24 +386,41 @@ class FittedGP:
         """
         check_count(num_samples, "num_samples")
         given = _columns(x_new, known_noise, exposure, censored_below, censored_above)
-        new, shape = self._new_points(x_new, groups, mean_covariates, prior)
-        task = self._task(new, shape, noise, given, method=method, num_neighbors=num_neighbors, average=average)
-        posterior = self.posterior.of_new_realization() if prior else self.posterior
+        one = self._chosen(variable, x_new)
+        new, shape = one._new_points(x_new, groups, mean_covariates, prior)
+        task = one._task(new, shape, noise, given, method=method, num_neighbors=num_neighbors, average=average)
+        posterior = one.posterior.of_new_realization() if prior else one.posterior
         return posterior.sample(task, num_samples, seeded(given_or_drawn(seed) + 1, new.x.device))
 
     def _observations(
-        self, x: ArrayLike, y: ArrayLike, groups: ArrayLike, covariates: ArrayLike, *columns: ArrayLike
+        self,
+        x: ArrayLike,
+        y: ArrayLike,
+        groups: ArrayLike,
+        variable: ArrayLike,
+        covariates: ArrayLike,
+        *columns: ArrayLike,
     ) -> Observations:
         if self.state.variational is not None and (likelihood := self.options.likelihood) != "gaussian":
             raise ValueError(f"A variational fit cannot condition on new realizations under a {likelihood} likelihood.")
         if not isinstance(data := x, Observations):
             self._check_covariates(covariates)
-            data = Observations.of(self._in_order(x), y, groups, self.data.x.shape[1], self.data.x.device)
-            given = self._with_limits(dict(zip(COLUMNS, columns, strict=True)))
+            data = Observations.of(self._in_order(x), y, groups, self.data.inputs.shape[1], self.data.x.device)
+            given, known = dict(zip(COLUMNS, columns, strict=True)), self.posterior.data.variables
+            if known or variable is not None:
+                variable = (
+                    np.full(len(data.x), variable) if np.ndim(variable) == 0 and variable is not None else variable
+                )
+                labels, numbers = ([None], None) if variable is None else variables.labels_of(variable, data)
+                data = variables.with_numbers(
+                    data, data.x.new_tensor([variables.number_of(k, known) for k in labels])[numbers]
+                )
+            given = given if known else self._with_limits(given)
             if self.data.exposure is not None and "exposure" not in given:
                 raise ValueError("The model was fitted with an exposure: give that of these counts too.")
             data = data.with_columns(covariates, self.data.encoding, **given)
             check_values(data.y, self.options.likelihood)
+            data = variables.standardized(data, known) if known else data
         return data if self.options.transform is None else transforms.admit(data, self.options.transform)
 
     def log_likelihood(
@@ -371,6 +431,7 @@ class FittedGP:
         method: str | None = None,
         *,
         average: bool = True,
+        variable: ArrayLike = None,
         mean_covariates: ArrayLike = None,
         known_noise: ArrayLike = None,
         exposure: ArrayLike = None,
@@ -381,7 +442,9 @@ class FittedGP:
 
         With ``average``, each density is averaged over the posterior of the covariance.
         """
-        given = self._observations(x, y, groups, mean_covariates, known_noise, exposure, censored_below, censored_above)
+        given = self._observations(
+            x, y, groups, variable, mean_covariates, known_noise, exposure, censored_below, censored_above
+        )
         if method is not None:
             check_choice(method, "method", ["exact", "vecchia"])
         return Posterior(self.state, given, self.options, is_new=True).log_density(method, average)
@@ -392,6 +455,7 @@ class FittedGP:
         y: ArrayLike = None,
         groups: ArrayLike = None,
         *,
+        variable: ArrayLike = None,
         mean_covariates: ArrayLike = None,
         known_noise: ArrayLike = None,
         exposure: ArrayLike = None,
@@ -400,7 +464,9 @@ class FittedGP:
     ) -> "FittedGP":
         """The same parameters with other realizations as the data, to predict those."""
         state = dataclasses.replace(self.state, model=self.state.model.without_data(), variational=None)
-        data = self._observations(x, y, groups, mean_covariates, known_noise, exposure, censored_below, censored_above)
+        data = self._observations(
+            x, y, groups, variable, mean_covariates, known_noise, exposure, censored_below, censored_above
+        )
         method = planner.method_for(data) if self.options.method == "auto" else self.method
         conditioned = FittedGP(data, self.options, method, state, has_other_data=True)
         conditioned.column_names, conditioned.domain = self.column_names, self.domain
@@ -408,8 +474,10 @@ class FittedGP:
 
     def record(self) -> storage.Record:
         """What a model file holds."""
-        record = storage.Record.of(self.data, self.options, self.method, self.state)
-        record.header["rate_ceiling"] = self.rate_ceiling if self.options.likelihood == "poisson" else None
+        record = storage.Record.of(self.posterior.data, self.options, self.method, self.state)
+        record.header["rate_ceiling"] = (
+            self.rate_ceiling if self.options.likelihood == "poisson" and not self.variables else None
+        )
         record.header |= {"has_other_data": self.has_other_data, "column_names": self.column_names}
         record.add("domain", {"x": even_points(self.domain)} if self.has_other_data else {})
         return record
@@ -423,7 +491,7 @@ class FittedGP:
             fitted = cls(data, options, header["method"], state, header["has_other_data"])
             fitted.column_names, fitted.domain = (
                 header["column_names"],
-                record.tensors("domain", device).get("x", data.x),
+                record.tensors("domain", device).get("x", data.inputs),
             )
             if header["rate_ceiling"] is not None:
                 fitted.posterior.rate_ceiling = header["rate_ceiling"]
@@ -434,7 +502,7 @@ class FittedGP:
         self.record().write(path)
 
     def summary(self) -> str:
-        return summarize(self.data, self.options, self.method, self.state, self.checks())
+        return summarize(self.posterior.data, self.options, self.method, self.state, self.checks())
 
     def __repr__(self) -> str:
         return self.summary()

@@ -22,7 +22,7 @@ from ..checks.diagnostics import Diagnostics, Statistic
 from ..checks.outliers import Heap, Outliers
 from ..data.columns import COLUMNS
 from ..data.covariates import Encoding
-from ..data.observations import Observations
+from ..data.observations import Observations, Variable
 from ..fields.embedding import Embedding
 from ..fields.mixture import MixtureField
 from ..kernels import correlations
@@ -46,7 +46,7 @@ from ..terms.local_linear import LocalLinearMean
 from ..terms.shared_mean import SharedMean
 from ..terms.trend import Trend
 
-FORMAT, VERSION = "gpytorch-nsgp", 11
+FORMAT, VERSION = "gpytorch-nsgp", 12
 
 _CORRELATIONS = {
     kind.__name__: kind
@@ -139,6 +139,7 @@ class Record:
             "size": model.basis_size, "nugget": model.nugget, "prior": _describe_prior(model),
             "state": {name: getattr(state, name) for name in _PLAIN_FIELDS}, "diagnostics": state.diagnostics._asdict(),
             "labels": data.labels, "is_vector": data.is_vector, "encoding": data.encoding,
+            "variables": data.variables,
             "has_other_data": False, "column_names": None, "rate_ceiling": None,
         }  # fmt: skip
         record = cls(header, {})
@@ -172,7 +173,7 @@ class Record:
         header, stored = self.header, dict(self.header["options"])
         encoding = Encoding(*header["encoding"]) if header["encoding"] else None
         layout: dict[str, Any] = {"labels": header["labels"], "is_vector": header["is_vector"], "encoding": encoding}
-        layout |= self.tensors("data", device)
+        layout |= self.tensors("data", device) | {"variables": tuple(Variable(*each) for each in header["variables"])}
         data = Observations(**layout)
         name, arguments = stored["correlation"]
         if arguments is None and correlation is None:

@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from ..data.observations import Observations
 from ..kernels.nonstationary import NonstationaryKernel
+from ..likelihoods import variables
 from ..likelihoods.process import StudentTProcess
 from ..model.options import Options
 from ..posterior.estimate import Estimate
@@ -16,6 +18,7 @@ from ..priors.components import SHARED_COMPONENTS
 from ..support.tensors import thinned
 from ..terms.scale import by_length
 from ..terms.shared_mean import SharedMean
+from .decomposition import correlations, parts
 from .self_checks import Check
 
 
@@ -31,7 +34,10 @@ def coefficients(data: Observations, state: Estimate) -> dict[str, Coefficient]:
     root = None if state.draws is None else state.draws.mean_root[: len(mean.coefficients)]
     matrix, titles = mean.to_raw_units(), mean.titles([] if data.encoding is None else data.encoding.titles)
     errors = [math.nan] * len(titles) if root is None else (matrix @ root).norm(dim=1).tolist()
-    return dict(zip(titles, map(Coefficient, (matrix @ mean.coefficients).tolist(), errors), strict=True))
+    estimates = matrix @ mean.coefficients
+    if data.variables and mean.has_intercept:
+        estimates[: data.num_variables] += estimates.new_tensor([variable.center for variable in data.variables])
+    return dict(zip(titles, map(Coefficient, estimates.tolist(), errors), strict=True))
 
 
 def _quantities(kernel: NonstationaryKernel, x: Tensor, options: Options) -> list[tuple[str, Tensor, str]]:
@@ -59,6 +65,28 @@ def _mean_lines(data: Observations, state: Estimate) -> list[str]:
     width = max(20, *(len(title) + 1 for title in rows))
     lines = ["", f"{'Mean':<{width + 2}}{'estimate':>11}{'standard error':>16}"]
     return lines + [f"  {title:<{width}}{estimate:>11.4g}{error:>16.3g}" for title, (estimate, error) in rows.items()]
+
+
+def _term_lines(data: Observations, state: Estimate) -> list[str]:
+    """With several variables, each has a column of shares, and the correlations follow."""
+    model, labels = state.model, [str(variable.label) for variable in data.variables]
+    if len(model.summands) == 1 and not labels:
+        return []
+    subsets = [data.take(variables.rows_of(data, number)) for number in range(len(labels))] or [data]
+    columns, width = [parts(model, subset) for subset in subsets], max([11, *(len(label) + 2 for label in labels)])
+
+    def line(title: str, cells: Iterable[str], indent: int = 2) -> str:
+        return f"{' ' * indent + title:<21} " + "".join(f"{cell:>{width}}" for cell in cells)
+
+    lines = ["", line("Share of variance", labels, 0).rstrip()]
+    for name, (_, period) in columns[0].items():
+        if name != "mean" or any(column[name].share > 0.0005 for column in columns):
+            shares = (f"{column[name].share:.1%}" for column in columns)
+            lines.append(line(name, shares) + ("" if period is None else f"   period {period:.6g}"))
+    if labels:
+        rows = zip(labels, correlations(model, data).tolist(), strict=True)
+        lines += ["", line("Correlation", labels, 0), *(line(label, map("{:.2f}".format, row)) for label, row in rows)]
+    return lines
 
 
 def _likelihood_facts(data: Observations, options: Options, state: Estimate) -> dict[str, str]:
@@ -97,6 +125,12 @@ def summarize(data: Observations, options: Options, method: str, state: Estimate
     if state.transform is not None:
         power, unit = state.transform
         facts["transform"] = "log" if options.transform == "log" else f"Box–Cox of y / {unit:.4g}, power {power:.2f}"
+    if data.variables:
+        named = (
+            f"{each.label}{'' if each.power is None else f' (power {each.power:.2f})' if each.power else ' (log)'}"
+            for each in data.variables
+        )
+        facts["variables"] = f"{', '.join(named)}; variances are of standardised values"
     if len(scales := by_length(model)) > 1:
         facts["scales"] = f"{len(scales)}, from short to long; scale {1 + scales.index(kernel)} leads, and comes first"
     for term in model.terms.values():
@@ -141,7 +175,7 @@ def summarize(data: Observations, options: Options, method: str, state: Estimate
         if scale is not kernel:
             lines += ["", f"Scale {number}: {scale.correlation!r}"]
             lines += [_row(title, values) for title, values, _ in _quantities(scale, x, options)]
-    lines += [*_mean_lines(data, state), "", "Self-checks"]
+    lines += [*_term_lines(data, state), *_mean_lines(data, state), "", "Self-checks"]
     for name, passed, message in checks:
         start = f"  {name:<12}{'passed' if passed else 'FAILED':<8}"
         lines.append(textwrap.fill(message, 110, initial_indent=start, subsequent_indent=" " * len(start)))

@@ -13,12 +13,17 @@ from ..operators.blocks import BlockCovariance
 
 
 class Prior(NamedTuple):
-    """A model evaluated at some points."""
+    """A model evaluated at some points.
+
+    Attributes:
+        split: If some terms are of low rank: gives the prior of the others, and a basis with standard normal weights.
+    """
 
     features: Tensor
     covariance: BlockCovariance
     noise: Tensor
     mean: Tensor
+    split: Callable[[], tuple["Prior", Tensor]] | None = None
 
     def matrix(self, rows: Tensor | slice = slice(None)) -> Tensor:
         """The covariance of the process among some of the points, or among each of a batch of sets."""

@@ -19,7 +19,7 @@ from ..operators.blocks import BlockCovariance, inverse_factor_rows
 from ..support import linalg
 from ..support.random import seeded, white_noise
 from ..support.tensors import renumbered, systematic_sample
-from .fisher import Information, Step, Tangent, feature_slopes
+from .fisher import Information, Step, Tangent, number_slopes
 from .sparse import vecchia_terms
 from .vecchia import VecchiaSolver
 
@@ -99,7 +99,7 @@ def with_simulated_values(conditionals: list[Conditionals], tangent: Tangent, le
 def conditional_kurtosis(tangent: Tangent, conditionals: list[Conditionals]) -> float:
     """Of their standardised errors."""
     rows, weights, values = map(torch.cat, zip(*conditionals, strict=True))
-    features, covariance, noise, mean = tangent.prior()
+    features, covariance, noise, mean, _ = tangent.prior()
     u = inverse_factor_rows(rows.int(), covariance, features, noise)
     squares = (u * (values - mean[rows])).where(rows >= 0, 0.0).sum(1).square()
     return float(weights @ squares.square() * weights.sum() / (weights @ squares) ** 2)
@@ -128,20 +128,11 @@ def _information(share: ranks.Share, tangent: Tangent, conditionals: list[Condit
             columns += [offsets[number] + used for number in numbers]
         parts += [(roots * slopes).reshape(-1, 1) for slopes in by_single]
         places = torch.cat([*columns, torch.arange(size - len(by_single), size, device=x.device)])
-        spread = x.new_zeros(len(places), size).index_copy_(1, places, _gram(torch.cat(parts, 1)))
+        spread = x.new_zeros(len(places), size).index_copy_(1, places, linalg.gram(torch.cat(parts, 1)))
         information.index_add_(0, places, spread)
         whitened = roots * (u[..., None] * mean_design[rows]).sum(1)
         mean_information += whitened.T @ whitened
     return Information(information, mean_information)
-
-
-def _gram(matrix: Tensor, width: int = 192) -> Tensor:
-    """``matrix.T @ matrix`` for about half the work, since PyTorch has no symmetric product."""
-    gram = matrix.new_empty(matrix.shape[1], matrix.shape[1])
-    for start in range(0, len(gram), width):
-        strip = matrix[:, start : start + width].T @ matrix[:, start:]
-        gram[start : start + width, start:], gram[start:, start : start + width] = strip, strip.T
-    return gram
 
 
 def _slopes(
@@ -176,9 +167,10 @@ def _slopes(
         by_single.append(torch.stack([shift, math.sqrt(2) * (down[:, -1] / up[:, -1]).log()], 1) / width)
     if kernel.numbers():
         used, places = renumbered(rows.flatten(), len(tangent.x))
-        given = tangent.x[used], tangent.values[used, :-1]
-        for slopes in feature_slopes(kernel, *given, kernel.fused(*given)[0]):
-            by_single.append(
-                torch.einsum("kbf,bf->kb", by_feature.view(2, len(real), -1), slopes[places].view(len(real), -1)).T
-            )
+        at_points, places = by_feature.view(2, *real.shape, -1), places.view_as(real)
+        for parts, of_noise in number_slopes(kernel, tangent.x[used], tangent.values[used, :-1]):
+            products = [(at_points[..., columns] * slopes[places]).sum((2, 3)) for columns, slopes in parts]
+            if isinstance(of_noise, Tensor) and not parts:
+                products.append((by_value[..., -1] * of_noise[places]).sum(2))
+            by_single.append(sum(products, u.new_zeros(2, len(u))).T)
     return u, by_value.permute(1, 0, 3, 2), by_single

@@ -8,16 +8,17 @@ the fields' bases carry it over to their coefficients. One block of all points g
 import contextlib
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from .. import planner, settings
 from ..backends import dispatch
-from ..backends.composition import Formula
+from ..backends.composition import Composition, Formula
 from ..data.observations import Observations
 from ..fields.base import LinearField
+from ..kernels.fusion import active_columns, fuse, leaves
 from ..operators import neighbors
 from ..operators.blocks import BlockCovariance
 from ..support import linalg
@@ -35,6 +36,12 @@ _MOST_PASSES = 6  # Past this many times n points in all, panels are sampled.
 class FieldCovariance(Protocol):
     """A covariance as a function of one kernel's field values, and of some single parameters."""
 
+    covar_module: Any
+
+    @property
+    def covariance(self) -> Any:
+        """The whole, of which ``covar_module`` is that kernel."""
+
     @property
     def is_single(self) -> bool:
         """Whether that kernel is all of it."""
@@ -45,18 +52,21 @@ class FieldCovariance(Protocol):
     def numbers(self) -> list[Tensor]:
         """Its other parameters, which change the features."""
 
+    def noise_offset(self, x: Tensor) -> Any:
+        """What those add to the log noise variance."""
+
     def field_inputs(self, x: Tensor) -> Tensor: ...
 
     def fused(self, x: Tensor, values: Tensor) -> tuple[Tensor, Formula]:
         """The features and the formula, given α and log σ²."""
 
 
-def _entries_of(parameters: list[Tensor]) -> list[Tensor]:
+def entries_of(parameters: list[Tensor]) -> list[Tensor]:
     return [entry for parameter in parameters for entry in parameter.detach().view(-1)]
 
 
 @contextlib.contextmanager
-def _nudged(entry: Tensor, step: float) -> Iterator[None]:
+def nudged(entry: Tensor, step: float) -> Iterator[None]:
     original = entry.clone()
     entry.data.add_(step)
     try:
@@ -65,12 +75,26 @@ def _nudged(entry: Tensor, step: float) -> Iterator[None]:
         entry.data.copy_(original)
 
 
-def feature_slopes(kernel: FieldCovariance, x: Tensor, values: Tensor, features: Tensor) -> Iterator[Tensor]:
-    """By each of the kernel's numbers."""
-    for entry in _entries_of(kernel.numbers()):
-        with _nudged(entry, _SMALL_STEP):
-            moved = kernel.fused(x, values)[0]
-        yield (moved - features) / _SMALL_STEP
+class Slope(NamedTuple):
+    """By one of a kernel's numbers."""
+
+    features: list[tuple[slice, Tensor]]  # of the columns that it moves
+    log_noise: Tensor | float
+
+
+def number_slopes(kernel: FieldCovariance, x: Tensor, values: Tensor) -> Iterator[Slope]:
+    """Each takes a difference of only those factors of the covariance that have that number."""
+    if not kernel.numbers():
+        return
+    (features, formula), offset, given = kernel.fused(x, values), kernel.noise_offset(x), {kernel.covar_module: values}
+    factors = list(zip(leaves(kernel.covariance), Composition.of(formula, features).parts(), strict=True))
+    for number in kernel.numbers():
+        owners = [(leaf, columns) for leaf, (_, columns, _) in factors if number in set(leaf.parameters())]
+        for entry in entries_of([number]):
+            with nudged(entry, _SMALL_STEP):
+                moved = [(columns, fuse(leaf, active_columns(leaf, x), given)[0]) for leaf, columns in owners]
+                of_noise = (kernel.noise_offset(x) - offset) / _SMALL_STEP
+            yield Slope([(columns, (each - features[..., columns]) / _SMALL_STEP) for columns, each in moved], of_noise)
 
 
 class Direction(NamedTuple):
@@ -94,7 +118,7 @@ class Tangent(NamedTuple):
     def offsets(self) -> list[int]:
         """Where each direction, each of the kernel's shapes and each of its numbers starts, and where they end."""
         widths = [direction.field.coefficients.shape[-1] for direction in self.directions]
-        singles = _entries_of(self.kernel.shapes() + self.kernel.numbers())
+        singles = entries_of(self.kernel.shapes() + self.kernel.numbers())
         return list(itertools.accumulate(widths + [1] * len(singles), initial=0))
 
     def prior(self) -> Prior:
@@ -105,11 +129,11 @@ class Tangent(NamedTuple):
         """The formula, and a step in each of its shapes."""
 
         def formula(entry: Tensor, step: float) -> Formula:
-            with _nudged(entry, step):
+            with nudged(entry, step):
                 moved = self.kernel.fused(self.x[:1], self.values[:1, :-1])[1]
                 return moved.with_parameters(*(tensor.clone() for tensor in moved.parameters))
 
-        shapes = _entries_of(self.kernel.shapes())
+        shapes = entries_of(self.kernel.shapes())
         steps = [Step(formula(entry, _STEP), formula(entry, -_STEP), 2 * _STEP) for entry in shapes]
         return self.kernel.fused(self.x[:1], self.values[:1, :-1])[1], steps
 
@@ -172,7 +196,7 @@ def fisher_information(tangent: Tangent, blocks: Blocks, df: Tensor | None = Non
         real, rows = rows >= 0, rows.where(rows >= 0, rows[:, :1])
         inputs, weight, excess = x[rows], blocks.stride * repeats[panel][:, None, None], values[rows, -1].exp()
         noise = floor.at(rows).constant + excess
-        at_blocks = kernel, inputs, values[rows, :-1], real
+        at_blocks = kernel, inputs, values[rows, :-1], excess * real, real
         covariance, derivatives = _derivatives(*at_blocks, differenced, bool(num_varying), profile, steps)
         covariance.diagonal(dim1=-2, dim2=-1).mul_(1 + floor.nugget)
         precision = linalg.invert_in_place(linalg.cholesky(covariance, noise.where(real, 1.0))).mT.mul_(real[..., None])
@@ -224,6 +248,7 @@ def _derivatives(
     kernel: FieldCovariance,
     x: Tensor,
     values: Tensor,
+    excess: Tensor,
     real: Tensor,
     directions: Sequence[Direction],
     are_varying: bool,
@@ -251,8 +276,13 @@ def _derivatives(
         for up, down in zip(moved[: len(moves)], moved[len(moves) :], strict=True)
     ]
     derivatives += [difference(among(features, up), among(features, down), 2 * width) for up, down, width in steps]
-    for slopes in feature_slopes(kernel, x, values, features):
-        derivatives.append(difference(among(features + _STEP * slopes), among(features - _STEP * slopes), 4 * _STEP))
+    for parts, of_noise in number_slopes(kernel, x, values):
+        move, derivative = torch.zeros_like(features), torch.diag_embed(excess * of_noise / 2)
+        for columns, slopes in parts:
+            move[..., columns] = _STEP * slopes
+        derivatives.append(
+            derivative + difference(among(features + move), among(features - move), 4 * _STEP) if parts else derivative
+        )
     return silence(among(features), real), derivatives
 
 

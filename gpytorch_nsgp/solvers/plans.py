@@ -15,6 +15,8 @@ from ..operators.planning import LEAST_GAIN, prediction_chain, prediction_gain
 from .base import Prior
 from .dense import require_exact_memory
 from .kriging import ChainsWithGaps, ExactWithGaps, VecchiaWithGaps, condition_exactly
+from .low_rank import Factor
+from .vecchia import VecchiaSolver
 
 _SHARED_ENTRIES = 2**23  # of the kriging weights that patterns of missing values share
 
@@ -35,7 +37,7 @@ class _SharedFactor(NamedTuple):
     runs: list[Tensor]
 
     def conditioners(self, prior: Prior) -> Iterator[Conditioner]:
-        (features, covariance, noise, _), n = prior, self.num_known
+        (features, covariance, noise, *_), n = prior, self.num_known
         for rows in self.runs:
             shared = ExactWithGaps(features[:n], features[n + rows], covariance, noise[:n])
             yield from ((panel, rows, partial(shared.given, panel.rows)) for panel in self.panels)
@@ -63,7 +65,7 @@ class _OneAtATime(NamedTuple):
     tasks: list[tuple[Panel, Tensor, Chain | None]]
 
     def conditioners(self, prior: Prior) -> Iterator[Conditioner]:
-        features, covariance, noise, _ = prior
+        features, covariance, noise, *_ = prior
         for panel, rows, chain in self.tasks:
             known, new, own_noise = features[panel.rows], features[self.num_known + rows], noise[panel.rows]
             if chain is None:
@@ -71,6 +73,21 @@ class _OneAtATime(NamedTuple):
             else:
                 points = torch.cat([known, new])
                 yield panel, rows, partial(chain.condition, covariance, points, own_noise)
+
+
+class WithLowRank(NamedTuple):
+    """A plan for the other terms, and a solver of the data through which the weights of the low-rank ones are found."""
+
+    plan: Plan
+    solver: VecchiaSolver
+
+    def conditioners(self, prior: Prior) -> Iterator[Conditioner]:
+        assert prior.split is not None
+        (local, basis), data = prior.split(), self.solver.data
+        numbers = {int(panel.members[0]): k for k, panel in enumerate(data.panels)}
+        for panel, rows, condition in self.plan.conditioners(local):
+            factor = Factor(self.solver.inverse_factor(local, numbers[int(panel.members[0])]), basis[panel.rows])
+            yield panel, rows, partial(factor.condition, condition, basis[len(data.x) + rows])
 
 
 def exact_plan(data: Observations, panels: list[Panel], new: Points, joint: bool) -> Plan:

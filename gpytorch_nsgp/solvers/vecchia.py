@@ -3,20 +3,23 @@
 import copy
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from ..data.observations import Observations
+from .. import planner
+from ..data.observations import Observations, Panel
 from ..likelihoods.process import DensityTerms
 from ..operators.blocks import KernelPoints, inverse_factor_rows
 from ..operators.graph import Sites
+from ..operators.sparse import SparseRows
 from .base import Metric, Precision, Prior, Solver, Whitened
 from .cavity import Cavity
 from .conditioning import Batch, Conditioning
 from .exact import ExactSolver
+from .low_rank import Factor
 
 _PATCH = 32  # targets. Smaller patches stand better for all the data, and larger ones read fewer points for each.
 _PART = 2**18  # targets that are evaluated together, which bounds the memory of a pass
@@ -36,6 +39,8 @@ class VecchiaSolver(Solver):
         self._cavity = Cavity(data, self.positions, {})
 
     def refined(self, prior: Prior) -> Self:
+        if self._takes_low_rank(prior):
+            return self
         kernel = KernelPoints(prior.covariance, prior.features, self.data.x, self.positions)
         solver = copy.copy(self)
         solver.conditioning = self.conditioning.with_inducing(kernel, prior.noise, self.data.relative_information)
@@ -99,44 +104,54 @@ class VecchiaSolver(Solver):
         return [part.compact() for part in parts if part.share]
 
     def terms(self, prior: Prior, fuse: bool = True) -> DensityTerms:
-        return self.conditioning.terms(prior.covariance, prior.features, prior.noise, self.data.y - prior.mean, fuse)
+        residuals = self.data.y - prior.mean
+        if not self._takes_low_rank(prior):
+            return self.conditioning.terms(prior.covariance, prior.features, prior.noise, residuals, fuse)
+        total = residuals.new_zeros(3, self.data.num_realizations)
+        for (rows, members, values), factor in self._factors(prior, range(len(self.data.panels))):
+            total = total.index_copy(1, members, torch.stack(factor.terms((values - prior.mean[rows]).T)))
+        return DensityTerms(*total)
 
-    def inverse_factor(self, prior: Prior, panel: int) -> tuple[Tensor, Tensor]:
-        """The sparse U, with a row for each block, such that UᵀU = Ψ⁻¹: its entries and their columns."""
+    def _takes_low_rank(self, prior: Prior) -> bool:
+        """Otherwise such terms are among the others in each conditional, which is unbiased but says little of them."""
+        return prior.split is not None and self.share == 1 and planner.affords_low_rank(self.data)
+
+    def inverse_factor(self, prior: Prior, panel: int) -> SparseRows:
+        """U, with a row for each block, such that UᵀU = Ψ⁻¹."""
         rows, blocks = self.data.panels[panel].rows, self.conditioning.blocks_of(panel, self.positions)
-        with torch.no_grad():
-            u = inverse_factor_rows(blocks, prior.covariance, prior.features[rows], prior.noise[rows])
-        return u, blocks.clamp(min=0)
+        entries = inverse_factor_rows(blocks, prior.covariance, prior.features[rows], prior.noise[rows])
+        return SparseRows(entries, blocks, len(rows))
 
+    def _factors(self, prior: Prior, numbers: Iterable[int]) -> Iterator[tuple[Panel, Factor]]:
+        """Of those of these panels that have values."""
+        local, basis = prior.split() if prior.split and self._takes_low_rank(prior) else (prior, prior.features[:, :0])
+        for k in numbers:
+            if len(rows := self.data.panels[k].rows):
+                yield (
+                    self.data.panels[k],
+                    Factor(self.inverse_factor(local, k), basis if len(rows) == len(basis) else basis[rows]),
+                )
+
+    @torch.no_grad()
     def whitened(self, prior: Prior, columns: Callable[[Tensor], Tensor]) -> Iterator[Whitened]:
-        for k, (rows, members, values) in enumerate(self.data.panels):
-            if len(rows):
-                u, places = self.inverse_factor(prior, k)
-                both = torch.cat([(values - prior.mean[rows]).T, columns(rows)], 1)
-                both = torch.nn.functional.embedding_bag(places, both, mode="sum", per_sample_weights=u)
-                residuals, design = both[None].tensor_split([len(members)], -1)
-                yield Whitened(members[None], design, residuals.mT, -2 * u[:, -1].log().sum()[None])
+        for (rows, members, values), factor in self._factors(prior, range(len(self.data.panels))):
+            both = factor.whiten(torch.cat([(values - prior.mean[rows]).T, columns(rows)], 1))
+            residuals, design = both[None].tensor_split([len(members)], -1)
+            yield Whitened(members[None], design, residuals.mT, factor.log_determinant[None])
 
+    @torch.no_grad()
     def errors(self, prior: Prior) -> Iterator[Tensor]:
-        for k in self.data.some_panels():
-            panel, (u, places) = self.data.panels[k], self.inverse_factor(prior, k)
-            residuals = (panel.values - prior.mean[panel.rows]).T.contiguous()
-            yield torch.nn.functional.embedding_bag(places, residuals, mode="sum", per_sample_weights=u).T
+        for (rows, _, values), factor in self._factors(prior, self.data.some_panels()):
+            yield factor.whiten((values - prior.mean[rows]).T).T
 
     def cavity(self, prior: Prior, residuals: Tensor) -> tuple[Tensor, Tensor]:
         return self._cavity(prior, residuals)
 
+    @torch.no_grad()
     def precision(self, prior: Prior, panel: int) -> Precision:
         assert self.share == 1
-        rows, (u, places) = self.data.panels[panel].rows, self.inverse_factor(prior, panel)
-
-        def scatter(entries: Tensor) -> Tensor:
-            return u.new_zeros(len(rows)).index_add_(0, places.flatten(), entries.flatten())
-
-        def apply(vectors: Tensor) -> Tensor:
-            return torch.stack([scatter(u * (u * vector[places]).sum(1, keepdim=True)) for vector in vectors])
-
-        return Precision(scatter(u.square()), apply)
+        ((_, factor),) = self._factors(prior, [panel])
+        return factor.precision()
 
 
 def make_solver(method: str, data: Observations, kernel: Metric, num_neighbors: int) -> Solver:

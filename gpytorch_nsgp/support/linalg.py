@@ -101,6 +101,15 @@ def invert_in_place(factor: Tensor) -> Tensor:
     return factor
 
 
+def gram(matrix: Tensor, width: int = 192) -> Tensor:
+    """``matrix.T @ matrix`` for about half the work, since PyTorch has no symmetric product."""
+    product = matrix.new_empty(matrix.shape[1], matrix.shape[1])
+    for start in range(0, len(product), width):
+        strip = matrix[:, start : start + width].T @ matrix[:, start:]
+        product[start : start + width, start:], product[start:, start : start + width] = strip, strip.T
+    return product
+
+
 def log_determinant(factor: Tensor) -> Tensor:
     return 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 

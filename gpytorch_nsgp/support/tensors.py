@@ -30,6 +30,11 @@ def eye(size: int, like: Tensor) -> Tensor:
     return torch.eye(size, dtype=like.dtype, device=like.device)
 
 
+def row_products(first: Tensor, second: Tensor) -> Tensor:
+    """The Kronecker product of each pair of rows."""
+    return (first[..., :, None] * second[..., None, :]).flatten(-2)
+
+
 def medians(tensor: Tensor, dim: int) -> Tensor:
     """The lower ones. On CUDA, ``median(dim)`` raises under ``torch.use_deterministic_algorithms``."""
     return tensor.sort(dim).values.select(dim, (tensor.shape[dim] - 1) // 2)

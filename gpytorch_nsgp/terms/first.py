@@ -37,7 +37,11 @@ def blank_model(data: Observations, options: Options, trend: Trend, variance: fl
         kernel.prior.penalties = {name: Penalty(weight) for name, weight in weights.items()}
         kernel.prior.components = components_for(["log noise"] * options.layout.vary_noise)
     trend.set_prior_from(data.y)
-    return Model(trend, kernel, StudentTProcess() if options.process == "student_t" else GaussianProcess(), data.x)
+    process = StudentTProcess() if options.process == "student_t" else GaussianProcess()
+    model = Model(trend, kernel, process, data.x, options.time)
+    if data.variables:
+        model.set_variables(data.num_variables, data.x.shape[1] - 1)
+    return model
 
 
 @torch.no_grad()
@@ -100,7 +104,9 @@ def blank_trend(data: Observations, options: Options, is_in_surface: bool) -> Tr
         y = data.y if data.groups is None else data.y[0]
         return LocalLinearMean(data.x, y, data.groups, geometry=options.geometry)
     kind = "constant" if options.mean == "field" and not is_in_surface else options.mean
-    return Trend(kind, data.x, options.num_dims, options.geometry, None if is_in_surface else data.covariates)
+    return Trend(
+        kind, data.x, options.num_dims, options.geometry, None if is_in_surface else data.covariates, data.variables
+    )
 
 
 def _start_trend(mean: Trend, data: Observations, common: float | None) -> float:

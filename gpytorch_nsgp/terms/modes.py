@@ -7,22 +7,21 @@ more. Each mode is a sum of the leading eigenvectors of the covariance that was 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
-import gpytorch
 import scipy.linalg
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from .. import planner
-from ..backends.formula import Linear, Stationary
+from ..backends.formula import Form, Linear, Stationary
 from ..estimation.factors import Loadings, Projection, fit_loadings, misfit
 from ..estimation.optimizer import Fit
-from ..estimation.problem import Problem
+from ..estimation.problem import LEAST_FOR_MODES, Problem
 from ..estimation.scoring import negligible_gain
 from ..estimation.selection import LEAST_GAIN, Candidate
-from ..kernels.fusion import declare_fusable
+from ..kernels.features import FeatureKernel
 from ..model.model import Model
 from ..model.term import Term
 from ..solvers.base import Solver
@@ -32,7 +31,6 @@ from ..support.tensors import running_sum, thinned
 from .knots import Knots
 from .scale import Scale
 
-_LEAST_REALIZATIONS = 4
 _LEAST_MISFIT = 3.0  # standard deviations
 _MOST_MODES = 24
 _MOST_VARIANCE = 3.0  # of the process that kriges the modes, over theirs. With more it overshoots in gaps.
@@ -99,7 +97,7 @@ class Modes(Term):
         absorbed: The most of that share at the data's own points, where the kernel has been fitted to it.
     """
 
-    title = "modes"
+    name = title = "modes"
     weights: Tensor
     rank: Tensor
     variance: Tensor
@@ -132,7 +130,7 @@ class Modes(Term):
     def propose(cls, fit: Fit) -> Candidate | None:
         problem, options = fit.problem, fit.problem.options
         wanted, count = options.num_patterns, int((problem.data.counts > 0).sum())
-        is_free = options.has_free_priors and not options.stationary and count >= _LEAST_REALIZATIONS
+        is_free = options.has_free_priors and not options.stationary and count >= LEAST_FOR_MODES
         if wanted == 0 or (wanted == "auto" and not is_free) or fit.model.of_kind(cls):
             return None
         basis = _Basis.of(fit.model, problem)
@@ -206,7 +204,9 @@ class _Trial(NamedTuple):
     rank: int
 
 
-class ModesKernel(gpytorch.kernels.Kernel):
+class ModesKernel(FeatureKernel):
+    form: ClassVar[type[Form]] = Linear
+
     def __init__(self, modes: Modes) -> None:
         super().__init__()
         self.modes = modes
@@ -214,29 +214,16 @@ class ModesKernel(gpytorch.kernels.Kernel):
     def features(self, x: Tensor) -> Tensor:
         return self.modes.features(x)
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        first = self.features(x1)
-        second = first if x1 is x2 else self.features(x2)
-        return (first * second).sum(-1) if diag else first @ second.mT
-
 
 class _BetweenKnots(ModesKernel):
     """What is unknown of the modes away from the knots. Its correlation is a Gaussian of about their spacing."""
+
+    form = Stationary
 
     def features(self, x: Tensor) -> Tensor:
         knots = self.modes.knots
         deviations = (self.modes.variance * (knots.unexplained(x) - self.modes.absorbed)).clamp(min=1e-300).sqrt()
         return torch.cat([knots.positions(x) / knots.spacing, deviations[..., None]], -1)
-
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        first, second = self.features(x1), self.features(x2)
-        if not diag:
-            first, second = first[..., None, :], second[..., None, :, :]
-        return first[..., -1] * second[..., -1] * (first - second)[..., :-1].square().sum(-1).div(-2).exp()
-
-
-declare_fusable(_BetweenKnots, Stationary)
-declare_fusable(ModesKernel, Linear)
 
 
 def _search(basis: _Basis, fit: Fit, fit_levels: Callable[[Model], Fit]) -> Model | None:

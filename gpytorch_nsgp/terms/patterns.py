@@ -1,8 +1,7 @@
 """The large-scale patterns that model files before format 11 hold, in the place of :class:`Modes`."""
 
-from typing import Any, Self
+from typing import Self
 
-import gpytorch
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
@@ -10,7 +9,8 @@ from torch import Tensor
 from ..backends import dispatch
 from ..backends.composition import Formula
 from ..backends.formula import Difference
-from ..kernels.fusion import declare_fusable, fuse
+from ..kernels.features import FeatureKernel
+from ..kernels.fusion import fuse
 from ..model.model import Model
 from ..model.term import Term
 from ..operators.matrix_free import MatrixFreeCovariance
@@ -32,7 +32,7 @@ class Patterns(Term):
         shares: R, ``num × num``.
     """
 
-    comes_last = True
+    name, comes_last = "modes", True
     centers: Tensor
     surfaces: Tensor
     sums: Tensor
@@ -66,22 +66,15 @@ class Patterns(Term):
         return MatrixFreeCovariance.of(at_points, at_centers, formula) @ torch.cat([for_patterns, for_modes], 1)
 
 
-class PatternKernel(gpytorch.kernels.Kernel):
+class PatternKernel(FeatureKernel):
     """The term of :class:`Patterns` for a fusable kernel. Only its sum with that kernel is a covariance."""
 
-    def __init__(self, patterns: Patterns, base: gpytorch.kernels.Kernel) -> None:
+    form = Difference
+
+    def __init__(self, patterns: Patterns, base: Kernel) -> None:
         super().__init__()
         self.patterns, self.base = patterns, base
 
     def features(self, x: Tensor) -> Tensor:
         at_centers, composition = fuse(self.base, self.patterns.centers)
         return self.patterns.features(fuse(self.base, x)[0], at_centers, composition)
-
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        first = self.features(x1)
-        patterns, modes = (first if x1 is x2 else self.features(x2)).chunk(2, -1)
-        second = torch.cat([patterns, -modes], -1)
-        return (first * second).sum(-1) if diag else first @ second.mT
-
-
-declare_fusable(PatternKernel, Difference)

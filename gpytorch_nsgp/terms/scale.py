@@ -42,7 +42,7 @@ class Scale(Term):
         level: The α's that are free, and then log σ². The other α's are zero.
     """
 
-    title, first_loading = "second scale", LOADING[0]
+    name, title, first_loading = "scale", "second scale", LOADING[0]
 
     def __init__(self, model: Model, level: Tensor) -> None:
         super().__init__()
@@ -65,13 +65,16 @@ class Scale(Term):
 
     @classmethod
     def propose(cls, fit: Fit) -> Candidate | None:
-        """After the fields, since a changing range looks like two scales to a stationary model."""
+        """After the fields, since a changing range looks like two scales to a stationary model.
+
+        Several variables need no evidence for a second. With one, they would correlate alike at every distance.
+        """
         options, count = fit.problem.options, len(fit.model.scales)
         if isinstance(options.num_scales, int) and count < options.num_scales:
             return cls.candidate(fit, is_required=True)
         # With constant axes it would have dozens of levels, and the fit would take many times as long.
         is_tried = options.chooses_scales and not (options.layout.is_rotated or _leaves_gaps(fit.problem))
-        return cls.candidate(fit) if is_tried and count == 1 else None
+        return cls.candidate(fit, bool(fit.problem.data.variables)) if is_tried and count == 1 else None
 
     @classmethod
     def candidate(cls, fit: Fit, is_required: bool = False) -> Candidate:
@@ -126,7 +129,7 @@ class Scale(Term):
 
     def numbers_as_read(self) -> list[Tensor]:
         loadings = self.loadings.detach()[[0] * (len(self.level) - 1) + [1]]
-        return [self.level - loadings * self.leading.levels(), self.loadings]
+        return [self.level - loadings * self.leading.levels(), *self.numbers()[1:]]
 
     def held(self) -> list[Tensor]:
         """A loading and the size of the fields trade off along a ridge, so it stays once the levels are anchored."""
@@ -231,7 +234,12 @@ class _FollowingKernel(NonstationaryKernel):
 
 def _leaves_gaps(problem: Problem) -> bool:
     options = problem.options
-    return problem.method == "exact" and options.field != "additive" and bool(options.layout.varying)
+    return (
+        problem.method == "exact"
+        and options.field != "additive"
+        and bool(options.layout.varying)
+        and not problem.data.variables
+    )
 
 
 def by_length(model: Model) -> list[NonstationaryKernel]:
@@ -263,6 +271,9 @@ def _lead_by(model: Model, best: int) -> None:
         leading.correlation.load_state_dict(scale.correlation.state_dict())
         scale.correlation.load_state_dict(shapes)
         scale.loadings.fill_(scale.first_loading)
+        if model.among is not None:
+            ours, theirs = model.among.raw_loadings, scale.among.raw_loadings
+            ours.data, theirs.data = theirs.data, ours.data
 
 
 @torch.no_grad()

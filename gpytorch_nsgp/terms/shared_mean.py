@@ -222,7 +222,8 @@ def _precision_at_sites(
     factors, pull = [], np.zeros(int(numbers.max()) + 1)
     for k, (rows, members, values) in enumerate(data.panels):
         if len(rows):
-            entries, places = (array.cpu().numpy() for array in solver.inverse_factor(prior, k))
+            factor = solver.inverse_factor(prior, k)
+            entries, places = factor.entries.numpy(force=True), factor.columns.clamp(min=0).cpu().numpy()
             starts, sites = np.arange(0, entries.size + 1, entries.shape[1]), numbers[rows].cpu().numpy()
             factor = scipy.sparse.csr_array((entries.ravel(), places.ravel(), starts), (len(rows), len(rows)))
             to_sites = scipy.sparse.csr_array(

@@ -11,7 +11,7 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
-from ..data.observations import Observations
+from ..data.observations import Observations, Variable, by_variable
 from ..estimation.problem import Problem
 from ..kernels.geometry import GEOMETRIES
 from ..model.model import Model
@@ -31,6 +31,7 @@ class Trend(Term, gpytorch.means.Mean):
     """``design(x, covariates) @ coefficients``: zero, a constant, or linear in x, and linear in any covariates.
 
     The columns are standardised. On the sphere it is linear in the three Cartesian coordinates, which has no seam.
+    Each of several variables has coefficients of its own.
 
     Attributes:
         follows_cells: Whether the constant and any slopes have to agree with their fit to the cells.
@@ -38,12 +39,20 @@ class Trend(Term, gpytorch.means.Mean):
             with it, which would excuse it.
     """
 
-    prior, follows_cells, is_free = Normal(0.0, 1.0), False, False
+    name, prior, follows_cells, is_free = "mean", Normal(0.0, 1.0), False, False
     by_cells: CellFit | None = None
 
-    def __init__(self, kind: str, x: Tensor, num_dims: int, geometry: str, covariates: Tensor | None = None) -> None:
+    def __init__(
+        self,
+        kind: str,
+        x: Tensor,
+        num_dims: int,
+        geometry: str,
+        covariates: Tensor | None = None,
+        variables: Sequence[Variable] = (),
+    ) -> None:
         super().__init__()
-        self.kind, self.num_dims, self.geometry = kind, num_dims, geometry
+        self.kind, self.num_dims, self.geometry, self.variables = kind, num_dims, geometry, variables
         self.has_intercept = kind in ("constant", "linear")
         self.num_covariates = 0 if covariates is None else covariates.shape[1]
         regressors = self._regressors(x, covariates)
@@ -51,18 +60,20 @@ class Trend(Term, gpytorch.means.Mean):
         self.register_buffer("center", center)
         self.register_buffer("scale", (regressors - center).square().mean(0).sqrt())
         self._first = 0 if kind == "linear" else len(center) - self.num_covariates  # of the regressors that it uses
-        self.coefficients = nn.Parameter(x.new_zeros(self.has_intercept + len(center) - self._first))
+        self.coefficients = nn.Parameter(
+            x.new_zeros((self.has_intercept + len(center) - self._first) * (len(variables) or 1))
+        )
         self.register_prior("weights_prior", NormalPrior(), Trend._standardized)
 
     @property
     def trend_size(self) -> int:
         """The number of leading coefficients, which are the constant and any slopes along x."""
-        return len(self.coefficients) - self.num_covariates if self.has_intercept else 0
+        return len(self.coefficients) - self.num_covariates if self.has_intercept and not self.variables else 0
 
     def _regressors(self, x: Tensor, covariates: Tensor | None = None) -> Tensor:
         positions = GEOMETRIES[self.geometry].positions(x[..., : self.num_dims])
         given = [] if covariates is None else [covariates.expand(*x.shape[:-1], -1)]
-        return torch.cat([positions, x[..., self.num_dims :], *given], -1)
+        return torch.cat([positions, x[..., self.num_dims : -1 if self.variables else None], *given], -1)
 
     def _units(self) -> tuple[Tensor, Tensor]:
         """The centre and the scale of each regressor that is used. A constant one has no scale to divide by."""
@@ -70,8 +81,11 @@ class Trend(Term, gpytorch.means.Mean):
         return center, scale.where(scale > 1e-14 * center.abs(), 1 + center.abs())
 
     def design(self, x: Tensor, covariates: Tensor | None = None) -> Tensor:
+        return by_variable(x, self._columns(x, covariates), len(self.variables))
+
+    def _columns(self, x: Tensor, covariates: Tensor | None) -> Tensor:
         ones = x.new_ones(*x.shape[:-1], int(self.has_intercept))
-        if len(self.coefficients) == self.has_intercept:
+        if self._first == len(self.center):
             return ones
         if self.num_covariates and covariates is None:
             raise ValueError("The mean has covariates: pass them too, as in model(x, covariates).")
@@ -97,7 +111,8 @@ class Trend(Term, gpytorch.means.Mean):
         self.prior = Normal(average, MEAN_SPREAD * float((y - average).square().nanmean().sqrt()))
 
     def _standardized(self) -> Tensor:
-        return torch.cat([self.coefficients[:1] - self.prior.mean, self.coefficients[1:]]) / self.prior.spread
+        constants, others = self.coefficients.tensor_split([len(self.variables) or 1])
+        return torch.cat([constants - self.prior.mean, others]) / self.prior.spread
 
     @torch.no_grad()
     def update(self, model: Model, problem: Problem) -> bool:
@@ -147,7 +162,8 @@ class Trend(Term, gpytorch.means.Mean):
         axes = ["Earth's x (km)", "Earth's y (km)", "Earth's z (km)"] if self.geometry == "sphere" else []
         count, skipped = len(self.center) - self.num_covariates - len(axes), 2 * bool(axes)
         names = [*axes, *(f"x{skipped + k}" for k in range(count)), *covariates]
-        return ["constant"] * self.has_intercept + names[self._first :]
+        names = ["constant"] * self.has_intercept + names[self._first :]
+        return [f"{name} of {variable.label}" for name in names for variable in self.variables] or names
 
     def to_raw_units(self) -> Tensor:
         """The matrix that turns the coefficients into those of the columns as they were given."""
@@ -155,7 +171,7 @@ class Trend(Term, gpytorch.means.Mean):
         matrix = torch.cat([scale.new_ones(int(self.has_intercept)), 1 / scale]).diag()
         if self.has_intercept:
             matrix[0, 1:] = -center / scale
-        return matrix
+        return torch.kron(matrix, matrix.new_tensor([variable.spread for variable in self.variables] or [1.0]).diag())
 
     def check_rank(self, x: Tensor, covariates: Tensor | None, names: Sequence[str]) -> None:
         design = self.design(x, covariates)
@@ -165,7 +181,7 @@ class Trend(Term, gpytorch.means.Mean):
         involved = (vectors[:, flat].norm(dim=1) > 1e-4).tolist()
         culprits = [repr(title) for title, is_involved in zip(self.titles(names), involved, strict=True) if is_involved]
         problem = f"{', '.join(culprits)} are collinear" if len(culprits) > 1 else f"{culprits[0]} is constant"
-        if any(involved[len(involved) - self.num_covariates :]):
+        if any(involved[len(involved) - self.num_covariates * (len(self.variables) or 1) :]):
             raise ValueError(f"In the mean, {problem}: leave such columns out of mean_covariates.")
         raise ValueError(
             f'mean="linear" needs columns of x that vary and are not collinear, but {problem}: use mean="constant".'
@@ -175,5 +191,5 @@ class Trend(Term, gpytorch.means.Mean):
 def check_mean(data: Observations, options: Options) -> None:
     kind = "constant" if options.mean in ("auto", "field") else options.mean
     if kind == "linear" or data.covariates is not None:
-        mean = Trend(kind, data.x, options.num_dims, options.geometry, data.covariates)
+        mean = Trend(kind, data.x, options.num_dims, options.geometry, data.covariates, data.variables)
         mean.check_rank(data.x, data.covariates, [] if data.encoding is None else data.encoding.titles)

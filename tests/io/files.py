@@ -30,7 +30,7 @@ def taken(command):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         data = read_for_fit(own)
-        roles = own.value, own.coords, own.realization, [], own.detrend, own.standardize
+        roles = *own.value, own.coords, own.realization, [], own.detrend, own.standardize
         sample = Labelling.of(data, *roles, Columns(), choices).sample
     return sample, "\n".join(str(one.message) for one in caught if issubclass(one.category, UserWarning))
 

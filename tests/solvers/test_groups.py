@@ -81,7 +81,7 @@ def test_terms_and_gradients_equal_those_of_the_conditional_normals(portable, fu
 @torch.no_grad()
 def test_groups_are_about_as_near_the_exact_likelihood_as_single_blocks(d):
     x, kernel = points(1500, d), constant_kernel((40 * torch.eye(d)).tolist())
-    features, covariance, noise, zero = prior_of(kernel, x, 0.01)
+    features, covariance, noise, zero, _ = prior_of(kernel, x, 0.01)
     exact = (kernel(x).to_dense() + noise.diag()).logdet()
 
     def divergence(blocks, num_targets=1):

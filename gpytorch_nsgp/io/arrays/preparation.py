@@ -1,12 +1,14 @@
 """Labelled data as the arrays that a fit takes, with what it needs to label the results."""
 
-from collections.abc import Mapping, Sequence
+import contextlib
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from ...choices import CYCLES
 from ...data.columns import LIMITS
 from ...support.errors import warn_of_data
 from .. import bounds
@@ -17,6 +19,7 @@ from ..frames import as_array, name_of_row, with_index_columns
 from ..names import find
 from .anomalies import Anomalies, cells_with_anomalies
 from .columns import Columns
+from .joining import joint_arguments
 from .samples import Sample, extract
 
 _SPHERE_KINDS = "longitude", "latitude", "time"
@@ -113,7 +116,66 @@ class Labelling(NamedTuple):
             choices["vary_along"] = list(map(position, [columns] if isinstance(columns, str | int) else columns))
         if isinstance(choices["periods"], Mapping):
             choices["periods"] = {position(column): period for column, period in choices["periods"].items()}
-        return choices
+        return choices | self._of_time(position, choices["time"], choices["cycles"])
+
+    def _of_time(self, position: Callable[[Any], Any], time: Any, cycles: Any) -> dict[str, Any]:
+        """Dates count in days, and suggest the calendar's cycles."""
+        axes, directions = self.sample.axes[: self.num_dims], self.sample.layout.directions
+        if isinstance(cycles, Mapping) and len(cycles) == 1 and time is None:
+            ((time, cycles),) = cycles.items()
+        if time is None:
+            named = [k for k, axis in enumerate(axes) if axis.kind == "time"]
+            time = next(iter(named or [k for k, axis in enumerate(axes) if directions[axis.name] == "T"]), None)
+        has_dates = (time := position(time)) in range(len(axes)) and axes[time].kind == "time"
+        is_real = has_dates and axes[time].calendar in ("standard", "gregorian", "proleptic_gregorian", "julian")
+        if cycles is None or isinstance(cycles, Mapping) or (isinstance(cycles, str) and cycles in CYCLES):
+            return {"time": time, "cycles": "calendar" if is_real and cycles == "auto" else cycles}
+        return {
+            "time": time,
+            "cycles": [_period(each, has_dates) for each in (cycles if np.ndim(cycles) else [cycles])],
+        }
+
+
+def _period(given: Any, has_dates: bool) -> float:
+    """A number in the units of time or, for dates, a duration such as ``"7D"``."""
+    with contextlib.suppress(TypeError, ValueError):
+        if not isinstance(given, np.timedelta64):
+            return float(given)
+    try:
+        if has_dates:
+            return pd.Timedelta(given) / pd.Timedelta(days=1)
+    except ValueError:
+        pass
+    remedy = 'days, or a duration such as "12h" or "365.25D"' if has_dates else "a number, since time is not in dates"
+    raise ValueError(f"cycles has the period {given!r}: give {remedy}.")
+
+
+class JointLabelling(NamedTuple):
+    """Several variables of one table or dataset."""
+
+    parts: list[Labelling]
+
+    @classmethod
+    def of(cls, data: Any, values: Sequence[str], choices: dict[str, Any], **roles: Any) -> "JointLabelling":
+        if len(set(values)) < len(values):
+            raise ValueError(f"value names {max(values, key=list(values).count)!r} twice.")
+        if roles["detrend"] or roles["standardize"]:
+            raise ValueError("detrend and standardize are for a single variable: leave them out.")
+        given = choices["transform"]
+        transforms = [given.get(value) if isinstance(given, Mapping) else given for value in values]
+        parts = [
+            Labelling.of(data, value, choices=choices | {"transform": transform}, **roles)
+            for value, transform in zip(values, transforms, strict=True)
+        ]
+        if others := [part.sample for part in parts if part.sample.axes != parts[0].sample.axes]:
+            raise ValueError(f"{others[0].value!r} has other coordinates than {values[0]!r}: name the coords.")
+        return cls(parts)
+
+    def by_position(self, choices: dict[str, Any]) -> dict[str, Any]:
+        return self.parts[0].by_position(choices)
+
+    def arguments(self) -> dict[str, Any]:
+        return joint_arguments([part.sample for part in self.parts], self.parts[0].columns)
 
 
 def _check_sphere(sample: Sample, num_dims: int) -> None:

@@ -55,9 +55,11 @@ def mapped_fields(model: Labels, points: np.ndarray, level: float | None) -> Ite
             yield Field(
                 f"{name}_length_scale", lengths, f"{name} length scale on the map", _length_units(model, columns[0])
             )
-    if fitted.num_scales > 1 or fitted.num_patterns:
+    if model.variables:  # The variance is that of standardised values, and the noise differs among them.
+        return
+    if len(fitted.state.model.summands) > 1:
         total = fitted.covariance(x, diag=True).cpu().numpy()
-        yield Field("total_variance", total, "variance of all scales and patterns", _modelled_units(model), True)
+        yield Field("total_variance", total, "variance of all terms", _modelled_units(model), True)
     if fitted.options.likelihood in ("gaussian", "student_t"):
         units = model.attributes.get("units") if fitted.power is None else "1"
         yield Field("noise_variance", noise_variance(model, points), "variance of the noise", units, True)
@@ -83,6 +85,6 @@ def _length_units(model: Labels, column: int) -> str | None:
 
 
 def _modelled_units(model: Labels) -> str | None:
-    is_scaled = model.is_standardized or model.arrays.power is not None
+    is_scaled = model.is_standardized or model.arrays.power is not None or model.variables
     is_latent = model.arrays.options.likelihood in ("bernoulli", "poisson")
     return "1" if is_scaled or is_latent else model.attributes.get("units")

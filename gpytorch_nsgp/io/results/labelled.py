@@ -12,13 +12,17 @@ from torch import Tensor
 from ...data.columns import COLUMNS
 from ...eigen.eigensurfaces import Eigensurfaces, as_weights, eigensurfaces
 from ...eigen.fpca import PrincipalComponents
+from ...results.decomposition import Part
 from ...results.self_checks import Check
 from ...support.inputs import ArrayLike
 from ...support.random import given_or_drawn
 from ..arrays.anomalies import Anomalies
+from ..arrays.joining import joint_arguments, joint_labels
 from ..arrays.samples import Sample, extract
 from ..coordinates.areas import area_weights
 from ..coordinates.conversion import needs_conversion
+from ..frames import available
+from ..names import find, normalize
 from .components import labelled_components
 from .fields import kernel_fields, noise_variance
 from .labels import Labels
@@ -80,6 +84,7 @@ class LabelledGP(Labels):
         new: Any = None,
         noise: bool = False,
         *,
+        variable: Any = None,
         mean_covariates: Any = None,
         **options: Any,
     ) -> LabelledPrediction:
@@ -88,11 +93,12 @@ class LabelledGP(Labels):
         A table that has the realization's column is predicted row by row. ``mean_covariates``, ``known_noise``,
         ``exposure`` and the limits are values, or other names than the fit's.
         """
-        query = Query(self, new).with_columns(
-            noise, mean_covariates, **{role: options.pop(role, None) for role in COLUMNS}
-        )
-        asked, places = query.as_predicted()
-        return LabelledPrediction.of(self.arrays.predict(asked, noise, **options), places, self.value)
+        one, columns = self._chosen(variable), {role: options.pop(role, None) for role in COLUMNS}
+        asked, places = Query(one, new).with_columns(noise, mean_covariates, **columns).as_predicted()
+        if (term := options.get("term")) is not None and self.anomalies is not None:
+            places = places._replace(baselines=None)  # The terms are those of the anomalies.
+        name = one.value if term is None else f"{one.value}_{term.replace(' ', '_')}"
+        return LabelledPrediction.of(one.arrays.predict(asked, noise, **options), places, name)
 
     def sample(
         self,
@@ -101,35 +107,47 @@ class LabelledGP(Labels):
         noise: bool = False,
         prior: bool = False,
         *,
+        variable: Any = None,
         mean_covariates: Any = None,
         **options: Any,
     ) -> Labelled:
         """Joint draws, along a dimension ``sample``. Prior draws lie around the middle of any trend."""
-        query = Query(self, new).with_columns(
-            noise, mean_covariates, **{role: options.pop(role, None) for role in COLUMNS}
-        )
+        one, columns = self._chosen(variable), {role: options.pop(role, None) for role in COLUMNS}
+        query = Query(one, new).with_columns(noise, mean_covariates, **columns)
         asked, places = query.for_each(None if prior else self.leading)
         seed = given_or_drawn(options.pop("seed", None))
-        values = places.draws(self.arrays.sample(asked, num_samples, noise, prior=prior, seed=seed, **options), seed)
+        values = places.draws(one.arrays.sample(asked, num_samples, noise, prior=prior, seed=seed, **options), seed)
         if places.layout.is_table:
-            return pd.concat({k: places.label(array, self.value) for k, array in enumerate(values)}, names=["sample"])
-        return places.layout.on_grid(values if places.leading else values[:, 0], self.value, places.leading, ["sample"])
+            return pd.concat({k: places.label(array, one.value) for k, array in enumerate(values)}, names=["sample"])
+        return places.layout.on_grid(values if places.leading else values[:, 0], one.value, places.leading, ["sample"])
 
-    def _other_data(self, data: Any) -> tuple[Sample, Anomalies | None]:
+    def _other_data(self, data: Any, value: str) -> tuple[Sample, Anomalies | None]:
         needs_matrix = self.anomalies is not None
         are_counts = self.options.likelihood in ("bernoulli", "poisson")
-        sample = extract(
-            data, self.value, self.names, self.realization, self.axes, self.columns, are_counts, needs_matrix
-        )
+        sample = extract(data, value, self.names, self.realization, self.axes, self.columns, are_counts, needs_matrix)
         if needs_conversion(sample.layout, self.layout):
             raise ValueError("The new data are in another coordinate system than the fitted ones: convert them.")
         if sample.groups is not None and self.anomalies is not None:
             raise ValueError("A detrended or standardised model needs new realizations that share their points.")
         return sample, None if self.anomalies is None else self.anomalies_at(sample.x)
 
+    def _other_variables(self, data: Any) -> list[Sample]:
+        """Those that these data have any value of."""
+        names = [name for name in self.variables if normalize(name) in map(normalize, available(data))]
+        found = [
+            self._other_data(data, name)[0]
+            for name in names
+            if data[find(name, available(data), "variable")].notnull().any()
+        ]
+        if not found:
+            raise ValueError(f"The new data have no value of {' or '.join(map(repr, self.variables))}.")
+        return found
+
     def log_likelihood(self, data: Any, **options: Any) -> Tensor:
         """The total log density of new realizations, labelled as the fitted ones were, in their own units."""
-        sample, anomalies = self._other_data(data)
+        if self.variables:
+            return self.arrays.log_likelihood(**joint_arguments(self._other_variables(data), self.columns), **options)
+        sample, anomalies = self._other_data(data, self.value)
         density = self.arrays.log_likelihood(**sample.arguments(self.columns, anomalies), **options)
         if anomalies is None:
             return density
@@ -139,12 +157,17 @@ class LabelledGP(Labels):
         """The same parameters with other labelled data, to predict those. Arrays give a ``FittedGP``."""
         if y is not None:
             return self.arrays.condition_on(x, y, groups, **columns)
-        sample, anomalies = self._other_data(x)
+        if self.variables:
+            sample, *_ = samples = self._other_variables(x)
+            arguments, labels = joint_arguments(samples, self.columns), joint_labels(samples)
+        else:
+            sample, anomalies = self._other_data(x, self.value)
+            arguments, labels = sample.arguments(self.columns, anomalies), sample.labels
         return dataclasses.replace(
             self,
-            arrays=self.arrays.condition_on(**sample.arguments(self.columns, anomalies) | columns),
+            arrays=self.arrays.condition_on(**arguments | columns),
             layout=sample.layout,
-            labels=sample.labels,
+            labels=labels,
             own_covariates=sample.own_covariates(self.columns),
         )
 
@@ -153,14 +176,22 @@ class LabelledGP(Labels):
         query = Query(self, new)
         return combine([query.label(field.values, field.name) for field in kernel_fields(self, query.points, level)])
 
-    def noise_variance(self, new: Any = None) -> Labelled:
+    def noise_variance(self, new: Any = None, variable: Any = None) -> Labelled:
         """In the units of the data, even if they were standardised."""
         query = Query(self, new)
-        return query.label(noise_variance(self, query.points), "noise_variance")
+        return query.label(noise_variance(self._chosen(variable), query.points), "noise_variance")
 
-    def posterior_covariance(self, x_new: ArrayLike, noise: bool = False) -> Tensor:
+    def posterior_covariance(self, x_new: ArrayLike, noise: bool = False, variable: Any = None) -> Tensor:
         """That of ``arrays``, at an array of points."""
-        return self.arrays.posterior_covariance(x_new, noise)
+        return self.arrays.posterior_covariance(x_new, noise, variable=variable)
+
+    def terms(self, variable: Any = None) -> dict[str, Part]:
+        """As those of ``arrays``. Periods of dates are in days."""
+        return self.arrays.terms(variable)
+
+    def correlations(self) -> pd.DataFrame:
+        matrix, labels, order = self.arrays.correlations().cpu().numpy(), self.arrays.variables, self.variables
+        return pd.DataFrame(matrix, labels, labels).loc[order, order]
 
     def checks(self) -> list[Check]:
         return self.arrays.checks()
@@ -176,6 +207,8 @@ class LabelledGP(Labels):
             weights: One for each of the data's points, masked ones included. By default each counts by the length or
                 the area that it stands for. They are scaled to a sum of one.
         """
+        if self.variables:
+            raise ValueError("eigensurfaces are those of a single variable: fit that one by itself.")
         query = Query(self, None)
         query.keep(query.are_observed())
         points, observed = query.points, query.valid

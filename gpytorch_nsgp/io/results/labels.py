@@ -12,7 +12,8 @@ from ...results.fitted import FittedGP
 from ...results.storage import Record
 from ..arrays.anomalies import Anomalies
 from ..arrays.columns import Columns, Table, from_stored, to_stored
-from ..arrays.preparation import Labelling
+from ..arrays.joining import joint_labels
+from ..arrays.preparation import JointLabelling, Labelling
 from ..arrays.surfaces import Baselines, Surfaces, WeightedSurfaces
 from ..coordinates.axes import Axis
 from ..coordinates.layouts import Layout, Leading
@@ -31,12 +32,20 @@ class Labels:
     columns: Columns = dataclasses.field(default_factory=Columns)
     own_covariates: Table = dataclasses.field(default_factory=dict)  # of the mean, at the points of the layout
     attributes: dict[str, str] = dataclasses.field(default_factory=dict)  # of the values, such as their units
+    by_variable: dict[Any, dict[str, str]] = dataclasses.field(default_factory=dict)  # those of each of several
     origin: str | None = None  # a digest of the command that fitted it
     weighs_cells: bool = False  # by inverse distance, as before format 7
     stops_at_bounds: bool = False  # after a transform too, as before format 9
 
     @classmethod
-    def of(cls, fitted: FittedGP, labelling: Labelling) -> Self:
+    def of(cls, fitted: FittedGP, labelling: Labelling | JointLabelling) -> Self:
+        if isinstance(labelling, JointLabelling):
+            samples = [part.sample for part in labelling.parts]
+            attributes = {sample.value: sample.attributes for sample in samples}
+            first = cls.of(fitted, labelling.parts[0])
+            return dataclasses.replace(
+                first, value=", ".join(attributes), labels=joint_labels(samples), attributes={}, by_variable=attributes
+            )
         sample, anomalies, _, columns, _ = labelling
         names = sample.value, sample.axes, sample.layout, sample.realization, sample.labels
         return cls(fitted, *names, anomalies, columns, sample.own_covariates(columns), sample.attributes)
@@ -45,13 +54,38 @@ class Labels:
     def numbered(cls, fitted: FittedGP) -> Self:
         """A fit of arrays, with the names y, x0, x1, … and realization."""
         data = fitted.data
-        names = [f"x{k}" for k in range(data.x.shape[1])]
-        layout = Layout.of(pd.DataFrame(data.x.cpu().numpy(), columns=names), names)
+        names = [f"x{k}" for k in range(data.inputs.shape[1])]
+        layout = Layout.of(pd.DataFrame(data.inputs.cpu().numpy(), columns=names), names)
         labels = None if data.is_vector else np.array(data.labels or range(len(data.y)))
         columns = Columns(
-            () if data.encoding is None else data.encoding.names, None, None, *data.common_limits.values()
+            () if data.encoding is None else data.encoding.names,
+            None,
+            None,
+            *({} if data.variables else data.common_limits).values(),
         )
-        return cls(fitted, "y", layout.axes(), layout, None if labels is None else "realization", labels, None, columns)
+        realization, variables = (
+            None if labels is None else "realization",
+            {label: dict[str, str]() for label in fitted.variables},
+        )
+        return cls(fitted, "y", layout.axes(), layout, realization, labels, None, columns, by_variable=variables)
+
+    @property
+    def variables(self) -> list[Any]:
+        """The names of several, or none."""
+        return [*self.by_variable]
+
+    def of_variable(self, name: Any) -> Self:
+        """The same fit, which predicts this one of its variables from the values of all."""
+        arrays = self.arrays.of_variable(name)
+        value = name if isinstance(name, str) else f"y{name}"
+        return dataclasses.replace(self, arrays=arrays, value=value, attributes=self.by_variable[name])
+
+    def _chosen(self, name: Any) -> Self:
+        return self if name is None and not self.arrays.data.variables else self.of_variable(name)
+
+    def each_variable(self) -> list[Self]:
+        """Or itself, if it has only one."""
+        return [*map(self.of_variable, self.variables)] if self.arrays.data.variables else [self]
 
     @property
     def names(self) -> list[str]:
@@ -101,7 +135,7 @@ class Labels:
             "value": self.value, "axes": [dataclasses.asdict(axis) for axis in self.axes], "layout": layout,
             "realization": self.realization, "calendar": calendar, "columns": self.columns._asdict(),
             "attributes": self.attributes, "origin": self.origin, "weighs_cells": self.weighs_cells,
-            "stops_at_bounds": self.stops_at_bounds,
+            "stops_at_bounds": self.stops_at_bounds, "variables": [*self.by_variable.items()],
         }  # fmt: skip
         record.add("layout", arrays)
         record.add("realizations", {} if labels is None else {"labels": labels})
@@ -125,6 +159,7 @@ class Labels:
             columns,
             from_stored(record.section("own_covariates"), columns.mean_covariates),
             header.get("attributes", {}),
+            dict(header["variables"]),
             header.get("origin"),
             header["weighs_cells"],
             header["stops_at_bounds"],

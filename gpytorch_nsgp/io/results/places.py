@@ -103,6 +103,10 @@ class LabelledPrediction(_Moments):
         labelled._origin = prediction, places, value
         return labelled
 
+    @property
+    def stddev(self) -> Labelled:
+        return (self.variance**0.5).rename(f"{self._origin[2]}_stddev")
+
     def quantile(self, q: float) -> Labelled:
         prediction, places, value = self._origin
         return places.label(places.quantile(prediction, q), f"{value}_q{100 * q:g}")

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ...data.observations import Observations
 from ...support.arguments import check_level
 from ...support.errors import warn_of_data
 from ...support.random import given_or_drawn
@@ -19,7 +20,8 @@ from ..coordinates.layouts import Layout
 from ..frames import plain_column
 from ..names import find, normalize
 from .fields import Field, mapped_fields
-from .places import Labelled, LabelledPrediction
+from .labels import Labels
+from .places import Labelled, LabelledPrediction, Places
 from .queries import Query
 
 _LINKS = {"bernoulli": "probit of the probability", "poisson": "log rate"}
@@ -33,10 +35,27 @@ def predictions(
     seed: int | None = None,
     exposure: float | str | None = None,
 ) -> xr.Dataset:
-    """The mean and variance, and any quantiles and joint draws."""
+    """The mean and variance of each variable, and any quantiles and joint draws."""
     for level in quantiles:
         check_level(level, "A quantile")
-    model, (asked, places) = query.model, query.with_columns(noise, exposure=exposure).as_predicted()
+    if num_samples and len(query.model.each_variable()) > 1:
+        raise ValueError("Draws are joint within one variable only: name it with --variable.")
+    arrays = []
+    for model in query.model.each_variable():
+        asked, places = query.for_model(model).with_columns(noise, exposure=exposure).as_predicted()
+        arrays += _predicted(model, asked, places, noise, quantiles, num_samples, seed)
+    return _assembled(arrays, query, places.layout, "Predictions of a Gaussian process")
+
+
+def _predicted(
+    model: Labels,
+    asked: Observations,
+    places: Places,
+    noise: bool,
+    quantiles: Sequence[float],
+    num_samples: int,
+    seed: int | None,
+) -> list[xr.DataArray]:
     prediction = LabelledPrediction.of(model.arrays.predict(asked, noise), places, model.value)
     subject = model.attributes.get("long_name", model.value) + (", as observed" if noise else ", without noise")
     of_value: dict[str, str] = {
@@ -58,12 +77,12 @@ def predictions(
         seed = given_or_drawn(seed)
         draws = places.draws(model.arrays.sample(asked, num_samples, noise, seed=seed), seed)
         name = f"{model.value}_sample"
-        if query.layout.is_table:
+        if places.layout.is_table:
             samples = xr.DataArray(draws.reshape(num_samples, -1), arrays[0].coords, ("sample", "row"), name)
         else:
-            samples = query.layout.on_grid(draws if places.leading else draws[:, 0], name, places.leading, ["sample"])
+            samples = places.layout.on_grid(draws if places.leading else draws[:, 0], name, places.leading, ["sample"])
         arrays.append(described(samples.assign_coords(sample=np.arange(1, num_samples + 1)), "joint posterior draw"))
-    return _assembled(arrays, query, places.layout, "Predictions of a Gaussian process")
+    return arrays
 
 
 def fields(query: Query, level: float | None = None) -> xr.Dataset:

@@ -1,5 +1,6 @@
 """New points for a labelled model, as the arrays that it predicts at."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -61,6 +62,12 @@ class Query:
         if not is_array and new is not None:
             check_nearness(self.points, self.layout, model.layout, model.arrays.domain.cpu().numpy())
 
+    def for_model(self, model: Labels) -> "Query":
+        """The same points, for one of the variables."""
+        query = copy.copy(self)
+        query.model, query._table = model, Table()
+        return query
+
     def with_mask(self) -> "Query":
         """Without the cells that lie outside the data's own."""
         if self.layout.is_table:
@@ -76,7 +83,7 @@ class Query:
 
     def are_observed(self) -> np.ndarray:
         """Which of its points the data have."""
-        cells = pd.MultiIndex.from_arrays(self.model.arrays.data.x.cpu().numpy().T)
+        cells = pd.MultiIndex.from_arrays(self.model.arrays.data.inputs.cpu().numpy().T)
         return pd.MultiIndex.from_arrays(self.points.T).isin(cells)
 
     def label(self, values: np.ndarray, name: str) -> Labelled:
