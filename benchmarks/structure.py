@@ -137,7 +137,7 @@ def many_stations() -> tuple[float, float, float]:
         torch.randn(len(places)) + (places[:, 0] / 20).sin() + 2 * (2 * math.pi * days / 365.25).sin()[:, None]
     ).flatten()
     waves = torch.cat([places / 15, 0 * places[:, :1]], 1).repeat(len(days), 1) + x * x.new_tensor([0, 0, 0.3])
-    weather = sum((waves @ torch.randn(3) + 6.3 * torch.rand(())).cos() for _ in range(50)) / 10
+    weather = sum((waves @ torch.randn(3) + 6.3 * torch.rand(())).cos() for _ in range(450)) / 30
     y = known + weather + (0.4 * torch.randn(len(days), 1) + 0.2 * torch.randn(len(days), len(places))).flatten()
     new = 10**6 + (torch.arange(90)[:, None] * len(places) + torch.arange(50)).flatten()
     return _large(x[: 10**6], y[: 10**6], None, x[new], y[new], known[new])
@@ -147,7 +147,10 @@ def many_places() -> tuple[float, float, float]:
     """Five variables at 100,000 places. The first is held out at 5,000, over the error of knowing all but its noise."""
     places = torch.rand(10**5, 2)
     fields = torch.stack(
-        [sum((places @ (k * torch.randn(2)) + 6.3 * torch.rand(())).cos() for _ in range(50)) / 5 for k in (8, 60, 60)]
+        [
+            sum((places @ (k * torch.randn(2)) + 6.3 * torch.rand(())).cos() for _ in range(450)) / 15
+            for k in (8, 60, 60)
+        ]
     )
     known = (torch.randn(5, 3) @ fields + 0.5 * torch.randn(len(places))).flatten()
     y, labels, x = (

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 class _Keywords(TypedDict, total=False):
     vary_noise: bool | str
+    nugget: bool
     variable: ArrayLike
     known_noise: ArrayLike
     exposure: ArrayLike
@@ -127,6 +128,7 @@ def fit(
     seed: int = 0,
     *,
     vary_noise: bool | str = "auto",
+    nugget: bool = True,
     variable: ArrayLike = None,
     known_noise: ArrayLike = None,
     exposure: ArrayLike = None,
@@ -188,6 +190,8 @@ def fit(
         seed: For the draws from the posterior, and the patches and minibatches of large and variational fits.
         vary_noise: Give the noise variance a field. ``"auto"`` does so in a nonstationary exact or Vecchia fit
             with ``smoothing="auto"``.
+        nugget: Estimate a noise. Without it the values are exact, but for any ``known_noise``, and predictions and draws
+            pass through them.
         variable: A label for each row of x, where y holds several variables. They are modelled jointly.
         known_noise: Variances that are added to the estimated noise: ``n``, or shaped like y. Labelled data: a name.
         exposure: For counts, what their rate is multiplied by, such as an area or a time; shaped like known_noise.

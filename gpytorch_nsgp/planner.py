@@ -18,7 +18,7 @@ CHUNK = 2**15  # rows of a design that are held at a time
 
 _POINTS_PER_PARAMETER = 48  # in a sample. A pass over it then takes about as long as the algebra of a round.
 _MOST_ENTRIES = 2**23  # of the matrices that modes are fitted to
-_LOW_RANK_WORK, _MOST_IN_BASIS = 2**30, 2**26  # products in the Gram matrix of all bases, and entries in those
+_LOW_RANK_WORK, _MOST_IN_BASIS = 2**30, 2**25  # products in the Gram matrix of all bases, and entries in those
 FEW_REALIZATIONS = 8
 _MANY_PANELS, _SHORT_PANEL = 100, 30
 _LEAST_SAMPLES = 3  # With fewer, a pass over all the data is as quick as the steps that it saves.

@@ -57,7 +57,7 @@ class Comparison(NamedTuple):
 
 def compare(fitted: FittedGP, progress: bool | None = None, checkpoints: Path | None = None) -> Comparison:
     """Estimate each model without the last quarter of the realizations or, of under four, a fifth of the domain."""
-    data = fitted.data.take(fitted.data.observed_rows)
+    data = fitted.posterior.data.take(fitted.posterior.data.observed_rows)
     numbers = data.counts.nonzero()[:, 0]
     r, by_realization = len(numbers), len(numbers) >= 4
     if by_realization:
@@ -65,7 +65,7 @@ def compare(fitted: FittedGP, progress: bool | None = None, checkpoints: Path | 
         held = torch.isin(owners, numbers[r - r // 4 :]).expand_as(data.y)
         description = f"the last {r // 4} of {r} realizations"
     else:
-        held = (spatial_folds(data.x, 5) == 0).expand_as(data.y)
+        held = (spatial_folds(data.inputs, 5) == 0).expand_as(data.y)
         description = "spatial blocks that hold a fifth of the points"
     training, entries = part_of(data, ~held), {}
     tasks = list(gaps_in(held_realizations(data, held))) if by_realization else [(training, part_of(data, held))]
@@ -126,7 +126,10 @@ def _inverse_distance_errors(known: Observations, gap: Observations, fitted: Fit
     positions = GEOMETRIES[options.geometry].positions(torch.cat([known.x, gap.x])[:, : options.num_dims])
     spreads, on_map = positions.std(0), 3 if options.geometry == "sphere" else 2
     spreads[:on_map] = spreads[:on_map].square().mean().sqrt()
-    sources, targets = (positions / spreads.clamp(min=1e-300)).split([len(known.x), len(gap.x)])
+    positions = positions / spreads.clamp(min=1e-300)
+    if known.variables:  # Each is guessed from its own values.
+        positions = torch.cat([positions, 1e6 * torch.cat([known.x, gap.x])[:, -1:]], 1)
+    sources, targets = positions.split([len(known.x), len(gap.x)])
     for rows, members, values in known.with_values(known.y / _exposure(known)).panels:
         wanted = gap.as_matrix(torch.arange(len(gap.x), device=rows.device), members)
         places = (~wanted.isnan()).any(0).nonzero()[:, 0]

@@ -55,7 +55,7 @@ class FieldUncertainty:
     def __init__(self, fitted: FittedGP, num_probes: int | None = None, quick: bool = False) -> None:
         if fitted.method not in ("exact", "vecchia"):
             raise ValueError(f'Standard errors need a fit by method="exact" or "vecchia", not "{fitted.method}".')
-        model, n = fitted.state.model.as_optimized(), max(fitted.data.exact_sizes)
+        model, n = fitted.state.model.as_optimized(), max(fitted.posterior.data.exact_sizes)
         num_probes = (16 if n <= EXACT_INFORMATION_POINTS else 4) if num_probes is None else num_probes
         check_count(num_probes, "num_probes", least=0)
         data, options, dispersion = (
@@ -73,7 +73,8 @@ class FieldUncertainty:
             objective = Objective(model, solver)
         information = objective.information(None if quick or n > EXACT_INFORMATION_POINTS else n) / dispersion
         factor = Curvature(information, prior_derivatives(model)[1]).factor
-        self.kernel, self._spans, self._x = fitted.kernel, objective.parameters.fields[:-1], data.x
+        self.kernel, self._spans, self._x = fitted.kernel, objective.parameters.fields[:-1], data.inputs
+        self._model, self._noise = model, objective.parameters.fields[-1]
         self.covariance = torch.cholesky_inverse(factor)
         self._shift = _mean_less_mode(objective, factor, num_probes) / dispersion
 
@@ -165,6 +166,24 @@ class FieldUncertainty:
         if self.kernel.num_dims == 2:
             intervals["orientation"] = self._interval(_orientation, x, level, "identity", covariance)
         return intervals
+
+    def change(self, function: Callable[[Tensor], Tensor], first: ArrayLike, second: ArrayLike) -> Tensor:
+        """From each first point to its second, in standard errors. A field's level is far less sure than its changes.
+
+        Args:
+            function: Gives a number for each row of field values, which end in the log noise variance.
+        """
+        estimates, slopes = [], []
+        for points in map(self._points, (first, second)):
+            with torch.inference_mode(False), torch.enable_grad():
+                estimate = function(values := self._model.field_values(points).detach().clone().requires_grad_())
+                (by_value,) = torch.autograd.grad(estimate.sum(), values)
+            inputs, fields = self._model.field_inputs(points), [*self._spans, self._noise]
+            slopes.append(torch.cat([by_value[:, [each.output]] * each.field.design(inputs) for each in fields], 1))
+            estimates.append(estimate.detach())
+        difference, size = (slopes[1] - slopes[0]).detach(), self._noise.span.stop
+        variances = (difference @ self.covariance[:size, :size] * difference).sum(1)
+        return ((estimates[1] - estimates[0]) / variances.sqrt()).nan_to_num(0.0)
 
     def time_lag(self, x: ArrayLike, places: ArrayLike, time_dim: int = -1, level: float = 0.95) -> Interval:
         """For the closed form of :func:`time_lag`."""

@@ -231,6 +231,9 @@ def _add_fit_options(parser: Parser) -> None:
         action=argparse.BooleanOptionalAction,
         help="give the noise variance a field (default unless stationary)",
     )
+    model.add_argument(
+        "--no-nugget", dest="nugget", action="store_false", help="the values are exact: estimate no noise"
+    )
     model.add_argument("--num-neighbors", type=int, metavar="N", help="for vecchia (default 30)")
     model.add_argument("--num-inducing", type=int, metavar="N", help="for variational (default 256)")
     model.add_argument("--radius", type=float, help="for local, in the units of the coordinates")
@@ -279,6 +282,21 @@ def parsers() -> dict[str, Parser]:
         metavar="NUMBER|NAME",
         help="of the counts that --noise predicts (default the fit's column if POINTS has it, or else 1)",
     )
+    predict.add_argument(
+        "--areas",
+        metavar="FILE",
+        help="polygons in place of POINTS (GeoPackage, GeoJSON or a shapefile): write the average over each, "
+        "to .gpkg, .geojson or .csv",
+    )
+    predict.add_argument(
+        "--at",
+        nargs="+",
+        type=assignment,
+        default=[],
+        metavar="NAME=VALUE,…",
+        help="with --areas, the times to average at (default all the data's)",
+    )
+    predict.add_argument("--above", type=float, metavar="LIMIT", help="add the probability of a value above it")
     predict.add_argument("--variable", metavar="NAME", help="one of several that were fitted (default all)")
     predict.add_argument("--given", metavar="FILE", help=_GIVEN)
     predict.add_argument("--quantiles", nargs="+", type=float, default=[], metavar="Q", help="such as 0.05 0.95")

@@ -186,20 +186,25 @@ def run_report(arguments: argparse.Namespace) -> None:
 
 def run_map(arguments: argparse.Namespace) -> None:
     """``predict`` or ``fields``."""
-    from . import maps
+    from . import areas, maps
 
-    maps.check_arguments(arguments)
+    product: Any = maps if getattr(arguments, "areas", None) is None else areas
+    product.check_arguments(arguments)
     _protect(
         arguments,
         out := Path(arguments.out),
-        inputs=[model := _model_path(arguments), arguments.points, getattr(arguments, "given", None)],
+        inputs=[
+            model := _model_path(arguments),
+            arguments.points,
+            *(getattr(arguments, name, None) for name in ("given", "areas")),
+        ],
     )
     fitted = maps.labelled(arguments, _load_result(arguments, model))
     _say(arguments, "Predicting" if arguments.command == "predict" else "Evaluating the fields")
-    result = maps.evaluate(arguments, fitted)
+    result = product.evaluate(arguments, fitted)
     with _claimed(out):
         _protect(arguments, out)
-        maps.write(arguments, result)
+        product.write(arguments, result)
     _say(arguments, f"Wrote {out}")
 
 

@@ -32,6 +32,8 @@ def check_arguments(arguments: argparse.Namespace) -> None:
         raise ValueError("Give either a file of points or --grid.")
     if arguments.command == "predict":
         check_count(arguments.samples, "--samples", least=0)
+        if arguments.at:
+            raise ValueError("--at is for --areas. For a map, give the times in --grid.")
         if arguments.exposure is not None and not arguments.noise:
             raise ValueError("--exposure is that of new counts: give --noise with it.")
         if arguments.samples > MOST_SAMPLES:
@@ -65,7 +67,9 @@ def evaluate(arguments: argparse.Namespace, model: LabelledGP) -> Any:
     is_prediction, points = arguments.command == "predict", _points(arguments, model)
     if is_prediction:
         is_by_row = _has_column(points, model.realization)
-        count = (2 + len(arguments.quantiles) + arguments.samples) * (1 if is_by_row else model.data.num_realizations)
+        count = (2 + (arguments.above is not None) + len(arguments.quantiles) + arguments.samples) * (
+            1 if is_by_row else model.data.num_realizations
+        )
         count *= model.data.num_variables
     else:
         count = (math.comb(model.options.num_dims + 1, 2) + 1) * (1 if arguments.level is None else 3) + 5
@@ -73,7 +77,7 @@ def evaluate(arguments: argparse.Namespace, model: LabelledGP) -> Any:
     check_output(arguments.out, products.georeference(query), count)
     query = query.with_mask() if arguments.mask else query
     if is_prediction:
-        options = arguments.quantiles, arguments.samples, arguments.seed, arguments.exposure
+        options = arguments.quantiles, arguments.samples, arguments.seed, arguments.exposure, arguments.above
         return products.predictions(query, arguments.noise, *options)
     return products.fields(query, arguments.level)
 

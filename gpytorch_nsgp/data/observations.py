@@ -294,10 +294,10 @@ def missing_patterns(observed: Tensor) -> list[tuple[Tensor, Tensor]]:
     return [(observed[m[0]].nonzero()[:, 0], torch.tensor(m, device=observed.device)) for m in members.values()]
 
 
-def as_labels(groups: ArrayLike, n: int) -> np.ndarray:
+def as_labels(groups: ArrayLike, n: int, kind: str = "realization") -> np.ndarray:
     labels = groups.cpu().numpy() if isinstance(groups, Tensor) else np.asarray(groups)
     if labels.shape != (n,):
         raise ValueError(f"groups has shape {labels.shape}: give one label for each of the {n} points.")
     if (labels != labels).any() or (labels.dtype == object and any(label is None for label in labels)):
-        raise ValueError("groups has a missing label: give every row the realization it belongs to.")
+        raise ValueError(f"groups has a missing label: give every row the {kind} it belongs to.")
     return labels.astype(str) if labels.dtype.kind in "OM" else labels

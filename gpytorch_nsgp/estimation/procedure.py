@@ -145,7 +145,7 @@ def _anchored(fit: Fit, diagnostics: Diagnostics) -> tuple[Fit, Diagnostics]:
         options = replace(options, stationary=True, vary_noise=False, num_scales=num_scales)
     elif options.fixed_weights is None and options.layout.varying:
         model.set_anchor(problem.data.num_realizations)
-        model.noise_model.floor.fill_(NOISE_FLOOR * scores.variance)
+        model.noise_model.floor.fill_(NOISE_FLOOR * scores.variance * options.nugget)
     return fit._replace(problem=replace(problem, options=options)), diagnostics._replace(
         stationary_score=scores.log_score if options.layout.varying else None,
         stationary_parameters=model.as_vector().get().tolist(),

@@ -12,12 +12,14 @@ from ..model.options import Options
 from ..solvers.base import Solver
 from ..support.tensors import thinned
 
+_NO_NOISE = 1e-20  # of the variance
+
 
 def set_levels(model: Model, log_radii: Tensor, variance: float, noise_share: float) -> None:
     angles = log_radii.new_zeros(model.covar_module.layout.num_alphas - len(log_radii))
     model.covar_module.anisotropy.set_constant(torch.cat([log_radii, angles]))
     model.covar_module.log_variance.set_constant([math.log(variance)])
-    model.likelihood.raw_noise.fill_(math.log(noise_share * variance))
+    model.likelihood.raw_noise.fill_(math.log((noise_share if model.learns_noise else _NO_NOISE) * variance))
 
 
 @torch.no_grad()

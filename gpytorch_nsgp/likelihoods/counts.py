@@ -87,6 +87,9 @@ class Counts(Law):
     def ranks(self, y: Tensor) -> tuple[Tensor, Tensor]:
         return self._at_most(y - 1), self._at_most(y)
 
+    def above(self, limit: Tensor) -> Tensor:
+        return (1 - self._at_most(limit.floor().clamp(-1, 2.0**52))).clamp(0, 1)
+
     def _mean_at(self, q: float) -> Tensor:
         """The Poisson's mean, with all that is random in it at this quantile."""
         return (self._center + scipy.special.ndtri(q) * self.variance.sqrt()).exp()

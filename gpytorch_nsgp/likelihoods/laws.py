@@ -17,6 +17,7 @@ from torch import Tensor
 from torch.special import log_ndtr, ndtr, ndtri
 
 from ..support.arguments import check_level
+from ..support.inputs import ArrayLike, as_limit
 from .prediction import Prediction
 from .transforms import BoxCox
 
@@ -78,6 +79,10 @@ class Law:
         """The probabilities of a value below y, and of one that is at most y."""
         raise NotImplementedError
 
+    def above(self, limit: Tensor) -> Tensor:
+        """The probability of a value above any number."""
+        return (1 - self.ranks(limit)[1]).clamp(0, 1)
+
     def log_density(self, y: Tensor) -> Tensor:
         """Or the log probability, where y has one."""
         raise NotImplementedError
@@ -117,6 +122,9 @@ class ObservedPrediction(Prediction):
         check_level(q, "q")
         return self.law.quantile(q)
 
+    def exceedance(self, limit: ArrayLike) -> Tensor:
+        return self.law.above(as_limit(limit, self.mean))
+
 
 def _beyond(mean: Tensor, variance: Tensor, limit: Tensor | float, side: Tensor) -> EPSite:
     """For the news that a normal value lies above a limit, with a ``side`` of 1, or below it, with −1."""
@@ -144,6 +152,9 @@ class Presence(Law):
     def ranks(self, y: Tensor) -> tuple[Tensor, Tensor]:
         absence = ndtr(-self._probit)
         return absence * y, absence.maximum(y)
+
+    def above(self, limit: Tensor) -> Tensor:
+        return ndtr(self._probit).where(limit >= 0, 1.0).where(limit < 1, 0.0)
 
     def log_density(self, y: Tensor) -> Tensor:
         return log_ndtr((2 * y - 1) * self._probit)
@@ -218,6 +229,10 @@ class Clipped(Law):
     def ranks(self, y: Tensor) -> tuple[Tensor, Tensor]:
         rank = ndtr(self._standard(y.clamp(self.lower, self.upper)))
         return rank.where(y > self.lower, 0.0), rank.where(y < self.upper, 1.0)
+
+    def above(self, limit: Tensor) -> Tensor:
+        least = self.lower if self.transform is None else self.lower.clamp(min=0)
+        return super().above(limit.maximum(least)).where(limit >= least, 1.0)
 
     def log_density(self, y: Tensor) -> Tensor:
         z = self._standard(y.clamp(self.lower, self.upper))

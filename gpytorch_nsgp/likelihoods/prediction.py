@@ -1,11 +1,14 @@
 """What is predicted of each value."""
 
+import math
 from dataclasses import dataclass
 
 import scipy.stats
+import torch
 from torch import Tensor
 
 from ..support.arguments import check_level
+from ..support.inputs import ArrayLike, as_limit
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,15 @@ class Prediction:
             return self.mean + self.stddev * float(scipy.stats.norm.ppf(q))
         standard = self.mean.new_tensor(scipy.stats.t.ppf(q, self.df.cpu().numpy()))
         return self.mean + standard * (self.variance * (self.df - 2) / self.df).sqrt()
+
+    def exceedance(self, limit: ArrayLike) -> Tensor:
+        """The probability of a value above a limit, which is one number or one for each value."""
+        excess = self.mean - as_limit(limit, self.mean)
+        scores = (excess / self.stddev).where(self.variance > 0, torch.where(excess > 0, math.inf, -math.inf))
+        if self.df is None:
+            return (-scores / math.sqrt(2)).erfc() / 2
+        df = self.df.numpy(force=True)
+        return scores.new_tensor(scipy.stats.t.cdf(scores.numpy(force=True) * (df / (df - 2)) ** 0.5, df))
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The lower and upper ends of the central interval."""

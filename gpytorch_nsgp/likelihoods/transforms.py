@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 
 from ..data.observations import Observations
+from ..support.inputs import ArrayLike, as_limit
 from ..support.quadrature import hermite_rule
 from .prediction import Prediction
 
 _NUM_NODES, _FAR = 48, 7.0  # of the rules for the moments, and the standard deviations that they reach
+_HALVINGS = 30
 
 
 class BoxCox(NamedTuple):
@@ -96,6 +98,17 @@ class TransformedPrediction(Prediction):
     def quantile(self, q: float) -> Tensor:
         z = self.latent.quantile(q)
         return self.transform.inverse(z) if self.nugget is None else self.transform.expected(z, self.nugget)
+
+    def exceedance(self, limit: ArrayLike) -> Tensor:
+        limits = as_limit(limit, self.mean)
+        z = self.transform(limits.clamp(min=0))
+        if self.nugget is not None and not self.transform.power:
+            z = z - self.nugget / 2
+        elif self.nugget is not None:  # The mean of y rises with z, so bisection finds where it meets the limit.
+            z, step = self.latent.mean, _FAR * self.latent.stddev
+            for _ in range(_HALVINGS):
+                z, step = z + step * (limits - self.transform.expected(z, self.nugget)).sign(), step / 2
+        return self.latent.exceedance(z).where(limits >= 0, 1.0)
 
 
 def latent_noise(data: Observations, transform: BoxCox | None) -> Tensor | float:

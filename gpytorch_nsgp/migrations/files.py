@@ -48,7 +48,7 @@ def upgraded(header: Header, arrays: dict[str, np.ndarray]) -> Header:
     if version < 11:
         del header["diagnostics"]["shared_share"]
     if version < 12:
-        header["options"] |= {"cycles": None, "time": None}
+        header["options"] |= {"cycles": None, "time": None, "nugget": True}
         header["variables"] = []
         header.get("labelled", {})["variables"] = []
     # A checkpoint cannot be asked to agree in options that it lacked, or whose default was another.

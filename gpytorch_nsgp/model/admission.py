@@ -12,6 +12,7 @@ from ..kernels.layout import MOST_FULL_DIMS
 from ..support.arguments import check_varying
 from ..support.errors import warn_left_out
 from ..support.memory import require_memory
+from ..support.tensors import equal_rows
 from .options import Options
 
 _LIKELIHOODS_OF = {
@@ -71,6 +72,18 @@ def check_likelihood(data: Observations, options: Options) -> None:
     """That it can give these values, and has a use for their columns."""
     check_values(data.y, options.likelihood)
     check_uses([name for name in COLUMNS if getattr(data, name) is not None], options)
+    if not options.nugget:
+        check_exact(data)
+
+
+def check_exact(data: Observations) -> None:
+    """Without a nugget, one point cannot have two values, unless one has a known noise."""
+    rows = data.by_value()
+    rows = rows if rows.known_noise is None else rows.take((rows.known_noise == 0).nonzero()[:, 0])
+    first, sites = equal_rows(rows.x if rows.groups is None else torch.cat([rows.x, rows.groups[:, None]], 1))
+    if (differs := rows.y[0] != rows.y[0, first[sites]]).any():
+        place = ", ".join(f"{entry:g}" for entry in rows.inputs[differs][0].tolist())
+        raise ValueError(f"nugget=False says that the values are exact, but two differ at ({place}): average them.")
 
 
 def check_uses(columns: list[str], options: Options) -> None:

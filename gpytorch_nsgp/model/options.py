@@ -96,8 +96,15 @@ class ValueOptions:
     likelihood: str
     transform: str | None
     process: str
+    nugget: bool
 
     def check(self) -> None:
+        if self.nugget not in (True, False):
+            raise ValueError(
+                f"nugget must be True or False, not {self.nugget!r}. A noise that you know is known_noise."
+            )
+        if self.likelihood != "gaussian" and not self.nugget:
+            raise ValueError(f"nugget=False needs the Gaussian likelihood, not {self.likelihood!r}.")
         check_choice(self.likelihood, "likelihood", LIKELIHOODS)
         check_choice(self.process, "process", PROCESSES)
         if self.likelihood != "gaussian" and self.transform is not None:
@@ -172,8 +179,10 @@ class Options(FieldOptions, TermOptions, ValueOptions, MethodOptions):
             group.check(self)
         if self.likelihood != "gaussian" and self.method == "local":
             raise ValueError(f'method="local" needs the Gaussian likelihood, not {self.likelihood!r}.')
-        if self.likelihood == "bernoulli" and self.vary_noise is True:
-            raise ValueError("Presence has no noise to vary: drop vary_noise.")
+        if (self.likelihood == "bernoulli" or not self.nugget) and self.vary_noise is True:
+            raise ValueError(
+                f"{'Presence has' if self.nugget else 'Exact values have'} no noise to vary: drop vary_noise."
+            )
         if self.likelihood in ("bernoulli", "poisson") and self.mean == "local_linear":
             raise ValueError(
                 f'mean="local_linear" smooths y itself, which does not suit a {self.likelihood} likelihood.'
@@ -184,7 +193,7 @@ class Options(FieldOptions, TermOptions, ValueOptions, MethodOptions):
             raise ValueError('method="local" estimates a full A at each place: use field="spline" or "gp".')
         plain_values: dict[str, Sequence[Any]] = {
             "process": ["gaussian"], "vary_noise": ["auto", False], "transform": [None], "num_scales": ["auto", 1],
-            "num_patterns": ["auto", 0], "cycles": [*CYCLES, None],
+            "num_patterns": ["auto", 0], "cycles": [*CYCLES, None], "nugget": [True],
             "mean": [mean for mean in MEANS if mean != "field"],
         }  # fmt: skip
         for name, allowed_values in plain_values.items():
@@ -207,6 +216,7 @@ class Options(FieldOptions, TermOptions, ValueOptions, MethodOptions):
             "num_patterns": 0,
             "cycles": None,
             "time": None,
+            "nugget": True,
         }
         return dataclasses.replace(self, **automatic | gaussian | changes)
 
@@ -234,7 +244,8 @@ class Options(FieldOptions, TermOptions, ValueOptions, MethodOptions):
     def layout(self) -> Layout:
         chosen = {field.name: getattr(self, field.name) for field in dataclasses.fields(Layout)}
         if self.vary_noise == "auto":  # It then has a field wherever the others have their priors estimated.
-            chosen["vary_noise"] = self.has_free_priors and not self.stationary and self.likelihood != "bernoulli"
+            has_noise = self.nugget and self.likelihood != "bernoulli"
+            chosen["vary_noise"] = self.has_free_priors and not self.stationary and has_noise
         return Layout(**chosen)
 
     def basis_sizes(self, data: Observations) -> list[list[int]]:

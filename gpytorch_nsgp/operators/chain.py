@@ -13,6 +13,7 @@ from . import neighbors
 from .blocks import BlockCovariance, inverse_factor_rows, latent_nugget
 from .graph import Graph, Pool, Sites, anchored
 from .sparse import SparseRows
+from .sums import Sums
 from .vecchia import VecchiaCovariance, inducing_nugget, spread_through
 
 
@@ -23,6 +24,10 @@ class Conditional(NamedTuple):
     variance: Callable[[], Tensor]  # m
     color: Callable[[Tensor], Tensor]  # maps white noise s × num_innovations to centred draws s × m
     num_innovations: int
+    of_sums: Callable[[Sums], Tensor] | None = None  # their variances, if there is a quicker way than through color
+
+    def variance_of_sums(self, sums: Sums) -> Tensor:
+        return sums.variances(self.color, self.num_innovations) if self.of_sums is None else self.of_sums(sums)
 
 
 class Chain(NamedTuple):
@@ -37,6 +42,7 @@ class Chain(NamedTuple):
     blocks: Tensor
     graph: Graph | None = None  # of the known sites, if there are inducing points
     anchors: Tensor | None = None  # of the ordered new points
+    nugget: float = 0.0  # a white noise that the new points take along the chain, and that their variances lose again
 
     @classmethod
     def of(cls, sites: Sites, positions: Tensor, num_neighbors: int) -> "Chain":
@@ -59,7 +65,7 @@ class Chain(NamedTuple):
         """Of the sparse factor, for any anchors and then the blocks. ``noise`` is that of the known points."""
         new, blocks = points[len(noise) + self.order], self.blocks
         parts = [points[self.sites.first], new]
-        diagonal = [Pool.of(self.sites, noise).pooled_noise, latent_nugget(covariance, new)]
+        diagonal = [Pool.of(self.sites, noise).pooled_noise, latent_nugget(covariance, new) + self.nugget]
         if self.graph is not None and self.anchors is not None:
             parts.insert(0, self.graph.inducing_points(points))
             diagonal.insert(0, inducing_nugget(covariance.variances(parts[0])))
@@ -69,7 +75,15 @@ class Chain(NamedTuple):
     @torch.no_grad()
     def condition(self, covariance: BlockCovariance, points: Tensor, noise: Tensor, residuals: Tensor) -> Conditional:
         """``points`` lists the n known points and then the new, and ``residuals`` are ``r × n``."""
-        noise = noise.expand(residuals.shape[1])
+        given = self._condition(covariance, points, noise.expand(residuals.shape[1]), residuals)
+        if not self.nugget:
+            return given
+        return given._replace(
+            variance=lambda: (given.variance() - self.nugget).clamp(min=0),
+            of_sums=lambda sums: (given.variance_of_sums(sums) - self.nugget * sums(sums.weights)).clamp(min=0),
+        )
+
+    def _condition(self, covariance: BlockCovariance, points: Tensor, noise: Tensor, residuals: Tensor) -> Conditional:
         rows, undo = self.rows(covariance, points, noise), self.order.argsort()
         if self.graph is None or self.anchors is None:
             return condition_along(self.blocks, rows, undo, Pool.of(self.sites, noise).average(residuals.T).T)

@@ -119,11 +119,12 @@ class Posterior:
 
     # The terms' sum
 
-    def predictive(self, task: Task, num_draws: int = 0) -> Predictive:
+    def predictive(self, task: Task, num_draws: int = 0, for_sums: bool = False) -> Predictive:
         """Its joint distribution at the task's points.
 
         Args:
             num_draws: That are wanted. Without any, the new points need not be kept together.
+            for_sums: They are kept together too, but the exact method then needs no matrix of all of them.
         """
         new = task.new._replace(x=self.inputs(task.new.x))
         model, draws = self.model, self.estimate.draws if task.average else None
@@ -147,23 +148,18 @@ class Posterior:
         method = self.named_method(task.method) or planner.method_for_task(
             data, new, self.options.num_dims, min(size, num_draws or size), num_draws > 0
         )
+        if for_sums and not self.named_method(task.method):  # Errors that a map would not show add up in a sum.
+            method = planner.method_for(data)
         panels = data.panels
         plan: Plan
         if self.estimate.variational is not None and data.num_values:
-            plan = _InducingPlan(self.estimate.variational.model, data, new, len(new.x) if num_draws else _RUN)
-        elif method == "exact":
-            plan = exact_plan(data, panels, new, joint=num_draws > 0)
-        else:
-            whole = model.prior_at(points, mean, known_noise, noise_factors)
-            is_split = whole.split is not None and all(data.panel_sizes)
-            features, covariance, noise, *_ = whole.split()[0] if whole.split and is_split else whole
-            kernel = KernelPoints(covariance, features, points, model.positions(points))
-            num_neighbors = task.num_neighbors or self.options.num_neighbors * (2 if data.num_values else 1)
-            plan = vecchia_plan(
-                data, panels, new, kernel, noise, num_neighbors, self.estimate.diagnostics.distrusts_long_range
+            plan = _InducingPlan(
+                self.estimate.variational.model, data, new, len(new.x) if num_draws or for_sums else _RUN
             )
-            if is_split:
-                plan = WithLowRank(plan, VecchiaSolver(data, model, self.options.num_neighbors, grouped=True))
+        elif method == "exact":
+            plan = exact_plan(data, panels, new, joint=num_draws > 0, is_apart=for_sums)
+        else:
+            plan = self._vecchia_plan(task, data, new, model.prior_at(points, mean, known_noise, noise_factors))
         solver = (
             None
             if model.is_gaussian or not data.num_values
@@ -180,6 +176,17 @@ class Posterior:
 
         surfaces, (_, center, spread, *_) = model.of_kind(Surface) * has_mean, self.variable
         return Predictive(data, new, plan, member, size, design, surfaces, center * has_mean, spread)
+
+    def _vecchia_plan(self, task: Task, data: Observations, new: Points, prior: Prior) -> Plan:
+        """Terms of low rank reach far, and so take the place of inducing points."""
+        model, points = self.model, torch.cat([data.x, new.x])
+        is_split = prior.split is not None and all(data.panel_sizes)
+        kernel = KernelPoints(prior.covariance, prior.features, points, model.positions(points))
+        num_neighbors = task.num_neighbors or self.options.num_neighbors * (2 if data.num_values else 1)
+        is_local = is_split or self.estimate.diagnostics.distrusts_long_range
+        is_damped = not model.follows_process(points)
+        plan = vecchia_plan(data, data.panels, new, kernel, prior.noise, num_neighbors, is_local, is_damped)
+        return WithLowRank(plan, VecchiaSolver(data, model, self.options.num_neighbors, True)) if is_split else plan
 
     def named_method(self, method: str | None) -> str | None:
         """The one that the user asked for, now or in the fit."""
@@ -219,7 +226,7 @@ class Posterior:
     def predict(self, task: Task) -> Prediction:
         mean, variance = self._moments(task, self._adds_noise(task))
         if task.term is not None:
-            return Prediction(mean, variance, self._df(task))
+            return Prediction(mean, variance, self.df(task))
         return self._observed(task, mean + self._lowering(task, mean, variance), variance)
 
     @torch.no_grad()
@@ -283,12 +290,12 @@ class Posterior:
         """From the moments of the terms' sum, with the noise if that is added to it."""
         transform, family = self.transform, self.family
         if task.columns is None:
-            prediction = Prediction(mean, variance, self._df(task))
+            prediction = Prediction(mean, variance, self.df(task))
             return prediction if transform is None else transform.restore(prediction, self._nugget(task))
         values = self._new_values(task, mean)
         if family is not None:
             return family.law(mean, variance, self._noise_beside(task), values).prediction()
-        prediction = Prediction(mean, variance + latent_noise(values, transform), self._df(task))
+        prediction = Prediction(mean, variance + latent_noise(values, transform), self.df(task))
         return prediction if transform is None else transform.restore(prediction)
 
     def _adds_noise(self, task: Task) -> bool:
@@ -308,7 +315,7 @@ class Posterior:
         total = torch.stack([self.noise_variance(task.new.x, model_at(number)) for number in range(size)]).mean(0)
         return self._inflation * total.view(-1, task.shape[-1]).squeeze(0)
 
-    def _df(self, task: Task) -> Tensor | None:
+    def df(self, task: Task) -> Tensor | None:
         if self.model.is_gaussian:
             return None
         counts = self.data.counts[:, None] if task.new.owners is None else self.data.counts[task.new.owners]
@@ -355,5 +362,5 @@ class _InducingPlan(NamedTuple):
 
 
 def _at(whole: Conditional, columns: Tensor | slice, _: Tensor) -> Conditional:
-    mean, variance, color, count = whole
+    mean, variance, color, count, _ = whole
     return Conditional(mean[:, columns], lambda: variance()[columns], lambda white: color(white)[:, columns], count)

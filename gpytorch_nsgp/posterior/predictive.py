@@ -18,6 +18,7 @@ from ..model.model import Model
 from ..model.term import Surface
 from ..operators import neighbors
 from ..operators.chain import Conditional
+from ..operators.sums import Sums
 from ..solvers.base import Prior
 from ..solvers.plans import Plan, exact_plan, vecchia_plan
 from ..support.random import white_noise
@@ -78,6 +79,25 @@ class Predictive:
         for shared, error in (surface.moments(self.new) for surface in self.surfaces):
             mean, variance = mean + shared, variance + error
         return self.center + self.spread * mean, self.spread**2 * variance
+
+    def sums(self, sums: Sums, noise: bool) -> tuple[Tensor, Tensor]:
+        """The moments of weighted sums over the new points. No group may have points of two owners."""
+        means = self.design.new_zeros(self.size, self._blank(0).shape[1], sums.num_groups)
+        variance = torch.zeros_like(means[0])
+        for number, mean in enumerate(means):
+            for piece in self.pieces(self.member(number)):
+                part, realizations = sums.take(piece.rows), self._place(piece)[0][:, 0]
+                within = piece.process.variance_of_sums(part) + noise * part(part.weights * piece.noise)
+                mean[realizations] += part(piece.process.mean)
+                variance[realizations] += piece.factors * within + part(piece.mean_effect).square().sum(0)
+        mean, variance = means.mean(0), self._inflation * (variance / self.size + means.var(0, correction=0))
+        for surface in self.surfaces:
+            mean += sums(surface.moments(self.new)[0])
+            for group, rows in sums.members():
+                variance[:, group] += (
+                    sums.weights[rows] @ surface.error_covariance(self.new.take(rows)) @ sums.weights[rows]
+                )
+        return self.center * sums(torch.ones_like(sums.weights)) + self.spread * mean, self.spread**2 * variance
 
     def covariance(self, noise: bool) -> Tensor:
         """With a last dimension more than :meth:`moments`, whose variances are on its diagonals."""

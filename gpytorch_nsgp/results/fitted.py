@@ -23,11 +23,13 @@ from ..likelihoods.prediction import Prediction
 from ..likelihoods.process import StudentTProcess
 from ..model.admission import check_uses
 from ..model.options import Options
+from ..operators.sums import Sums
+from ..posterior.averages import DrawnPrediction, predict_sums
 from ..posterior.estimate import Estimate
 from ..posterior.posterior import Posterior, Task
 from ..priors.components import Penalty
 from ..support.arguments import check_choice, check_count
-from ..support.inputs import ArrayLike, as_points
+from ..support.inputs import ArrayLike, as_float64, as_points
 from ..support.random import given_or_drawn, seeded
 from ..terms.modes import Modes
 from ..terms.patterns import Patterns
@@ -392,6 +394,54 @@ class FittedGP:
         posterior = one.posterior.of_new_realization() if prior else one.posterior
         return posterior.sample(task, num_samples, seeded(given_or_drawn(seed) + 1, new.x.device))
 
+    def average(
+        self,
+        points: ArrayLike,
+        groups: ArrayLike = None,
+        weights: ArrayLike = None,
+        *,
+        total: bool = False,
+        noise: bool = False,
+        variable: Any = None,
+        method: str | None = None,
+        num_neighbors: int | None = None,
+        seed: int = 0,
+        mean_covariates: ArrayLike = None,
+        **columns: ArrayLike,
+    ) -> Prediction:
+        """The average of y's mean over each group of points: ``g``, or ``r × g``, in the sorted order of the labels.
+
+        It allows for the correlation between the points, and for the uncertainty of the parameters. For counts it is
+        the average rate, and for presence the average probability. Other arguments are as in :meth:`predict`.
+
+        Args:
+            groups: A label for each point. By default they are one group.
+            weights: One for each point, such as its area. By default they count alike.
+            total: Give the weighted sums, and do not divide by the sums of the weights.
+            noise: Average new observations at the points.
+            seed: Of the draws, which values that are not Gaussian need.
+        """
+        for name in columns:
+            check_choice(name, "keyword", COLUMNS)
+        one = self._chosen(variable, points)
+        new, shape = one._new_points(points, None, mean_covariates)
+        if isinstance(points, Observations):  # Their realizations may each have a copy of the points.
+            columns, shape = (
+                _columns(points),
+                shape if new.owners is None else (self.data.num_realizations, len(new.x) // self.data.num_realizations),
+            )
+            columns = {name: column.view(-1, shape[-1]) for name, column in columns.items() if column is not None}
+        sums = sums_of(groups, weights, shape[-1], new.x, total)
+        task, count = one._task(new, shape, noise, columns, method=method, num_neighbors=num_neighbors), sums.num_groups
+        if new.owners is not None:
+            copies = shape[0] if len(shape) > 1 else 1
+            sums = Sums(sums.groups.repeat(copies) + count * new.owners, sums.weights.repeat(copies), count * copies)
+        found, shape = predict_sums(one.posterior, task, sums, seed), (*shape[:-1], count)
+        moments = found.mean.view(shape), found.variance.view(shape)
+        if isinstance(found, DrawnPrediction):
+            return DrawnPrediction(*moments, draws=found.draws.view(-1, *shape))
+        return Prediction(*moments, one.posterior.df(task._replace(new=new._replace(owners=None))))
+
     def _observations(
         self,
         x: ArrayLike,
@@ -506,6 +556,23 @@ class FittedGP:
 
     def __repr__(self) -> str:
         return self.summary()
+
+
+def sums_of(groups: ArrayLike, weights: ArrayLike, size: int, like: Tensor, is_total: bool) -> Sums:
+    """From what a user passed for so many points."""
+    labels, numbers = np.unique(
+        np.zeros(size) if groups is None else as_labels(groups, size, "group"), return_inverse=True
+    )
+    given = like.new_ones(size) if weights is None else as_float64(weights, "weights", like.device)
+    if given.shape != (size,) or not given.isfinite().all() or (not is_total and (given < 0).any()):
+        raise ValueError(
+            f"weights must be {size:,} finite numbers, one for each point, and for an average not negative."
+        )
+    sums = Sums(torch.as_tensor(numbers, device=like.device), given, len(labels))
+    totals = sums(torch.ones_like(given))
+    if not (is_total or totals.all()):
+        raise ValueError(f"All the weights of the group {labels.tolist()[int(totals.argmin())]!r} are zero.")
+    return sums if is_total else sums._replace(weights=given / totals[sums.groups])
 
 
 def _columns(x_new: ArrayLike, *given: ArrayLike) -> dict[str, ArrayLike]:

@@ -99,7 +99,9 @@ def _likelihood_facts(data: Observations, options: Options, state: Estimate) -> 
         below, above = (int(beyond.sum()) for beyond in (data.y <= lower, data.y >= upper))
         facts["censored"] = f"{below:,} values below a limit, {above:,} above"
     if options.likelihood in ("gaussian", "student_t"):
-        facts["noise variance"] = f"{noise:.4g}" + ", beside the known noise" * (data.known_noise is not None)
+        facts["noise variance"] = (f"{noise:.4g}" if options.nugget else "none") + ", beside the known noise" * (
+            data.known_noise is not None
+        )
     elif options.likelihood == "poisson" and state.ep_sites is not None:
         facts["overdispersion"] = f"{noise:.3g}, as φ in the variance μ + φμ²"
     return facts

@@ -11,6 +11,7 @@ from ..operators import neighbors
 from ..operators.blocks import BlockCovariance, inverse_factor_rows
 from ..operators.chain import Chain, Conditional, condition_along
 from ..operators.graph import Sites
+from ..operators.sums import Sums
 from ..support import linalg
 from ..support.memory import require_memory
 from .dense import require_exact_memory
@@ -42,8 +43,17 @@ def condition_exactly(
         whitened = explained(new)
         return white @ linalg.root(covariance.between(new, new) - whitened.T @ whitened).T
 
+    def of_sums(sums: Sums) -> Tensor:
+        priors, crosses = new.new_zeros(sums.num_groups), new.new_zeros(n, sums.num_groups)
+        for rows, chunk in zip(torch.arange(m, device=new.device).split(len(chunks[0])), chunks, strict=True):
+            crosses += sums.take(rows)(cross(chunk).T)
+        for group, rows in sums.members():
+            for some in rows.split(max(1, 4 * settings.tile_size.value() ** 2 // len(rows))):
+                priors[group] += sums.weights[some] @ covariance.between(new[some], new[rows]) @ sums.weights[rows]
+        return (priors - linalg.solve_lower(factor, crosses).square().sum(0)).clamp(min=0)
+
     mean = torch.cat([cross(chunk) @ weights for chunk in chunks]).T
-    return Conditional(mean, variance, color, m)
+    return Conditional(mean, variance, color, m, of_sums)
 
 
 class ExactWithGaps:

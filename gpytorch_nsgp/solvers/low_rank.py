@@ -92,5 +92,9 @@ class Factor:
             return given.color(white[:, len(spread) :]) + white[:, : len(spread)] @ spread
 
         return Conditional(
-            mean, lambda: given.variance() + spread.square().sum(0), color, len(spread) + given.num_innovations
+            mean,
+            lambda: given.variance() + spread.square().sum(0),
+            color,
+            len(spread) + given.num_innovations,
+            lambda sums: given.variance_of_sums(sums) + sums(spread).square().sum(0),
         )

@@ -19,6 +19,7 @@ from .low_rank import Factor
 from .vecchia import VecchiaSolver
 
 _SHARED_ENTRIES = 2**23  # of the kriging weights that patterns of missing values share
+_DAMPING = 0.03  # of the noise variance
 
 # A panel, the new points that it is to predict, and what conditions those on residuals at its points.
 Conditioner = tuple[Panel, Tensor, Callable[[Tensor], Conditional]]
@@ -90,11 +91,12 @@ class WithLowRank(NamedTuple):
             yield panel, rows, partial(factor.condition, condition, basis[len(data.x) + rows])
 
 
-def exact_plan(data: Observations, panels: list[Panel], new: Points, joint: bool) -> Plan:
+def exact_plan(data: Observations, panels: list[Panel], new: Points, joint: bool, is_apart: bool = False) -> Plan:
+    """With ``is_apart``, the patterns share no work."""
     n, m = len(data.x), len(new.x)
     # For each new point, a pattern costs the square of its gaps or, with covariances of its own, twice its size's.
     extra = 3 * n**2 + sum((n - len(panel.rows)) ** 2 - 2 * len(panel.rows) ** 2 for panel in panels)
-    if new.owners is not None or extra >= 0:
+    if is_apart or new.owners is not None or extra >= 0:
         return _OneAtATime(n, [(panel, rows, None) for panel, rows in _assignments(panels, new)])
     require_exact_memory(n * n + joint * m * (m + n), new.x, n + joint * m, 'Use method="vecchia".')
     rows = torch.arange(m, device=new.x.device)
@@ -109,15 +111,19 @@ def vecchia_plan(
     noise: Tensor,
     num_neighbors: int,
     is_local: bool = False,
+    is_damped: bool = False,
 ) -> Plan:
     """``kernel`` and ``noise`` are those of a typical member, at the data's points and then the new ones.
 
     Args:
         is_local: Use no inducing points, through which distant data would count.
+        is_damped: For a metric that is not the kernel's. A smooth process would be extrapolated from ill-placed
+            neighbours, with errors that grow along the chain.
     """
     n, m, known = len(data.x), len(new.x), data.observed_rows
     # A gap takes about as long as two new points.
-    if new.owners is None and m + 2 * sum(len(known) - len(panel.rows) for panel in panels) < m * len(panels):
+    is_worth_sharing = m + 2 * sum(len(known) - len(panel.rows) for panel in panels) < m * len(panels)
+    if new.owners is None and is_worth_sharing and not is_damped:
         after = torch.arange(n, n + m, device=known.device)
         at_points, sites = kernel.take(torch.cat([known, after])), Sites.of(data.x[known])
         # Averages at sites and inducing values differ among the patterns. To give up sharing, more must be gained.
@@ -132,7 +138,10 @@ def vecchia_plan(
             return Chain.of(Sites.of(data.x[panel.rows]), of_panel.positions, num_neighbors)
         return prediction_chain(of_panel, noise[panel.rows], num_neighbors)
 
-    return _OneAtATime(n, [(panel, rows, chain(panel, rows)) for panel, rows in _assignments(panels, new)])
+    nugget = _DAMPING * float(noise[n:].median()) if is_damped else 0.0
+    return _OneAtATime(
+        n, [(panel, rows, chain(panel, rows)._replace(nugget=nugget)) for panel, rows in _assignments(panels, new)]
+    )
 
 
 def _assignments(panels: list[Panel], new: Points) -> Iterator[tuple[Panel, Tensor]]:

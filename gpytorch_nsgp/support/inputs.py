@@ -28,6 +28,18 @@ def as_float64(values: ArrayLike, name: str, device: torch.device | None = None)
     return torch.as_tensor(np.array(array, order="C"), device=device)
 
 
+def as_limit(limit: ArrayLike, like: Tensor) -> Tensor:
+    """One for each of some predicted values."""
+    limits = as_float64(limit, "limit", like.device).to(like)
+    if limits.isnan().any():
+        raise ValueError("limit is missing: give a number, or one for each point.")
+    try:
+        return limits.expand_as(like)
+    except RuntimeError:
+        shapes = f"limit has shape {tuple(limits.shape)}, and the prediction {tuple(like.shape)}"
+        raise ValueError(f"{shapes}: give one number, or one for each point.") from None
+
+
 def as_points(
     x: ArrayLike, name: str = "x", num_columns: int | None = None, device: torch.device | None = None
 ) -> Tensor:

@@ -11,6 +11,8 @@ from ..model.model import Model
 from ..support.tensors import distinct_rows
 from .effect import SAME, Effect, Envelope
 
+_SHARE = 0.05  # of the variance, to start from if there is no noise
+
 
 class Nugget(Effect):
     name = title = "nugget"
@@ -28,7 +30,7 @@ class Nugget(Effect):
 
         def made(copied: Model) -> Nugget:
             term = cls(copied, x[:0])
-            term.envelope.start_at(float(copied.noise) / 2)
+            term.envelope.start_at(float(copied.noise) / 2 if copied.learns_noise else _SHARE)
             if copied.learns_noise:
                 copied.noise_model.raw_noise -= math.log(2)
             return term

@@ -16,7 +16,7 @@ from ..model.parameters import Levels
 from ..model.term import Term
 from ..operators import neighbors
 from ..priors.base import Normal
-from ..support.tensors import distinct_rows, equal_rows, thinned
+from ..support.tensors import distinct_rows, equal_rows, standardized, thinned
 from .effect import SAME, Effect, Envelope, likeliest_variances
 
 _LOG_REACH, _LOG_MEMORY = Normal(0.0, 1.0), Normal(-1.0, 1.5)  # of the length scales in space and in time
@@ -92,7 +92,10 @@ class Stations(Term):
 
 def _signs_of_effects(fit: Fit) -> float:
     """The nats that independent effects of the sites or of the times would gain. For a test, several can share one."""
-    model, solver = fit.model, fit.problem.sample
+    model, problem, solver = fit.model, fit.problem, fit.problem.solver
+    if len(x := problem.data.x) > planner.SAMPLE_POINTS:
+        cells = neighbors.partition(standardized(x[:, : problem.options.num_dims]), planner.SAMPLE_POINTS)
+        solver = quick_solver(problem.data.take(cells[len(cells) // 2]), problem.options, "vecchia", model)
 
     def indicators(columns: list[int]) -> Tensor:
         return nn.functional.one_hot(equal_rows(solver.data.x[:, columns])[1] % _GROUPS)

@@ -21,7 +21,7 @@ from .parquet import read_parquet
 from .rasters import TIFF_MARKS, open_raster
 from .reading import Reading
 from .stores import open_zarr, root_in_archive
-from .vectors import read_geojson, read_geopackage, read_shapefile
+from .vectors import GEOPACKAGE, SHAPEFILE, read_geojson, read_geopackage, read_shapefile
 from .workbooks import read_workbook
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
@@ -49,8 +49,8 @@ _FORMATS: list[tuple[Reader, bytes | None, str]] = [
     (read_parquet, b"PAR1", ""),
     (_read_archive, rb"PK\x03\x04", ""),
     (read_workbook, rb"\xd0\xcf\x11\xe0", ""),
-    (read_geopackage, rb"SQLite format 3\x00", ""),
-    (read_shapefile, rb"\x00\x00\x27\x0a", ""),
+    (read_geopackage, GEOPACKAGE, ""),
+    (read_shapefile, SHAPEFILE, ""),
     (read_geojson, rb'(?:\xef\xbb\xbf)?\s*\{\s*"', ".geojson"),
 ]
 

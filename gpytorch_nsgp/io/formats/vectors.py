@@ -1,4 +1,4 @@
-"""Points with attributes: GeoPackage, GeoJSON and shapefiles."""
+"""Features with attributes: GeoPackage, GeoJSON and shapefiles."""
 
 import json
 from pathlib import Path
@@ -14,21 +14,42 @@ from .geography import with_points
 from .reading import Reading, require_length
 from .tables import from_typed
 
+GEOPACKAGE, SHAPEFILE = b"SQLite format 3\x00", b"\x00\x00\x27\x0a"  # how they begin
+
 
 def read_geopackage(path: Path, reading: Reading) -> pd.DataFrame:
-    return _read(path, _source(path), "GeoPackage", reading)
+    return _read(path, *_geopackage(path), reading)
 
 
 def read_shapefile(path: Path, reading: Reading) -> pd.DataFrame:
+    return _read(path, *_shapefile(path), reading)
+
+
+def read_geojson(path: Path, reading: Reading) -> pd.DataFrame:
+    return _read(path, *_geojson(path), reading)
+
+
+def source_of(path: Path) -> tuple[str, str]:
+    """GDAL's name for a vector file of any of the three kinds, and that kind."""
+    with path.open("rb") as file:
+        start = file.read(len(GEOPACKAGE))
+    return (_geopackage if start == GEOPACKAGE else _shapefile if start.startswith(SHAPEFILE) else _geojson)(path)
+
+
+def _geopackage(path: Path) -> tuple[str, str]:
+    return _source(path), "GeoPackage"
+
+
+def _shapefile(path: Path) -> tuple[str, str]:
     for ending in ".shx", ".dbf":
         if not any(path.with_suffix(suffix).exists() for suffix in (ending, ending.upper())):
             raise ValueError(f"{path} needs {path.with_suffix(ending).name} beside it: a shapefile is several files.")
     with path.open("rb") as file:  # GDAL would give the missing points no geometry, and go on.
         require_length(path, 2 * int.from_bytes(file.read(28)[24:], "big"))
-    return _read(path, _source(path), "shapefile", reading)
+    return _source(path), "shapefile"
 
 
-def read_geojson(path: Path, reading: Reading) -> pd.DataFrame:
+def _geojson(path: Path) -> tuple[str, str]:
     """The prefix keeps other drivers from it. The binary formats need none, since their signatures were checked."""
 
     def checked(members: list[tuple[str, Any]]) -> Any:
@@ -45,7 +66,7 @@ def read_geojson(path: Path, reading: Reading) -> pd.DataFrame:
         json.loads(path.read_bytes(), object_pairs_hook=checked, strict=False)
     except (json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:
         raise ValueError(f"{path} is not a readable GeoJSON file ({error}): it may be truncated.") from None
-    return _read(path, f"GeoJSON:{_source(path)}", "GeoJSON file", reading)
+    return f"GeoJSON:{_source(path)}", "GeoJSON file"
 
 
 def _source(path: Path) -> str:
@@ -55,9 +76,19 @@ def _source(path: Path) -> str:
 
 
 def _read(path: Path, source: str, kind: str, reading: Reading) -> pd.DataFrame:
+    table, geometries, crs = read_layer(path, source, kind, reading, "Point")
+    if geometries is not None:
+        table = with_points(table.reindex(range(len(geometries))), places_of(geometries, path), crs, path)
+    return from_typed(path, table, reading)
+
+
+def read_layer(
+    path: Path, source: str, kind: str, reading: Reading, shape: str
+) -> tuple[pd.DataFrame, Any, str | None]:
+    """The attributes, any geometries as well-known binary, and any coordinate system."""
     pyogrio = import_extra("pyogrio", "vector")
     try:
-        layer = _choose_layer(path, source, reading)
+        layer = _choose_layer(path, source, reading, shape)
         reading.check_rows(path, pyogrio.read_info(source, layer=layer)["features"])
         meta, _, geometries, fields = pyogrio.raw.read(
             source, layer=layer, encoding=reading.encoding, datetime_as_string=True
@@ -65,14 +96,11 @@ def _read(path: Path, source: str, kind: str, reading: Reading) -> pd.DataFrame:
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, UnicodeDecodeError) as error:
         raise ValueError(f"{path} is not a readable {kind} ({error}): it may be truncated.") from None
     table = pd.DataFrame(dict(zip(meta["fields"], fields, strict=True)))
-    table = table[[name for name in table if pd.api.types.infer_dtype(table[name]) != "bytes"]]
-    if geometries is not None:
-        table = with_points(table.reindex(range(len(geometries))), places_of(geometries, path), meta["crs"], path)
-    return from_typed(path, table, reading)
+    return table[[name for name in table if pd.api.types.infer_dtype(table[name]) != "bytes"]], geometries, meta["crs"]
 
 
-def _choose_layer(path: Path, source: str, reading: Reading) -> str:
-    """Without a ``sheet``, the first of those that have the most of the wanted names, and points if any has."""
+def _choose_layer(path: Path, source: str, reading: Reading, shape: str) -> str:
+    """Without a ``sheet``, the first of those that have the most of the wanted names, and this shape if any has."""
     pyogrio = import_extra("pyogrio", "vector")
     kinds = dict(pyogrio.list_layers(source))
     if not kinds:
@@ -82,7 +110,7 @@ def _choose_layer(path: Path, source: str, reading: Reading) -> str:
 
     def merit(name: str) -> tuple[int, bool]:
         fields = map(normalize, pyogrio.read_info(source, layer=name)["fields"])
-        return len({*fields} & {*map(normalize, reading.landmarks)}), "Point" in str(kinds[name])
+        return len({*fields} & {*map(normalize, reading.landmarks)}), shape in str(kinds[name])
 
     merits = {name: merit(name) for name in kinds}
     best, *others = (name for name in kinds if merits[name] == max(merits.values()))
@@ -91,13 +119,17 @@ def _choose_layer(path: Path, source: str, reading: Reading) -> str:
     return best
 
 
-def places_of(geometries: Any, path: Path) -> np.ndarray:
-    """``n × 3``, from well-known binary."""
+def shapes_of(geometries: Any, path: Path) -> np.ndarray:
     shapely = import_extra("shapely", "vector")
     try:
-        shapes = shapely.from_wkb(geometries)
+        return shapely.from_wkb(geometries)
     except (shapely.errors.ShapelyError, NotImplementedError) as error:
         raise ValueError(f"{path} has a geometry that cannot be read ({error}).") from None
+
+
+def places_of(geometries: Any, path: Path) -> np.ndarray:
+    """``n × 3``, from well-known binary."""
+    shapely, shapes = import_extra("shapely", "vector"), shapes_of(geometries, path)
     if (others := shapely.get_num_coordinates(shapes) > 1).any():
         raise ValueError(
             f"Feature {others.argmax() + 1} of {path} is a {shapes[others.argmax()].geom_type}, but only points can "

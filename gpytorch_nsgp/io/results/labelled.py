@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,8 +22,10 @@ from ..arrays.joining import joint_arguments, joint_labels
 from ..arrays.samples import Sample, extract
 from ..coordinates.areas import area_weights
 from ..coordinates.conversion import needs_conversion
+from ..formats.polygons import Polygons
 from ..frames import available
 from ..names import find, normalize
+from .averages import over_points, over_polygons
 from .components import labelled_components
 from .fields import kernel_fields, noise_variance
 from .labels import Labels
@@ -120,6 +123,37 @@ class LabelledGP(Labels):
         if places.layout.is_table:
             return pd.concat({k: places.label(array, one.value) for k, array in enumerate(values)}, names=["sample"])
         return places.layout.on_grid(values if places.leading else values[:, 0], one.value, places.leading, ["sample"])
+
+    def average(
+        self,
+        points: Any,
+        groups: Any = None,
+        weights: Any = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        variable: Any = None,
+        total: bool = False,
+        noise: bool = False,
+        **options: Any,
+    ) -> LabelledPrediction:
+        """As that of ``arrays``, for each realization, as Series.
+
+        Args:
+            points: As for :meth:`predict`, or polygons: a GeoDataFrame or the path of a vector file. Those are filled
+                with points, weighted by area, and give any covariates as their attributes.
+            groups, weights: Values or names. Polygons that have the same value of the attribute ``groups`` are joined.
+            at: For polygons, values of time or of any other coordinate beside the map's. By default all the data's.
+        """
+        one, options = self._chosen(variable), options | {"total": total, "noise": noise}
+        if (polygons := Polygons.of(points)) is None:
+            if at is not None:
+                raise ValueError("at is for polygons: points have all their coordinates.")
+            return over_points(one, points, groups, weights, options)
+        if weights is not None or total or not isinstance(groups, str | None):
+            raise ValueError(
+                "Polygons are weighted by area, and grouped by an attribute's name. For a total, multiply by the area."
+            )
+        return over_polygons(one, polygons, groups, at or {}, options)
 
     def _other_data(self, data: Any, value: str) -> tuple[Sample, Anomalies | None]:
         needs_matrix = self.anomalies is not None

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -51,6 +51,39 @@ class Places(NamedTuple):
         distances = ((prediction.quantile(q) - prediction.mean) / prediction.stddev).nan_to_num(0.0)
         mean, variance = self.moments(prediction)
         return mean + self._picked(distances) * np.sqrt(variance)
+
+    def exceedance(self, prediction: Prediction, limit: Any) -> np.ndarray:
+        """With baselines, a limit keeps its distance from the mean, in standard deviations."""
+        limits = self._as_positions(limit)
+        if self.baselines is not None:
+            mean, variance = self.moments(prediction)
+            deviations = self._picked(prediction.stddev)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                limits = self._picked(prediction.mean) + deviations * np.nan_to_num(
+                    (limits - mean) / np.sqrt(variance), nan=np.inf
+                )
+        chances, left = np.full(limits.shape, np.nan), (self.positions >= 0) & ~np.isnan(limits)
+        while left.any():  # Rows of a table can share a position, and differ in their limits.
+            given = np.zeros(prediction.mean.numel())
+            given[self.positions[left]] = limits[left]
+            is_served = left & (given[self.positions] == limits)
+            chances[is_served] = self._picked(prediction.exceedance(given.reshape(prediction.mean.shape)))[is_served]
+            left &= ~is_served
+        return chances
+
+    def _as_positions(self, limit: Any) -> np.ndarray:
+        """One number, one for each point, or an array like the result. A labelled one is matched by its dimensions."""
+        if self.layout.is_table:
+            limits = np.asarray(limit, float)
+            limits = limits.reshape(self.positions.shape) if limits.size == self.positions.size else limits
+        else:
+            numbers = self.label(np.arange(self.positions.size).reshape(self.positions.shape), "numbers")
+            limit = limit.broadcast_like(numbers).transpose(*numbers.dims) if isinstance(limit, xr.DataArray) else limit
+            limits = np.empty(self.positions.shape)
+            limits.flat[numbers.to_numpy().ravel()] = np.broadcast_to(np.asarray(limit, float), numbers.shape).ravel()
+        if np.isnan(limits).all() or limits.shape not in ((), self.positions.shape, self.positions.shape[-1:]):
+            raise ValueError("limit must be a number, or have one for each point.")
+        return np.broadcast_to(limits, self.positions.shape)
 
     def draws(self, values: Tensor, seed: int) -> np.ndarray:
         draws = self._picked(values, len(values))
@@ -110,6 +143,11 @@ class LabelledPrediction(_Moments):
     def quantile(self, q: float) -> Labelled:
         prediction, places, value = self._origin
         return places.label(places.quantile(prediction, q), f"{value}_q{100 * q:g}")
+
+    def exceedance(self, limit: Any) -> Labelled:
+        """The probability of a value above a limit, which is one number or one for each point."""
+        prediction, places, value = self._origin
+        return places.label(places.exceedance(prediction, limit), f"{value}_exceedance")
 
     def interval(self, level: float = 0.95) -> tuple[Labelled, Labelled]:
         prediction, places, value = self._origin

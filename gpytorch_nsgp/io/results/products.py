@@ -34,8 +34,9 @@ def predictions(
     num_samples: int = 0,
     seed: int | None = None,
     exposure: float | str | None = None,
+    limit: float | None = None,
 ) -> xr.Dataset:
-    """The mean and variance of each variable, and any quantiles and joint draws."""
+    """The mean and variance of each variable, and any quantiles, chances of passing a limit, and joint draws."""
     for level in quantiles:
         check_level(level, "A quantile")
     if num_samples and len(query.model.each_variable()) > 1:
@@ -43,7 +44,7 @@ def predictions(
     arrays = []
     for model in query.model.each_variable():
         asked, places = query.for_model(model).with_columns(noise, exposure=exposure).as_predicted()
-        arrays += _predicted(model, asked, places, noise, quantiles, num_samples, seed)
+        arrays += _predicted(model, asked, places, noise, quantiles, num_samples, seed, limit)
     return _assembled(arrays, query, places.layout, "Predictions of a Gaussian process")
 
 
@@ -55,6 +56,7 @@ def _predicted(
     quantiles: Sequence[float],
     num_samples: int,
     seed: int | None,
+    limit: float | None,
 ) -> list[xr.DataArray]:
     prediction = LabelledPrediction.of(model.arrays.predict(asked, noise), places, model.value)
     subject = model.attributes.get("long_name", model.value) + (", as observed" if noise else ", without noise")
@@ -73,6 +75,9 @@ def _predicted(
         described(prediction.variance, "predicted variance", of_squares),
         *(described(prediction.quantile(level), f"predicted {100 * level:g}% quantile") for level in quantiles),
     ]
+    if limit is not None:
+        title = f"probability of a value above {limit:g} {of_value.get('units', '')}".removesuffix(" 1").strip()
+        arrays.append(described(prediction.exceedance(limit), title, {"units": "1"}))
     if num_samples:
         seed = given_or_drawn(seed)
         draws = places.draws(model.arrays.sample(asked, num_samples, noise, seed=seed), seed)

@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from ...analysis.comparison import compare
+from ...results.fitted import FittedGP
 from ...support.extras import import_extra
 from ...support.files import replacing
-from . import covariance, curves, diagnostics, markup, predictions
+from . import covariance, curves, diagnostics, markup, predictions, terms
 from .domain import Domain
 from .verdict import verdict
 
@@ -34,27 +35,42 @@ def write_report(
         raise ValueError(
             f"{path} is a model file or another archive, which a report does not replace: name an .html file."
         )
-    domain, comparison = Domain(fitted, mask), None
-    if domain.model.options.likelihood == "gaussian" or domain.model.state.ep_sites is not None:
+    model = fitted if isinstance(fitted, FittedGP) else fitted.arrays
+    domains = [Domain(one, mask) for one in [*map(fitted.of_variable, fitted.variables)] or [fitted]]
+    domain, comparison = domains[0], None
+    if model.options.likelihood == "gaussian" or model.state.ep_sites is not None:
         try:
-            comparison = compare(domain.model, progress, None if checkpoints is None else Path(checkpoints))
+            comparison = compare(model, progress, None if checkpoints is None else Path(checkpoints))
         except ValueError as error:  # such as too few points, once some are held out
             domain.why_no_comparison = f"Without the held-out values, the models could not be fitted: {error}"
-    sections = {
-        "Verdict": verdict(domain, comparison),
-        **(
+    title, description, sections = domain.title, domain.description, {"Verdict": verdict(domain, comparison)}
+    if fitted.variables:
+        title = ", ".join(each.title for each in domains)
+        description = f"One Gaussian process for {title}, fitted to {model.posterior.data.num_values:,} values."
+        sections["How the variables go together"] = terms.correlations(domain)
+        sections |= {
+            each.value + " " * (each.value in sections): predictions.maps(each) + terms.decomposition(each)
+            for each in domains
+        }
+    else:
+        sections |= (
             curves.sections(domain)
             if domain.has_curves
             else {"Data, prediction and uncertainty": predictions.maps(domain)}
-        ),
+        )
+        sections["Terms: what the values are a sum of"] = terms.decomposition(domain)
+    is_single = not fitted.variables
+    sections |= {
         "Fields: how the covariance changes": covariance.fields(domain),
         "Propagation": covariance.propagation(domain),
-        "Eigensurfaces: the main patterns of variation": "" if domain.has_curves else covariance.modes(domain),
+        "Eigensurfaces: the main patterns of variation": covariance.modes(domain)
+        if is_single and not domain.has_curves
+        else "",
         "Held-out data": diagnostics.held_out(domain, comparison),
         "Calibration": diagnostics.calibration(comparison),
-        "Variograms": diagnostics.variograms(domain),
-        "Roughness: Nelson–Aalen curves": diagnostics.roughness(domain, comparison),
+        "Variograms": diagnostics.variograms(domain) if is_single else "",
+        "Roughness: Nelson–Aalen curves": diagnostics.roughness(domain, comparison) if is_single else "",
         "The model in figures": markup.preformatted(fitted.summary()),
     }
     with replacing(path) as partial:
-        partial.write_text(markup.page(domain.title, domain.description, sections), encoding="utf-8")
+        partial.write_text(markup.page(title, description, sections), encoding="utf-8")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ...analysis.anisotropy import propagation_velocity
-from ...analysis.uncertainty import FieldUncertainty, Interval
+from ...analysis.uncertainty import Interval
 from ...eigen.eigensurfaces import eigensurfaces
 from ...support.errors import counted
 from ...support.tensors import distinct_rows, thinned
@@ -38,14 +38,13 @@ def fields(domain: Domain) -> str:
     has_errors = model.method in ("exact", "vecchia") and not all(
         quantity.is_constant or quantity.source in ("noise", "overdispersion") for quantity in found
     )
-    num_probes = None if len(view.columns) == 1 else 0  # A map shows only the standard errors.
-    intervals = FieldUncertainty(model, num_probes, quick=True).fields(view.points) if has_errors else {}
+    intervals = domain.uncertainty.fields(view.points) if has_errors else {}
     for shown in found:
         if shown.is_constant:
             level = markup.quantity(float(shown.values.median()), shown.units)
-            parts.append(
-                markup.paragraph(f"The {shown.title} is constant, at {level}.{view.note * bool(model.num_basis)}")
-            )
+            verb = "constant within its error" if shown.is_flat else "constant"
+            note = view.note * bool(model.num_basis and not shown.is_flat)
+            parts.append(markup.paragraph(f"The {shown.title} is {verb}, at {level}.{note}"))
             continue
         interval = (
             Interval(*(array[shown.entry] for array in intervals[shown.source])) if shown.source in intervals else None

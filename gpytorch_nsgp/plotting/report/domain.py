@@ -1,6 +1,7 @@
 """Where a report's maps lie, and what their axes and units are called."""
 
 import contextlib
+import functools
 import math
 import re
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ import torch
 from scipy.spatial import ConvexHull, KDTree, QhullError
 from torch import Tensor
 
+from ...analysis.uncertainty import FieldUncertainty
 from ...data.observations import Points
 from ...eigen.grids import as_grid, grid_points, is_grid
 from ...results.fitted import FittedGP
@@ -21,7 +23,7 @@ from .markup import number
 
 MOST_CELLS = 200_000
 _MAP_CELLS = 60_000  # A panel has no more pixels to show them with.
-_WIDTH = 4.8  # of a panel, in inches
+_WIDTH, _LARGE_WIDTH = 4.8, 6.4  # of a panel, in inches
 _LATTICE_SIDE, _CURVE_POINTS = 60, 300
 _TIME_NAMES = "t", "time", "second", "seconds", "hour", "hours", "day", "days", "month", "year"
 
@@ -56,7 +58,11 @@ class Domain:
         self.why_no_comparison = (
             "The comparison on held-out values needs the exact or the Vecchia method, or the Gaussian likelihood."
         )
-        self.value: str = "y" if self.labelled is None else fitted.value
+        self.value: str = (
+            ("y" + f" {self.model.posterior.variable.label}" * bool(self.model.variables))
+            if self.labelled is None
+            else fitted.value
+        )
         attributes: dict[str, str] = {} if self.labelled is None else fitted.attributes
         self.title, self.units = attributes.get("long_name", self.value), readable(attributes.get("units", ""))
         self.coordinates = [Coordinate(f"x{k}") for k in range(self.x.shape[1])]
@@ -69,7 +75,13 @@ class Domain:
         kinds, dims = [coordinate.kind for coordinate in self.coordinates[: self.num_dims]], range(self.num_dims)
         named = [k for k in dims if self.coordinates[k].name.casefold() in _TIME_NAMES]
         times = [2] if self.is_sphere and self.num_dims == 3 else [k for k in dims if kinds[k] == "time"] or named
-        self.time = times[0] if times else None
+        self.time = (
+            times[0]
+            if times
+            else None
+            if len(self.model.state.model.summands) == self.model.num_scales
+            else self.model.options.time
+        )
         self.map_columns = sorted(
             dims, key=lambda k: ({"longitude": 0, "latitude": 1}.get(kinds[k], 2), k == self.time)
         )[:2]
@@ -84,10 +96,16 @@ class Domain:
             f"{counted(data.counts.sum(), 'value')}{f' in {realizations}{along}' * (not data.is_vector)}."
         )
 
+    @functools.cached_property
+    def uncertainty(self) -> FieldUncertainty:
+        """A map shows only the standard errors, which need no probes."""
+        is_curve = len(self.map_columns) == 1 or len(self.model.options.vary_along) == 1
+        return FieldUncertainty(self.model, None if is_curve else 0, quick=True)
+
     @property
     def has_curves(self) -> bool:
         """A sample of them, large enough for its principal components."""
-        return self.x.shape[1] == 1 and int((self.model.data.counts > 0).sum()) >= 4
+        return self.x.shape[1] == 1 and not self.model.variables and int((self.model.data.counts > 0).sum()) >= 4
 
     @property
     def is_standardized(self) -> bool:
@@ -99,7 +117,7 @@ class Domain:
         if self.model.options.likelihood in ("bernoulli", "poisson"):
             return "probits" if self.model.options.likelihood == "bernoulli" else "log units"
         if self.model.power is not None:
-            return "log units" if self.model.options.transform == "log" else "Box–Cox units"
+            return "log units" if self.model.power == 0 else "Box–Cox units"
         return "local standard deviations" if self.is_standardized else self.units
 
     def length_units(self, column: int) -> str:
@@ -175,8 +193,8 @@ class Domain:
         extents = self.x[:, columns].amax(0) - self.x[:, columns].amin(0)
         return 0.6 if (aspect := self._aspect(columns)) is None else aspect * float(extents[1] / extents[0])
 
-    def panels(self, count: int, columns: list[int]) -> list[Axes]:
-        return [panel(self.shape(columns), len(columns) == 2) for _ in range(count)]
+    def panels(self, count: int, columns: list[int], is_large: bool = False) -> list[Axes]:
+        return [panel(self.shape(columns), len(columns) == 2, is_large) for _ in range(count)]
 
     def dress(self, ax: Axes, columns: list[int]) -> None:
         """Name the axes, with their units. A map gets coastlines."""
@@ -198,16 +216,17 @@ class Domain:
             ax.set_aspect(aspect)
 
 
-def panel(shape: float = 0.7, has_bar: bool = False) -> Axes:
+def panel(shape: float = 0.7, has_bar: bool = False, is_large: bool = False) -> Axes:
     """On a figure of its own, whose text can be read on a phone. Fixed margins spare it a second drawing.
 
     Args:
         shape: The height of the plot over its width.
     """
     left, bottom, top, right = 0.88, 0.52, 0.34, 0.62 if has_bar else 0.15  # inches
-    height = bottom + top + min(3.8, max(1.5, shape * (_WIDTH - left - right) * (0.8 if has_bar else 1.0)))
-    figure = import_extra("matplotlib.figure", "plot").Figure((_WIDTH, height))
-    figure.subplots_adjust(left / _WIDTH, bottom / height, 1 - right / _WIDTH, 1 - top / height)
+    width = _LARGE_WIDTH if is_large else _WIDTH
+    height = bottom + top + min(0.8 * width, max(1.5, shape * (width - left - right) * (0.8 if has_bar else 1.0)))
+    figure = import_extra("matplotlib.figure", "plot").Figure((width, height))
+    figure.subplots_adjust(left / width, bottom / height, 1 - right / width, 1 - top / height)
     return figure.add_subplot()
 
 

@@ -16,6 +16,9 @@ pre { background: #f4f6f8; padding: 1rem; overflow-x: auto; font-size: 0.8rem; }
 figure { margin: 1.2rem 0; } figcaption { color: #46505e; font-size: 0.95rem; }
 .panels { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(22rem, 100%), 1fr)); align-items: end; }
 img { width: 100%; max-width: 30rem; height: auto; }
+.large { grid-template-columns: repeat(auto-fit, minmax(min(36rem, 100%), 1fr)); justify-items: center; }
+.large img { max-width: 52rem; }
+@media (min-width: 82rem) { .large { width: min(94vw, 104rem); margin-left: calc(50% - min(47vw, 52rem)); } }
 table { border-collapse: collapse; display: block; overflow-x: auto; font-variant-numeric: tabular-nums; }
 th, td { padding: 0.3rem 0.8rem; text-align: right; border-bottom: 1px solid #d5dae1; }
 th:first-child { text-align: left; padding-left: 0; }
@@ -26,7 +29,7 @@ th:first-child { text-align: left; padding-left: 0; }
   table { font-size: 0.85rem; } th, td { padding: 0.3rem 0.4rem; } .finding { padding-right: 0; }
 }
 """
-_DPI = 120
+_DPI, _LARGE_DPI = 120, 150
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -65,19 +68,21 @@ def finding(headline: str, text: str = "", is_good: bool | None = None, points: 
     return f'<div class="finding{tone}"><strong>{escape(headline)}</strong> {escape(text)}{items}</div>'
 
 
-def figure(axes: Sequence[Any], title: str, how_to_read: str) -> str:
+def figure(axes: Sequence[Any], title: str, how_to_read: str, is_large: bool = False) -> str:
     """Each axis is an image of its own, so that they stand side by side on a desk, and in a column on a phone."""
-    images = "".join(_image(ax, ": ".join(filter(None, [title, ax.get_title()]))) for ax in axes)
+    images = "".join(
+        _image(ax, ": ".join(filter(None, [title, ax.get_title()])), _LARGE_DPI if is_large else _DPI) for ax in axes
+    )
     caption = f"<figcaption><strong>{escape(title)}.</strong> {escape(how_to_read)}</figcaption>"
-    return f'<figure><div class="panels">{images}</div>{caption}</figure>'
+    return f'<figure><div class="panels{" large" * is_large}">{images}</div>{caption}</figure>'
 
 
-def _image(ax: Any, description: str) -> str:
+def _image(ax: Any, description: str, dpi: int) -> str:
     for panel in ax.figure.axes:  # Left to itself, Matplotlib lays all the ticks out again to place each title.
         panel.set_title(panel.get_title(), fontsize="medium", y=1.0)
     buffer = io.BytesIO()
-    ax.figure.savefig(buffer, format="png", dpi=_DPI, metadata={"Software": None})
-    width, height = (round(_DPI * side) for side in ax.figure.get_size_inches())
+    ax.figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
+    width, height = (round(dpi * side) for side in ax.figure.get_size_inches())
     source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
     return f'<img alt="{escape(description)}" width="{width}" height="{height}" src="{source}">'
 

@@ -44,16 +44,19 @@ def maps(domain: Domain) -> str:
     note = " Counts are shown for an exposure of one." * (data.exposure is not None) + note
     title = f"{domain.value}{name_of(domain, number)}"
     if len(columns) == 1:
-        (ax,) = domain.panels(1, columns)
+        (ax,) = domain.panels(1, columns, is_large=True)
         plot_trajectory(domain, number, view.points, ax)
         ax.legend(frameon=False)
         text = "The line is the best estimate, and the band says where the true curve may lie. Noise scatters the dots."
-        return markup.figure([ax], title, text + note)
+        return markup.figure([ax], title, text + note, is_large=True)
 
     values = numbers(_restored(domain, data.x[rows], Prediction(y[rows], 0 * y[rows]), number).mean)
     prediction = _restored(domain, points, _predict(domain, points, covariates, number), number)
     mean, spread = numbers(prediction.mean), numbers(prediction.stddev)
-    label, axes = subject if subject == "probability" else domain.label(domain.units), domain.panels(3, columns)
+    label, axes = (
+        subject if subject == "probability" else domain.label(domain.units),
+        domain.panels(3, columns, is_large=True),
+    )
     limits: dict[str, Any] = dict(
         zip(("vmin", "vmax"), (0, 1) if subject == "probability" else np.quantile(values, [0.005, 0.995]), strict=True)
     )
@@ -78,7 +81,7 @@ def maps(domain: Domain) -> str:
         + " It takes the fitted parameters as known."
         * (len(points) > _MOST_AVERAGED)
     )
-    return markup.figure(axes, title, text + note)
+    return markup.figure(axes, title, text + note, is_large=True)
 
 
 def plot_trajectory(domain: Domain, number: int, points: Tensor, ax: Axes) -> None:
@@ -119,13 +122,13 @@ def _predict(domain: Domain, points: Tensor, covariates: Tensor | None, number: 
     options: dict[str, Any] = {"method": method, "num_neighbors": model.options.num_neighbors}
     process = model.predict(asked, **options, average=len(points) <= _MOST_AVERAGED)
     if model.options.likelihood == "bernoulli":
-        noise = model.state.model.noise_model.variance(points).detach()
+        noise = model.posterior.noise_variance(points).detach()
         return Probability(process.mean / noise.sqrt(), process.variance / noise).prediction()
     if model.options.likelihood == "poisson":
-        noise = model.state.model.noise_model.variance(points).detach()
+        noise = model.posterior.noise_variance(points).detach()
         log_rate = process.mean + lowering(process.mean, process.variance + noise, model.rate_ceiling)
         return BoxCox().restore(Prediction(log_rate, process.variance), noise)
-    if model.state.transform is not None or not model.data.has_limits:
+    if model.power is not None or not model.data.has_limits:
         return process
     pairs = zip((-math.inf, math.inf), model.data.common_limits.values(), strict=True)
     lower, upper = points.new_tensor([far if limit is None else limit for far, limit in pairs])

@@ -21,7 +21,8 @@ def verdict(domain: Domain, comparison: Comparison | None) -> str:
 
 def _accuracy(domain: Domain, comparison: Comparison) -> str:
     ours, baseline = comparison.entries[comparison.ours], comparison.entries[KRIGING]
-    rmse = quantity(ours.scores.rmse, domain.modelled_units if domain.is_standardized else domain.units)
+    units = domain.modelled_units if domain.is_standardized else domain.units
+    rmse = quantity(ours.scores.rmse, "standard deviations of each variable" if domain.model.variables else units)
     simple = f"{number(comparison.simple_rmse)} for inverse-distance weighting"
     if ours is baseline:
         text = f"On held-out values its typical error (RMSE) is {rmse}, against {simple}."
@@ -75,16 +76,22 @@ def _changes(domain: Domain) -> str:
     steady = [
         f"{shown.title} ({quantity(float(shown.values.median()), shown.units)})" for shown in found if shown.is_constant
     ]
-    points += [f"Constant: {'; '.join(steady)}."] * bool(steady)
+    points += [f"Constant, as far as the data show: {'; '.join(steady)}."] * bool(steady)
     text = "A length scale is the distance over which values stay alike."
     if (count := domain.model.num_scales) > 1:
         text += (
             f" The covariance is a sum of {count} scales, and these figures are of the one that shapes local detail."
         )
+    if others := [
+        name for name in domain.model.state.model.names if not name.startswith(("process", "scale", "modes"))
+    ]:
+        text += f" They describe what is left beside the other terms: {', '.join(others)}."
     if count := domain.model.num_patterns:
         text += f" They describe what is left beside {counted(count, 'learned mode')} of variation."
     is_steady = len(steady) == len(found)
-    return finding(f"The covariance {'is the same everywhere' if is_steady else 'changes'}.", text, None, points)
+    return finding(
+        "The data show no change in the covariance." if is_steady else "The covariance changes.", text, None, points
+    )
 
 
 def _describe(domain: Domain, shown: Quantity, x: Tensor) -> str:
