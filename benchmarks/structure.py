@@ -164,12 +164,12 @@ def many_places() -> tuple[float, float, float]:
 def _large(x, y, labels, new, truth, ideal) -> tuple[float, float, float]:
     warm_up()
     seconds, fitted = once(lambda: nsgp.fit(x, y, variable=labels))
-    variable = None if labels is None else 0
+    variable, gigabytes = None if labels is None else 0, peak_gigabytes()
     further, found = once(lambda: fitted.predict(new, noise=True, variable=variable))
     print(
-        f"  {[*fitted.terms(variable)]}; coverage {nsgp.score(found, truth).coverage:.2f}; {further:.0f} s to predict"
+        f"  {[*fitted.terms(variable)]}; coverage {nsgp.score(found, truth).coverage:.2f}; {further:.0f} s to predict, in {peak_gigabytes():.1f} GB"
     )
-    return seconds, peak_gigabytes(), float((found.mean - truth).norm() / (ideal - truth).norm())
+    return seconds, gigabytes, float((found.mean - truth).norm() / (ideal - truth).norm())
 
 
 def seeded(function, seed: int):

@@ -206,8 +206,8 @@ class Model(gpytorch.models.ExactGP):
     def _split(self, x: Tensor, values: Tensor, whole: Prior, shares: Mapping[str, Tensor]) -> tuple[Prior, Tensor]:
         """A finished model can be asked far from its knots, so what the bases miss then stays with the other terms."""
         local, bases = {key: shares.get(key) for key in self.summands}, []
-        for key in self.low_rank_terms:
-            (columns, unexplained), share = self.basis(key, x), local.pop(key)
+        for key, term in self.low_rank_terms.items():
+            (columns, unexplained), share = self.basis(term, x), local.pop(key)
             bases.append(columns if share is None else columns * share.sqrt()[:, None])
             if not self.training:
                 local[key] = unexplained if share is None else unexplained * share
@@ -228,15 +228,16 @@ class Model(gpytorch.models.ExactGP):
     def low_rank_terms(self) -> dict[str, Term]:
         return {key: term for key, term in self.terms.items() if term.is_low_rank}
 
-    def basis(self, key: str, x: Tensor) -> Basis:
-        columns, unexplained = (term := self.terms[key]).basis(x)
+    def basis(self, term: Term, x: Tensor) -> Basis:
+        """For all the variables."""
+        columns, unexplained = term.basis(x)
         return Basis(
             columns if self.among is None else row_products(columns, term.among.features(x[:, -1:])), unexplained
         )
 
     def num_columns(self, x: Tensor) -> int:
         """In all the bases."""
-        return sum(self.basis(key, x[:1]).columns.shape[1] for key in self.low_rank_terms)
+        return sum(self.basis(term, x[:1]).columns.shape[1] for term in self.low_rank_terms.values())
 
     @contextlib.contextmanager
     def without_low_rank(self) -> Iterator[None]:

@@ -95,7 +95,7 @@ class Chain(NamedTuple):
         loadings = SparseRows(for_anchors.contiguous(), self.anchors, count)
 
         def effect(inducing_values: Tensor) -> Tensor:
-            return -factor.solve(loadings.multiply(inducing_values))[undo].T
+            return -factor.solve(loadings.multiply(inducing_values)).index_select(0, undo).T
 
         def variance() -> Tensor:
             root = linalg.solve_upper(known.inducing_factor, eye(count, rows))
@@ -117,7 +117,7 @@ def condition_along(blocks: Tensor, rows: Tensor, wanted: Tensor, residuals: Ten
     factor, on_known = SparseRows(rows, blocks - n, len(rows)), SparseRows(rows, blocks.where(blocks < n, -1), n)
 
     def color(white: Tensor) -> Tensor:
-        return factor.solve(white.T)[wanted].T
+        return factor.solve(white.T).index_select(0, wanted).T
 
     mean = -color(on_known.multiply(residuals.T).T) if n else residuals.new_zeros(count, len(wanted))
     return Conditional(mean, functools.cache(lambda: factor.variances()[wanted]), color, len(blocks))

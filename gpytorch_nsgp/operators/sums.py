@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_ENTRIES = 2**24  # of the weights that are held as a dense matrix
+_ENTRIES = 2**23  # of the weights that are held as a dense matrix
 
 
 class Sums(NamedTuple):
@@ -30,8 +30,11 @@ class Sums(NamedTuple):
         """Of the sums of ``color(white noise)``. That is linear, so its gradient is its transpose."""
         total = self.weights.new_zeros(self.num_groups)
         for some in self.groups.unique().split(max(1, _ENTRIES // num_innovations)):
+            rows = torch.isin(self.groups, some).nonzero()[:, 0]
+            weights = self.weights.new_zeros(len(self.groups), len(some))
+            weights[rows, torch.searchsorted(some, self.groups[rows])] = self.weights[rows]
             with torch.inference_mode(False), torch.enable_grad():
-                white = self.weights.new_zeros(len(some), num_innovations, requires_grad=True)
-                (loadings,) = torch.autograd.grad(color(white), white, self.weights * (self.groups == some[:, None]))
-            total[some] = loadings.norm(dim=1).square()
+                white = self.weights.new_zeros(num_innovations, len(some), requires_grad=True)
+                (loadings,) = torch.autograd.grad(color(white.T), white, weights.T)
+            total[some] = loadings.square_().sum(0)
         return total

@@ -148,7 +148,7 @@ class Posterior:
         method = self.named_method(task.method) or planner.method_for_task(
             data, new, self.options.num_dims, min(size, num_draws or size), num_draws > 0
         )
-        if for_sums and not self.named_method(task.method):  # Errors that a map would not show add up in a sum.
+        if for_sums and not self.named_method(task.method):
             method = planner.method_for(data)
         panels = data.panels
         plan: Plan
@@ -159,7 +159,8 @@ class Posterior:
         elif method == "exact":
             plan = exact_plan(data, panels, new, joint=num_draws > 0, is_apart=for_sums)
         else:
-            plan = self._vecchia_plan(task, data, new, model.prior_at(points, mean, known_noise, noise_factors))
+            prior = model.prior_at(points, mean, known_noise, noise_factors)
+            plan = self._vecchia_plan(task, data, new, prior, for_sums)
         solver = (
             None
             if model.is_gaussian or not data.num_values
@@ -177,7 +178,7 @@ class Posterior:
         surfaces, (_, center, spread, *_) = model.of_kind(Surface) * has_mean, self.variable
         return Predictive(data, new, plan, member, size, design, surfaces, center * has_mean, spread)
 
-    def _vecchia_plan(self, task: Task, data: Observations, new: Points, prior: Prior) -> Plan:
+    def _vecchia_plan(self, task: Task, data: Observations, new: Points, prior: Prior, for_sums: bool) -> Plan:
         """Terms of low rank reach far, and so take the place of inducing points."""
         model, points = self.model, torch.cat([data.x, new.x])
         is_split = prior.split is not None and all(data.panel_sizes)
@@ -185,7 +186,7 @@ class Posterior:
         num_neighbors = task.num_neighbors or self.options.num_neighbors * (2 if data.num_values else 1)
         is_local = is_split or self.estimate.diagnostics.distrusts_long_range
         is_damped = not model.follows_process(points)
-        plan = vecchia_plan(data, data.panels, new, kernel, prior.noise, num_neighbors, is_local, is_damped)
+        plan = vecchia_plan(data, data.panels, new, kernel, prior.noise, num_neighbors, is_local, is_damped, for_sums)
         return WithLowRank(plan, VecchiaSolver(data, model, self.options.num_neighbors, True)) if is_split else plan
 
     def named_method(self, method: str | None) -> str | None:
@@ -319,7 +320,7 @@ class Posterior:
         if self.model.is_gaussian:
             return None
         counts = self.data.counts[:, None] if task.new.owners is None else self.data.counts[task.new.owners]
-        return self.model.process.df + counts.view(*task.shape[:-1], -1)
+        return self.model.process.df.detach() + counts.view(*task.shape[:-1], -1)
 
     def _new_values(self, task: Task, latent: Tensor) -> Observations:
         """New observations near these latent values, with their columns."""

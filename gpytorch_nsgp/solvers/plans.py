@@ -7,11 +7,12 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from .. import planner
 from ..data.observations import Observations, Panel, Points
 from ..operators.blocks import KernelPoints
 from ..operators.chain import Chain, Conditional
 from ..operators.graph import Pool, Sites
-from ..operators.planning import LEAST_GAIN, prediction_chain, prediction_gain
+from ..operators.planning import LEAST_GAIN, inducing_chain, prediction_chain, prediction_gain
 from .base import Prior
 from .dense import require_exact_memory
 from .kriging import ChainsWithGaps, ExactWithGaps, VecchiaWithGaps, condition_exactly
@@ -112,6 +113,7 @@ def vecchia_plan(
     num_neighbors: int,
     is_local: bool = False,
     is_damped: bool = False,
+    for_sums: bool = False,
 ) -> Plan:
     """``kernel`` and ``noise`` are those of a typical member, at the data's points and then the new ones.
 
@@ -119,11 +121,13 @@ def vecchia_plan(
         is_local: Use no inducing points, through which distant data would count.
         is_damped: For a metric that is not the kernel's. A smooth process would be extrapolated from ill-placed
             neighbours, with errors that grow along the chain.
+        for_sums: Errors that a map would not show add up in those. So they take inducing points, unless the data
+            are so many that those would lie far apart.
     """
     n, m, known = len(data.x), len(new.x), data.observed_rows
     # A gap takes about as long as two new points.
     is_worth_sharing = m + 2 * sum(len(known) - len(panel.rows) for panel in panels) < m * len(panels)
-    if new.owners is None and is_worth_sharing and not is_damped:
+    if new.owners is None and is_worth_sharing and not (is_damped or for_sums):
         after = torch.arange(n, n + m, device=known.device)
         at_points, sites = kernel.take(torch.cat([known, after])), Sites.of(data.x[known])
         # Averages at sites and inducing values differ among the patterns. To give up sharing, more must be gained.
@@ -134,8 +138,10 @@ def vecchia_plan(
 
     def chain(panel: Panel, rows: Tensor) -> Chain:
         of_panel = kernel.take(torch.cat([panel.rows, n + rows]))
-        if is_local:
+        if is_local or (for_sums and len(panel.rows) > planner.LARGE_POINTS):
             return Chain.of(Sites.of(data.x[panel.rows]), of_panel.positions, num_neighbors)
+        if for_sums and len(panel.rows) > num_neighbors:
+            return inducing_chain(Sites.of(data.x[panel.rows]), of_panel, num_neighbors)
         return prediction_chain(of_panel, noise[panel.rows], num_neighbors)
 
     nugget = _DAMPING * float(noise[n:].median()) if is_damped else 0.0

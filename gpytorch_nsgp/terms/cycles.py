@@ -1,5 +1,6 @@
 """Finding cycles: the residuals propose their periods one at a time, and the evidence keeps them."""
 
+import copy
 import itertools
 import math
 from typing import Any, NamedTuple
@@ -90,7 +91,8 @@ def _likeliest_period(fit: Fit, clock: Clock, known: list[float]) -> _Period | N
     periodogram = Periodogram.of(fit.model, fit.problem.overview(fit.model), clock, known)
     periods = [_Period(length, True, _CALENDAR_PRICE * data.num_variables) for length in dated]
     if is_searched:
-        periods.append(_Period(periodogram.peak(), False, data.num_variables * math.log(clock.span / clock.step)))
+        peak = periodogram.peak()
+        periods.append(_Period(1 / float(peak), False, data.num_variables * float(periodogram.prices(peak))))
     gains = periodogram.gains(1 / data.x.new_tensor([period.length for period in periods])).tolist()
     lead, best = max((gain - period.price, period) for gain, period in zip(gains, periods, strict=True))
     return best if lead > 0 else None
@@ -107,13 +109,15 @@ def _with_cycle(model: Model, data: Observations, solver: Solver, clock: Clock, 
         harmonics = CycleKernel(period.length, count, uncertainty=uncertainty, origin=middle, active_dims=[model.time])
         cycle = Cycle(model, data.x[:0], harmonics)
         cycle.is_new = True
+        if model.among is not None:  # The variables start as they go together in what has imitated it.
+            cycle.among = copy.deepcopy([model, *model.of_kind(TimeEffect)][-1].among)
         cycle.envelope.start_at(variance, *lengths)
         return cycle
 
     def basis(start: tuple[Any, ...]) -> Tensor:
         cycle = made(model, *start)
         cycle.knots = _knots(cycle.envelope, data, room // (2 * start[0]))
-        return solver.data.by_variable(cycle.basis(solver.data.x).columns)
+        return model.basis(cycle, solver.data.x).columns
 
     def chosen(copied: Model) -> Cycle:
         """Its knots also serve lengths that are a few times shorter."""
@@ -138,7 +142,7 @@ def _making_way(model: Model, solver: Solver) -> Model:
     levels = Levels(model.as_vector())
     with torch.enable_grad():
         logs = [model.covar_module.levels()[[model.time, -1]]]
-        logs += [series.envelopes[0].logs[:1] for series in model.of_kind(TimeEffect)]
+        logs += [envelope.logs[:1] for series in model.of_kind(TimeEffect) for envelope in series.envelopes]
         moves = -_RETREAT * levels.jacobian(torch.cat(logs)).sign()
     objective, vector = Objective(model, solver, levels), levels.get()
     best = objective.value(vector)

@@ -83,6 +83,26 @@ def other_values():
             assert fitted.sample(x[:9], 2, True).device == DEVICE
 
 
+def sums_of_terms():
+    """Two variables at stations, with a cycle, and their averages."""
+    sites, times, variables = torch.cartesian_prod(*map(torch.arange, (5, 24, 2))).T
+    generator = torch.Generator().manual_seed(0)
+    places, levels = torch.rand(5, 2, generator=generator), torch.randn(5, generator=generator)
+    x = torch.cat([places[sites], times[:, None]], 1).double()
+    y = (levels[sites] + 2 * times.sin()) * (1 + variables) + 0.2 * torch.randn(len(x), generator=generator)
+
+    def results(device):
+        fitted = nsgp.fit(x, y, variable=variables, method="vecchia", num_neighbors=12, stationary=True, device=device)
+        assert {"place", "cycle", "nugget"} <= fitted.terms(0).keys() and "Correlation" in fitted.summary()
+        found = fitted.average(x[:40] + 0.05, times[:40] % 2, variable=1)
+        cycle = fitted.predict(x[:9], variable=0, term="cycle").mean
+        return torch.cat([found.mean, found.stddev, found.exceedance(0.0), cycle]).cpu()
+
+    expected = results("cpu")
+    with Simulation():
+        close(results(DEVICE), expected, 3e-2)
+
+
 def faint_values():
     """They take inducing points, in ``fit`` and in a Laplace approximation of one's own."""
     x, y = rough_corner(1100, 0)

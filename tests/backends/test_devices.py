@@ -67,7 +67,7 @@ simulated = pytest.mark.skipif(
 @pytest.mark.slow
 @pytest.mark.parametrize("task", [
     "rules", "fits", "other_values", "faint_values", "own_models", "space_times_time", "batches_and_priors",
-    "deterministic_analyses", "round_trips",
+    "deterministic_analyses", "round_trips", "sums_of_terms",
 ])  # fmt: skip
 def test_on_a_simulated_device(task, tmp_path):
     result = subprocess.run([sys.executable, PROGRAM, task, tmp_path], capture_output=True, text=True)

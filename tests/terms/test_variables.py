@@ -47,7 +47,8 @@ def test_the_summary_has_correlations_means_and_shares(metals):
     assert fitted.variables == names and np.allclose(fitted.correlations(), table[names].corr(), atol=0.1)
     estimate, error = fitted.coefficients["constant of Zn"]
     assert abs(estimate - 700) < 3 * error < 600
-    assert fitted.terms("salt")["noise"].share > 3 * fitted.terms("Zn")["noise"].share
+    for name, share in ("salt", 0.75), ("Zn", 0.5):
+        assert sum(fitted.terms(name)[term].share for term in ("nugget", "noise")) == pytest.approx(share, abs=0.15)
     assert "Correlation" in fitted.summary() and "Share of variance" in fitted.summary()
     with pytest.raises(ValueError, match="name one as variable"):
         fitted.predict(table)
@@ -72,7 +73,7 @@ def test_cokriging_and_the_likelihood_are_the_dense_algebra(metals):
     jacobian = sum(
         np.log(variable.spread) * (data.x[:, -1] == k).sum().item() for k, variable in enumerate(data.variables)
     )
-    assert fitted.log_likelihood(with_gaps(table), average=False) == pytest.approx(density - jacobian, abs=1e-4)
+    assert fitted.log_likelihood(with_gaps(table), average=False).item() == pytest.approx(float(density - jacobian), abs=1e-4)
     draws = arrays.sample(new, 4000, variable="Zn", noise=True, seed=0)
     covariance = arrays.posterior_covariance(new, noise=True, variable="Zn")
     assert (draws.T.cov() - covariance).abs().max() < 0.1 * covariance.max()

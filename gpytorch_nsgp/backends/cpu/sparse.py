@@ -88,6 +88,14 @@ def _multiply(entries: Array, columns: Array, vectors: Array, out: Array, transp
                 _add_multiple(entries[i, j], vectors, origin, out, row)
 
 
+@inlined
+def _is_zero(row: Array) -> bool:
+    count = 0
+    for k in range(row.shape[1]):
+        count += row[0, k] != 0
+    return count == 0
+
+
 @compiled
 def _solve(entries: Array, columns: Array, vectors: Array, transposed: bool) -> None:
     """In place. The rows come in the order of their diagonal entries."""
@@ -97,6 +105,8 @@ def _solve(entries: Array, columns: Array, vectors: Array, transposed: bool) -> 
         i = n - 1 - step if transposed else step
         for k in range(vectors.shape[1]):
             running[0, k] = vectors[i, k] / entries[i, last]
+        if transposed and _is_zero(running):  # Most are, if the vectors are local.
+            continue
         for j in range(last):
             if columns[i, j] >= 0 and transposed:
                 _add_multiple(-entries[i, j], running, 0, vectors, columns[i, j])

@@ -14,7 +14,7 @@ from ..formats.polygons import Polygons
 from .labels import Labels
 
 _USUAL, _FEWEST, _MOST, _PER_SITE = 144, 16, 4096, 2  # points in a polygon
-_ALL = 2**18  # points in all polygons, at all times
+_ALL = 400_000  # points in all polygons, at all times
 _MOST_CELLS = 64  # about a thin polygon, for each of its points
 _FAR = 0.25  # outside the data, in their diameters
 
