@@ -40,7 +40,11 @@ def calibration(repeats: int) -> None:
         held, chances, passed = map(torch.cat, zip(*(simulation(kind) for _ in range(repeats)), strict=True))
         bins = torch.bucketize(chances, BINS.to(chances))
         report(f"{kind}: share of averages in their intervals", float(held.double().mean()), least=0.92, most=0.98)
-        report("  largest error of a bin's chance", float((bins.bincount(chances - passed) / bins.bincount()).abs().max()), most=0.03)
+        report(
+            "  largest error of a bin's chance",
+            float((bins.bincount(chances - passed) / bins.bincount()).abs().max()),
+            most=0.03,
+        )
 
 
 def surface(x: np.ndarray) -> np.ndarray:

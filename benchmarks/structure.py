@@ -16,11 +16,12 @@ import torch
 from common import ignore_fit_warnings, once, own_process, parser, peak_gigabytes, report, start
 
 import gpytorch_nsgp as nsgp
-from gpytorch_nsgp.terms import KINDS, cycles, slope, stations
+from gpytorch_nsgp.terms import cycles, slope, stations
 
 TARGETS = {
     "gas": 1400, "tide": 0.08, "mauna_loa": 0.39, "solar": 0.16,
-    "los_angeles_nox": 0.22, "los_angeles_nox_forecast": 0.16, "soil_moisture": 0.0276, "soil_moisture_forecast": 0.0114,
+    "los_angeles_nox": 0.22, "los_angeles_nox_forecast": 0.16,
+    "soil_moisture": 0.0276, "soil_moisture_forecast": 0.0114,
     "kola_nickel": 0.165, "london_air": 1.9, "well_chemistry": 0.155, "jura_metals": 0.33,
 }  # fmt: skip
 # In steps of each series, with their harmonics. The tides are M2, S2, N2, K1 and O1.
@@ -110,7 +111,7 @@ def without_structure(repeats: int) -> None:
 
         return wrapped
 
-    for kind in {cycles.Cycles, slope.Slope, stations.Stations} & {*KINDS}:
+    for kind in cycles.Cycles, slope.Slope, stations.Stations:
         kind.propose = timed(kind.propose)
     for title in "series", "stations":
         added, began, looking = 0, time.perf_counter(), 0.0
@@ -130,7 +131,7 @@ def without_structure(repeats: int) -> None:
 
 
 def many_stations() -> tuple[float, float, float]:
-    """1,000 stations on 1,000 days, and a forecast of 90 days at 50 of them, over the error of knowing all but weather."""
+    """1,000 stations on 1,000 days, and a forecast of 90 days at 50 of them. The ideal one knows all but weather."""
     places, days = 100 * torch.rand(1000, 2), torch.arange(1090.0)
     x = torch.cat([places.repeat(len(days), 1), days.repeat_interleave(len(places))[:, None]], 1)
     known = (
@@ -144,7 +145,7 @@ def many_stations() -> tuple[float, float, float]:
 
 
 def many_places() -> tuple[float, float, float]:
-    """Five variables at 100,000 places. The first is held out at 5,000, over the error of knowing all but its noise."""
+    """Five variables at 100,000 places. The first is held out at 5,000, and the ideal prediction lacks only its noise."""
     places = torch.rand(10**5, 2)
     fields = torch.stack(
         [

@@ -190,8 +190,8 @@ def fit(
         seed: For the draws from the posterior, and the patches and minibatches of large and variational fits.
         vary_noise: Give the noise variance a field. ``"auto"`` does so in a nonstationary exact or Vecchia fit
             with ``smoothing="auto"``.
-        nugget: Estimate a noise. Without it the values are exact, but for any ``known_noise``, and predictions and draws
-            pass through them.
+        nugget: Estimate a noise. Without it the values are exact, but for any ``known_noise``, and predictions and
+            draws pass through them.
         variable: A label for each row of x, where y holds several variables. They are modelled jointly.
         known_noise: Variances that are added to the estimated noise: ``n``, or shaped like y. Labelled data: a name.
         exposure: For counts, what their rate is multiplied by, such as an area or a time; shaped like known_noise.

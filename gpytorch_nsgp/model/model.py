@@ -467,11 +467,8 @@ class Model(gpytorch.models.ExactGP):
                 key, entry = name.removeprefix(f"{prefix}terms.").split(".", 1)
                 stored.setdefault(key, {})[entry] = state_dict[name]
             kept = dict(self.terms.items())  # An optimiser may refer to their parameters.
-            terms = [
-                kept[key]
-                if key in kept and learnable(kept[key])
-                else Term.kinds[key.rpartition("_")[0]].blank(self, state)
-                for key, state in stored.items()
-            ]
-            self.set_terms([*(term for term in self.of_kind(Surface) if not term.state_dict()), *terms])
+            self.set_terms(term for term in self.of_kind(Surface) if not term.state_dict())
+            for key, state in stored.items():
+                is_kept = key in kept and learnable(kept[key])
+                self.add(kept[key] if is_kept else Term.kinds[key.rpartition("_")[0]].blank(self, state))
         super()._load_from_state_dict(state_dict, prefix, *args)

@@ -155,7 +155,9 @@ def _variance(data: Observations, state: Estimate, x: Tensor) -> Check:
     model = state.model
     of_modes = sum(float(modes.features(x).square().sum(1).mean()) for modes in model.of_kind(Modes))
     observed = model.covar_module.prior.variance + of_modes  # The priors are for what modes leave.
-    ratio = float((model.covariance(x, diag=True) + model.noise_model.variance(x)).mean()) / observed
+    # The level of an effect or a slope adds to the mean of the data, and not to their variance.
+    of_levels = sum(model.basis(term, x).columns.mean(0).square().sum() for term in model.low_rank_terms.values())
+    ratio = float((model.covariance(x, diag=True) + model.noise_model.variance(x)).mean() - of_levels) / observed
     finding, is_off = f"the model's mean variance is {ratio:.3g} times the data's", abs(math.log(ratio)) > _LOG_FACTOR
     # One realization of a smooth process varies far less than the process does, so only its gaps can show harm.
     harms = is_off and data.num_realizations >= _MANY_REALIZATIONS and abs(math.log(ratio)) > 2 * _LOG_FACTOR

@@ -31,6 +31,7 @@ class Envelope(FeatureKernel):
     Args:
         place, time: The prior of its log length scale along each, or ``SAME`` for no correlation, or None to ignore it.
         is_smooth: Whether it is a Matérn 3/2, which few knots can follow. Otherwise it is exponential.
+        variance: The prior of its log, as a share of that of y.
     """
 
     form = Stationary
@@ -38,7 +39,12 @@ class Envelope(FeatureKernel):
     log_unit: Tensor
 
     def __init__(
-        self, model: Model, place: Normal | float | None, time: Normal | float | None, is_smooth: bool = False
+        self,
+        model: Model,
+        place: Normal | float | None,
+        time: Normal | float | None,
+        is_smooth: bool = False,
+        variance: Normal = LOG_VARIANCE,
     ) -> None:
         super().__init__()
         kernel, self.family = model.covar_module, Family.MATERN_32 if is_smooth else Family.EXPONENTIAL
@@ -47,7 +53,7 @@ class Envelope(FeatureKernel):
         chosen = {k: time if axis == model.time else place for k, axis in enumerate(axes)}
         self._used = [k for k, length in chosen.items() if length is not None]
         self.columns = sorted({axes[k] for k in self._used})
-        self._priors_of_logs = [LOG_VARIANCE, *(length for length in (place, time) if isinstance(length, Normal))]
+        self._priors_of_logs = [variance, *(length for length in (place, time) if isinstance(length, Normal))]
         # Where each position finds its log length scale: among the parameters, or after them.
         of_place, of_time = 1 if isinstance(place, Normal) else -1, -2 if isinstance(time, Normal) else -1
         self._lengths = [of_time if axes[k] == model.time else of_place for k in self._used]

@@ -42,7 +42,7 @@ class Periodogram(NamedTuple):
     """Of Ψ⁻¹ times the residuals, over what the model expects of it: a Lomb–Scargle periodogram for correlated errors.
 
     Attributes:
-        resolution: The step of the frequencies, which run from zero to the highest that the times resolve.
+        resolution: The step of the frequencies, which run from zero to just past the highest that the times resolve.
         powers: Their mean over the series. Each is exponential with mean one if the model is right.
         shares: Of the plain residuals' variance, that a sine wave of each frequency explains.
         known: Periods that the model has. None is proposed that the data cannot tell from those.
@@ -60,17 +60,20 @@ class Periodogram(NamedTuple):
         """The sums over the points are Fourier transforms, of the times rounded to a fraction of their step."""
         data, width, prior = solver.data, clock.step / _BINS_PER_STEP, model.prior_of(solver.data)
         times, size = data.x[:, model.time] - clock.start, 2 ** math.ceil(math.log2(_OVERSAMPLING * clock.span / width))
-        frequencies = torch.arange(size // (2 * _BINS_PER_STEP) + 1).to(times) / (size * width)
+        frequencies = torch.arange(size // (2 * _BINS_PER_STEP) + 2 * _OVERSAMPLING).to(times) / (size * width)
         series, bins = data.by_variable(torch.ones_like(times[:, None])), (times / width).round().long()
 
         def power(rows: Tensor, values: Tensor) -> Tensor:
             """Summed over some realizations, for each variable."""
             binned = times.new_zeros(size, len(values), series.shape[1])
             binned.index_add_(0, bins[rows], values.T[..., None] * series[rows, None])
-            return torch.view_as_real(torch.fft.rfft(binned, dim=0)[: len(frequencies)]).square().sum((1, 3))
+            return torch.fft.rfft(binned.cpu(), dim=0)[: len(frequencies)].abs().square().sum(1).to(times)
 
         others = [model.basis(term, data.x).columns for term in model.low_rank_terms.values() if term.name != "time"]
-        line, basis = data.by_variable(torch.stack([times**0, times / clock.span], 1)), torch.cat([series[:, :0], *others], 1)
+        line, basis = (
+            data.by_variable(torch.stack([times**0, times / clock.span], 1)),
+            torch.cat([series[:, :0], *others], 1),
+        )
         observed = plain = times.new_zeros(())
         for number, (rows, _, values) in enumerate(data.panels):
             if len(rows):
@@ -82,9 +85,15 @@ class Periodogram(NamedTuple):
         probes = torch.logspace(0, octaves - 1.1, 3 + int(_PROBES_PER_OCTAVE * octaves), 2).to(times) / clock.span
         powers = (observed / _between(_log_expected(solver, prior, times, probes), probes, frequencies).exp()).mean(1)
         # A cycle could also stand in for a whole band that the model lacks, so it has to rise above its surroundings.
-        bands = [powers[(frequencies > each / 2) & (frequencies < 2 * each + _LEAST_BAND / clock.span)] for each in probes]
+        bands = [
+            powers[(frequencies > each / 2) & (frequencies < 2 * each + _LEAST_BAND / clock.span)] for each in probes
+        ]
         resolution, num_series = float(frequencies[1]), int((data.counts > 0).sum()) * series.shape[1]
-        excess = torch.stack([thinned(band, 4096).median() for band in bands]) * num_series / scipy.stats.gamma.median(num_series)
+        excess = (
+            torch.stack([thinned(band, 4096).median() for band in bands])
+            * num_series
+            / scipy.stats.gamma.median(num_series)
+        )
         powers = powers / _between(excess.clamp(min=1).log()[:, None], probes, frequencies)[:, 0].exp()
         shares = (plain / (plain.sum(0) * resolution * clock.span)).nan_to_num(0.0).mean(1)
         return cls(resolution, powers, shares, num_series, clock.span, known)

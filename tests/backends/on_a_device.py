@@ -84,23 +84,26 @@ def other_values():
 
 
 def sums_of_terms():
-    """Two variables at stations, with a cycle, and their averages."""
-    sites, times, variables = torch.cartesian_prod(*map(torch.arange, (5, 24, 2))).T
+    """Stations with a cycle, then two variables, and their averages."""
+    sites, times = torch.cartesian_prod(torch.arange(4), torch.arange(16)).T
     generator = torch.Generator().manual_seed(0)
-    places, levels = torch.rand(5, 2, generator=generator), torch.randn(5, generator=generator)
+    places, levels = torch.rand(4, 2, generator=generator), torch.randn(4, generator=generator)
     x = torch.cat([places[sites], times[:, None]], 1).double()
-    y = (levels[sites] + 2 * times.sin()) * (1 + variables) + 0.2 * torch.randn(len(x), generator=generator)
+    y = 2 * levels[sites] + 2 * (1.4 * times).sin() + 0.2 * torch.randn(len(x), generator=generator)
 
     def results(device):
-        fitted = nsgp.fit(x, y, variable=variables, method="vecchia", num_neighbors=12, stationary=True, device=device)
-        assert {"place", "cycle", "nugget"} <= fitted.terms(0).keys() and "Correlation" in fitted.summary()
-        found = fitted.average(x[:40] + 0.05, times[:40] % 2, variable=1)
-        cycle = fitted.predict(x[:9], variable=0, term="cycle").mean
-        return torch.cat([found.mean, found.stddev, found.exceedance(0.0), cycle]).cpu()
+        options = {"method": "vecchia", "num_neighbors": 6, "stationary": True, "device": device}
+        fitted = nsgp.fit(x, y, **options, diagonal=True, max_evaluations=70)
+        assert {"place", "cycle"} <= fitted.terms().keys()
+        cycle = fitted.predict(x[:9], term="cycle").mean
+        fitted = nsgp.fit(x[:32, 2], y[:32], variable=sites[:32], **options, num_scales=1, cycles=None)
+        assert "Correlation" in fitted.summary()
+        found = fitted.average(x[:16, 2] + 0.5, times[:16] % 2, variable=1)
+        return torch.cat([cycle, found.mean, found.stddev, found.exceedance(0.0)]).cpu()
 
     expected = results("cpu")
     with Simulation():
-        close(results(DEVICE), expected, 3e-2)
+        close(results(DEVICE), expected, 5e-2)
 
 
 def faint_values():

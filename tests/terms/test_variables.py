@@ -73,7 +73,9 @@ def test_cokriging_and_the_likelihood_are_the_dense_algebra(metals):
     jacobian = sum(
         np.log(variable.spread) * (data.x[:, -1] == k).sum().item() for k, variable in enumerate(data.variables)
     )
-    assert fitted.log_likelihood(with_gaps(table), average=False).item() == pytest.approx(float(density - jacobian), abs=1e-4)
+    assert fitted.log_likelihood(with_gaps(table), average=False).item() == pytest.approx(
+        float(density - jacobian), abs=1e-4
+    )
     draws = arrays.sample(new, 4000, variable="Zn", noise=True, seed=0)
     covariance = arrays.posterior_covariance(new, noise=True, variable="Zn")
     assert (draws.T.cov() - covariance).abs().max() < 0.1 * covariance.max()

@@ -28,7 +28,7 @@ _MOST_STEPS = 5000  # of the coordinates beside the map's, at each of which a po
 
 
 def over_points(model: Labels, new: Any, groups: Any, weights: Any, options: dict[str, Any]) -> LabelledPrediction:
-    """``groups`` and ``weights`` are names in ``new``, or have a value for each of its points. A missing label is none."""
+    """``groups`` and ``weights`` are names in ``new``, or values. A point without a label is left out."""
     query = Query(model, new)
 
     def column(given: Any) -> np.ndarray:
