@@ -145,7 +145,7 @@ def many_stations() -> tuple[float, float, float]:
 
 
 def many_places() -> tuple[float, float, float]:
-    """Five variables at 100,000 places. The first is held out at 5,000, and the ideal prediction lacks only its noise."""
+    """Five variables at 100,000 places. The first is held out at 5,000, and the ideal lacks only its noise."""
     places = torch.rand(10**5, 2)
     fields = torch.stack(
         [
@@ -167,9 +167,8 @@ def _large(x, y, labels, new, truth, ideal) -> tuple[float, float, float]:
     seconds, fitted = once(lambda: nsgp.fit(x, y, variable=labels))
     variable, gigabytes = None if labels is None else 0, peak_gigabytes()
     further, found = once(lambda: fitted.predict(new, noise=True, variable=variable))
-    print(
-        f"  {[*fitted.terms(variable)]}; coverage {nsgp.score(found, truth).coverage:.2f}; {further:.0f} s to predict, in {peak_gigabytes():.1f} GB"
-    )
+    print(f"  {[*fitted.terms(variable)]}; coverage {nsgp.score(found, truth).coverage:.2f}")
+    print(f"  {further:.0f} s to predict, in {peak_gigabytes():.1f} GB")
     return seconds, gigabytes, float((found.mean - truth).norm() / (ideal - truth).norm())
 
 

@@ -1,3 +1,5 @@
+import shlex
+
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -118,7 +120,7 @@ def test_the_command(wells, tmp_path, monkeypatch, source, target):
     wells[1].save("model")
     areas = parcels().to_crs("EPSG:4326").assign(lead_mean=[1, 2, 3])
     areas.to_file(f"parcels.{source}")
-    assert not main(f"predict model --areas parcels.{source} --above 1.5 --out means.{target}".split())
+    assert not main(shlex.split(f"predict model --areas parcels.{source} --above 1.5 --out means.{target}"))
     found = pd.read_csv("means.csv") if target == "csv" else gpd.read_file(f"means.{target}")
     assert found.lead_mean.to_numpy() == pytest.approx(expected(parcels()), abs=0.005)
     assert found.name.tolist() == [*areas.name] and found.lead_mean_column.tolist() == [1, 2, 3]
@@ -131,7 +133,7 @@ def test_the_command(wells, tmp_path, monkeypatch, source, target):
 def test_the_command_maps_a_chance_and_protects_its_input(wells, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     wells[1].save("model")
-    assert not main("predict model --grid 9 --above 1.5 --out map.nc".split())
+    assert not main(shlex.split("predict model --grid 9 --above 1.5 --out map.nc"))
     found = nsgp.read_data("map.nc")
     is_clear = abs(plane(found.x, found.y) - 1.5) > 0.02
     assert (found.lead_exceedance.round() == (plane(found.x, found.y) > 1.5)).where(is_clear, True).all()
@@ -141,5 +143,5 @@ def test_the_command_maps_a_chance_and_protects_its_input(wells, tmp_path, monke
         ("a.tif", ".gpkg"),
         ("a.gpkg --grid", "--grid"),
     ):
-        assert main(f"predict model --areas parcels.gpkg --out {words}".split())
+        assert main(shlex.split(f"predict model --areas parcels.gpkg --out {words}"))
         assert message in capsys.readouterr().err

@@ -156,6 +156,14 @@ def test_files_of_several_terms_load(version, name):
     close(fitted.covariance(prediction.mean.new_tensor(expected["x"])).to_dense(), expected["covariance"], 1e-6)
 
 
+def test_a_file_of_variables_at_stations_loads():
+    folder = VERSION_1.with_name("version12")
+    expected, fitted = json.loads((folder / "stations.json").read_text()), nsgp.load(folder / "stations.nsgp")
+    assert [*fitted.terms("a")] == expected["terms"]
+    for variable, moments in expected["moments"].items():
+        close(np.stack(fitted.predict(expected["x"], noise=True, variable=variable)), moments, 1e-6)
+
+
 def test_the_state_dict_of_a_version_9_fit_brings_its_scales_and_patterns():
     folder = VERSION_1.with_name("version9")
     expected, data = json.loads((folder / "scales.json").read_text()), nsgp.load(folder / "scales.nsgp").data

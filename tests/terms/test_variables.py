@@ -1,3 +1,5 @@
+import shlex
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -37,7 +39,7 @@ def test_a_cheap_variable_predicts_a_costly_one(metals, method):
     table, fitted = metals
     found = fitted.predict(table[50:], variable="Cd", noise=True, method=method)
     errors = found.mean.to_numpy() - table.Cd[50:].to_numpy()
-    assert errors.std() < 1.5e-4 and 0.88 < np.mean(abs(errors) < 1.96 * found.stddev.to_numpy())  # 2.7e-4 without zinc
+    assert errors.std() < 1.5e-4 and np.mean(abs(errors) < 1.96 * found.stddev.to_numpy()) > 0.88  # 2.7e-4 without zinc
     assert found.mean.name == "Cd_mean" and found.stddev.mean() < 2e-4
 
 
@@ -170,12 +172,12 @@ def test_what_several_variables_refuse():
 def test_the_command(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with_gaps(table := survey(100), 40).to_csv("soil.csv", index=False)
-    assert not main("fit soil.csv --value Cd Zn --coords x y --out result".split())
+    assert not main(shlex.split("fit soil.csv --value Cd Zn --coords x y --out result"))
     page = (tmp_path / "result/report.html").read_text()
     assert "How the variables go together" in page and "The terms of Zn" in page
-    assert not main("predict result --out both.csv".split())
+    assert not main(shlex.split("predict result --out both.csv"))
     both = pd.read_csv("both.csv")
     assert (both.Cd_mean - table.Cd).std() < 1.7e-4 and (both.Zn_mean - table.Zn).std() < 40
-    assert not main("predict result --grid 5 --variable Zn --samples 2 --out zinc.nc".split())
+    assert not main(shlex.split("predict result --grid 5 --variable Zn --samples 2 --out zinc.nc"))
     assert {*nsgp.read_data("zinc.nc").data_vars} == {"Zn_mean", "Zn_variance", "Zn_sample"}
-    assert not main("fields result --grid 5 --level 0.9 --out fields.nc".split())
+    assert not main(shlex.split("fields result --grid 5 --level 0.9 --out fields.nc"))
