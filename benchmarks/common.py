@@ -122,7 +122,7 @@ class Model(gpytorch.models.ExactGP):
     def __init__(self, x: Tensor, y: Tensor, kernel: gpytorch.kernels.Kernel, likelihood: Any = None) -> None:
         super().__init__(x, y, likelihood or gpytorch.likelihoods.GaussianLikelihood())
         self.mean_module, self.covar_module = gpytorch.means.ConstantMean(), kernel
-        self.to(x.device)
+        self.to(x)
 
     def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
         return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))

@@ -46,19 +46,24 @@ def simulate(n: int, seed: int, path: Path) -> None:
     torch.save((x, nsgp.sample_prior(true_kernel(n), x, seed=seed)[0] + NOISE**0.5 * torch.randn(n)), path)
 
 
-def measure(path: Path, device: str) -> tuple[float, float, float, bool]:
-    """Seconds, gigabytes, and the largest RMS error among the log length scales, ρ and the log standard deviation."""
-    ignore_fit_warnings()
-    x, y = torch.load(path, device)
-    nsgp.fit(x[:6000], y[:6000])  # Compiles the loops.
-    seconds, fitted = once(lambda: nsgp.fit(x, y))
+def field_error(fitted: nsgp.FittedGP, x: Tensor) -> float:
+    """The largest RMS error among the log length scales, ρ and the log standard deviation."""
     found, true = (nsgp.describe_fields(kernel, x[:5000]) for kernel in (fitted.kernel, true_kernel(len(x))))
     errors = [
         (found.length_scales / true.length_scales).log(),
         (found.nonseparability - true.nonseparability)[:, :1, 1],
         (found.variance / true.variance).log()[:, None] / 2,
     ]
-    return seconds, peak_gigabytes(), float(torch.cat(errors, 1).square().mean(0).max().sqrt()), fitted.converged
+    return float(torch.cat(errors, 1).square().mean(0).max().sqrt())
+
+
+def measure(path: Path, device: str) -> tuple[float, float, float, bool]:
+    """Seconds, gigabytes, the error in the fields, and whether it converged."""
+    ignore_fit_warnings()
+    x, y = torch.load(path, device)
+    nsgp.fit(x[:6000], y[:6000])  # Compiles the loops.
+    seconds, fitted = once(lambda: nsgp.fit(x, y))
+    return seconds, peak_gigabytes(), field_error(fitted, x), fitted.converged
 
 
 def measure_on_ranks(path: Path, device: str) -> tuple[float, float, float, bool]:

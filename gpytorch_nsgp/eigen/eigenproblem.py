@@ -152,7 +152,7 @@ class Eigenproblem:
         """On at most so many compact cells, each as the point nearest its middle. And the cell of each point."""
         positions = standardized(self.x) if positions is None else positions
         largest = max(2, -(-len(self.x) // 2 ** (most.bit_length() - 1)))
-        cells = neighbors.padded(neighbors.partition(positions, largest))
+        cells = neighbors.padded_partition(positions, largest)
         real, points = cells >= 0, positions[cells]
         middles = (points * real[..., None]).sum(1, keepdim=True) / real.sum(1)[:, None, None]
         nearest = (points - middles).norm(dim=-1).where(real, torch.inf).argmin(1, keepdim=True)

@@ -74,7 +74,8 @@ class BSplineBasis(Geometric):
         """
         check_count(num_basis, "num_basis")
         check_choice(placement, "placement", ["quantile", "even"])
-        distinct = np.unique(as_float64(values, "values").cpu().numpy())
+        given = as_float64(values, "values").detach()
+        distinct = np.unique(given.numpy()) if given.is_cpu else given.unique().cpu().numpy()  # NumPy sorts faster.
         if len(distinct) < 2 or not np.isfinite(distinct).all():
             raise ValueError("A spline needs finite values that are not all equal: leave this column out.")
         degree = min(degree, num_basis - 1)
@@ -87,7 +88,9 @@ class BSplineBasis(Geometric):
             phases = np.unique(np.round((distinct - distinct[0]) / period, 12) % 1.0)
             distinct, num_spans = distinct[0] + period * np.append(phases, 1.0), num_basis
         anchors = distinct if placement == "quantile" else distinct[[0, -1]]
-        return cls(np.quantile(anchors, np.linspace(0, 1, num_spans + 1)), degree, period is not None, _MARGIN)
+        places = np.linspace(0, len(anchors) - 1, num_spans + 1)
+        below, above = anchors[np.floor(places).astype(int)], anchors[np.ceil(places).astype(int)]
+        return cls(below + places % 1 * (above - below), degree, period is not None, _MARGIN)
 
     def local(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The indices and values, each ``... × (degree + 1)``, of the functions that are not zero at ``x``."""

@@ -8,7 +8,7 @@ from ..backends import matern_table
 from ..backends.composition import Composition, Factor
 from ..backends.formula import Diagonal, Form, Linear, Nonstationary, Stationary
 from ..backends.gpu.gate import MOST_FEATURES
-from ..backends.gpu.variants import Structure, block_size
+from ..backends.gpu.variants import Structure, block_size, search_slots
 from ..backends.profile import Family, Profile
 from ..operators.groups import GROUP_SIZE, group_width
 from . import geometry
@@ -59,6 +59,8 @@ def usual(num_dims: int) -> Iterator[Variant]:
         )
     yield Variant(f"splines, {label}", "splines", (4**num_dims,))
     yield Variant("sparse products and solves", "sparse", ())
+    for count in 1, _NEIGHBORS, 2 * _NEIGHBORS:
+        yield Variant(f"search for the nearest {count}", "search", (search_slots(count),))
 
 
 def others() -> Iterator[Variant]:

@@ -1,49 +1,103 @@
-"""Orderings, neighbours and partitions of points. The searches run on the CPU; results return to the device."""
+"""Orderings, neighbours and partitions of points."""
 
+import functools
+from types import ModuleType
 from typing import NamedTuple
 
-import numpy as np
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 
-from ..backends.cpu import kdtree
-from ..backends.cpu.jit import as_array
+from ..backends.cpu import kdtree as on_cpu
+from ..backends.gpu import gate
+from ..backends.kdtree import LEAF_SIZE, Tree
 from ..support.arguments import check_count
 from ..support.inputs import ArrayLike, as_points
 
 
-def _max_min_ranks(tree: kdtree.Tree, given: np.ndarray | None, most: int | None = None) -> np.ndarray:
-    if given is None or not len(given):
-        gaps = np.full(len(tree.points), np.finfo(float).max)
-        gaps[np.square(tree.points - tree.boxes[1].mean(0)).sum(1).argmin()] = np.inf  # Start in the middle.
-    else:
-        gaps = KDTree(given).query(tree.points, workers=torch.get_num_threads())[0] ** 2
-    return kdtree.max_min(tree.points, tree.starts, tree.boxes, gaps, len(gaps) if most is None else most)
+def _backend(points: Tensor, count: int = 1) -> ModuleType:
+    return gate.for_search(points, count) or on_cpu
 
 
-def max_min_order(x: ArrayLike, given: Tensor | None = None) -> Tensor:
-    """Indices of the points, each the farthest from all before it and from the points ``given``."""
-    points = as_points(x)
-    tree = kdtree.build(as_array(points))
-    order = np.empty_like(tree.order)
-    order[_max_min_ranks(tree, None if given is None else as_array(given))] = tree.order
-    return torch.from_numpy(order).to(points.device)
+def tree_of(points: Tensor, leaf_size: int = LEAF_SIZE) -> Tree:
+    return _backend(points).build(points, leaf_size)
 
 
-def spread_points(points: Tensor, count: int) -> Tensor:
-    """Indices of the first ``count`` points in max-min order."""
-    tree = kdtree.build(as_array(points))
-    ranks = _max_min_ranks(tree, None, min(count, len(points)))
-    chosen = np.flatnonzero(ranks < count)
-    return torch.from_numpy(tree.order[chosen[ranks[chosen].argsort()]]).to(points.device)
+def nearest_earlier(tree: Tree, ranks: Tensor, targets: Tensor, count: int) -> Tensor:
+    """For each target, its ``count`` nearest points of lower rank, farthest first, and then itself.
+
+    ``ranks`` and ``targets`` refer to the sorted points, the result to the original ones. It is padded on the left
+    with −1.
+    """
+    queries = tree.points[targets]
+    radii = queries.new_full(targets.shape, torch.inf)
+    blocks = _backend(queries, count).search(tree, ranks, queries, ranks[targets], radii, count)
+    blocks[:, -1] = tree.order[targets]
+    return blocks
+
+
+def _nearest(points: Tensor, candidates: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """With the squared distance to the last of them."""
+    tree, queries = tree_of(candidates), points.detach().double()
+    radii, limits = queries.new_full([len(points)], torch.inf), tree.order.new_ones(len(points))
+    blocks = _backend(queries, count).search(tree, torch.zeros_like(tree.order), queries, limits, radii, count)
+    return blocks[:, :-1].flip(1), radii
 
 
 def nearest(points: Tensor, candidates: Tensor, count: int) -> Tensor:
     """For each point, the indices of its ``count`` nearest candidates, from the nearest on."""
-    ranks = range(1, min(count, len(candidates)) + 1)
-    found = KDTree(as_array(candidates)).query(as_array(points), ranks, workers=torch.get_num_threads())[1]
-    return torch.from_numpy(found.astype(np.int32)).to(points.device)
+    return _nearest(points, candidates, min(count, len(candidates)))[0]
+
+
+class Ordering(NamedTuple):
+    """The max-min order of some points."""
+
+    tree: Tree
+    ranks: Tensor  # of the tree's sorted points
+
+    @classmethod
+    def of(cls, points: Tensor, most: int | None = None, given: Tensor | None = None) -> "Ordering":
+        """With ``most``, the points after so many are in any order."""
+        tree = tree_of(points)
+        if given is None or not len(given):
+            gaps = tree.points.new_full([len(points)], torch.finfo(torch.float64).max)
+            squares = (tree.points - tree.boxes[1].mean(0)).square().T
+            gaps[functools.reduce(torch.add, squares).argmin()] = torch.inf  # Start in the middle, on any device.
+        else:
+            gaps = _nearest(tree.points, given.to(points.device), 1)[1]
+        return cls(tree, _backend(points).max_min(tree, gaps, len(points) if most is None else most))
+
+    @property
+    def indices(self) -> Tensor:
+        return torch.empty_like(self.ranks).scatter_(0, self.ranks, self.tree.order)
+
+    def blocks(self, num_neighbors: int) -> Tensor:
+        return self._search(self.ranks, torch.arange(len(self.ranks), device=self.ranks.device), num_neighbors)
+
+    def blocks_among(self, observed: Tensor, targets: Tensor, num_neighbors: int) -> Tensor:
+        """For some targets, with only the points of a mask as neighbours."""
+        order = self.tree.order
+        ranks = self.ranks.where(observed[order], len(order))  # The others come last.
+        is_target = torch.zeros_like(observed).index_fill_(0, targets.long(), True)
+        return self._search(ranks, is_target[order].nonzero()[:, 0], num_neighbors)
+
+    def blocks_after(self, observed: Tensor, num_neighbors: int) -> Tensor:
+        """For the points outside a mask, which follow all those in it. The blocks come in their targets' order."""
+        is_late = ~observed[self.tree.order]
+        blocks = self._search(self.ranks + len(is_late) * is_late, is_late.nonzero()[:, 0], num_neighbors)
+        return blocks[self.ranks[is_late].argsort()]
+
+    def _search(self, ranks: Tensor, targets: Tensor, num_neighbors: int) -> Tensor:
+        return nearest_earlier(self.tree, ranks, targets, max(1, min(num_neighbors, len(ranks) - 1)))
+
+
+def max_min_order(x: ArrayLike, given: Tensor | None = None) -> Tensor:
+    """Indices of the points, each the farthest from all before it and from the points ``given``."""
+    return Ordering.of(as_points(x), given=given).indices
+
+
+def spread_points(points: Tensor, count: int) -> Tensor:
+    """Indices of the first ``count`` points in max-min order."""
+    return Ordering.of(points, min(count, len(points))).indices[:count]
 
 
 def vecchia_blocks(x: ArrayLike, num_neighbors: int) -> Tensor:
@@ -55,52 +109,24 @@ def vecchia_blocks(x: ArrayLike, num_neighbors: int) -> Tensor:
     return Ordering.of(as_points(x)).blocks(num_neighbors)
 
 
-class Ordering(NamedTuple):
-    """The max-min order of some points."""
-
-    tree: kdtree.Tree
-    ranks: np.ndarray  # of the tree's sorted points
-    device: torch.device
-
-    @classmethod
-    def of(cls, points: Tensor, most: int | None = None) -> "Ordering":
-        """With ``most``, the points after so many are in any order."""
-        tree = kdtree.build(as_array(points))
-        return cls(tree, _max_min_ranks(tree, None, most), points.device)
-
-    def blocks(self, num_neighbors: int) -> Tensor:
-        return self._search(self.ranks, np.arange(len(self.ranks)), num_neighbors)
-
-    def blocks_among(self, observed: Tensor, targets: Tensor, num_neighbors: int) -> Tensor:
-        """For some targets, with only the points of a mask as neighbours."""
-        order = self.tree.order
-        ranks = np.where(observed.cpu().numpy()[order], self.ranks, len(order))  # The others come last.
-        return self._search(ranks, np.flatnonzero(np.isin(order, targets.cpu().numpy())), num_neighbors)
-
-    def blocks_after(self, observed: Tensor, num_neighbors: int) -> Tensor:
-        """For the points outside a mask, which follow all those in it. The blocks come in their targets' order."""
-        is_late = ~observed.cpu().numpy()[self.tree.order]
-        blocks = self._search(self.ranks + len(is_late) * is_late, np.flatnonzero(is_late), num_neighbors)
-        return blocks[torch.from_numpy(self.ranks[is_late].argsort()).to(self.device)]
-
-    def _search(self, ranks: np.ndarray, targets: np.ndarray, num_neighbors: int) -> Tensor:
-        count = max(1, min(num_neighbors, len(ranks) - 1))
-        return torch.from_numpy(kdtree.nearest_earlier(self.tree, ranks, targets, count)).to(self.device)
-
-
 def sequential_blocks(points: Tensor, first: int, num_neighbors: int) -> Tensor:
     """Blocks for the points from ``first`` on, in their given order, each conditioning on those before it."""
-    tree, count = kdtree.build(as_array(points)), max(1, min(num_neighbors, len(points) - 1))
-    targets = np.flatnonzero(tree.order >= first)
-    blocks = np.empty((len(targets), count + 1), np.int32)
-    blocks[tree.order[targets] - first] = kdtree.nearest_earlier(tree, tree.order, targets, count)
-    return torch.from_numpy(blocks).to(points.device)
+    tree, count = tree_of(points), max(1, min(num_neighbors, len(points) - 1))
+    targets = (tree.order >= first).nonzero()[:, 0]
+    return nearest_earlier(tree, tree.order, targets, count)[tree.order[targets].argsort()]
 
 
 def partition(points: Tensor, largest: int) -> list[Tensor]:
     """Compact sets of nearly equal size, at most ``largest``. Consecutive sets lie close together."""
-    tree = kdtree.build(as_array(points), largest)
-    return list(torch.from_numpy(tree.order).to(points.device).split(np.diff(tree.starts).tolist()))
+    tree = tree_of(points, largest)
+    return list(tree.order.split(tree.starts.diff().tolist()))
+
+
+def padded_partition(points: Tensor, largest: int) -> Tensor:
+    """Those sets as the rows of one array, padded with −1."""
+    _, order, starts, _ = tree_of(points, largest)
+    places = starts[:-1, None] + torch.arange(int(starts.diff().max()), device=order.device)
+    return order[places.clamp(max=len(order) - 1)].where(places < starts[1:, None], -1)
 
 
 def padded(sets: list[Tensor]) -> Tensor:

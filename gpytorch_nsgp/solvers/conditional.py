@@ -59,6 +59,7 @@ def sample_conditionals(solver: VecchiaSolver, count: int, num_neighbors: int | 
     for panel, blocks in panels:
         repeats, n, ends = len(panel.values), len(blocks), positions[panel.rows[blocks[:, -2:]]]
         reach = (ends[:, 1] - ends[:, 0]).norm(dim=1).where(blocks[:, -2] >= 0, math.inf)
+        reach = (16 * reach.log2()).round()  # On a grid, the last bits would settle the ties.
         rank = 1 + reach.argsort(descending=True, stable=True).argsort().double()
         order = (rank.log2() // 2).argsort(stable=True)  # Each width is sampled evenly along the k-d tree.
         expected = (repeats * count / total * (0.8 + 0.1 * (n / rank[order]).sqrt())).clamp(max=repeats)

@@ -1,5 +1,6 @@
-"""The package on the simulated device, beside the CPU. It needs a process of its own, or one for each of two ranks."""
+"""The package on the GPU or else the simulated device, beside the CPU. It needs a process of its own, or one a rank."""
 
+import contextlib
 import copy
 import operator
 import sys
@@ -28,7 +29,11 @@ from tests.helpers import (
     trending_kernel,
     value_and_gradient,
 )
-from tests.simulated_device import DEVICE, Simulation, leave, on_host
+
+if torch.cuda.is_available():
+    DEVICE, Simulation, leave = torch.device("cuda", 0), contextlib.nullcontext, sys.exit
+else:
+    from tests.simulated_device import DEVICE, Simulation, leave
 
 
 def two_ranks():
@@ -65,7 +70,7 @@ def fits():
         expected = nsgp.fit(x, y, **options).predict(x[:9], average=False)
         with Simulation():
             found = nsgp.fit(x, y, **options, device=DEVICE).predict(x[:9], average=False)
-        close(on_host(found.mean), expected.mean, 1e-3)
+        close(found.mean.cpu(), expected.mean, 1e-3)
 
 
 def other_values():
@@ -238,6 +243,8 @@ def round_trips():
 
 
 warnings.simplefilter("ignore")
+if DEVICE.type == "cuda" and sys.argv[1] != "deterministic_analyses":
+    warnings.simplefilter("error", nsgp.SlowPathWarning)
 globals()[sys.argv[1]]()
 print("done")
 leave(0)

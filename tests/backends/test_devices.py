@@ -56,20 +56,17 @@ def test_prediction_makes_no_tensor_on_the_default_device(method):
 
 
 PROGRAM = str(Path(__file__).with_name("on_a_device.py"))
-simulated = pytest.mark.skipif(
-    not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend")
-    or torch.cuda.is_available(),
-    reason="PyTorch cannot add a device here",
-)
+can_simulate = hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend")
+simulated = pytest.mark.skipif(not can_simulate or torch.cuda.is_available(), reason="PyTorch cannot add a device here")
 
 
-@simulated
+@pytest.mark.skipif(not (can_simulate or torch.cuda.is_available()), reason="no device")
 @pytest.mark.slow
 @pytest.mark.parametrize("task", [
-    "rules", "fits", "other_values", "faint_values", "own_models", "space_times_time", "batches_and_priors",
-    "deterministic_analyses", "round_trips", "sums_of_terms",
+    "fits", "other_values", "faint_values", "own_models", "space_times_time", "batches_and_priors",
+    "deterministic_analyses", "sums_of_terms", *(pytest.param(t, marks=simulated) for t in ("rules", "round_trips")),
 ])  # fmt: skip
-def test_on_a_simulated_device(task, tmp_path):
+def test_on_a_device(task, tmp_path):
     result = subprocess.run([sys.executable, PROGRAM, task, tmp_path], capture_output=True, text=True)
     assert result.stdout == "done\n", result.stderr[-3000:]
 

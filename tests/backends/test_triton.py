@@ -17,6 +17,7 @@ from gpytorch_nsgp.backends import matern_table
 from gpytorch_nsgp.backends.gpu import gate
 from gpytorch_nsgp.kernels import catalogue
 from gpytorch_nsgp.kernels.members import kernel_at
+from gpytorch_nsgp.operators import neighbors
 from gpytorch_nsgp.operators.groups import GROUP_SIZE, grouped_blocks
 from gpytorch_nsgp.solvers.sparse import vecchia_terms
 from tests.helpers import (
@@ -33,7 +34,7 @@ from tests.helpers import (
 pytest.importorskip("triton", "3.3")
 from triton.runtime import interpreter
 
-from gpytorch_nsgp.backends.gpu import dense, launch, tracing, trials
+from gpytorch_nsgp.backends.gpu import dense, kdtree, launch, tracing, trials
 from tests.interpreter import watch
 
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
@@ -205,12 +206,40 @@ def test_a_likelihood_with_inducing_points():
 @slow
 def test_the_sparse_factor_predicts_and_draws():
     def results(kernel, x, y):
-        operator, model = nsgp.vecchia_covariance(kernel, x, 0.1, 5, 7), Model(x, y, kernel)
+        operator, model = nsgp.vecchia_covariance(kernel, x, 0.1, 5, 7), Model(x, y, kernel).to(x.device)
         prediction = nsgp.VecchiaLogLikelihood(model.likelihood, model, 5).predict(x[:9] + 0.02, 8)
         solved = operator.solve(y) + operator @ y
         return *with_gradients(solved, kernel), prediction.mean, prediction.variance
 
     agree(results, random_kernel(points(45)), points(45), points(45, 1, 1)[:, 0])
+
+
+def lattice(*sides):
+    return nsgp.grid_points([torch.arange(side).double() for side in sides])
+
+
+def searches(x):
+    new, sparse = x[::3] + 0.5, x[:: 1 + len(x) // 50]
+    return [
+        *neighbors.tree_of(x), nsgp.vecchia_blocks(x, 48), grouped_blocks(x, 6), neighbors.max_min_order(new, given=x),
+        neighbors.spread_points(x, 9), neighbors.nearest(x, sparse, 3), neighbors.sequential_blocks(x, 7, 5),
+    ]  # fmt: skip
+
+
+@slow
+@pytest.mark.parametrize("kind", ["scattered", "lattice", "line", "repeats"])
+def test_searches_equal_the_cpus_to_the_last_tie(kind, monkeypatch):
+    side = 410 if DEVICE.type == "cuda" else 6
+    x = {
+        "scattered": lambda: points(side**2, 3) ** 3,
+        "lattice": lambda: lattice(side + 1, side) / 7,
+        "line": lambda: lattice(side**2),
+        "repeats": lambda: (side / 2 * points(side**2)).round(),
+    }[kind]()
+    expected = searches(x)
+    monkeypatch.setattr(gate, "for_search", lambda *_: kdtree)
+    for found, other in zip(searches(x.to(DEVICE)), expected, strict=True):
+        assert torch.equal(found.cpu(), other)
 
 
 @slow

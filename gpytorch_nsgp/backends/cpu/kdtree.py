@@ -1,36 +1,26 @@
-"""A k-d tree for the two searches that libraries lack: max-min ordering, and nearest earlier points.
-
-The tree is complete. Node 1 is the root, node i has children 2i and 2i + 1, and each halves its
-parent's run of the sorted points.
-"""
-
-from typing import NamedTuple
+"""The k-d tree and its searches as compiled loops."""
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from .jit import Array, compiled, inlined
+from ..kdtree import Tree, leaf_starts
+from .jit import Array, as_array, compiled, inlined
 from .threads import count_workers, in_parallel, share_of
 
-_LEAF_SIZE = 16
+
+def _arrays(*tensors: Tensor) -> list[Array]:
+    return [np.ascontiguousarray(tensor.numpy(force=True)) for tensor in tensors]
 
 
-class Tree(NamedTuple):
-    points: Array  # n × Q, sorted so that each leaf is a run
-    order: Array  # the original index of each sorted point
-    starts: Array  # where each leaf's run starts, and then n
-    boxes: Array  # nodes × 2 × Q: lower and upper corners
-
-
-def build(points: Array, leaf_size: int = _LEAF_SIZE) -> Tree:
-    num_leaves = 1 << max(0, (len(points) - 1) // leaf_size).bit_length()
-    tree = Tree(
-        np.array(points, np.float64, order="C"),
-        np.arange(len(points)),
-        np.arange(num_leaves + 1) * len(points) // num_leaves,
-        np.empty((2 * num_leaves, 2, points.shape[1])),
-    )
-    _split(*tree)
-    return tree
+def build(points: Tensor, leaf_size: int) -> Tree:
+    n, given = len(points), as_array(points)
+    order, starts = np.arange(n), leaf_starts(n, leaf_size, "cpu").numpy()
+    boxes = np.zeros((2 * len(starts) - 2, 2, points.shape[1]))
+    _split(given.copy(), order, starts, boxes)
+    offsets = n * np.repeat(starts[:-1], np.diff(starts))
+    order = np.sort(order + offsets) - offsets
+    return Tree(*(torch.from_numpy(array).to(points.device) for array in (given.take(order, 0), order, starts, boxes)))
 
 
 @compiled
@@ -51,11 +41,11 @@ def _split(points: Array, order: Array, starts: Array, boxes: Array) -> None:
                 widest = q
         middle = starts[first_leaf + span // 2]
         while span > 1 and low < high:  # Hoare's selection of the median
-            pivot, i, j = points[(low + high) // 2, widest], low, high
+            pivot, tie, i, j = points[(low + high) // 2, widest], order[(low + high) // 2], low, high
             while i <= j:
-                while points[i, widest] < pivot:
+                while (points[i, widest] < pivot) | ((points[i, widest] == pivot) & (order[i] < tie)):
                     i += 1
-                while points[j, widest] > pivot:
+                while (points[j, widest] > pivot) | ((points[j, widest] == pivot) & (order[j] > tie)):
                     j -= 1
                 if i <= j:
                     order[i], order[j] = order[j], order[i]
@@ -66,10 +56,10 @@ def _split(points: Array, order: Array, starts: Array, boxes: Array) -> None:
 
 
 @inlined
-def _to_point(points: Array, i: int, j: int) -> float:
+def _to_point(queries: Array, i: int, points: Array, j: int) -> float:
     squared = 0.0
     for q in range(points.shape[1]):
-        difference = points[np.uint64(i), q] - points[np.uint64(j), q]
+        difference = queries[np.uint64(i), q] - points[np.uint64(j), q]
         squared += difference * difference
     return squared
 
@@ -84,15 +74,18 @@ def _to_box(points: Array, i: int, boxes: Array, node: int) -> float:
     return squared
 
 
-@compiled
-def max_min(points: Array, starts: Array, boxes: Array, gaps: Array, most: int) -> Array:
+def max_min(tree: Tree, gaps: Tensor, most: int) -> Tensor:
     """The rank of each sorted point when the one farthest from all those chosen always comes next.
 
-    After the first ``most``, the order is arbitrary.
-
-    ``gaps`` holds the squared distances to points chosen beforehand, and is overwritten. Each node
-    keeps the largest gap below it, which both finds the next point and prunes the update.
+    After the first ``most``, the order is arbitrary. ``gaps`` holds the squared distances to points chosen beforehand,
+    and may be overwritten.
     """
+    return torch.from_numpy(_max_min(*_arrays(tree.points, tree.starts, tree.boxes, gaps), most)).to(gaps.device)
+
+
+@compiled
+def _max_min(points: Array, starts: Array, boxes: Array, gaps: Array, most: int) -> Array:
+    """Each node keeps the largest gap below it, which both finds the next point and prunes the update."""
     n, num_leaves = len(points), len(starts) - 1
     largest, queue, ranks = np.empty(2 * num_leaves), np.arange(1, 2 * num_leaves), np.empty(n, np.int64)
     size, rank, chosen = len(queue), 0, -1
@@ -105,7 +98,7 @@ def max_min(points: Array, starts: Array, boxes: Array, gaps: Array, most: int) 
             widest = -1.0
             for i in range(starts[node - num_leaves], starts[node - num_leaves + 1]):
                 if chosen >= 0:
-                    gaps[i] = min(gaps[i], _to_point(points, chosen, i))
+                    gaps[i] = min(gaps[i], _to_point(points, chosen, points, i))
                 widest = max(widest, gaps[i])
             largest[node] = widest
         if largest[1] <= 0:
@@ -129,47 +122,48 @@ def max_min(points: Array, starts: Array, boxes: Array, gaps: Array, most: int) 
     return ranks
 
 
-def nearest_earlier(tree: Tree, ranks: Array, targets: Array, count: int) -> Array:
-    """For each target, its ``count`` nearest points of lower rank, farthest first, and then itself.
+def search(tree: Tree, ranks: Tensor, queries: Tensor, limits: Tensor, radii: Tensor, count: int) -> Tensor:
+    """For each query, the original indices of the ``count`` nearest sorted points whose rank is below its limit.
 
-    ``ranks`` and ``targets`` refer to the sorted points, the result to the original ones. It is
-    padded on the left with −1.
+    They come farthest first, padded on the left with −1, and the last column is left for the target. Only those within
+    its squared radius count. If there are enough, that radius shrinks to the farthest of them.
     """
-    levels = [np.minimum.reduceat(ranks, tree.starts[:-1])]
+    shared, own = _arrays(*tree, ranks), [*_arrays(queries, limits, radii), np.empty((len(radii), count + 1), np.int32)]
+    levels = [np.minimum.reduceat(shared[-1], shared[2][:-1])]
     while len(levels[0]) > 1:
         levels.insert(0, levels[0].reshape(-1, 2).min(1))
-    blocks = np.empty((len(targets), count + 1), np.int32)
-    num_workers, earliest = count_workers(len(targets) // 512), np.concatenate([[0], *levels])
-    shares = [share_of(worker, num_workers, len(targets)) for worker in range(num_workers)]
-    in_parallel(num_workers, lambda k: _search(*tree, ranks, earliest, targets[shares[k]], blocks[shares[k]]))
-    return blocks
+    num_workers, earliest = count_workers(len(queries) // 512), np.concatenate([[0], *levels])
+    shares = [share_of(worker, num_workers, len(queries)) for worker in range(num_workers)]
+    in_parallel(num_workers, lambda k: _search(*shared, earliest, *(array[shares[k]] for array in own)))
+    radii.copy_(torch.from_numpy(own[2]))
+    return torch.from_numpy(own[3]).to(queries.device)
 
 
 @compiled
 def _search(
-    points: Array, order: Array, starts: Array, boxes: Array, ranks: Array, earliest: Array, targets: Array,
-    blocks: Array,
+    points: Array, order: Array, starts: Array, boxes: Array, ranks: Array, earliest: Array, queries: Array,
+    limits: Array, radii: Array, blocks: Array,
 ) -> None:  # fmt: skip
     count, num_leaves = blocks.shape[1] - 1, len(starts) - 1
     distances, found = np.empty(count), np.empty(count, np.int64)
     stack, bounds = np.empty(128, np.int64), np.empty(128)
-    for row in range(len(targets)):
-        target, num_found, radius = targets[row], 0, np.inf
+    for row in range(len(queries)):
+        limit, num_found, radius = limits[row], 0, radii[row]
         stack[0], bounds[0], size = 1, 0.0, 1
         while size:
             size -= 1
             node = stack[size]
-            if bounds[size] >= radius or earliest[node] >= ranks[target]:
+            if bounds[size] >= radius or earliest[node] >= limit:
                 continue
             if node < num_leaves:
-                left, right = (_to_box(points, target, boxes, 2 * node), _to_box(points, target, boxes, 2 * node + 1))
+                left, right = _to_box(queries, row, boxes, 2 * node), _to_box(queries, row, boxes, 2 * node + 1)
                 stack[size], bounds[size] = 2 * node + (left <= right), max(left, right)
                 stack[size + 1], bounds[size + 1] = 2 * node + (left > right), min(left, right)
                 size += 2
                 continue
             for i in range(starts[node - num_leaves], starts[node - num_leaves + 1]):
-                distance = _to_point(points, target, i)
-                if (ranks[i] < ranks[target]) & (distance < radius):
+                distance = _to_point(queries, row, points, i)
+                if (ranks[i] < limit) & (distance < radius):
                     num_found = min(num_found + 1, count)
                     k = num_found - 1
                     while k > 0 and distances[k - 1] > distance:
@@ -177,6 +171,6 @@ def _search(
                     distances[k], found[k] = distance, i
                     if num_found == count:
                         radius = distances[count - 1]
-        blocks[row, count] = order[target]
+        radii[row] = radius
         for k in range(count):
             blocks[row, count - 1 - k] = order[found[k]] if k < num_found else -1

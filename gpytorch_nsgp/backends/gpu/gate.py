@@ -15,12 +15,13 @@ from .. import matern_table
 from ..composition import Composition
 from ..eligibility import can_run_triton, wants_triton
 from ..splines import Direction
-from .variants import Structure, spline_reach
+from .variants import Structure, search_slots, spline_reach
 
 # Beyond these, a thread's share would be far more than its registers. Compiling also takes the cube of the features.
 MOST_FEATURES, WIDEST_BLOCK, _WIDEST_REACH = 32, 128, 1024
 TOLERANCES = {torch.float32: 2e-4, torch.float64: 1e-9}  # of a trial, as a share of the largest number in a result
-_MODULES = {"matrix": "dense", "product": "dense", "terms": "vecchia", "rows": "vecchia"}  # The others are named alike.
+_FEWEST_SEARCHED = 50_000  # points. For fewer, the CPU is done before a GPU has had its launches.
+_MODULES = {"matrix": "dense", "product": "dense", "terms": "vecchia", "rows": "vecchia", "search": "kdtree"}
 
 _lock = threading.RLock()
 _verdicts: dict[Hashable, ModuleType | None] = {}
@@ -40,6 +41,12 @@ def for_pairs(task: str, features: Tensor, composition: Composition, *variant: i
 
 def for_spline(table: Tensor, directions: Sequence[Direction]) -> ModuleType | None:
     return checked("splines", table, reach) if (reach := spline_reach(directions)) <= _WIDEST_REACH else None
+
+
+def for_search(points: Tensor, count: int) -> ModuleType | None:
+    if not points.is_cuda or len(points) < _FEWEST_SEARCHED or count > WIDEST_BLOCK:
+        return None
+    return checked("search", points.new_empty(1, dtype=torch.float64), search_slots(count))
 
 
 def checked(task: str, like: Tensor, *variant: Any) -> ModuleType | None:

@@ -3,11 +3,9 @@
 A thread computes one number of the result. Like the CPU's loops, they work in float64.
 """
 
-import itertools
 import math
 from typing import Any
 
-import numpy as np
 import torch
 import triton.language as tl
 from torch import Tensor
@@ -16,19 +14,23 @@ from torch.utils.weak import WeakIdKeyDictionary
 from ..cpu.sparse import as_indices, depths
 from .launch import WARP, add_to, items, kernel, launch, tile
 
+_ROWS, _ENTRIES, _STRIP = 16, 16, 8  # In a solve, a program's rows, its entries at a time, and its vectors.
 _schedules = WeakIdKeyDictionary()  # for each array of columns, while it lives
 
 
 def apply(entries: Tensor, columns: Tensor, width: int, vectors: Tensor, inverse: bool, transposed: bool) -> Tensor:
-    """A product or a solve. That takes one launch for each set of rows that do not depend on each other."""
+    """A product or a solve."""
     matrix, count = _matrix(entries, columns), vectors.shape[1]
     if not inverse:
         out = matrix[0].new_zeros(width, count) if transposed else matrix[0].new_empty(len(columns), count)
         _each(_multiply, len(columns) * count, *matrix, _doubles(vectors), out, count, TRANSPOSED=transposed)
         return out.to(vectors.dtype)
-    out, (order, levels) = _doubles(vectors).clone(), _schedule(columns)
-    for start, stop in reversed(levels) if transposed else levels:
-        _each(_solve, (stop - start) * count, *matrix, order, start, out, count, TRANSPOSED=transposed)
+    out, (runs, waits) = _doubles(vectors).clone(), _schedule(columns)
+    strip = tile(_STRIP, max(1, count), 2**8)
+    launch(
+        _solve, len(runs) * math.ceil(count / strip), *matrix, runs, waits[int(transposed)], waits.new_zeros(2), out,
+        count, TRANSPOSED=transposed, ROWS=runs.shape[1], ENTRIES=_ENTRIES, STRIP=strip,
+    )  # fmt: skip
     return out.to(vectors.dtype)
 
 
@@ -61,12 +63,18 @@ def _matrix(entries: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, int]:
     return _doubles(entries), columns.int().contiguous(), columns.shape[1]
 
 
-def _schedule(columns: Tensor) -> tuple[Tensor, list[tuple[int, int]]]:
-    """The rows by their depth, and where each depth starts and stops. In max-min order there are few."""
+def _schedule(columns: Tensor) -> tuple[Tensor, Tensor]:
+    """Runs of rows of one depth, padded with −1. And for each run, how many are shallower and how many deeper."""
     if columns not in _schedules:
-        by_row = depths(as_indices(columns))
-        order = torch.from_numpy(by_row.argsort(kind="stable")).to(columns.device)
-        _schedules[columns] = order, list(itertools.pairwise([0, *np.bincount(by_row).cumsum().tolist()]))
+        by_row = torch.from_numpy(depths(as_indices(columns))).to(columns.device)
+        (ranked, order), sizes, length = by_row.sort(stable=True), by_row.bincount(), tile(_ROWS, len(columns), 64)
+        counts = (sizes + length - 1) // length
+        ends, total = counts.cumsum(0), int(counts.sum())
+        shifts = length * (ends - counts) - (sizes.cumsum(0) - sizes)
+        runs = order.new_full([total * length], -1)
+        runs[torch.arange(len(order), device=order.device) + shifts[ranked]] = order
+        waits = torch.stack([ends - counts, total - ends]).repeat_interleave(counts, 1)
+        _schedules[columns] = runs.view(total, length), waits
     return _schedules[columns]
 
 
@@ -95,22 +103,39 @@ def _multiply(
 
 @kernel
 def _solve(
-    entries: tl.tensor, columns: tl.tensor, length: tl.tensor, order: tl.tensor, start: tl.tensor, vectors: tl.tensor,
-    width: tl.tensor, count: tl.int64, TRANSPOSED: tl.constexpr, LANES: tl.constexpr,
+    entries: tl.tensor, columns: tl.tensor, length: tl.tensor, runs: tl.tensor, waits: tl.tensor, counters: tl.tensor,
+    vectors: tl.tensor, width: tl.tensor, TRANSPOSED: tl.constexpr, ROWS: tl.constexpr, ENTRIES: tl.constexpr,
+    STRIP: tl.constexpr,
 ) -> None:  # fmt: skip
-    """In place, for the rows that ``order`` lists from ``start`` on."""
-    item = items(LANES)
-    k, is_real = item % width, item < count
-    row = tl.load(order + start + item // width, is_real, 0)
-    remainder, diagonal = tl.load(vectors + row * width + k, is_real, 0.0), tl.load(entries + (row + 1) * length - 1)
-    for j in range(length - 1):
-        column = tl.load(columns + row * length + j, is_real, -1).to(tl.int64)
-        entry = tl.load(entries + row * length + j, column >= 0, 0.0)
+    """In place. A program waits until those of all earlier depths have counted themselves as done.
+
+    It takes its task by a ticket as it starts, so all that it waits for are running already. What they wrote is read
+    past the multiprocessor's own cache.
+    """
+    ticket, strips = tl.atomic_add(counters, 1, sem="relaxed"), (width + STRIP - 1) // STRIP
+    task = tl.num_programs(0) - 1 - ticket if TRANSPOSED else ticket
+    row = tl.load(runs + task // strips * ROWS + tl.arange(0, ROWS)[None, :, None])
+    k = task % strips * STRIP + tl.arange(0, STRIP)[None, None, :]
+    diagonal, needed = (
+        tl.load(entries + (row + 1) * length - 1, row >= 0, 1.0),
+        tl.load(waits + task // strips) * strips,
+    )
+    while tl.atomic_add(counters + 1, 0, sem="acquire") < needed:
+        pass
+    remainder = tl.load(vectors + row * width + k, (row >= 0) & (k < width), 0.0, cache_modifier=".cg")
+    for first in range(0, length - 1, ENTRIES):
+        j = first + tl.arange(0, ENTRIES)[:, None, None]
+        column = tl.load(columns + row * length + j, (row >= 0) & (j < length - 1), -1).to(tl.int64)
+        entry, is_real = tl.load(entries + row * length + j, column >= 0, 0.0), (column >= 0) & (k < width)
         if TRANSPOSED:
-            add_to(vectors + column * width + k, -entry * (remainder / diagonal), column >= 0)
+            add_to(vectors + column * width + k, -entry * (remainder / diagonal), is_real)
         else:
-            remainder -= entry * tl.load(vectors + column * width + k, column >= 0, 0.0)
-    tl.store(vectors + row * width + k, remainder / diagonal, is_real)
+            known = tl.load(vectors + column * width + k, is_real, 0.0, cache_modifier=".cg")
+            remainder -= tl.sum(entry * known, 0)[None, :, :]
+    tl.debug_barrier()  # Threads that share a number have all read it.
+    tl.store(vectors + row * width + k, remainder / diagonal, (row >= 0) & (k < width))
+    tl.debug_barrier()
+    tl.atomic_add(counters + 1, 1, sem="release")
 
 
 @kernel

@@ -14,9 +14,11 @@ from torch import Tensor
 from ...support import deferred, linalg
 from .. import matern_table, portable
 from ..composition import Composition
+from ..cpu import kdtree as on_cpu
 from ..formula import Nonstationary, count_coordinates
+from ..kdtree import Tree
 from ..splines import Direction
-from . import dense, vecchia
+from . import dense, kdtree, vecchia
 from . import features as of_points
 from . import sparse as of_rows
 from . import splines as of_fields
@@ -77,7 +79,7 @@ def difference(task: str, device: torch.device, dtype: torch.dtype, *variant: Ha
         torch.autocast("cuda", enabled=False), torch.autocast("cpu", enabled=False),
     ):  # fmt: skip
         errors = [
-            (found.cpu() - expected).abs().max() / expected.abs().max().clamp(min=1e-3)
+            (found.cpu() - expected).abs().max() / expected.abs().max().double().clamp(min=1e-3)
             for found, expected in _TRIALS[task](_Inputs(device, dtype), *variant)
         ]
         return float(torch.stack(errors).detach().max())
@@ -220,6 +222,18 @@ def _sparse(inputs: _Inputs) -> Results:
         yield inputs.call(of_rows.apply, entries, columns, n, vectors, True, transposed), each.inverse() @ vectors
 
 
+def _search(inputs: _Inputs, slots: int) -> Results:
+    """Beside the CPU's loops, on a lattice with ties and repeats."""
+    n, count = slots + 37, slots // 2 + 1
+    points, ranks = (5 * inputs.random(n, 3)).detach().round() / 3, inputs.indices(1, n, n)[0].long()
+    tree, radii = on_cpu.build(points, 5), inputs.random(n).detach() + 0.5
+    moved, shrunk = Tree(*(tensor.to(inputs.device) for tensor in tree)), radii.to(inputs.device, copy=True)
+    yield from zip(kdtree.build(points.to(inputs.device), 5), tree, strict=True)
+    found = kdtree.search(moved, *(tensor.to(inputs.device) for tensor in (ranks, points, ranks)), shrunk, count)
+    yield from [(found[:, :-1], on_cpu.search(tree, ranks, points, ranks, radii, count)[:, :-1]), (shrunk, radii)]
+
+
 _TRIALS: dict[str, Callable[..., Results]] = {
-    function.__name__[1:]: function for function in (_matrix, _product, _rows, _terms, _features, _splines, _sparse)
+    function.__name__[1:]: function
+    for function in (_matrix, _product, _rows, _terms, _features, _splines, _sparse, _search)
 }

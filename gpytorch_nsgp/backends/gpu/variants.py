@@ -23,6 +23,11 @@ def block_size(width: int) -> int:
     return max(16, 1 << (width - 1).bit_length())
 
 
+def search_slots(count: int) -> int:
+    """Room for so many neighbours."""
+    return 1 if count == 1 else max(32, block_size(count))
+
+
 def spline_reach(directions: Sequence[Direction]) -> int:
     """Room for the functions that are not zero at a point."""
     return 1 << (math.prod(direction.pieces.shape[1] for direction in directions) - 1).bit_length()
