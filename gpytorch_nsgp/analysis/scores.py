@@ -119,7 +119,7 @@ def _student_scores(errors: np.ndarray, stddev: np.ndarray, df: np.ndarray) -> t
 
 def spatial_folds(x: Tensor, num_folds: int, seed: int = 0) -> Tensor:
     """A fold for each point. Each fold is about eight compact blocks, spread over the domain."""
-    blocks = partition((standardized(x) * 2**20).round(), max(2, math.ceil(len(x) / (6 * num_folds))))
+    blocks = partition(standardized(x), max(2, math.ceil(len(x) / (6 * num_folds))))
     rng, folds = np.random.default_rng(seed), torch.empty(len(x), dtype=torch.long, device=x.device)
     labels = np.concatenate([rng.permutation(num_folds) for _ in range(0, len(blocks), num_folds)])
     for block, label in zip(blocks, labels, strict=False):

@@ -172,9 +172,10 @@ class Scoring:
             for _ in range(most):
                 slope, before = self._slope(), self.value
                 step = self._next_step(slope, self._within_spread)
-                if step.predicted_improvement > max(self._within_spread, 4 * self._rounding):
-                    self._search(step.move, slope, num_trials=1)
-                if (self.value - before) * self.weight < _LAST_SHARE * self.negligible:
+                if step.predicted_improvement <= max(self._within_spread, 4 * self._rounding):
+                    break
+                is_taken = self._search(step.move, slope, num_trials=1)
+                if is_taken and (self.value - before) * self.weight < _LAST_SHARE * self.negligible:
                     break
         finally:
             self.parameters.set(self.vector)
@@ -274,4 +275,6 @@ class Scoring:
             step = step * min(0.5, max(0.1, expected / (2 * (expected - rise))))
         if math.isfinite(rise) and num_trials > 1:  # After so short a step, what it changed is the rounding error.
             self._rounding = abs(rise)
+        elif math.isfinite(rise):  # It overshot, and so shows a curvature that the information lacks.
+            self._stepper.history.append((vector - self.vector, self.gradient - gradient))
         return False

@@ -1,5 +1,6 @@
 """Small operations on tensors that PyTorch lacks."""
 
+import functools
 import math
 from typing import Any
 
@@ -69,7 +70,14 @@ def thinned(x: Tensor, most: int) -> Tensor:
     """At most ``most`` rows. A fixed stride could fall in step with the rows of a grid."""
     if len(x) <= most:
         return x
-    return x[torch.randperm(len(x), generator=torch.Generator().manual_seed(0), device="cpu")[:most].to(x.device)]
+    return x[_some_of(len(x), most).to(x.device)]
+
+
+@functools.lru_cache(maxsize=8)
+def _some_of(size: int, count: int) -> Tensor:
+    """A fit asks for the same again and again, and shuffling millions of rows takes longer than a pass on a GPU."""
+    with torch.inference_mode(False):
+        return torch.randperm(size, generator=torch.Generator().manual_seed(0), device="cpu")[:count].clone()
 
 
 def systematic_sample(expected: Tensor, generator: torch.Generator) -> Tensor:
@@ -93,8 +101,12 @@ def renumbered(indices: Tensor, size: int) -> tuple[Tensor, Tensor]:
 
 
 def standardized(points: Tensor) -> Tensor:
-    """Columns of mean 0 and standard deviation 1. A constant one becomes zero."""
-    return (points - points.mean(0)) / points.std(0).nan_to_num(1.0).clamp(min=torch.finfo(points.dtype).tiny)
+    """Columns of mean 0 and standard deviation 1. A constant one becomes zero.
+
+    They are rounded, so that the ties of a grid fall the same way in any units and on any device.
+    """
+    scaled = (points - points.mean(0)) / points.std(0).nan_to_num(1.0).clamp(min=torch.finfo(points.dtype).tiny)
+    return (scaled * 2**26).round() / 2**26
 
 
 def take_members(tensor: Tensor, member_ndim: int, batch_shape: torch.Size, index: Any) -> Tensor:
