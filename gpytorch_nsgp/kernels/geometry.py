@@ -286,7 +286,8 @@ def _rounded_map(positions: Tensor, metric: Tensor) -> Tensor:
 
 
 def _rounded(values: Tensor, bits: int, relative: bool = False) -> Tensor:
-    unit = torch.exp2(values.abs().amax(1, keepdim=True).log2().ceil() - bits) if relative else 2.0**-bits
+    # CUDA's log2 is not exact at powers of two.
+    unit = torch.exp2((values.abs().amax(1, keepdim=True).log2() - 1e-9).ceil() - bits) if relative else 2.0**-bits
     return (values / unit).round() * unit
 
 

@@ -61,7 +61,8 @@ def sample_conditionals(solver: VecchiaSolver, count: int, num_neighbors: int | 
         reach = (ends[:, 1] - ends[:, 0]).norm(dim=1).where(blocks[:, -2] >= 0, math.inf)
         reach = (16 * reach.log2()).round()  # On a grid, the last bits would settle the ties.
         rank = 1 + reach.argsort(descending=True, stable=True).argsort().double()
-        order = (rank.log2() // 2).argsort(stable=True)  # Each width is sampled evenly along the k-d tree.
+        # Each width is sampled evenly along the k-d tree. CUDA's log2 can fall short at a power of two.
+        order = ((rank + 0.5).log2() // 2).argsort(stable=True)
         expected = (repeats * count / total * (0.8 + 0.1 * (n / rank[order]).sqrt())).clamp(max=repeats)
         expected = expected if count < total else torch.full_like(expected, repeats)
         picks = systematic_sample(expected, generator)

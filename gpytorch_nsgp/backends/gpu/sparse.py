@@ -14,7 +14,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 from ..cpu.sparse import as_indices, depths
 from .launch import WARP, add_to, items, kernel, launch, tile
 
-_ROWS, _ENTRIES, _STRIP = 16, 16, 8  # In a solve, a program's rows, its entries at a time, and its vectors.
+_ROWS, _ENTRIES, _STRIP = 4, 64, 32  # In a solve, a program's rows, its entries at a time, and its vectors.
 _schedules = WeakIdKeyDictionary()  # for each array of columns, while it lives
 
 
@@ -29,7 +29,7 @@ def apply(entries: Tensor, columns: Tensor, width: int, vectors: Tensor, inverse
     strip = tile(_STRIP, max(1, count), 2**8)
     launch(
         _solve, len(runs) * math.ceil(count / strip), *matrix, runs, waits[int(transposed)], waits.new_zeros(2), out,
-        count, TRANSPOSED=transposed, ROWS=runs.shape[1], ENTRIES=_ENTRIES, STRIP=strip,
+        count, TRANSPOSED=transposed, ROWS=runs.shape[1], ENTRIES=_ENTRIES, STRIP=strip, num_warps=8,
     )  # fmt: skip
     return out.to(vectors.dtype)
 

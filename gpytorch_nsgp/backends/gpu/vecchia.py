@@ -20,7 +20,6 @@ from .tracing import Expression, device_function
 from .variants import block_size
 
 _SLOTS = 1024  # copies of the sums over all blocks, so that programs seldom add to the same one
-_WARPS = {16: 1, 32: 1, 64: 4, 128: 8}  # for each size of block. Up to 64, a thread has 32 entries of the matrix.
 
 
 def log_density_terms(
@@ -72,11 +71,13 @@ def _visit(
     **constants: Any,
 ) -> None:  # fmt: skip
     size = block_size(blocks.shape[1])
+    # Threads that share a column take twice as long, but the gradients of the widest blocks need their registers.
+    threads = 2 * size if size > 2 * WARP and function is not _write_rows else max(size, WARP)
     together = tile(max(1, WARP // size), max(1, count), 2**19 // size**2)
     points = features.detach().contiguous(), noise.detach().to(features.dtype).contiguous(), pairs.shapes
     launch(
         function, math.ceil(count / together), blocks.int().contiguous(), count, blocks.shape[1], *points, *arguments,
-        **constants, BLOCKS=together, SIZE=size, num_warps=_WARPS[size],
+        **constants, BLOCKS=together, SIZE=size, num_warps=threads // WARP,
     )  # fmt: skip
 
 
@@ -164,13 +165,13 @@ def _add_terms(
     item, copies = items(BLOCKS)[:, None], tl.where(has_gaps > 0, r, 1)
     is_real = (item < count) & (tl.load(served + item, (item < count) & (has_gaps > 0), 1) != 0)
     places, index = _read_blocks(blocks, item // copies, is_real, width, SIZE)
-    first, point = item % copies, index.to(tl.int64)
-    probe = tl.load(residuals + point * r + first, (index >= 0) & (has_gaps > 0), 0.0)
+    first = (item % copies).to(tl.int32)
+    probe = tl.load(residuals + index.to(tl.int64) * r + first, (index >= 0) & (has_gaps > 0), 0.0)
     index = tl.where(probe == probe, index, -1)
     inverse = _inverse_factor(index, places, width, features, noise, shapes, PAIR, FEATURES)
 
-    out, slot = sums + point * (SUMS + 1 + r), values + item % SLOTS * 2 * r
-    all_u, all_b = tl.zeros((BLOCKS, TARGETS, SIZE), inverse.dtype), tl.zeros((BLOCKS, TARGETS, SIZE), inverse.dtype)
+    point, slot = index.to(tl.int64), values + ((item % SLOTS).to(tl.int32) * 2 * r + first)
+    all_b = tl.zeros((BLOCKS, TARGETS, SIZE), inverse.dtype)
     for t in range(TARGETS):
         target = width - TARGETS + t
         u = _entry(inverse, (places == target)[:, :, None])
@@ -180,17 +181,21 @@ def _add_terms(
             k = first + step
             y = tl.load(residuals + point * r + k, index >= 0, 0.0)
             z = tl.sum(u * y, 1)[:, None]
-            add_to(slot + k, z * z, is_real)
-            add_to(slot + r + k, log_variance, is_real)
+            add_to(slot + step, z * z, is_real)
+            add_to(slot + (r + step), log_variance, is_real)
             if GRADIENT:
                 pull = tl.load(weights + k) * z
                 pulls, d = pulls + pull * y, d + tl.load(weights + r + k)
-                add_to(out + SUMS + 1 + k, 2.0 * pull * u, index >= 0)
+                add_to(sums + (point * (SUMS + 1 + r) + (SUMS + 1 + k)), 2.0 * pull * u, index >= 0)
         if GRADIENT:
             is_own = (tl.arange(0, TARGETS) == t)[None, :, None]
-            all_u = tl.where(is_own, u[:, None, :], all_u)
             all_b = tl.where(is_own, _partner(inverse, places, target, u, pulls, d)[:, None, :], all_b)
     if GRADIENT:
+        all_u = tl.zeros_like(all_b)
+        for t in range(TARGETS):  # Gathered apart from the above, which has no registers to spare.
+            u = tl.where(index >= 0, _entry(inverse, (places == width - TARGETS + t)[:, :, None]), 0.0)
+            all_u = tl.where((tl.arange(0, TARGETS) == t)[None, :, None], u[:, None, :], all_u)
+        out = sums + index.to(tl.int64) * (SUMS + 1 + r)
         _scatter(index, places, width, features, shapes, all_u, all_b, out, PULL_BACK, FEATURES, SUMS)
 
 
