@@ -259,7 +259,8 @@ def fit(
             "coords": coords, "realization": realization, "covariates": covariates, "detrend": detrend,
             "standardize": standardize, "columns": Columns.of(**columns), "keep": keep,
         }  # fmt: skip
-        values: list[Any] = [y or value] if isinstance(y or value, str | None) else [*value]
+        named: Any = y or value
+        values: list[Any] = [named] if isinstance(named, str | None) else [*named]
         if len(values) > 1:
             labelling = JointLabelling.of(x, values, choices, **roles)
         else:

@@ -24,6 +24,7 @@ from .lanczos import Eigenpairs, Product, leading_eigenpairs, relative_residuals
 
 VECCHIA_TOLERANCE = 0.01
 _LEAST_USEFUL = 1e-4  # residual on a sparse factor, whose own error is about as large
+_TIE = 1e-3  # Distances that differ by a smaller share count as equal.
 _SPARE = 8  # vectors beside the wanted ones
 _PROBE_POINTS = 600  # A residual is estimated at about this many points.
 _COLD_POINTS, _COARSENING = 8_000, 16  # Larger problems start from one with so many times fewer points.
@@ -155,7 +156,9 @@ class Eigenproblem:
         cells = neighbors.padded_partition(positions, largest)
         real, points = cells >= 0, positions[cells]
         middles = (points * real[..., None]).sum(1, keepdim=True) / real.sum(1)[:, None, None]
-        nearest = (points - middles).norm(dim=-1).where(real, torch.inf).argmin(1, keepdim=True)
+        # On a grid, the same corner of every cell would shift them all one way.
+        distances = (points - middles).norm(dim=-1) * (1 + _TIE * cells.double().sin())
+        nearest = distances.where(real, torch.inf).argmin(1, keepdim=True)
         centers, masses = self.x[cells.gather(1, nearest)[:, 0]], (self.weights[cells] * real).sum(1)
         owners = cells.new_empty(len(self.x)).index_copy_(0, cells[real], real.nonzero()[:, 0])
         return dataclasses.replace(self, x=centers, weights=masses), owners

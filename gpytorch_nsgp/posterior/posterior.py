@@ -363,5 +363,5 @@ class _InducingPlan(NamedTuple):
 
 
 def _at(whole: Conditional, columns: Tensor | slice, _: Tensor) -> Conditional:
-    mean, variance, color, count, _ = whole
+    mean, variance, color, count = whole[:4]
     return Conditional(mean[:, columns], lambda: variance()[columns], lambda white: color(white)[:, columns], count)

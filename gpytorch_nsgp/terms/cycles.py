@@ -110,7 +110,8 @@ def _with_cycle(model: Model, data: Observations, solver: Solver, clock: Clock, 
         cycle = Cycle(model, data.x[:0], harmonics)
         cycle.is_new = True
         if model.among is not None:  # The variables start as they go together in what has imitated it.
-            cycle.among = copy.deepcopy([model, *model.of_kind(TimeEffect)][-1].among)
+            series = model.of_kind(TimeEffect)
+            cycle.among = copy.deepcopy(series[-1].among if series else model.among)
         cycle.envelope.start_at(variance, *lengths)
         return cycle
 

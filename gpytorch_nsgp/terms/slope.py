@@ -85,7 +85,7 @@ class Slope(Effect):
         ):
             return None
         if isinstance(rival := term._rival[0], Envelope):  # It keeps about its roughness.
-            rival.logs -= excess
+            rival.logs.sub_(excess)
         else:
             vector = (levels := Levels(start.as_vector())).get()
             vector[:2] += vector.new_tensor([excess, -1.5 * excess])

@@ -16,7 +16,7 @@ from ..model.parameters import Levels
 from ..model.term import Term
 from ..operators import neighbors
 from ..priors.base import Normal
-from ..support.tensors import distinct_rows, equal_rows, standardized, thinned
+from ..support.tensors import distinct_rows, equal_rows, row_products, standardized, thinned
 from .effect import SAME, Effect, Envelope, likeliest_variances
 
 _LOG_REACH, _LOG_MEMORY = Normal(0.0, 1.0), Normal(-1.0, 1.5)  # of the length scales in space and in time
@@ -98,10 +98,11 @@ def _signs_of_effects(fit: Fit) -> float:
         solver = quick_solver(problem.data.take(cells[len(cells) // 2]), problem.options, "vecchia", model)
 
     def indicators(columns: list[int]) -> Tensor:
-        return nn.functional.one_hot(equal_rows(solver.data.x[:, columns])[1] % _GROUPS)
+        x = solver.data.x
+        design = nn.functional.one_hot(equal_rows(x[:, columns])[1] % _GROUPS).to(x)
+        return design if model.among is None else row_products(design, model.among.features(x[:, -1:]))
 
-    designs = [indicators(columns).to(solver.data.x) for columns in (model.place, [model.time])]
-    found = likeliest_variances(model, solver, designs)
+    found = likeliest_variances(model, solver, [indicators(model.place), indicators([model.time])])
     return max(gain for gain, _ in found)
 
 
@@ -111,7 +112,10 @@ def _with_effects(model: Model, data: Observations) -> Model:
     left, variances, knots = rows.y[0] - model.mean(rows.x, rows.covariates), [], []
     for columns, share in (model.place, 2), ([model.time], 4):
         first, numbers = equal_rows(rows.x[:, columns])
-        averages = (left.new_zeros(len(first)).index_add_(0, numbers, left) / numbers.bincount())[numbers]
+        if model.among is not None:  # Those that go opposite ways would cancel.
+            numbers = equal_rows(rows.x[:, [*columns, -1]])[1]
+        sizes = numbers.bincount()
+        averages = (left.new_zeros(len(sizes)).index_add_(0, numbers, left) / sizes)[numbers]
         left = left - averages
         variances.append(float(averages.var()))
         knots.append(rows.x[first if len(first) <= planner.most_columns(data) // share else first[:0]])

@@ -24,7 +24,7 @@ def report(tmp_path, monkeypatch):
 
     def report(fitted, **options):
         figures, embed = [], markup.figure
-        monkeypatch.setattr(markup, "figure", lambda own, *text: figures.extend(own) or embed(own, *text))
+        monkeypatch.setattr(markup, "figure", lambda own, *text, **k: figures.extend(own) or embed(own, *text, **k))
         nsgp.write_report(fitted, tmp_path / "report.html", **options)
         page = (tmp_path / "report.html").read_text()
         assert page.count("<figcaption>") == page.count("<figure>") and page.count("<img") == len(figures)

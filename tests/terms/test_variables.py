@@ -181,3 +181,15 @@ def test_the_command(tmp_path, monkeypatch):
     assert not main(shlex.split("predict result --grid 5 --variable Zn --samples 2 --out zinc.nc"))
     assert {*nsgp.read_data("zinc.nc").data_vars} == {"Zn_mean", "Zn_variance", "Zn_sample"}
     assert not main(shlex.split("fields result --grid 5 --level 0.9 --out fields.nc"))
+
+
+def test_variables_that_go_opposite_ways_have_effects_of_stations():
+    rng, (site, day) = np.random.default_rng(2), np.divmod(np.arange(6 * 36), 36)
+    places, levels = rng.uniform(0, 10, (6, 2))[site], 2 * rng.normal(size=6)[site]
+    common = levels + 2 * np.sin(2 * np.pi * day / 7) + 0.5 * rng.normal(size=36)[day]
+    values = {"a": common + 0.3 * rng.normal(size=len(day)), "b": 50 - 5 * common + 2 * rng.normal(size=len(day))}
+    table = pd.DataFrame({"x": places[:, 0], "y": places[:, 1], "t": day, **values})
+    fitted = nsgp.fit(table, value=["a", "b"], coords=["x", "y", "t"], stationary=True)
+    found = fitted.predict(table.assign(t=36 + day % 7), variable="a").mean
+    assert {"place", "time", "cycle"} <= fitted.terms("a").keys()
+    assert np.sqrt(np.mean((found - levels - 2 * np.sin(2 * np.pi * (36 + day % 7) / 7)) ** 2)) < 0.4

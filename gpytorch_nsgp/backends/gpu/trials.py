@@ -229,7 +229,8 @@ def _search(inputs: _Inputs, slots: int) -> Results:
     tree, radii = on_cpu.build(points, 5), inputs.random(n).detach() + 0.5
     moved, shrunk = Tree(*(tensor.to(inputs.device) for tensor in tree)), radii.to(inputs.device, copy=True)
     yield from zip(kdtree.build(points.to(inputs.device), 5), tree, strict=True)
-    found = kdtree.search(moved, *(tensor.to(inputs.device) for tensor in (ranks, points, ranks)), shrunk, count)
+    limits = ranks.to(inputs.device)
+    found = kdtree.search(moved, limits, points.to(inputs.device), limits, shrunk, count)
     yield from [(found[:, :-1], on_cpu.search(tree, ranks, points, ranks, radii, count)[:, :-1]), (shrunk, radii)]
 
 

@@ -45,10 +45,8 @@ class Polygons(NamedTuple):
         table, geometries, crs = read_layer(path, *source_of(path), reading, "Polygon")
         if geometries is None:
             raise ValueError(f"{path} has no polygons: its layer is a plain table.")
-        crs = crs or reading.crs
-        return cls(
-            shapes_of(geometries, path), table.reindex(range(len(geometries))), crs and as_crs(crs), f" of {path}"
-        ).checked()
+        crs, rows = crs or reading.crs, table.reindex(range(len(geometries)))
+        return cls(shapes_of(geometries, path), rows, as_crs(crs) if crs else None, f" of {path}").checked()
 
     def name(self, number: int) -> str:
         """By its place from one, and its first text."""
@@ -68,7 +66,9 @@ class Polygons(NamedTuple):
                 problem = f"is a {shape.geom_type}, which has no area: leave it out"
             else:
                 problem = f"is invalid ({shapely.is_valid_reason(shape)}): repair it, as with make_valid"
-            raise ValueError(f"{self.name(number)} {problem}." + f" {others:,} more cannot be used." * bool(others))
+            raise ValueError(
+                f"{self.name(int(number))} {problem}." + f" {others:,} more cannot be used." * bool(others)
+            )
         return self
 
     def write(self, path: str | os.PathLike[str]) -> None:

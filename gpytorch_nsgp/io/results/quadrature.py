@@ -101,11 +101,8 @@ def _true_sizes(points: np.ndarray, crs: CRS | None, polygons: Polygons, model: 
             systems.scale_into(crs, model.axes[model.names.index(name)].encoded_units) for name in model.layout.pair
         ]
     step = 1e-5 if crs.is_geographic else 1.0
-    lon, lat = np.deg2rad(
-        np.stack(
-            [systems.transformed(*(points + move).T, crs, systems.WGS84) for move in ([0, 0], [step, 0], [0, step])], 1
-        )
-    )  # type: ignore[call-arg]
+    shifted = ((points + move).T for move in ([0, 0], [step, 0], [0, step]))
+    lon, lat = np.deg2rad(np.stack([systems.transformed(x, y, crs, systems.WGS84) for x, y in shifted], 1))
     here, *moved = np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], -1)
     sizes = np.linalg.norm(np.cross(*(each - here for each in moved)), axis=1)
     return sizes / sizes.mean() if (sizes > 0).all() else 1.0
