@@ -36,7 +36,7 @@ def gap_scores(data: Observations, model: Model, ep_sites: Any = None) -> dict[s
     positions, inside = kernel.positions(torch.cat([sample.x, inside])).split([len(sample.x), len(inside)])
     used, blocks = renumbered(_blocks_across_gaps(positions, _gap_radii(positions, inside)), len(positions))
     features, covariance, noise, mean, _ = model.prior_of(sample.take(used))
-    u = inverse_factor_rows(blocks, covariance, features, noise)
+    u = inverse_factor_rows(blocks, covariance, features, noise, are_few=True)
     innovations, is_known = (u * (values[:, used] - mean)[:, blocks]).sum(2), blocks[:, :-1] >= 0
     squares = innovations.square() / _variance_factors(sample, values, model)
     if ep_sites is not None:

@@ -74,19 +74,24 @@ def latent_nugget(covariance: BlockCovariance, points: Tensor) -> Tensor:
 
 
 def inverse_factor_rows(
-    blocks: Tensor, covariance: BlockCovariance, points: Tensor, noise: Tensor, is_shared: bool = False
-) -> Tensor:
+    blocks: Tensor, covariance: BlockCovariance, points: Tensor, noise: Tensor, is_shared: bool = False,
+    are_few: bool = False,
+) -> Tensor:  # fmt: skip
     """For each block, the last row of the inverse of its Cholesky factor. It is zero for padding.
 
     Args:
         is_shared: Among the ranks, which then all have to make this call.
+        are_few: Too few to be worth compiling the fused loops for, which a small job needs for nothing else.
     """
 
     def attempt(jitter: float) -> Tensor | None:
         if functional.is_active():
             return _plain_rows(blocks, covariance, points, noise, *covariance.parameters)
         diagonal = noise + jitter * (noise + covariance.variances(points)).detach() if jitter else noise
-        rows = _Rows.apply(blocks, covariance, is_shared, points, diagonal, *covariance.parameters)
+        inputs = points, diagonal, *covariance.parameters
+        rows = (
+            _plain_rows(blocks, covariance, *inputs) if are_few else _Rows.apply(blocks, covariance, is_shared, *inputs)
+        )
         return rows if all_finite(rows) else None
 
     return linalg.with_jitter(attempt, points.dtype)
