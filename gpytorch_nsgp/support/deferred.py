@@ -39,7 +39,7 @@ def _all_hold(pending: list[Tensor]) -> bool:
     """Conditions are booleans, and the others are numbers that must be finite."""
     conditions, numbers = ([flag for flag in pending if flag.is_floating_point() == kind] for kind in (False, True))
     if numbers:
-        conditions.append((torch.stack(numbers).abs() < math.inf).all())
+        conditions.append(torch.linalg.vector_norm(torch.stack(numbers), math.inf) < math.inf)
     return bool(torch.stack(conditions).all())
 
 
