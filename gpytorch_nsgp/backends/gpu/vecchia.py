@@ -219,8 +219,8 @@ def _pull_back_rows(
 ) -> None:  # fmt: skip
     number = items(BLOCKS)[:, None]
     places, index = _read_blocks(blocks, number, number < count, width, SIZE)
+    pulls = 0.5 * tl.load(cotangent + number * width + places, index >= 0, 0.0)
     inverse = _inverse_factor(index, places, width, features, noise, shapes, PAIR, FEATURES)
     u = tl.where(index >= 0, _entry(inverse, (places == width - 1)[:, :, None]), 0.0)
-    pulls = 0.5 * tl.load(cotangent + number * width + places, index >= 0, 0.0)
     b, out = _partner(inverse, places, width - 1, u, pulls, tl.zeros_like(u)), sums + index.to(tl.int64) * (SUMS + 1)
     _scatter(index, places, width, features, shapes, u[:, None, :], b[:, None, :], out, PULL_BACK, FEATURES, SUMS)
