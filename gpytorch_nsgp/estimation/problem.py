@@ -1,5 +1,6 @@
 """The Gaussian values that a covariance is estimated from, and their solver."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -16,7 +17,8 @@ from ..model.term import Term
 from ..posterior.ep import SETTLED, EPSites
 from ..posterior.estimate import Estimate
 from ..solvers.base import Solver
-from ..support.tensors import thinned
+from ..solvers.exact import ExactSolver
+from ..support.tensors import equal_rows, thinned
 
 _MOST_DISTORTION = 1.5  # of the metric, before the neighbours are found anew
 LEAST_FOR_MODES = 4  # realizations
@@ -109,10 +111,15 @@ class Problem:
         return options.chooses_scales and options.time is not None and self.data.num_realizations < LEAST_FOR_MODES
 
     def overview(self, model: Model) -> Solver:
-        """One that sees what reaches across all the data: this one or, if they are many, that of a thin sample."""
+        """One that sees what reaches across all the data: this one or, if they are many, that of a thin sample.
+
+        In that, near neighbours would miss the levels of stations. So if those have no basis, it is the exact one.
+        """
         if planner.affords_low_rank(data := self.data):
             return self.solver
         data = data.some_realizations(planner.FEW_REALIZATIONS)
+        if model.site_positions(data.x[:1]) is not None:
+            return ExactSolver(data.take(_at_few_places(data.observed_rows, data.x[:, model.place])))
         few = data.take(thinned(data.observed_rows, planner.SPARSE_POINTS * len(data.x) // sum(data.panel_sizes)))
         return quick_solver(few, self.options, planner.method_for(few), model)
 
@@ -159,3 +166,10 @@ class Problem:
     def with_sites(self, ep_sites: EPSites, model: Model) -> "Problem":
         solver = self.solver.with_data(model.residuals(ep_sites.data))
         return replace(self, solver=solver, latent=ep_sites.data, ep_sites=ep_sites)
+
+
+def _at_few_places(rows: Tensor, places: Tensor, count: int = planner.START_POINTS) -> Tensor:
+    """So many of the rows, at no more places than it takes. The effect of a place that is seen once is noise."""
+    first, numbers = equal_rows(places[rows])
+    kept = thinned(numbers[first], max(math.isqrt(count), math.ceil(count * len(first) / len(rows))))
+    return thinned(rows[torch.isin(numbers, kept)], count)

@@ -268,6 +268,9 @@ class Model(gpytorch.models.ExactGP):
         asked = (positions for term in self.terms.values() if (positions := term.positions(x)) is not None)
         return self.covar_module.positions(x) if (positions := next(asked, None)) is None else positions
 
+    def site_positions(self, x: Tensor) -> Tensor | None:
+        return next((found for term in self.terms.values() if (found := term.site_positions(x)) is not None), None)
+
     def follows_process(self, x: Tensor) -> bool:
         """Whether that metric is the process's."""
         return all(term.positions(x[:1]) is None for term in self.terms.values())

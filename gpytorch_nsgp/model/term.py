@@ -84,6 +84,10 @@ class Term(gpytorch.Module):
         """In a metric for neighbours, if it needs another than the process's."""
         return None
 
+    def site_positions(self, x: Tensor) -> Tensor | None:
+        """In a metric that takes together all the values at a site, if near neighbours are all that can tell it."""
+        return None
+
     def design(self, x: Tensor, covariates: Tensor | None = None) -> Tensor | None:
         """``... × n × p``."""
         return None

@@ -61,6 +61,16 @@ class Chain(NamedTuple):
         anchors = neighbors.nearest(new, positions[graph.inducing], graph.anchors.shape[1])
         return chain._replace(graph=graph, anchors=anchors)
 
+    def with_nearest_in(self, positions: Tensor) -> "Chain":
+        """The known sites that are nearest in another metric take the place of the farthest third of the neighbours."""
+        known, new = positions[self.sites.first], positions[len(self.sites.owners) + self.order]
+        if not (count := min(self.blocks.shape[1] // 3, len(known))):
+            return self
+        others, kept = neighbors.nearest(new, known, count), self.blocks[:, count:]
+        for column in kept.T:
+            others.masked_fill_(others == column[:, None], -1)
+        return self._replace(blocks=torch.cat([others, kept], 1))
+
     def rows(self, covariance: BlockCovariance, points: Tensor, noise: Tensor) -> Tensor:
         """Of the sparse factor, for any anchors and then the blocks. ``noise`` is that of the known points."""
         new, blocks = points[len(noise) + self.order], self.blocks

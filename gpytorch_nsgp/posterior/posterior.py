@@ -185,8 +185,8 @@ class Posterior:
         kernel = KernelPoints(prior.covariance, prior.features, points, model.positions(points))
         num_neighbors = task.num_neighbors or self.options.num_neighbors * (2 if data.num_values else 1)
         is_local = is_split or self.estimate.diagnostics.distrusts_long_range
-        is_damped = not model.follows_process(points)
-        plan = vecchia_plan(data, data.panels, new, kernel, prior.noise, num_neighbors, is_local, is_damped, for_sums)
+        choices = is_local, not model.follows_process(points), for_sums, model.site_positions(points)
+        plan = vecchia_plan(data, data.panels, new, kernel, prior.noise, num_neighbors, *choices)
         return WithLowRank(plan, VecchiaSolver(data, model, self.options.num_neighbors, True)) if is_split else plan
 
     def named_method(self, method: str | None) -> str | None:

@@ -114,6 +114,7 @@ def vecchia_plan(
     is_local: bool = False,
     is_damped: bool = False,
     for_sums: bool = False,
+    site_positions: Tensor | None = None,
 ) -> Plan:
     """``kernel`` and ``noise`` are those of a typical member, at the data's points and then the new ones.
 
@@ -123,6 +124,8 @@ def vecchia_plan(
             neighbours, with errors that grow along the chain.
         for_sums: Errors that a map would not show add up in those. So they take inducing points, unless the data
             are so many that those would lie far apart.
+        site_positions: For some of each new point's neighbours. Without values from its own site, a forecast would
+            lose that site's level along the chain.
     """
     n, m, known = len(data.x), len(new.x), data.observed_rows
     # A gap takes about as long as two new points.
@@ -138,6 +141,9 @@ def vecchia_plan(
 
     def chain(panel: Panel, rows: Tensor) -> Chain:
         of_panel = kernel.take(torch.cat([panel.rows, n + rows]))
+        if site_positions is not None:
+            plain = Chain.of(Sites.of(data.x[panel.rows]), of_panel.positions, num_neighbors)
+            return plain.with_nearest_in(site_positions[torch.cat([panel.rows, n + rows])])
         if is_local or (for_sums and len(panel.rows) > planner.LARGE_POINTS):
             return Chain.of(Sites.of(data.x[panel.rows]), of_panel.positions, num_neighbors)
         if for_sums and len(panel.rows) > num_neighbors:

@@ -20,7 +20,7 @@ from ..support.tensors import distinct_rows, equal_rows, row_products, standardi
 from .effect import SAME, Effect, Envelope, likeliest_variances
 
 _LOG_REACH, _LOG_MEMORY = Normal(0.0, 1.0), Normal(-1.0, 1.5)  # of the length scales in space and in time
-_GROUPS = 64
+_GROUPS, _GOLDEN_RATIO = 64, (1 + 5**0.5) / 2
 _LEAST_SIGN = 3.0  # nats that an effect gains with all else held
 
 
@@ -47,6 +47,13 @@ class PlaceEffect(_OfStations):
 
     def __init__(self, model: Model, knots: Tensor) -> None:
         super().__init__(model, knots, Envelope(model, _LOG_REACH, None), Envelope(model, SAME, None))
+
+    def site_positions(self, x: Tensor) -> Tensor | None:
+        """A site's values are shuffled along one more axis, so that its nearest come from all of its record."""
+        if self.is_low_rank:
+            return None
+        shuffled = (torch.arange(len(x), device=x.device).to(x) * _GOLDEN_RATIO).frac()
+        return torch.cat([self.envelopes[1].positions(x), x[:, self.num_dims :], shuffled[:, None]], 1)
 
 
 class TimeEffect(_OfStations):

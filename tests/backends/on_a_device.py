@@ -90,6 +90,7 @@ def other_values():
 
 def sums_of_terms():
     """Stations with a cycle, then two variables, and their averages."""
+    warnings.filterwarnings("ignore", ".*a point has .* features")  # The harmonics are too many for the kernels.
     sites, times = torch.cartesian_prod(torch.arange(4), torch.arange(16)).T
     generator = torch.Generator().manual_seed(0)
     places, levels = torch.rand(4, 2, generator=generator), torch.randn(4, generator=generator)

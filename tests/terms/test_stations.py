@@ -93,3 +93,12 @@ def test_many_new_points_are_predicted_in_runs(monitored, monkeypatch):
     whole = fitted.predict(table[COORDS], method="exact", average=False)
     monkeypatch.setattr("gpytorch_nsgp.planner.run_of_new_points", lambda *_: 500)
     assert np.allclose(fitted.predict(table[COORDS], method="exact", average=False), whole)
+
+
+def test_a_long_forecast_keeps_the_levels_of_stations_that_are_too_many_for_a_basis():
+    table = network(260, 140)
+    past, future = table[table.date < "2017"], table[(table.date >= "2017") & (table.site < 30)]
+    fitted = nsgp.fit(past, value="v", coords=COORDS, stationary=True, num_scales=1)
+    assert "cycle" in fitted.terms() and not fitted.state.model.terms["PlaceEffect_0"].is_low_rank
+    errors = pd.Series(fitted.predict(future[COORDS]).mean.to_numpy() - future.level.to_numpy())
+    assert errors.groupby(future.date.to_numpy()).std().max() < 0.15  # Each value has a noise of 0.3.
