@@ -32,6 +32,7 @@ from .selection import select
 from .start import carried_over, search_lengths
 
 _ROUNDING = 1e-9  # of σ². Leave-one-out variances below this owe much to rounding and to the nugget.
+_EXACT = 1e-4  # of the variance of y. A σ² can run far beyond that, as a smooth process imitates the levels of stations.
 
 
 def estimate(
@@ -140,7 +141,9 @@ def _anchored(fit: Fit, diagnostics: Diagnostics) -> tuple[Fit, Diagnostics]:
     problem, model, options = fit.problem, fit.model, fit.problem.options
     is_plain = options.transform is None and options.has_full_likelihood and problem.ep_sites is None
     scores, outliers = _leave_one_out(problem, model, seeks_outliers=options.has_full_likelihood)
-    if options.fixed_weights is None and scores.variance < _ROUNDING * model.covar_module.variance(problem.data.x[:1]):
+    kernel = model.covar_module
+    rounding = min(_ROUNDING * float(kernel.variance(problem.data.x[:1]).detach()), _EXACT * kernel.prior.variance)
+    if options.fixed_weights is None and scores.variance < rounding:
         num_scales = 1 if options.num_scales == "auto" else options.num_scales  # Only rounding is left to explain.
         options = replace(options, stationary=True, vary_noise=False, num_scales=num_scales)
     elif options.fixed_weights is None and options.layout.varying:
