@@ -212,7 +212,7 @@ class FittedGP:
 
     def terms(self, variable: Any = None) -> dict[str, Part]:
         """Each one's ``share`` of the variance and any ``period``, by the name that :meth:`predict` takes."""
-        data, number = self.posterior.data, self._chosen(variable).posterior.number
+        data, number = self.state.latent(self.posterior.data), self._chosen(variable).posterior.number
         return parts(self.state.model, data if number is None else data.take(variables.rows_of(data, number)))
 
     def correlations(self) -> Tensor:

@@ -72,7 +72,8 @@ def _term_lines(data: Observations, state: Estimate) -> list[str]:
     model, labels = state.model, [str(variable.label) for variable in data.variables]
     if len(model.summands) == 1 and not labels:
         return []
-    subsets = [data.take(variables.rows_of(data, number)) for number in range(len(labels))] or [data]
+    latent = state.latent(data)
+    subsets = [latent.take(variables.rows_of(latent, number)) for number in range(len(labels))] or [latent]
     columns, width = [parts(model, subset) for subset in subsets], max([11, *(len(label) + 2 for label in labels)])
 
     def line(title: str, cells: Iterable[str], indent: int = 2) -> str:

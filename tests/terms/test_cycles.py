@@ -56,7 +56,7 @@ def test_each_term_alone_and_their_sum(monthly, method):
         assert (parts[name].mean.numpy() - truth).std() < 0.15
     variances = {name: truth[:240].var() for name, truth in known.items()}
     assert fitted.terms()["cycle"].share == pytest.approx(
-        variances["cycle"] / (sum(variances.values()) + 0.16), abs=0.15
+        variances["cycle"] / (sum(variances.values()) + 0.16), abs=0.03
     )
     assert "period 12" in fitted.summary() or "period 11.9" in fitted.summary()
     with pytest.raises(ValueError, match="Did you mean 'cycle'"):

@@ -95,10 +95,13 @@ def test_many_new_points_are_predicted_in_runs(monitored, monkeypatch):
     assert np.allclose(fitted.predict(table[COORDS], method="exact", average=False), whole)
 
 
-def test_a_long_forecast_keeps_the_levels_of_stations_that_are_too_many_for_a_basis():
+def test_a_network_that_is_too_large_for_a_basis():
+    """At first a smooth process imitates the levels, with a variance that is a billion times the data's."""
     table = network(260, 140)
     past, future = table[table.date < "2017"], table[(table.date >= "2017") & (table.site < 30)]
-    fitted = nsgp.fit(past, value="v", coords=COORDS, stationary=True, num_scales=1)
-    assert "cycle" in fitted.terms() and not fitted.state.model.terms["PlaceEffect_0"].is_low_rank
+    fitted = nsgp.fit(past, value="v", coords=COORDS)
+    assert not fitted.state.model.terms["PlaceEffect_0"].is_low_rank
     errors = pd.Series(fitted.predict(future[COORDS]).mean.to_numpy() - future.level.to_numpy())
-    assert errors.groupby(future.date.to_numpy()).std().max() < 0.15  # Each value has a noise of 0.3.
+    assert errors.groupby(future.date.to_numpy()).std().max() < 0.5  # With near neighbours alone it grows to one.
+    for term, truth in ("place", past.level), ("time", past.weather), ("cycle", past.season):
+        assert fitted.terms()[term].share == pytest.approx(truth.var() / past.v.var(), abs=0.05)
