@@ -113,13 +113,14 @@ class Problem:
     def overview(self, model: Model) -> Solver:
         """One that sees what reaches across all the data: this one or, if they are many, that of a thin sample.
 
-        In that, near neighbours would miss the levels of stations. So if those have no basis, it is the exact one.
+        Near neighbours miss levels of stations that have no basis, and any cycle would gain by that. Those take the
+        exact one.
         """
-        if planner.affords_low_rank(data := self.data):
-            return self.solver
-        data = data.some_realizations(planner.FEW_REALIZATIONS)
-        if model.site_positions(data.x[:1]) is not None:
+        data = self.data.some_realizations(planner.FEW_REALIZATIONS)
+        if self.solver.is_sparse and model.site_positions(data.x[:1]) is not None:
             return ExactSolver(data.take(_at_few_places(data.observed_rows, data.x[:, model.place])))
+        if planner.affords_low_rank(self.data):
+            return self.solver
         few = data.take(thinned(data.observed_rows, planner.SPARSE_POINTS * len(data.x) // sum(data.panel_sizes)))
         return quick_solver(few, self.options, planner.method_for(few), model)
 
