@@ -199,8 +199,9 @@ def _pays(
     if candidate.is_required:
         fitted(candidate.model)
     else:
-        # Without fields, the fit is that of the levels already.
-        other = fit if rival.basis_size is None and solver is fit.scoring.objective.solver else fitted(rival)
+        # The first fit is that of the levels already. Later ones have an anchor, under which they seem less complex.
+        is_first = rival.basis_size is None and len(rival.summands) == 1
+        other = fit if is_first and solver is fit.scoring.objective.solver else fitted(rival)
         try:
             trial = fitted(candidate.model, is_decided)
         except FloatingPointError:  # Two smooth terms without noise can be singular from the start.

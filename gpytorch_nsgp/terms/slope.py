@@ -16,6 +16,7 @@ from ..model.term import Basis
 from ..priors.base import Normal, NormalPrior, SoftLimit
 from .cycle import Cycle
 from .effect import Effect, Envelope, likeliest_variances
+from .periodogram import LEAST_TURNS
 from .stations import TimeEffect
 
 _LOG_VARIANCE = -1.0, 1.5  # the normal prior of the line's, as a share of that of y
@@ -65,7 +66,7 @@ class Slope(Effect):
     @classmethod
     @torch.no_grad()
     def propose(cls, fit: Fit) -> Candidate | None:
-        """A series with a cycle is there to be forecast, so a long rival gives way whatever the evidence."""
+        """A series of several cycles is there to be forecast, so a long rival gives way whatever the evidence."""
         problem, model = fit.problem, fit.model
         if not problem.chooses_effects or (model.place and not model.of_kind(TimeEffect)) or model.of_kind(cls):
             return None
@@ -78,7 +79,8 @@ class Slope(Effect):
         start = model.with_term(lambda copied: cls(copied, knots))
         (term,) = start.of_kind(cls)
         excess = max(0.0, float(term._excess()) * _LIMIT_SPREAD)
-        is_required = excess > 0 and bool(model.of_kind(Cycle))
+        periods, span = [cycle.period for cycle in model.of_kind(Cycle)], float(knots[-1, model.time] - first)
+        is_required = excess > 0 and bool(periods) and span > LEAST_TURNS * max(periods)
         if not is_required and (
             problem.data.variables
             or likeliest_variances(model, solver, [term.line.features(solver.data.x)])[0][0] < LEAST_GAIN

@@ -105,3 +105,14 @@ def test_a_network_that_is_too_large_for_a_basis():
     assert errors.groupby(future.date.to_numpy()).std().max() < 0.5  # With near neighbours alone it grows to one.
     for term, truth in ("place", past.level), ("time", past.weather), ("cycle", past.season):
         assert fitted.terms()[term].share == pytest.approx(truth.var() / past.v.var(), abs=0.05)
+
+
+def test_a_faint_cycle_is_not_charged_for_the_effects_before_it():
+    table = network(10, 60, seed=1)
+    assert "cycle" in nsgp.fit(table.assign(v=table.v - 0.7 * table.season), value="v", coords=COORDS).terms()
+
+
+def test_a_cycle_of_one_turn_forces_no_slope():
+    table = network(12, 15, seed=1)
+    table["v"] += 3 * np.sin(np.arange(len(table)) % 15 / 1.2) - table.weather
+    assert "slope" not in nsgp.fit(table, value="v", coords=COORDS, cycles={"date": "365.25D"}).terms()
