@@ -1,6 +1,7 @@
 """The Vecchia likelihood and its gradient: beside GPBoost, for composed kernels, and with missing values."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -60,4 +61,5 @@ if __name__ == "__main__":
     smooth = nsgp.sample_prior(steps["alone"], x[:500], 30, seed=0) + 0.1 * y[:, :500]
     fitted, new = nsgp.fit(x[:500], smooth, stationary=True, num_scales=1), torch.rand_like(x[:10_000])
     given = {name: fitted.condition_on(x, own) for name, own in gappy.items()}
-    race({name: lambda own=own: own.predict(new, method="vecchia", average=False) for name, own in given.items()}, 3)
+    times = race({name: partial(own.predict, new, method="vecchia", average=False) for name, own in given.items()}, 3)
+    report("10% missing over complete", times["10% missing"] / times["0% missing"], most=3)

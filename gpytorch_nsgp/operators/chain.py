@@ -82,10 +82,9 @@ class Chain(NamedTuple):
             blocks = anchored(blocks, self.anchors, len(parts[0]))
         return inverse_factor_rows(blocks, covariance, torch.cat(parts), torch.cat(diagonal))
 
-    @torch.no_grad()
     def condition(self, covariance: BlockCovariance, points: Tensor, noise: Tensor, residuals: Tensor) -> Conditional:
         """``points`` lists the n known points and then the new, and ``residuals`` are ``r × n``."""
-        given = self._condition(covariance, points, noise.expand(residuals.shape[1]), residuals)
+        given = self.conditioner(covariance, points, noise.expand(residuals.shape[1]))(residuals)
         if not self.nugget:
             return given
         return given._replace(
@@ -93,32 +92,41 @@ class Chain(NamedTuple):
             of_sums=lambda sums: (given.variance_of_sums(sums) - self.nugget * sums(sums.weights)).clamp(min=0),
         )
 
-    def _condition(self, covariance: BlockCovariance, points: Tensor, noise: Tensor, residuals: Tensor) -> Conditional:
+    @torch.no_grad()
+    def conditioner(
+        self, covariance: BlockCovariance, points: Tensor, noise: Tensor
+    ) -> Callable[[Tensor], Conditional]:
+        """For any residuals, with the work done that does not depend on them."""
         rows, undo = self.rows(covariance, points, noise), self.order.argsort()
         if self.graph is None or self.anchors is None:
-            return condition_along(self.blocks, rows, undo, Pool.of(self.sites, noise).average(residuals.T).T)
+            pool = Pool.of(self.sites, noise)
+            return torch.no_grad()(lambda values: condition_along(self.blocks, rows, undo, pool.average(values.T).T))
         known = VecchiaCovariance.of(self.graph, covariance, points, noise)
         for_anchors, rows = rows.double().split([self.anchors.shape[1], self.blocks.shape[1]], 1)
-        averages, count = known.pool.average(residuals.T.double()), len(known.inducing)
-        given = condition_along(self.blocks, rows, undo, averages.T)
-        factor = SparseRows(rows.contiguous(), self.blocks - len(averages), len(rows))
-        loadings = SparseRows(for_anchors.contiguous(), self.anchors, count)
+        factor = SparseRows(rows := rows.contiguous(), self.blocks - len(self.sites.first), len(rows))
+        loadings = SparseRows(for_anchors.contiguous(), self.anchors, count := len(known.inducing))
 
         def effect(inducing_values: Tensor) -> Tensor:
             return -factor.solve(loadings.multiply(inducing_values)).index_select(0, undo).T
 
+        @functools.cache
         def variance() -> Tensor:
             root = linalg.solve_upper(known.inducing_factor, eye(count, rows))
-            return factor.variances(spread_through(factor, loadings, root))[undo].to(residuals)
+            return factor.variances(spread_through(factor, loadings, root))[undo].to(points)
 
         def color(white: Tensor) -> Tensor:
             for_chain, for_inducing = white.double().split([len(rows), count], 1)
-            return (given.color(for_chain) + effect(linalg.solve_upper(known.inducing_factor, for_inducing.T))).to(
-                white
-            )
+            along = factor.solve(for_chain.T).index_select(0, undo).T
+            return (along + effect(linalg.solve_upper(known.inducing_factor, for_inducing.T))).to(white)
 
-        mean = given.mean + effect(known.inducing_mean(known.factor.multiply(averages)))
-        return Conditional(mean.to(residuals), variance, color, len(rows) + count)
+        @torch.no_grad()
+        def given(residuals: Tensor) -> Conditional:
+            averages = known.pool.average(residuals.T.double())
+            mean = condition_along(self.blocks, rows, undo, averages.T).mean
+            mean = mean + effect(known.inducing_mean(known.factor.multiply(averages)))
+            return Conditional(mean.to(residuals), variance, color, len(rows) + count)
+
+        return given
 
 
 def condition_along(blocks: Tensor, rows: Tensor, wanted: Tensor, residuals: Tensor) -> Conditional:

@@ -1,6 +1,7 @@
 """Kriging: exactly, and for many patterns of missing values that share the work on all the known points."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -15,6 +16,8 @@ from ..operators.sums import Sums
 from ..support import linalg
 from ..support.memory import require_memory
 from .dense import require_exact_memory
+
+_MOST_AMONG_GAPS = 0.1  # of their neighbours. It is reached where about a fifth of the values is missing at random.
 
 
 def condition_exactly(
@@ -99,6 +102,13 @@ class ChainsWithGaps(NamedTuple):
         ordering = neighbors.Ordering.of(positions[: observed.shape[1]])
         return cls(shared, [ordering.blocks_after(mask, num_neighbors) for mask in observed])
 
+    @property
+    def are_scattered(self) -> bool:
+        """Whether the gaps have mostly values around them, so that near neighbours fill them well."""
+        return all(
+            torch.isin(gaps[:, :-1], gaps[:, -1]).sum() <= _MOST_AMONG_GAPS * gaps[:, :-1].numel() for gaps in self.gaps
+        )
+
 
 class VecchiaWithGaps:
     """Takes a pattern's gaps as unknowns that come before the new points, whose blocks are then the same for all."""
@@ -109,6 +119,36 @@ class VecchiaWithGaps:
 
     def given(self, gaps: Tensor, residuals: Tensor) -> Conditional:
         """For the blocks of a pattern's gaps, and its residuals at the other known points."""
+        blocks, rows = self._joined(gaps)
+        return condition_along(blocks, rows, len(gaps) + self.undo, residuals)
+
+    def through(
+        self, complete: Callable[[Tensor], Conditional], observed: Tensor, gaps: Tensor, residuals: Tensor
+    ) -> Conditional:
+        """Fills the gaps for a better way to condition on ``complete`` values. They raise its variance in proportion."""
+        blocks, rows = self._joined(gaps)
+        count, places = len(gaps), gaps[:, -1].long()
+        fillings = condition_along(blocks[:count], rows[:count], torch.arange(count, device=gaps.device), residuals)
+
+        def at_gaps(values: Tensor) -> Tensor:
+            return values.new_zeros(len(values), len(self.known)).index_copy_(1, places, values)
+
+        def variance() -> Tensor:
+            with_gaps = condition_along(blocks, rows, count + self.undo, residuals[:0]).variance()
+            return filled.variance() * (with_gaps / self._least_variance).clamp(min=1)
+
+        def color(white: Tensor) -> Tensor:
+            return filled.color(white[:, count:]) + complete(at_gaps(fillings.color(white[:, :count]))).mean
+
+        filled = complete(at_gaps(fillings.mean).index_copy_(1, observed, residuals))
+        return Conditional(filled.mean, variance, color, count + filled.num_innovations) if count else filled
+
+    @functools.cached_property
+    def _least_variance(self) -> Tensor:
+        return condition_along(self.chain.blocks, self.rows, self.undo, self.noise[None]).variance()
+
+    def _joined(self, gaps: Tensor) -> tuple[Tensor, Tensor]:
+        """The blocks and the rows of the gaps, and then of the new points."""
         # The observed points come first. The last entry keeps the padding at −1.
         count = len(self.known) + len(self.undo)
         numbers, is_observed = gaps.new_full((count + 1,), -1), gaps.new_ones(count + 1, dtype=torch.bool)
@@ -121,4 +161,4 @@ class VecchiaWithGaps:
             of_gaps = inverse_factor_rows(gaps, self.covariance, self.known, self.noise)
             blocks = torch.cat([torch.nn.functional.pad(gaps, padding, value=-1), blocks])
             rows = torch.cat([torch.nn.functional.pad(of_gaps, padding), rows])
-        return condition_along(numbers[blocks], rows, len(gaps) + self.undo, residuals)
+        return numbers[blocks], rows

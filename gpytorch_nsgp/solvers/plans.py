@@ -46,18 +46,23 @@ class _SharedFactor(NamedTuple):
 
 
 class _SharedChain(NamedTuple):
-    """One chain of new points, which each pattern reaches through its own gaps."""
+    """One chain of new points, which each pattern reaches through its own gaps. Another has any inducing points."""
 
     panels: list[Panel]
     known: Tensor
     new: Tensor
     chains: ChainsWithGaps
+    better: Chain | None = None
 
     def conditioners(self, prior: Prior) -> Iterator[Conditioner]:
         points, rows = prior.features[torch.cat([self.known, self.new])], self.new - self.new[0]
         along = VecchiaWithGaps(prior.covariance, points, self.chains.shared, prior.noise[self.known])
+        complete = self.better and self.better.conditioner(prior.covariance, points, along.noise)
         for panel, gaps in zip(self.panels, self.chains.gaps, strict=True):
-            yield panel, rows, partial(along.given, gaps)
+            if complete:
+                yield panel, rows, partial(along.through, complete, torch.searchsorted(self.known, panel.rows), gaps)
+            else:
+                yield panel, rows, partial(along.given, gaps)
 
 
 class _OneAtATime(NamedTuple):
@@ -130,14 +135,17 @@ def vecchia_plan(
     n, m, known = len(data.x), len(new.x), data.observed_rows
     # A gap takes about as long as two new points.
     is_worth_sharing = m + 2 * sum(len(known) - len(panel.rows) for panel in panels) < m * len(panels)
-    if new.owners is None and is_worth_sharing and not (is_damped or for_sums):
+    sites = Sites.of(data.x[known]) if new.owners is None and is_worth_sharing and not (is_damped or for_sums) else None
+    if sites is not None and not sites.has_many_repeats:  # Their averages would differ among the patterns.
         after = torch.arange(n, n + m, device=known.device)
-        at_points, sites = kernel.take(torch.cat([known, after])), Sites.of(data.x[known])
-        # Averages at sites and inducing values differ among the patterns. To give up sharing, more must be gained.
+        at_points = kernel.take(torch.cat([known, after]))
         gain = 0.0 if is_local else prediction_gain(at_points, Pool.of(sites, noise[known]), num_neighbors)
-        if not sites.has_many_repeats and gain < 2 * LEAST_GAIN:
-            observed = torch.stack([panel.rows.bincount(minlength=n)[known] > 0 for panel in panels])
-            return _SharedChain(panels, known, after, ChainsWithGaps.of(at_points.positions, observed, num_neighbors))
+        observed = torch.stack([panel.rows.bincount(minlength=n)[known] > 0 for panel in panels])
+        chains_with = partial(ChainsWithGaps.of, at_points.positions, observed)
+        if gain < 2 * LEAST_GAIN:  # Inducing points would more than double the time.
+            return _SharedChain(panels, known, after, chains_with(num_neighbors))
+        if (chains := chains_with((num_neighbors + 1) // 2)).are_scattered:  # These are only to fill the gaps.
+            return _SharedChain(panels, known, after, chains, inducing_chain(sites, at_points, num_neighbors))
 
     def chain(panel: Panel, rows: Tensor) -> Chain:
         of_panel = kernel.take(torch.cat([panel.rows, n + rows]))

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import gpytorch_nsgp as nsgp
+from gpytorch_nsgp.operators.vecchia import VecchiaCovariance
 from tests.helpers import (
     Model,
     close,
@@ -138,3 +139,20 @@ def test_a_fit_predicts_and_draws_with_inducing_points():
         close(prediction.stddev[k] / spread, 1.0, 0.01)
         close((draws[:, k].mean(0) - mean) / spread, 0.0, 0.1)
         close((draws[:, k].T.cov() - covariance) / spread / spread[:, None], 0.0, 0.07)
+
+
+@pytest.mark.parametrize("is_scattered", [True, False])
+def test_patterns_of_scattered_gaps_share_their_inducing_points(is_scattered, monkeypatch):
+    x, new, kernel = points(N), points(600, 2, 9), constant_kernel([[20, 0], [0, 20]], nsgp.Matern(2.5))
+    y = noisy_draws(kernel, x, 4, 0.5)
+    fitted = nsgp.fit(x[:300], y[:, :300], stationary=True, num_scales=1, num_patterns=0, mean="constant")
+    gaps = points(N, 4, 5).T < 0.1 if is_scattered else torch.cdist(x[:4], x) < 0.2
+    gaps[3] = False
+    given, made, make = fitted.condition_on(x, y.masked_fill(gaps, torch.nan)), [], VecchiaCovariance.of
+    monkeypatch.setattr(VecchiaCovariance, "of", lambda *arguments: made.append(1) or make(*arguments))
+    exact, found = (given.predict(new, method=method, average=False) for method in ("exact", "vecchia"))
+    assert len(made) == (1 if is_scattered else 4)
+    assert ((found.mean - exact.mean) / exact.stddev).std() < 0.05
+    assert (found.variance / exact.variance - 1).square().mean().sqrt() < 0.03  # The gaps add about a tenth.
+    draws = given.sample(new, 3000, method="vecchia", average=False, seed=0)
+    assert ((draws.var(0) / exact.variance).mean(1) - 1).abs().max() < 0.03
