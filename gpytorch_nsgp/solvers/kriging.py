@@ -125,7 +125,7 @@ class VecchiaWithGaps:
     def through(
         self, complete: Callable[[Tensor], Conditional], observed: Tensor, gaps: Tensor, residuals: Tensor
     ) -> Conditional:
-        """Fills the gaps for a better way to condition on ``complete`` values. They raise its variance in proportion."""
+        """Fills the gaps for a better way to condition on ``complete`` values. Its variance grows in proportion."""
         blocks, rows = self._joined(gaps)
         count, places = len(gaps), gaps[:, -1].long()
         fillings = condition_along(blocks[:count], rows[:count], torch.arange(count, device=gaps.device), residuals)
