@@ -199,7 +199,11 @@ def fisher_information(tangent: Tangent, blocks: Blocks, df: Tensor | None = Non
         at_blocks = kernel, inputs, values[rows, :-1], excess * real, real
         covariance, derivatives = _derivatives(*at_blocks, differenced, bool(num_varying), profile, steps)
         covariance.diagonal(dim1=-2, dim2=-1).mul_(1 + floor.nugget)
-        precision = linalg.invert_in_place(linalg.cholesky(covariance, noise.where(real, 1.0))).mT.mul_(real[..., None])
+        factor = linalg.cholesky(covariance, noise.where(real, 1.0))
+        # Through the inverse, rounding could make this negative for exact values.
+        whitened = linalg.solve_lower(factor, mean_design[rows] * real[..., None])
+        mean_information += (weight * whitened.mT @ whitened).sum(0)
+        precision = linalg.invert_in_place(factor).mT.mul_(real[..., None])
         # For the noise D = diag(excess)/2, and for one scale's variance D = (Ψ − diag(noise))/2. They need no product.
         products, known = [d @ precision for d in derivatives], slice(len(differenced), len(differenced))
         products[known], derivatives[known] = [excess[..., None] / 2 * precision], [excess]
@@ -229,8 +233,6 @@ def fisher_information(tangent: Tangent, blocks: Blocks, df: Tensor | None = Non
                 at_points = sandwich.mul_(precision).addcmul_(products[k], transposed)
                 block = weighted.T @ (at_points.mT @ right).flatten(0, 1)
                 information[columns[j][:, None], columns[k]] += block / 2 if j == k else block
-        design = mean_design[rows] * real[..., None]
-        mean_information += (weight * design.mT @ precision @ design).sum(0)
 
     information = information + information.T
     if df is not None:  # A realization's random factor hides most of what it says about overall scale.

@@ -23,7 +23,7 @@ from ..solvers.base import Solver
 from ..support.tensors import equal_rows, thinned
 from .cycle import Cycle
 from .effect import Envelope, likeliest_variances
-from .periodogram import LEAST_TURNS, Clock, Periodogram
+from .periodogram import LEAST_TURNS, NEARLY_ALL, Clock, Periodogram
 from .stations import TimeEffect
 
 CALENDAR, _CALENDAR_PRICE = (1.0, 7.0, 365.2422), 2.0  # in days, and in nats
@@ -42,6 +42,7 @@ class _Period(NamedTuple):
     length: float
     is_exact: bool
     price: float
+    is_required: bool = False
 
 
 class Cycles(Term):
@@ -57,13 +58,13 @@ class Cycles(Term):
         if isinstance(wanted, str):
             period = _likeliest_period(fit, clock, known)
         else:
-            period = next((_Period(length, True, 0.0) for length in wanted if length not in known), None)
+            period = next((_Period(length, True, 0.0, True) for length in wanted if length not in known), None)
         if period is None:
             return None
         solver = problem.overview(model)
         start = _with_cycle(model, problem.data, solver, clock, period)
         candidate = Candidate.far_reaching(start, problem, solver, period.price)
-        return candidate._replace(is_required=not isinstance(wanted, str))
+        return candidate._replace(is_required=period.is_required)
 
 
 class Drift(Term):
@@ -95,7 +96,10 @@ def _likeliest_period(fit: Fit, clock: Clock, known: list[float]) -> _Period | N
         periods.append(_Period(1 / float(peak), False, data.num_variables * float(periodogram.prices(peak))))
     gains = periodogram.gains(1 / data.x.new_tensor([period.length for period in periods])).tolist()
     lead, best = max((gain - period.price, period) for gain, period in zip(gains, periods, strict=True))
-    return best if lead > 0 else None
+    share = float(periodogram.shares_at(1 / data.x.new_tensor(best.length)))
+    return (
+        best._replace(is_required=share > NEARLY_ALL and clock.span > LEAST_TURNS * best.length) if lead > 0 else None
+    )
 
 
 def _with_cycle(model: Model, data: Observations, solver: Solver, clock: Clock, period: _Period) -> Model:

@@ -17,6 +17,9 @@ _PROBES_PER_OCTAVE = 2
 _RESOLVED = 1.5  # turns over all the data, by which two cycles must differ
 _LEAST_BAND = 8  # independent frequencies
 _DOMINANT = 0.5  # of the variance. A cycle that has more is always tried.
+# One that has more comes first, and is kept. On exact values a process imitates it down to rounding errors, which then
+# decide both the peaks and the evidence.
+NEARLY_ALL = 0.9
 _HARMONICS = 6  # that are summed
 
 
@@ -106,7 +109,7 @@ class Periodogram(NamedTuple):
         means = (running_sum(powers, 1) / counts).clamp(min=1)
         gains = self.num_series * (counts * (means - 1 - means.log())).amax(1)
         # A model that imitates a cycle of few turns expects nearly its whole power, though it would gain much by it.
-        is_dominant = self.shares[places[:, 0].clamp(max=len(self.shares) - 1)] > _DOMINANT
+        is_dominant = self.shares_at(frequencies) > _DOMINANT
         gains = gains + is_dominant * (1 + self.num_series * self.prices(frequencies).clamp(min=0))
         turns_apart = (frequencies[:, None] - 1 / frequencies.new_tensor(self.known)).abs() * self.span
         return gains * (turns_apart > _RESOLVED).all(1)
@@ -120,7 +123,12 @@ class Periodogram(NamedTuple):
         """The frequency that gains most over its price. Half steps let its harmonics fall nearer their own peaks."""
         first = math.ceil(2 * LEAST_TURNS / self.span / self.resolution)
         frequencies = torch.arange(first, 2 * len(self.powers) - 1).to(self.powers) * self.resolution / 2
-        return frequencies[(self.gains(frequencies) - self.prices(frequencies)).argmax()]
+        gains = self.gains(frequencies)
+        shares = self.shares_at(frequencies).where(gains > 0, 0.0)
+        return frequencies[(shares if shares.max() > NEARLY_ALL else gains - self.prices(frequencies)).argmax()]
+
+    def shares_at(self, frequencies: Tensor) -> Tensor:
+        return self.shares[(frequencies / self.resolution).round().long().clamp(max=len(self.shares) - 1)]
 
 
 def _log_expected(solver: Solver, prior: Prior, times: Tensor, probes: Tensor) -> Tensor:
