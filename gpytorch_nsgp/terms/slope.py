@@ -7,6 +7,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from ..backends.formula import Linear
+from ..data.observations import Observations
 from ..estimation.optimizer import Fit
 from ..estimation.selection import LEAST_GAIN, Candidate
 from ..kernels.features import FeatureKernel
@@ -23,6 +24,9 @@ _LOG_VARIANCE = -1.0, 1.5  # the normal prior of the line's, as a share of that 
 _LOG_LENGTH, _LOG_SIZE = Normal(2.0, 0.5), Normal(2.0, 3.0)  # of the Matérn, which is far longer than the data
 _LONGEST_RIVAL, _LIMIT_SPREAD = 0.1, 0.1  # in standard deviations of time, and of its log
 _NUM_KNOTS = 24
+# A long process that imitates a line with this share of the variance has about the same evidence, and forecasts far
+# worse. So the slope then starts so many nats ahead. With more, random walks would often get one.
+_LEAST_SHARE, _HEAD_START = 0.25, 2.0
 
 
 class _Line(FeatureKernel):
@@ -81,9 +85,11 @@ class Slope(Effect):
         excess = max(0.0, float(term._excess()) * _LIMIT_SPREAD)
         periods, span = [cycle.period for cycle in model.of_kind(Cycle)], float(knots[-1, model.time] - first)
         is_required = excess > 0 and bool(periods) and span > LEAST_TURNS * max(periods)
-        if not is_required and (
-            problem.data.variables
-            or likeliest_variances(model, solver, [term.line.features(solver.data.x)])[0][0] < LEAST_GAIN
+        line = term.line.features(solver.data.x)
+        is_lone = not (model.place or problem.data.variables)
+        is_imitated = is_lone and excess > 0 and _share_of(line[:, 0], solver.data) > _LEAST_SHARE
+        if not (is_required or is_imitated) and (
+            problem.data.variables or likeliest_variances(model, solver, [line])[0][0] < LEAST_GAIN
         ):
             return None
         if isinstance(rival := term._rival[0], Envelope):  # It keeps about its roughness.
@@ -92,7 +98,9 @@ class Slope(Effect):
             vector = (levels := Levels(start.as_vector())).get()
             vector[:2] += vector.new_tensor([excess, -1.5 * excess])
             levels.set(vector)
-        return Candidate.far_reaching(start, problem, solver, 0.0)._replace(is_required=is_required)
+        return Candidate.far_reaching(start, problem, solver, -_HEAD_START * is_imitated)._replace(
+            is_required=is_required
+        )
 
     def covariance(self, before: Kernel) -> Kernel:
         return self.envelope + self.line
@@ -100,3 +108,8 @@ class Slope(Effect):
     def basis(self, x: Tensor) -> Basis:
         (columns, unexplained), line, variance = super().basis(x), self.line.features(x), self.envelope.variance
         return Basis(torch.cat([columns, line], 1), (unexplained * variance / (variance + line[:, 0] ** 2)).detach())
+
+
+def _share_of(line: Tensor, data: Observations) -> float:
+    pairs = torch.stack([line.expand_as(data.y)[data.observed], data.y[data.observed]])
+    return float(torch.corrcoef(pairs)[0, 1] ** 2)

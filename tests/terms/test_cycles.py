@@ -227,3 +227,23 @@ def test_the_kernels_in_a_model_of_ones_own():
     assert all(map(torch.allclose, torch.autograd.grad(sparse, parameters), torch.autograd.grad(exact, parameters)))
     with pytest.raises(ValueError, match="numbers 0 to 1"):
         among(x + 0.5).to_dense()
+
+
+@pytest.mark.filterwarnings("ignore::gpytorch_nsgp.ConvergenceWarning")
+@pytest.mark.parametrize(("slope", "noise"), [(0.0, 0.0), (0.01, 0.0), (0.0, 1e-4)])
+def test_an_exact_wave_is_carried_on(slope, noise):
+    t = np.arange(200.0)
+    y = np.sin(2 * np.pi * t / 17.3 + 1) + slope * t + noise * np.random.default_rng(0).normal(size=200)
+    forecast = nsgp.fit(t[:170], y[:170]).predict(t[170:])
+    assert np.abs(forecast.mean.numpy() - y[170:]).max() < 0.01 and forecast.stddev.max() < 0.05
+
+
+def test_an_exact_parabola_has_finite_variances():
+    t = np.arange(200.0)
+    assert nsgp.fit(t[:170], (t[:170] / 50) ** 2).predict(t[170:]).variance.isfinite().all()
+
+
+def test_a_drift_gets_its_slope_though_a_long_process_imitates_it():
+    t = np.arange(160.0)
+    walks = [(np.random.default_rng(seed).normal(size=160) + 0.3).cumsum() for seed in range(100, 108)]
+    assert sum("slope" in nsgp.fit(t, y).terms() for y in walks) >= 7
