@@ -32,9 +32,7 @@ from .selection import select
 from .start import carried_over, search_lengths
 
 _ROUNDING = 1e-9  # of σ². Leave-one-out variances below this owe much to rounding and to the nugget.
-_EXACT = (
-    1e-4  # of the variance of y. A σ² can run far beyond that, as a smooth process imitates the levels of stations.
-)
+_EXACT = 1e-4  # of the variance of y, which σ² can far exceed as a smooth process imitates the levels of stations
 
 
 def estimate(

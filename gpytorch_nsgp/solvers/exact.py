@@ -82,8 +82,9 @@ class ExactSolver(Solver):
 
     def precision(self, prior: Prior, panel: int) -> Precision:
         rows = self.data.panel(panel).rows
-        matrix = linalg.invert_in_place(linalg.cholesky(prior.matrix(rows), prior.noise[rows]))
-        return Precision(matrix.diagonal(), lambda vectors: vectors @ matrix)
+        # For exact values, rounding could leave the whole inverse with a negative diagonal.
+        root = linalg.invert_lower(linalg.cholesky(prior.matrix(rows), prior.noise[rows]))
+        return Precision(root.norm(dim=0).square(), lambda vectors: vectors @ root.T @ root)
 
     def whitened(self, prior: Prior, columns: Callable[[Tensor], Tensor]) -> Iterator[Whitened]:
         if self.data.groups is None:

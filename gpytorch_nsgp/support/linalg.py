@@ -101,6 +101,15 @@ def invert_in_place(factor: Tensor) -> Tensor:
     return factor
 
 
+def invert_lower(factor: Tensor, width: int = 256) -> Tensor:
+    """In place, by strips of columns, each of which skips the zeros above it."""
+    for start in range(0, len(factor), width):
+        below = factor[start:, start:]
+        unit = torch.eye(len(below), min(width, len(below)), dtype=factor.dtype, device=factor.device)
+        below[:, :width] = solve_lower(below, unit)
+    return factor
+
+
 def gram(matrix: Tensor, width: int = 192) -> Tensor:
     """``matrix.T @ matrix`` for about half the work, since PyTorch has no symmetric product."""
     product = matrix.new_empty(matrix.shape[1], matrix.shape[1])

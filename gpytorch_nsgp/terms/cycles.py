@@ -97,9 +97,8 @@ def _likeliest_period(fit: Fit, clock: Clock, known: list[float]) -> _Period | N
     gains = periodogram.gains(1 / data.x.new_tensor([period.length for period in periods])).tolist()
     lead, best = max((gain - period.price, period) for gain, period in zip(gains, periods, strict=True))
     share = float(periodogram.shares_at(1 / data.x.new_tensor(best.length)))
-    return (
-        best._replace(is_required=share > NEARLY_ALL and clock.span > LEAST_TURNS * best.length) if lead > 0 else None
-    )
+    is_required = share > NEARLY_ALL and clock.span > LEAST_TURNS * best.length
+    return best._replace(is_required=is_required) if lead > 0 else None
 
 
 def _with_cycle(model: Model, data: Observations, solver: Solver, clock: Clock, period: _Period) -> Model:

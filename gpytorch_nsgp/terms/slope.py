@@ -98,9 +98,8 @@ class Slope(Effect):
             vector = (levels := Levels(start.as_vector())).get()
             vector[:2] += vector.new_tensor([excess, -1.5 * excess])
             levels.set(vector)
-        return Candidate.far_reaching(start, problem, solver, -_HEAD_START * is_imitated)._replace(
-            is_required=is_required
-        )
+        candidate = Candidate.far_reaching(start, problem, solver, -_HEAD_START * is_imitated)
+        return candidate._replace(is_required=is_required)
 
     def covariance(self, before: Kernel) -> Kernel:
         return self.envelope + self.line

@@ -238,6 +238,13 @@ def test_an_exact_wave_is_carried_on(slope, noise):
     assert np.abs(forecast.mean.numpy() - y[170:]).max() < 0.01 and forecast.stddev.max() < 0.05
 
 
+@pytest.mark.filterwarnings("ignore::gpytorch_nsgp.ConvergenceWarning")
+def test_a_long_exact_wave_leaves_no_negative_precision():
+    t = np.arange(700.0)
+    y = np.sin(2 * np.pi * t / 50)
+    assert np.abs(nsgp.fit(t[:600], y[:600]).predict(t[600:]).mean.numpy() - y[600:]).max() < 0.01
+
+
 def test_an_exact_parabola_has_finite_variances():
     t = np.arange(200.0)
     assert nsgp.fit(t[:170], (t[:170] / 50) ** 2).predict(t[170:]).variance.isfinite().all()
