@@ -187,7 +187,7 @@ def fit(
         process: ``"gaussian"`` or ``"student_t"``.
         geometry: ``"sphere"`` if the coordinates are longitude and latitude in degrees. Time may follow them,
             with ``num_dims=3`` or as the third of ``coords``.
-        seed: For the draws from the posterior, and the patches and minibatches of large and variational fits.
+        seed: For the draws from the posterior, and the patches of large fits.
         vary_noise: Give the noise variance a field. ``"auto"`` does so in a nonstationary exact or Vecchia fit
             with ``smoothing="auto"``.
         nugget: Estimate a noise. Without it the values are exact, but for any ``known_noise``, and predictions and

@@ -56,7 +56,7 @@ class Optimizer:
         on_round: Callable[[], None] = lambda: None,
     ) -> None:
         self.progress, self.journal, self._on_round = progress, Journal(journal), on_round
-        self.evaluations, self._limit = 0, len(journal) + max_evaluations
+        self.evaluations, self._budget, self._limit = 0, max_evaluations, len(journal) + max_evaluations
         self.latest: Fit | None = None
 
     def find_mode(self, problem: Problem, model: Model, earlier: Fit | None = None) -> Fit:
@@ -168,7 +168,7 @@ class Optimizer:
 
     def evaluate(self, objective: Objective, vector: Tensor) -> tuple[float, Tensor]:
         if self.evaluations >= self._limit:
-            raise OutOfEvaluations
+            raise OutOfEvaluations(f"it used all max_evaluations={self._budget}; raise that")
         self.evaluations += 1
         self.progress.describe(max(field.size for field in objective.parameters.fields))
         objective.parameters.set(vector)

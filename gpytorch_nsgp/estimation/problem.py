@@ -169,8 +169,8 @@ class Problem:
         return replace(self, solver=solver, latent=ep_sites.data, ep_sites=ep_sites)
 
 
-def _at_few_places(rows: Tensor, places: Tensor, count: int = planner.START_POINTS) -> Tensor:
-    """So many of the rows, at no more places than it takes. The effect of a place that is seen once is noise."""
-    first, numbers = equal_rows(places[rows])
+def _at_few_places(rows: Tensor, places: Tensor) -> Tensor:
+    """A sample of the rows, at no more places than it takes. The effect of a place that is seen once is noise."""
+    (first, numbers), count = equal_rows(places[rows]), planner.START_POINTS
     kept = thinned(numbers[first], max(math.isqrt(count), math.ceil(count * len(first) / len(rows))))
     return thinned(rows[torch.isin(numbers, kept)], count)

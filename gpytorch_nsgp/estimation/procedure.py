@@ -63,8 +63,8 @@ def estimate(
     with display.bar:
         try:
             result = _estimate(data, options, method, start, kinds, earlier, optimizer)
-        except OutOfEvaluations:
-            result = replace(so_far(), problem=f"it used all max_evaluations={options.max_evaluations}; raise that")
+        except OutOfEvaluations as error:
+            result = replace(so_far(), problem=str(error))
         except KeyboardInterrupt:
             result = replace(so_far(), problem=INTERRUPTED, interrupted=True)
     result.model.noise_model.center(data.x)

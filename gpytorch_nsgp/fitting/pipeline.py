@@ -41,7 +41,7 @@ from .local import fit_locally
 from .power import find_transform
 from .sharing import with_mean_chosen
 from .variables import with_variables
-from .variational import fit_variationally, working_response
+from .variational import fit_variationally
 
 
 def fit_observations(
@@ -85,12 +85,13 @@ def fit_observations(
     if start is not None and (start.among is not None or data.variables):
         raise ValueError("start is for fits of a single variable: leave it out.")
 
-    result = _estimate_or_resume(*_gaussian_problem(data, options, method), start, checkpoint, progress)
+    first = _first_problem(data, options, method)
+    result = _estimate_or_resume(*first, start, checkpoint, progress)
     earlier_seconds = result.seconds
     if method == "local" and not result.interrupted:
         result = fit_locally(data, options, result)
     if method == "variational":
-        result = fit_variationally(data, options, result, progress)
+        result = fit_variationally(data, first[0], options, result)
     return FittedGP(data, options, method, replace(result, seconds=earlier_seconds + time.perf_counter() - began))
 
 
@@ -160,11 +161,11 @@ def _admit(data: Observations, choices: dict[str, Any]) -> tuple[Observations, O
     return data, options, method
 
 
-def _gaussian_problem(data: Observations, options: Options, method: str) -> tuple[Observations, Options, str]:
+def _first_problem(data: Observations, options: Options, method: str) -> tuple[Observations, Options, str]:
     """The fit itself or, for the variational and local methods, the exact or Vecchia one that they start from."""
     if method == "variational":
-        data = working_response(data, options.likelihood).take(thinned(data.observed_rows, planner.SAMPLE_POINTS))
-        return data, options, planner.method_for(data)
+        data = data.take(thinned(data.observed_rows, planner.SAMPLE_POINTS))
+        return data, options, planner.method_for(data.as_rows() if options.is_indirect(data) else data)
     if method == "local":
         return (
             data,

@@ -202,7 +202,7 @@ class Options(FieldOptions, TermOptions, ValueOptions, MethodOptions):
 
     def is_indirect(self, data: Observations) -> bool:
         """Whether the values need Gaussian EP sites."""
-        return self.has_full_likelihood and (self.likelihood != "gaussian" or data.has_limits)
+        return self.likelihood != "gaussian" or data.has_limits
 
     def plain(self, **changes: Any) -> "Options":
         """For a helping fit on the same coordinates: Gaussian, and with fields and scales left to their defaults."""

@@ -76,17 +76,21 @@ class EPSites(NamedTuple):
     @torch.no_grad()
     def for_other(self, data: Observations, model: Model) -> "EPSites":
         """For any values under a finished model."""
-        observed, family = data.by_value(), self.family
-        if observed.equals(self.observed):
+        if (observed := data.by_value()).equals(self.observed):
             return self
-        prior = _prior_without_sites(model, observed)
-        law = family.law(prior.mean, prior.covariance.variances(prior.features), prior.noise, observed)
-        start = EPSites(
-            family, observed, family.as_gaussian(observed, EPSite(*law.ep_site(observed.y[0])), prior.noise)
-        )
-        start.data.relative_information = self.data.relative_information
+        start = self.first_for(observed, model)
         solver = make_solver(planner.method_for(observed), start.data, model, _ORDERED_NEIGHBORS)
         return start.under(model, solver.refined(model.prior_of(start.data)), is_fitting=False)
+
+    @torch.no_grad()
+    def first_for(self, data: Observations, model: Model) -> "EPSites":
+        """Those of other values, each matched to the model's prior alone."""
+        observed, family = data.by_value(), self.family
+        prior = _prior_without_sites(model, observed)
+        law = family.law(prior.mean, prior.covariance.variances(prior.features), prior.noise, observed)
+        sites = family.as_gaussian(observed, EPSite(*law.ep_site(observed.y[0])), prior.noise)
+        sites.relative_information = self.data.relative_information
+        return EPSites(family, observed, sites)
 
     @torch.no_grad()
     def under(self, model: Model, solver: Solver, is_fitting: bool = True) -> "EPSites":

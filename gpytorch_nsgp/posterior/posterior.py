@@ -26,14 +26,13 @@ from ..operators import neighbors
 from ..operators.blocks import KernelPoints
 from ..operators.chain import Conditional
 from ..solvers.base import Prior
+from ..solvers.inducing import RUN
 from ..solvers.plans import Conditioner, Plan, WithLowRank, exact_plan, vecchia_plan
 from ..solvers.vecchia import VecchiaSolver, make_solver
 from ..support.quadrature import covariance_of_functions
 from ..support.random import white_noise
 from .estimate import Estimate
 from .predictive import Member, Predictive, shared_moments
-
-_RUN = 4096  # new points that a variational approximation takes at a time
 
 
 class Task(NamedTuple):
@@ -154,7 +153,7 @@ class Posterior:
         plan: Plan
         if self.estimate.variational is not None and data.num_values:
             plan = _InducingPlan(
-                self.estimate.variational.model, data, new, len(new.x) if num_draws or for_sums else _RUN
+                self.estimate.variational.model, data, new, len(new.x) if num_draws or for_sums else RUN
             )
         elif method == "exact":
             plan = exact_plan(data, panels, new, joint=num_draws > 0, is_apart=for_sums)
@@ -184,9 +183,18 @@ class Posterior:
         is_split = prior.split is not None and all(data.panel_sizes)
         kernel = KernelPoints(prior.covariance, prior.features, points, model.positions(points))
         num_neighbors = task.num_neighbors or self.options.num_neighbors * (2 if data.num_values else 1)
-        is_local = is_split or self.estimate.diagnostics.distrusts_long_range
-        choices = is_local, not model.follows_process(points), for_sums, model.site_positions(points)
-        plan = vecchia_plan(data, data.panels, new, kernel, prior.noise, num_neighbors, *choices)
+        plan = vecchia_plan(
+            data,
+            data.panels,
+            new,
+            kernel,
+            prior.noise,
+            num_neighbors,
+            is_local=is_split or self.estimate.diagnostics.distrusts_long_range,
+            is_damped=not model.follows_process(points),
+            for_sums=for_sums,
+            site_positions=model.site_positions(points),
+        )
         return WithLowRank(plan, VecchiaSolver(data, model, self.options.num_neighbors, True)) if is_split else plan
 
     def named_method(self, method: str | None) -> str | None:

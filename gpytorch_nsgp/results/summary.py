@@ -144,7 +144,9 @@ def summarize(data: Observations, options: Options, method: str, state: Estimate
             f"{type(model.noise_model.field or kernel.anisotropy).__name__}, {' × '.join(map(str, model.basis_size))}"
         )
     if state.log_likelihood is not None:
-        facts["lower bound" if method == "variational" else "log likelihood"] = f"{state.log_likelihood:,.2f}"
+        facts["lower bound" if method == "variational" and state.family is None else "log likelihood"] = (
+            f"{state.log_likelihood:,.2f}"
+        )
     if state.dispersion > 1:
         facts["dispersion"] = f"{state.dispersion:.2f}"
     if state.local is not None:

@@ -118,9 +118,9 @@ class ExactSolver(Solver):
             return
         sizes = self.data.counts[groups := torch.tensor(numbers, device=self.data.x.device)]
         for rows in (self.data.rows_of(groups[sizes == size]) for size in sizes.unique()):
-            inverses = linalg.invert_in_place(linalg.cholesky(prior.matrix(rows), prior.noise[rows]))
-            pulls = inverses @ (self.data.y[0, rows] - prior.mean[rows])[..., None]
-            yield pulls[..., 0] * inverses.diagonal(dim1=1, dim2=2).rsqrt()
+            factor = linalg.cholesky(prior.matrix(rows), prior.noise[rows])
+            pulls, diagonal = _pulls(factor, self.data.y[0, rows] - prior.mean[rows])
+            yield pulls * diagonal.rsqrt()
 
     def cavity(self, prior: Prior, residuals: Tensor) -> tuple[Tensor, Tensor]:
         errors, variances = residuals.new_empty(2, len(residuals))
@@ -128,13 +128,15 @@ class ExactSolver(Solver):
             diagonal, apply = self.precision(prior, 0)
             return apply(residuals[None])[0] / diagonal, 1 / diagonal
         for rows, _, real, factor in self._factors(prior):
-            precision = linalg.invert_in_place(factor)
-            diagonal, pulls = (
-                precision.diagonal(dim1=1, dim2=2),
-                precision @ residuals[rows].where(real, 0.0)[..., None],
-            )
-            errors[rows[real]], variances[rows[real]] = (pulls[..., 0] / diagonal)[real], 1 / diagonal[real]
+            pulls, diagonal = _pulls(factor, residuals[rows].where(real, 0.0))
+            errors[rows[real]], variances[rows[real]] = (pulls / diagonal)[real], 1 / diagonal[real]
         return errors, variances
+
+
+def _pulls(factors: Tensor, residuals: Tensor) -> tuple[Tensor, Tensor]:
+    """Ψ⁻¹y and the diagonal of Ψ⁻¹, for a batch."""
+    roots = linalg.invert_lower(factors)
+    return (roots.mT @ (roots @ residuals[..., None]))[..., 0], roots.norm(dim=1).square()
 
 
 def _whitened(factor: Tensor, members: Tensor, design: Tensor, residuals: Tensor) -> Whitened:

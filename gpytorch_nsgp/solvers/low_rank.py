@@ -4,18 +4,20 @@ Near neighbours cannot show a cycle or the level of a station, which all the dat
 """
 
 import functools
-from collections.abc import Callable
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from ..data.observations import Panel
 from ..likelihoods.process import DensityTerms
 from ..operators.chain import Conditional
 from ..operators.sparse import SparseRows
 from ..support import linalg
 from ..support.tensors import eye
-from .base import Precision
+from .base import Precision, Prior, Solver, Whitened
 
 
 @dataclass
@@ -98,3 +100,29 @@ class Factor:
             len(spread) + given.num_innovations,
             lambda sums: given.variance_of_sums(sums) + sums(spread).square().sum(0),
         )
+
+
+class FactorSolver(Solver):
+    """One that has a :class:`Factor` for each panel."""
+
+    @abstractmethod
+    def _factors(self, prior: Prior, numbers: Iterable[int]) -> Iterator[tuple[Panel, Factor]]:
+        """Of those of these panels that have values."""
+
+    @torch.no_grad()
+    def whitened(self, prior: Prior, columns: Callable[[Tensor], Tensor]) -> Iterator[Whitened]:
+        for (rows, members, values), factor in self._factors(prior, range(len(self.data.panels))):
+            both = factor.whiten(torch.cat([(values - prior.mean[rows]).T, columns(rows)], 1))
+            residuals, design = both[None].tensor_split([len(members)], -1)
+            yield Whitened(members[None], design, residuals.mT, factor.log_determinant[None])
+
+    @torch.no_grad()
+    def errors(self, prior: Prior) -> Iterator[Tensor]:
+        for (rows, _, values), factor in self._factors(prior, self.data.some_panels()):
+            yield factor.whiten((values - prior.mean[rows]).T).T
+
+    @torch.no_grad()
+    def precision(self, prior: Prior, panel: int) -> Precision:
+        assert self.share == 1
+        ((_, factor),) = self._factors(prior, [panel])
+        return factor.precision()

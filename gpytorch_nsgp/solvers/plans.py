@@ -116,6 +116,7 @@ def vecchia_plan(
     kernel: KernelPoints,
     noise: Tensor,
     num_neighbors: int,
+    *,
     is_local: bool = False,
     is_damped: bool = False,
     for_sums: bool = False,

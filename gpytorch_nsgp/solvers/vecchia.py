@@ -3,7 +3,7 @@
 import copy
 import functools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Self
 
 import torch
@@ -15,17 +15,17 @@ from ..likelihoods.process import DensityTerms
 from ..operators.blocks import KernelPoints, inverse_factor_rows
 from ..operators.graph import Sites
 from ..operators.sparse import SparseRows
-from .base import Metric, Precision, Prior, Solver, Whitened
+from .base import Metric, Prior, Solver
 from .cavity import Cavity
 from .conditioning import Batch, Conditioning
 from .exact import ExactSolver
-from .low_rank import Factor
+from .low_rank import Factor, FactorSolver
 
 _PATCH = 32  # targets. Smaller patches stand better for all the data, and larger ones read fewer points for each.
 _PART = 2**18  # targets that are evaluated together, which bounds the memory of a pass
 
 
-class VecchiaSolver(Solver):
+class VecchiaSolver(FactorSolver):
     """With ``grouped``, nearby points share their neighbours. That is quicker, but cannot be ``refined``."""
 
     is_sparse, block_size = True, 128
@@ -123,7 +123,6 @@ class VecchiaSolver(Solver):
         return SparseRows(entries, blocks, len(rows))
 
     def _factors(self, prior: Prior, numbers: Iterable[int]) -> Iterator[tuple[Panel, Factor]]:
-        """Of those of these panels that have values."""
         local, basis = prior.split() if prior.split and self._takes_low_rank(prior) else (prior, prior.features[:, :0])
         for k in numbers:
             if len(rows := self.data.panels[k].rows):
@@ -132,26 +131,8 @@ class VecchiaSolver(Solver):
                     Factor(self.inverse_factor(local, k), basis if len(rows) == len(basis) else basis[rows]),
                 )
 
-    @torch.no_grad()
-    def whitened(self, prior: Prior, columns: Callable[[Tensor], Tensor]) -> Iterator[Whitened]:
-        for (rows, members, values), factor in self._factors(prior, range(len(self.data.panels))):
-            both = factor.whiten(torch.cat([(values - prior.mean[rows]).T, columns(rows)], 1))
-            residuals, design = both[None].tensor_split([len(members)], -1)
-            yield Whitened(members[None], design, residuals.mT, factor.log_determinant[None])
-
-    @torch.no_grad()
-    def errors(self, prior: Prior) -> Iterator[Tensor]:
-        for (rows, _, values), factor in self._factors(prior, self.data.some_panels()):
-            yield factor.whiten((values - prior.mean[rows]).T).T
-
     def cavity(self, prior: Prior, residuals: Tensor) -> tuple[Tensor, Tensor]:
         return self._cavity(prior, residuals)
-
-    @torch.no_grad()
-    def precision(self, prior: Prior, panel: int) -> Precision:
-        assert self.share == 1
-        ((_, factor),) = self._factors(prior, [panel])
-        return factor.precision()
 
 
 def make_solver(method: str, data: Observations, kernel: Metric, num_neighbors: int) -> Solver:

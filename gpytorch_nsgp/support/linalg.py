@@ -103,10 +103,11 @@ def invert_in_place(factor: Tensor) -> Tensor:
 
 def invert_lower(factor: Tensor, width: int = 256) -> Tensor:
     """In place, by strips of columns, each of which skips the zeros above it."""
-    for start in range(0, len(factor), width):
-        below = factor[start:, start:]
-        unit = torch.eye(len(below), min(width, len(below)), dtype=factor.dtype, device=factor.device)
-        below[:, :width] = solve_lower(below, unit)
+    size = factor.shape[-1]
+    for start in range(0, size, width):
+        below = factor[..., start:, start:]
+        unit = torch.eye(size - start, min(width, size - start), dtype=factor.dtype, device=factor.device)
+        below[..., :width] = solve_lower(below, unit)
     return factor
 
 

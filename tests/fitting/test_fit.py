@@ -1,5 +1,3 @@
-import warnings
-
 import gpytorch
 import numpy as np
 import pytest
@@ -85,15 +83,11 @@ def test_units_and_origin_do_not_matter(method):
         torch.tensor([6e6, -5]).double(),
     )
     options = {"method": method, "num_basis": 4, "mean": "linear", "num_inducing": 30}
-    if method == "variational":
-        options["max_evaluations"] = 60  # Each step has to be the same, so a few will do.
-        warnings.filterwarnings("ignore", ".*max_evaluations=60")
     first, second = nsgp.fit(x, y, **options), nsgp.fit(x * scale + shift, 1e-6 * y + 1e-3, **options)
     a, b = first.predict(NEW), second.predict(NEW * scale + shift)
-    tolerance = 0.05 if method == "variational" else 1e-4  # Adam magnifies rounding.
-    close((b.mean - 1e-3) * 1e6, a.mean, tolerance)
-    close(b.variance * 1e12, a.variance, tolerance)
-    close(second.noise * 1e12, first.noise, tolerance)
+    close((b.mean - 1e-3) * 1e6, a.mean, 1e-4)
+    close(b.variance * 1e12, a.variance, 1e-4)
+    close(second.noise * 1e12, first.noise, 1e-4)
 
 
 def test_predictions_equal_gpytorchs():
@@ -287,10 +281,9 @@ def test_variational_likelihoods(likelihood):
     }
     fitted = nsgp.fit(x, y[likelihood], likelihood=likelihood, method="variational", num_inducing=32, stationary=True)
     expected = {"student_t": f, "bernoulli": scipy.stats.norm.cdf(f), "poisson": np.exp(f)}[likelihood]
-    ours, divergence = fitted.model.marginals(NEW)
-    close(ours.mean, fitted.model(NEW).mean, 1e-7)
-    close(ours.variance, fitted.model(NEW).variance, 1e-7)
-    close(divergence, fitted.model.variational_strategy.kl_divergence().sum())
+    ours, unit = fitted.predict(NEW), fitted.model.y_scale
+    close(ours.mean, unit * fitted.model(NEW).mean[0], 1e-7)
+    close(ours.variance, unit**2 * fitted.model(NEW).variance[0], 1e-7)
     assert np.std(fitted.predict(x, noise=True).mean.numpy() - expected) < 0.25 * np.std(expected)
     close(fitted.sample(x[:3], 20_000, noise=True).mean(0), fitted.predict(x[:3], noise=True).mean, 0.04)
 

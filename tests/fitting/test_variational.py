@@ -4,6 +4,11 @@ import torch
 from gpytorch import likelihoods, variational
 
 import gpytorch_nsgp as nsgp
+from gpytorch_nsgp import planner
+from gpytorch_nsgp.data.observations import Observations
+from gpytorch_nsgp.operators.blocks import BlockCovariance
+from gpytorch_nsgp.solvers.base import Prior
+from gpytorch_nsgp.solvers.inducing import InducingSolver
 from tests.helpers import Model, close, points, random_kernel
 
 pytestmark = pytest.mark.usefixtures("double")
@@ -69,3 +74,30 @@ def test_poisson_expectation_equals_quadrature():
         likelihood.quadrature(lambda s: likelihood.forward(s).log_prob(counts), f),
         1e-6,
     )
+
+
+def test_a_fits_bound_is_gpytorchs_and_no_natural_gradient_is_left(monkeypatch):
+    monkeypatch.setattr(planner, "SAMPLE_POINTS", 150)  # The last pass then has more data than the estimate.
+    x = points(400)
+    y = 30 * torch.sin(6 * x[:, 0] ** 2) + 5 * torch.randn(2, 400)
+    fitted = nsgp.fit(x, y, method="variational", num_inducing=25, num_basis=3)
+    model = fitted.model
+    output, unit = model(x), model.y_scale
+    expected = model.likelihood.expected_log_prob(y / unit, output).sum() - y.numel() * unit.log()
+    close(expected - model.variational_strategy.kl_divergence().sum(), fitted.state.log_likelihood, 1e-8)
+    model.train()
+    bound = model.likelihood.expected_log_prob(y / unit, model(x)).sum()
+    bound = bound - model.variational_strategy.kl_divergence().sum()
+    assert max(slope.abs().max() for slope in torch.autograd.grad(bound, [*model.variational_parameters()])) < 1e-5
+
+
+def test_the_cavity_of_inducing_points_is_leave_one_out():
+    x, y, noise = points(40), torch.randn(40), torch.rand(40) + 0.1
+    kernel = random_kernel(x).requires_grad_(False)
+    features, matrix = kernel.features(x), kernel(x).to_dense()
+    through = matrix[:, :8] @ matrix[:8, :8].inverse() @ matrix[:8]
+    precision = (through + (matrix.diagonal() - through.diagonal() + noise).diag()).inverse()
+    solver = InducingSolver(Observations(x, y[None]), x[:8], 0.0, has_sites=True)
+    errors, variances = solver.cavity(Prior(features, BlockCovariance.of(kernel.formula(features)), noise, 0 * y), y)
+    close(errors, precision @ y / precision.diagonal(), 1e-7)
+    close(variances, 1 / precision.diagonal(), 1e-7)

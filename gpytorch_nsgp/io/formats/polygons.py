@@ -61,7 +61,7 @@ class Polygons(NamedTuple):
         for number in np.flatnonzero(~is_usable):
             shape, others = self.shapes[number], int((~is_usable).sum()) - 1
             if shape is None or shape.is_empty:
-                problem = "is empty: leave it out"
+                problem = "is empty, or its coordinates are not numbers"
             elif shape.is_valid:
                 problem = f"is a {shape.geom_type}, which has no area: leave it out"
             else:
