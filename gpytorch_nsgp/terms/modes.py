@@ -16,6 +16,7 @@ from torch import Tensor
 
 from .. import planner
 from ..backends.formula import Form, Linear, Stationary
+from ..data.observations import Observations
 from ..estimation.factors import Loadings, Projection, fit_loadings, misfit
 from ..estimation.optimizer import Fit
 from ..estimation.problem import LEAST_FOR_MODES, Problem
@@ -33,6 +34,7 @@ from .scale import Scale
 
 _LEAST_MISFIT = 3.0  # standard deviations
 _MOST_MODES = 24
+_FULL = 0.9  # of the median number of values. A realization with fewer has long gaps.
 _MOST_VARIANCE = 3.0  # of the process that kriges the modes, over theirs. With more it overshoots in gaps.
 _MOST_TURNS = 8  # with the kernel's levels, for each number of modes
 
@@ -45,6 +47,7 @@ class _Basis(NamedTuple):
     vectors: Tensor  # c × m, orthonormal
     weights: Tensor  # that interpolate those
     solver: Solver
+    members: Tensor
 
     @classmethod
     def of(cls, model: Model, problem: Problem) -> "_Basis":
@@ -57,11 +60,11 @@ class _Basis(NamedTuple):
         pairs = scipy.linalg.eigh(matrix.cpu().numpy(), subset_by_index=(len(knots) - size, len(knots) - 1))
         spectrum, vectors = (matrix.new_tensor(array).flip(-1) for array in pairs)
         spectrum = spectrum.clamp(min=1e-14 * spectrum[0])
-        data = data.some_realizations(num_realizations)
+        data = data.of_realizations(members := thinned(_informing(data, knots), num_realizations).sort().values)
         solver = make_solver(
             "exact" if planner.whitens_exactly(data) else "vecchia", data, model, options.num_neighbors
         )
-        return cls(knots, spectrum, vectors, knots.weights(vectors), solver)
+        return cls(knots, spectrum, vectors, knots.weights(vectors), solver, members)
 
     @property
     def negligible(self) -> float:
@@ -80,12 +83,23 @@ class _Basis(NamedTuple):
     def projection(self, model: Model, problem: Problem) -> Projection:
         """Under the rest of the model."""
         model = model.without_terms(lambda term: isinstance(term, Modes))
-        data = model.residuals(problem.latent.some_realizations(self.solver.data.num_realizations))
+        data = model.residuals(problem.latent.of_realizations(self.members))
 
         def columns(rows: Tensor) -> Tensor:
             return self.knots.interpolate(data.x[rows], self.weights)
 
         return Projection.of(self.solver.with_data(data).whitened(model.prior_of(data), columns))
+
+
+def _informing(data: Observations, knots: Knots) -> Tensor:
+    """The realizations that the modes are fitted to.
+
+    With fewer realizations than sites, an unusual one gets a mode of its own. Across its own long gap that mode is a
+    guess, which its predictions would take as known. So there the modes see only the full ones.
+    """
+    (numbers,) = data.counts.nonzero().T
+    counts = data.counts[numbers]
+    return numbers[counts >= _FULL * counts.median()] if knots.are_sites and len(numbers) < len(knots) else numbers
 
 
 class Modes(Term):

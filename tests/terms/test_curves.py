@@ -14,6 +14,7 @@ from gpytorch_nsgp.estimation.factors import Factors, Projection
 from gpytorch_nsgp.fitting.sharing import with_mean_chosen
 from gpytorch_nsgp.solvers.exact import ExactSolver
 from gpytorch_nsgp.solvers.vecchia import VecchiaSolver
+from gpytorch_nsgp.terms.modes import Modes
 from tests.helpers import close, constant_kernel, noisy_draws, points
 
 GRID = torch.linspace(0, 1, 101, dtype=torch.float64)
@@ -188,3 +189,15 @@ def test_the_factors_likelihood_is_the_normal_density(make):
         expected = torch.distributions.MultivariateNormal(prior.mean, matrix).log_prob(data.y[0])
         close(factors.gradient(), torch.autograd.grad(expected, loadings)[0], 1e-6)
     close(factors.log_likelihood - 14 * math.log(2 * math.pi), expected, 1e-6)
+
+
+def test_an_unusual_curve_with_a_gap_gets_no_mode_of_its_own():
+    t, generator = GRID[::2], torch.Generator().manual_seed(3)
+    y = mean_at(t) + torch.randn(24, 2, generator=generator).double() @ modes_at(t)
+    y = y + 0.02 * torch.randn(y.shape, generator=generator)
+    y[0] += (unusual := 0.3 * torch.sin(40 * t))
+    y[0, 35:] = torch.nan
+    fitted = nsgp.fit(t, y)
+    modes = fitted.state.model.of_kind(Modes)[0].features(t[:35, None])[:, : fitted.num_patterns]
+    explained = modes @ torch.linalg.lstsq(modes, unusual[:35, None]).solution
+    assert explained.norm() < 0.5 * unusual[:35].norm()
