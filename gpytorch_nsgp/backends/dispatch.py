@@ -11,7 +11,9 @@ from . import portable
 from .autograd import recompute_gradients
 from .composition import Composition, Formula
 from .cpu import dense, sparse, splines, vecchia
+from .cpu import features as of_points
 from .eligibility import is_traced, on_cpu_path
+from .features import Columns
 from .gpu import gate
 from .gpu.variants import block_size
 from .splines import Direction
@@ -35,6 +37,16 @@ def for_spline(x: Tensor, table: Tensor, directions: Sequence[Direction]) -> Mod
     if x.numel() and x.device == table.device and (kernels := gate.for_spline(table, directions)):
         return kernels
     return splines if on_cpu_path(x) and on_cpu_path(table) else None
+
+
+def for_features(function: Columns, coordinates: Tensor, values: Tensor) -> ModuleType | None:
+    """Tracing takes the cube of the number of coordinates, so many are left to batched algebra."""
+    widths = coordinates.shape[-1], values.shape[-1]
+    if sum(widths) > gate.MOST_FEATURES or coordinates.device != values.device:
+        return None
+    if coordinates.dtype == values.dtype and (kernels := gate.checked("features", values, function, *widths)):
+        return kernels
+    return of_points if on_cpu_path(coordinates) and on_cpu_path(values) else None
 
 
 def for_sparse(entries: Tensor) -> ModuleType | None:

@@ -10,6 +10,7 @@ from .matern_table import HIGHEST_OCTAVE, LOWEST_OCTAVE, PIECES
 from .profile import Family
 
 _ATANH_SERIES = [2 / (2 * k + 1) for k in range(10)]
+_SINE_SERIES, _COSINE_SERIES = ([(-1) ** k / math.factorial(2 * k + odd) for k in range(12)] for odd in (1, 0))
 
 
 class Symbolic:
@@ -37,6 +38,22 @@ class Symbolic:
     def log1p(self: Any) -> Number:
         rounded = 1.0 + self
         return rounded.log() + (self - (rounded - 1.0)) / rounded
+
+    def tanh(self: Any) -> Number:
+        return 1.0 - 2.0 / ((2.0 * self).exp() + 1.0)
+
+    def sin(self) -> Number:
+        sign, angle = self._within_quarter_turn()
+        return sign * angle * (angle * angle).series(_SINE_SERIES)
+
+    def cos(self) -> Number:
+        sign, angle = self._within_quarter_turn()
+        return sign * (angle * angle).series(_COSINE_SERIES)
+
+    def _within_quarter_turn(self: Any) -> tuple[Number, Number]:
+        """Enough for angles of a few turns. CUDA's own reduction serves any, and takes a stack for that."""
+        half_turns = (self * (1 / math.pi) + 0.5).floor()
+        return 1.0 - 2.0 * half_turns + 4.0 * (half_turns * 0.5).floor(), self - math.pi * half_turns
 
 
 def locate(s: Number) -> tuple[Number, Number, Number]:

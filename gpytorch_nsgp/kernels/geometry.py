@@ -1,6 +1,5 @@
 """Geometries turn coordinates and field values into the features that the back ends read."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -9,10 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..backends.cpu.features import EuclideanFeatures
-from ..backends.eligibility import on_cpu_path
+from ..backends import dispatch
+from ..backends.features import Columns, Features
 from ..backends.formula import Diagonal, Form, Nonstationary, Number, Point
-from ..backends.gpu import gate
 from ..backends.profile import num_coordinates
 from ..fields.base import Geometric
 from ..migrations import states
@@ -60,10 +58,7 @@ class Euclidean(nn.Module):
 
     def features(self, coordinates: Tensor, values: Tensor) -> Tensor:
         """From the field values: α, and then log σ²."""
-        on_tensors = functools.partial(_features, euclidean_columns)
-        if coordinates.shape[:-1] == values.shape[:-1] and on_cpu_path(values):
-            return EuclideanFeatures.apply(on_tensors, coordinates, values)
-        return on_tensors(coordinates, values)
+        return _features(euclidean_columns, coordinates, values)
 
     def ellipses(self, features: Tensor) -> tuple[Tensor, Tensor]:
         """The points in the space where distances are taken, and their Σ."""
@@ -90,17 +85,13 @@ def euclidean_columns(coordinates: Point, values: Point) -> list[Number]:
     return [*coordinates, *upper, (values[-1] / 2).exp() * root]
 
 
-def _features(function: Callable[[Point, Point], list[Number]], coordinates: Tensor, values: Tensor) -> Tensor:
-    """From a function of their columns, which a GPU runs as one kernel."""
-    widths = coordinates.shape[-1], values.shape[-1]
-    is_alike = (coordinates.dtype, coordinates.device) == (values.dtype, values.device)
-    if (
-        is_alike
-        and sum(widths) <= gate.MOST_FEATURES
-        and (fused := gate.checked("features", values, function, *widths))
-    ):
-        shape = np.broadcast_shapes(coordinates.shape[:-1], values.shape[:-1])
-        return fused.Features.apply(function, coordinates.expand(*shape, -1), values.expand(*shape, -1))
+def _features(function: Columns, coordinates: Tensor, values: Tensor) -> Tensor:
+    """From a function of their columns, which a back end runs as one loop or kernel."""
+    if backend := dispatch.for_features(function, coordinates, values):
+        if coordinates.shape[:-1] != values.shape[:-1]:
+            shape = np.broadcast_shapes(coordinates.shape[:-1], values.shape[:-1])
+            coordinates, values = coordinates.expand(*shape, -1), values.expand(*shape, -1)
+        return Features.apply(backend, function, coordinates, values)
     # Each feature stays contiguous in memory, which is how the portable back end reads them.
     return torch.stack(torch.broadcast_tensors(*function(coordinates.unbind(-1), columns_of(values))), -2).mT
 

@@ -284,7 +284,7 @@ def test_traced_functions_and_their_slopes_equal_pytorchs():
         return [a.sin(), a.cos(), a.tanh(), b.log(), b.sqrt(), b.rsqrt(), b.reciprocal(), (a / b).exp(), 2 - a]
 
     inputs = (40 * points(500, 1) - 20).requires_grad_(), (10 * points(500, 1, 1)).exp().requires_grad_()
-    found, expected = trials.of_points.Features.apply(function, *inputs), trials.of_points.on_tensors(function, *inputs)
+    found, expected = trials.Features.apply(trials.of_points, function, *inputs), trials.on_tensors(function, *inputs)
     for a, b in zip(with_gradients(found, *inputs), with_gradients(expected, *inputs), strict=True):
         close(a, b, 1e-13)
 

@@ -1,23 +1,34 @@
-"""Tensor-product splines as a linear map from coefficients to values, and its adjoint."""
+"""Tensor-product splines as a linear map from coefficients to values, and its adjoint.
 
+The bases are evaluated with a point in each lane. Then each point sums its coefficients, with an output in each lane.
+"""
+
+import functools
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..formula import add_up, horner
 from ..splines import Direction
-from .jit import Array, aligned_zeros, as_array, compiled, helper, inlined
-from .lanes import WIDTH, load, splat, store
+from .jit import Array, aligned_zeros, as_array
+from .lanes import VECTOR
 from .threads import count_workers, in_parallel, share_of
+from .tracing import Routine, Traced, caller
 
 _PRODUCTS_PER_WORKER = 32_768
+_HEADER = 4  # numbers before a direction's knots and pieces: its spans, its functions, its margin, and its period
 
-# For each direction: its breakpoints, its polynomial pieces, its number of functions, 1 if it is cyclic, its margin.
-# Last comes the direction along which the spline is differentiated, or −1.
-Bases = tuple[tuple[Array, ...], tuple[Array, ...], tuple[int, ...], tuple[int, ...], tuple[float, ...], int]
+
+class _Kind(NamedTuple):
+    """What the code of a direction depends on."""
+
+    order: int
+    cyclic: bool
+    is_differentiated: bool
 
 
 def apply(operand: Tensor, x: Tensor, directions: Sequence[Direction], differentiated: int, adjoint: bool) -> Tensor:
@@ -26,124 +37,108 @@ def apply(operand: Tensor, x: Tensor, directions: Sequence[Direction], different
     Args:
         differentiated: The direction along which the spline's slope takes the place of its value, or −1.
     """
-    parts = [
-        (
-            as_array(direction.knots),
-            as_array(direction.pieces),
-            direction.num_basis,
-            int(direction.cyclic),
-            float(direction.margin),
-        )
-        for direction in directions
-    ]
-    bases: Any = (*zip(*parts, strict=True), differentiated)
-    source, points, (_, pieces, sizes, *_) = as_array(operand), as_array(x), bases
-    k, reach = source.shape[1], math.prod(piece.shape[1] for piece in pieces)
-    count = count_workers(len(points) * reach // _PRODUCTS_PER_WORKER)
-    # The outputs lie in lanes. Each worker has sums of its own.
-    tables = aligned_zeros(count if adjoint else 1, math.prod(sizes), k + -k % WIDTH)
-    values = source if adjoint else np.empty((len(points), k))
+    kinds = tuple(_Kind(each.pieces.shape[1], each.cyclic, d == differentiated) for d, each in enumerate(directions))
+    source, points, bases = as_array(operand), as_array(x), [_packed(direction) for direction in directions]
+    k, addresses = source.shape[1], np.array([basis.ctypes.data for basis in bases])
+    count = count_workers(len(points) * math.prod(kind.order for kind in kinds) // _PRODUCTS_PER_WORKER)
+    # Each worker has sums of its own.
+    tables = aligned_zeros(count if adjoint else 1, math.prod(each.num_basis for each in directions), k + -k % VECTOR)
+    values, routine = source if adjoint else np.empty((len(points), k)), _routine(kinds, adjoint)
     if not adjoint:
         tables[0, :, :k] = source
 
     def task(worker: int) -> None:
-        assigned, table = share_of(worker, count, len(points)), tables[worker * adjoint]
-        functions = np.empty((2, reach), np.int64), np.empty((2, reach))
-        line = aligned_zeros(sizes[-1] + 1, table.shape[1]), np.full(sizes[-1], -1), np.empty(sizes[-1], np.int64)
-        _apply(points[assigned], bases, table, values[assigned], adjoint, functions + line)
+        rows = share_of(worker, count, len(points))
+        routine(rows.stop - rows.start, points[rows], addresses, tables[worker * adjoint], values[rows], k)
 
     in_parallel(count, task)
     return torch.from_numpy(tables[..., :k].sum(0) if adjoint else values).to(operand.dtype)
 
 
-@inlined
-def _find_functions(x: Array, point: int, bases: Bases, first: int, stop: int, indices: Array, weights: Array) -> Any:
-    """The numbers and values of the functions of some directions that are not zero at a point, and their count."""
-    all_breaks, all_pieces, sizes, cyclic, margins, differentiated = bases
-    indices[0], weights[0], count = 0, 1.0, np.uint64(1)
-    for d in range(first, stop):
-        breaks, pieces, position = all_breaks[d], all_pieces[d], x[point, d]
-        if cyclic[d]:
-            position = breaks[0] + (position - breaks[0]) % (breaks[-1] - breaks[0])
-        span = 0
-        for k in range(1, len(breaks) - 1):  # Bisection would mispredict its branches.
-            span += breaks[k] <= position
-        width = breaks[span + 1] - breaks[span]
-        t, speed = (position - breaks[span]) / width, 1.0
-        if t < 0 or t > 1:
-            end, margin = min(max(t, 0.0), 1.0), margins[d]
-            beyond = min(max(t - end, -margin), margin)
-            t = end + beyond * (1 - abs(beyond) / max(2 * margin, 1e-300))
-            speed = (margin - abs(beyond)) / max(margin, 1e-300)
-        order, size = pieces.shape[1], sizes[d]
-        for j in range(order - 1, -1, -1):  # Downwards, since j = 0 overwrites what the others read.
-            value = slope = 0.0
-            for power in range(order - 1, -1, -1):
-                value, slope = value * t + pieces[np.uint64(span), np.uint64(j), np.uint64(power)], slope * t + value
-            if d == differentiated:
-                value = slope * speed / width
-            index, start = span + j - size * (span + j >= size), np.uint64(j) * count
-            for i in range(count):
-                indices[start + i], weights[start + i] = indices[i] * size + index, weights[i] * value
-        count *= np.uint64(order)
-    return count
+def _packed(direction: Direction) -> Array:
+    """The header, and for each span its ends and its polynomials."""
+    knots, pieces = as_array(direction.knots), as_array(direction.pieces)
+    header = len(pieces), direction.num_basis, float(direction.margin), knots[-1] - knots[0]
+    spans = np.concatenate([knots[:-1, None], knots[1:, None], pieces.reshape(len(pieces), -1)], 1)
+    return np.concatenate([header, spans.ravel()])
 
 
-@inlined
-def _reduce(table: Array, indices: Array, weights: Array, line: Array, function: int, adjoint: bool) -> None:
-    """Sum the table over the leading directions into one row of the line or, as the adjoint, move that row back."""
-    size, width = len(line) - 1, line.shape[1]
-    for lane in range(0, width, WIDTH):
-        running = load(line, function * width + lane) if adjoint else splat(0.0)
-        for i in range(len(indices)):
-            start = (indices[i] * size + function) * width + lane
-            if adjoint:
-                store(table, start, load(table, start) + weights[i] * running)
-            else:
-                running += weights[i] * load(table, start)
-        store(line, function * width + lane, splat(0.0) if adjoint else running)
+def _local(code: Routine, kind: _Kind, basis: Any, x: Traced) -> list[tuple[Traced, Traced]]:
+    """The number and the value of each function that is not zero at x. It is ``Direction.local``."""
+    num_spans, size, margin, period, first = (code.broadcast(code.offset(basis, k), VECTOR) for k in range(_HEADER + 1))
+    spans, stride = code.offset(basis, _HEADER), 2 + kind.order**2
+    if kind.cyclic:
+        x = x - ((x - first) / period).floor() * period
+
+    def count(k: Any, span: Traced) -> list[Traced]:
+        return [(x - code.broadcast(code.offset(spans, k, stride), VECTOR)).if_less(0.0, span, span + 1.0)]
+
+    (span,) = code.fold(code.lane(num_spans, 0), count, [code.constant(-1.0)])
+    span = span.if_less(0.0, 0.0, span)
+    start, stop, *pieces = code.gather(spans, [code.lane(span, k) for k in range(VECTOR)], stride)
+    t = (x - start) / (stop - start)
+    inside = _clamped(t, 0.0, 1.0)
+    beyond = _clamped(t - inside, -margin, margin)
+    fading = beyond.if_less(0.0, -beyond, beyond) / margin.if_less(1e-300, 1e-300, margin)
+    t, found = inside + beyond * (1.0 - 0.5 * fading), []
+    for j in range(kind.order):
+        value, slope = horner([*pieces[j * kind.order : (j + 1) * kind.order], *[0.0 * t] * (kind.order < 2)], t)
+        if kind.is_differentiated:  # Without a margin, the spline is flat at once beyond its knots.
+            overshoot = (x - start) / (stop - start) - inside - beyond
+            value = (overshoot * overshoot).if_less(1e-300, slope * (1.0 - fading) / (stop - start), 0.0)
+        found.append(((span + j - size).if_less(0.0, span + j, span + j - size), value))
+    return found
 
 
-@inlined
-def _continues_run(x: Array, point: int) -> bool:
-    for d in range(x.shape[1] - 1):  # noqa: SIM110 (Numba has no generator expressions.)
-        if x[point, d] != x[point - 1, d]:
-            return False
-    return True
+def _clamped(x: Traced, low: Any, high: Any) -> Traced:
+    return (x - low).if_less(0.0, low, (high - x).if_less(0.0, high, x))
 
 
-@compiled
-def _apply(x: Array, bases: Bases, table: Array, values: Array, adjoint: bool, buffers: tuple[Array, ...]) -> None:
-    _apply_in_runs(x, bases, table, values, adjoint, *buffers)  # A helper's views need no reference counts.
+@functools.cache
+def _routine(kinds: tuple[_Kind, ...], adjoint: bool) -> Callable[..., None]:
+    def write(code: Routine, count: Any, x: Any, addresses: Any, table: Any, values: Any, num_outputs: Any) -> None:
+        bases = [code.integer_at(code.offset(addresses, d)) for d in range(len(kinds))]
+        sizes = [code.lane(code.broadcast(code.offset(basis, 1), VECTOR), 0) for basis in bases]
+        notes = [code.scratch(2 * kind.order * VECTOR) for kind in kinds]  # the functions' numbers and values
+        width, builder = code.builder.mul(code.count_vectors(num_outputs), count.type(VECTOR)), code.builder
 
+        def visit(lane: Any, d: int, row: Any, cells: Any, weight: Traced) -> Traced:
+            """Over the functions from direction d on: the weighted sum or, as the adjoint, add the weight to each."""
+            if d == len(kinds):
+                if adjoint:
+                    code.add_to(code.offset(cells, row, width), weight)
+                return weight if adjoint else code.load(code.offset(cells, row, width), VECTOR)
 
-@helper
-def _apply_in_runs(
-    x: Array, bases: Bases, table: Array, values: Array, adjoint: bool, indices: Array, weights: Array, line: Array,
-    last_runs: Array, reached: Array,
-) -> None:  # fmt: skip
-    """Points that differ in the last direction alone, as along a row of a grid, share a spline in that direction.
+            def term(j: Any) -> Traced:
+                note = code.offset(code.offset(notes[d], j, 2 * VECTOR), lane)
+                value = code.broadcast(code.offset(note, VECTOR), VECTOR)
+                further = builder.add(builder.mul(row, sizes[d]), code.integer_at(note))
+                return value * visit(lane, d + 1, further, cells, weight * value)
 
-    ``line`` holds its coefficients, as far as the run has ``reached`` them, and then a row for one point's values.
-    """
-    last, width, row, point = x.shape[1] - 1, line.shape[1], line[-1], 0
-    while point < len(x):
-        run, num_reached, count = point, 0, _find_functions(x, point, bases, 0, last, indices[0], weights[0])
-        leading = indices[0, :count], weights[0, :count]
-        while point == run or (point < len(x) and _continues_run(x, point)):
-            for k in range(values.shape[1]):
-                row[k] = values[point, k] if adjoint else 0.0
-            for j in range(_find_functions(x, point, bases, last, last + 1, indices[1], weights[1])):
-                function = indices[1, j]
-                if last_runs[function] != run:
-                    last_runs[function], reached[num_reached], num_reached = run, function, num_reached + 1
+            if d >= len(kinds) - 2:
+                return add_up(term(j) for j in range(kinds[d].order))
+            return code.fold(count.type(kinds[d].order), lambda j, total: [total + term(j)], [code.constant(0.0)])[0]
+
+        def vector(number: Any) -> None:
+            rows = code.rows(number, count)
+            for kind, basis, note, column in zip(kinds, bases, notes, code.gather(x, rows, len(kinds)), strict=True):
+                for j, (function, value) in enumerate(_local(code, kind, basis, column)):
+                    code.store(code.offset(note, 2 * j, VECTOR), function.as_integers())
+                    code.store(code.offset(note, 2 * j + 1, VECTOR), value)
+
+            def point(lane: Any) -> None:
+                def outputs(part: Any) -> None:
+                    at = code.offset(code.offset(values, builder.add(rows[0], lane), num_outputs), part, VECTOR)
+                    left = code.left_over(part, num_outputs)
+                    weight = code.load_first(at, left) if adjoint else code.constant(1.0)
+                    total = visit(lane, 0, count.type(0), code.offset(table, part, VECTOR), weight)
                     if not adjoint:
-                        _reduce(table, *leading, line, function, False)
-                source, target = (row, line[function]) if adjoint else (line[function], row)
-                for lane in range(0, width, WIDTH):
-                    store(target, lane, load(target, lane) + weights[1, j] * load(source, lane))
-            for k in range(0 if adjoint else values.shape[1]):
-                values[point, k] = row[k]
-            point += 1
-        for k in range(num_reached if adjoint else 0):
-            _reduce(table, *leading, line, reached[k], True)
+                        code.store_first(at, left, total)
+
+                code.fold(code.count_vectors(num_outputs), outputs)
+
+            code.fold(code.left_over(number, count), point)
+
+        code.fold(code.count_vectors(count), vector)
+
+    return caller(write)

@@ -5,6 +5,7 @@ unrolled. That compiles in hundredths of a second, for the processor at hand. No
 and nothing needs ``fastmath``, so NaN propagates.
 """
 
+import ctypes
 import functools
 import inspect
 import math
@@ -13,6 +14,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import llvmlite.binding as llvm
+import numpy as np
 from llvmlite import ir
 
 from ..symbolic import Symbolic
@@ -35,6 +37,12 @@ def _host_features() -> Any:
         return llvm.get_host_cpu_features()
     except RuntimeError:  # LLVM cannot tell on every system.
         return llvm.FeatureMap()
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    """One of LLVM's own functions."""
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(builder.module.globals.get(name) or ir.Function(builder.module, kind, name), arguments)
 
 
 def _arithmetic(instruction: str, reflected: bool = False) -> Callable[["Traced", "Traced | float"], "Traced"]:
@@ -78,12 +86,7 @@ class Traced(Symbolic):
         )
 
     def _intrinsic(self, name: str, *constants: Any) -> "Traced":
-        module, kind = (
-            self.builder.module,
-            ir.FunctionType(_DOUBLES, [_DOUBLES, *(constant.type for constant in constants)]),
-        )
-        function = module.globals.get(name) or ir.Function(module, kind, name)
-        return self.map(lambda x: self.builder.call(function, [x, *constants]))
+        return self.map(lambda x: _call(self.builder, name, _DOUBLES, x, *constants))
 
     def _on_bits(self, instruction: str, operand: int, reflected: bool = False) -> "Traced":
         builder, emit, constant = self.builder, getattr(self.builder, instruction), _INTEGERS([operand] * VECTOR)
@@ -92,6 +95,16 @@ class Traced(Symbolic):
 
     def floor(self) -> "Traced":
         return self._intrinsic(f"llvm.floor.v{VECTOR}f64")
+
+    def sqrt(self) -> "Traced":
+        return self._intrinsic(f"llvm.sqrt.v{VECTOR}f64")
+
+    def reciprocal(self) -> "Traced":
+        return 1.0 / self
+
+    def as_integers(self) -> "Traced":
+        """Whole numbers that are not negative, with the bits of integers."""
+        return (self + 2.0**52)._on_bits("and_", 2**52 - 1)
 
     def split(self) -> tuple["Traced", "Traced"]:
         biased = self._on_bits("lshr", 52)._on_bits("or_", 0x4330000000000000)  # the bits of 2⁵²
@@ -110,11 +123,11 @@ class Traced(Symbolic):
         return y
 
     def exp(self) -> "Traced":
-        """For x below 709. It is zero long before the subnormal numbers that stall a Cholesky factorisation."""
+        """It is zero long before the subnormal numbers that stall a Cholesky factorisation."""
         x = self.if_less(-230.0, -230.0, self)
         rounded = x * (1 / _LOG_2) + _ROUNDER
         value = (x - (rounded - _ROUNDER) * _LOG_2).series(_EXP_SERIES) * rounded._on_bits("shl", 52)
-        return self.if_less(-230.0, 0.0, value)
+        return self.if_less(-230.0, 0.0, self.if_less(709.0, value, self * math.inf))
 
 
 class Routine:
@@ -148,6 +161,70 @@ class Routine:
         single = builder.insert_element(_DOUBLES(ir.Undefined), value, INDEX(0))
         vector = builder.shuffle_vector(single, single, ir.VectorType(INDEX, VECTOR)(None))
         return Traced(builder, [vector] * (width // VECTOR))
+
+    def constant(self, value: float) -> Traced:
+        return Traced(self.builder, [_DOUBLES([value] * VECTOR)])
+
+    def scratch(self, size: int) -> Any:
+        """The address of so many doubles on the stack. Ask for it before any loop."""
+        return self.builder.ptrtoint(self.builder.alloca(_DOUBLES, math.ceil(size / VECTOR)), _INTEGER)
+
+    def integer_at(self, address: Any) -> Any:
+        return self.builder.load(self.builder.inttoptr(address, _INTEGER.as_pointer()))
+
+    def lane(self, whole: Traced, number: int) -> Any:
+        """As an integer."""
+        return self.builder.fptosi(self.builder.extract_element(whole.vectors[0], INDEX(number)), _INTEGER)
+
+    def count_vectors(self, count: Any) -> Any:
+        """That so many numbers fill."""
+        return self.builder.udiv(self.builder.add(count, _INTEGER(VECTOR - 1)), _INTEGER(VECTOR))
+
+    def left_over(self, number: Any, count: Any) -> Any:
+        """How many of so many numbers are in that vector."""
+        left = self.builder.sub(count, self.builder.mul(number, _INTEGER(VECTOR)))
+        return _call(self.builder, "llvm.smin.i64", _INTEGER, left, _INTEGER(VECTOR))
+
+    def rows(self, number: Any, count: Any) -> list[Any]:
+        """Those in that vector, of so many. The last stands for any beyond it."""
+        builder = self.builder
+        first, last = builder.mul(number, _INTEGER(VECTOR)), builder.sub(count, _INTEGER(1))
+        return [_call(builder, "llvm.smin.i64", _INTEGER, builder.add(first, _INTEGER(k)), last) for k in range(VECTOR)]
+
+    def _first(self, count: Any) -> Any:
+        """A mask of so many lanes."""
+        count = _INTEGER(count) if isinstance(count, int) else count
+        bits = self.builder.trunc(
+            self.builder.sub(self.builder.shl(_INTEGER(1), count), _INTEGER(1)), ir.IntType(VECTOR)
+        )
+        return self.builder.bitcast(bits, ir.VectorType(ir.IntType(1), VECTOR))
+
+    def load_first(self, address: Any, count: Any) -> Traced:
+        """Only so many lanes are read, and the others are zero."""
+        arguments = self._vector_at(address), INDEX(8), self._first(count), _DOUBLES(None)
+        return Traced(self.builder, [_call(self.builder, f"llvm.masked.load.v{VECTOR}f64.p0", _DOUBLES, *arguments)])
+
+    def store_first(self, address: Any, count: Any, value: Traced) -> None:
+        arguments = value.vectors[0], self._vector_at(address), INDEX(8), self._first(count)
+        _call(self.builder, f"llvm.masked.store.v{VECTOR}f64.p0", ir.VoidType(), *arguments)
+
+    def gather(self, table: Any, rows: list[Any], width: int) -> list[Traced]:
+        """The columns of a row for each lane."""
+        columns = []
+        for start in range(0, width, VECTOR):
+            places = (self.offset(self.offset(table, row, width), start) for row in rows)
+            parts = [self.load_first(place, min(VECTOR, width - start)).vectors[0] for place in places]
+            columns += transposed(self.builder, parts)
+        return [Traced(self.builder, [column]) for column in columns[:width]]
+
+    def scatter(self, table: Any, rows: list[Any], columns: Sequence[Traced]) -> None:
+        """Write them as :meth:`gather` reads them."""
+        for start in range(0, len(columns), VECTOR):
+            some = [column.vectors[0] for column in columns[start : start + VECTOR]]
+            parts = transposed(self.builder, some + some[:1] * (VECTOR - len(some)))
+            for row, part in zip(rows, parts, strict=True):
+                place = self.offset(self.offset(table, row, len(columns)), start)
+                self.store_first(place, len(some), Traced(self.builder, [part]))
 
     def _row_addresses(self, table: Any, rows: Any) -> list[Any]:
         builder = self.builder
@@ -215,3 +292,12 @@ def machine_code(write: Callable[..., None]) -> int:
         engine.finalize_object()
         _engines.append(engine)
         return engine.get_function_address("routine")
+
+
+def caller(write: Callable[..., None]) -> Callable[..., None]:
+    """That function, for Python to call without the GIL. A contiguous array stands for its address."""
+    kind = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * (len(inspect.signature(write).parameters) - 1))
+    function = kind(machine_code(write))
+    return lambda *arguments: function(
+        *(each.ctypes.data if isinstance(each, np.ndarray) else each for each in arguments)
+    )

@@ -7,8 +7,7 @@ written out as a function which the kernels call. In float64 it holds no approxi
 import hashlib
 import itertools
 import linecache
-import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -23,9 +22,6 @@ _WORDS = {
     torch.float32: {"real": "tl.float32", "bits": "tl.int32", "mantissa": 23, "bias": 127, "rsqrt": "tl.rsqrt"},
     torch.float64: {"real": "tl.float64", "bits": "tl.int64", "mantissa": 52, "bias": 1023, "rsqrt": "1.0 / tl.sqrt"},
 }
-_SINE_SERIES, _COSINE_SERIES = ([(-1) ** k / math.factorial(2 * k + odd) for k in range(12)] for odd in (1, 0))
-
-Slopes = Callable[["Expression"], Sequence[Number]]  # from a result to its derivative by each operand, or None
 
 
 class Expression(Symbolic):
@@ -33,28 +29,28 @@ class Expression(Symbolic):
 
     _counter = itertools.count()
 
-    def __init__(self, template: str, *operands: Number, slopes: Slopes | None = None) -> None:
-        self.template, self.operands, self.slopes, self.number = template, operands, slopes, next(self._counter)
+    def __init__(self, template: str, *operands: Number) -> None:
+        self.template, self.operands, self.number = template, operands, next(self._counter)
 
     def __add__(self, other: Number) -> "Expression":
-        return Expression("{0} + {1}", self, other, slopes=lambda _: (1, 1))
+        return Expression("{0} + {1}", self, other)
 
     def __sub__(self, other: Number) -> "Expression":
-        return Expression("{0} - {1}", self, other, slopes=lambda _: (1, -1))
+        return Expression("{0} - {1}", self, other)
 
     def __rsub__(self, other: float) -> "Expression":
-        return Expression("{1} - {0}", self, other, slopes=lambda _: (-1, None))
+        return Expression("{1} - {0}", self, other)
 
     def __mul__(self, other: Number) -> "Expression":
-        return Expression("{0} * {1}", self, other, slopes=lambda _: (other, self))
+        return Expression("{0} * {1}", self, other)
 
     def __truediv__(self, other: Number) -> "Expression":
         if not isinstance(other, Expression):
             return self * (1 / other)
-        return Expression("{0} / {1}", self, other, slopes=lambda ratio: (1 / other, -ratio / other))
+        return Expression("{0} / {1}", self, other)
 
     def __rtruediv__(self, other: float) -> "Expression":
-        return Expression("{1} / {0}", self, other, slopes=lambda ratio: (-ratio / self, None))
+        return Expression("{1} / {0}", self, other)
 
     def __neg__(self) -> "Expression":
         return self * -1.0
@@ -80,36 +76,13 @@ class Expression(Symbolic):
         return 1.0 / self
 
     def sqrt(self) -> "Expression":
-        return Expression("tl.sqrt({0})", self, slopes=lambda root: (0.5 / root,))
+        return Expression("tl.sqrt({0})", self)
 
     def rsqrt(self) -> "Expression":
-        return Expression("{rsqrt}({0})", self, slopes=lambda root: (-0.5 * root / self,))
+        return Expression("{rsqrt}({0})", self)
 
     def exp(self) -> "Expression":
-        return Expression("tl.exp({0})", self, slopes=lambda power: (power,))
-
-    def log(self) -> "Expression":
-        return self._function(super().log(), lambda _: 1 / self)
-
-    def tanh(self) -> "Expression":
-        return self._function(1.0 - 2.0 / ((2.0 * self).exp() + 1.0), lambda value: 1.0 - value * value)
-
-    def sin(self) -> "Expression":
-        sign, angle = self._within_quarter_turn()
-        return self._function(sign * angle * (angle * angle).series(_SINE_SERIES), lambda _: self.cos())
-
-    def cos(self) -> "Expression":
-        sign, angle = self._within_quarter_turn()
-        return self._function(sign * (angle * angle).series(_COSINE_SERIES), lambda _: -self.sin())
-
-    def _within_quarter_turn(self) -> tuple["Expression", "Expression"]:
-        """Enough for angles of a few turns. CUDA's own reduction serves any, and takes a stack for that."""
-        half_turns = (self / math.pi + 0.5).floor()
-        return 1.0 - 2.0 * half_turns + 4.0 * (half_turns / 2).floor(), self - math.pi * half_turns
-
-    def _function(self, value: "Expression", slope: Callable[["Expression"], Number]) -> "Expression":
-        """``value``, differentiated as a whole and not through its steps."""
-        return Expression("{1}", self, value, slopes=lambda result: (slope(result), None))
+        return Expression("tl.exp({0})", self)
 
 
 def _constant(value: float) -> Expression:
@@ -129,23 +102,6 @@ def _in_order(results: Iterable[Expression]) -> list[Expression]:
             found.add(node)
             pending += node.operands
     return sorted(found, key=lambda expression: expression.number)
-
-
-def gradients(cotangents: Sequence[tuple[Expression, Expression]], inputs: Sequence[Expression]) -> list[Expression]:
-    """By reverse accumulation, from results that are paired with their cotangents."""
-    sums: dict[Expression, Expression] = {}
-
-    def add(operand: Expression, term: Expression) -> None:
-        sums[operand] = sums[operand] + term if operand in sums else term
-
-    for result, cotangent in cotangents:
-        add(result, cotangent)
-    for node in reversed(_in_order(sums)):
-        if node in sums and node.slopes is not None:
-            for operand, slope in zip(node.operands, node.slopes(node), strict=True):
-                if isinstance(operand, Expression) and slope is not None:
-                    add(operand, sums[node] if slope == 1 else sums[node] * slope)
-    return [sums.get(tensor, 0.0 * tensor) for tensor in inputs]
 
 
 def device_function(arguments: str, result: Expression | Sequence[Expression], dtype: torch.dtype) -> Any:

@@ -15,6 +15,7 @@ from ...support import deferred, linalg
 from .. import matern_table, portable
 from ..composition import Composition
 from ..cpu import kdtree as on_cpu
+from ..features import Columns, Features, on_tensors
 from ..formula import Nonstationary, count_coordinates
 from ..kdtree import Tree
 from ..splines import Direction
@@ -166,10 +167,10 @@ def _terms(inputs: _Inputs, structure: Structure, size: int, num_targets: int) -
         yield from _gradients(gradients, values, weights, [features, noise, y], composition)
 
 
-def _features(inputs: _Inputs, function: of_points.Columns, *widths: int) -> Results:
+def _features(inputs: _Inputs, function: Columns, *widths: int) -> Results:
     given = [inputs.random(133, width) for width in widths]
     moved = [inputs.moved(tensor).requires_grad_() for tensor in given]
-    found, expected = of_points.Features.apply(function, *moved), of_points.on_tensors(function, *given)
+    found, expected = Features.apply(of_points, function, *moved), on_tensors(function, *given)
     yield found, expected
     cotangent = inputs.random(*expected.shape)
     gradients = torch.autograd.grad(found, moved, inputs.moved(cotangent))
