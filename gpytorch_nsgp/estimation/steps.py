@@ -49,8 +49,11 @@ class Stepper:
 
     def _direction(self, slope: Tensor, curvature: Curvature, weight: float) -> Tensor:
         """The two-loop recursion of L-BFGS, starting from the posterior covariance."""
-        pairs = [(step, change * weight + curvature.prior @ step) for step, change in self.history]
-        pairs = [(step, change) for step, change in pairs if step @ change > 0]
+        pairs = []
+        if self.history:
+            steps, changes = map(torch.stack, zip(*self.history, strict=True))
+            changes = changes * weight + steps @ curvature.prior
+            pairs = [(step, change) for step, change in zip(steps, changes, strict=True) if step @ change > 0]
         shares = []
         for step, change in reversed(pairs):
             shares.append(step @ slope / (step @ change))

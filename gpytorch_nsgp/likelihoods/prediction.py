@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-import scipy.stats
+import scipy.special
 import torch
 from torch import Tensor
 
@@ -27,8 +27,8 @@ class Prediction:
         """The value that each one lies below with probability ``q``."""
         check_level(q, "q")
         if self.df is None:
-            return self.mean + self.stddev * float(scipy.stats.norm.ppf(q))
-        standard = self.mean.new_tensor(scipy.stats.t.ppf(q, self.df.cpu().numpy()))
+            return self.mean + self.stddev * float(scipy.special.ndtri(q))
+        standard = self.mean.new_tensor(scipy.special.stdtrit(self.df.cpu().numpy(), q))
         return self.mean + standard * (self.variance * (self.df - 2) / self.df).sqrt()
 
     def exceedance(self, limit: ArrayLike) -> Tensor:
@@ -38,7 +38,7 @@ class Prediction:
         if self.df is None:
             return (-scores / math.sqrt(2)).erfc() / 2
         df = self.df.numpy(force=True)
-        return scores.new_tensor(scipy.stats.t.cdf(scores.numpy(force=True) * (df / (df - 2)) ** 0.5, df))
+        return scores.new_tensor(scipy.special.stdtr(df, scores.numpy(force=True) * (df / (df - 2)) ** 0.5))
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The lower and upper ends of the central interval."""

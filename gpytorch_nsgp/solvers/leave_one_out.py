@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-import scipy.stats
+import scipy.special
 import torch
 from torch import Tensor
 
@@ -47,5 +47,5 @@ def leave_one_out(held_out: list[HeldOut], num_values: int) -> LeaveOneOut:
     squares = torch.cat([panel.errors.flatten() for panel in held_out]).square()
     logs = torch.cat([panel.log_variances.flatten() for panel in held_out])
     score = (float((squares + logs).mean()) + math.log(2 * math.pi)) / 2
-    outer, central = (int((squares < scipy.stats.chi2.ppf(level, 1)).sum()) / len(squares) for level in (0.95, 0.5))
+    outer, central = (int((squares < scipy.special.chdtri(1, 1 - level)).sum()) / len(squares) for level in (0.95, 0.5))
     return LeaveOneOut(score, outer, float(logs.mean().exp()), len(squares), num_values, central)

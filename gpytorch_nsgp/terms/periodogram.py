@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-import scipy.stats
+import scipy.special
 import torch
 from torch import Tensor
 
@@ -95,7 +95,7 @@ class Periodogram(NamedTuple):
         excess = (
             torch.stack([thinned(band, 4096).median() for band in bands])
             * num_series
-            / scipy.stats.gamma.median(num_series)
+            / scipy.special.gammaincinv(num_series, 0.5)
         )
         powers = powers / _between(excess.clamp(min=1).log()[:, None], probes, frequencies)[:, 0].exp()
         shares = (plain / (plain.sum(0) * resolution * clock.span)).nan_to_num(0.0).mean(1)

@@ -142,3 +142,43 @@ def differentiate_shape(family: Family) -> int:
         code.fold(count, vector)
 
     return machine_code(write)
+
+
+@functools.cache
+def move_tile(side: int, is_single: bool, reads: bool, is_turned: bool) -> int:
+    """Writes a square of doubles into a matrix, as far as that reaches, or adds the matrix to it.
+
+    Args:
+        is_single: Whether the matrix has float32.
+        is_turned: Whether the square is transposed on the way.
+    """
+
+    def write(code: Routine, matrix: Any, pitch: Any, height: Any, width: Any, tile: Any) -> None:
+        builder, number = code.builder, pitch.type
+
+        def block(i: Any, j: Any) -> None:
+            corner = builder.add(matrix, builder.mul(j, number(VECTOR * (4 if is_single else 8))))
+            lines = [builder.add(builder.mul(i, number(VECTOR)), number(k)) for k in range(VECTOR)]
+            parts = [
+                (
+                    builder.add(corner, builder.mul(line, pitch)),
+                    builder.select(builder.icmp_signed("<", line, height), code.left_over(j, width), number(0)),
+                )
+                for line in lines
+            ]
+            down, across = (j, i) if is_turned else (i, j)
+            first = code.offset(code.offset(tile, down, VECTOR * side), across, VECTOR)
+            places, turn = [code.offset(first, k, side) for k in range(VECTOR)], code.transposed if is_turned else list
+            if reads:
+                for place, value in zip(
+                    places, turn([code.load_first(*part, is_single) for part in parts]), strict=True
+                ):
+                    code.add_to(place, value)
+            else:
+                for part, value in zip(parts, turn([code.load(place, VECTOR) for place in places]), strict=True):
+                    code.store_first(*part, value, is_single)
+
+        downs, acrosses = (code.count_vectors(code.least(count, number(side))) for count in (height, width))
+        code.fold(downs, lambda i: code.fold(acrosses, functools.partial(block, i)))
+
+    return machine_code(write)

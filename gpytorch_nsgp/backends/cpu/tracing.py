@@ -22,6 +22,7 @@ from .lanes import INDEX, VECTOR, transposed
 
 _INTEGER = ir.IntType(64)
 _DOUBLES, _INTEGERS = ir.VectorType(ir.DoubleType(), VECTOR), ir.VectorType(_INTEGER, VECTOR)
+_SINGLES = ir.VectorType(ir.FloatType(), VECTOR)
 
 _LOG_2 = math.log(2)
 _ROUNDER = 1.5 * 2.0**52 + 1023  # Adding this leaves a whole number, with the exponent's bias, in the low bits.
@@ -180,51 +181,54 @@ class Routine:
         """That so many numbers fill."""
         return self.builder.udiv(self.builder.add(count, _INTEGER(VECTOR - 1)), _INTEGER(VECTOR))
 
+    def least(self, first: Any, second: Any) -> Any:
+        return _call(self.builder, "llvm.smin.i64", _INTEGER, first, second)
+
     def left_over(self, number: Any, count: Any) -> Any:
         """How many of so many numbers are in that vector."""
-        left = self.builder.sub(count, self.builder.mul(number, _INTEGER(VECTOR)))
-        return _call(self.builder, "llvm.smin.i64", _INTEGER, left, _INTEGER(VECTOR))
+        return self.least(self.builder.sub(count, self.builder.mul(number, _INTEGER(VECTOR))), _INTEGER(VECTOR))
 
     def rows(self, number: Any, count: Any) -> list[Any]:
         """Those in that vector, of so many. The last stands for any beyond it."""
-        builder = self.builder
-        first, last = builder.mul(number, _INTEGER(VECTOR)), builder.sub(count, _INTEGER(1))
-        return [_call(builder, "llvm.smin.i64", _INTEGER, builder.add(first, _INTEGER(k)), last) for k in range(VECTOR)]
+        first, last = self.builder.mul(number, _INTEGER(VECTOR)), self.builder.sub(count, _INTEGER(1))
+        return [self.least(self.builder.add(first, _INTEGER(k)), last) for k in range(VECTOR)]
 
-    def _first(self, count: Any) -> Any:
-        """A mask of so many lanes."""
-        count = _INTEGER(count) if isinstance(count, int) else count
-        bits = self.builder.trunc(
-            self.builder.sub(self.builder.shl(_INTEGER(1), count), _INTEGER(1)), ir.IntType(VECTOR)
-        )
-        return self.builder.bitcast(bits, ir.VectorType(ir.IntType(1), VECTOR))
+    def _masked(self, address: Any, count: Any, kind: Any) -> tuple[Any, Any, Any]:
+        """The pointer, the alignment and the mask for the first so many lanes."""
+        builder, one = self.builder, _INTEGER(1)
+        bits = builder.sub(builder.shl(one, _INTEGER(count) if isinstance(count, int) else count), one)
+        mask = builder.bitcast(builder.trunc(bits, ir.IntType(VECTOR)), ir.VectorType(ir.IntType(1), VECTOR))
+        return builder.inttoptr(address, kind.as_pointer()), INDEX(4), mask
 
-    def load_first(self, address: Any, count: Any) -> Traced:
+    def load_first(self, address: Any, count: Any, is_single: bool = False) -> Traced:
         """Only so many lanes are read, and the others are zero."""
-        arguments = self._vector_at(address), INDEX(8), self._first(count), _DOUBLES(None)
-        return Traced(self.builder, [_call(self.builder, f"llvm.masked.load.v{VECTOR}f64.p0", _DOUBLES, *arguments)])
+        kind, name = (_SINGLES, "f32") if is_single else (_DOUBLES, "f64")
+        arguments = *self._masked(address, count, kind), kind(None)
+        value = _call(self.builder, f"llvm.masked.load.v{VECTOR}{name}.p0", kind, *arguments)
+        return Traced(self.builder, [self.builder.fpext(value, _DOUBLES)])
 
-    def store_first(self, address: Any, count: Any, value: Traced) -> None:
-        arguments = value.vectors[0], self._vector_at(address), INDEX(8), self._first(count)
-        _call(self.builder, f"llvm.masked.store.v{VECTOR}f64.p0", ir.VoidType(), *arguments)
+    def store_first(self, address: Any, count: Any, value: Traced, is_single: bool = False) -> None:
+        kind, name = (_SINGLES, "f32") if is_single else (_DOUBLES, "f64")
+        arguments = self.builder.fptrunc(value.vectors[0], kind), *self._masked(address, count, kind)
+        _call(self.builder, f"llvm.masked.store.v{VECTOR}{name}.p0", ir.VoidType(), *arguments)
+
+    def transposed(self, square: Sequence[Traced]) -> list[Traced]:
+        return [Traced(self.builder, [row]) for row in transposed(self.builder, [row.vectors[0] for row in square])]
 
     def gather(self, table: Any, rows: list[Any], width: int) -> list[Traced]:
         """The columns of a row for each lane."""
         columns = []
         for start in range(0, width, VECTOR):
             places = (self.offset(self.offset(table, row, width), start) for row in rows)
-            parts = [self.load_first(place, min(VECTOR, width - start)).vectors[0] for place in places]
-            columns += transposed(self.builder, parts)
-        return [Traced(self.builder, [column]) for column in columns[:width]]
+            columns += self.transposed([self.load_first(place, min(VECTOR, width - start)) for place in places])
+        return columns[:width]
 
-    def scatter(self, table: Any, rows: list[Any], columns: Sequence[Traced]) -> None:
+    def scatter(self, table: Any, rows: list[Any], columns: list[Traced]) -> None:
         """Write them as :meth:`gather` reads them."""
         for start in range(0, len(columns), VECTOR):
-            some = [column.vectors[0] for column in columns[start : start + VECTOR]]
-            parts = transposed(self.builder, some + some[:1] * (VECTOR - len(some)))
-            for row, part in zip(rows, parts, strict=True):
-                place = self.offset(self.offset(table, row, len(columns)), start)
-                self.store_first(place, len(some), Traced(self.builder, [part]))
+            some = columns[start : start + VECTOR]
+            for row, part in zip(rows, self.transposed(some + some[:1] * (VECTOR - len(some))), strict=True):
+                self.store_first(self.offset(self.offset(table, row, len(columns)), start), len(some), part)
 
     def _row_addresses(self, table: Any, rows: Any) -> list[Any]:
         builder = self.builder
