@@ -5,7 +5,7 @@ import math
 from torch import Tensor
 
 from .data.observations import Observations, Points
-from .support.tensors import distinct_rows
+from .support.tensors import count_distinct
 
 EXACT_POINTS = 3_000  # Up to this many points, "auto" means the exact method.
 BREAK_EVEN_POINTS = 512  # where an exact and a Vecchia pass take equally long
@@ -67,7 +67,7 @@ def has_many_sites(data: Observations) -> bool:
 
 def places_repeat(x: Tensor, columns: list[int]) -> bool:
     """Whether the distinct values of these columns are seen often enough to have effects of their own."""
-    return len(x) >= 4 * len(distinct_rows(x[:, columns]))
+    return len(x) >= 4 * count_distinct(x[:, columns])
 
 
 def affords_low_rank(data: Observations) -> bool:

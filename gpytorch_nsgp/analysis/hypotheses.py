@@ -8,7 +8,7 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
-import scipy.stats
+import scipy
 import torch
 from torch import Tensor
 

@@ -8,10 +8,10 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 import torch
 from gpytorch.kernels import Kernel
 from scipy.interpolate import CubicSpline
-from scipy.stats import qmc
 from torch import Tensor
 
 from ..eigen.grids import as_axes, grid_points
@@ -153,7 +153,7 @@ def _local_covariances(
 def _quasi_random(num_cells: int, size: int, num_points: int, seed: int) -> Tensor:
     """``size × cells × points``. Each cell has its own run of a Sobol sequence, so that their errors cancel."""
     per_cell = 2 ** max(1, math.ceil(math.log2(num_points / num_cells)))
-    points = qmc.Sobol(size, rng=seed).random_base2(math.ceil(math.log2(per_cell * num_cells)))
+    points = scipy.stats.qmc.Sobol(size, rng=seed).random_base2(math.ceil(math.log2(per_cell * num_cells)))
     return torch.from_numpy(points[: per_cell * num_cells]).T.reshape(size, num_cells, per_cell)
 
 

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 import scipy.special
-import scipy.stats
 import torch
 from torch import Tensor
 

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-import scipy.stats
+import scipy
 import torch
 from torch import Tensor
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import scipy.stats
+import scipy
 import torch
 from torch import Tensor
 

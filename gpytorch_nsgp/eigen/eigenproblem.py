@@ -14,8 +14,8 @@ from ..kernels.members import kernel_at
 from ..kernels.nonstationary import NonstationaryKernel
 from ..operators import neighbors
 from ..operators.blocks import KernelPoints, inverse_factor_rows
-from ..operators.chain import condition_along
 from ..operators.graph import Graph, Sites
+from ..operators.sparse import SparseRows
 from ..operators.vecchia import VecchiaCovariance, inducing_nugget
 from ..solvers.dense import require_exact_memory
 from ..support.random import white_noise
@@ -30,6 +30,8 @@ _PROBE_POINTS = 600  # A residual is estimated at about this many points.
 _COLD_POINTS, _COARSENING = 8_000, 16  # Larger problems start from one with so many times fewer points.
 # The factor has these neighbours. Where that is not enough, or it guides exact products, it has as many anchors too.
 _NEIGHBORS, _SITES_PER_INDUCING = 48, 8
+_THINNING, _LEAST_THINNED, _MOST_THINNED = 8, 2**14, 2**17  # Many points are first solved through so few.
+_BEST_IN_SOLID = 0.015  # residual. In three dimensions, a factor of all the points would not leave less.
 
 
 def multiplier(kernel: Kernel, rows: Tensor, columns: Tensor) -> Product:
@@ -43,12 +45,18 @@ def multiplier(kernel: Kernel, rows: Tensor, columns: Tensor) -> Product:
 
 def interpolate(kernel: Kernel, x: Tensor, surfaces: Tensor, new: Tensor) -> Tensor:
     """Surfaces ``num × n`` at new points, each kriged from its nearest in ``x``."""
-    covariance, points, _, positions = kernel_at(kernel, torch.cat([x, new]))
-    near = neighbors.nearest(positions[len(x) :], positions[: len(x)], _NEIGHBORS)
-    targets = torch.arange(len(new), device=x.device)
-    blocks = torch.cat([near, (len(x) + targets[:, None]).to(near)], 1)
-    rows = inverse_factor_rows(blocks, covariance, points, inducing_nugget(covariance.variances(points)))
-    return condition_along(blocks, rows, targets, surfaces).mean
+    both = kernel_at(kernel, torch.cat([x, new]))
+    return _local_kriging(both, slice(len(x)), slice(len(x), None), _NEIGHBORS).multiply(surfaces.T).T
+
+
+def _local_kriging(kernel: KernelPoints, known: Tensor | slice, new: slice, num_neighbors: int) -> SparseRows:
+    """The weights of each new point on its nearest known ones."""
+    near = neighbors.nearest(kernel.positions[new], positions := kernel.positions[known], num_neighbors)
+    targets = torch.arange(len(positions), len(positions) + len(near), dtype=near.dtype, device=near.device)
+    points, covariance = torch.cat([kernel.points[known], kernel.points[new]]), kernel.covariance
+    nugget = inducing_nugget(covariance.variances(points))
+    rows = inverse_factor_rows(torch.cat([near, targets[:, None]], 1), covariance, points, nugget)
+    return SparseRows(-rows[:, :-1] / rows[:, -1:], near, len(positions))
 
 
 @dataclass(frozen=True)
@@ -102,16 +110,37 @@ class Eigenproblem:
         """
         if len(self.x) < 4 * (self.num + _SPARE):
             return self.dense(tolerance)
+        is_solid, start = self._points.positions.shape[1] > 2, None
+        if len(self.x) >= _THINNING * max(_LEAST_THINNED, 100 * self.num):
+            pairs = self._through_fewer(tolerance, _NEIGHBORS * (1 + is_solid))
+            if pairs.residuals.max() <= max(tolerance, _BEST_IN_SOLID * is_solid):
+                return pairs
+            start = pairs.vectors
         # Neighbours alone are quicker on many points, but in three dimensions they leave residuals of about 0.1.
-        has_inducing = is_small or self._points.positions.shape[1] > 2
+        has_inducing = is_small or is_solid
         multiply = self._sparse_product(with_inducing=has_inducing)
-        pairs = self._checked(multiply, self._start(multiply), tolerance)
+        pairs = self._checked(multiply, self._start(multiply) if start is None else start, tolerance)
         if pairs.residuals.max() > tolerance and not has_inducing:
             del multiply  # Two factors at once would decide the peak memory.
             multiply = self._sparse_product(with_inducing=True)
             pairs = self._checked(multiply, pairs.vectors, tolerance)
         is_short = is_small and pairs.residuals.max() > tolerance
         return self._finish(pairs.vectors, tolerance, multiply) if is_short else pairs
+
+    def _through_fewer(self, tolerance: float, num_neighbors: int) -> Eigenpairs:
+        """The process as its local kriging from evenly spread points, which also carries the weights to those.
+
+        The leading surfaces are smooth, so this is enough unless the range is only a few spacings of the points.
+        """
+        kept = neighbors.spread_points(self._points.positions, min(len(self.x) // _THINNING, _MOST_THINNED))
+        kriging = _local_kriging(self._points, kept := kept.sort().values, slice(None), _NEIGHBORS // 2)
+        masses = kriging.multiply(self.weights[:, None], transposed=True)[:, 0]
+        coarse = dataclasses.replace(self, x=self.x[kept], weights=masses.clamp(min=1e-9 * masses.mean()))
+        multiply = coarse._sparse_product(True, num_neighbors)
+        values, vectors, _ = coarse._climb(multiply, coarse._start(multiply), max(tolerance / 4, _LEAST_USEFUL))
+        # One more product gives the surfaces where the weights are next to zero.
+        vectors = torch.linalg.qr(kriging.multiply(multiply(vectors) / coarse.root).mul_(self.root)).Q
+        return Eigenpairs(values, vectors, self.residuals(values, vectors[:, : self.num], tolerance))
 
     def _checked(self, multiply: Product, start: Tensor, tolerance: float) -> Eigenpairs:
         pairs = self._climb(multiply, start, max(tolerance / 4, _LEAST_USEFUL))
@@ -124,12 +153,12 @@ class Eigenproblem:
     def _climb(self, multiply: Product, start: Tensor, tolerance: float, guide: Product | None = None) -> Eigenpairs:
         return leading_eigenpairs(multiply, start, self.num, tolerance, self.max_iterations, guide)
 
-    def _sparse_product(self, with_inducing: bool) -> Product:
+    def _sparse_product(self, with_inducing: bool, num_neighbors: int = _NEIGHBORS) -> Product:
         """In O(n). The nugget keeps the factor of a smooth process stable, and is taken out again."""
         kernel = self._points
-        graph = Graph.of(Sites.of(kernel.x), kernel.positions, _NEIGHBORS)
+        graph = Graph.of(Sites.of(kernel.x), kernel.positions, num_neighbors)
         if with_inducing:  # Products do not factorise their covariance, so there can be many.
-            graph = graph.with_inducing(kernel, len(graph.blocks) // _SITES_PER_INDUCING, _NEIGHBORS)
+            graph = graph.with_inducing(kernel, len(graph.blocks) // _SITES_PER_INDUCING, num_neighbors)
         nugget = inducing_nugget(kernel.covariance.variances(kernel.points))
         operator = VecchiaCovariance.of(graph, kernel.covariance, kernel.points, nugget)
 

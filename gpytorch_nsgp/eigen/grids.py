@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..support.inputs import ArrayLike, as_float64, as_points
-from ..support.tensors import distinct_rows
+from ..support.tensors import count_distinct
 
 
 def as_axes(axes: Sequence[ArrayLike]) -> list[Tensor]:
@@ -29,8 +29,8 @@ def grid_points(axes: Sequence[ArrayLike]) -> Tensor:
 
 def is_grid(points: Tensor) -> bool:
     """Whether distinct points fill at least a tenth of the grid that their values span."""
-    cells, n = math.prod(len(column.unique()) for column in points.T), len(points)
-    return cells <= min(10 * n, max(n, n * n // 2)) and len(distinct_rows(points)) == n
+    cells, n = math.prod(count_distinct(column[:, None]) for column in points.T), len(points)
+    return cells <= min(10 * n, max(n, n * n // 2)) and count_distinct(points) == n
 
 
 def _axis_of(column: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,7 +14,7 @@ from ..fields.additive import AdditiveField
 from ..fields.base import ConstantField, LinearField
 from ..fields.gp import GPField
 from ..fields.spline import SplineField, resolve_sizes
-from ..support.tensors import distinct_rows
+from ..support.tensors import count_distinct
 from .geometry import GEOMETRIES
 from .points import TrainingPoints
 
@@ -108,9 +108,9 @@ class Layout:
             total = min(_ADDITIVE_TERMS, num_values // VALUES_PER_FUNCTION)
             return [[min(max(1, total // len(self.vary_along)), _MOST_TERMS_PER_COLUMN)]]
         if is_spline:
-            steps, distinct = [2, 3, 4, 6, 9, 13, 19, 28, 42, 63], [len(x[:, c].unique()) for c in self.vary_along]
+            steps, distinct = [2, 3, 4, 6, 9, 13, 19, 28, 42, 63], [count_distinct(x[:, [c]]) for c in self.vary_along]
         else:
-            steps, distinct = [16, 32, 64, 128, 256], [len(distinct_rows(x[:, self.vary_along]))]
+            steps, distinct = [16, 32, 64, 128, 256], [count_distinct(x[:, self.vary_along])]
         sizes = [list(size) for size in dict.fromkeys(tuple(min(step, count) for count in distinct) for step in steps)]
         if math.prod(sizes[0]) * num_fields > 4 * MOST_COEFFICIENTS:
             raise ValueError(

@@ -13,7 +13,7 @@ from torch import Tensor
 from .. import settings
 from ..backends.composition import Composition
 from ..backends.cpu import sparse
-from ..support.tensors import equal_rows
+from ..support.tensors import count_distinct, equal_rows
 from . import neighbors
 from .blocks import KernelPoints
 
@@ -28,8 +28,7 @@ class Sites(NamedTuple):
 
     @classmethod
     def of(cls, x: Tensor) -> "Sites":
-        first, owners = equal_rows(x)
-        return cls(first, owners) if len(first) < len(x) else cls.apart(x)
+        return cls(*equal_rows(x)) if count_distinct(x) < len(x) else cls.apart(x)
 
     @classmethod
     def apart(cls, x: Tensor) -> "Sites":

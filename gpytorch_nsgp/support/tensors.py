@@ -4,6 +4,7 @@ import functools
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
@@ -56,6 +57,18 @@ def lexical_order(points: Tensor) -> Tensor:
 def distinct_rows(points: Tensor) -> Tensor:
     """In lexical order. On the CPU, ``Tensor.unique(dim=0)`` is far slower."""
     return points[equal_rows(points)[0]]
+
+
+def count_distinct(points: Tensor) -> int:
+    """Rows, by a hash of 64 bits. NumPy sorts those many times quicker than the rows can be put in order."""
+    keys = np.zeros(len(points), np.uint64)
+    for column in (points.detach().double() + 0.0).T.cpu().numpy():  # Adding zero turns −0 into it.
+        keys ^= np.ascontiguousarray(column).view(np.uint64)
+        for factor in 0xBF58476D1CE4E5B9, 0x94D049BB133111EB:  # the mixing of SplitMix64
+            keys ^= keys >> np.uint64(31)
+            keys *= np.uint64(factor)
+    keys.sort()
+    return int(np.count_nonzero(keys[1:] != keys[:-1])) + (len(keys) > 0)
 
 
 def equal_rows(points: Tensor) -> tuple[Tensor, Tensor]:

@@ -23,7 +23,7 @@ from ..model.term import Surface, Term
 from ..posterior.ep import EPSites
 from ..posterior.estimate import Estimate
 from ..priors.components import Penalty, components_for
-from ..support.tensors import distinct_rows
+from ..support.tensors import count_distinct
 from .cells import num_cells
 from .local_linear import LocalLinearMean
 from .trend import Trend
@@ -90,8 +90,8 @@ def _resolution(coordinates: Tensor) -> Tensor:
     A direction that multiplies the number of distinct points, as on a grid or for time at fixed stations,
     has that many. The others share the remaining points equally.
     """
-    total, dims = len(distinct_rows(coordinates)), range(coordinates.shape[1])
-    others = [len(distinct_rows(coordinates[:, [p for p in dims if p != q]])) if len(dims) > 1 else 1 for q in dims]
+    total, dims = count_distinct(coordinates), range(coordinates.shape[1])
+    others = [count_distinct(coordinates[:, [p for p in dims if p != q]]) if len(dims) > 1 else 1 for q in dims]
     counts = total / coordinates.new_tensor(others)
     regular = counts > 1.5
     return counts.where(regular, (total / counts[regular].prod()).clamp(min=1) ** (1 / (~regular).sum().clamp(min=1)))

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..estimation.optimizer import Fit
 from ..estimation.selection import Candidate
 from ..model.model import Model
-from ..support.tensors import distinct_rows
+from ..support.tensors import count_distinct
 from .effect import SAME, Effect, Envelope
 
 _SHARE = 0.05  # of the variance, to start from if there is no noise
@@ -25,7 +25,7 @@ class Nugget(Effect):
     def propose(cls, fit: Fit) -> Candidate | None:
         """Wherever they share points. It takes half of the noise, which is all that it adds if they are unrelated."""
         model, x = fit.model, fit.problem.data.x
-        if model.among is None or model.of_kind(cls) or len(distinct_rows(x[:, :-1])) == len(distinct_rows(x)):
+        if model.among is None or model.of_kind(cls) or count_distinct(x[:, :-1]) == count_distinct(x):
             return None
 
         def made(copied: Model) -> Nugget:

@@ -8,7 +8,7 @@ from ...analysis.anisotropy import propagation_velocity
 from ...analysis.uncertainty import Interval
 from ...eigen.eigensurfaces import eigensurfaces
 from ...support.errors import counted
-from ...support.tensors import distinct_rows, thinned
+from ...support.tensors import count_distinct, thinned
 from ..canvas import plain
 from ..curves import plot_cfve, plot_interval
 from ..maps import plot_ellipses, plot_field, plot_velocity
@@ -115,7 +115,7 @@ def propagation(domain: Domain) -> str:
 
 
 def modes(domain: Domain) -> str:
-    num, view = min(16, len(distinct_rows(domain.x))), domain.view(domain.map_columns)
+    num, view = min(16, count_distinct(domain.x)), domain.view(domain.map_columns)
     options: dict[str, Any] = {"tolerance": 1e-3}
     if len(domain.x) > _MOST_MODE_POINTS:
         options |= {
