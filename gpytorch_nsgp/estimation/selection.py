@@ -28,6 +28,7 @@ class Candidate(NamedTuple):
         is_required: Whether it is kept whatever the evidence, as when the user asked for it.
         solver: For a term that only some of the points show. Among those, no nat is negligible.
         price: The nats that it must gain besides.
+        rival: The model that it must beat, if that is not the fit's own.
         adopt: Called on the model if it is kept.
         is_outgrown: Whether a fit of its fields already shows that the next candidate will replace them.
         search: For a term that is fitted by turns, and knows its own evidence. Given what fits the levels of a model,
@@ -38,6 +39,7 @@ class Candidate(NamedTuple):
     is_required: bool = False
     solver: Solver | None = None
     price: float = 0.0
+    rival: Model | None = None
     adopt: Callable[[Model], None] = lambda _: None
     is_outgrown: Callable[[Fit], bool] = lambda _: False
     search: Callable[[Callable[[Model], Fit]], Model | None] | None = None
@@ -113,7 +115,7 @@ def _with_fields(candidate: Candidate, fit: Fit, optimizer: Optimizer) -> Fit | 
 
 def _with_terms(candidate: Candidate, fit: Fit, optimizer: Optimizer) -> Fit | None:
     """The levels move with them, free of their anchor. If they are kept, all is anchored and fitted anew."""
-    model, rival, anchor = candidate.model, fit.model.without_data(), fit.model.covar_module.prior.anchor
+    model, rival, anchor = candidate.model, candidate.rival or fit.model.without_data(), fit.model.covar_module.prior.anchor
     model.covar_module.prior.anchor = rival.covar_module.prior.anchor = None
     problem = fit.problem
     is_sparse = candidate.solver is not None and len(candidate.solver.data.x) < len(problem.data.x)

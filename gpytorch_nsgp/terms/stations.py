@@ -18,6 +18,7 @@ from ..operators import neighbors
 from ..priors.base import Normal
 from ..support.tensors import distinct_rows, equal_rows, row_products, standardized, thinned
 from .effect import SAME, Effect, Envelope, likeliest_variances
+from .scale import Scale
 
 _LOG_REACH, _LOG_MEMORY = Normal(0.0, 1.0), Normal(-1.0, 1.5)  # of the length scales in space and in time
 _GROUPS, _GOLDEN_RATIO = 64, (1 + 5**0.5) / 2
@@ -94,7 +95,9 @@ class Stations(Term):
         start = _with_effects(model, problem.data)
         solver = quick_solver(problem.data, problem.options, problem.method, start)
         sample = solver.thinned(planner.SAMPLE_POINTS, problem.options.seed)
-        return Candidate(start, solver=sample, price=price_of(sample))
+        # On a smooth field, such as a reanalysis, they would gain only by standing in for a second scale.
+        rival = Scale.candidate(fit).model if len(model.scales) == 1 else None
+        return Candidate(start, solver=sample, price=price_of(sample), rival=rival)
 
 
 def _signs_of_effects(fit: Fit) -> float:
