@@ -77,6 +77,26 @@ def test_vecchia_from_a_coarse_start_reports_its_true_residuals(num_dims, correl
     close(result.residuals.max() / true_residuals(result).max(), 1.0, 0.15)
 
 
+@pytest.mark.parametrize(("num_dims", "length", "is_enough"), [(2, 0.3, True), (3, 0.7, True), (2, 0.012, False)])
+def test_many_points_are_solved_through_fewer_unless_the_range_is_short(num_dims, length, is_enough, monkeypatch):
+    original, sizes = eigenproblem.Eigenproblem._sparse_product, []
+    monkeypatch.setattr(eigenproblem, "_LEAST_THINNED", 100)
+    monkeypatch.setattr(
+        eigenproblem.Eigenproblem,
+        "_sparse_product",
+        lambda own, *a, **k: sizes.append(len(own.x)) or original(own, *a, **k),
+    )
+    x, weights = points(4000, num_dims), points(4000, 1, 1)[:, 0].round()  # Half have no weight.
+    kernel = gpytorch.kernels.MaternKernel(1.5).double().initialize(lengthscale=length)
+    result = nsgp.eigensurfaces(kernel, x, 4, weights, method="vecchia")
+    matrix = (weights * kernel(x).to_dense() * weights[:, None]).detach().numpy()
+    close(
+        result.eigenvalues / torch.tensor(scipy.linalg.eigh(matrix, subset_by_index=(3996, 3999))[0]).flip(0), 1, 0.01
+    )
+    close(result.surfaces * weights @ result.surfaces.T, torch.eye(4))
+    assert sizes[0] == 500 and (max(sizes) == 500) == is_enough
+
+
 @pytest.mark.parametrize("method", ["auto", "vecchia"])
 def test_the_factor_guides_exact_products(method, monkeypatch):
     x, original, whole = points(1500), MatrixFreeCovariance._matmul, []

@@ -191,6 +191,9 @@ def test_traced_functions_equal_numpys(has_avx512, monkeypatch):
         ("exp", np.exp, np.linspace(-200, 200, 64)),
         ("log", np.log, np.logspace(-200, 200, 64)),
         ("log1p", np.log1p, np.logspace(-20, 20, 64)),
+        ("tanh", np.tanh, np.r_[-1e4, np.linspace(-20, 20, 62), 1e4]),
+        ("sin", np.sin, np.linspace(-7, 7, 64)),
+        ("cos", np.cos, np.linspace(-7, 7, 64)),
     ]
     for name, reference, x in cases:
         address = tracing.machine_code(lambda code, at: code.store(at, getattr(code.load(at, 64), name)()))  # noqa: B023

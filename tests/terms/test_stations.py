@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import gpytorch_nsgp as nsgp
+from tests.helpers import constant_kernel
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpytorch_nsgp.SelfCheckWarning")
 COORDS = ["x", "y", "date"]
@@ -116,3 +117,14 @@ def test_a_cycle_of_one_turn_forces_no_slope():
     table = network(12, 15, seed=1)
     table["v"] += 3 * np.sin(np.arange(len(table)) % 15 / 1.2) - table.weather
     assert "slope" not in nsgp.fit(table, value="v", coords=COORDS, cycles={"date": "365.25D"}).terms()
+
+
+@pytest.mark.slow
+def test_a_smooth_field_of_two_scales_on_a_grid_gets_no_effects():
+    x = nsgp.grid_points([torch.arange(14.0), torch.arange(14.0), torch.arange(40.0)])
+    short, long = (
+        constant_kernel(np.diag(np.array(lengths) ** -2.0).tolist(), nsgp.Matern(2.5))
+        for lengths in ((2, 2, 30), (40, 40, 2))
+    )
+    y = nsgp.sample_prior(short + long, x, seed=0)[0] + 0.02 * torch.randn(len(x))
+    assert not {"place", "time", "site series"} & set(nsgp.fit(x, y, cycles=None).terms())
