@@ -67,8 +67,8 @@ class _Taped:
             self.value * _value(other), (self, lambda g: g * _value(other)), (other, lambda g: g * self.value)
         )
 
-    def __truediv__(self, other: float) -> "_Taped":
-        return self * (1 / other)
+    def __truediv__(self, other: Number) -> "_Taped":
+        return self * (other.reciprocal() if isinstance(other, _Taped) else 1 / other)
 
     def __neg__(self) -> "_Taped":
         return self * -1.0
@@ -84,6 +84,9 @@ class _Taped:
 
     def sqrt(self) -> "_Taped":
         return self._function(self.value.sqrt(), lambda root: 0.5 / root)
+
+    def rsqrt(self) -> "_Taped":
+        return self._function(self.value.rsqrt(), lambda root: -0.5 * root / self.value)
 
     def exp(self) -> "_Taped":
         return self._function(self.value.exp(), lambda power: power)

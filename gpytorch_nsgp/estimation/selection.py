@@ -28,7 +28,7 @@ class Candidate(NamedTuple):
         is_required: Whether it is kept whatever the evidence, as when the user asked for it.
         solver: For a term that only some of the points show. Among those, no nat is negligible.
         price: The nats that it must gain besides.
-        rival: The model that it must beat, if that is not the fit's own.
+        alternative: Another model, for which it could be standing in. It gives way if that leads by twice its price.
         adopt: Called on the model if it is kept.
         is_outgrown: Whether a fit of its fields already shows that the next candidate will replace them.
         search: For a term that is fitted by turns, and knows its own evidence. Given what fits the levels of a model,
@@ -39,7 +39,7 @@ class Candidate(NamedTuple):
     is_required: bool = False
     solver: Solver | None = None
     price: float = 0.0
-    rival: Model | None = None
+    alternative: Model | None = None
     adopt: Callable[[Model], None] = lambda _: None
     is_outgrown: Callable[[Fit], bool] = lambda _: False
     search: Callable[[Callable[[Model], Fit]], Model | None] | None = None
@@ -117,7 +117,7 @@ def _with_terms(candidate: Candidate, fit: Fit, optimizer: Optimizer) -> Fit | N
     """The levels move with them, free of their anchor. If they are kept, all is anchored and fitted anew."""
     model, rival, anchor = (
         candidate.model,
-        candidate.rival or fit.model.without_data(),
+        fit.model.without_data(),
         fit.model.covar_module.prior.anchor,
     )
     model.covar_module.prior.anchor = rival.covar_module.prior.anchor = None
@@ -131,6 +131,11 @@ def _with_terms(candidate: Candidate, fit: Fit, optimizer: Optimizer) -> Fit | N
 
     if not _pays(candidate, rival, fit, optimizer, held):
         return None
+    if (other := candidate.alternative) is not None:
+        other.covar_module.prior.anchor = None
+        allowance = 3 * candidate.price  # Each comparison charges it once.
+        if not _pays(candidate._replace(price=-allowance), other, fit, optimizer, held):
+            return None
     if is_sparse:
         problem = problem.following(model)[0]
         optimizer.fit_levels(

@@ -95,9 +95,9 @@ class Stations(Term):
         start = _with_effects(model, problem.data)
         solver = quick_solver(problem.data, problem.options, problem.method, start)
         sample = solver.thinned(planner.SAMPLE_POINTS, problem.options.seed)
-        # On a smooth field, such as a reanalysis, they would gain only by standing in for a second scale.
-        rival = Scale.candidate(fit).model if len(model.scales) == 1 else None
-        return Candidate(start, solver=sample, price=price_of(sample), rival=rival)
+        # On a smooth field they would gain by standing in for a second scale. At stations, that can only equal them.
+        scales = Scale.candidate(fit).model if len(model.scales) == 1 else None
+        return Candidate(start, solver=sample, price=price_of(sample), alternative=scales)
 
 
 def _signs_of_effects(fit: Fit) -> float:

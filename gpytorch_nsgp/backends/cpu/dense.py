@@ -35,8 +35,8 @@ class _Matrices(NamedTuple):
     def of(cls, batch: Tensor, reads: bool) -> "_Matrices":
         is_by_columns, size = batch.stride(2) != 1, batch.element_size()
         strides = batch.stride(0) * size, batch.stride(1 + is_by_columns) * size, size
-        moves = (routines.move_tile(_TILE, size == 4, reads, is_turned) for is_turned in (False, True))
-        return cls(batch.data_ptr(), *strides, *batch.shape[1:], is_by_columns, *moves)
+        straight, turned = (routines.move_tile(_TILE, size == 4, reads, is_turned) for is_turned in (False, True))
+        return cls(batch.data_ptr(), *strides, batch.shape[1], batch.shape[2], is_by_columns, straight, turned)
 
 
 def covariance(first: Tensor, second: Tensor, composition: Composition, symmetric: bool) -> Tensor:
