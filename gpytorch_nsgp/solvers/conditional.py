@@ -163,10 +163,10 @@ def _slopes(
             gradients.append(torch.autograd.grad(total, [values, features], retain_graph=True))
     by_value, by_feature = (torch.stack(column) for column in zip(*gradients, strict=True))
     by_single = []
-    for step in steps:  # A one-sided difference is precise enough for the information.
-        up = inverse_factor_rows(blocks, BlockCovariance.of(step.up), features, noise) * real
-        shift = ((u - up * (u[:, -1:] / up[:, -1:])) * residuals).sum(1)
-        by_single.append(torch.stack([shift, math.sqrt(2) * (u[:, -1] / up[:, -1]).log()], 1) * (2 / step.width))
+    for *profiles, width in steps:
+        up, down = (inverse_factor_rows(blocks, BlockCovariance.of(p), features, noise) * real for p in profiles)
+        shift = u[:, -1] * ((down / down[:, -1:] - up / up[:, -1:]) * residuals).sum(1)
+        by_single.append(torch.stack([shift, math.sqrt(2) * (down[:, -1] / up[:, -1]).log()], 1) / width)
     if kernel.numbers():
         used, places = renumbered(rows.flatten(), len(tangent.x))
         at_points, places = by_feature.view(2, *real.shape, -1), places.view_as(real)
