@@ -22,6 +22,7 @@ import gpytorch_nsgp as nsgp
 
 SQUARES = 5  # along each of the first two coordinates, and as many folds
 TIMED = "terrain", "magnetic", "boreholes", "tmax", "radar"
+RACED = "jura", "gps", "terrain", "magnetic", "tmax", "radar"
 
 
 class Moments(NamedTuple):
@@ -176,5 +177,9 @@ if __name__ == "__main__":
             report("time against kriging, worst", max(slower), most=8)
     if "gpboost" in table:
         report("CRPS against GPBoost, geometric mean", statistics.geometric_mean(ratios("gpboost", "crps")), most=1)
+        pairs = zip(cases, table["default"], table["gpboost"], strict=True)
+        if slower := [own / other for case, (_, own), (_, other) in pairs if case.stem in RACED]:
+            report("time against GPBoost, geometric mean", statistics.geometric_mean(slower), most=0.6)
+            report("time against GPBoost, worst", max(slower), most=2)
     if "rearranged" in table:
         report("change in CRPS when rearranged", max(abs(r - 1) for r in ratios("rearranged", "crps")), most=0.01)

@@ -33,7 +33,7 @@ if __name__ == "__main__":
     print(f"{NUM_POINTS:,} points, 30 neighbours, exponential")
     rivals = {"GPBoost, value": (gpboost_value,), "ours": (ours, device, 1), "30 realizations": (ours, device, 30)}
     times = race_apart(rivals, 5)
-    report("speed-up over GPBoost", times["GPBoost, value"] / times["ours"], least=7)
+    report("speed-up over GPBoost", times["GPBoost, value"] / times["ours"], least=12)
     report("30 realizations over one", times["30 realizations"] / times["ours"], most=2)
 
     print("30,000 points, Matérn 3/2")

@@ -107,7 +107,7 @@ def check_censoring(data: Observations) -> None:
 def _check_indirect(data: Observations, options: Options) -> None:
     """What works on the values themselves has no EP sites to work on."""
     choices = {
-        'mean="local_linear"': options.mean == "local_linear",
+        'mean="local_linear"': options.mean == "local_linear" and options.has_full_likelihood,
         'process="student_t"': options.process == "student_t",
     }
     for choice in (choice for choice, is_made in choices.items() if is_made):

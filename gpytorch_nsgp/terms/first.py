@@ -39,6 +39,7 @@ def blank_model(data: Observations, options: Options, trend: Trend, variance: fl
     trend.set_prior_from(data.y)
     process = StudentTProcess() if options.process == "student_t" else GaussianProcess()
     model = Model(trend, kernel, process, data.x, options.time)
+    # A variational fit keeps GPyTorch's form of its likelihood, which has no overdispersion.
     model.learns_noise = options.nugget and (options.has_full_likelihood or options.likelihood != "poisson")
     if data.variables:
         model.set_variables(data.num_variables, data.x.shape[1] - 1)

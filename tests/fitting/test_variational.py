@@ -101,3 +101,20 @@ def test_the_cavity_of_inducing_points_is_leave_one_out():
     errors, variances = solver.cavity(Prior(features, BlockCovariance.of(kernel.formula(features)), noise, 0 * y), y)
     close(errors, precision @ y / precision.diagonal(), 1e-7)
     close(variances, 1 / precision.diagonal(), 1e-7)
+
+
+def test_a_local_linear_mean_with_heavy_tails():
+    x = points(300)
+    y = 4 * x[:, 0] ** 2 + 0.1 * torch.randn(300) + 20 * (torch.arange(300) < 4)
+    options = {"method": "variational", "num_inducing": 20, "stationary": True}
+    fitted = nsgp.fit(x, y, mean="local_linear", likelihood="student_t", **options)
+    assert (fitted.predict(x).mean - 4 * x[:, 0] ** 2).square().mean().sqrt() < 0.15
+
+
+def test_counts_of_realizations_that_the_sample_misses(monkeypatch):
+    monkeypatch.setattr(planner, "SAMPLE_POINTS", 200)
+    x, groups = points(604), torch.cat([torch.arange(600) % 2, 2 + torch.arange(4)])
+    logs = 2 + torch.sin(5 * x[:, 0] + 2 * groups)
+    options = {"method": "variational", "num_inducing": 25, "stationary": True}
+    found = nsgp.fit(x, torch.poisson(logs.exp()), groups, likelihood="poisson", **options).predict(x[:600])
+    assert (found.mean[groups[:600], torch.arange(600)] - logs[:600]).square().mean().sqrt() < 0.15
