@@ -44,7 +44,8 @@ def usage(kernel: Any) -> Usage:
         listing = subprocess.check_output([CUOBJDUMP, "-res-usage", file.name], text=True)
     found = {key: int(value) for key, value in re.findall(r"(REG|STACK|LOCAL):(\d+)", listing)}
     # CUDA's exp reads the upper half of a double as a float32 to test its range, so those are sought before it.
-    inexact = {*re.findall(r"\w+\.(?:approx|full)[\w.]*", kernel.asm["ptx"]), *re.findall("f32", kernel.asm["ttgir"])}
+    singles = re.findall(r"(?:\b|x)f32\b", kernel.asm["ttgir"])  # as a type, and not among the digits of a hash
+    inexact = {*re.findall(r"\w+\.(?:approx|full)[\w.]*", kernel.asm["ptx"]), *singles}
     return Usage(kernel.name, found["REG"], found["STACK"] + found["LOCAL"], inexact)
 
 

@@ -99,7 +99,7 @@ def sums_of_terms():
 
     def results(device):
         options = {"method": "vecchia", "num_neighbors": 6, "stationary": True, "device": device}
-        fitted = nsgp.fit(x, y, **options, diagonal=True, max_evaluations=80)
+        fitted = nsgp.fit(x, y, **options, diagonal=True, max_evaluations=100)
         assert {"place", "cycle"} <= fitted.terms().keys()
         cycle = fitted.predict(x[:9], term="cycle").mean
         fitted = nsgp.fit(x[:32, 2], y[:32], variable=sites[:32], **options, num_scales=1, cycles=None)
