@@ -443,7 +443,7 @@ class Model(gpytorch.models.ExactGP):
 
     def refined(self, x: Tensor, size: BasisSize) -> Self:
         """A copy with fields on another basis, as near as they can be to these."""
-        sample, layout = thinned(x, planner.SAMPLE_POINTS), self.covar_module.layout
+        sample, layout = thinned(x, 20_000), self.covar_module.layout
         with torch.no_grad():
             values = self.field_values(sample)
             values[:, -1] -= self.noise_model.raw_noise
