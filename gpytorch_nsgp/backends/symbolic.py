@@ -24,6 +24,9 @@ class Symbolic:
         """e = ⌊log₂ x⌋ and 2⁻ᵉ, for positive normal numbers."""
         raise NotImplementedError
 
+    def reciprocal(self: Any) -> Number:
+        return 1.0 / self
+
     def series(self: Any, coefficients: Sequence[float]) -> Number:
         value = self * coefficients[-1] + coefficients[-2]
         for coefficient in reversed(coefficients[:-2]):

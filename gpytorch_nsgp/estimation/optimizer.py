@@ -168,7 +168,7 @@ class Optimizer:
 
     def evaluate(self, objective: Objective, vector: Tensor) -> tuple[float, Tensor]:
         if self.evaluations >= self._limit:
-            raise OutOfEvaluations(f"it used all max_evaluations={self._budget}; raise that")
+            raise OutOfEvaluations(self._budget)
         self.evaluations += 1
         self.progress.describe(max(field.size for field in objective.parameters.fields))
         objective.parameters.set(vector)

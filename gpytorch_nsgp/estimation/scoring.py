@@ -47,6 +47,9 @@ def negligible_for_levels(solver: Solver) -> float:
 class OutOfEvaluations(Exception):
     """What an evaluator raises to end the optimisation."""
 
+    def __init__(self, budget: int) -> None:
+        super().__init__(f"it used all max_evaluations={budget}; raise that")
+
 
 class Scoring:
     """Optimises in rounds: the information if it is stale, the components' hyperparameters, and then a few steps.

@@ -115,11 +115,7 @@ def _with_fields(candidate: Candidate, fit: Fit, optimizer: Optimizer) -> Fit | 
 
 def _with_terms(candidate: Candidate, fit: Fit, optimizer: Optimizer) -> Fit | None:
     """The levels move with them, free of their anchor. If they are kept, all is anchored and fitted anew."""
-    model, rival, anchor = (
-        candidate.model,
-        fit.model.without_data(),
-        fit.model.covar_module.prior.anchor,
-    )
+    model, rival, anchor = candidate.model, fit.model.without_data(), fit.model.covar_module.prior.anchor
     model.covar_module.prior.anchor = rival.covar_module.prior.anchor = None
     problem = fit.problem
     is_sparse = candidate.solver is not None and len(candidate.solver.data.x) < len(problem.data.x)

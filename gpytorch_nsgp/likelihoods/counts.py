@@ -11,7 +11,8 @@ from torch.nn.functional import softplus
 from torch.special import ndtr
 
 from ..support.quadrature import hermite_rule
-from .laws import VAGUEST, EPSite, Law, in_chunks
+from .laws import Law, in_chunks
+from .sites import Site
 
 _NUM_NODES = 24
 _MOST_TERMS = 96  # of the sum in the CRPS
@@ -54,13 +55,13 @@ class Counts(Law):
         return self._given(y)[1].logsumexp(1)
 
     @in_chunks
-    def ep_site(self, y: Tensor) -> EPSite:
+    def site(self, y: Tensor) -> Site:
         points, log_weights = self._given(y)
         weights = log_weights.softmax(1)
         mean = (weights * points).sum(1)
         spread = (weights * (points - mean[:, None]).square()).sum(1)
-        noise = self.variance / (self.variance / spread - 1).clamp(min=1 / VAGUEST)
-        return EPSite(self.mean + (mean - self._center) * (1 + noise / self.variance), noise)
+        slope, curvature = (mean - self._center) / self.variance, (1 - spread / self.variance) / self.variance
+        return Site.of(self.mean, self.variance, slope, curvature, self.variance)
 
     def _has_fewer(self, events: Tensor, log_means: Tensor) -> Tensor:
         """The probability of a count below ``events``, given its mean."""

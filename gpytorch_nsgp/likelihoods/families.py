@@ -12,7 +12,8 @@ from ..data.observations import Observations
 from ..support.random import white_noise
 from ..support.tensors import thinned
 from .counts import Counts, NegativeBinomialCounts
-from .laws import Clipped, EPSite, HeavyTails, Law, Presence
+from .laws import Clipped, HeavyTails, Law, Presence
+from .sites import Site
 from .transforms import BoxCox, latent_noise
 
 _DEGREES = 2.5, 3.0, 4.0, 6.0, 10.0, 30.0  # of freedom that Student's t may have. With two it would have no variance.
@@ -63,14 +64,12 @@ class Family(NamedTuple):
             return noise.expm1() + self.dispersion * noise.exp()
         return noise * {"student_t": self.df / (self.df - 2), "bernoulli": 0.0}.get(self.likelihood, 1.0)
 
-    def as_gaussian(self, data: Observations, ep_site: EPSite, noise: Tensor) -> Observations:
+    def as_gaussian(self, data: Observations, site: Site, noise: Tensor) -> Observations:
         """Data with a row for each value, as their EP sites under a model with this noise."""
-        plain = dataclasses.replace(
-            data, y=ep_site.value[None], exposure=None, censored_below=None, censored_above=None
-        )
+        plain = dataclasses.replace(data, y=site.value[None], exposure=None, censored_below=None, censored_above=None)
         if not self.adds_noise:
-            return dataclasses.replace(plain, noise_factors=ep_site.variance / noise)
-        return dataclasses.replace(plain, known_noise=ep_site.variance + latent_noise(data, self.transform))
+            return dataclasses.replace(plain, noise_factors=site.variance / noise)
+        return dataclasses.replace(plain, known_noise=site.variance + latent_noise(data, self.transform))
 
     def first_ep_sites(self, data: Observations) -> Observations:
         """As if the values were independent."""
@@ -79,10 +78,10 @@ class Family(NamedTuple):
             center = y.median()
             reach = _WILD * 1.48 * (y - center).abs().median()
             value = y.clamp(center - reach, center + reach) if reach > 0 else y
-            return self.as_gaussian(data, EPSite(value, torch.ones_like(y)), one)
+            return self.as_gaussian(data, Site(value, torch.ones_like(y)), one)
         mean, variance = map(y.new_tensor, self._common_moments(data))
         law = self.law(mean.expand_as(y), variance, 0 * one, data)
-        return self.as_gaussian(data, EPSite(*law.ep_site(y)), one)
+        return self.as_gaussian(data, Site(*law.site(y)), one)
 
     def common_variance(self, data: Observations) -> float | None:
         """The one that the first EP sites are made for. Those of Student's t are the values themselves."""

@@ -1,7 +1,7 @@
 """The distribution of an observation that is not Gaussian, given a normal distribution of what it depends on.
 
-Each law predicts, scores, and gives a Gaussian *EP site* for a value: one with a noise of its own, which moves that
-normal distribution to the mean and the variance that the value itself would.
+Each law predicts, scores, and gives a Gaussian :class:`Site` for a value, which moves that normal distribution to the
+mean and the variance that the value itself would.
 """
 
 import dataclasses
@@ -9,7 +9,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import scipy.special
 import torch
@@ -19,21 +19,16 @@ from torch.special import log_ndtr, ndtr, ndtri
 from ..support.arguments import check_level
 from ..support.inputs import ArrayLike, as_limit
 from .prediction import Prediction
+from .sites import Site
 from .transforms import BoxCox
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 _CHUNK = 2**14  # values, for each of which a rule's nodes are held at once
-VAGUEST = 1e6  # An EP site's noise is at most so many times the variance that it meets.
 _FAR = 7.0  # standard deviations, beyond which a normal distribution is taken to have nothing
 _FARTHEST = 300.0  # of its scales, beyond which Student's t is a power of the distance
 _MOST_WIDENING = 8.0  # of an EP site's noise. It keeps the EP site within so many times the value's own error.
 _LOG_ROOT_2PI = math.log(2 * math.pi) / 2
-
-
-class EPSite(NamedTuple):
-    value: Tensor
-    variance: Tensor  # of its noise
 
 
 def in_chunks(method: Method) -> Method:
@@ -90,9 +85,19 @@ class Law:
     def crps(self, y: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def ep_site(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """As a :class:`EPSite`."""
+    def site(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """As a :class:`Site`."""
         raise NotImplementedError
+
+    def derivatives(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The sum of the log densities, and the slope and the curvature of each in its mean, by autograd."""
+        keeps_graph = torch.is_grad_enabled()
+        with torch.enable_grad():
+            mean = self.mean if keeps_graph and self.mean.requires_grad else self.mean.detach().requires_grad_()
+            value = dataclasses.replace(self, mean=mean).log_density(y).sum()
+            (slope,) = torch.autograd.grad(value, mean, create_graph=True)
+            (second,) = torch.autograd.grad(slope.sum(), mean, create_graph=keeps_graph)
+        return (value, slope, -second) if keeps_graph else (value.detach(), slope.detach(), -second)
 
     def prediction(self) -> "ObservedPrediction":
         return ObservedPrediction(*self.moments(), law=self)
@@ -126,13 +131,23 @@ class ObservedPrediction(Prediction):
         return self.law.above(as_limit(limit, self.mean))
 
 
-def _beyond(mean: Tensor, variance: Tensor, limit: Tensor | float, side: Tensor) -> EPSite:
+def _beyond(mean: Tensor, variance: Tensor, limit: Tensor | float, side: Tensor) -> Site:
     """For the news that a normal value lies above a limit, with a ``side`` of 1, or below it, with −1."""
     deviation = variance.sqrt()
     depth = (side * (mean - limit) / deviation).clamp(-1e3, _FAR)
     hazard = math.sqrt(2 / math.pi) / torch.special.erfcx(-depth / math.sqrt(2))
-    share = (hazard * (depth + hazard)).clamp(1 / VAGUEST, 1)  # of the variance that the news takes away
-    return EPSite(mean + side * deviation * hazard / share, variance * (1 / share - 1))
+    share = (hazard * (depth + hazard)).clamp(max=1)  # of the variance that the news takes away
+    return Site.of(mean, variance, side * hazard / deviation, share / variance, variance)
+
+
+@dataclass(frozen=True)
+class OfLikelihood(Law):
+    """That of a GPyTorch likelihood, at a point: there is no variance."""
+
+    likelihood: Any
+
+    def log_density(self, y: Tensor) -> Tensor:
+        return self.likelihood.forward(self.mean).log_prob(y)
 
 
 @dataclass(frozen=True)
@@ -163,7 +178,7 @@ class Presence(Law):
         """It is the Brier score."""
         return (ndtr(self._probit) - y).square()
 
-    def ep_site(self, y: Tensor) -> EPSite:
+    def site(self, y: Tensor) -> Site:
         return _beyond(self.mean, self.variance, 0.0, 2 * y - 1)
 
 
@@ -246,10 +261,10 @@ class Clipped(Law):
         y = y.clamp(self.lower, self.upper)
         return 2 * self._integral(lambda z, value: ((value > y).to(z) - ndtr(z)) * (value - y), self._standard(y))
 
-    def ep_site(self, y: Tensor) -> EPSite:
+    def site(self, y: Tensor) -> Site:
         side, normal = (y >= self.upper).to(y) - (y <= self.lower).to(y), self._normal(y.clamp(self.lower, self.upper))
         value, variance = _beyond(self.mean, self.variance, normal, side)
-        return EPSite(value.where(side != 0, normal), variance.where(side != 0, 0.0))
+        return Site(value.where(side != 0, normal), variance.where(side != 0, 0.0))
 
 
 @dataclass(frozen=True)
@@ -310,11 +325,11 @@ class HeavyTails(Law):
         return distance - spreads @ weights / math.sqrt(2 * math.pi)
 
     @in_chunks
-    def ep_site(self, y: Tensor) -> EPSite:
+    def site(self, y: Tensor) -> Site:
         """It matches the mean alone. A doubtful value widens the distribution, which would take a negative noise."""
         variances, log_weights = self._given(y := self._near(y))
         shares = log_weights.softmax(1) / variances
-        return EPSite(y, (shares * (variances - self.variance[:, None])).sum(1) / shares.sum(1))
+        return Site(y, (shares * (variances - self.variance[:, None])).sum(1) / shares.sum(1))
 
     @in_chunks
     def widening(self, y: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """Gaussian EP sites for values that are not Gaussian, with which the rest of the package works as usual.
 
-Laplace's approximation gives each value an EP site from the curvature of its likelihood at the mode. That is poor
+Laplace's approximation gives each value a site from the curvature of its likelihood at the mode. That is poor
 where the likelihood is a step, as at a limit, or where the posterior is skewed, as for presence and small counts. So
 here each EP site matches the moments that its value gives to the prediction from all the others: expectation
 propagation. Once they agree, the Gaussian likelihood of the EP sites has the gradient of the approximate one.
@@ -17,7 +17,8 @@ from torch import Tensor
 from .. import planner
 from ..data.observations import Observations
 from ..likelihoods.families import Family
-from ..likelihoods.laws import EPSite, HeavyTails, Law
+from ..likelihoods.laws import HeavyTails, Law
+from ..likelihoods.sites import Site
 from ..likelihoods.transforms import latent_noise
 from ..model.model import Model
 from ..solvers.base import Prior, Solver
@@ -88,7 +89,7 @@ class EPSites(NamedTuple):
         observed, family = data.by_value(), self.family
         prior = _prior_without_sites(model, observed)
         law = family.law(prior.mean, prior.covariance.variances(prior.features), prior.noise, observed)
-        sites = family.as_gaussian(observed, EPSite(*law.ep_site(observed.y[0])), prior.noise)
+        sites = family.as_gaussian(observed, Site(*law.site(observed.y[0])), prior.noise)
         sites.relative_information = self.data.relative_information
         return EPSites(family, observed, sites)
 
@@ -107,8 +108,8 @@ class EPSites(NamedTuple):
             if is_fitting and not sweep:
                 family = family.with_likeliest_tails(mean, variance, noise, observed)
             law = family.law(mean, variance, noise, observed)
-            value, of_site = law.ep_site(y)
-            shift, change = _difference(mean, variance, EPSite(values, total), EPSite(value, of_site + beside))
+            value, of_site = law.site(y)
+            shift, change = _difference(mean, variance, Site(values, total), Site(value, of_site + beside))
             relative_information = _relative_information(variance, total)
             change /= relative_information
             if sweep:
@@ -125,7 +126,7 @@ class EPSites(NamedTuple):
         errors, spread = (values - mean).square() / (variance + total), 2 * math.pi * (variance + total)
         log_density = law.log_density(y)
         log_ratio = float((log_density + (errors + spread.log()) / 2).sum())
-        data = family.as_gaussian(observed, EPSite(values, (total - beside).clamp(min=0)), noise)
+        data = family.as_gaussian(observed, Site(values, (total - beside).clamp(min=0)), noise)
         rows = thinned(torch.arange(len(y), device=y.device), _MOST_SCORED)
         sample = family.law(mean[rows], variance[rows], noise[rows], observed.take(rows))
         squares = sample.normal_errors(y[rows]).square()
@@ -138,7 +139,7 @@ class EPSites(NamedTuple):
         if isinstance(law, HeavyTails):
             wider = beside + (total - beside).clamp(min=0) * law.widening(y)
             pulled = values + (wider - total) * (values - mean) / (variance + total)
-            widened = family.as_gaussian(observed, EPSite(pulled, wider - beside), noise)
+            widened = family.as_gaussian(observed, Site(pulled, wider - beside), noise)
         return EPSites(family, observed, data, first or 0.0, log_ratio, scores, pace, widened)
 
 
@@ -151,7 +152,7 @@ def _relative_information(variance: Tensor, noise: Tensor | float) -> float:
     return min(1.0, float((variance / (variance + noise)).mean()) / _CLEAR_SHARE)
 
 
-def _difference(mean: Tensor, variance: Tensor, before: EPSite, after: EPSite) -> tuple[Tensor, float]:
+def _difference(mean: Tensor, variance: Tensor, before: Site, after: Site) -> tuple[Tensor, float]:
     """Between the normal distributions that two EP sites give: the shift of each mean, and the mean divergence."""
     gains = [variance / (variance + site.variance) for site in (before, after)]
     shift = gains[1] * (after.value - mean) - gains[0] * (before.value - mean)

@@ -81,10 +81,7 @@ class ExactSolver(Solver):
         return DensityTerms(*residuals.new_zeros(3, self.data.num_realizations).index_copy(1, members, stacked))
 
     def precision(self, prior: Prior, panel: int) -> Precision:
-        rows = self.data.panel(panel).rows
-        # For exact values, rounding could leave the whole inverse with a negative diagonal.
-        root = linalg.invert_lower(linalg.cholesky(prior.matrix(rows), prior.noise[rows]))
-        return Precision(root.norm(dim=0).square(), lambda vectors: vectors @ root.T @ root)
+        return _precision(linalg.cholesky(prior.matrix(rows := self.data.panel(panel).rows), prior.noise[rows]))
 
     def whitened(self, prior: Prior, columns: Callable[[Tensor], Tensor]) -> Iterator[Whitened]:
         if self.data.groups is None:
@@ -118,9 +115,8 @@ class ExactSolver(Solver):
             return
         sizes = self.data.counts[groups := torch.tensor(numbers, device=self.data.x.device)]
         for rows in (self.data.rows_of(groups[sizes == size]) for size in sizes.unique()):
-            factor = linalg.cholesky(prior.matrix(rows), prior.noise[rows])
-            pulls, diagonal = _pulls(factor, self.data.y[0, rows] - prior.mean[rows])
-            yield pulls * diagonal.rsqrt()
+            diagonal, apply = _precision(linalg.cholesky(prior.matrix(rows), prior.noise[rows]))
+            yield apply((self.data.y[0, rows] - prior.mean[rows])[:, None])[:, 0] * diagonal.rsqrt()
 
     def cavity(self, prior: Prior, residuals: Tensor) -> tuple[Tensor, Tensor]:
         errors, variances = residuals.new_empty(2, len(residuals))
@@ -128,15 +124,16 @@ class ExactSolver(Solver):
             diagonal, apply = self.precision(prior, 0)
             return apply(residuals[None])[0] / diagonal, 1 / diagonal
         for rows, _, real, factor in self._factors(prior):
-            pulls, diagonal = _pulls(factor, residuals[rows].where(real, 0.0))
+            diagonal, apply = _precision(factor)
+            pulls = apply(residuals[rows].where(real, 0.0)[:, None])[:, 0]
             errors[rows[real]], variances[rows[real]] = (pulls / diagonal)[real], 1 / diagonal[real]
         return errors, variances
 
 
-def _pulls(factors: Tensor, residuals: Tensor) -> tuple[Tensor, Tensor]:
-    """Ψ⁻¹y and the diagonal of Ψ⁻¹, for a batch."""
-    roots = linalg.invert_lower(factors)
-    return (roots.mT @ (roots @ residuals[..., None]))[..., 0], roots.norm(dim=1).square()
+def _precision(factor: Tensor) -> Precision:
+    """Also for a batch. For exact values, rounding could leave the whole inverse with a negative diagonal."""
+    root = linalg.invert_lower(factor)
+    return Precision(root.norm(dim=-2).square(), lambda vectors: vectors @ root.mT @ root)
 
 
 def _whitened(factor: Tensor, members: Tensor, design: Tensor, residuals: Tensor) -> Whitened:

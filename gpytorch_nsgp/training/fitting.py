@@ -66,8 +66,8 @@ def fit_mll(
         with warnings.catch_warnings(), posterior.in_float64() as is_precise:
             warnings.simplefilter("ignore", NumericalWarning)  # of steps that are then taken back
             problem = _fit(posterior, is_precise, least_noise)
-    except OutOfEvaluations:
-        problem = f"it used all max_evaluations={max_evaluations}; raise that"
+    except OutOfEvaluations:  # Scoring knows only what was left of them.
+        problem = str(OutOfEvaluations(max_evaluations))
     if problem is not None:
         warnings.warn(f"The fit did not converge: {problem}.", ConvergenceWarning, stacklevel=4)
     return mll.eval()

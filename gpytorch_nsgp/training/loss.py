@@ -29,7 +29,8 @@ class LogPosterior:
     """
 
     def __init__(self, mll: Any, x: Tensor | tuple[Tensor, ...] | None, y: Tensor | None, max_evaluations: int) -> None:
-        self.mll, self.model, self.likelihood, self.evaluations_left = mll, mll.model, mll.likelihood, max_evaluations
+        self.mll, self.model, self.likelihood = mll, mll.model, mll.likelihood
+        self.max_evaluations = self.evaluations_left = max_evaluations
         self.is_variational = isinstance(mll, _ApproximateMarginalLogLikelihood)
         if (x is None) != (y is None):
             raise ValueError("Pass both x and y, or neither.")
@@ -55,7 +56,7 @@ class LogPosterior:
 
     def __call__(self) -> Tensor:
         if self.evaluations_left <= 0:
-            raise OutOfEvaluations
+            raise OutOfEvaluations(self.max_evaluations)
         self.evaluations_left -= 1
         with self._deterministic():
             output = self.output()

@@ -59,7 +59,7 @@ def test_an_ep_site_gives_the_moments_that_its_value_does(name):
     mean, variance, (y,) = float(law.mean), float(law.variance), numbers(y)
     total, first, second = (averaged(lambda f, k=k: likelihood(f) * f**k, mean, variance) for k in range(3))
     close(law.log_density(y), [math.log(total)], 2e-4)
-    value, noise = law.ep_site(y)
+    value, noise = law.site(y)
     gain = variance / (variance + noise)
     close(mean + gain * (value - mean), [first / total], 2e-4)
     if not isinstance(law, HeavyTails):
@@ -70,7 +70,7 @@ def test_ep_sites_stay_finite_however_unlikely_the_value():
     mean, variance, y = torch.tensor([-300.0, 300.0]).double(), *numbers(1e-6, 0.0)
     far = torch.tensor(math.inf).double()
     for law in Presence(mean, variance), Clipped(mean, variance, y, far), Counts(mean / 10, variance, y + 1):
-        value, noise = law.ep_site(y)
+        value, noise = law.site(y)
         assert value.isfinite().all() and noise.isfinite().all() and (noise >= 0).all()
         assert law.log_density(y).isfinite().all()
 

@@ -76,15 +76,15 @@ def _local(code: Routine, kind: _Kind, basis: Any, x: Traced) -> list[tuple[Trac
     (span,) = code.fold(code.lane(num_spans, 0), count, [code.constant(-1.0)])
     span = span.if_less(0.0, 0.0, span)
     start, stop, *pieces = code.gather(spans, [code.lane(span, k) for k in range(VECTOR)], stride)
-    t = (x - start) / (stop - start)
-    inside = _clamped(t, 0.0, 1.0)
-    beyond = _clamped(t - inside, -margin, margin)
+    position = (x - start) / (stop - start)
+    inside = _clamped(position, 0.0, 1.0)
+    beyond = _clamped(position - inside, -margin, margin)
     fading = beyond.if_less(0.0, -beyond, beyond) / margin.if_less(1e-300, 1e-300, margin)
     t, found = inside + beyond * (1.0 - 0.5 * fading), []
     for j in range(kind.order):
         value, slope = horner([*pieces[j * kind.order : (j + 1) * kind.order], *[0.0 * t] * (kind.order < 2)], t)
         if kind.is_differentiated:  # Without a margin, the spline is flat at once beyond its knots.
-            overshoot = (x - start) / (stop - start) - inside - beyond
+            overshoot = position - inside - beyond
             value = (overshoot * overshoot).if_less(1e-300, slope * (1.0 - fading) / (stop - start), 0.0)
         found.append(((span + j - size).if_less(0.0, span + j, span + j - size), value))
     return found

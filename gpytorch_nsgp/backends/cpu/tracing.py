@@ -100,9 +100,6 @@ class Traced(Symbolic):
     def sqrt(self) -> "Traced":
         return self._intrinsic(f"llvm.sqrt.v{VECTOR}f64")
 
-    def reciprocal(self) -> "Traced":
-        return 1.0 / self
-
     def as_integers(self) -> "Traced":
         """Whole numbers that are not negative, with the bits of integers."""
         return (self + 2.0**52)._on_bits("and_", 2**52 - 1)
@@ -238,13 +235,9 @@ class Routine:
 
     def look_up(self, table: Any, rows: Traced) -> list[Traced]:
         """The columns of each lane's row, in a table that is one vector wide. Transposing beats gathering."""
-        found = [
-            transposed(
-                self.builder, [self.load(address, VECTOR).vectors[0] for address in self._row_addresses(table, vector)]
-            )
-            for vector in rows.vectors
-        ]
-        return [Traced(self.builder, column) for column in zip(*found, strict=True)]
+        squares = [[self.load(row, VECTOR) for row in self._row_addresses(table, vector)] for vector in rows.vectors]
+        columns = zip(*map(self.transposed, squares), strict=True)
+        return [Traced(self.builder, [part.vectors[0] for part in column]) for column in columns]
 
     def add_to_rows(self, table: Any, rows: Traced, columns: list[Traced]) -> None:
         """The adjoint of :meth:`look_up`."""

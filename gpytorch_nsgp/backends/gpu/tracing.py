@@ -72,9 +72,6 @@ class Expression(Symbolic):
     def floor(self) -> "Expression":
         return Expression("tl.floor({0})", self)
 
-    def reciprocal(self) -> "Expression":
-        return 1.0 / self
-
     def sqrt(self) -> "Expression":
         return Expression("tl.sqrt({0})", self)
 
