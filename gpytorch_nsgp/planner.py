@@ -43,6 +43,11 @@ def exact_is_quicker(data: Observations) -> bool:
     return sum(n**3 for n in data.exact_sizes) <= BREAK_EVEN_POINTS**2 * sum(data.panel_sizes)
 
 
+def passes_outweigh_rounds(data: Observations, num_parameters: int) -> bool:
+    """Whether an exact pass costs more than the algebra on so many parameters."""
+    return sum(n**3 for n in data.exact_sizes) > num_parameters**3
+
+
 def whitens_exactly(data: Observations) -> bool:
     """That takes a factorisation for each pattern of gaps."""
     return sum(n**3 for n in data.panel_sizes) <= EXACT_POINTS**3

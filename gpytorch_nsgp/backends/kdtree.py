@@ -3,10 +3,13 @@
 The tree is complete. Node 1 is the root, node i has children 2i and 2i + 1, and each halves its parent's run of the
 sorted points along its widest coordinate. Ties go by the points' indices, and so does the order within a leaf. So the
 CPU and a GPU build the same tree, and find the same neighbours even on a grid.
+
+The functions here need no compiling. They give the results of ``cpu/kdtree.py``, and serve for a few points.
 """
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,3 +26,31 @@ class Tree(NamedTuple):
 def leaf_starts(count: int, leaf_size: int, device: torch.device | str) -> Tensor:
     num_leaves = 1 << max(0, (count - 1) // leaf_size).bit_length()
     return torch.arange(num_leaves + 1, device=device) * count // num_leaves
+
+
+def build(points: Tensor, leaf_size: int) -> Tree:
+    """Each node's points are kept sorted along every coordinate, so its box and its halves can be read off."""
+    columns, starts = points.detach().double().T.contiguous(), leaf_starts(len(points), leaf_size, points.device)
+    depth, ranked = (len(starts) - 1).bit_length() - 1, columns.argsort(stable=True)
+    leaves = torch.repeat_interleave(starts.diff(), output_size=len(points)).int()
+    owners, boxes = torch.zeros_like(leaves), [columns.new_zeros(1, 2, len(columns))]
+    for below in range(depth, -1, -1):
+        edges = starts[:: 1 << below]
+        low, high = (columns.gather(1, ranked[:, ends]).T for ends in (edges[:-1], edges[1:] - 1))
+        boxes.append(torch.stack([low, high], 1))
+        if below:
+            widest = (high - low).argmax(1)[leaves >> below]
+            owners[ranked.gather(0, widest[None])[0]] = leaves >> (below - 1)
+            ranked = torch.stack([row[owners[row].argsort(stable=True)] for row in ranked])
+    order = owners.argsort(stable=True)
+    return Tree(columns.T[order].contiguous(), order, starts, torch.cat(boxes))
+
+
+def max_min(tree: Tree, gaps: Tensor, most: int) -> Tensor:
+    """Each choice looks at all the points."""
+    columns, left, chosen = tree.points.T.numpy(force=True), gaps.numpy(force=True).copy(), list[int]()
+    while len(chosen) < most and left[widest := int(left.argmax())] > 0:
+        np.minimum(left, sum((column - column[widest]) ** 2 for column in columns), out=left)
+        left[widest] = -1.0
+        chosen.append(widest)
+    return torch.from_numpy(np.argsort([*chosen, *np.flatnonzero(left >= 0)])).to(gaps.device)

@@ -49,7 +49,8 @@ def find_outliers(data: Observations, held_out: list[HeldOut], positions: Tensor
     for panel, errors, _ in held_out:
         sizes, overall = errors.abs(), _ROBUST * thinned(errors.flatten(), _MOST_VALUES).abs().median()
         largest, places = sizes.flatten().topk(min(sizes.numel(), _MOST_SUSPECTS))
-        members, suspects = torch.unravel_index(places[largest > _ODD * overall], sizes.shape)
+        odd = places[largest > _ODD * overall]
+        members, suspects = odd // sizes.shape[1], odd % sizes.shape[1]
         if len(suspects) and len(panel.rows) > _AROUND:
             around = neighbors.nearest(positions[panel.rows[suspects]], positions[panel.rows], _AROUND + 1)
             beside = panel.values[members[:, None], around[:, : _BESIDE + 1]]

@@ -6,6 +6,7 @@ from collections import deque
 from torch import Tensor
 
 from ..model.model import Model
+from ..model.parameters import Parameters
 from ..solvers.base import Solver
 from .joint_prior import JointPrior
 from .objective import Objective
@@ -27,9 +28,16 @@ class AveragedScoring(Scoring):
     """
 
     def __init__(
-        self, model: Model, solver: Solver, num_samples: int, seed: int, priors: JointPrior, evaluate: Evaluator
+        self,
+        model: Model,
+        solver: Solver,
+        parameters: Parameters,
+        num_samples: int,
+        seed: int,
+        priors: JointPrior,
+        evaluate: Evaluator,
     ) -> None:
-        self._objective_of = lambda number: Objective(model, solver.sample(number, num_samples, seed))
+        self._objective_of = lambda number: Objective(model, solver.sample(number, num_samples, seed), parameters)
         super().__init__(self._objective_of(0), priors, evaluate)
         self.solver, self._num_samples, self._num_drawn, self._num_near = solver, num_samples, 1, 0
         self._earlier: deque[tuple[Tensor, Tensor]] = deque()  # where each was left, and its gradient there

@@ -27,6 +27,9 @@ class ComponentScoring:
         self._last_step: Tensor | float = 0.0
         self._woken: set[int] = set()
 
+    def inherit(self, earlier: "ComponentScoring") -> None:
+        self.is_free, self._stiffness = earlier.is_free, earlier._stiffness
+
     @property
     def _groups(self) -> list[tuple[slice, ComponentGroup]]:
         return [(span, group) for span, group in self.priors.groups if isinstance(group, ComponentGroup)]
@@ -47,7 +50,8 @@ class ComponentScoring:
         """Take a few steps. False if the first already predicted fewer nats than are ``negligible``."""
         for taken in range(_STEPS if self.is_free else 0):
             slope, curvature = self.derivatives(vector, gradient, posterior.covariance)
-            self._stiffness = (self._stiffness * torch.where(slope * self._last_step < 0, 2.0, 0.8)).clamp(min=1)
+            easing = 1.0 if taken else 0.8  # Rounds can swing while the steps of each agree.
+            self._stiffness = (self._stiffness * torch.where(slope * self._last_step < 0, 2.0, easing)).clamp(min=1)
             step = torch.linalg.solve(curvature + ((self._stiffness - 1) * curvature.diagonal()).diag(), slope)
             if slope @ step / 2 < negligible:
                 return taken > 0

@@ -26,12 +26,13 @@ class JointPrior:
 
     def __init__(self, model: Model, parameters: Parameters, held: Callable[[], list[Tensor]]) -> None:
         varying = {field.name: field for field in parameters.fields if field.size > 1}
+        axes = {name: each.axes for name, each in varying.items() if each.axes is not None}
         self.groups = [
             (slice(varying[group.names[0]].span.start, varying[group.names[-1]].span.stop), group)
-            for group in parameters.kernel.prior.groups({name: each.field for name, each in varying.items()})
+            for group in parameters.kernel.prior.groups({name: each.field for name, each in varying.items()}, axes)
         ]
         self._constants = parameters.constants()
-        self._levels = self._constants / self._constants.sum(1, keepdim=True)
+        self._levels = self._constants / self._constants.square().sum(1, keepdim=True)
         with torch.enable_grad():
             stated = [
                 (prior, closure(module))
@@ -42,7 +43,7 @@ class JointPrior:
                 stated.append((NormalPrior(0.0, _HELD_SPREAD), torch.cat(fixed) - torch.cat(fixed).detach()))
             stated = [(prior, statistics.flatten()) for prior, statistics in stated if statistics.numel()]
             joined = torch.cat([statistics for _, statistics in stated])
-            self._rows = parameters.jacobian(joined)
+            self._rows = parameters.jacobian([statistics for _, statistics in stated])
         self._priors, self._sizes = [prior for prior, _ in stated], [len(statistics) for _, statistics in stated]
         self._origin, self._at_origin = parameters.get(), joined.detach()
         self._costs = functools.lru_cache(1)(self._find_costs)  # A tensor is known by its identity.

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .. import planner
 from ..model.model import Model
-from ..model.parameters import Levels
+from ..model.parameters import Subspace
 from ..support import linalg
 from ..support.random import seeded, white_noise
 from ..support.tensors import eye
@@ -31,7 +31,7 @@ def draw_offsets(scoring: Scoring, seed: int) -> Tensor:
         axes = axes.where(scoring.priors(mode)[1][:size] @ axes >= 0, -axes)
         white = white_noise(mode, (len(offsets), size), seeded(seed, mode.device))
         offsets[:, :size] = white * (variances.clamp(min=0) / white.square().mean(0)).sqrt() @ axes.T
-    return torch.cat([offsets, -offsets])
+    return parameters.to_whole(torch.cat([offsets, -offsets]))
 
 
 @torch.no_grad()
@@ -49,7 +49,7 @@ def mean_root(objective: Objective, information: Tensor, gradient: Tensor) -> Te
     free, of_held = model.mean_module.freedom()
     further = eye(span.stop - span.start - len(free), mode)
     directions, covariance = torch.block_diag(free, further), torch.block_diag(of_held, 0 * further)
-    levels = Levels(parameters)
+    levels = Subspace.of_levels(parameters)
     precision = (
         directions.T @ JointPrior(model, levels, list).precision(levels.get())[levels.mean, levels.mean] @ directions
     )

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from .. import planner
 from ..backends import ranks
-from ..fields.base import LinearField
 from ..model.model import Model
 from ..model.parameters import Parameters
 from ..model.term import holding, learnable
@@ -179,16 +178,16 @@ class Objective:
         return Information(covariance, of_mean)
 
     def _fisher_information(self, block_size: int | None) -> Information:
-        bases: list[LinearField] = []  # Fields on one basis share the work on it.
-        for _, _, field, _ in self.parameters.fields:
-            bases.append(next((basis for basis in dict.fromkeys(bases) if field.has_basis_of(basis)), field))
-        directions = [Direction(each.output, basis) for each, basis in zip(self.parameters.fields, bases, strict=True)]
+        directions: list[Direction] = []
+        for _, output, field, _, axes in self.parameters.fields:  # Fields on one basis share the work on it.
+            basis = next((each.field for each in directions if field.has_basis_of(each.field)), field)
+            directions.append(Direction(output, basis, axes))
         if (block_size is None or self._is_rotated) and self._sample is not None:
             tangent, conditionals = self._tangent(directions, self._sample.rows), self._sample.conditionals
             if self._is_rotated and len(self.data.x) <= _ROTATED_CONDITIONALS:
                 conditionals = with_simulated_values(conditionals, tangent, _LEAST_PER_PARAMETER * self.parameters.size)
             return conditional_information(tangent, conditionals)
-        size = block_size or max(self.solver.block_size, planner.block_size(self.data, self.parameters.size))
+        size = block_size or max(self.solver.block_size, planner.block_size(self.data, self.parameters.whole.size))
         if size not in self._blocks:
             self._blocks[size] = Blocks.of(self.data, self.model.positions(self.data.x), size)
         df = None if self.model.is_gaussian else self.model.process.df
@@ -201,8 +200,7 @@ class Objective:
         if span.start == span.stop:
             return information
         with torch.enable_grad():
-            read = torch.cat([number.flatten() for number in self.model.numbers_as_read()])
-            moves = self.parameters.jacobian(read)[:, : span.stop]
+            moves = self.parameters.jacobian(self.model.numbers_as_read())[:, : span.stop]
         moves[:, span] = 0
         information = information + information[:, span] @ moves
         return information + moves.T @ information[span]

@@ -7,9 +7,10 @@ from torch import Tensor
 
 from .. import planner
 from ..model.model import Model
-from ..model.parameters import Levels
+from ..model.parameters import Subspace
 from ..solvers.base import Solver
 from .averaging import AveragedScoring
+from .informed import informed_parameters, is_outgrown
 from .joint_prior import JointPrior
 from .journal import Journal
 from .objective import Objective
@@ -17,9 +18,7 @@ from .problem import Problem
 from .progress import Progress
 from .scoring import OutOfEvaluations, Scoring, negligible_for_levels
 
-_STATIONARY = (
-    0.1  # of the usual tolerance, for the stationary fit: its steps are cheap, and all later priors lean on it
-)
+_STATIONARY = 0.1  # of the usual tolerance: that fit's steps are cheap, and all later priors lean on it
 _LAST_STEPS = 3  # for large data, whose patches have shown few of the conditionals that reach far
 _MOST_TURNS = 30
 NO_STEP = "no step raises the posterior density; try a rougher correlation"
@@ -65,9 +64,12 @@ class Optimizer:
         Args:
             earlier: A fit of the same model, to go on from.
         """
-        if earlier is not None and not earlier.scoring.is_whole:
+        final = problem.final(model)
+        turns_exact = problem.solver.is_sparse and not final.solver.is_sparse
+        is_cheaper = turns_exact and planner.passes_outweigh_rounds(problem.data, model.as_vector().size)
+        if earlier is not None and (is_cheaper or not earlier.scoring.is_whole):  # As near as the quick solver leads.
             self._run(earlier, 1.0)
-        fit = self.settle(problem.final(model), model, earlier, is_due=True)
+        fit = self.settle(final, model, earlier, is_due=True)
         if not fit.scoring.converged:
             return fit._replace(trouble=NO_STEP)
         fit.scoring.take_last_steps(1 if problem.windows is None else _LAST_STEPS)
@@ -85,7 +87,7 @@ class Optimizer:
             if earlier is not None and not (has_moved or (is_due and not turn)):
                 self.latest = earlier._replace(problem=problem)
                 return self.latest
-            if earlier is not None and turn > 1 and moves[-1] @ earlier.scoring.information @ moves[-2] < 0:
+            if earlier is not None and turn > 1 and earlier.scoring.are_opposed(moves[-1], moves[-2]):
                 # EP sites give the slope of the evidence but not its curvature, so whole turns can swing for ever.
                 parameters.set(parameters.get() - moves[-1] / 2)
                 problem = problem.following(model)[0]
@@ -113,7 +115,7 @@ class Optimizer:
         abandon: Callable[[Fit], bool] = lambda _: False,
     ) -> Fit:
         """With the shapes of the fields held, which makes it quick."""
-        levels = Levels(model.as_vector())
+        levels = Subspace.of_levels(model.as_vector())
         scoring = Scoring(Objective(model, solver, levels), JointPrior(model, levels, held), self.evaluate, dispersion)
         fit = Fit(problem, model, scoring)
         scoring.tolerance = tolerance
@@ -133,25 +135,34 @@ class Optimizer:
         num_samples: int,
         abandon: Callable[[Fit], bool] = lambda _: False,
     ) -> Fit:
-        solver, last = problem.solver, earlier and earlier.scoring
-        priors = JointPrior(model, model.as_vector(), model.held)
+        last = earlier and earlier.scoring
+        while True:
+            self.latest = fit = Fit(problem, model, last := self._scoring(problem, model, last, num_samples))
+            self._run(fit, problem.slack, lambda fit: abandon(fit) or _needs_more_axes(fit.scoring))
+            model.freedom = last.freedom_of_fields(of_all_data=True)
+            if not _needs_more_axes(last) or abandon(fit):
+                return fit
+
+    def _scoring(self, problem: Problem, model: Model, last: Scoring | None, num_samples: int) -> Scoring:
+        """With what it can keep of the last."""
+        solver, last = problem.solver, None if last is None or _needs_more_axes(last) else last
+        parameters = informed_parameters(model) if last is None else last.parameters
+        priors = JointPrior(model, parameters, model.held)
         if last is not None and last.solver is solver and last.is_whole == (num_samples == 1):
-            scoring = last
-            scoring.restart(priors)
+            last.restart(priors)
+            return last
+        if num_samples > 1:
+            seed = problem.options.seed
+            scoring: Scoring = AveragedScoring(model, solver, parameters, num_samples, seed, priors, self.evaluate)
         else:
-            if num_samples > 1:
-                scoring = AveragedScoring(model, solver, num_samples, problem.options.seed, priors, self.evaluate)
-            else:
-                scoring = Scoring(Objective(model, solver), priors, self.evaluate)
-                if model.basis_size is None and not problem.is_final:
-                    scoring.tolerance = _STATIONARY * negligible_for_levels(solver)
-            if last is not None and last.solver.data.num_values == solver.data.num_values:
-                scoring.inherit(last)
-            if problem.is_final and problem.has_weak_data and solver.has_inducing_points:
-                scoring.hold_components()  # The information sees near neighbours alone, so they would grow without end.
-        self.latest = Fit(problem, model, scoring)
-        self._run(self.latest, problem.slack, abandon)
-        return self.latest
+            scoring = Scoring(Objective(model, solver, parameters), priors, self.evaluate)
+            if model.basis_size is None and not problem.is_final:
+                scoring.tolerance = _STATIONARY * negligible_for_levels(solver)
+        if last is not None and last.solver.data.num_values == solver.data.num_values:
+            scoring.inherit(last)
+        if problem.is_final and problem.has_weak_data and solver.has_inducing_points:
+            scoring.hold_components()  # The information sees near neighbours alone, so they would grow without end.
+        return scoring
 
     def _run(self, fit: Fit, slack: float, abandon: Callable[[Fit], bool] = lambda _: False) -> None:
         scoring, gain = fit.scoring, fit.scoring.gain
@@ -173,3 +184,7 @@ class Optimizer:
         self.progress.describe(max(field.size for field in objective.parameters.fields))
         objective.parameters.set(vector)
         return self.journal.evaluate(objective, vector)
+
+
+def _needs_more_axes(scoring: Scoring) -> bool:
+    return is_outgrown(scoring.parameters, scoring.freedom_of_fields())

@@ -181,7 +181,7 @@ def _conditioned(start: Estimate, data: Observations, fit: Fit, offsets: Tensor)
         term.finish(model, problem)
     roots = [surface.root for surface in model.of_kind(Surface) if surface.root is not None]
     root = roots[0] if roots else mean_root(objective, information, gradient)
-    draws = Draws(objective.parameters.widened(offsets, scoring.parameters), root)
+    draws = Draws(objective.parameters.whole.widened(offsets, scoring.parameters.whole), root)
     trouble = trouble or next((term.trouble for term in model.terms.values() if term.trouble), None)
     result = _described(start, data, fit._replace(problem=problem), value)
     return replace(result, draws=draws, diagnostics=diagnostics, problem=trouble)
@@ -198,16 +198,13 @@ def _described(start: Estimate, data: Observations, fit: Fit, value: float | Non
         value += float(start.transform.log_jacobian(data))
     if value is not None:
         value += variables.log_jacobian(data)
-    freedom = {
-        field.name: float(scoring.freedom[field.span].sum()) for field in scoring.parameters.fields if field.size > 1
-    }
     return replace(
         start,
         model=model,
         ep_sites=ep_sites,
         log_likelihood=value,
         dispersion=scoring.dispersion,
-        degrees_of_freedom=freedom,
+        degrees_of_freedom=scoring.freedom_of_fields(),
     )
 
 

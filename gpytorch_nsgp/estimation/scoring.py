@@ -1,5 +1,6 @@
 """The mode of the posterior, by Fisher scoring, and the one rule for when it is reached."""
 
+import enum
 import math
 from collections.abc import Callable
 
@@ -42,6 +43,12 @@ def negligible_gain(num_values: float, relative_information: float = 1.0) -> flo
 def negligible_for_levels(solver: Solver) -> float:
     """The time of a pass goes with its points, however many realizations they have."""
     return negligible_gain(solver.share * len(solver.data.x), solver.data.relative_information)
+
+
+class _Steps(enum.Enum):
+    """How those of a round ended."""
+
+    ARRIVED, UNDER_WAY, FAILED = range(3)
 
 
 class OutOfEvaluations(Exception):
@@ -116,7 +123,7 @@ class Scoring:
         """Start from what an optimisation of the same model has learnt, on a like likelihood of the same values."""
         self.information, self._informed_at, self._stepper = earlier.information, earlier._informed_at, earlier._stepper
         self.dispersion, self.freedom = earlier.dispersion, earlier.freedom
-        self._components.is_free = earlier._components.is_free
+        self._components.inherit(earlier._components)
 
     def hold_components(self) -> None:
         """From now on, their amplitudes and length scales stay."""
@@ -136,14 +143,14 @@ class Scoring:
         Args:
             slack: A factor of what is negligible.
         """
-        self.converged, failures = False, 0
+        self.converged, failures, may_end = False, 0, False
         try:
             while failures < 2:
                 if self.value == -math.inf:
                     self.value, self.gradient = self._evaluate(self.vector)
                 if self.value == -math.inf:
                     raise FloatingPointError("The covariance is not positive definite at the starting values.")
-                if not len(self.information) or failures or self._is_stale():
+                if not len(self.information) or failures or (self._is_stale() and not may_end):
                     self._inform()
                 else:
                     self._weigh()
@@ -153,12 +160,15 @@ class Scoring:
                 rescaled = self._components.improve(self.vector, gradient, self.curvature, for_components)
                 if rescaled:
                     self.freedom = self.curvature.freedom()
-                failures = 0 if self._take_steps(negligible) else failures + 1
+                steps = self._take_steps(negligible)
+                failures = failures + 1 if steps is _Steps.FAILED else 0
+                # New information would mostly confirm the mode, which can wait for the optimisation that follows.
+                may_end = steps is _Steps.ARRIVED and slack > 1 and not self._is_small
                 self.parameters.set(self.vector)
                 self.converged = self.vector is before and not (rescaled or failures)
                 if self.converged and self._components.wake(self.vector, gradient, self.curvature, for_components):
                     self.converged, self.freedom = False, self.curvature.freedom()
-                    failures = 0 if self._take_steps(for_components) else 1
+                    failures = int(self._take_steps(for_components) is _Steps.FAILED)
                     self.parameters.set(self.vector)
                 if self.converged or after_round() or not self._prepare_next_round(self.vector - before, slack):
                     break
@@ -190,6 +200,10 @@ class Scoring:
         """The nats to the mode, by the quadratic model."""
         return float(linalg.solve_lower(self.curvature.factor, self._slope()[:, None]).square().sum()) / 2
 
+    def are_opposed(self, first: Tensor, second: Tensor) -> bool:
+        """Whether two moves of all the model's parameters are, in the metric of the information."""
+        return bool(self.parameters.from_whole(first) @ self.information @ self.parameters.from_whole(second) < 0)
+
     def complexity(self) -> float:
         """The nats by which the Laplace approximation of the evidence falls short of the weighted log likelihood."""
         curvature = (
@@ -200,11 +214,12 @@ class Scoring:
         occam = curvature.log_determinant() - float(linalg.log_determinant(linalg.cholesky(curvature.prior, 0.0)))
         return occam / 2 - self.priors(self.vector)[0]
 
-    def freedom_of_all(self) -> Tensor:
-        """What ``freedom`` would be, had all the data been seen."""
-        if self.coverage == 1:
-            return self.freedom
-        return Curvature(self.information / self.dispersion, self.curvature.prior).freedom()
+    def freedom_of_fields(self, of_all_data: bool = False) -> dict[str, float]:
+        """By name. With ``of_all_data``, what it would be had those been seen."""
+        freedom = self.freedom
+        if of_all_data and self.coverage < 1:
+            freedom = Curvature(self.information / self.dispersion, self.curvature.prior).freedom()
+        return {field.name: float(freedom[field.span].sum()) for field in self.parameters.fields if field.size > 1}
 
     def _inform(self) -> None:
         if self._is_curved and self._drift() > _STALE_AFTER:
@@ -228,26 +243,24 @@ class Scoring:
         return self._drift() > _STALE_AFTER
 
     def _drift(self) -> float:
-        moved = self.vector - self._informed_at
-        parameters = self.parameters
+        moved, parameters = self.parameters.to_whole(self.vector - self._informed_at), self.parameters.whole
         spans = [*(field.span for field in parameters.fields), parameters.shapes, parameters.numbers, parameters.others]
         return max(float(moved[span].square().mean().nan_to_num().sqrt()) for span in spans)
 
-    def _take_steps(self, negligible: float) -> bool:
-        """False if one fails."""
+    def _take_steps(self, negligible: float) -> _Steps:
         enough = None
         for _ in range(self._num_steps):
             slope = self._slope()
             step = self._next_step(slope, enough or negligible)
             enough = enough or self._enough(step.predicted_improvement, negligible)
             if step.predicted_improvement < max(enough, 4 * self._rounding):
-                break
+                return _Steps.ARRIVED
             if not self._search(step.move, slope):
                 self._stepper.history.clear()
-                return False
+                return _Steps.FAILED
             if self._is_curved and self._is_small and self._drift() > _STALE_AFTER:
                 break
-        return True
+        return _Steps.UNDER_WAY
 
     def _next_step(self, slope: Tensor, enough: float) -> Step:
         # A few conditionals can all but miss a direction, as that across boreholes, and it would take the whole step.

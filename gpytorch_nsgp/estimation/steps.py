@@ -29,7 +29,7 @@ class Stepper:
     def __init__(self, parameters: Parameters) -> None:
         length = _LONG_HISTORY if parameters.kernel.layout.is_rotated else _HISTORY
         self.history: deque[tuple[Tensor, Tensor]] = deque(maxlen=length)
-        self._limited = slice(parameters.mean.start)
+        self._parameters = parameters
         self._damping = 1.0  # of the last step that needed any
 
     def next(self, slope: Tensor, curvature: Curvature, weight: float, enough: float, most_shrinkage: float) -> Step:
@@ -65,12 +65,14 @@ class Stepper:
 
     def _length(self, direction: Tensor) -> float:
         """In longest steps."""
-        return float(direction[self._limited].abs().max()) / _LONGEST_STEP
+        return (
+            float(self._parameters.to_whole(direction)[: self._parameters.whole.mean.start].abs().max()) / _LONGEST_STEP
+        )
 
     def _damped(self, slope: Tensor, curvature: Curvature, weight: float) -> Step:
         """Levenberg's: with about the least ridge that makes it short enough."""
         ridge = torch.zeros_like(slope)
-        ridge[self._limited] = 1
+        ridge[: self._parameters.mean.start] = 1
         self._damping /= 16
         while True:
             self._damping *= 4

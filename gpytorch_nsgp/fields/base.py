@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import gpytorch
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -112,12 +113,16 @@ class LinearField(Geometric):
 
     def regress(self, x: Tensor, values: Tensor, smoothing: float = 1e-6) -> Self:
         """Fit the coefficients to ``values`` (``n × k``) at ``x`` by lightly penalised least squares."""
-        with torch.no_grad():
-            design = self.design(x)
-            gram, roughness = design.T @ design, self.roughness_matrix()
-            gram = gram + roughness * (smoothing * gram.trace() / roughness.trace().clamp(min=1e-300))
-            self.coefficients.copy_(torch.linalg.solve(gram, design.T @ values.double()).T)
+        self.coefficients.data.copy_(self.least_squares(x, values, smoothing))
         return self
+
+    @torch.no_grad()
+    def least_squares(self, x: Tensor, values: Tensor, smoothing: float) -> Tensor:
+        """Those coefficients, for any number of outputs."""
+        design = self.design(x)
+        gram, roughness = design.T @ design, self.roughness_matrix()
+        gram = gram + roughness * (smoothing * gram.trace() / roughness.trace().clamp(min=1e-300))
+        return torch.linalg.solve(gram, design.T @ values.double()).T
 
     def set_prior(self, prior: gpytorch.priors.Prior) -> Self:
         """Put a GPyTorch prior on the coefficients, for MAP estimation."""
@@ -182,5 +187,5 @@ class ConstantField(LinearField):
         return x.new_ones(*x.shape[:-1], 1, dtype=torch.float64)
 
     def forward(self, x: Tensor) -> Tensor:
-        shape = torch.broadcast_shapes(x.shape[:-2], self.batch_shape)
+        shape = np.broadcast_shapes(x.shape[:-2], self.batch_shape)
         return self.coefficients.mT.expand(*shape, x.shape[-2], -1)

@@ -7,6 +7,7 @@ import weakref
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from gpytorch import kernels
 from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
@@ -164,5 +165,5 @@ def _scaled(features: Tensor, terms: Composition, root: Tensor | None) -> tuple[
 
 
 def _side_by_side(parts: list[Tensor]) -> Tensor:
-    shape = torch.broadcast_shapes(*(features.shape[:-1] for features in parts))
+    shape = np.broadcast_shapes(*(features.shape[:-1] for features in parts))
     return torch.cat([features.expand(*shape, -1) for features in parts], -1)

@@ -162,7 +162,10 @@ class Layout:
     def regress(self, fields: Fields, x: Tensor, values: Tensor, smoothing: float = 1e-4) -> Fields:
         """Fit the fields to the columns of ``values``, in their order."""
         inputs, count = GEOMETRIES[self.geometry].field_inputs(x), self.num_alphas
-        for field, columns in zip(fields, values.tensor_split([count, count + 1], dim=1), strict=True):
+        basis, found = None, values
+        for field, rows in zip(fields, (slice(count), slice(count, count + 1), slice(count + 1, None)), strict=True):
             if field is not None:
-                field.regress(inputs, columns, smoothing)
+                if not field.has_basis_of(basis):
+                    basis, found = field, field.least_squares(inputs, values, smoothing)
+                field.coefficients.data.copy_(found[rows])
         return fields

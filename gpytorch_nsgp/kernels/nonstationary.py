@@ -82,7 +82,7 @@ class NonstationaryKernel(Preconditioned):
         own_shapes = [f.batch_shape for f in (anisotropy, log_variance) if isinstance(f, LinearField)]
         modules = [module for f in (anisotropy, log_variance) if f is not None for module in f.modules()]
         own_shapes += [module.batch_shape for module in modules if isinstance(module, gpytorch.kernels.Kernel)]
-        batch_shape = torch.broadcast_shapes(kernel_kwargs.pop("batch_shape", None) or (), *own_shapes)
+        batch_shape = torch.Size(np.broadcast_shapes(kernel_kwargs.pop("batch_shape", None) or (), *own_shapes))
         super().__init__(batch_shape=batch_shape, **kernel_kwargs)
         self.num_dims, self.geometry, self.space = num_dims, geometry, make_geometry(geometry)
         self.anisotropy, self.log_variance = (

@@ -65,6 +65,7 @@ class Model(gpytorch.models.ExactGP):
         among: With several variables, the factor that links them in the process.
         time: The coordinate that is time, if one is.
         learns_noise: Presence shows only the ratio of process and noise, so its noise ends as one, the probit's.
+        freedom: The effective number of parameters of each field, by name, as its last optimisation found them.
     """
 
     terms: Any
@@ -78,7 +79,7 @@ class Model(gpytorch.models.ExactGP):
         super().__init__(None, None, FieldLikelihood(kernel.geometry, torch.Size(), NoisePrior(persistent=False)))
         self.mean_module, self.covar_module, self.process, self.terms = trend, kernel, process, nn.ModuleDict()
         self.nugget, self.learns_noise, self.time = min(NUGGET, _NUGGET_PER_POINT * len(x)), True, time
-        self.among = None
+        self.among, self.freedom = None, dict[str, float]()
         self.set_terms([])
         self.register_prior("anchor_prior", AnchorPrior(), Model._from_anchor)
         self.register_prior("ceiling_prior", SoftLimit(), Model._above_ceiling)

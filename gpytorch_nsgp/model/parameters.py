@@ -1,7 +1,7 @@
 """A model's free parameters as one vector."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -16,16 +16,27 @@ Entry = tuple[Tensor, Any]  # a parameter, and the index of its part that is fre
 
 
 class FieldSpan(NamedTuple):
-    """The coefficients of one field value, and their place in the vector."""
+    """The coefficients of one field value, and their place in the vector.
+
+    Attributes:
+        axes: If the vector has only some directions of the coefficients: an orthonormal row for each.
+    """
 
     name: str
     output: int  # a position in ``Model.field_values``
     field: LinearField
     span: slice
+    axes: Tensor | None = None
 
     @property
     def size(self) -> int:
         return self.span.stop - self.span.start
+
+    @property
+    def constant(self) -> Tensor:
+        """The function that is one everywhere."""
+        coefficients = self.field.constant_coefficients()
+        return coefficients if self.axes is None else self.axes @ coefficients
 
     @property
     def is_angle(self) -> bool:
@@ -81,10 +92,21 @@ class Parameters:
     def has_fields(self) -> bool:
         return any(field.size > 1 for field in self.fields)
 
+    @property
+    def whole(self) -> "Parameters":
+        """Those of which it is a :class:`Subspace`, or itself."""
+        return self
+
+    def to_whole(self, moves: Tensor) -> Tensor:
+        return moves
+
+    def from_whole(self, move: Tensor) -> Tensor:
+        return move
+
     def constants(self) -> Tensor:
         """A row for each field's constant function, and then one for each other parameter."""
         others = eye(self.size - self.fields[-1].span.stop, self._offset)
-        return torch.block_diag(*(each.field.constant_coefficients()[None] for each in self.fields), others)
+        return torch.block_diag(*(each.constant[None] for each in self.fields), others)
 
     def widened(self, offsets: Tensor, fewer: "Parameters") -> Tensor:
         """Rows of a model's offsets, for the same with further terms, which they leave as they are."""
@@ -107,43 +129,75 @@ class Parameters:
             target.copy_(values.view_as(target))
 
     def gradient(self, value: Tensor) -> Tensor:
+        return self._gradient(value, retain_graph=False)
+
+    def _gradient(self, value: Tensor, retain_graph: bool) -> Tensor:
         tensors = [parameter for parameter, _ in self._entries]
-        return self._gather(torch.autograd.grad(value, tensors, materialize_grads=True)).detach()
+        return self._gather(
+            torch.autograd.grad(value, tensors, retain_graph=retain_graph, materialize_grads=True)
+        ).detach()
 
-    def jacobian(self, values: Tensor) -> Tensor:
-        """A row for each of some values that are cheap to differentiate."""
-        tensors = list(dict.fromkeys(parameter for parameter, _ in self._entries))
-        found = torch.autograd.grad(values, tensors, eye(len(values), values), allow_unused=True, is_grads_batched=True)
-        slopes = {
-            tensor: tensor.new_zeros(len(values), *tensor.shape) if slope is None else slope
-            for tensor, slope in zip(tensors, found, strict=True)
-        }
-        blocks = [
-            slopes[parameter][:, *index if isinstance(index, tuple) else [index]] for parameter, index in self._entries
-        ]
-        return torch.cat([block.reshape(len(values), -1) for block in blocks], 1)
+    def jacobian(self, vectors: Sequence[Tensor]) -> Tensor:
+        """A row for each entry of some vectors that are cheap to differentiate.
+
+        A batch of cotangents would be no quicker, and has PyTorch import SymPy, which takes longer than a small fit.
+        """
+        values = [value for vector in vectors for value in vector.flatten()]
+        return torch.stack([self._gradient(value, retain_graph=True) for value in values])
 
 
-class Levels(Parameters):
-    """The same, with each field held but for its level."""
+class Subspace(Parameters):
+    """The same, with each field held but for some directions.
 
-    def __init__(self, whole: Parameters) -> None:
-        self.kernel, self._whole, self._offset = whole.kernel, whole, whole.get()
-        self._constants, constant = whole.constants(), ConstantField(1).to(self._offset)
-        self._offset = self._offset - self.get() @ self._constants
-        self.fields = [each._replace(field=constant, span=slice(k, k + 1)) for k, each in enumerate(whole.fields)]
-        self.size, held = len(self._constants), whole.size - len(self._constants)
-        spans = whole.shapes, whole.numbers, whole.others, whole.mean
-        self.shapes, self.numbers, self.others, self.mean = (slice(s.start - held, s.stop - held) for s in spans)
+    Args:
+        fields: Those of ``parent``, with their new sizes.
+        rows: For each, its directions among the parent's coefficients. They are orthogonal.
+    """
+
+    def __init__(self, parent: Parameters, fields: list[FieldSpan], rows: list[Tensor]) -> None:
+        self.kernel, self._parent, vector = parent.kernel, parent, parent.get()
+        self._rows = torch.block_diag(*rows, eye(parent.size - parent.shapes.start, vector))
+        self._norms, ends = self._rows.square().sum(1), itertools.accumulate(map(len, rows), initial=0)
+        spans = itertools.starmap(slice, itertools.pairwise(ends))
+        self.fields = [each._replace(span=span) for each, span in zip(fields, spans, strict=True)]
+        self.size, held = len(self._rows), parent.size - len(self._rows)
+        others = parent.shapes, parent.numbers, parent.others, parent.mean
+        self.shapes, self.numbers, self.others, self.mean = (slice(s.start - held, s.stop - held) for s in others)
+        self._offset = vector - self.get() @ self._rows
+
+    @classmethod
+    def of_levels(cls, parent: Parameters) -> "Subspace":
+        constant = ConstantField(1).to(parent.get())
+        fields = [each._replace(field=constant, axes=None) for each in parent.fields]
+        return cls(parent, fields, [each.constant[None] for each in parent.fields])
+
+    @classmethod
+    def along(cls, parent: Parameters, axes: Mapping[str, Tensor]) -> "Subspace":
+        """The named fields lose what they have in other directions."""
+        fields, vector = [each._replace(axes=axes.get(each.name)) for each in parent.fields], parent.get()
+        subspace = cls(parent, fields, [eye(each.size, vector) if each.axes is None else each.axes for each in fields])
+        subspace._offset.zero_()
+        subspace.set(subspace.get())
+        return subspace
+
+    @property
+    def whole(self) -> Parameters:
+        return self._parent.whole
+
+    def to_whole(self, moves: Tensor) -> Tensor:
+        return self._parent.to_whole(moves @ self._rows)
+
+    def from_whole(self, move: Tensor) -> Tensor:
+        return self._rows @ self._parent.from_whole(move) / self._norms
 
     def get(self) -> Tensor:
-        return self._constants @ self._whole.get() / self._constants.sum(1)
+        return self._rows @ self._parent.get() / self._norms
 
     def set(self, vector: Tensor) -> None:
-        self._whole.set(self._offset + vector @ self._constants)
+        self._parent.set(self._offset + vector @ self._rows)
 
     def gradient(self, value: Tensor) -> Tensor:
-        return self._constants @ self._whole.gradient(value)
+        return self._rows @ self._parent.gradient(value)
 
-    def jacobian(self, values: Tensor) -> Tensor:
-        return self._whole.jacobian(values) @ self._constants.T
+    def jacobian(self, vectors: Sequence[Tensor]) -> Tensor:
+        return self._parent.jacobian(vectors) @ self._rows.T

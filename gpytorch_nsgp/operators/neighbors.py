@@ -7,11 +7,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..backends import kdtree as plain
 from ..backends.cpu import kdtree as on_cpu
 from ..backends.gpu import gate
 from ..backends.kdtree import LEAF_SIZE, Tree
 from ..support.arguments import check_count
 from ..support.inputs import ArrayLike, as_points
+
+_FEW = 512  # points. A job of no more is exact, and would compile the searches only for its cells and its self-checks.
 
 
 def _backend(points: Tensor, count: int = 1) -> ModuleType:
@@ -45,7 +48,12 @@ def _nearest(points: Tensor, candidates: Tensor, count: int) -> tuple[Tensor, Te
 
 def nearest(points: Tensor, candidates: Tensor, count: int) -> Tensor:
     """For each point, the indices of its ``count`` nearest candidates, from the nearest on."""
-    return _nearest(points, candidates, min(count, len(candidates)))[0]
+    if len(candidates) > _FEW or len(points) * len(candidates) > 2 * _FEW**2:
+        return _nearest(points, candidates, min(count, len(candidates)))[0]
+    squares = functools.reduce(
+        torch.add, ((a[:, None] - b).square() for a, b in zip(points.detach().T, candidates.detach().T, strict=True))
+    )
+    return (squares.argmin(1, keepdim=True) if count == 1 else squares.argsort(dim=1, stable=True)[:, :count]).int()
 
 
 class Ordering(NamedTuple):
@@ -55,16 +63,19 @@ class Ordering(NamedTuple):
     ranks: Tensor  # of the tree's sorted points
 
     @classmethod
-    def of(cls, points: Tensor, most: int | None = None, given: Tensor | None = None) -> "Ordering":
+    def of(
+        cls, points: Tensor, most: int | None = None, given: Tensor | None = None, backend: ModuleType | None = None
+    ) -> "Ordering":
         """With ``most``, the points after so many are in any order."""
-        tree = tree_of(points)
+        backend = backend or _backend(points)
+        tree = backend.build(points, LEAF_SIZE)
         if given is None or not len(given):
             gaps = tree.points.new_full([len(points)], torch.finfo(torch.float64).max)
             squares = (tree.points - tree.boxes[1].mean(0)).square().T
             gaps[functools.reduce(torch.add, squares).argmin()] = torch.inf  # Start in the middle, on any device.
         else:
             gaps = _nearest(tree.points, given.to(points.device), 1)[1]
-        return cls(tree, _backend(points).max_min(tree, gaps, len(points) if most is None else most))
+        return cls(tree, backend.max_min(tree, gaps, len(points) if most is None else most))
 
     @property
     def indices(self) -> Tensor:
@@ -97,7 +108,7 @@ def max_min_order(x: ArrayLike, given: Tensor | None = None) -> Tensor:
 
 def spread_points(points: Tensor, count: int) -> Tensor:
     """Indices of the first ``count`` points in max-min order."""
-    return Ordering.of(points, min(count, len(points))).indices[:count]
+    return Ordering.of(points, min(count, len(points)), backend=plain if len(points) <= _FEW else None).indices[:count]
 
 
 def vecchia_blocks(x: ArrayLike, num_neighbors: int) -> Tensor:
@@ -118,7 +129,7 @@ def sequential_blocks(points: Tensor, first: int, num_neighbors: int) -> Tensor:
 
 def partition(points: Tensor, largest: int) -> list[Tensor]:
     """Compact sets of nearly equal size, at most ``largest``. Consecutive sets lie close together."""
-    tree = tree_of(points, largest)
+    tree = plain.build(points, largest) if len(points) <= _FEW else tree_of(points, largest)
     return list(tree.order.split(tree.starts.diff().tolist()))
 
 

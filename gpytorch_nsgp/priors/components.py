@@ -8,8 +8,10 @@ The exponential prior of an amplitude draws it towards zero, which is the statio
 strong evidence overcomes: a penalised complexity prior (Simpson, Rue, Riebler, Martins and Sørbye, 2017).
 """
 
+import functools
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -141,60 +143,72 @@ class PenalisedField(FieldGroup):
 class ComponentGroup(FieldGroup):
     """Fields on one basis that share a component, or a field alone.
 
+    Args:
+        axes: For those that have only some directions of their coefficients, by name.
+
     Attributes:
         slopes: For each component, the derivatives of its covariance by the logs of its amplitude and its length scale.
     """
 
     def __init__(
-        self, names: list[str], basis: LinearField, components: list[Component], distances: Tensor | None
+        self,
+        names: list[str],
+        basis: LinearField,
+        components: list[Component],
+        distances: Tensor | None,
+        axes: Mapping[str, Tensor],
     ) -> None:
         self.names, self.components, self._basis, self._distances = names, components, basis, distances
-        self._constant = basis.constant_coefficients().double()
-        self._members = [[k for k, name in enumerate(names) if name in component.fields] for component in components]
+        self._axes, self._constant = axes, basis.constant_coefficients().double()
+        constants = [self._to_field(name, self._constant) for name in names]
+        spans = itertools.starmap(slice, itertools.pairwise(itertools.accumulate(map(len, constants), initial=0)))
+        self._spans, self._constants = dict(zip(names, spans, strict=True)), torch.block_diag(*constants).T
+        self._members = [[name for name in names if name in component.fields] for component in components]
         self.refresh()
+
+    def _to_field(self, name: str, matrix: Tensor) -> Tensor:
+        return matrix @ self._axes[name].T if name in self._axes else matrix
 
     def refresh(self) -> None:
         """Follow a change in the components' amplitudes or length scales."""
-        count, size, slopes = len(self.names), len(self._constant), []
-        blocks = self._constant.new_zeros(count, size, count, size)
+        self._covariance, self.slopes = self._constant.new_zeros(2 * [len(self._constants)]), []
         for component, members in zip(self.components, self._members, strict=True):
-            correlation, by_length_scale = component_correlation(
-                self._distances, component.length_scale, self._constant
-            )
-            slopes.append(component.amplitude**2 * torch.stack([2 * correlation, by_length_scale]))
-            span = slice(members[0], members[-1] + 1)
-            blocks[span, :, span] += component.amplitude**2 * correlation[:, None]
-        self._blocks, self.slopes = blocks, slopes
-        self.precision = _precision_about_levels(blocks.view(count * size, -1), self._constant)
+            correlation, by_length = component_correlation(self._distances, component.length_scale, self._constant)
+            self.slopes.append(component.amplitude**2 * torch.stack([2 * correlation, by_length]))
+            for row in members:
+                half = self._to_field(row, component.amplitude**2 * correlation).T
+                for column in members:
+                    self._covariance[self._spans[row], self._spans[column]] += self._to_field(column, half)
+        self.precision = _precision_about_levels(self._covariance, self._constants)
 
     def penalty(self, name: str) -> Penalty:
         """The weights under which a penalty on roughness alone, or on spread alone, expects as much of it."""
-        covariance = self._blocks[self.names.index(name), :, self.names.index(name)]
+        covariance = self._covariance[self._spans[name], self._spans[name]]
         matrices = self._basis.roughness_matrix(), self._basis.penalty_matrix(0, 1)
         return Penalty(*((len(covariance) - 1) / float((covariance * matrix).sum()) for matrix in matrices))
 
     def onto(self, number: int, matrix: Tensor) -> Tensor:
         """Sum the last dimension from this group's coefficients onto those of one of its components."""
-        members = self._members[number]
-        return matrix.unflatten(-1, (len(self.names), -1))[..., members[0] : members[-1] + 1, :].sum(-2)
+        parts = ((matrix[..., self._spans[name]], self._axes.get(name)) for name in self._members[number])
+        return functools.reduce(torch.add, (part if axes is None else part @ axes for part, axes in parts))
 
     def out_of(self, number: int, matrix: Tensor) -> Tensor:
         """The adjoint of :meth:`onto`."""
-        parts = [matrix * (k in self._members[number]) for k in range(len(self.names))]
-        return torch.cat(parts, -1)
+        return torch.cat([self._to_field(name, matrix) * (name in self._members[number]) for name in self.names], -1)
 
 
 def groups_of(
-    fields: dict[str, LinearField], components: list[Component], spreads: list[float], on_sphere: bool
+    fields: dict[str, LinearField],
+    components: list[Component],
+    spreads: list[float],
+    on_sphere: bool,
+    axes: Mapping[str, Tensor],
 ) -> list[ComponentGroup]:
     componented = [name for name in fields if any(name in component.fields for component in components)]
     groups = []
     for names in _families(componented).values():
-        basis, of_family = (
-            fields[names[0]],
-            [component for component in components if set(component.fields) & set(names)],
-        )
-        groups.append(ComponentGroup(names, basis, of_family, basis_distances(basis, spreads, on_sphere)))
+        basis, of_family = fields[names[0]], [each for each in components if set(each.fields) & set(names)]
+        groups.append(ComponentGroup(names, basis, of_family, basis_distances(basis, spreads, on_sphere), axes))
     return groups
 
 
@@ -239,16 +253,13 @@ def basis_distances(field: LinearField, spreads: list[float], on_sphere: bool) -
     )
 
 
-def _precision_about_levels(covariance: Tensor, constant: Tensor) -> Tensor:
-    """The inverse of the covariance after any constant is added to each field."""
+def _precision_about_levels(covariance: Tensor, constants: Tensor) -> Tensor:
+    """The inverse of the covariance after any constant is added to each field. Those are columns."""
     factor = torch.linalg.cholesky(covariance)
-    constants = torch.block_diag(*[constant[:, None]] * (len(covariance) // len(constant)))
     directions = torch.linalg.qr(linalg.solve_lower(factor, constants)).Q
     pulls = linalg.solve_upper(factor, directions)
-    precision, units = (
-        linalg.invert_in_place(factor).addmm_(pulls, pulls.T, alpha=-1),
-        constants / constants.norm(dim=0),
-    )
+    precision = linalg.invert_in_place(factor).addmm_(pulls, pulls.T, alpha=-1)
+    units = constants / constants.norm(dim=0)
     for _ in range(2):  # Rounding leaves a trace along the constants, on either side, to rival the levels' own prior.
         precision = precision.addmm_(precision @ units, units.T, alpha=-1).T
     return (precision + precision.T) / 2

@@ -1,6 +1,7 @@
 """The priors of a kernel and its noise. Lengths are in standard deviations of x, and variances are shares of y's."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -110,14 +111,14 @@ class KernelPrior:
             moves = torch.cat([moves, (log_noise - levels[-1:] - anchor.log_noise_ratio) / NOISE_ANCHOR_SPREAD])
         return moves / math.sqrt(anchor.num_realizations)
 
-    def groups(self, fields: dict[str, LinearField]) -> list[FieldGroup]:
+    def groups(self, fields: dict[str, LinearField], axes: Mapping[str, Tensor] | None = None) -> list[FieldGroup]:
         """The prior of these named fields about their levels: by their penalties, or else by their components."""
         penalised = [
             PenalisedField(name, field, self.penalties[name])
             for name, field in fields.items()
             if name in self.penalties
         ]
-        return [*penalised, *groups_of(fields, self.components, self.spreads, self.on_sphere)]
+        return [*penalised, *groups_of(fields, self.components, self.spreads, self.on_sphere, axes or {})]
 
 
 class FieldPrior(PlainPrior):

@@ -126,8 +126,10 @@ def _information(share: ranks.Share, tangent: Tangent, conditionals: list[Condit
             used, design = field.weighted_design(
                 inputs, (roots[..., None, None] * by_field[:, :, outputs]).flatten(1, 2)
             )
-            parts.append(design.reshape(2 * len(rows), -1))
-            columns += [offsets[number] + used for number in numbers]
+            for number, of_output in zip(numbers, design.view(2 * len(rows), len(numbers), -1).unbind(1), strict=True):
+                reached, part = directions[number].design(used, of_output)
+                parts.append(part)
+                columns.append(offsets[number] + reached)
         parts += [(roots * slopes).reshape(-1, 1) for slopes in by_single]
         places = torch.cat([*columns, torch.arange(size - len(by_single), size, device=x.device)])
         spread = x.new_zeros(len(places), size).index_copy_(1, places, linalg.gram(torch.cat(parts, 1)))

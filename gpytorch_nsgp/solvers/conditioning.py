@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .. import planner
 from ..likelihoods.process import DensityTerms
 from ..operators import neighbors
 from ..operators.blocks import BlockCovariance, KernelPoints
@@ -69,6 +70,7 @@ class Conditioning:
         self._refined: list[Batch] | None = None
         self._shared: Batch | None = None
         self._by_pattern: dict[int, Batch] = {}
+        self._singles: dict[int, Tensor] = {}  # of grouped patterns, while they are small
         seen = {k: pattern for k, pattern in enumerate(patterns) if len(pattern[0])}
         if len(seen) > 1 and (width := _shared_width(list(seen.values()), num_neighbors)):
             self._share(positions, seen, num_neighbors, width)
@@ -175,7 +177,7 @@ class Conditioning:
     def map(self, change: Callable[[Batch], Batch]) -> "Conditioning":
         """A change of the plain conditionals. Pooled sites and inducing points are no sum over points, so they go."""
         other = copy.copy(self)
-        other._refined = None
+        other._refined, other._singles = None, {}
         other._shared = None if self._shared is None else change(self._shared)
         other._by_pattern = {k: change(batch) for k, batch in self._by_pattern.items()}
         return other
@@ -209,7 +211,10 @@ class Conditioning:
             if (batch := self._by_pattern[pattern]).num_targets == 1:
                 return batch.blocks
             assert positions is not None
-            return single_blocks(batch.blocks, positions[batch.rows], self.num_neighbors)
+            kept = self._singles if len(batch.blocks) <= planner.SAMPLE_POINTS else {}
+            if pattern not in kept:
+                kept[pattern] = single_blocks(batch.blocks, positions[batch.rows], self.num_neighbors)
+            return kept[pattern]
         (rows, members), shared = self.patterns[pattern], self._shared
         assert shared.served is not None
         position = shared.blocks.new_full((self.num_points,), -1)

@@ -98,10 +98,21 @@ def number_slopes(kernel: FieldCovariance, x: Tensor, values: Tensor) -> Iterato
 
 
 class Direction(NamedTuple):
-    """Parameters that move one field value, through the basis of ``field``."""
+    """Parameters that move one field value, through the basis of ``field``, and along any ``axes`` of that."""
 
     output: int  # a position among α, log σ² and the log noise variance
     field: LinearField
+    axes: Tensor | None = None
+
+    @property
+    def size(self) -> int:
+        return self.field.coefficients.shape[-1] if self.axes is None else len(self.axes)
+
+    def design(self, used: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """From the columns of some of the field's functions: which of its own parameters they reach, and theirs."""
+        if self.axes is None:
+            return used, columns
+        return torch.arange(self.size, device=used.device), columns @ self.axes[:, used].T
 
 
 class Tangent(NamedTuple):
@@ -117,7 +128,7 @@ class Tangent(NamedTuple):
 
     def offsets(self) -> list[int]:
         """Where each direction, each of the kernel's shapes and each of its numbers starts, and where they end."""
-        widths = [direction.field.coefficients.shape[-1] for direction in self.directions]
+        widths = [direction.size for direction in self.directions]
         singles = entries_of(self.kernel.shapes() + self.kernel.numbers())
         return list(itertools.accumulate(widths + [1] * len(singles), initial=0))
 
@@ -292,4 +303,5 @@ def local_designs(directions: Sequence[Direction], x: Tensor, count: int) -> lis
     """For each direction, then each single parameter: the basis functions that reach ``x``, and their values."""
     by_field = {field: field.local_design(x) for field in {direction.field for direction in directions}}
     constant = torch.zeros(1, dtype=torch.long, device=x.device), torch.ones_like(x[..., :1])
-    return [by_field[direction.field] for direction in directions] + [constant] * (count - len(directions))
+    designs = [direction.design(*by_field[direction.field]) for direction in directions]
+    return designs + [constant] * (count - len(directions))

@@ -16,7 +16,7 @@ from ..estimation.problem import LEAST_FOR_MODES
 from ..estimation.selection import LEAST_GAIN, Candidate
 from ..kernels.structure import CycleKernel
 from ..model.model import Model
-from ..model.parameters import Levels
+from ..model.parameters import Subspace
 from ..model.term import Term
 from ..operators import neighbors
 from ..solvers.base import Solver
@@ -143,11 +143,11 @@ def _with_cycle(model: Model, data: Observations, solver: Solver, clock: Clock, 
 
 def _making_way(model: Model, solver: Solver) -> Model:
     """The process and any common series have imitated the new cycle. Each gives way while the likelihood gains."""
-    levels = Levels(model.as_vector())
+    levels = Subspace.of_levels(model.as_vector())
     with torch.enable_grad():
         logs = [model.covar_module.levels()[[model.time, -1]]]
         logs += [envelope.logs[:1] for series in model.of_kind(TimeEffect) for envelope in series.envelopes]
-        moves = -_RETREAT * levels.jacobian(torch.cat(logs)).sign()
+        moves = -_RETREAT * levels.jacobian(logs).sign()
     objective, vector = Objective(model, solver, levels), levels.get()
     best = objective.value(vector)
     for move in moves:

@@ -3,7 +3,6 @@
 import math
 
 import torch
-from torch import Tensor
 
 from ..estimation.optimizer import Fit
 from ..estimation.selection import Candidate
@@ -21,7 +20,7 @@ class Process(Term):
         """The first splines need no evidence, since their prior draws them to the stationary model."""
         model, data, options = fit.model, fit.problem.data, fit.problem.options
         is_first = model.basis_size is None
-        if not options.layout.varying or not (is_first or _is_limited(fit, fit.scoring.freedom_of_all())):
+        if not options.layout.varying or not (is_first or _is_limited(model, model.freedom)):
             return None
         sizes = options.basis_sizes(data)
         if not (finer := [size for size in sizes if is_first or math.prod(size) > math.prod(model.basis_size or [])]):
@@ -30,14 +29,14 @@ class Process(Term):
         return Candidate(
             model,
             is_required=is_first and options.field != "additive",
-            is_outgrown=lambda trial: len(finer) > 1 and _is_limited(trial, trial.scoring.freedom),
+            is_outgrown=lambda trial: len(finer) > 1 and _is_limited(trial.model, trial.scoring.freedom_of_fields()),
         )
 
 
-def _is_limited(fit: Fit, freedom: Tensor) -> bool:
+def _is_limited(model: Model, freedom: dict[str, float]) -> bool:
     """Whether the basis, not the prior, limits the detail."""
-    most = max(float(freedom[field.span].sum()) for field in fit.scoring.parameters.fields)
-    return most > _MOST_FREEDOM * fit.model.covar_module.layout.num_functions(fit.model.basis_size)
+    most = max(freedom.values(), default=0.0)
+    return most > _MOST_FREEDOM * model.covar_module.layout.num_functions(model.basis_size)
 
 
 @torch.no_grad()

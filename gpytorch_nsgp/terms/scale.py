@@ -18,7 +18,7 @@ from ..estimation.selection import Candidate
 from ..kernels.coefficients import CoefficientKernel
 from ..kernels.nonstationary import NonstationaryKernel
 from ..model.model import Model
-from ..model.parameters import Levels
+from ..model.parameters import Subspace
 from ..model.term import Term
 from ..operators import neighbors
 from ..priors.base import NormalPrior, SoftLimit
@@ -93,7 +93,7 @@ class Scale(Term):
         level[-1] -= math.log(longer) / 2
         level[:num_dims] -= math.log(longer)
         model = model.with_term(lambda copied: cls(copied, level))
-        vector = (levels := Levels(model.as_vector())).get()
+        vector = (levels := Subspace.of_levels(model.as_vector())).get()
         vector[:num_dims] += math.log(shorter)
         vector[len(level) - 1] -= 2 * math.log(shorter) + 1 / longer
         levels.set(vector)
@@ -262,7 +262,7 @@ def _likeliest(models: list[Model], solver: Solver) -> Model:
 def _lead_by(model: Model, best: int) -> None:
     """Give the fields to this one of its scales."""
     if best:
-        scale, levels = model.of_kind(Scale)[best - 1], Levels(model.as_vector())
+        scale, levels = model.of_kind(Scale)[best - 1], Subspace.of_levels(model.as_vector())
         leading, vector = scale.leading, levels.get()
         scale.level.data, vector[: len(scale.level)] = leading.levels(), scale.level.data
         vector[levels.numbers] = levels.get()[levels.numbers]

@@ -12,7 +12,7 @@ from ..estimation.optimizer import Fit
 from ..estimation.selection import LEAST_GAIN, Candidate
 from ..kernels.features import FeatureKernel
 from ..model.model import Model
-from ..model.parameters import Levels
+from ..model.parameters import Subspace
 from ..model.term import Basis
 from ..priors.base import Normal, NormalPrior, SoftLimit
 from .cycle import Cycle
@@ -95,7 +95,7 @@ class Slope(Effect):
         if isinstance(rival := term._rival[0], Envelope):  # It keeps about its roughness.
             rival.logs.sub_(excess)
         else:
-            vector = (levels := Levels(start.as_vector())).get()
+            vector = (levels := Subspace.of_levels(start.as_vector())).get()
             vector[:2] += vector.new_tensor([excess, -1.5 * excess])
             levels.set(vector)
         candidate = Candidate.far_reaching(start, problem, solver, -_HEAD_START * is_imitated)

@@ -12,7 +12,7 @@ from ..estimation.selection import LEAST_GAIN, Candidate, price_of
 from ..kernels.geometry import GEOMETRIES
 from ..model.choice import quick_solver
 from ..model.model import Model
-from ..model.parameters import Levels
+from ..model.parameters import Subspace
 from ..model.term import Term
 from ..operators import neighbors
 from ..priors.base import Normal
@@ -146,7 +146,7 @@ def _with_effects(model: Model, data: Observations) -> Model:
         model.add(term)
     log_radii = -data.x.new_tensor(model.covar_module.prior.log_extents)
     log_radii[model.time] -= math.log(2 * step)
-    vector = (levels := Levels(model.as_vector())).get()
+    vector = (levels := Subspace.of_levels(model.as_vector())).get()
     *alphas, variance, noise = (field.span.start for field in levels.fields)
     vector[alphas], vector[variance] = (
         nn.functional.pad(log_radii, (0, len(alphas) - len(log_radii))),

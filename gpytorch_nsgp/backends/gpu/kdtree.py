@@ -8,30 +8,14 @@ import triton.language as tl
 from torch import Tensor
 
 from ..cpu import kdtree as on_cpu
-from ..kdtree import Tree, leaf_starts
+from ..kdtree import Tree, build
 from .launch import WARP, items, kernel, launch, tile
 from .variants import search_slots
 
+__all__ = ["build", "max_min", "search"]
+
 _SLOTS_IN_WARP = 1024
 _MOST_ROUNDS = 2000  # Ties can make each choice wait for the one before, and the CPU is then quicker.
-
-
-def build(points: Tensor, leaf_size: int) -> Tree:
-    """Each node's points are kept sorted along every coordinate, so its box and its halves can be read off."""
-    columns, starts = points.detach().double().T.contiguous(), leaf_starts(len(points), leaf_size, points.device)
-    depth, ranked = (len(starts) - 1).bit_length() - 1, columns.argsort(stable=True)
-    leaves = torch.repeat_interleave(starts.diff(), output_size=len(points)).int()
-    owners, boxes = torch.zeros_like(leaves), [columns.new_zeros(1, 2, len(columns))]
-    for below in range(depth, -1, -1):
-        edges = starts[:: 1 << below]
-        low, high = (columns.gather(1, ranked[:, ends]).T for ends in (edges[:-1], edges[1:] - 1))
-        boxes.append(torch.stack([low, high], 1))
-        if below:
-            widest = (high - low).argmax(1)[leaves >> below]
-            owners[ranked.gather(0, widest[None])[0]] = leaves >> (below - 1)
-            ranked = torch.stack([row[owners[row].argsort(stable=True)] for row in ranked])
-    order = owners.argsort(stable=True)
-    return Tree(columns.T[order].contiguous(), order, starts, torch.cat(boxes))
 
 
 def max_min(tree: Tree, gaps: Tensor, most: int) -> Tensor:
