@@ -13,6 +13,8 @@ from torch.utils.weak import WeakTensorKeyDictionary
 
 from ..support.errors import RankError
 
+_LARGE = 2**16  # bytes
+
 
 class UnsendableError(TypeError):
     """An object cannot be pickled. Nothing was sent."""
@@ -27,6 +29,11 @@ def _connected() -> Iterator[None]:
             f"Rank {distributed.get_rank()} lost contact with another rank, which has ended or no longer answers. "
             "See that rank's output for the cause. With a checkpoint, the same call resumes a fit."
         ) from error
+
+
+def _carrier() -> str:
+    """The device whose tensors the process group sends. NCCL takes none of the CPU's."""
+    return "cpu" if "cpu:" in distributed.get_backend_config() else "cuda"
 
 
 def gather(contribution: Any) -> list[Any]:
@@ -47,27 +54,45 @@ def add_up(tensors: list[Tensor]) -> list[Tensor]:
 
 
 class Channel:
-    """Carries objects from rank 0 to the others. Their tensors arrive detached, on the receiver's own device.
+    """Carries objects between ranks. Their tensors arrive detached, on the receiver's own device.
 
     Indices and masks never change, and are the bulk of a Vecchia pass. So each is sent once, and kept while it lives.
+    Large arrays travel beside the pickle, which would copy them several times.
     """
 
     def __init__(self) -> None:
         self._sent, self._serials = WeakTensorKeyDictionary(), itertools.count()
         self._received: dict[int, Tensor] = {}
 
-    def send(self, content: Any) -> None:
-        message = self.pack(content)
+    def send(self, content: Any, receiver: int | None = None) -> None:
+        """By default from rank 0 to all the others."""
+        buffers: list[pickle.PickleBuffer] = []
+        message = *self._pack(content, buffers), [buffer.raw().nbytes for buffer in buffers]
         with _connected():
-            distributed.broadcast_object_list([message])
+            if receiver is None:
+                distributed.broadcast_object_list([message])
+            else:
+                distributed.send_object_list([message], receiver)
+            for buffer in buffers:
+                tensor = torch.frombuffer(buffer.raw(), dtype=torch.uint8).to(_carrier())
+                distributed.broadcast(tensor, 0) if receiver is None else distributed.send(tensor, receiver)
 
-    def receive(self) -> Any:
+    def receive(self, sender: int | None = None) -> Any:
         box: list[Any] = [None]
         with _connected():
-            distributed.broadcast_object_list(box)
-        return self.unpack(*box.pop())
+            distributed.broadcast_object_list(box) if sender is None else distributed.recv_object_list(box, sender)
+            pickled, alive, sizes = box.pop()
+            tensors = [torch.empty(size, dtype=torch.uint8, device=_carrier()) for size in sizes]
+            for tensor in tensors:
+                distributed.broadcast(tensor, 0) if sender is None else distributed.recv(tensor, sender)
+        return self._unpack(pickled, alive, [tensor.cpu().numpy() for tensor in tensors])
 
-    def pack(self, content: Any) -> tuple[bytes, list[int]]:
+    def _pack(self, content: Any, buffers: list[pickle.PickleBuffer]) -> tuple[bytes, list[int]]:
+        def stays(buffer: pickle.PickleBuffer) -> bool:
+            if buffer.raw().nbytes > _LARGE and not buffer.raw().readonly:
+                buffers.append(buffer)
+            return not buffers or buffers[-1] is not buffer
+
         fresh, stream = WeakTensorKeyDictionary(), io.BytesIO()
 
         def describe(thing: Any) -> tuple[Any, ...] | None:
@@ -85,13 +110,13 @@ class Channel:
 
         pickler = type("Pickler", (pickle.Pickler,), {"persistent_id": staticmethod(describe)})
         try:
-            pickler(stream, pickle.HIGHEST_PROTOCOL).dump(content)
+            pickler(stream, pickle.HIGHEST_PROTOCOL, buffer_callback=stays).dump(content)
         except (pickle.PicklingError, AttributeError, TypeError) as error:
             raise UnsendableError(f"This cannot be sent to the other ranks: {error}.") from error
         self._sent.update(fresh)
         return stream.getvalue(), list(self._sent.values())
 
-    def unpack(self, pickled: bytes, alive: list[int]) -> Any:
+    def _unpack(self, pickled: bytes, alive: list[int], buffers: list[Any]) -> Any:
         def rebuild(description: tuple[Any, ...]) -> Tensor:
             serial, contents = description
             if contents is None:
@@ -104,13 +129,12 @@ class Channel:
 
         self._received = {serial: self._received[serial] for serial in alive if serial in self._received}
         unpickler = type("Unpickler", (pickle.Unpickler,), {"persistent_load": staticmethod(rebuild)})
-        return unpickler(io.BytesIO(pickled)).load()
+        return unpickler(io.BytesIO(pickled), buffers=buffers).load()
 
 
-def scatter(shares: list[Any] | None) -> Any:
-    """Rank 0 has one for each rank, and each gets only its own."""
-    box: list[Any] = [None]
-    packed = None if shares is None else [None, *(Channel().pack(share) for share in shares[1:])]
-    with _connected():
-        distributed.scatter_object_list(box, packed)
-    return Channel().unpack(*box[0]) if shares is None else shares[0]
+def collect(results: list[Any]) -> list[Any]:
+    """Those of all ranks, one after the other, on rank 0. The others get none."""
+    if distributed.get_rank():
+        Channel().send(results, 0)
+        return []
+    return results + [result for rank in range(1, distributed.get_world_size()) for result in Channel().receive(rank)]

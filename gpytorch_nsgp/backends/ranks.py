@@ -5,9 +5,11 @@ would sooner or later ask for different sums, and hang. So rank 0 runs it alone,
 """
 
 import functools
+import hashlib
+import itertools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -47,27 +49,29 @@ class Share(NamedTuple):
 
 
 class _Task(NamedTuple):
-    function: Callable[..., Sequence[Tensor]]
+    function: Callable[..., Sequence[Any]]
     arguments: tuple[Any, ...]
     has_grad: bool
+    is_summed: bool = True  # Otherwise rank 0 gets the results of all, one after the other.
 
-    def total(self) -> list[Tensor]:
+    def total(self) -> list[Any]:
         """A failure on one rank is raised on all, so that none is left waiting."""
         share, parts, outcome = Share.of_this_rank(), [], None
         try:
             with settings.distributed(False), torch.set_grad_enabled(self.has_grad):
                 parts = list(self.function(share, *self.arguments))
-            if any(tensor.requires_grad for tensor in parts):
+            if self.is_summed and any(tensor.requires_grad for tensor in parts):
                 raise RuntimeError("Second derivatives are not available while settings.distributed is on.")
         except Exception as error:
             outcome = error
-        outcomes = messages.gather(outcome or (self.function.__name__, [tensor.shape for tensor in parts]))
+        shapes = self.is_summed and [tensor.shape for tensor in parts]
+        outcomes = messages.gather(outcome or (self.function.__name__, shapes))
         for reported in outcome, *outcomes:
             if isinstance(reported, Exception):
                 raise reported
         if any(outcome != outcomes[0] for outcome in outcomes):
             raise RankError("The ranks made different calls. Give them the same data, and see on_first_rank.")
-        return messages.add_up(parts)
+        return messages.add_up(parts) if self.is_summed else messages.collect(parts)
 
 
 def total(function: Callable[..., Sequence[Tensor]], *arguments: Any) -> list[Tensor]:
@@ -86,33 +90,61 @@ def total(function: Callable[..., Sequence[Tensor]], *arguments: Any) -> list[Te
     return task.total()
 
 
-class _Parts:
-    """Work that stays with rank 0 when a task is sent, so that each rank is then given only its own."""
+class Parts:
+    """Work of which each rank is given only its own run. It keeps that for as long as tasks ask for the same."""
 
-    def __init__(self, parts: Sequence[Any] | None = None) -> None:
-        self.parts, self.are_led = parts, parts is None or _followers is not None
+    _serials = itertools.count()
+    _held: ClassVar[tuple[int, Sequence[Any]]] = -1, ()  # Rank 0 notes only the serial number.
 
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return _Parts, ()
+    def __init__(self, items: Sequence[Any] | None, serial: int | None = None) -> None:
+        self.items, self._serial = items, next(self._serials) if serial is None else serial
+
+    def __reduce__(self) -> tuple[type, tuple[None, int]]:
+        return Parts, (None, self._serial)
 
     def dealt_to(self, share: Share) -> Sequence[Any]:
-        shares = None if self.parts is None else [self.parts[rank :: share.size] for rank in range(share.size)]
-        return messages.scatter(shares) if self.are_led and share.size > 1 else shares[share.rank]  # type: ignore[index]
+        if self.items is None:
+            if Parts._held[0] != self._serial:
+                Parts.release()
+                Parts._held = self._serial, messages.Channel().receive(0)
+            return Parts._held[1]
+        ends = [-(-len(self.items) * rank // share.size) for rank in range(share.size + 1)]
+        runs = [self.items[start:stop] for start, stop in itertools.pairwise(ends)]
+        if _followers is not None and share.size > 1 and Parts._held[0] != self._serial:
+            for rank in range(1, share.size):
+                messages.Channel().send(runs[rank], rank)
+            Parts._held = self._serial, ()
+        return runs[share.rank]
+
+    @staticmethod
+    def release() -> None:
+        Parts._held = -1, ()
 
 
-def total_over(function: Callable[..., Sequence[Tensor]], parts: Sequence[Any], *arguments: Any) -> list[Tensor]:
+def total_over(function: Callable[..., Sequence[Tensor]], parts: Parts, *arguments: Any) -> list[Tensor]:
     """The tensors of ``function(part, *arguments)``, each summed over the parts, which the ranks share out."""
-    if len(parts) < Share.of_this_rank().size:
+    if len(parts.items or ()) < Share.of_this_rank().size:
         with settings.distributed(False):
-            return total_over(function, parts, *arguments)
-    return total(_total_of_parts, function, _Parts(parts), *arguments)
+            return _total_of_parts(Share(), function, parts, *arguments)
+    return total(_total_of_parts, function, parts, *arguments)
 
 
 def _total_of_parts(
-    share: Share, function: Callable[..., Sequence[Tensor]], parts: _Parts, *arguments: Any
+    share: Share, function: Callable[..., Sequence[Tensor]], parts: Parts, *arguments: Any
 ) -> list[Tensor]:
     results = (function(part, *arguments) for part in parts.dealt_to(share))
     return functools.reduce(lambda sums, further: list(map(torch.add, sums, further)), results, list(next(results)))
+
+
+def map_over(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    """For the rank that leads others: they share out the items, and it gets all the results."""
+    assert _followers is not None
+    _followers.send(task := _Task(_map, (function, Parts(items)), has_grad=False, is_summed=False))
+    return task.total()
+
+
+def _map(share: Share, function: Callable[[Any], T], parts: Parts) -> list[T]:
+    return [function(item) for item in parts.dealt_to(share)]
 
 
 def num_led() -> int:
@@ -148,6 +180,7 @@ def on_first_rank(function: Callable[[], T]) -> T:
         raise
     finally:
         _followers = None
+        Parts.release()
 
 
 def _follow(channel: messages.Channel) -> Any:
@@ -158,6 +191,7 @@ def _follow(channel: messages.Channel) -> Any:
             raise
         except Exception:  # Rank 0 has it too, and decides what follows.
             continue
+    Parts.release()
     result, error = order
     if error is not None:
         raise error
@@ -168,8 +202,16 @@ def differences(values: Mapping[str, Any]) -> list[list[str]]:
     """For each rank, the names of the values that are not rank 0's, up to rounding."""
     if not are_peers():
         return []
+    digests = messages.gather({name: _digest(value) for name, value in values.items() if isinstance(value, Tensor)})
+    equal = {name for name, digest in digests[0].items() if all(other.get(name) == digest for other in digests)}
+    values = {name: value for name, value in values.items() if name not in equal}  # Those need not be sent.
     first = on_first_rank(lambda: dict(values))
     return messages.gather([name for name in {**first, **values} if not _are_alike(first.get(name), values.get(name))])
+
+
+def _digest(tensor: Tensor) -> tuple[Any, ...]:
+    array = tensor.contiguous().numpy(force=True)
+    return array.shape, array.dtype.str, hashlib.sha256(array).digest()
 
 
 def require_same(values: Mapping[str, Any]) -> None:

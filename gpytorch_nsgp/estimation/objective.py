@@ -70,12 +70,13 @@ class Objective:
         with torch.no_grad():  # A mean without coefficients can be a costly smoother.
             is_fixed = self.parameters.mean.start == self.parameters.size
             self._parts = [_Part(part, model.mean(part.data.x) if is_fixed else None) for part in parts]
+        self._shared = ranks.Parts(self._parts)
 
     def log_likelihood(self) -> Tensor:
         """At the model's current parameters, like all that follows."""
         if len(self._parts) == 1:
             return self.model.log_likelihood(*self._parts[0]).sum()
-        value, *gradients = ranks.total_over(_value_and_gradients, self._parts, self.model)
+        value, *gradients = ranks.total_over(_value_and_gradients, self._shared, self.model)
         pairs = zip(learnable(self.model), gradients, strict=False)
         return value + sum((gradient * (parameter - parameter.detach())).sum() for parameter, gradient in pairs)
 

@@ -68,8 +68,8 @@ class Euclidean(nn.Module):
         places[rows, columns] = places[columns, rows] = torch.arange(size, size + len(rows), device=rows.device)
         return features[..., :size], features[..., places]
 
-    def whitened(self, features: Tensor) -> Tensor:
-        """The points ``n × F`` in a metric where the kernel is isotropic on average."""
+    def whitened(self, features: Tensor, coordinates: Tensor | None = None) -> Tensor:
+        """The points ``n × F`` in a metric where the kernel is isotropic on average, or others in that of these."""
         num_dims = num_coordinates(features)
         rows, columns = torch.triu_indices(num_dims, num_dims, device=features.device)
         upper = features[:, num_dims:-1]
@@ -77,7 +77,7 @@ class Euclidean(nn.Module):
         mean = (upper / (upper[:, rows == columns].log().mean(1, keepdim=True)).exp()).mean(0)
         sigma = mean.new_zeros(num_dims, num_dims)
         sigma[rows, columns] = sigma[columns, rows] = mean
-        return _whitened(features[:, :num_dims], sigma)
+        return _whitened(features[:, :num_dims] if coordinates is None else self.positions(coordinates), sigma)
 
 
 def euclidean_columns(coordinates: Point, values: Point) -> list[Number]:
@@ -149,7 +149,8 @@ class Rotated(Geometric, Euclidean):
         z, roots = features[..., :-1].chunk(2, -1)
         return z, torch.diag_embed(roots**4)
 
-    def whitened(self, features: Tensor) -> Tensor:
+    def whitened(self, features: Tensor, coordinates: Tensor | None = None) -> Tensor:
+        assert coordinates is None  # Their axes are in the features.
         z, roots = features[:, :-1].chunk(2, 1)
         return _whitened(z, (4 * roots.log().mean(0)).exp().diag())
 
@@ -262,13 +263,13 @@ def at_pole(x: Tensor) -> Tensor:
 
 
 def _whitened(coordinates: Tensor, sigma: Tensor) -> Tensor:
-    positions = coordinates - coordinates.mean(0)
-    spread = positions.square().mean(0).sqrt()
+    positions = coordinates.detach() - coordinates.detach().mean(0)
+    spread = (positions.T @ positions).diagonal().div(len(positions)).sqrt()
     spread = torch.where(
         spread > 1e-9 * sigma.diagonal().sqrt() * (spread / sigma.diagonal().sqrt()).max(), spread, 1.0
     )
     metric = torch.linalg.inv(torch.linalg.cholesky(sigma / spread / spread[:, None])).T
-    return _rounded_map(positions / spread, metric)
+    return _rounded_map(positions.div_(spread.detach()), metric)
 
 
 def _rounded_map(positions: Tensor, metric: Tensor) -> Tensor:
@@ -279,7 +280,7 @@ def _rounded_map(positions: Tensor, metric: Tensor) -> Tensor:
 def _rounded(values: Tensor, bits: int, relative: bool = False) -> Tensor:
     # CUDA's log2 is not exact at powers of two.
     unit = torch.exp2((values.abs().amax(1, keepdim=True).log2() - 1e-9).ceil() - bits) if relative else 2.0**-bits
-    return (values / unit).round() * unit
+    return (values.detach() / unit).round_().mul_(unit)
 
 
 GEOMETRIES = {"euclidean": Euclidean(), "sphere": Sphere()}

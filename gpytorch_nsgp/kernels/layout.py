@@ -14,7 +14,7 @@ from ..fields.additive import AdditiveField
 from ..fields.base import ConstantField, LinearField
 from ..fields.gp import GPField
 from ..fields.spline import SplineField, resolve_sizes
-from ..support.tensors import count_distinct
+from ..support.tensors import count_distinct, thinned
 from .geometry import GEOMETRIES
 from .points import TrainingPoints
 
@@ -24,6 +24,7 @@ BasisSize = list[int] | None
 
 MOST_COEFFICIENTS = 2000  # in all fields together. Estimating the amplitudes costs the cube of this.
 MOST_FULL_DIMS = 3  # A full A has Q(Q + 1)/2 fields and costs Q³ for a pair, and splines multiply with each direction.
+_MOST_FOR_KNOTS = 2**18  # points, whose quantiles place them
 _FIRST_SPLINES = 80  # A coarser basis would blur what a few hundred points can show.
 _ADDITIVE_TERMS, _MOST_TERMS_PER_COLUMN = 32, 4
 VALUES_PER_FUNCTION = 8  # With fewer, the fields follow single values.
@@ -147,7 +148,7 @@ class Layout:
         low, high = x.aminmax(dim=0)
         margin = min(0.1, 6 / len(x)) * (high - low)  # The gaps between n random values are an nth of their range.
         margin[list(self.periods)] = 0
-        return torch.cat([x, torch.stack([low - margin, high + margin])])
+        return torch.cat([thinned(x, _MOST_FOR_KNOTS), torch.stack([low - margin, high + margin])])
 
     def fields(self, x: Tensor, size: BasisSize) -> Fields:
         """Fields of zero."""

@@ -27,16 +27,18 @@ from ..support import deferred
 from ..support.arguments import check_choice, check_count
 from ..support.errors import DivergedError
 from ..support.inputs import ArrayLike, as_points
-from ..support.tensors import all_finite, holds_data
+from ..support.tensors import all_finite, holds_data, thinned
 from .broad import BroadPart
 from .correlations import Correlation, Matern
-from .geometry import GEOMETRIES, make_geometry
+from .geometry import GEOMETRIES, Rotated, make_geometry
 from .lazy import KernelMatrix, LazyCovariance, Preconditioned
 from .points import TrainingPoints, check_sphere
 
 _FIELD_NAMES = ("anisotropy", "log_variance")
 _MOST_SPLINE_DIRECTIONS, _NUM_INDUCING = 4, 16
 _RUN = 2**17  # points whose features the CPU makes at once. Larger temporaries would each take fresh pages of memory.
+
+_MOST_AVERAGED = 2**18  # points, for the metric of the neighbours
 
 
 class NonstationaryKernel(Preconditioned):
@@ -235,7 +237,9 @@ class NonstationaryKernel(Preconditioned):
     @torch.no_grad()
     def positions(self, x: Tensor) -> Tensor:
         """Points ``n × d`` in a metric where the kernel is isotropic on average, for finding their neighbours."""
-        return self.space.whitened(self.features(x).double())
+        if len(x) <= _MOST_AVERAGED or isinstance(self.space, Rotated):
+            return self.space.whitened(self.features(x).double())
+        return self.space.whitened(self.features(thinned(x, _MOST_AVERAGED)).double(), x[:, : self.num_dims].double())
 
     @staticmethod
     def matrix(first: Tensor, second: Tensor, formula: Formula) -> Tensor | LinearOperator:

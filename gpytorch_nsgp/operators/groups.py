@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backends import ranks
 from ..backends.cpu import groups as compiled
 from ..backends.cpu.jit import as_array
 from ..backends.cpu.threads import count_workers, in_parallel, share_of
@@ -20,7 +19,7 @@ from .neighbors import Ordering, nearest_earlier, tree_of
 
 GROUP_SIZE = 8
 _LEVEL_SHARE = 0.85  # at most, of the points up to a level's end. The denser a level, the more its groups share.
-_GROUPS_AT_ONCE = 2**16  # Their targets' own neighbours take five times the memory of the result.
+_GROUPS_AT_ONCE = 2**14  # Their targets' own neighbours take five times the memory of the result.
 
 
 def group_width(num_neighbors: int) -> int:
@@ -33,24 +32,35 @@ def grouped_blocks(points: Tensor, num_neighbors: int) -> Tensor:
 
     The levels run from coarse to fine, and within one, consecutive groups lie close together.
     """
-    tree, places = Ordering.of(points, len(points) - _last_level_size(len(points)))
-    targets = _groups(tree.points, places)
-    search = _neighbors, tree, targets, num_neighbors
-    (found,) = ranks.total(*search) if ranks.num_led() > 1 else _neighbors(ranks.Share(), *search[1:])
-    return torch.cat([found - 1, tree.order[targets].where(targets >= 0, -1).int()], 1)
-
-
-def _neighbors(share: ranks.Share, tree: Tree, targets: Tensor, num_neighbors: int) -> list[Tensor]:
-    """Counted from one, so that those of the groups of other ranks are zero."""
-    numbers = targets.new_empty(len(tree.order) + 1)  # The last is for the padding.
+    tree, targets = grouped_order(points)
+    numbers = targets.new_empty(len(points) + 1)  # The last is for the padding.
     numbers[targets] = torch.arange(len(targets), device=targets.device)[:, None]
+    blocks = blocks_of_groups(tree, numbers[:-1], targets[1:], num_neighbors)
+    first = tree.order[targets[:1]].where(targets[:1] >= 0, -1).int()  # It has the padding, and no neighbours.
+    return torch.cat([torch.nn.functional.pad(first, (group_width(num_neighbors), 0), value=-1), blocks])
+
+
+def grouped_order(points: Tensor) -> tuple[Tree, Tensor]:
+    """Their tree, and each group's targets among its sorted points."""
+    tree, places = Ordering.of(points, len(points) - _last_level_size(len(points)))
+    return tree, _groups(tree.points, places)
+
+
+def blocks_of_groups(tree: Tree, numbers: Tensor, targets: Tensor, num_neighbors: int) -> Tensor:
+    """For full groups. Their neighbours are among the sorted points of lower ``numbers``."""
     found = np.full((len(targets), group_width(num_neighbors)), -1, np.int32)
-    length = min(_GROUPS_AT_ONCE, math.ceil(len(targets) / share.size))
-    for start in share.tasks(range(1, len(targets), length)):  # The first group has the padding, and no neighbours.
-        run = slice(start, start + length)
-        nearest = nearest_earlier(tree, numbers[:-1], targets[run].flatten(), num_neighbors).cpu().numpy()
+    for start in range(0, len(targets), _GROUPS_AT_ONCE):
+        run = slice(start, start + _GROUPS_AT_ONCE)
+        nearest = nearest_earlier(tree, numbers, targets[run].flatten(), num_neighbors).cpu().numpy()
         compiled.unite(nearest.reshape(-1, GROUP_SIZE, num_neighbors + 1), len(tree.order), found[run])
-    return [torch.from_numpy(found + 1).to(targets.device)]
+    return torch.cat([torch.from_numpy(found).to(targets.device), tree.order[targets].int()], 1)
+
+
+def num_coarse_groups(count: int, most: int) -> int:
+    """Of so many points, in the first levels that have at ``most`` so many."""
+    while count > max(most, GROUP_SIZE):
+        count -= _last_level_size(count)
+    return math.ceil(count / GROUP_SIZE)
 
 
 def _last_level_size(count: int) -> int:

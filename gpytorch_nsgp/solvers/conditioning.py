@@ -13,8 +13,9 @@ from ..likelihoods.process import DensityTerms
 from ..operators import neighbors
 from ..operators.blocks import BlockCovariance, KernelPoints
 from ..operators.graph import Graph, Sites
-from ..operators.groups import GROUP_SIZE, group_width, grouped_blocks, single_blocks
+from ..operators.groups import GROUP_SIZE, group_width, single_blocks
 from ..operators.planning import likelihood_graph
+from ..operators.regions import shared_blocks
 from ..support.tensors import renumbered, thinned
 from .sparse import graph_terms, vecchia_terms
 
@@ -79,7 +80,7 @@ class Conditioning:
                 of_pattern = positions if len(rows) == len(positions) else positions[rows]
                 if grouped and len(rows) > group_width(num_neighbors) + GROUP_SIZE:
                     self._by_pattern[k] = Batch(
-                        grouped_blocks(of_pattern, num_neighbors), rows, members, num_targets=GROUP_SIZE
+                        shared_blocks(of_pattern, num_neighbors), rows, members, num_targets=GROUP_SIZE
                     )
                 else:
                     self._by_pattern[k] = Batch(neighbors.vecchia_blocks(of_pattern, num_neighbors), rows, members)
@@ -197,8 +198,10 @@ class Conditioning:
         """Renumbered over the rows of x that its blocks use, and those rows. It then serves only for ``terms``."""
         selected = self.map(Batch.compact)
         rows = torch.cat([batch.rows for batch in selected.batches] or [self.patterns[0][0].new_zeros(1)])
-        used = rows if len(selected.batches) == 1 else rows.unique()
         selected.patterns = [(rows.new_empty(0), members) for _, members in self.patterns]
+        if len(selected.batches) == 1:
+            return selected.map(lambda batch: batch._replace(rows=torch.arange(len(batch.rows)).to(rows))), rows
+        used = rows.unique()
         return selected.map(lambda batch: batch._replace(rows=torch.searchsorted(used, batch.rows))), used
 
     def blocks_of(self, pattern: int, positions: Tensor | None = None) -> Tensor:

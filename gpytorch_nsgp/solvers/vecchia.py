@@ -22,7 +22,7 @@ from .exact import ExactSolver
 from .low_rank import Factor, FactorSolver
 
 _PATCH = 32  # targets. Smaller patches stand better for all the data, and larger ones read fewer points for each.
-_PART = 2**18  # targets that are evaluated together, which bounds the memory of a pass
+_PART = 2**17  # targets that are evaluated together, which bounds the memory of a pass
 
 
 class VecchiaSolver(FactorSolver):

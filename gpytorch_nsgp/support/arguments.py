@@ -12,7 +12,7 @@ def check_varying(
     x: Tensor, columns: Iterable[int], remedy: str = "drop it, or leave it out of vary_along", name: str = "x"
 ) -> None:
     for column in columns:
-        if x[:, column].min() == x[:, column].max():
+        if (x[:, column] == x[0, column]).all():
             raise ValueError(f"Column {column} of {name} is constant: {remedy}.")
 
 

@@ -83,7 +83,7 @@ def thinned(x: Tensor, most: int) -> Tensor:
     """At most ``most`` rows. A fixed stride could fall in step with the rows of a grid."""
     if len(x) <= most:
         return x
-    return x[_some_of(len(x), most).to(x.device)]
+    return x[_some_of(len(x), min(len(x), max(most, 2**18)))[:most].to(x.device)]
 
 
 @functools.lru_cache(maxsize=8)
@@ -106,11 +106,12 @@ def systematic_sample(expected: Tensor, generator: torch.Generator) -> Tensor:
 
 def renumbered(indices: Tensor, size: int) -> tuple[Tensor, Tensor]:
     """The distinct ones, and the place among those of each. Padding stays. A table is quicker than a sort."""
-    places = indices.new_zeros(size + 1)
-    places[indices] = 1
-    used = places[:-1].nonzero()[:, 0]
-    places[used], places[-1] = torch.arange(len(used)).to(places), -1
-    return used, places[indices]
+    shifted, is_used = indices.flatten() + 1, indices.new_zeros(size + 1, dtype=torch.bool)
+    for run in shifted.split(2**18):  # Fresh memory for all of them as int64 would take longer than the rest.
+        is_used.index_fill_(0, run.long(), True)
+    used, places = is_used[1:].nonzero()[:, 0], indices.new_empty(size + 1)
+    places[used + 1], places[0] = torch.arange(len(used)).to(places), -1
+    return used, places.index_select(0, shifted).view(indices.shape)
 
 
 def standardized(points: Tensor) -> Tensor:
