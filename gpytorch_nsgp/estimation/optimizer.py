@@ -146,7 +146,10 @@ class Optimizer:
     def _scoring(self, problem: Problem, model: Model, last: Scoring | None, num_samples: int) -> Scoring:
         """With what it can keep of the last."""
         solver, last = problem.solver, None if last is None or _needs_more_axes(last) else last
-        parameters = informed_parameters(model) if last is None else last.parameters
+        if last is not None:
+            parameters = last.parameters
+        else:  # An average over samples would have to begin anew whenever a field needs more axes.
+            parameters = informed_parameters(model) if num_samples == 1 else model.as_vector()
         priors = JointPrior(model, parameters, model.held)
         if last is not None and last.solver is solver and last.is_whole == (num_samples == 1):
             last.restart(priors)

@@ -90,6 +90,7 @@ class Scoring:
         self.information, self.coverage, self.gain, self.converged = self.curvature.information, 1.0, 0.0, False
         self._weighed = math.nan  # the weight that the curvature has
         self._stepper = Stepper(self.parameters)
+        self._steps = _Steps.UNDER_WAY  # of the last round
         self._rounding = 0.0  # of the log likelihood, as far as it has shown
         # Several scales trade off along a curved ridge, where what old steps showed of the curvature soon misleads.
         self._is_curved = self.parameters.numbers.stop > self.parameters.numbers.start
@@ -122,7 +123,7 @@ class Scoring:
     def inherit(self, earlier: "Scoring") -> None:
         """Start from what an optimisation of the same model has learnt, on a like likelihood of the same values."""
         self.information, self._informed_at, self._stepper = earlier.information, earlier._informed_at, earlier._stepper
-        self.dispersion, self.freedom = earlier.dispersion, earlier.freedom
+        self.dispersion, self.freedom, self._steps = earlier.dispersion, earlier.freedom, earlier._steps
         self._components.inherit(earlier._components)
 
     def hold_components(self) -> None:
@@ -143,14 +144,16 @@ class Scoring:
         Args:
             slack: A factor of what is negligible.
         """
-        self.converged, failures, may_end = False, 0, False
+        self.converged, failures = False, 0
         try:
             while failures < 2:
                 if self.value == -math.inf:
                     self.value, self.gradient = self._evaluate(self.vector)
                 if self.value == -math.inf:
                     raise FloatingPointError("The covariance is not positive definite at the starting values.")
-                if not len(self.information) or failures or (self._is_stale() and not may_end):
+                # New information would mostly confirm a mode, which can wait for the optimisation that follows.
+                can_wait = self._steps is _Steps.ARRIVED and slack > 1 and not self._is_small
+                if not len(self.information) or failures or (self._is_stale() and not can_wait):
                     self._inform()
                 else:
                     self._weigh()
@@ -160,10 +163,8 @@ class Scoring:
                 rescaled = self._components.improve(self.vector, gradient, self.curvature, for_components)
                 if rescaled:
                     self.freedom = self.curvature.freedom()
-                steps = self._take_steps(negligible)
-                failures = failures + 1 if steps is _Steps.FAILED else 0
-                # New information would mostly confirm the mode, which can wait for the optimisation that follows.
-                may_end = steps is _Steps.ARRIVED and slack > 1 and not self._is_small
+                self._steps = self._take_steps(negligible)
+                failures = failures + 1 if self._steps is _Steps.FAILED else 0
                 self.parameters.set(self.vector)
                 self.converged = self.vector is before and not (rescaled or failures)
                 if self.converged and self._components.wake(self.vector, gradient, self.curvature, for_components):

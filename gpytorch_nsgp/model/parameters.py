@@ -143,7 +143,8 @@ class Parameters:
         A batch of cotangents would be no quicker, and has PyTorch import SymPy, which takes longer than a small fit.
         """
         values = [value for vector in vectors for value in vector.flatten()]
-        return torch.stack([self._gradient(value, retain_graph=True) for value in values])
+        none = torch.zeros_like(self._offset)
+        return torch.stack([self._gradient(value, True) if value.requires_grad else none for value in values])
 
 
 class Subspace(Parameters):

@@ -14,7 +14,7 @@ from .blocks import BlockCovariance, inverse_factor_rows, latent_nugget
 from .graph import Graph, Pool, Sites, anchored
 from .sparse import SparseRows
 from .sums import Sums
-from .vecchia import VecchiaCovariance, inducing_nugget, spread_through
+from .vecchia import VecchiaCovariance, inducing_nugget
 
 
 class Conditional(NamedTuple):
@@ -112,7 +112,7 @@ class Chain(NamedTuple):
         @functools.cache
         def variance() -> Tensor:
             root = linalg.solve_upper(known.inducing_factor, eye(count, rows))
-            return factor.variances(spread_through(factor, loadings, root))[undo].to(points)
+            return factor.variances(factor.spread(loadings, root))[undo].to(points)
 
         def color(white: Tensor) -> Tensor:
             for_chain, for_inducing = white.double().split([len(rows), count], 1)

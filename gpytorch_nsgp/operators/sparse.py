@@ -1,5 +1,6 @@
 """A matrix with few entries in each row, with differentiable products and triangular solves."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,8 @@ from .. import settings
 from ..backends import dispatch
 from ..backends.cpu import recursion, sparse
 from ..backends.cpu.jit import as_array
+
+_STRIP = 128  # columns of a root, at a time
 
 
 class SparseRows(NamedTuple):
@@ -54,6 +57,13 @@ class SparseRows(NamedTuple):
         """The diagonal of A @ symmetric @ Aᵀ. No column may be negative. Not differentiable."""
         backend = dispatch.for_sparse(self.entries) or sparse
         return (self.entries * backend.sample_product(self.entries, self.columns, symmetric)).sum(1)
+
+    def spread(self, loadings: "SparseRows", root: Tensor) -> Tensor:
+        """The variances of A⁻¹ @ loadings @ u, for u with the covariance ``root @ root.T``. Not differentiable."""
+        if dispatch.for_sparse(self.entries) is sparse:
+            return sparse.spread(self.entries, self.columns, loadings.entries, loadings.columns, root)
+        parts = (self.solve(loadings.multiply(strip)).square().sum(1) for strip in root.split(_STRIP, 1))
+        return functools.reduce(torch.add, parts)
 
     def variances(self, others: Tensor | None = None) -> Tensor:
         """The diagonal of (AᵀA)⁻¹ for a triangular matrix, plus any ``others``. On the CPU, and not differentiable."""

@@ -21,17 +21,10 @@ from .sparse import SparseRows
 # The inducing values have this share of their variance as noise, so that K has an inverse. They are only an aid, so
 # the covariance of the data does not get it.
 _INDUCING_NUGGET = {torch.float64: 1e-6, torch.float32: 1e-4}
-_STRIP = 128  # columns of a root, at a time
 
 
 def inducing_nugget(variances: Tensor) -> Tensor:
     return _INDUCING_NUGGET[variances.dtype] * variances
-
-
-def spread_through(factor: SparseRows, loadings: SparseRows, root: Tensor) -> Tensor:
-    """The variances of ``factor⁻¹ @ loadings @ u``, for u with the covariance ``root @ root.T``."""
-    parts = (factor.solve(loadings.multiply(strip)).square().sum(1) for strip in root.split(_STRIP, 1))
-    return functools.reduce(torch.add, parts)
 
 
 def _by_columns(function: Callable[[Tensor], Tensor], vectors: Tensor, ndim: int) -> Tensor:
@@ -106,7 +99,7 @@ class VecchiaCovariance(LinearOperator):
     def _diagonal(self) -> Tensor:
         variances = self.factor.variances() - self.pool.pooled_noise
         if len(self.inducing):
-            variances += spread_through(self.factor, self.loadings, linalg.cholesky(self.inducing, 0.0))
+            variances += self.factor.spread(self.loadings, linalg.cholesky(self.inducing, 0.0))
         return (variances[self.graph.sites.owners] + self.pool.noise).to(self.dtype).view(self.shape[:-1])
 
     @functools.cached_property

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .jit import Array, as_array, compiled, inlined
+from .jit import Array, aligned_zeros, as_array, compiled, inlined
+from .lanes import WIDTH, load, splat, store, total
 from .threads import count_workers, in_parallel, share_of
 
 _ENTRIES_PER_WORKER = 2**17  # times columns of the vectors. Less work than this is not worth waking a thread.
@@ -58,6 +59,24 @@ def sample_product(entries: Tensor, columns: Tensor, symmetric: Tensor) -> Tenso
         _sample_product(values[run], indices[run], matrix, out)
 
     return _by_rows(loop, indices, indices.shape[1], entries)
+
+
+def spread(entries: Tensor, columns: Tensor, loadings: Tensor, anchors: Tensor, root: Tensor) -> Tensor:
+    """The rows' sums of squares of A⁻¹ B ``root``, for a triangular A and a sparse B. That product is never held."""
+    matrices = as_array(entries), as_indices(columns), as_array(loadings), as_indices(anchors)
+    given, starts = as_array(root), range(0, root.shape[1], 2 * WIDTH)
+    count = count_workers(min(len(starts), columns.numel() * root.shape[1] // _ENTRIES_PER_WORKER))
+    sums = np.zeros((count, len(columns)))
+
+    def task(worker: int) -> None:
+        strip, solution = aligned_zeros(len(given), 2 * WIDTH), aligned_zeros(len(columns), 2 * WIDTH)
+        for start in starts[worker::count]:
+            some = given[:, start : start + 2 * WIDTH]
+            strip[:, : some.shape[1]], strip[:, some.shape[1] :] = some, 0.0
+            _add_spread(*matrices, strip.ravel(), solution.ravel(), sums[worker])
+
+    in_parallel(count, task)
+    return torch.from_numpy(sums.sum(0)).to(root)
 
 
 def as_indices(columns: Tensor) -> Array:
@@ -117,13 +136,36 @@ def _solve(entries: Array, columns: Array, vectors: Array, transposed: bool) -> 
 
 
 @compiled
+def _add_spread(
+    entries: Array, columns: Array, loadings: Array, anchors: Array, strip: Array, solution: Array, sums: Array
+) -> None:
+    """A row of the strip is two lanes wide, and stays in registers."""
+    last = columns.shape[1] - 1
+    for i in range(len(columns)):
+        left, right = splat(0.0), splat(0.0)
+        for j in range(anchors.shape[1]):
+            start = 2 * WIDTH * np.int64(anchors[i, j])
+            left += loadings[i, j] * load(strip, start)
+            right += loadings[i, j] * load(strip, start + WIDTH)
+        for j in range(last):
+            if columns[i, j] >= 0:
+                start = 2 * WIDTH * np.int64(columns[i, j])
+                left -= entries[i, j] * load(solution, start)
+                right -= entries[i, j] * load(solution, start + WIDTH)
+        left, right = 1 / entries[i, last] * left, 1 / entries[i, last] * right
+        store(solution, 2 * WIDTH * i, left)
+        store(solution, 2 * WIDTH * i + WIDTH, right)
+        sums[i] += total(left * left + right * right)
+
+
+@compiled
 def _sample(columns: Array, left: Array, right: Array, out: Array) -> None:
     for i in range(len(columns)):
         for j in range(columns.shape[1]):
-            total = 0.0
+            product = 0.0
             for k in range(left.shape[1] if columns[i, j] >= 0 else 0):
-                total += left[i, k] * right[np.uint64(columns[i, j]), k]
-            out[i, j] = total
+                product += left[i, k] * right[np.uint64(columns[i, j]), k]
+            out[i, j] = product
 
 
 @compiled
@@ -141,10 +183,10 @@ def _add_half_gram(entries: Array, columns: Array, out: Array) -> None:
 def _sample_product(entries: Array, columns: Array, matrix: Array, out: Array) -> None:
     for i in range(len(columns)):
         for j in range(columns.shape[1]):
-            row, total = matrix[np.uint64(columns[i, j])], 0.0
+            row, product = matrix[np.uint64(columns[i, j])], 0.0
             for k in range(columns.shape[1]):
-                total += entries[i, k] * row[np.uint64(columns[i, k])]
-            out[i, j] = total
+                product += entries[i, k] * row[np.uint64(columns[i, k])]
+            out[i, j] = product
 
 
 @compiled
