@@ -211,7 +211,7 @@ def differences(values: Mapping[str, Any]) -> list[list[str]]:
 
 def _digest(tensor: Tensor) -> tuple[Any, ...]:
     array = tensor.contiguous().numpy(force=True)
-    return array.shape, array.dtype.str, hashlib.sha256(array).digest()
+    return array.shape, array.dtype.str, hashlib.sha256(array.data).digest()
 
 
 def require_same(values: Mapping[str, Any]) -> None:

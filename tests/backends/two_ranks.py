@@ -14,7 +14,7 @@ import gpytorch_nsgp as nsgp
 from gpytorch_nsgp import planner
 from gpytorch_nsgp.backends.cpu import vecchia
 from gpytorch_nsgp.estimation import objective, scoring
-from gpytorch_nsgp.operators import groups
+from gpytorch_nsgp.operators import groups, regions
 from gpytorch_nsgp.solvers import conditional
 from tests.helpers import Model, close, count_inducing, points, random_kernel, value_and_gradient
 
@@ -83,6 +83,26 @@ def many_predictions():
     assert sizes == [4100, 4100, 2050, 4100]
 
 
+def by_regions():
+    """Only rank 0 has the data, and the other is sent its region."""
+    x = points(12_000)
+    y = torch.sin(40 * x[:, 0] ** 2 + 30 * x[:, 1]) + 0.3 * points(12_000, 3)[:, 2]
+
+    def fit():
+        fitted = nsgp.fit(x, y, stationary=True, num_scales=1)
+        return fitted.state.log_likelihood, fitted.predict(x[:9] + 0.001).mean
+
+    likelihood, mean = fit()
+    with pytest.MonkeyPatch.context() as patch, nsgp.settings.distributed():
+        patch.setattr(regions, "_LEAST_POINTS", 5000)
+        patch.setattr(regions, "grouped_order", regions.grouped_order)  # So that the spy is taken off again.
+        ordered = spy(regions, "grouped_order")
+        found = nsgp.on_first_rank(None if rank else fit)
+    assert {len(region) for region in ordered} == {6000}
+    assert abs(found[0] - likelihood) < 0.005 * len(x)
+    close(found[1], mean, 0.02)
+
+
 def own_training():
     model = Model(X, Y, random_kernel(X))
     mll = nsgp.VecchiaLogLikelihood(model.likelihood, model, 10)
@@ -104,6 +124,7 @@ def agree():
     objective._FEW_POINTS, conditional._CHUNK = 0, 100
     both_ways(a_fit_on_patches, 1e-4)
     many_predictions()
+    by_regions()
     both_ways(a_fit, 1e-4)
 
     class Local(nsgp.Correlation):

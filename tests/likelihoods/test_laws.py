@@ -9,6 +9,7 @@ from scipy import integrate, special, stats
 
 from gpytorch_nsgp.likelihoods.counts import Counts, NegativeBinomialCounts
 from gpytorch_nsgp.likelihoods.laws import Clipped, HeavyTails, Presence, Probability
+from gpytorch_nsgp.likelihoods.sites import Site
 from gpytorch_nsgp.likelihoods.transforms import BoxCox
 from tests.helpers import close
 
@@ -125,3 +126,16 @@ def test_ties_share_their_coverage_so_that_it_is_the_level():
 def test_the_moments_of_a_probability():
     first, second = (averaged(lambda f, k=k: special.ndtr(f) ** k, 0.7, 1.3) for k in (1, 2))
     close(torch.cat(Probability(*numbers(0.7, 1.3)).moments()), [first, second - first**2], 1e-8)
+
+
+@pytest.mark.parametrize("y", [0.0, 1.0])
+def test_laplace_and_ep_share_their_sites(y):
+    """Under a normal distribution with no variance of its own, the moments that EP matches are Laplace's expansion."""
+    mean, one, value = numbers(0.7, 1.0, y)
+    _, slope, curvature = (law := Presence(mean, one)).derivatives(value)
+    laplace, ep = Site.of(mean, 0.0, slope, curvature, one), law.site(value)
+    close(laplace.value, ep.value)
+    close(laplace.variance, ep.variance + 1)  # The probit's own noise
+    z = (2 * y - 1) * 0.7
+    hazard = stats.norm.pdf(z) / stats.norm.cdf(z)
+    close(laplace.variance, [1 / (hazard * (z + hazard))])

@@ -1,4 +1,5 @@
 import pytest
+import torch
 from torch.autograd import gradcheck, gradgradcheck
 
 import gpytorch_nsgp as nsgp
@@ -70,3 +71,33 @@ def test_spread_points_begin_the_max_min_order():
     x = points(500, 3)
     assert neighbors.spread_points(x, 40).equal(nsgp.max_min_order(x)[:40])
     assert sorted(neighbors.spread_points(x[:5], 40).tolist()) == [0, 1, 2, 3, 4]
+
+
+@pytest.mark.parametrize("n", [12, 2500])
+def test_the_spread_through_a_factor(n, backend):
+    (entries, columns), root = triangle(n, 10), points(70, 70, 2)
+    loadings, anchors = points(n, 5, 3), neighbors.nearest(points(n), points(70, 2, 4), 5)
+    expected = dense(entries, columns, n).inverse() @ dense(loadings, anchors, 70) @ root
+    close(SparseRows(entries, columns, n).spread(SparseRows(loadings, anchors, 70), root), expected.square().sum(1))
+
+
+@pytest.mark.parametrize("x", [points(300, 3), torch.cartesian_prod(*[torch.arange(15.0)] * 2).repeat(2, 1)])
+def test_a_few_points_are_searched_without_compiling_to_the_same_result(x, monkeypatch):
+    def results():
+        distances = (x[:50, None] + 0.25 - x[neighbors.nearest(x[:50] + 0.25, x, 7)]).norm(dim=2)
+        return [neighbors.spread_points(x, 280), *neighbors.partition(x, 40), distances]
+
+    with monkeypatch.context() as patch:
+        patch.setattr(neighbors, "on_cpu", None)
+        plain = results()
+    monkeypatch.setattr(neighbors, "_FEW", 0)
+    assert all(found.equal(expected) for found, expected in zip(plain, results(), strict=True))
+
+
+@pytest.mark.parametrize("geometry", ["euclidean", "sphere"])
+def test_a_sample_gives_the_metric_of_many_points(geometry, monkeypatch):
+    x = 40 * points(3000)
+    kernel = random_kernel(x, geometry=geometry)
+    whole = kernel.positions(x)
+    monkeypatch.setattr("gpytorch_nsgp.kernels.nonstationary._MOST_AVERAGED", 1000)
+    assert (kernel.positions(x) - whole).norm() < 0.03 * whole.norm()
