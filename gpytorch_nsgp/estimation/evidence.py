@@ -50,8 +50,7 @@ class ComponentScoring:
         """Take a few steps. False if the first already predicted fewer nats than are ``negligible``."""
         for taken in range(_STEPS if self.is_free else 0):
             slope, curvature = self.derivatives(vector, gradient, posterior.covariance)
-            easing = 1.0 if taken else 0.8  # Rounds can swing while the steps of each agree.
-            self._stiffness = (self._stiffness * torch.where(slope * self._last_step < 0, 2.0, easing)).clamp(min=1)
+            self._stiffness = (self._stiffness * torch.where(slope * self._last_step < 0, 2.0, 0.8)).clamp(min=1)
             step = torch.linalg.solve(curvature + ((self._stiffness - 1) * curvature.diagonal()).diag(), slope)
             if slope @ step / 2 < negligible:
                 return taken > 0

@@ -152,7 +152,7 @@ class Scoring:
                 if self.value == -math.inf:
                     raise FloatingPointError("The covariance is not positive definite at the starting values.")
                 # New information would mostly confirm a mode, which can wait for the optimisation that follows.
-                can_wait = self._steps is _Steps.ARRIVED and slack > 1 and not self._is_small
+                can_wait = self._steps is _Steps.ARRIVED and slack > 1 and self.is_whole and not self._is_small
                 if not len(self.information) or failures or (self._is_stale() and not can_wait):
                     self._inform()
                 else:

@@ -27,3 +27,21 @@ def test_turns_that_swing_end_at_their_fixed_point():
     fit = Optimizer(1000, Progress("", False)).settle(problem, model)
     assert fit.trouble is None
     close(model.mean_module.coefficients, [mean / 2], 0.05)
+
+
+def test_coordinates_that_hardly_matter_do_not_keep_the_neighbours_changing(monkeypatch):
+    x, likelihoods = points(700, 8), []
+    x[:, 4:] = (3 * x[:, 4:]).floor()
+    y = (5 * x[:, 0]).sin() + x[:, 1] * x[:, 2] + 0.3 * points(700, 9, 1)[:, 8]
+    with_neighbors = Problem._with_neighbors
+
+    def recorded(problem, model):
+        found = with_neighbors(problem, model)
+        if found.solver is not problem.solver:
+            likelihoods.append([float(model.log_likelihood(each.solver).sum()) for each in (problem, found)])
+        return found
+
+    monkeypatch.setattr("gpytorch_nsgp.estimation.problem._MOST_DISTORTION", 1.0)
+    monkeypatch.setattr(Problem, "_with_neighbors", recorded)
+    assert nsgp.fit(x, y, stationary=True).converged
+    assert 0 < len(likelihoods) < 10 and all(after > before for before, after in likelihoods)
