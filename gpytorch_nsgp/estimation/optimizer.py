@@ -65,7 +65,8 @@ class Optimizer:
             earlier: A fit of the same model, to go on from.
         """
         final = problem.final(model)
-        turns_exact = problem.solver.is_sparse and not final.solver.is_sparse
+        # Low-rank terms take dense algebra under Vecchia too.
+        turns_exact = problem.solver.is_sparse and not final.solver.is_sparse and not model.low_rank_terms
         is_cheaper = turns_exact and planner.passes_outweigh_rounds(problem.data, model.as_vector().size)
         if earlier is not None and (is_cheaper or not earlier.scoring.is_whole):  # As near as the quick solver leads.
             self._run(earlier, 1.0)

@@ -166,7 +166,8 @@ class Problem:
         solver = quick_solver(self.data, self.options, self.method, model, rows)
         if not is_other and model.covar_module.layout.is_rotated:
             # Among many coordinates, some hardly matter. Their lengths wander, and would distort the metric for ever.
-            solver = max(self.solver, solver, key=lambda each: float(model.log_likelihood(each).sum()))
+            prior = model.prior_of(self.data)  # The better neighbours leave the conditionals less variance.
+            solver = min(self.solver, solver, key=lambda each: float(each.terms(prior).log_determinant.sum()))
         return replace(self, solver=solver, metrics=now)
 
     def with_sites(self, ep_sites: EPSites, model: Model) -> "Problem":

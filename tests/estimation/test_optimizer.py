@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import gpytorch_nsgp as nsgp
+from gpytorch_nsgp.estimation import problem as problems
 from gpytorch_nsgp.estimation.optimizer import Optimizer
 from gpytorch_nsgp.estimation.problem import Problem
 from gpytorch_nsgp.estimation.progress import Progress
@@ -30,18 +31,10 @@ def test_turns_that_swing_end_at_their_fixed_point():
 
 
 def test_coordinates_that_hardly_matter_do_not_keep_the_neighbours_changing(monkeypatch):
-    x, likelihoods = points(700, 8), []
+    x, searches, search = points(700, 8), [], problems.quick_solver
     x[:, 4:] = (3 * x[:, 4:]).floor()
     y = (5 * x[:, 0]).sin() + x[:, 1] * x[:, 2] + 0.3 * points(700, 9, 1)[:, 8]
-    with_neighbors = Problem._with_neighbors
-
-    def recorded(problem, model):
-        found = with_neighbors(problem, model)
-        if found.solver is not problem.solver:
-            likelihoods.append([float(model.log_likelihood(each.solver).sum()) for each in (problem, found)])
-        return found
-
-    monkeypatch.setattr("gpytorch_nsgp.estimation.problem._MOST_DISTORTION", 1.0)
-    monkeypatch.setattr(Problem, "_with_neighbors", recorded)
-    assert nsgp.fit(x, y, stationary=True).converged
-    assert 0 < len(likelihoods) < 10 and all(after > before for before, after in likelihoods)
+    monkeypatch.setattr(problems, "quick_solver", lambda *arguments: searches.append(1) or search(*arguments))
+    vecchia, exact = (nsgp.fit(x, y, stationary=True, method=method) for method in ("vecchia", "exact"))
+    assert len(searches) < 20  # Each fit would otherwise use all its thirty turns.
+    assert vecchia.log_likelihood(x, y, method="exact") > exact.state.log_likelihood - 10
