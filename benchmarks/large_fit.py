@@ -1,7 +1,7 @@
 """Whole fits of ever more simulated nonstationary points: time, memory, and how well the fields are recovered.
 
 Under torchrun it is one fit that the ranks share, on a thread each:
-torchrun --standalone --nproc-per-node 2 benchmarks/large_fit.py --sizes 1000000
+torchrun --standalone --nproc-per-node 2 benchmarks/large_fit.py --sizes 2000000 --keep FOLDER
 """
 
 import math

@@ -23,12 +23,9 @@ class ComponentScoring:
         self._components = priors.components
         self.is_free = bool(self._components)
         # A step that overshoots shows more curvature than the information does. These factors make up for it.
-        self._stiffness: Tensor | float = 1.0
+        self.stiffness: Tensor | float = 1.0
         self._last_step: Tensor | float = 0.0
         self._woken: set[int] = set()
-
-    def inherit(self, earlier: "ComponentScoring") -> None:
-        self.is_free, self._stiffness = earlier.is_free, earlier._stiffness
 
     @property
     def _groups(self) -> list[tuple[slice, ComponentGroup]]:
@@ -50,8 +47,8 @@ class ComponentScoring:
         """Take a few steps. False if the first already predicted fewer nats than are ``negligible``."""
         for taken in range(_STEPS if self.is_free else 0):
             slope, curvature = self.derivatives(vector, gradient, posterior.covariance)
-            self._stiffness = (self._stiffness * torch.where(slope * self._last_step < 0, 2.0, 0.8)).clamp(min=1)
-            step = torch.linalg.solve(curvature + ((self._stiffness - 1) * curvature.diagonal()).diag(), slope)
+            self.stiffness = (self.stiffness * torch.where(slope * self._last_step < 0, 2.0, 0.8)).clamp(min=1)
+            step = torch.linalg.solve(curvature + ((self.stiffness - 1) * curvature.diagonal()).diag(), slope)
             if slope @ step / 2 < negligible:
                 return taken > 0
             self._last_step, steps = step, step.view(-1, 2).cpu()

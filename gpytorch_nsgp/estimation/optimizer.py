@@ -65,10 +65,7 @@ class Optimizer:
             earlier: A fit of the same model, to go on from.
         """
         final = problem.final(model)
-        # Low-rank terms take dense algebra under Vecchia too.
-        turns_exact = problem.solver.is_sparse and not final.solver.is_sparse and not model.low_rank_terms
-        is_cheaper = turns_exact and planner.passes_outweigh_rounds(problem.data, model.as_vector().size)
-        if earlier is not None and (is_cheaper or not earlier.scoring.is_whole):  # As near as the quick solver leads.
+        if earlier is not None and (not earlier.scoring.is_whole or _leads_cheaply(problem, final, model)):
             self._run(earlier, 1.0)
         fit = self.settle(final, model, earlier, is_due=True)
         if not fit.scoring.converged:
@@ -185,9 +182,20 @@ class Optimizer:
         if self.evaluations >= self._limit:
             raise OutOfEvaluations(self._budget)
         self.evaluations += 1
-        self.progress.describe(max(field.size for field in objective.parameters.fields))
+        self.progress.describe(max(each.field.coefficients.shape[-1] for each in objective.parameters.fields))
         objective.parameters.set(vector)
         return self.journal.evaluate(objective, vector)
+
+
+def _leads_cheaply(quick: Problem, final: Problem, model: Model) -> bool:
+    """Whether to go as far as Vecchia's likelihood leads, before the exact one.
+
+    Among many coordinates it leads elsewhere, and low-rank terms take dense algebra under both.
+    """
+    is_guide = quick.solver.is_sparse and not (model.covar_module.layout.is_rotated or model.low_rank_terms)
+    return (
+        is_guide and not final.solver.is_sparse and planner.passes_outweigh_rounds(final.data, model.as_vector().size)
+    )
 
 
 def _needs_more_axes(scoring: Scoring) -> bool:

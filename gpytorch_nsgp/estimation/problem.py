@@ -159,16 +159,10 @@ class Problem:
         has_other_scales = now.num_scales != self.metrics.num_scales
         may_move = has_other_scales or (model.basis_size is None and rows is None)  # Windows have settled it.
         is_distorted = may_move and now.follows_process and self.metrics.distortion(now) > _MOST_DISTORTION
-        # Large data may take the metric of all scales.
-        is_other = now.follows_process != self.metrics.follows_process or (has_other_scales and rows is not None)
-        if not (is_distorted or is_other):
-            return replace(self, metrics=self.metrics._replace(num_scales=now.num_scales))
-        solver = quick_solver(self.data, self.options, self.method, model, rows)
-        if not is_other and model.covar_module.layout.is_rotated:
-            # Among many coordinates, some hardly matter. Their lengths wander, and would distort the metric for ever.
-            prior = model.prior_of(self.data)  # The better neighbours leave the conditionals less variance.
-            solver = min(self.solver, solver, key=lambda each: float(each.terms(prior).log_determinant.sum()))
-        return replace(self, solver=solver, metrics=now)
+        is_distorted |= now.follows_process != self.metrics.follows_process
+        if is_distorted or (has_other_scales and rows is not None):  # Large data may take the metric of all scales.
+            return replace(self, solver=quick_solver(self.data, self.options, self.method, model, rows), metrics=now)
+        return replace(self, metrics=self.metrics._replace(num_scales=now.num_scales))
 
     def with_sites(self, ep_sites: EPSites, model: Model) -> "Problem":
         solver = self.solver.with_data(model.residuals(ep_sites.data))

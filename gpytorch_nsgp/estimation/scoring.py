@@ -95,6 +95,8 @@ class Scoring:
         # Several scales trade off along a curved ridge, where what old steps showed of the curvature soon misleads.
         self._is_curved = self.parameters.numbers.stop > self.parameters.numbers.start
         self._is_small = not self.parameters.has_fields  # Its information is then cheap.
+        # Among many coordinates, a provisional mode can still be far from the final one.
+        self._is_well_guided = not self.parameters.kernel.layout.is_rotated
         self._components = ComponentScoring(priors)
 
     @property
@@ -123,8 +125,10 @@ class Scoring:
     def inherit(self, earlier: "Scoring") -> None:
         """Start from what an optimisation of the same model has learnt, on a like likelihood of the same values."""
         self.information, self._informed_at, self._stepper = earlier.information, earlier._informed_at, earlier._stepper
-        self.dispersion, self.freedom, self._steps = earlier.dispersion, earlier.freedom, earlier._steps
-        self._components.inherit(earlier._components)
+        self.dispersion, self.freedom = earlier.dispersion, earlier.freedom
+        self._components.is_free = earlier._components.is_free
+        if self._is_well_guided:
+            self._steps, self._components.stiffness = earlier._steps, earlier._components.stiffness
 
     def hold_components(self) -> None:
         """From now on, their amplitudes and length scales stay."""
@@ -151,9 +155,7 @@ class Scoring:
                     self.value, self.gradient = self._evaluate(self.vector)
                 if self.value == -math.inf:
                     raise FloatingPointError("The covariance is not positive definite at the starting values.")
-                # New information would mostly confirm a mode, which can wait for the optimisation that follows.
-                can_wait = self._steps is _Steps.ARRIVED and slack > 1 and self.is_whole and not self._is_small
-                if not len(self.information) or failures or (self._is_stale() and not can_wait):
+                if not len(self.information) or failures or (self._is_stale() and not self._can_wait(slack)):
                     self._inform()
                 else:
                     self._weigh()
@@ -175,6 +177,11 @@ class Scoring:
                     break
         finally:
             self.parameters.set(self.vector)
+
+    def _can_wait(self, slack: float) -> bool:
+        """New information would mostly confirm a mode, which can be left to the optimisation that follows."""
+        is_provisional = slack > 1 and self.is_whole and not self._is_small
+        return self._steps is _Steps.ARRIVED and is_provisional and self._is_well_guided
 
     def _prepare_next_round(self, move: Tensor, slack: float) -> bool:
         """After one that made this move. False if there is to be none."""
