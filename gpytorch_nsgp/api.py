@@ -1,5 +1,6 @@
 """``fit``, ``load`` and ``read_data`` for arrays and labelled data alike. The extras are imported on demand."""
 
+import contextlib
 import dataclasses
 import os
 import warnings
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Any, TypedDict, Unpack, overload
 import gpytorch
 import torch
 
+from .backends import ranks
 from .data.columns import COLUMNS
 from .data.observations import Observations
 from .fields.spline import Periods
@@ -27,6 +29,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from .io.results.labelled import LabelledGP
+
+_ONE_VARIABLE = "by_region cannot take several variables: leave it out, and give rank 0 all the data."
 
 
 class _Keywords(TypedDict, total=False):
@@ -55,6 +59,7 @@ class _Keywords(TypedDict, total=False):
     checkpoint: str | os.PathLike[str] | None
     progress: bool | None
     device: torch.device | str | None
+    by_region: bool
 
 
 class _LabelledKeywords(_Keywords, total=False):
@@ -153,6 +158,7 @@ def fit(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     device: torch.device | str | None = None,
+    by_region: bool = False,
     value: str | Sequence[str] | None = None,
     coords: Sequence[str] | None = None,
     realization: str | None = None,
@@ -225,6 +231,8 @@ def fit(
         checkpoint: A model file that is rewritten as the fit goes on. The same call resumes from it.
         progress: Show the stage, the gain and the time left; by default if standard error is a terminal.
         device: Where the model is fitted and predicts; by default where ``x`` is.
+        by_region: Inside ``settings.distributed``, each rank holds only its region of one large realization. Give each
+            its own points, or all the same grid, of which each reads a box. A rank's result predicts its region.
         value: For labelled data, like the rest: the variable or column to model, or several.
         coords: The names of the coordinates. For a grid, by default its other dimensions.
         realization: The dimension or column that tells independent realizations apart.
@@ -242,7 +250,8 @@ def fit(
     choices = {option.name: arguments[option.name] for option in dataclasses.fields(Options)}
     columns = {name: arguments[name] for name in ("mean_covariates", *COLUMNS)}
     labelling: Any = None
-    device = None if device is None else as_device(device)
+    device, by_region = None if device is None else as_device(device), by_region and ranks.are_peers()
+    apart = ranks.failing_together if by_region else contextlib.nullcontext
     is_labelled = any(kind.__module__.split(".")[0] in ("pandas", "xarray") for kind in type(x).__mro__)
     if is_labelled and (y is None or isinstance(y, str)):
         if groups is not None or num_dims is not None:
@@ -252,6 +261,7 @@ def fit(
             )
         from .io.arrays.columns import Columns
         from .io.arrays.preparation import JointLabelling, Labelling
+        from .io.arrays.regions import own_box, with_common_axes
 
         if variable is not None:
             raise TypeError('With labelled data, each variable has a column: name them, as in value=["Cd", "Zn"].')
@@ -261,10 +271,16 @@ def fit(
         }  # fmt: skip
         named: Any = y or value
         values: list[Any] = [named] if isinstance(named, str | None) else [*named]
+        if by_region and len(values) > 1:
+            raise ValueError(_ONE_VARIABLE)
         if len(values) > 1:
             labelling = JointLabelling.of(x, values, choices, **roles)
         else:
-            labelling = Labelling.of(x, next(iter(values), None), choices=choices, **roles)
+            name = next(iter(values), None)
+            x = own_box(x, name) if by_region else x
+            with apart():
+                labelling = Labelling.of(x, name, choices=choices, **roles)
+            labelling = with_common_axes(labelling) if by_region else labelling
         columns, choices = labelling.arguments(), labelling.by_position(choices)
         x, y, groups, variable = (columns.pop(name, None) for name in ("x", "y", "groups", "variable"))
     elif y is None and not isinstance(x, Observations):
@@ -279,15 +295,17 @@ def fit(
     earlier = None if start is None else start.state.model
     is_part = isinstance(x, Observations)
     with torch.inference_mode(False):  # A fit needs gradients, wherever it is called from.
-        plain = x if is_part else Observations.of(x, y, groups, device=device)
-        labels, numbers = ([], None) if variable is None else variables.labels_of(variable, plain)
-        labels = labels if len(labels) > 1 else []
-        joint = plain if numbers is None or not labels else variables.with_numbers(plain, numbers)
-        fitted = fit_observations(
-            joint.with_columns(**columns), choices, earlier, checkpoint, progress, is_part, labels
-        )
+        with apart():
+            if by_region and variable is not None:
+                raise ValueError(_ONE_VARIABLE)
+            plain = x if is_part else Observations.of(x, y, groups, device=device)
+            labels, numbers = ([], None) if variable is None else variables.labels_of(variable, plain)
+            labels = labels if len(labels) > 1 else []
+            data = plain if numbers is None or not labels else variables.with_numbers(plain, numbers)
+            data = data.with_columns(**columns)
+        fitted = fit_observations(data, choices, earlier, checkpoint, progress, is_part, labels, by_region)
     if (outliers := (found := fitted.state.diagnostics).outliers) is not None:
-        outliers = outliers.named(fitted.data, _namer(fitted.data, plain if labelling is None else labelling))
+        outliers = outliers.named(fitted.data, _namer(fitted.data, labelling or (None if by_region else plain)))
         fitted.state = dataclasses.replace(fitted.state, diagnostics=found._replace(outliers=outliers))
     if all(isinstance(name, str) for name in getattr(x, "columns", [None])):
         fitted.column_names = list(x.columns)
@@ -299,13 +317,13 @@ def fit(
 
 
 def _namer(data: Observations, source: Any) -> Callable[[torch.Tensor, float], str]:
-    """Standardised values are not those that were given, so they are named by their variable and place."""
+    """Standardised values are not those that were given, and another rank's have no row here. They go by place."""
 
     def by_place(point: torch.Tensor, _: float) -> str:
-        *place, number = point.tolist()
-        return f"{data.variables[int(number)].label} at {', '.join(f'{entry:g}' for entry in place)}"
+        label = data.variables[int(point[-1])].label if data.variables else "y"
+        return f"{label} at {', '.join(f'{entry:g}' for entry in point[: data.inputs.shape[1]].tolist())}"
 
-    return by_place if data.variables else source.name_of
+    return by_place if data.variables or source is None else source.name_of
 
 
 def _labelled(fitted: FittedGP, labelling: Any) -> "LabelledGP":

@@ -1,7 +1,8 @@
 """A k-d tree for the two searches that libraries lack: max-min ordering, and nearest earlier points.
 
 The tree is complete. Node 1 is the root, node i has children 2i and 2i + 1, and each halves its parent's run of the
-sorted points along its widest coordinate. Ties go by the points' indices, and so does the order within a leaf. So the
+sorted points along its widest coordinate. Ties go by the points' indices, and so does the order within a leaf. In a
+search, the lowest bits of a squared distance give way to the sorted point's number, so that no two are equal. So the
 CPU and a GPU build the same tree, and find the same neighbours even on a grid.
 
 The functions here need no compiling. They give the results of ``cpu/kdtree.py``, and serve for a few points.
@@ -22,9 +23,30 @@ class Tree(NamedTuple):
     starts: Tensor  # where each leaf's run starts, and then n
     boxes: Tensor  # nodes × 2 × Q: lower and upper corners
 
+    @property
+    def tag_mask(self) -> int:
+        """The bits that hold a point's number. They are enough to hide the rounding errors of a distance too."""
+        return 2 ** max(16, len(self.order).bit_length()) - 1
+
+    def branches(self, largest: int) -> list["Tree"]:
+        """The fewest equal ones of at most so many points. Each has its run of the sorted points, and of the order."""
+        num_leaves = len(self.starts) - 1
+        count = min(_num_leaves(len(self.order), largest), num_leaves)
+        span, found = num_leaves // count, []
+        for root in range(count, 2 * count):
+            starts = self.starts[(root - count) * span :][: span + 1]
+            levels = (self.boxes[root << level : (root + 1) << level] for level in range(span.bit_length()))
+            run, boxes = slice(int(starts[0]), int(starts[-1])), torch.cat([self.boxes[:1], *levels])
+            found.append(Tree(self.points[run], self.order[run], starts - starts[0], boxes))
+        return found
+
+
+def _num_leaves(count: int, leaf_size: int) -> int:
+    return 1 << max(0, (count - 1) // leaf_size).bit_length()
+
 
 def leaf_starts(count: int, leaf_size: int, device: torch.device | str) -> Tensor:
-    num_leaves = 1 << max(0, (count - 1) // leaf_size).bit_length()
+    num_leaves = _num_leaves(count, leaf_size)
     return torch.arange(num_leaves + 1, device=device) * count // num_leaves
 
 

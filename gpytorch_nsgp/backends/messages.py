@@ -4,7 +4,7 @@ import contextlib
 import io
 import itertools
 import pickle
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -130,6 +130,35 @@ class Channel:
         self._received = {serial: self._received[serial] for serial in alive if serial in self._received}
         unpickler = type("Unpickler", (pickle.Unpickler,), {"persistent_load": staticmethod(rebuild)})
         return unpickler(io.BytesIO(pickled), buffers=buffers).load()
+
+
+def can_send(content: Any) -> bool:
+    try:
+        Channel()._pack(content, [])
+    except UnsendableError:
+        return False
+    return True
+
+
+def scatter(items: Sequence[Any] | None) -> Any:
+    """Rank 0 has one for each rank."""
+    if items is None:
+        return Channel().receive(0)
+    for rank, item in enumerate(items[1:], 1):
+        Channel().send(item, rank)
+    return items[0]
+
+
+def exchange(answer: Callable[[Any], Any], questions: Sequence[Any]) -> list[Any]:
+    """Each rank answers the questions of all the others, and gets theirs to its own."""
+    own, received = distributed.get_rank(), []
+    answers = {rank: answer(question) for rank, question in enumerate(questions) if rank != own}
+    for sender in range(len(questions)):
+        if sender != own:
+            received.append(Channel().receive(sender))
+        for receiver in [*answers] if sender == own else []:
+            Channel().send(answers.pop(receiver), receiver)
+    return received
 
 
 def collect(results: list[Any]) -> list[Any]:

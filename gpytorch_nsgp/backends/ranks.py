@@ -4,12 +4,11 @@ Ranks round differently if their threads or processors differ. Were each to run 
 would sooner or later ask for different sums, and hang. So rank 0 runs it alone, and the others do as it says.
 """
 
-import functools
+import contextlib
 import hashlib
-import itertools
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -23,6 +22,8 @@ T = TypeVar("T")
 _ROUNDING = 1e-5  # of a column's standard deviation. Data may have been computed on each rank, and in float32.
 # It belongs to the process, as the ranks do: on a device, a backward pass runs on a thread of autograd's own.
 _followers: messages.Channel | None = None
+store: dict[int, Any] = {}  # what this rank keeps between tasks
+_forgotten: list[int] = []
 
 
 class Share(NamedTuple):
@@ -53,6 +54,7 @@ class _Task(NamedTuple):
     arguments: tuple[Any, ...]
     has_grad: bool
     is_summed: bool = True  # Otherwise rank 0 gets the results of all, one after the other.
+    forgotten: tuple[int, ...] = ()  # keys of the store
 
     def total(self) -> list[Any]:
         """A failure on one rank is raised on all, so that none is left waiting."""
@@ -78,73 +80,31 @@ def total(function: Callable[..., Sequence[Tensor]], *arguments: Any) -> list[Te
     """The tensors of ``function(share, *arguments)``, each summed over the ranks."""
     if Share.of_this_rank().size == 1:
         return list(function(Share(), *arguments))
-    task = _Task(function, arguments, torch.is_grad_enabled())
-    if _followers is not None:
-        try:
-            _followers.send(task)
-        except messages.UnsendableError as error:
-            message = f"{error} Rank 0 works alone: define your own classes at the top of a module."
-            warnings.warn(message, SlowPathWarning, stacklevel=1)
-            with settings.distributed(False):
-                return total(function, *arguments)
-    return task.total()
-
-
-class Parts:
-    """Work of which each rank is given only its own run. It keeps that for as long as tasks ask for the same."""
-
-    _serials = itertools.count()
-    _held: ClassVar[tuple[int, Sequence[Any]]] = -1, ()  # Rank 0 notes only the serial number.
-
-    def __init__(self, items: Sequence[Any] | None, serial: int | None = None) -> None:
-        self.items, self._serial = items, next(self._serials) if serial is None else serial
-
-    def __reduce__(self) -> tuple[type, tuple[None, int]]:
-        return Parts, (None, self._serial)
-
-    def dealt_to(self, share: Share) -> Sequence[Any]:
-        if self.items is None:
-            if Parts._held[0] != self._serial:
-                Parts.release()
-                Parts._held = self._serial, messages.Channel().receive(0)
-            return Parts._held[1]
-        ends = [-(-len(self.items) * rank // share.size) for rank in range(share.size + 1)]
-        runs = [self.items[start:stop] for start, stop in itertools.pairwise(ends)]
-        if _followers is not None and share.size > 1 and Parts._held[0] != self._serial:
-            for rank in range(1, share.size):
-                messages.Channel().send(runs[rank], rank)
-            Parts._held = self._serial, ()
-        return runs[share.rank]
-
-    @staticmethod
-    def release() -> None:
-        Parts._held = -1, ()
-
-
-def total_over(function: Callable[..., Sequence[Tensor]], parts: Parts, *arguments: Any) -> list[Tensor]:
-    """The tensors of ``function(part, *arguments)``, each summed over the parts, which the ranks share out."""
-    if len(parts.items or ()) < Share.of_this_rank().size:
+    if _followers is None:
+        return _Task(function, arguments, torch.is_grad_enabled()).total()
+    try:
+        return ask(function, *arguments, is_summed=True)
+    except messages.UnsendableError as error:
+        message = f"{error} Rank 0 works alone: define your own classes at the top of a module."
+        warnings.warn(message, SlowPathWarning, stacklevel=1)
         with settings.distributed(False):
-            return _total_of_parts(Share(), function, parts, *arguments)
-    return total(_total_of_parts, function, parts, *arguments)
+            return total(function, *arguments)
 
 
-def _total_of_parts(
-    share: Share, function: Callable[..., Sequence[Tensor]], parts: Parts, *arguments: Any
-) -> list[Tensor]:
-    results = (function(part, *arguments) for part in parts.dealt_to(share))
-    return functools.reduce(lambda sums, further: list(map(torch.add, sums, further)), results, list(next(results)))
-
-
-def map_over(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-    """For the rank that leads others: they share out the items, and it gets all the results."""
+def ask(function: Callable[..., Sequence[Any]], *arguments: Any, is_summed: bool) -> list[Any]:
+    """For the rank that leads: the results of ``function(share, *arguments)``, summed or one after the other."""
     assert _followers is not None
-    _followers.send(task := _Task(_map, (function, Parts(items)), has_grad=False, is_summed=False))
+    task = _Task(function, arguments, torch.is_grad_enabled(), is_summed, tuple(_forgotten))
+    _followers.send(task)
+    del _forgotten[: len(task.forgotten)]
     return task.total()
 
 
-def _map(share: Share, function: Callable[[Any], T], parts: Parts) -> list[T]:
-    return [function(item) for item in parts.dealt_to(share)]
+def forget(key: int, is_shared: bool) -> None:
+    """Drop an entry of the ``store``. The others hear of it with their next task."""
+    store.pop(key, None)
+    if is_shared and _followers is not None:
+        _forgotten.append(key)
 
 
 def num_led() -> int:
@@ -180,22 +140,38 @@ def on_first_rank(function: Callable[[], T]) -> T:
         raise
     finally:
         _followers = None
-        Parts.release()
 
 
 def _follow(channel: messages.Channel) -> Any:
+    own = set(store)
     while isinstance(order := channel.receive(), _Task):
+        for key in order.forgotten:
+            store.pop(key, None)
         try:
             order.total()
         except RankError:
             raise
         except Exception:  # Rank 0 has it too, and decides what follows.
             continue
-    Parts.release()
+    for key in set(store) - own:
+        del store[key]
     result, error = order
     if error is not None:
         raise error
     return result
+
+
+@contextlib.contextmanager
+def failing_together() -> Iterator[None]:
+    """For what peers do apart. A failure on one is raised on all, so that none is left waiting."""
+    try:
+        yield
+    except Exception as error:
+        messages.gather(error)
+        raise
+    for rank, failure in enumerate(messages.gather(None)):
+        if failure is not None:
+            raise RankError(f"On rank {rank}: {failure}") from failure
 
 
 def differences(values: Mapping[str, Any]) -> list[list[str]]:
@@ -220,7 +196,7 @@ def require_same(values: Mapping[str, Any]) -> None:
         if names:
             raise RankError(
                 f"Rank {rank} differs from rank 0 in {', '.join(names)}. Inside settings.distributed, every rank "
-                "needs all the data and the same options. Turn it off to give each rank work of its own."
+                "needs the same options and, without by_region, all the data. Turn it off to give each work of its own."
             )
 
 

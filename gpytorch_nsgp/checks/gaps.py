@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import planner
 from ..data.observations import Observations
 from ..likelihoods.process import StudentTProcess
 from ..model.model import Model
@@ -29,7 +30,8 @@ def gap_scores(data: Observations, model: Model, ep_sites: Any = None) -> dict[s
     if len(panel.rows) < _LEAST_POINTS:
         return {}
     generator = torch.Generator().manual_seed(0)
-    chosen = torch.randperm(len(panel.rows), generator=generator, device="cpu")[:_MOST_POINTS].to(data.x.device)
+    chosen = thinned(torch.arange(len(panel.rows), device=data.x.device), planner.LARGE_POINTS)
+    chosen = chosen[torch.randperm(len(chosen), generator=generator, device="cpu")[:_MOST_POINTS].to(chosen.device)]
     sample, values = data.take(panel.rows[chosen]), panel.values[:, chosen]
     kernel = model.covar_module
     inside = _points_in_hull(sample.x, kernel.geometry == "sphere", generator)

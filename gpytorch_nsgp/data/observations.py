@@ -10,10 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..backends.kept import Kept
 from ..support.inputs import ArrayLike, as_float64, as_points
 from ..support.tensors import equal_rows, row_products, thinned
 from .columns import BLANKS, COLUMNS, LIMITS, checked_columns
 from .covariates import Encoding
+
+BY_ROW = "x", "groups", "covariates", "noise_factors", *COLUMNS
 
 
 class Panel(NamedTuple):
@@ -51,6 +54,16 @@ class Variable(NamedTuple):
     unit: float = 1.0
 
 
+class Regions(NamedTuple):
+    """Of data that the ranks hold between them."""
+
+    kept: "Kept[Observations]"
+    windows: Tensor  # rows of the observations that have this
+    num_values: int
+    num_dims: int
+    on_sphere: bool
+
+
 @dataclass
 class Observations:
     """``y`` is ``r × n`` with NaN where missing or, given a realization's number for each row, ``1 × n``."""
@@ -72,6 +85,8 @@ class Observations:
     relative_information: float = (
         1.0  # of an EP site, as a share of a clear value's. Allowances for each value shrink with it.
     )
+    regions: Regions | None = None  # During a fit: where the ranks hold these data, or those that they are a sketch of.
+    is_region: bool = False  # After it: whether they are all that one rank has, and so serve it alone.
 
     @classmethod
     def of(
@@ -266,12 +281,12 @@ class Observations:
         return [len(self.observed_rows)] if self.groups is None else self.panel_sizes
 
     def take(self, rows: Tensor) -> "Observations":
-        columns = {name: getattr(self, name) for name in ("x", "groups", "covariates", "noise_factors", *COLUMNS)}
+        columns = {name: getattr(self, name) for name in BY_ROW}
         taken = {name: column[rows] for name, column in columns.items() if column is not None}
-        return dataclasses.replace(self, y=self.y[:, rows], **taken)
+        return dataclasses.replace(self, y=self.y[:, rows], regions=None, **taken)
 
     def with_values(self, y: Tensor) -> "Observations":
-        return dataclasses.replace(self, y=y)
+        return dataclasses.replace(self, y=y, regions=None)
 
     def as_matrix(self, rows: Tensor, members: Tensor | None = None) -> Tensor:
         """``r × len(rows)``, or for some realizations only, with NaN where one is not observed."""

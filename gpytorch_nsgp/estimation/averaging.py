@@ -111,4 +111,4 @@ class AveragedScoring(Scoring):
 
     @property
     def num_values(self) -> float:
-        return self.coverage * self.objective.data.num_values
+        return self.coverage * self.solver.num_values

@@ -42,7 +42,7 @@ def mean_root(objective: Objective, information: Tensor, gradient: Tensor) -> Te
 
     Args:
         information: About them, roughly.
-        gradient: At the present parameters.
+        gradient: By them, at the present parameters.
     """
     model, parameters = objective.model, objective.parameters
     span, mode = parameters.mean, parameters.get()
@@ -58,7 +58,7 @@ def mean_root(objective: Objective, information: Tensor, gradient: Tensor) -> Te
         for row, direction, step in zip(precision, directions.T, steps, strict=True):
             moved = mode.clone()
             moved[span] += step * direction
-            row += (gradient[span] - objective.gradient_of_mean(moved)) @ directions / step
+            row += (gradient - objective.by_mean(moved)[1]) @ directions / step
     finally:
         parameters.set(mode)
     return linalg.root(covariance + directions @ ((precision + precision.T) / 2).inverse() @ directions.T)

@@ -9,7 +9,9 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from .. import planner
-from ..backends import ranks
+from ..backends import messages, ranks
+from ..backends.kept import Kept
+from ..data.observations import Observations
 from ..model.model import Model
 from ..model.parameters import Parameters
 from ..model.term import holding, learnable
@@ -22,14 +24,12 @@ from ..solvers.conditional import (
     with_simulated_values,
 )
 from ..solvers.fisher import Blocks, Direction, Information, Tangent, fisher_information
-from ..solvers.vecchia import as_vecchia
 from ..support.linalg import without_jitter
 from ..support.tensors import eye
 from .average_information import low_rank_information
 
 _ROTATED_CONDITIONALS, _LEAST_PER_PARAMETER = 5_000, 10  # Few points make them up with simulated values.
-_NEIGHBORS = 30  # of conditionals that stand for an exact likelihood
-_NEAREST = 20  # of those. In up to three dimensions the others add little information, and half of its cost.
+_NEAREST = 20  # of a conditional's neighbours. In up to three dimensions the others add little, and half of the cost.
 _STEP = 1e-4
 
 
@@ -38,12 +38,22 @@ class _Part(NamedTuple):
     fixed_mean: Tensor | None
 
 
-def _value_and_gradients(part: _Part, model: Model) -> list[Tensor]:
-    """At once, so that only one part's graph is ever held, and only the parameters' gradients leave a rank."""
-    with without_jitter():
-        value = model.log_likelihood(*part).sum()
-    gradients = torch.autograd.grad(value, learnable(model), materialize_grads=True) if value.requires_grad else []
-    return [value.detach(), *gradients]
+@torch.no_grad()
+def _with_means(solvers: list[Solver], model: Model | None) -> list[_Part]:
+    """Of a model whose mean has no coefficients. That can be a costly smoother."""
+    return [_Part(solver, None if model is None else model.mean(solver.data.x)) for solver in solvers]
+
+
+def _value_and_gradients(parts: list[_Part], model: Model) -> list[Tensor]:
+    """Only one part's graph is ever held, and only the parameters' gradients leave a rank."""
+    parameters = learnable(model) if torch.is_grad_enabled() else []
+    sums = [model.noise_model.floor.new_zeros(()), *map(torch.zeros_like, parameters)]
+    for part in parts:
+        with without_jitter():
+            value = model.log_likelihood(*part).sum()
+        gradients = torch.autograd.grad(value, parameters, materialize_grads=True) if parameters else []
+        sums = [*map(torch.add, sums, [value.detach(), *gradients])]
+    return sums
 
 
 class Objective:
@@ -52,9 +62,12 @@ class Objective:
     Args:
         solver: Has the data.
         parameters: By default all of the model's.
+        earlier: Of a model with the same mean. If it has this solver too, its parts serve again.
     """
 
-    def __init__(self, model: Model, solver: Solver, parameters: Parameters | None = None) -> None:
+    def __init__(
+        self, model: Model, solver: Solver, parameters: Parameters | None = None, earlier: "Objective | None" = None
+    ) -> None:
         self.model, self.solver, self.data, self.parameters = (
             model,
             solver,
@@ -65,25 +78,28 @@ class Objective:
         self._is_rotated = model.covar_module.layout.is_rotated
         self._blocks: dict[int, Blocks] = {}
         self._sees_low_rank = bool(model.low_rank_terms) and solver.share == 1 and planner.affords_low_rank(solver.data)
-        is_divisible = model.is_divisible and not self._sees_low_rank
-        parts = solver.parts(ranks.num_led()) if is_divisible else [solver.compact()]
-        with torch.no_grad():  # A mean without coefficients can be a costly smoother.
-            is_fixed = self.parameters.mean.start == self.parameters.size
-            self._parts = [_Part(part, model.mean(part.data.x) if is_fixed else None) for part in parts]
-        self._shared = ranks.Parts(self._parts)
+        is_alike = earlier is not None and (earlier.solver, earlier._sees_low_rank) == (solver, self._sees_low_rank)
+        self._parts: _Part | Kept[list[_Part]] = earlier._parts if earlier and is_alike else self._split()
+
+    def _split(self) -> "_Part | Kept[list[_Part]]":
+        model, solver = self.model, self.solver
+        num_ranks = ranks.num_led() if ranks.num_led() > 1 and messages.can_send(model) else 1
+        parts = solver.parts(num_ranks) if model.is_divisible and not self._sees_low_rank else None
+        fixed = model if self.parameters.mean.start == self.parameters.size else None
+        return _with_means([solver.compact()], fixed)[0] if parts is None else parts.apply(_with_means, fixed)
 
     def log_likelihood(self) -> Tensor:
         """At the model's current parameters, like all that follows."""
-        if len(self._parts) == 1:
-            return self.model.log_likelihood(*self._parts[0]).sum()
-        value, *gradients = ranks.total_over(_value_and_gradients, self._shared, self.model)
+        if isinstance(self._parts, _Part):
+            return self.model.log_likelihood(*self._parts).sum()
+        value, *gradients = self._parts.total(_value_and_gradients, self.model)
         pairs = zip(learnable(self.model), gradients, strict=False)
         return value + sum((gradient * (parameter - parameter.detach())).sum() for parameter, gradient in pairs)
 
-    def _tangent(self, directions: list[Direction], rows: Tensor | None = None) -> Tangent:
-        data, (solver, fixed_mean) = self.data, self._parts[0]
-        data = data if rows is None or len(rows) == len(data.x) else data.take(rows)
-        return self.model.tangent(data, directions, fixed_mean if solver.data is data else None)
+    def _tangent(self, directions: list[Direction], data: Observations) -> Tangent:
+        part = self._parts
+        mean = part.fixed_mean if isinstance(part, _Part) and part.solver.data.x.equal(data.x) else None
+        return self.model.tangent(data, directions, mean)
 
     def _log_likelihood_at(self, vector: Tensor) -> Tensor | None:
         """None where the covariance breaks down."""
@@ -107,11 +123,15 @@ class Objective:
         return (value.item() if gradient.isfinite().all() else -math.inf), gradient
 
     @torch.enable_grad()
-    def gradient_of_mean(self, vector: Tensor) -> Tensor:
-        """By the shared terms' coefficients alone, which is quicker."""
+    def by_mean(self, vector: Tensor) -> tuple[float, Tensor]:
+        """The log likelihood, and its gradient by the shared terms' coefficients alone, which is quicker."""
         self.parameters.set(vector)
-        with holding([each for each in learnable(self.model) if all(each is not c for c in self.model.coefficients())]):
-            return torch.cat(torch.autograd.grad(self.log_likelihood(), self.model.coefficients()))
+        if not len(vector[self.parameters.mean]):
+            return self.value(vector), vector[:0]
+        coefficients = self.model.coefficients()
+        with holding([each for each in learnable(self.model) if all(each is not c for c in coefficients)]):
+            value = self.log_likelihood()
+            return value.item(), torch.cat(torch.autograd.grad(value, coefficients))
 
     @torch.no_grad()
     def kurtosis(self) -> float:
@@ -119,9 +139,9 @@ class Objective:
         if self.data.kurtosis is not None:
             return self.data.kurtosis
         if self._sample is not None:
-            return conditional_kurtosis(self._tangent([], self._sample.rows), self._sample.conditionals)
+            return conditional_kurtosis(self._tangent([], self._sample.data), self._sample.conditionals)
         solver = self.solver.thinned(planner.SAMPLE_POINTS, 0)
-        squares = [errors.square() for errors in solver.errors(self._tangent([]).prior())]
+        squares = [errors.square() for errors in solver.errors(self._tangent([], solver.data).prior())]
         factor = self.model.process.variance_factor
         pooled = torch.cat(
             [(each / factor(each.sum(1, keepdim=True), each.new_tensor(each.shape[1]))).flatten() for each in squares]
@@ -147,15 +167,13 @@ class Objective:
         """
         size = self.parameters.size
         if self._is_rotated:
-            return sample_conditionals(
-                as_vecchia(self.solver, self.model, _NEIGHBORS), max(_ROTATED_CONDITIONALS, 12 * size)
-            )
+            return sample_conditionals(self.solver, self.model, max(_ROTATED_CONDITIONALS, 12 * size))
         if not (
             self.solver.is_sparse and self.model.is_gaussian and planner.conditionals_suffice(len(self.data.x), size)
         ):
             return None
         count = planner.num_conditionals(size, self._freedom, self.parameters.has_fields)
-        return sample_conditionals(as_vecchia(self.solver, self.model, _NEIGHBORS), count, _NEAREST)
+        return sample_conditionals(self.solver, self.model, count, _NEAREST)
 
     @torch.no_grad()
     def information(self, block_size: int | None = None) -> Tensor:
@@ -184,7 +202,7 @@ class Objective:
             basis = next((each.field for each in directions if field.has_basis_of(each.field)), field)
             directions.append(Direction(output, basis, axes))
         if (block_size is None or self._is_rotated) and self._sample is not None:
-            tangent, conditionals = self._tangent(directions, self._sample.rows), self._sample.conditionals
+            tangent, conditionals = self._tangent(directions, self._sample.data), self._sample.conditionals
             if self._is_rotated and len(self.data.x) <= _ROTATED_CONDITIONALS:
                 conditionals = with_simulated_values(conditionals, tangent, _LEAST_PER_PARAMETER * self.parameters.size)
             return conditional_information(tangent, conditionals)
@@ -192,8 +210,8 @@ class Objective:
         if size not in self._blocks:
             self._blocks[size] = Blocks.of(self.data, self.model.positions(self.data.x), size)
         df = None if self.model.is_gaussian else self.model.process.df
-        found = fisher_information(self._tangent(directions), self._blocks[size], df)
-        return Information(*(self.solver.share * matrix for matrix in found))
+        found = fisher_information(self._tangent(directions, self.data), self._blocks[size], df)
+        return Information(*(self.solver.num_values / self.data.num_values * matrix for matrix in found))
 
     def _through_numbers(self, information: Tensor) -> Tensor:
         """It is found by the fields' values, and so misses whatever a term reads of the kernel's levels."""

@@ -159,7 +159,7 @@ class Optimizer:
             scoring = Scoring(Objective(model, solver, parameters), priors, self.evaluate)
             if model.basis_size is None and not problem.is_final:
                 scoring.tolerance = _STATIONARY * negligible_for_levels(solver)
-        if last is not None and last.solver.data.num_values == solver.data.num_values:
+        if last is not None and last.solver.total == solver.total:
             scoring.inherit(last)
         if problem.is_final and problem.has_weak_data and solver.has_inducing_points:
             scoring.hold_components()  # The information sees near neighbours alone, so they would grow without end.

@@ -87,6 +87,11 @@ class Problem:
         return self.solver.data
 
     @property
+    def compact_data(self) -> Observations:
+        """All of them or, if they are many, their windows."""
+        return self.data if self.windows is None else self.data.take(self.windows.rows)
+
+    @property
     def is_final(self) -> bool:
         return self.metrics is None
 

@@ -14,7 +14,7 @@ from ..checks.outliers import Outliers, find_outliers
 from ..checks.transform import gain_of_transform
 from ..data.observations import Observations
 from ..likelihoods import variables
-from ..model.choice import solver_with_inducing_points, window_rows
+from ..model.choice import solver_with_inducing_points, windows_of
 from ..model.model import Model
 from ..model.options import Options
 from ..model.term import Surface, Term
@@ -111,7 +111,7 @@ def _estimate(
 
 def _fit_stationary(data: Observations, options: Options, method: str, start: Estimate, optimizer: Optimizer) -> Fit:
     """Large data begin with windows, so that the neighbours of all their points are found in the right metric."""
-    model, rows = start.model, window_rows(data, start.model) if method == "vecchia" else None
+    model, rows = start.model, windows_of(data, start.model) if method == "vecchia" else None
     problem = Problem.of(data if rows is None else data.take(rows), options, method, start)
     is_scaled = problem.ep_sites is not None and problem.ep_sites.family.adds_noise
     search_lengths(model, problem.solver.thinned(planner.START_POINTS, options.seed), is_scaled)
@@ -163,10 +163,11 @@ def _conditioned(start: Estimate, data: Observations, fit: Fit, offsets: Tensor)
     problem, model, scoring, trouble = fit
     if model is not scoring.objective.model and problem.ep_sites is not None:
         problem = problem.with_sites(problem.ep_sites.under(model, problem.solver, is_fitting=False), model)
-    objective, value, gradient, span = scoring.objective, scoring.value, scoring.gradient, scoring.parameters.mean
+    objective, value, span = scoring.objective, scoring.value, scoring.parameters.mean
+    gradient = scoring.gradient[span]
     if problem.solver is not objective.solver or len(model.numbers()) > len(objective.model.numbers()):
-        objective = Objective(model.as_optimized(), problem.solver)
-        value, gradient = objective(objective.parameters.get())
+        objective = Objective(model.as_optimized(), problem.solver, earlier=objective)
+        value, gradient = objective.by_mean(objective.parameters.get())
     if len(model.terms) > len(objective.model.terms):
         value = float(model.log_likelihood(problem.solver).sum())
     information, pull = scoring.information[span, span], None
@@ -215,7 +216,7 @@ def _leave_one_out(problem: Problem, model: Model, seeks_outliers: bool = False)
         return problem.ep_sites.leave_one_out, None
     data, windows, outliers = problem.data, problem.windows, None
     solver = ExactSolver(data) if problem.method == "exact" else problem.solver
-    solver = solver if windows is None else windows.solver.with_data(data.take(windows.rows))
+    solver = solver if windows is None else windows.solver.with_data(problem.compact_data)
     held_out = hold_out(solver, model.prior_of(solver.data), model.process)
     if seeks_outliers:
         outliers = find_outliers(solver.data, held_out, model.positions(solver.data.x))

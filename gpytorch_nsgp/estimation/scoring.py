@@ -42,7 +42,8 @@ def negligible_gain(num_values: float, relative_information: float = 1.0) -> flo
 
 def negligible_for_levels(solver: Solver) -> float:
     """The time of a pass goes with its points, however many realizations they have."""
-    return negligible_gain(solver.share * len(solver.data.x), solver.data.relative_information)
+    data = solver.data
+    return negligible_gain(solver.num_values * len(data.x) / data.num_values, data.relative_information)
 
 
 class _Steps(enum.Enum):

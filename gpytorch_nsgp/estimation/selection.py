@@ -118,7 +118,8 @@ def _with_terms(candidate: Candidate, fit: Fit, optimizer: Optimizer) -> Fit | N
     model, rival, anchor = candidate.model, fit.model.without_data(), fit.model.covar_module.prior.anchor
     model.covar_module.prior.anchor = rival.covar_module.prior.anchor = None
     problem = fit.problem
-    is_sparse = candidate.solver is not None and len(candidate.solver.data.x) < len(problem.data.x)
+    solver = candidate.solver or problem.solver
+    is_sparse = solver.share == 1 and len(solver.data.x) < len(problem.data.x)
 
     def held(each: Model) -> list[Tensor]:
         """Sparse points say little about what is local."""

@@ -1,6 +1,5 @@
 """From checked data and options to a fitted model, and from a model file to the same."""
 
-import dataclasses
 import os
 import time
 from collections.abc import Sequence
@@ -39,6 +38,7 @@ from ..terms.first import first_estimate
 from ..terms.trend import check_mean
 from .local import fit_locally
 from .power import find_transform
+from .regions import OwnRegion, dealt_out
 from .sharing import with_mean_chosen
 from .variables import with_variables
 from .variational import fit_variationally
@@ -52,6 +52,7 @@ def fit_observations(
     progress: bool | None,
     is_part: bool = False,
     labels: Sequence[Any] = (),
+    by_region: bool = False,
 ) -> FittedGP:
     """``choices`` are the arguments of :func:`fit` that make up its :class:`Options`.
 
@@ -60,17 +61,21 @@ def fit_observations(
         labels: Of several variables that are yet to be standardised, whose numbers are the last column of x.
     """
     if ranks.are_peers():
-        ranks.require_same(_terms_of_agreement(data, choices))
+        ranks.require_same(_terms_of_agreement(None if by_region else data, choices))
+        own = OwnRegion.of(data, choices) if by_region else None
 
         def lead() -> tuple[Record, bool]:
-            fitted = fit_observations(data, choices, start, checkpoint, progress, is_part, labels)
+            given = data if own is None else replace(own.sketch, regions=own.regions)
+            fitted = fit_observations(given, choices, start, checkpoint, progress, is_part, labels)
             return fitted.record(), fitted.state.interrupted
 
         record, interrupted = ranks.on_first_rank(lead)
         shared = FittedGP.restore(record, data.x.device, choices["correlation"], choices["field_kernel"])
-        shared.state = dataclasses.replace(shared.state, interrupted=interrupted)
-        return shared
-    began = time.perf_counter()
+        shared.state = state = replace(shared.state, interrupted=interrupted)
+        if own is None:
+            return shared
+        return FittedGP(own.with_surroundings(shared.data, state.model), shared.options, shared.method, state)
+    began, regions = time.perf_counter(), data.regions
     if labels:
         data, choices = with_variables(data, [*labels], choices)
     data, options, method = _admit(data, choices)
@@ -85,7 +90,7 @@ def fit_observations(
     if start is not None and (start.among is not None or data.variables):
         raise ValueError("start is for fits of a single variable: leave it out.")
 
-    first = _first_problem(data, options, method)
+    first = _first_problem(replace(data, regions=regions or dealt_out(data, choices)), options, method)
     result = _estimate_or_resume(*first, start, checkpoint, progress)
     earlier_seconds = result.seconds
     if method == "local" and not result.interrupted:
@@ -124,9 +129,9 @@ def _estimate_or_resume(
     return result
 
 
-def _terms_of_agreement(data: Observations, choices: dict[str, Any]) -> dict[str, Any]:
+def _terms_of_agreement(data: Observations | None, choices: dict[str, Any]) -> dict[str, Any]:
     """What all ranks must have in common. It raises nothing, which would leave the others waiting."""
-    arrays = {name: array.flatten() if name == "y" else array for name, array in tensors_of(data).items()}
+    arrays = {} if data is None else tensors_of(data) | {"y": data.y.flatten()}
     modules = {
         name: (type(choice).__name__, getattr(choice, "arguments", None))
         for name, choice in choices.items()
@@ -169,7 +174,7 @@ def _first_problem(data: Observations, options: Options, method: str) -> tuple[O
     if method == "local":
         return (
             data,
-            dataclasses.replace(options, stationary=True, method="auto", num_scales=1, cycles=None),
+            replace(options, stationary=True, method="auto", num_scales=1, cycles=None),
             planner.method_for(data, 1000),
         )
     return data, options, method

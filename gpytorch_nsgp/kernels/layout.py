@@ -109,9 +109,10 @@ class Layout:
             total = min(_ADDITIVE_TERMS, num_values // VALUES_PER_FUNCTION)
             return [[min(max(1, total // len(self.vary_along)), _MOST_TERMS_PER_COLUMN)]]
         if is_spline:
-            steps, distinct = [2, 3, 4, 6, 9, 13, 19, 28, 42, 63], [count_distinct(x[:, [c]]) for c in self.vary_along]
+            steps, columns = [2, 3, 4, 6, 9, 13, 19, 28, 42, 63], [x[:, c, None] for c in self.vary_along]
         else:
-            steps, distinct = [16, 32, 64, 128, 256], [count_distinct(x[:, self.vary_along])]
+            steps, columns = [16, 32, 64, 128, 256], [x[:, self.vary_along]]
+        distinct = [count_distinct(each, steps[-1]) for each in columns]
         sizes = [list(size) for size in dict.fromkeys(tuple(min(step, count) for count in distinct) for step in steps)]
         if math.prod(sizes[0]) * num_fields > 4 * MOST_COEFFICIENTS:
             raise ValueError(

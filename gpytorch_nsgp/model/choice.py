@@ -1,6 +1,5 @@
 """Which solver serves a model: a quick one to optimise on, and a final one whose mode is nearly the same."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -11,17 +10,16 @@ from ..data.observations import Observations
 from ..kernels.coefficients import CoefficientKernel
 from ..kernels.geometry import Rotated
 from ..kernels.layout import MOST_FULL_DIMS
-from ..operators import neighbors
 from ..solvers.base import Metric, Solver
 from ..solvers.exact import ExactSolver
+from ..solvers.regional import RegionalSolver
+from ..solvers.regions import window_rows
 from ..solvers.vecchia import VecchiaSolver, as_vecchia
-from ..support.tensors import thinned
 from .model import Model
 from .options import Options
 
 # Of the information of a clear value. With less, near neighbours miss most of what is known of a point.
 WEAK_INFORMATION = 0.4
-_NUM_WINDOWS = 64
 
 
 class _AllScales(NamedTuple):
@@ -48,14 +46,11 @@ class _TurnedAxes(NamedTuple):
 
 
 @torch.no_grad()
-def window_rows(data: Observations, model: Model) -> Tensor | None:
-    """Compact parts of large data, which show what holds among near neighbours. None if all can be taken."""
-    if len(data.x) <= planner.LARGE_POINTS:
-        return None
-    count = planner.LARGE_POINTS // 4
-    cells = neighbors.partition(model.positions(data.x), math.ceil(2 * count / _NUM_WINDOWS))
-    numbers = thinned(torch.arange(len(cells), device="cpu"), count // len(cells[0]))
-    return torch.cat([cells[number] for number in numbers.tolist()]).sort().values
+def windows_of(data: Observations, model: Model) -> Tensor | None:
+    """Their rows. None if all the data can be taken."""
+    if data.regions is not None:
+        return data.regions.windows
+    return window_rows(model.positions(data.x)) if len(data.x) > planner.LARGE_POINTS else None
 
 
 @torch.no_grad()
@@ -79,6 +74,8 @@ def quick_solver(
         metrics.sort(
             key=lambda metric: -model.log_likelihood(VecchiaSolver(few, metric, options.num_neighbors, True)).sum()
         )
+    if data.regions is not None:
+        return RegionalSolver(data, data.regions, metrics[0], options.num_neighbors)
     return VecchiaSolver(data, metrics[0], options.num_neighbors, grouped)
 
 
@@ -105,4 +102,4 @@ def final_solver(
     if method == "exact":
         return ExactSolver(data) if quick is None or quick.is_sparse else quick
     found = solver_with_inducing_points(data, options, model) or quick
-    return found or quick_solver(data, options, method, model, window_rows(data, model))
+    return found or quick_solver(data, options, method, model, windows_of(data, model))

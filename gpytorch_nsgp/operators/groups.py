@@ -5,7 +5,7 @@ its group's neighbours and on the targets before it. With half as many neighbour
 block for each point, and has a third of the pairs.
 """
 
-import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,13 +13,57 @@ from torch import Tensor
 
 from ..backends.cpu import groups as compiled
 from ..backends.cpu.jit import as_array
-from ..backends.cpu.threads import count_workers, in_parallel, share_of
+from ..backends.cpu.threads import in_runs, map_in_parallel
 from ..backends.kdtree import Tree
-from .neighbors import Ordering, nearest_earlier, tree_of
+from .neighbors import max_min_ranks, nearest_earlier, tree_of
 
 GROUP_SIZE = 8
 _LEVEL_SHARE = 0.85  # at most, of the points up to a level's end. The denser a level, the more its groups share.
-_GROUPS_AT_ONCE = 2**14  # Their targets' own neighbours take five times the memory of the result.
+_BRANCH = 2**15  # points of the tree that a thread orders by themselves, within its cache
+_LAST_TURN = 2**40
+# Their targets' own neighbours take five times the memory of the result, so many groups are searched in runs.
+_LEAST_RUN, _NUM_RUNS = 2**13, 32
+
+
+class Groups(NamedTuple):
+    """Among the sorted points of a tree.
+
+    Its branches are ordered apart, and take turns. That is one order for all, so the likelihood is still a density.
+
+    Attributes:
+        targets: A row for each group, padded on the left with −1. Consecutive groups of a level lie close together.
+        turns: For each point, a number that rises with its group's place in the order, from zero to the same end.
+    """
+
+    tree: Tree
+    targets: Tensor
+    turns: Tensor
+
+    @classmethod
+    def of(cls, points: Tensor) -> "Groups":
+        tree, start = tree_of(points), 0
+        branches, turns = tree.branches(_BRANCH) if points.is_cpu else [tree], tree.order.new_empty(len(points) + 1)
+        found = map_in_parallel(_groups, branches)
+        for number, (branch, groups) in enumerate(zip(branches, found, strict=True)):
+            groups += start * (groups >= 0)
+            turns[groups] = (torch.arange(len(groups)).to(turns) * (_LAST_TURN // len(groups)) + number)[:, None]
+            start += len(branch.order)
+        return cls(tree, torch.cat(found), turns[:-1])  # The last was for the padding.
+
+    def blocks(self, num_neighbors: int) -> Tensor:
+        """Rows of neighbours and then ``GROUP_SIZE`` targets, each part padded on the left with −1."""
+        blocks = np.full((len(self.targets), group_width(num_neighbors) + GROUP_SIZE), -1, np.int32)
+        length = max(_LEAST_RUN, len(blocks) // _NUM_RUNS + 1)
+        for start in range(0, len(blocks), length):
+            self._fill(blocks[start : start + length], self.targets[start : start + length], num_neighbors)
+        return torch.from_numpy(blocks).to(self.targets.device)
+
+    def _fill(self, blocks: np.ndarray, targets: Tensor, num_neighbors: int) -> None:
+        is_real = targets >= 0
+        found = nearest_earlier(self.tree, self.turns, targets.where(is_real, targets[:, -1:]).flatten(), num_neighbors)
+        singles = found.cpu().numpy().reshape(len(blocks), GROUP_SIZE, -1)
+        blocks[:, -GROUP_SIZE:] = np.where(is_real.cpu().numpy(), singles[..., -1], -1)
+        in_runs(len(blocks), 256, lambda run: compiled.unite(singles[run], blocks[run]))
 
 
 def group_width(num_neighbors: int) -> int:
@@ -28,39 +72,7 @@ def group_width(num_neighbors: int) -> int:
 
 
 def grouped_blocks(points: Tensor, num_neighbors: int) -> Tensor:
-    """Rows of neighbours and then ``GROUP_SIZE`` targets, each part padded on the left with −1.
-
-    The levels run from coarse to fine, and within one, consecutive groups lie close together.
-    """
-    tree, targets = grouped_order(points)
-    numbers = targets.new_empty(len(points) + 1)  # The last is for the padding.
-    numbers[targets] = torch.arange(len(targets), device=targets.device)[:, None]
-    blocks = blocks_of_groups(tree, numbers[:-1], targets[1:], num_neighbors)
-    first = tree.order[targets[:1]].where(targets[:1] >= 0, -1).int()  # It has the padding, and no neighbours.
-    return torch.cat([torch.nn.functional.pad(first, (group_width(num_neighbors), 0), value=-1), blocks])
-
-
-def grouped_order(points: Tensor) -> tuple[Tree, Tensor]:
-    """Their tree, and each group's targets among its sorted points."""
-    tree, places = Ordering.of(points, len(points) - _last_level_size(len(points)))
-    return tree, _groups(tree.points, places)
-
-
-def blocks_of_groups(tree: Tree, numbers: Tensor, targets: Tensor, num_neighbors: int) -> Tensor:
-    """For full groups. Their neighbours are among the sorted points of lower ``numbers``."""
-    found = np.full((len(targets), group_width(num_neighbors)), -1, np.int32)
-    for start in range(0, len(targets), _GROUPS_AT_ONCE):
-        run = slice(start, start + _GROUPS_AT_ONCE)
-        nearest = nearest_earlier(tree, numbers, targets[run].flatten(), num_neighbors).cpu().numpy()
-        compiled.unite(nearest.reshape(-1, GROUP_SIZE, num_neighbors + 1), len(tree.order), found[run])
-    return torch.cat([torch.from_numpy(found).to(targets.device), tree.order[targets].int()], 1)
-
-
-def num_coarse_groups(count: int, most: int) -> int:
-    """Of so many points, in the first levels that have at ``most`` so many."""
-    while count > max(most, GROUP_SIZE):
-        count -= _last_level_size(count)
-    return math.ceil(count / GROUP_SIZE)
+    return Groups.of(points).blocks(num_neighbors)
 
 
 def _last_level_size(count: int) -> int:
@@ -68,9 +80,10 @@ def _last_level_size(count: int) -> int:
     return GROUP_SIZE << max(0, int(_LEVEL_SHARE * count / GROUP_SIZE).bit_length() - 1)
 
 
-def _groups(points: Tensor, places: Tensor) -> Tensor:
-    """Their targets, from the places of the points in max-min order."""
-    count, levels = len(places), list[Tensor]()
+def _groups(tree: Tree) -> Tensor:
+    """Their targets, from the coarsest level on."""
+    points, count, levels = tree.points, len(tree.points), list[Tensor]()
+    places = max_min_ranks(tree, max(1, count - _last_level_size(count)))
     while count > GROUP_SIZE:
         stop, count = count, count - _last_level_size(count)
         level = ((count <= places) & (places < stop)).nonzero()[:, 0]
@@ -80,10 +93,16 @@ def _groups(points: Tensor, places: Tensor) -> Tensor:
     return torch.cat([padding, first[places[first].argsort()], *levels]).view(-1, GROUP_SIZE)
 
 
+def in_order_of_use(blocks: Tensor) -> tuple[Tensor, Tensor]:
+    """The points that they use, and the blocks among those. Nearby points then lie close in memory."""
+    places = np.empty(blocks.shape, np.int32)
+    used = compiled.renumber(blocks.int().contiguous().numpy().ravel(), places.ravel())
+    return torch.from_numpy(used), torch.from_numpy(places)
+
+
 def single_blocks(blocks: Tensor, points: Tensor, num_neighbors: int) -> Tensor:
     """A block for each target, with the nearest of the points that it is conditioned on."""
     singles = np.empty((len(blocks), GROUP_SIZE, num_neighbors + 1), np.int32)
-    groups, positions, count = blocks.cpu().contiguous().numpy(), as_array(points), count_workers(len(blocks) // 64)
-    shares = [share_of(worker, count, len(blocks)) for worker in range(count)]
-    in_parallel(count, lambda k: compiled.separate(groups[shares[k]], positions, singles[shares[k]]))
+    groups, positions = blocks.cpu().contiguous().numpy(), as_array(points)
+    in_runs(len(blocks), 64, lambda run: compiled.separate(groups[run], positions, singles[run]))
     return torch.from_numpy(singles[singles[..., -1] >= 0]).to(blocks.device)

@@ -13,12 +13,18 @@ from ..backends.gpu import gate
 from ..backends.kdtree import LEAF_SIZE, Tree
 from ..support.arguments import check_count
 from ..support.inputs import ArrayLike, as_points
+from ..support.tensors import inverted
 
-_FEW = 512  # points. A job of no more is exact, and would compile the searches only for its cells and its self-checks.
+_FEW_POINTS = 512
 
 
 def _backend(points: Tensor, count: int = 1) -> ModuleType:
     return gate.for_search(points, count) or on_cpu
+
+
+def _are_few(points: Tensor) -> bool:
+    """A job of so few is exact, and would compile the searches only for its cells and its self-checks."""
+    return len(points) <= _FEW_POINTS
 
 
 def tree_of(points: Tensor, leaf_size: int = LEAF_SIZE) -> Tree:
@@ -31,29 +37,37 @@ def nearest_earlier(tree: Tree, ranks: Tensor, targets: Tensor, count: int) -> T
     ``ranks`` and ``targets`` refer to the sorted points, the result to the original ones. It is padded on the left
     with −1.
     """
-    queries = tree.points[targets]
-    radii = queries.new_full(targets.shape, torch.inf)
-    blocks = _backend(queries, count).search(tree, ranks, queries, ranks[targets], radii, count)
+    blocks = _backend(tree.points, count).search(tree, ranks, tree.points[targets], ranks[targets], count)
     blocks[:, -1] = tree.order[targets]
     return blocks
 
 
-def _nearest(points: Tensor, candidates: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """With the squared distance to the last of them."""
-    tree, queries = tree_of(candidates), points.detach().double()
-    radii, limits = queries.new_full([len(points)], torch.inf), tree.order.new_ones(len(points))
-    blocks = _backend(queries, count).search(tree, torch.zeros_like(tree.order), queries, limits, radii, count)
-    return blocks[:, :-1].flip(1), radii
+def _squared_distances(first: Tensor, second: Tensor) -> Tensor:
+    """Summed in one order, so that they round alike on any device."""
+    pairs = zip(first.detach().unbind(-1), second.detach().unbind(-1), strict=True)
+    return functools.reduce(torch.add, ((a - b).square() for a, b in pairs))
 
 
 def nearest(points: Tensor, candidates: Tensor, count: int) -> Tensor:
     """For each point, the indices of its ``count`` nearest candidates, from the nearest on."""
-    if len(candidates) > _FEW or len(points) * len(candidates) > 2 * _FEW**2:
-        return _nearest(points, candidates, min(count, len(candidates)))[0]
-    squares = functools.reduce(
-        torch.add, ((a[:, None] - b).square() for a, b in zip(points.detach().T, candidates.detach().T, strict=True))
-    )
-    return (squares.argmin(1, keepdim=True) if count == 1 else squares.argsort(dim=1, stable=True)[:, :count]).int()
+    if _are_few(candidates) and len(points) * len(candidates) <= 2 * _FEW_POINTS**2:
+        squares = _squared_distances(points[:, None], candidates)
+        found = squares.argmin(1, keepdim=True) if count == 1 else squares.argsort(dim=1, stable=True)[:, :count]
+        return found.int()
+    tree, (queries, order, *_), count = tree_of(candidates), tree_of(points), min(count, len(candidates))
+    blocks = _backend(queries, count).search(tree, torch.zeros_like(tree.order), queries, torch.ones_like(order), count)
+    return blocks[inverted(order), :-1].flip(1)
+
+
+def max_min_ranks(tree: Tree, most: int, given: Tensor | None = None, backend: ModuleType | None = None) -> Tensor:
+    """Of its sorted points. After the first ``most``, they are in any order."""
+    points = tree.points
+    if given is None or not len(given):
+        gaps = points.new_full([len(points)], torch.finfo(torch.float64).max)
+        gaps[_squared_distances(points, tree.boxes[1].mean(0)).argmin()] = torch.inf  # Start in the middle.
+    else:
+        gaps = _squared_distances(points, (given := given.to(points))[nearest(points, given, 1)[:, 0]])
+    return (backend or _backend(points)).max_min(tree, gaps, most)
 
 
 class Ordering(NamedTuple):
@@ -63,23 +77,13 @@ class Ordering(NamedTuple):
     ranks: Tensor  # of the tree's sorted points
 
     @classmethod
-    def of(
-        cls, points: Tensor, most: int | None = None, given: Tensor | None = None, backend: ModuleType | None = None
-    ) -> "Ordering":
-        """With ``most``, the points after so many are in any order."""
-        backend = backend or _backend(points)
-        tree = backend.build(points, LEAF_SIZE)
-        if given is None or not len(given):
-            gaps = tree.points.new_full([len(points)], torch.finfo(torch.float64).max)
-            squares = (tree.points - tree.boxes[1].mean(0)).square().T
-            gaps[functools.reduce(torch.add, squares).argmin()] = torch.inf  # Start in the middle, on any device.
-        else:
-            gaps = _nearest(tree.points, given.to(points.device), 1)[1]
-        return cls(tree, backend.max_min(tree, gaps, len(points) if most is None else most))
+    def of(cls, points: Tensor, given: Tensor | None = None) -> "Ordering":
+        tree = tree_of(points)
+        return cls(tree, max_min_ranks(tree, len(points), given))
 
     @property
     def indices(self) -> Tensor:
-        return torch.empty_like(self.ranks).scatter_(0, self.ranks, self.tree.order)
+        return self.tree.order[inverted(self.ranks)]
 
     def blocks(self, num_neighbors: int) -> Tensor:
         return self._search(self.ranks, torch.arange(len(self.ranks), device=self.ranks.device), num_neighbors)
@@ -108,7 +112,9 @@ def max_min_order(x: ArrayLike, given: Tensor | None = None) -> Tensor:
 
 def spread_points(points: Tensor, count: int) -> Tensor:
     """Indices of the first ``count`` points in max-min order."""
-    return Ordering.of(points, min(count, len(points)), backend=plain if len(points) <= _FEW else None).indices[:count]
+    backend = plain if _are_few(points) else _backend(points)
+    tree = backend.build(points, LEAF_SIZE)
+    return Ordering(tree, max_min_ranks(tree, min(count, len(points)), backend=backend)).indices[:count]
 
 
 def vecchia_blocks(x: ArrayLike, num_neighbors: int) -> Tensor:
@@ -129,7 +135,7 @@ def sequential_blocks(points: Tensor, first: int, num_neighbors: int) -> Tensor:
 
 def partition(points: Tensor, largest: int) -> list[Tensor]:
     """Compact sets of nearly equal size, at most ``largest``. Consecutive sets lie close together."""
-    tree = plain.build(points, largest) if len(points) <= _FEW else tree_of(points, largest)
+    tree = plain.build(points, largest) if _are_few(points) else tree_of(points, largest)
     return list(tree.order.split(tree.starts.diff().tolist()))
 
 

@@ -226,7 +226,7 @@ class Posterior:
             means, variances = zip(*(in_runs(new.take(rows)) for rows in runs), strict=True)
             return torch.cat(means, 1)[:, undo := torch.cat(runs).argsort()], torch.cat(variances, 1)[:, undo]
 
-        mean, variance = shared_moments(task.new, self.model, in_runs)
+        mean, variance = shared_moments(task.new, self.data, self.model, in_runs)
         return mean.view(task.shape), variance.view(task.shape)
 
     # What is observed of it

@@ -177,10 +177,15 @@ def predict_output(
     return Prediction(mean, variance.view_as(mean).to(mean))
 
 
-def shared_moments(new: Points, model: Model, moments: Callable[[Points], tuple[Tensor, Tensor]]) -> list[Tensor]:
-    """Ranks that are all asked for the same many points each predict a compact share of them."""
+def shared_moments(
+    new: Points, data: Observations, model: Model, moments: Callable[[Points], tuple[Tensor, Tensor]]
+) -> list[Tensor]:
+    """Ranks that have the same data, and are all asked for the same many points, each predict a compact share."""
     size = ranks.Share.of_this_rank().size if ranks.are_peers() else 1
-    if size == 1 or len(new.x) < size * _POINTS_PER_RANK or any(ranks.differences(new._asdict() | model.state_dict())):
+    if size == 1 or data.is_region or len(new.x) < size * _POINTS_PER_RANK:
+        return list(moments(new))
+    given = {"centre": data.x.mean(0), "means": torch.cat([data.y.nanmean(1), data.y.square().nanmean(1)])}
+    if any(ranks.differences(given | new._asdict() | model.state_dict())):
         return list(moments(new))
     # Rounding could order the points differently on each rank.
     order = ranks.on_first_rank(lambda: torch.cat(neighbors.partition(model.covar_module.positions(new.x), 256)))

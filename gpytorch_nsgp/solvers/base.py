@@ -1,15 +1,21 @@
 """What every solver takes and gives."""
 
 import copy
+import functools
+import itertools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import ClassVar, NamedTuple, Protocol, Self
 
 from torch import Tensor
 
+from ..backends.kept import Kept
 from ..data.observations import Observations
 from ..likelihoods.process import DensityTerms
 from ..operators.blocks import BlockCovariance
+
+_PART = 2**17  # targets that are evaluated together, which bounds the memory of a pass
 
 
 class Prior(NamedTuple):
@@ -102,10 +108,15 @@ class Solver(ABC):
     def cavity(self, prior: Prior, residuals: Tensor) -> tuple[Tensor, Tensor]:
         """For data with a row for each value: the error of predicting each from the others, and its variance."""
 
+    @functools.cached_property
+    def total(self) -> int:
+        """The number of values that it is a ``share`` of. Its ``data`` may have only those that it reads."""
+        return self.data.num_values
+
     @property
     def num_values(self) -> int:
         """In the likelihood."""
-        return round(self.share * self.data.num_values)
+        return round(self.share * self.total)
 
     @property
     def has_inducing_points(self) -> bool:
@@ -117,17 +128,22 @@ class Solver(ABC):
         """The conditionals that samples can be taken of."""
         return 0
 
+    @property
+    def is_additive(self) -> bool:
+        """Whether its terms are a sum over those conditionals."""
+        return self.num_targets > 0
+
     def with_data(self, data: Observations) -> Self:
         """For other values at the same points, with the same gaps."""
         other = copy.copy(self)
         other.data = data
         return other
 
-    def sample(self, number: int, num_samples: int, seed: int) -> Self:
+    def sample(self, number: int, num_samples: int, seed: int) -> "Solver":
         """One of so many disjoint samples of its conditionals."""
         return self
 
-    def thinned(self, count: int, seed: int) -> Self:
+    def thinned(self, count: int, seed: int) -> "Solver":
         """A sample of at least ``count`` targets, and fewer than twice as many."""
         num_samples = self.num_targets // count
         return self.sample(0, num_samples, seed) if num_samples > 1 else self
@@ -140,6 +156,19 @@ class Solver(ABC):
         """For ``terms`` alone, with only the data that its conditionals use."""
         return self
 
-    def parts(self, least: int) -> list[Self]:
-        """Compact ones whose terms add up to these: a multiple of ``least`` in number, if they can be split at all."""
-        return [self]
+    def parts(self, num_ranks: int) -> "Kept[list[Solver]] | None":
+        """Compact ones whose terms add up to these, dealt out to so many ranks. None if it is to stay whole."""
+        if not self.is_additive or (num_ranks == 1 and self.num_targets <= _PART):
+            return None
+        runs = self.runs(num_ranks)
+        ends = [len(runs) * rank // num_ranks for rank in range(num_ranks + 1)]
+        return Kept.dealt([runs[start:stop] for start, stop in itertools.pairwise(ends)])
+
+    def runs(self, least: int = 1) -> "list[Solver]":
+        """The same in one list, a multiple of ``least`` in number but for those that would be empty."""
+        count = least * math.ceil(self.num_targets / _PART / least)
+        return [run.compact() for number in range(count) if (run := self._run(number, count)).share]
+
+    def _run(self, number: int, count: int) -> "Solver":
+        """One of so many runs of consecutive conditionals."""
+        raise NotImplementedError

@@ -14,16 +14,19 @@ from torch import Tensor
 
 from ..backends import ranks
 from ..backends.composition import Formula
+from ..data.observations import Observations
 from ..operators import neighbors
 from ..operators.blocks import BlockCovariance, inverse_factor_rows
 from ..support import linalg
 from ..support.random import seeded, white_noise
 from ..support.tensors import renumbered, systematic_sample
+from .base import Metric, Solver
 from .fisher import Information, Step, Tangent, number_slopes
 from .sparse import vecchia_terms
-from .vecchia import VecchiaSolver
+from .vecchia import as_vecchia
 
 _CHUNK = 1024
+_NEIGHBORS = 30  # of conditionals that stand for an exact likelihood
 # A sample is chosen among at least so many, in all and for each of its own. Those of one patch say much the same.
 _LEAST_TARGETS, _TARGETS_FOR_EACH = 100_000, 12
 _WIDE = 2048  # So many blocks, the first in max-min order, reach across much of the domain.
@@ -38,11 +41,13 @@ class Conditionals(NamedTuple):
 
 
 class ConditionalSample(NamedTuple):
-    rows: Tensor  # of x, that it reads
+    data: Observations  # the rows that it reads
     conditionals: list[Conditionals]  # numbered among those
 
 
-def sample_conditionals(solver: VecchiaSolver, count: int, num_neighbors: int | None = None) -> ConditionalSample:
+def sample_conditionals(
+    whole: Solver, kernel: Metric, count: int, num_neighbors: int | None = None
+) -> ConditionalSample:
     """About ``count`` of them, in chunks of like width and place, which reach few basis functions between them.
 
     The few wide blocks say most about long distances, so they are favoured.
@@ -50,7 +55,7 @@ def sample_conditionals(solver: VecchiaSolver, count: int, num_neighbors: int | 
     Args:
         num_neighbors: If given, only so many of the nearest are kept.
     """
-    whole, solver = solver, solver.thinned(max(_LEAST_TARGETS, _TARGETS_FOR_EACH * count), 0)
+    solver = as_vecchia(whole.thinned(max(_LEAST_TARGETS, _TARGETS_FOR_EACH * count), 0), kernel, _NEIGHBORS)
     total, positions = solver.num_values, solver.positions
     generator, parts = torch.Generator().manual_seed(0), []
     panels = [(p, solver.conditioning.blocks_of(k, positions)) for k, p in enumerate(solver.data.panels) if len(p.rows)]
@@ -76,7 +81,9 @@ def sample_conditionals(solver: VecchiaSolver, count: int, num_neighbors: int | 
     kinds = [mask.nonzero()[:, 0] for mask in (is_wide, ~is_wide) if mask.any()]
     chunks = [kind[cell] for kind in kinds for cell in neighbors.partition(positions[sample[0][kind, -1]], _CHUNK)]
     used, sample[0] = renumbered(sample[0], len(positions))
-    return ConditionalSample(used, [Conditionals(*(column[chunk] for column in sample)) for chunk in chunks])
+    return ConditionalSample(
+        solver.data.take(used), [Conditionals(*(column[chunk] for column in sample)) for chunk in chunks]
+    )
 
 
 @torch.no_grad()

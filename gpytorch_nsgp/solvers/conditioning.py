@@ -13,9 +13,8 @@ from ..likelihoods.process import DensityTerms
 from ..operators import neighbors
 from ..operators.blocks import BlockCovariance, KernelPoints
 from ..operators.graph import Graph, Sites
-from ..operators.groups import GROUP_SIZE, group_width, single_blocks
+from ..operators.groups import GROUP_SIZE, group_width, grouped_blocks, in_order_of_use, single_blocks
 from ..operators.planning import likelihood_graph
-from ..operators.regions import shared_blocks
 from ..support.tensors import renumbered, thinned
 from .sparse import graph_terms, vecchia_terms
 
@@ -50,7 +49,7 @@ class Batch(NamedTuple):
 
     def compact(self) -> "Batch":
         """Over only the points that its blocks use."""
-        used, blocks = renumbered(self.blocks, len(self.rows))
+        used, blocks = in_order_of_use(self.blocks) if self.blocks.is_cpu else renumbered(self.blocks, len(self.rows))
         return self._replace(blocks=blocks, rows=self.rows[used])
 
 
@@ -80,10 +79,16 @@ class Conditioning:
                 of_pattern = positions if len(rows) == len(positions) else positions[rows]
                 if grouped and len(rows) > group_width(num_neighbors) + GROUP_SIZE:
                     self._by_pattern[k] = Batch(
-                        shared_blocks(of_pattern, num_neighbors), rows, members, num_targets=GROUP_SIZE
+                        grouped_blocks(of_pattern, num_neighbors), rows, members, num_targets=GROUP_SIZE
                     )
                 else:
                     self._by_pattern[k] = Batch(neighbors.vecchia_blocks(of_pattern, num_neighbors), rows, members)
+
+    @classmethod
+    def of_batch(cls, batch: Batch, num_neighbors: int) -> "Conditioning":
+        conditioning = cls(batch.rows, [], num_neighbors)
+        conditioning.patterns, conditioning._by_pattern = [(batch.rows, batch.members)], {0: batch}
+        return conditioning
 
     def _share(self, positions: Tensor, patterns: dict[int, Pattern], num_neighbors: int, width: int) -> None:
         observed = torch.zeros(len(positions), len(patterns), dtype=torch.bool, device=positions.device)
@@ -216,7 +221,8 @@ class Conditioning:
             assert positions is not None
             kept = self._singles if len(batch.blocks) <= planner.SAMPLE_POINTS else {}
             if pattern not in kept:
-                kept[pattern] = single_blocks(batch.blocks, positions[batch.rows], self.num_neighbors)
+                own = positions if len(batch.rows) == len(positions) else positions[batch.rows]
+                kept[pattern] = single_blocks(batch.blocks, own, self.num_neighbors)
             return kept[pattern]
         (rows, members), shared = self.patterns[pattern], self._shared
         assert shared.served is not None

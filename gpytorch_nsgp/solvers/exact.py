@@ -1,7 +1,6 @@
 """The exact solver."""
 
 import copy
-import math
 from collections.abc import Callable, Iterator
 from typing import Self
 
@@ -14,8 +13,6 @@ from ..likelihoods.process import DensityTerms
 from ..support import linalg
 from .base import Precision, Prior, Solver, Whitened
 from .dense import exact_terms, require_exact_memory
-
-_PART = 2**17  # values of groups that are evaluated together, which bounds the memory of a pass
 
 
 class ExactSolver(Solver):
@@ -57,11 +54,8 @@ class ExactSolver(Solver):
             return self
         return type(self)(self.data.of_realizations(torch.cat([members for _, members in self.batches]).sort().values))
 
-    def parts(self, least: int) -> list[Self]:
-        if (count := least * math.ceil(self.num_targets / _PART / least)) <= 1:
-            return [self.compact()]
-        groups = torch.cat([members for _, members in self.batches])
-        return [self._of(some).compact() for some in groups.tensor_split(count) if len(some)]
+    def _run(self, number: int, count: int) -> Self:
+        return self._of(torch.cat([members for _, members in self.batches]).tensor_split(count)[number])
 
     def terms(self, prior: Prior, fuse: bool = True) -> DensityTerms:
         residuals = self.data.y - prior.mean

@@ -144,7 +144,7 @@ def _pass(
         return _portable_pass(work._replace(blocks=blocks, served=served), inputs, cotangent, needed)
     (points, noise, residuals), (backend, composition) = inputs[:3], fused
     return backend.log_density_terms(
-        blocks, work.num_targets, served, points, noise, residuals, composition, cotangent, any(needed[3:])
+        blocks, work.num_targets, served, points, noise, residuals, composition, cotangent, needed
     )
 
 

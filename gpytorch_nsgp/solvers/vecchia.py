@@ -1,7 +1,6 @@
 """The Vecchia solver."""
 
 import copy
-import functools
 import math
 from collections.abc import Iterable, Iterator
 from typing import Self
@@ -14,6 +13,7 @@ from ..data.observations import Observations, Panel
 from ..likelihoods.process import DensityTerms
 from ..operators.blocks import KernelPoints, inverse_factor_rows
 from ..operators.graph import Sites
+from ..operators.groups import GROUP_SIZE
 from ..operators.sparse import SparseRows
 from .base import Metric, Prior, Solver
 from .cavity import Cavity
@@ -22,7 +22,6 @@ from .exact import ExactSolver
 from .low_rank import Factor, FactorSolver
 
 _PATCH = 32  # targets. Smaller patches stand better for all the data, and larger ones read fewer points for each.
-_PART = 2**17  # targets that are evaluated together, which bounds the memory of a pass
 
 
 class VecchiaSolver(FactorSolver):
@@ -32,11 +31,19 @@ class VecchiaSolver(FactorSolver):
 
     def __init__(self, data: Observations, kernel: Metric, num_neighbors: int, grouped: bool = False) -> None:
         patterns = [(panel.rows, panel.members) for panel in data.panels]
-        self.data, self.positions = data, kernel.positions(data.x)
+        self.data, self.total, self.positions = data, data.num_values, kernel.positions(data.x)
         grouped = grouped and not Sites.of(data.x).has_many_repeats
         conditioning = Conditioning(self.positions, patterns, num_neighbors, grouped)
         self.conditioning = conditioning if grouped else conditioning.pooled(data.x, self.positions)
         self._cavity = Cavity(data, self.positions, {})
+
+    @classmethod
+    def of_groups(cls, data: Observations, positions: Tensor, blocks: Tensor, num_neighbors: int, total: int) -> Self:
+        """From some of the grouped blocks of one realization, which has so many values in all."""
+        solver, ((rows, members, _),) = cls.__new__(cls), data.panels
+        solver.data, solver.total, solver.positions = data, total, positions
+        solver._cavity, batch = Cavity(data, positions, {}), Batch(blocks, rows, members, num_targets=GROUP_SIZE)
+        return solver._with(Conditioning.of_batch(batch, num_neighbors))
 
     def refined(self, prior: Prior) -> Self:
         if self._takes_low_rank(prior):
@@ -77,7 +84,7 @@ class VecchiaSolver(FactorSolver):
     def _with(self, conditioning: Conditioning) -> Self:
         solver = copy.copy(self)
         solver.conditioning = conditioning
-        solver.share = sum(batch.num_values for batch in conditioning.batches) / self.data.num_values
+        solver.share = sum(batch.num_values for batch in conditioning.batches) / self.total
         return solver
 
     def compact(self) -> Self:
@@ -92,16 +99,15 @@ class VecchiaSolver(FactorSolver):
         solver._cavity = Cavity(solver.data, solver.positions, {})  # Another rank is not to be sent all the points.
         return solver
 
-    def parts(self, least: int) -> list[Self]:
-        count = least * math.ceil(self.num_targets / _PART / least)
-        if count <= 1 or not self.conditioning.is_additive:
-            return [self.compact()]
+    @property
+    def is_additive(self) -> bool:
+        return self.conditioning.is_additive
 
-        def run(number: int, batch: Batch) -> Batch:
+    def _run(self, number: int, count: int) -> Self:
+        def run(batch: Batch) -> Batch:
             return batch.take(slice(*(len(batch.blocks) * k // count for k in (number, number + 1))))
 
-        parts = (self._with(self.conditioning.map(functools.partial(run, number))) for number in range(count))
-        return [part.compact() for part in parts if part.share]
+        return self._with(self.conditioning.map(run))
 
     def terms(self, prior: Prior, fuse: bool = True) -> DensityTerms:
         residuals = self.data.y - prior.mean

@@ -47,6 +47,11 @@ def running_sum(tensor: Tensor, dim: int = 0) -> Tensor:
     return (tensor.cpu() if torch.are_deterministic_algorithms_enabled() else tensor).cumsum(dim).to(tensor.device)
 
 
+def inverted(permutation: Tensor) -> Tensor:
+    places = torch.arange(len(permutation), dtype=permutation.dtype, device=permutation.device)
+    return torch.empty_like(permutation).scatter_(0, permutation, places)
+
+
 def lexical_order(points: Tensor) -> Tensor:
     order = points[:, -1].argsort(stable=True)
     for column in reversed(range(points.shape[1] - 1)):
@@ -59,8 +64,14 @@ def distinct_rows(points: Tensor) -> Tensor:
     return points[equal_rows(points)[0]]
 
 
-def count_distinct(points: Tensor) -> int:
-    """Rows, by a hash of 64 bits. NumPy sorts those many times quicker than the rows can be put in order."""
+def count_distinct(points: Tensor, most: int | None = None) -> int:
+    """Rows, by a hash of 64 bits. NumPy sorts those many times quicker than the rows can be put in order.
+
+    Args:
+        most: No more are counted, so a sample can settle it.
+    """
+    if most is not None:
+        return most if count_distinct(thinned(points, 16 * most)) >= most else min(most, count_distinct(points))
     keys = np.zeros(len(points), np.uint64)
     for column in (points.detach().double() + 0.0).T.cpu().numpy():  # Adding zero turns −0 into it.
         keys ^= np.ascontiguousarray(column).view(np.uint64)
@@ -69,6 +80,19 @@ def count_distinct(points: Tensor) -> int:
             keys *= np.uint64(factor)
     keys.sort()
     return int(np.count_nonzero(keys[1:] != keys[:-1])) + (len(keys) > 0)
+
+
+def resolution(coordinates: Tensor) -> Tensor:
+    """About how many points lie along each direction.
+
+    A direction that multiplies the number of distinct points, as on a grid or for time at fixed stations,
+    has that many. The others share the remaining points equally.
+    """
+    total, dims = count_distinct(coordinates), range(coordinates.shape[1])
+    others = [count_distinct(coordinates[:, [p for p in dims if p != q]]) if len(dims) > 1 else 1 for q in dims]
+    counts = total / coordinates.new_tensor(others)
+    regular = counts > 1.5
+    return counts.where(regular, (total / counts[regular].prod()).clamp(min=1) ** (1 / (~regular).sum().clamp(min=1)))
 
 
 def equal_rows(points: Tensor) -> tuple[Tensor, Tensor]:
@@ -90,7 +114,9 @@ def thinned(x: Tensor, most: int) -> Tensor:
 def _some_of(size: int, count: int) -> Tensor:
     """A fit asks for the same again and again, and shuffling millions of rows takes longer than a pass on a GPU."""
     with torch.inference_mode(False):
-        return torch.randperm(size, generator=torch.Generator().manual_seed(0), device="cpu")[:count].clone()
+        if count < size:
+            return torch.from_numpy(np.random.default_rng(0).choice(size, count, replace=False))
+        return torch.randperm(size, generator=torch.Generator().manual_seed(0), device="cpu")
 
 
 def systematic_sample(expected: Tensor, generator: torch.Generator) -> Tensor:

@@ -23,7 +23,7 @@ from ..model.term import Surface, Term
 from ..posterior.ep import EPSites
 from ..posterior.estimate import Estimate
 from ..priors.components import Penalty, components_for
-from ..support.tensors import count_distinct
+from ..support.tensors import resolution
 from .cells import num_cells
 from .local_linear import LocalLinearMean
 from .trend import Trend
@@ -79,23 +79,10 @@ def first_estimate(
 
 
 def _log_radii(coordinates: Tensor, geometry: str) -> Tensor:
-    log_counts = _resolution(coordinates).log()
+    log_counts = resolution(coordinates).log()
     if geometry == "sphere":
         log_counts[:2] = log_counts[:2].mean()
     return -GEOMETRIES[geometry].extents(coordinates).log() + (log_counts - log_counts.mean())
-
-
-def _resolution(coordinates: Tensor) -> Tensor:
-    """About how many points lie along each direction.
-
-    A direction that multiplies the number of distinct points, as on a grid or for time at fixed stations,
-    has that many. The others share the remaining points equally.
-    """
-    total, dims = count_distinct(coordinates), range(coordinates.shape[1])
-    others = [count_distinct(coordinates[:, [p for p in dims if p != q]]) if len(dims) > 1 else 1 for q in dims]
-    counts = total / coordinates.new_tensor(others)
-    regular = counts > 1.5
-    return counts.where(regular, (total / counts[regular].prod()).clamp(min=1) ** (1 / (~regular).sum().clamp(min=1)))
 
 
 def blank_trend(data: Observations, options: Options, is_in_surface: bool) -> Trend:

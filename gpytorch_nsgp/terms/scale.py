@@ -82,7 +82,7 @@ class Scale(Term):
         starts = (
             [cls.split(model, *ratios) for ratios in _SPLITS] if is_second else [cls.beyond(model, _BROAD_RATIOS[0])]
         )
-        start, data = _likeliest(starts, fit.problem.sample), fit.problem.data
+        start, data = _likeliest(starts, fit.problem.sample), fit.problem.compact_data
         return Candidate(start, is_required, adopt=lambda kept: _lead_by(kept, cls.leader(kept, data)))
 
     @classmethod

@@ -1,4 +1,4 @@
-"""Two processes on loopback. They are started by hand, since torchrun would itself end a survivor."""
+"""Processes on loopback. They are started by hand, since torchrun would itself end a survivor."""
 
 import os
 import subprocess
@@ -7,14 +7,14 @@ import sys
 import pytest
 
 
-def run(folder, *scenario):
+def run(folder, *scenario, script="two_ranks", count=2):
     environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
-    command = [sys.executable, "-m", "tests.backends.two_ranks", folder / "store"]
+    command = [sys.executable, "-m", f"tests.backends.{script}", folder / "store"]
     ranks = [
         subprocess.Popen(
             [*command, rank, *scenario], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, env=environment
         )
-        for rank in "01"
+        for rank in map(str, range(count))
     ]
     try:
         return [rank.communicate(timeout=300)[0] for rank in ranks]
@@ -26,6 +26,13 @@ def run(folder, *scenario):
 @pytest.mark.slow
 def test_unequal_ranks_equal_one_and_refuse_to_differ(tmp_path):
     outputs = run(tmp_path, "agree")
+    assert all(output.endswith("agreed\n") for output in outputs), "\n".join(outputs)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scenarios", ["one_order few_points refusals", "like_one_rank", "boxes_of_a_file"])
+def test_ranks_hold_only_their_regions(scenarios, tmp_path):
+    outputs = run(tmp_path, *scenarios.split(), script="three_regions", count=3)
     assert all(output.endswith("agreed\n") for output in outputs), "\n".join(outputs)
 
 

@@ -13,9 +13,9 @@ import torch.distributed.nn  # If an optimizer imports it later, it holds the gr
 import gpytorch_nsgp as nsgp
 from gpytorch_nsgp import planner
 from gpytorch_nsgp.backends.cpu import vecchia
-from gpytorch_nsgp.estimation import objective, scoring
-from gpytorch_nsgp.operators import groups, regions
-from gpytorch_nsgp.solvers import conditional
+from gpytorch_nsgp.estimation import scoring
+from gpytorch_nsgp.operators import groups
+from gpytorch_nsgp.solvers import conditional, regional
 from tests.helpers import Model, close, count_inducing, points, random_kernel, value_and_gradient
 
 X = points(400)
@@ -94,9 +94,9 @@ def by_regions():
 
     likelihood, mean = fit()
     with pytest.MonkeyPatch.context() as patch, nsgp.settings.distributed():
-        patch.setattr(regions, "_LEAST_POINTS", 5000)
-        patch.setattr(regions, "grouped_order", regions.grouped_order)  # So that the spy is taken off again.
-        ordered = spy(regions, "grouped_order")
+        patch.setattr(planner, "LARGE_POINTS", 10_000)
+        patch.setattr(regional, "Groups", type("Spied", (groups.Groups,), {}))  # So that the spy is taken off again.
+        ordered = spy(regional.Groups, "of")
         found = nsgp.on_first_rank(None if rank else fit)
     assert {len(region) for region in ordered} == {6000}
     assert abs(found[0] - likelihood) < 0.005 * len(x)
@@ -121,7 +121,7 @@ def agree():
     both_ways(passes_and_products, 1e-8)
     both_ways(with_inducing_points, 1e-6)
     both_ways(own_training, 1e-6)
-    objective._FEW_POINTS, conditional._CHUNK = 0, 100
+    conditional._CHUNK = 100
     both_ways(a_fit_on_patches, 1e-4)
     many_predictions()
     by_regions()

@@ -27,8 +27,8 @@ def small_patches(monkeypatch):
     monkeypatch.setattr(planner, "SAMPLE_POINTS", 1500)
     monkeypatch.setattr(planner, "_POINTS_PER_PARAMETER", 10)
     monkeypatch.setattr(planner, "LARGE_POINTS", 8000)
-    monkeypatch.setattr(choice, "_NUM_WINDOWS", 8)
-    monkeypatch.setattr(vecchia, "_PART", 5000)
+    monkeypatch.setattr("gpytorch_nsgp.solvers.regions._NUM_WINDOWS", 4)
+    monkeypatch.setattr("gpytorch_nsgp.solvers.base._PART", 5000)
 
 
 def test_patches_leave_a_negligible_gain_after_few_whole_passes(small_patches, monkeypatch):

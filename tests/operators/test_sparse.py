@@ -90,7 +90,7 @@ def test_a_few_points_are_searched_without_compiling_to_the_same_result(x, monke
     with monkeypatch.context() as patch:
         patch.setattr(neighbors, "on_cpu", None)
         plain = results()
-    monkeypatch.setattr(neighbors, "_FEW", 0)
+    monkeypatch.setattr(neighbors, "_are_few", lambda _: False)
     assert all(found.equal(expected) for found, expected in zip(plain, results(), strict=True))
 
 

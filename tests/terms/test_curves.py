@@ -163,7 +163,7 @@ def test_samples_of_many_subjects_give_the_same_fit(monkeypatch):
     t, y, subjects, _ = visits(900)
     whole = nsgp.fit(t, y, subjects, stationary=True)
     monkeypatch.setattr(planner, "SAMPLE_POINTS", 500)
-    monkeypatch.setattr("gpytorch_nsgp.solvers.exact._PART", 1000)
+    monkeypatch.setattr("gpytorch_nsgp.solvers.base._PART", 1000)
     sampled = nsgp.fit(t, y, subjects, stationary=True)
     assert abs(sampled.state.log_likelihood - whole.state.log_likelihood) < 5
 

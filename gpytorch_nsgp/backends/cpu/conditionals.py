@@ -10,7 +10,19 @@ import numpy as np
 
 from .jit import Array, helper, inlined
 from .lanes import WIDTH, Lanes, load, splat, sqrt, store
-from .triangles import at, clear, dot, scale, solve_lower, solve_upper, subtract_multiple, symmetric_product
+from .triangles import (
+    SPARE_ROWS,
+    add_squares,
+    at,
+    clear,
+    dot,
+    inverse_rows,
+    scale,
+    solve_lower,
+    solve_upper,
+    subtract_multiple,
+    symmetric_product,
+)
 
 
 class Group(NamedTuple):
@@ -22,6 +34,7 @@ class Group(NamedTuple):
     factor: Array
     cotangent: Array  # of Ψ
     vectors: Array  # u, b and one more, and then one for each point
+    rows: Array  # some of L⁻¹
 
 
 @inlined
@@ -62,6 +75,46 @@ def add_complete(group: Group, size: int, weights: Array, sums: Array) -> None:
                 store(group.for_points, place, load(group.for_points, place) + 2.0 * pull * load(u, i * WIDTH))
     if len(weights):
         _add_cotangent(size, group, level)
+
+
+@helper
+def add_together(group: Group, num_targets: int, weights: Array, sums: Array) -> None:
+    """The same for all the targets, which is quicker if they outnumber the realizations.
+
+    Their innovations z end L⁻¹y. With g = L⁻ᵀz and h = Ψ⁻¹y for the neighbours alone, the cotangent of Ψ is
+    dΣuuᵀ − c(ggᵀ + ghᵀ + hgᵀ).
+    """
+    (size, stride), count = group.points.shape, len(sums) // (2 * WIDTH)
+    g, h, first, product = group.vectors[0], group.vectors[1], size - num_targets, group.vectors[2]
+    for start in range(first, size, SPARE_ROWS):  # The product of more pivots could overflow.
+        store(product, 0, 1.0)
+        for i in range(start, start + SPARE_ROWS):
+            scale(1, load(group.factor, at(i, i)), product)
+        for lane in range(WIDTH):
+            sums[count * WIDTH + lane] -= 2 * np.log(product[lane])
+    for k in range(count):
+        column = (group.first_residual + k) * WIDTH
+        for i in range(size):
+            store(h, i * WIDTH, load(group.points, i * stride + column))
+        solve_lower(size, group.factor, h)
+        clear(g)
+        for i in range(first * WIDTH, size * WIDTH, WIDTH):
+            store(g, i, load(h, i))
+            store(h, i, 0.0)
+        store(sums, k * WIDTH, load(sums, k * WIDTH) + dot(size, g, 0, g))
+        if len(weights):
+            solve_upper(size, group.factor, g)
+            solve_upper(first, group.factor, h)
+            for i in range(size):
+                store(group.for_points, i * stride + column, 2.0 * weights[k] * load(g, i * WIDTH))
+                store(h, i * WIDTH, -weights[k] * (load(h, i * WIDTH) + 0.5 * load(g, i * WIDTH)))
+            symmetric_product(size, g, h, group.cotangent, k > 0)
+    level = 0.0
+    for weight in weights[count:]:
+        level += weight
+    for start in range(first, size if len(weights) else 0, SPARE_ROWS):
+        inverse_rows(group.factor, start, group.rows)
+        add_squares(start + SPARE_ROWS, level, group.rows, group.cotangent)
 
 
 @inlined

@@ -10,7 +10,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 VECTOR = 8  # doubles in the widest register, and in a cache line
-WIDTH = 16  # pairs or blocks that are worked on at once
+WIDTH = 16  # pairs, blocks or queries that are worked on at once
 RUN = 32  # pairs whose correlations are
 
 Lanes = Any  # It exists in compiled code only.
@@ -34,6 +34,11 @@ _LANES = _LanesType()
 _OPERANDS = [(_LANES, _LANES), (_LANES, types.float64), (types.float64, _LANES)]
 
 
+def _repeated(builder: Any, number: Any) -> Any:
+    single = builder.insert_element(ir.VectorType(number.type, WIDTH)(ir.Undefined), number, INDEX(0))
+    return builder.shuffle_vector(single, single, ir.VectorType(INDEX, WIDTH)(None))
+
+
 def _lower(result: Any, argument_types: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
     """An intrinsic whose ``emit(builder, *arguments)`` sees numbers as lanes, arrays as pointers, tuples as lists."""
 
@@ -42,8 +47,7 @@ def _lower(result: Any, argument_types: tuple[Any, ...], emit: Callable[..., Any
             if isinstance(kind, types.Array):
                 return context.make_array(kind)(context, builder, value).data
             if isinstance(kind, types.Float):
-                single = builder.insert_element(_DOUBLES(ir.Undefined), value, INDEX(0))
-                return builder.shuffle_vector(single, single, ir.VectorType(INDEX, WIDTH)(None))
+                return _repeated(builder, value)
             return cgutils.unpack_tuple(builder, value) if isinstance(kind, types.BaseTuple) else value
 
         value = emit(builder, *map(convert, arguments, signature.args))
@@ -114,6 +118,39 @@ def sqrt(_: Any, value: Any) -> Any:
         return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.sqrt.v{WIDTH}f64"), [x])
 
     return _lower(_LANES, (value,), emit)
+
+
+@intrinsic
+def if_less(_: Any, first: Any, second: Any, then: Any, otherwise: Any) -> Any:
+    """Lane by lane. Any of them may be one number for all."""
+
+    def emit(builder: Any, a: Any, b: Any, *both: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", a, b), *both)
+
+    return _lower(_LANES, (first, second, then, otherwise), emit)
+
+
+@intrinsic
+def count_less(_: Any, first: Any, second: Any) -> Any:
+    """The number of lanes in which the first is."""
+
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered("<", a, b), ir.IntType(WIDTH))
+        return builder.ctpop(builder.zext(bits, ir.IntType(64)))
+
+    return _lower(types.int64, (first, second), emit)
+
+
+@intrinsic
+def tagged(_: Any, value: Any, mask: Any, tag: Any) -> Any:
+    """Positive numbers, rounded so that the low bits of the mask are free, and with the tag in those."""
+
+    def emit(builder: Any, x: Any, *numbers: Any) -> Any:
+        (low, tags), kind = (_repeated(builder, number) for number in numbers), ir.VectorType(ir.IntType(64), WIDTH)
+        rounded = builder.add(builder.bitcast(x, kind), builder.lshr(low, kind([1] * WIDTH)))
+        return builder.bitcast(builder.or_(builder.and_(rounded, builder.not_(low)), tags), _DOUBLES)
+
+    return _lower(_LANES, (value, types.int64, types.int64), emit)
 
 
 def transposed(builder: Any, rows: list[Any]) -> list[Any]:

@@ -146,9 +146,9 @@ def differentiate(
     program: Program, patch: Patch, first: int, second: int, work: Array, cotangent: Array, for_first: int,
     for_second: int, for_parameters: Array,
 ) -> None:  # fmt: skip
-    """After :func:`evaluate`, add to the gradients of the points and of the parameters."""
+    """After :func:`evaluate`, add to the gradients of the points and of the parameters, if the program has those."""
     length, num_factors = _count_doubles(patch), program.terms.shape[1]
-    for f in range(num_factors):
+    for f in range(num_factors if program.factors[0, _PULL_BACK] else 0):
         shift, slot, weights = 8 * WIDTH * program.factors[f, _COLUMN], program.factors[f, _SLOT], address(cotangent, 0)
         if _is_multiplied(program, f):
             _combine(program, length, work, f, cotangent, work[0])

@@ -10,8 +10,8 @@ import functools
 import importlib
 import os
 import threading
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import numba
 import torch
@@ -19,9 +19,12 @@ import torch
 from .jit import compiled
 from .lanes import call
 
+T = TypeVar("T")
+
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_int64)
 _POOL_LOCK = threading.RLock()  # Numba's fallback pool aborts the process if two threads enter it at once.
 _has_pool = _inherits_pool = False
+_this_thread = threading.local()
 
 
 def _after_fork() -> None:
@@ -35,8 +38,10 @@ if hasattr(os, "register_at_fork"):
 
 
 def count_workers(most: int) -> int:
-    """As many as PyTorch uses."""
-    return 1 if _inherits_pool else max(1, min(torch.get_num_threads(), most, numba.config.NUMBA_NUM_THREADS))
+    """As many as PyTorch uses. A worker has no others under it."""
+    if _inherits_pool or getattr(_this_thread, "is_worker", False):
+        return 1
+    return max(1, min(torch.get_num_threads(), most, numba.config.NUMBA_NUM_THREADS))
 
 
 def start_pool() -> None:
@@ -90,6 +95,7 @@ def in_parallel(count: int, task: Callable[[int], Any]) -> None:
 
     def run(worker: int) -> None:
         try:
+            _this_thread.is_worker = True
             task(worker)
             errors[worker] = None
         except BaseException as error:
@@ -104,6 +110,23 @@ def in_parallel(count: int, task: Callable[[int], Any]) -> None:
             # ``ctypes.cast`` would make a reference cycle, and so keep the task's arrays until the next collection.
             _launch(count, ctypes.c_void_p.from_address(ctypes.addressof(callback)).value)
         finally:
+            _this_thread.is_worker = False
             numba.set_num_threads(previous)
     if error := next(filter(None, errors), None):
         raise error
+
+
+def in_runs(size: int, least: int, task: Callable[[slice], Any]) -> None:
+    """Share out so many rows, in runs of at ``least`` so many."""
+    count = count_workers(size // least)
+    in_parallel(count, lambda worker: task(share_of(worker, count, size)))
+
+
+def map_in_parallel(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    results: list[Any] = [*items]
+
+    def task(run: slice) -> None:
+        results[run] = [function(item) for item in items[run]]
+
+    in_runs(len(items), 1, task)
+    return results

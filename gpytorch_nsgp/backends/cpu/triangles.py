@@ -81,6 +81,37 @@ def solve_upper(size: int, factor: Array, vector: Array) -> None:
 
 
 @helper
+def inverse_rows(factor: Array, first: int, rows: Array) -> None:
+    """``SPARE_ROWS`` rows of L⁻¹ from the ``first`` on, side by side. They share their loads of L."""
+    zero, end = splat(0.0), first + SPARE_ROWS
+    for j in range(end - 1, -1, -1):
+        sums = zero, zero, zero, zero
+        for i in range(j + 1, end):
+            shared = load(factor, at(i, j))
+            for k in range(SPARE_ROWS):
+                sums = tuple_setitem(sums, k, sums[k] + load(rows, (i * SPARE_ROWS + k) * WIDTH) * shared)
+        for k in range(SPARE_ROWS):
+            unit = 1.0 if j == first + k else 0.0
+            store(rows, (j * SPARE_ROWS + k) * WIDTH, (unit - sums[k]) * load(factor, at(j, j)))
+
+
+@helper
+def add_squares(size: int, weight: float, rows: Array, out: Array) -> None:
+    """Add that multiple of uuᵀ for each of those rows, as the cotangent of a lower triangle."""
+    for i in range(size):
+        start = i * SPARE_ROWS * WIDTH
+        own = (
+            2 * weight * load(rows, start), 2 * weight * load(rows, start + WIDTH),
+            2 * weight * load(rows, start + 2 * WIDTH), 2 * weight * load(rows, start + 3 * WIDTH),
+        )  # fmt: skip
+        for j in range(i + 1):
+            product = own[0] * load(rows, j * SPARE_ROWS * WIDTH)
+            for k in range(1, SPARE_ROWS):
+                product += own[k] * load(rows, (j * SPARE_ROWS + k) * WIDTH)
+            store(out, at(i, j), load(out, at(i, j)) + (0.5 if i == j else 1.0) * product)
+
+
+@helper
 def symmetric_product(size: int, u: Array, b: Array, out: Array, add: bool) -> None:
     """Write or add ubᵀ + buᵀ, as the cotangent of a lower triangle: an entry off the diagonal stands for two."""
     for i in range(size):

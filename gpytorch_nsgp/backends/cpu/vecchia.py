@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..composition import Composition
-from .conditionals import Group, add_complete, add_with_gaps, find_row, pull_back_rows
+from .conditionals import Group, add_complete, add_together, add_with_gaps, find_row, pull_back_rows
 from .jit import Array, aligned_zeros, as_array, compiled, helper, inlined, scratch, spaced
 from .lanes import VECTOR, WIDTH, add_transposed, address, copy_transposed, load, store
 from .patches import Program, differentiate, evaluate, workspace
@@ -33,18 +33,16 @@ class _Results(NamedTuple):
 
 def log_density_terms(
     blocks: Tensor, num_targets: int, served: Tensor | None, features: Tensor, noise: Tensor, residuals: Tensor,
-    composition: Composition, cotangent: Tensor | None, learn_shape: bool,
+    composition: Composition, cotangent: Tensor | None, needed: tuple[bool, ...],
 ) -> list[Tensor]:  # fmt: skip
     """The r quadratic forms followed by the r log determinants and, given their cotangent, gradients.
 
-    The gradients are for features (n × F), noise (n), residuals (n × r) and the composition's parameters.
-    With ``served`` (blocks × r), the residuals have NaN in their gaps.
+    The gradients are for features (n × F), noise (n), residuals (n × r) and the composition's parameters. Those
+    that are not ``needed`` may be wrong. With ``served`` (blocks × r), the residuals have NaN in their gaps.
     """
     r, weights = residuals.shape[1], None if cotangent is None else as_array(cotangent)
     mask = _NO_GAPS if served is None else served.contiguous().numpy()
-    sums, *gradients = _run(
-        blocks, mask, features, noise, residuals, composition, weights, learn_shape, _NONE, num_targets
-    )
+    sums, *gradients = _run(blocks, mask, features, noise, residuals, composition, weights, needed, _NONE, num_targets)
     if served is None:
         sums[r + 1 :] = sums[r]
     return [sums, *gradients]
@@ -53,7 +51,7 @@ def log_density_terms(
 def inverse_factor_rows(blocks: Tensor, features: Tensor, noise: Tensor, composition: Composition) -> Tensor:
     """For each block, the last row of the inverse of its Cholesky factor."""
     rows = np.empty(blocks.shape)
-    _run(blocks, _NO_GAPS, features, noise, features[:, :0], composition, None, False, rows)
+    _run(blocks, _NO_GAPS, features, noise, features[:, :0], composition, None, (), rows)
     return torch.from_numpy(rows).to(features.dtype)
 
 
@@ -61,22 +59,26 @@ def row_gradients(
     blocks: Tensor, features: Tensor, noise: Tensor, composition: Composition, cotangent: Tensor, learn_shape: bool
 ) -> list[Tensor]:
     """For the features, the noise and the composition's parameters, from a cotangent of those rows."""
-    nothing, rows = features[:, :0], as_array(cotangent)
-    results = _run(blocks, _NO_GAPS, features, noise, nothing, composition, np.zeros(0), learn_shape, rows)
+    nothing, rows, needed = features[:, :0], as_array(cotangent), (True, True, False, learn_shape)
+    results = _run(blocks, _NO_GAPS, features, noise, nothing, composition, np.zeros(0), needed, rows)
     return results[1:3] + results[4:]
 
 
 def _run(
     blocks: Tensor, served: Array, features: Tensor, noise: Tensor, residuals: Tensor, composition: Composition,
-    weights: Array | None, learn_shape: bool, rows: Array, num_targets: int = 1,
+    weights: Array | None, needed: tuple[bool, ...], rows: Array, num_targets: int = 1,
 ) -> list[Tensor]:  # fmt: skip
     """The sums of the terms and, unless ``weights`` is None, the gradients."""
     points, (n, size), r = _pack(features, noise, residuals), features.shape, residuals.shape[1]
     wanted, indices = weights is not None, blocks.contiguous().numpy()
-    program, most = Program.of(composition, wanted, wanted and learn_shape), len(blocks) // _BLOCKS_PER_WORKER
+    learn_shape = wanted and any(needed[3:])
+    program, most = (
+        Program.of(composition, learn_shape or (wanted and needed[0]), learn_shape),
+        len(blocks) // _BLOCKS_PER_WORKER,
+    )
     count = count_workers(min(most, _GRADIENT_BYTES // points.nbytes) if wanted else most)
     sums, point_sums = np.zeros((count, 2 * r * WIDTH)), aligned_zeros(count, len(points) * wanted, points.shape[1])
-    shape_sums, given = program.blank_gradients(count, wanted and learn_shape), weights if wanted else np.zeros(0)
+    shape_sums, given = program.blank_gradients(count, learn_shape), weights if wanted else np.zeros(0)
 
     def task(worker: int) -> None:
         assigned = share_of(worker, count, len(blocks))
@@ -147,8 +149,10 @@ def _visit(
     factor, cotangent = scratch(at(size + SPARE_ROWS, 0)), scratch(at(size, 0))
     vectors = scratch((size + 3) * size * WIDTH).reshape(size + 3, size * WIDTH)
     group = Group(
-        local.reshape(size, stride), for_local.reshape(size, stride), num_features + 1, factor, cotangent, vectors
-    )
+        local.reshape(size, stride), for_local.reshape(size, stride), num_features + 1, factor, cotangent, vectors,
+        scratch(size * SPARE_ROWS * WIDTH),
+    )  # fmt: skip
+    are_together = num_targets % SPARE_ROWS == 0 and len(out.values) < 2 * WIDTH * num_targets
     patch, work, starts = (stride, size, 1, 1), workspace(program, at(size, 0)), np.empty((size, WIDTH), np.int64)
     here, sums = address(local, 0), address(for_local, 0)
     for first in range(0, len(blocks), WIDTH):
@@ -177,6 +181,8 @@ def _visit(
             pull_back_rows(group, out.rows[first : first + WIDTH])
         elif len(served):
             add_with_gaps(group, served[first : first + WIDTH], weights, out.values)
+        elif are_together:
+            add_together(group, num_targets, weights, out.values)
         else:
             for end in range(size, size - num_targets, -1):
                 add_complete(group, end, weights, out.values)

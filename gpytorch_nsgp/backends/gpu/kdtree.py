@@ -7,6 +7,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from ...support.tensors import inverted
 from ..cpu import kdtree as on_cpu
 from ..kdtree import Tree, build
 from .launch import WARP, items, kernel, launch, tile
@@ -29,18 +30,24 @@ def max_min(tree: Tree, gaps: Tensor, most: int) -> Tensor:
         if (widest == 0) | ((chosen > widest).sum() >= most):
             return _descending_ranks(chosen)
         ranks, is_waiting = _descending_ranks(waiting), waiting > 0
-        is_next = is_waiting & (search(tree, ranks, tree.points, ranks, widest.where(is_waiting, 0.0), 1)[:, 0] < 0)
+        is_next = is_waiting & (within(tree, ranks, tree.points, ranks, widest.where(is_waiting, 0.0))[:, 0] < 0)
         chosen = waiting.where(is_next, chosen)
-        search(tree, (~is_next).long(), tree.points, torch.ones_like(ranks), waiting, 1)
+        within(tree, (~is_next).long(), tree.points, torch.ones_like(ranks), waiting)
     return on_cpu.max_min(tree, gaps, most)
 
 
 def _descending_ranks(values: Tensor) -> Tensor:
-    order = values.argsort(descending=True, stable=True)
-    return torch.empty_like(order).scatter_(0, order, torch.arange(len(order), device=order.device))
+    return inverted(values.argsort(descending=True, stable=True))
 
 
-def search(tree: Tree, ranks: Tensor, queries: Tensor, limits: Tensor, radii: Tensor, count: int) -> Tensor:
+def search(tree: Tree, ranks: Tensor, queries: Tensor, limits: Tensor, count: int) -> Tensor:
+    return within(tree, ranks, queries, limits, queries.new_full(limits.shape, torch.inf), count, tree.tag_mask)
+
+
+def within(
+    tree: Tree, ranks: Tensor, queries: Tensor, limits: Tensor, radii: Tensor, count: int = 1, mask: int = 0
+) -> Tensor:
+    """Only the points within a query's squared radius count. If there are enough, it shrinks to the farthest."""
     num_leaves, slots = len(tree.starts) - 1, search_slots(count)
     earliest, blocks = ranks.new_zeros(2 * num_leaves), ranks.new_empty(len(queries), count + 1, dtype=torch.int32)
     longest = math.ceil(len(ranks) / num_leaves)
@@ -51,7 +58,7 @@ def search(tree: Tree, ranks: Tensor, queries: Tensor, limits: Tensor, radii: Te
     together = tile(min(WARP, _SLOTS_IN_WARP // slots), len(queries), 2**19 // slots)
     launch(
         _search, math.ceil(len(queries) / together), *tree, num_leaves, longest, ranks.contiguous(), earliest,
-        queries.contiguous(), *queries.shape, limits.contiguous(), radii, blocks, count,
+        queries.contiguous(), *queries.shape, limits.contiguous(), radii, blocks, count, mask,
         QUERIES=together, SLOTS=slots, num_warps=1, enable_fp_fusion=False,
     )  # fmt: skip
     return blocks
@@ -74,11 +81,18 @@ def _to_node(query: tl.tensor, boxes: tl.tensor, node: tl.tensor, num_dims: tl.t
     return _to_box(query, low, low + num_dims, num_dims)
 
 
+@triton.jit
+def _tagged(squared: tl.tensor, mask: tl.tensor, tag: tl.tensor) -> tl.tensor:
+    low = mask.to(tl.int64)
+    rounded = squared.to(tl.int64, bitcast=True) + (low >> 1)
+    return (rounded - (rounded & low) + (tag & low)).to(tl.float64, bitcast=True)
+
+
 @kernel
 def _search(
     points: tl.tensor, order: tl.tensor, starts: tl.tensor, boxes: tl.tensor, num_leaves: tl.tensor,
     longest: tl.tensor, ranks: tl.tensor, earliest: tl.tensor, queries: tl.tensor, num_queries: tl.tensor,
-    num_dims: tl.tensor, limits: tl.tensor, radii: tl.tensor, blocks: tl.tensor, count: tl.tensor,
+    num_dims: tl.tensor, limits: tl.tensor, radii: tl.tensor, blocks: tl.tensor, count: tl.tensor, mask: tl.tensor,
     QUERIES: tl.constexpr, SLOTS: tl.constexpr,
 ) -> None:  # fmt: skip
     """A thread walks the tree for one query, the nearer child first, and waits at a leaf until all have reached one.
@@ -93,7 +107,8 @@ def _search(
     places, distances = tl.arange(0, SLOTS)[:, None] + 0 * found, tl.broadcast_to(radius, (SLOTS, QUERIES))
     is_used, node, trail = places < count, is_real.to(tl.int32), tl.zeros((1, QUERIES), tl.int32)
     while tl.max(node) > 0:
-        is_open = (node > 0) & (tl.load(earliest + node) < limit) & (_to_node(query, boxes, node, num_dims) < radius)
+        bound = _tagged(_to_node(query, boxes, node, num_dims), mask, 0 * mask)
+        is_open = (node > 0) & (tl.load(earliest + node) < limit) & (bound < radius)
         is_leaf = node >= num_leaves
         is_held = is_open & is_leaf
         if tl.max(tl.where(is_held, 0, node)) == 0:
@@ -101,7 +116,7 @@ def _search(
             first, stop = tl.load(leaf), tl.load(leaf + 1)
             for step in range(longest):
                 j = tl.minimum(first + step, stop - 1)
-                distance = _to_box(query, points + j * num_dims, points + j * num_dims, num_dims)
+                distance = _tagged(_to_box(query, points + j * num_dims, points + j * num_dims, num_dims), mask, j)
                 is_earlier = is_held & (first + step < stop) & (tl.load(ranks + j) < limit)
                 place = tl.where(is_earlier, tl.sum((distances <= distance).to(tl.int32), 0)[None, :], SLOTS)
                 places += (is_used & (places >= place)).to(tl.int32)

@@ -17,7 +17,6 @@ from ..composition import Composition
 from ..cpu import kdtree as on_cpu
 from ..features import Columns, Features, on_tensors
 from ..formula import Nonstationary, count_coordinates
-from ..kdtree import Tree
 from ..splines import Direction
 from . import dense, kdtree, vecchia
 from . import features as of_points
@@ -162,8 +161,8 @@ def _terms(inputs: _Inputs, structure: Structure, size: int, num_targets: int) -
         squares = (u @ y.T[:, blocks].where(is_real, 0.0)[..., None]).square().sum((1, 2, 3))
         values = torch.cat([squares, -2 * u[..., -num_targets:].diagonal(0, 2, 3).log().sum((1, 2))])
         arguments = vecchia.log_density_terms, blocks, num_targets, served, features, noise, y, composition
-        found, *gradients = inputs.call(*arguments, weights, True)
-        yield from [(found, values), (inputs.call(*arguments, None, False)[0], values)]
+        found, *gradients = inputs.call(*arguments, weights, ())
+        yield from [(found, values), (inputs.call(*arguments, None, ())[0], values)]
         yield from _gradients(gradients, values, weights, [features, noise, y], composition)
 
 
@@ -227,12 +226,13 @@ def _search(inputs: _Inputs, slots: int) -> Results:
     """Beside the CPU's loops, on a lattice with ties and repeats."""
     n, count = slots + 37, slots // 2 + 1
     points, ranks = (5 * inputs.random(n, 3)).detach().round() / 3, inputs.indices(1, n, n)[0].long()
-    tree, radii = on_cpu.build(points, 5), inputs.random(n).detach() + 0.5
-    moved, shrunk = Tree(*(tensor.to(inputs.device) for tensor in tree)), radii.to(inputs.device, copy=True)
-    yield from zip(kdtree.build(points.to(inputs.device), 5), tree, strict=True)
-    limits = ranks.to(inputs.device)
-    found = kdtree.search(moved, limits, points.to(inputs.device), limits, shrunk, count)
-    yield from [(found[:, :-1], on_cpu.search(tree, ranks, points, ranks, radii, count)[:, :-1]), (shrunk, radii)]
+    tree, queries, limits = on_cpu.build(points, 5), points.to(inputs.device), ranks.to(inputs.device)
+    yield from zip(moved := kdtree.build(queries, 5), tree, strict=True)
+    expected = on_cpu.search(tree, ranks, points, ranks, count)
+    yield kdtree.search(moved, limits, queries, limits, count)[:, :-1], expected[:, :-1]
+    radii, squares = inputs.random(n).detach() + 0.5, (points[:, None] - tree.points).square().sum(2)
+    kdtree.within(moved, limits, queries, limits, shrunk := radii.to(inputs.device, copy=True), count)
+    yield shrunk, squares.where(ranks < ranks[:, None], torch.inf).kthvalue(count).values.minimum(radii)
 
 
 _TRIALS: dict[str, Callable[..., Results]] = {

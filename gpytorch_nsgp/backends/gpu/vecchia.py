@@ -24,9 +24,9 @@ _SLOTS = 1024  # copies of the sums over all blocks, so that programs seldom add
 
 def log_density_terms(
     blocks: Tensor, num_targets: int, served: Tensor | None, features: Tensor, noise: Tensor, residuals: Tensor,
-    composition: Composition, cotangent: Tensor | None, learn_shape: bool,
+    composition: Composition, cotangent: Tensor | None, needed: tuple[bool, ...],
 ) -> list[Tensor]:  # fmt: skip
-    """As in ``cpu/vecchia.py``. Realizations with gaps each factorise their own blocks."""
+    """As in ``cpu/vecchia.py``, with all the gradients. Realizations with gaps each factorise their own blocks."""
     pairs, r, wanted = Pairs.of(composition, features), residuals.shape[1], cotangent is not None
     values = features.new_zeros(_SLOTS, 2 * r, dtype=torch.float64)
     sums = values.new_zeros(len(features), pairs.num_sums + 1 + r) if wanted else values
