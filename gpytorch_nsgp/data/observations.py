@@ -147,8 +147,10 @@ class Observations:
 
     def by_value(self) -> "Observations":
         """With a row for each value, and no other."""
-        rows = self.as_rows()
-        return rows if len(rows.observed_rows) == len(rows.x) else rows.take(rows.observed_rows)
+        return self.as_rows().without_blank_rows()
+
+    def without_blank_rows(self) -> "Observations":
+        return self if len(self.observed_rows) == len(self.x) else self.take(self.observed_rows)
 
     def name_of(self, point: Tensor, value: float) -> str:
         """Of the first such value at this point."""
@@ -269,7 +271,7 @@ class Observations:
     def of_realizations(self, numbers: Tensor) -> "Observations":
         """These, in ascending order, numbered anew."""
         if self.groups is None:
-            return (data := self.with_values(self.y[numbers])).take(data.observed_rows)
+            return self.with_values(self.y[numbers]).without_blank_rows()
         assert self.labels is not None
         data = self.take(rows := torch.isin(self.groups, numbers).nonzero()[:, 0])
         groups, labels = torch.searchsorted(numbers, self.groups[rows]), [self.labels[k] for k in numbers.tolist()]

@@ -175,15 +175,24 @@ def _with_last_term(candidate: Candidate, fit: Fit, optimizer: Optimizer) -> Fit
         return [*levels, *model.shapes(), *model.numbers()[:count], *learnable(model.process), *of_terms]
 
     has_parameters = len(candidate.model.numbers()) > count
-    if has_parameters and not _pays(candidate, fit.model.without_data(), fit, optimizer, held):
+    if has_parameters and not _pays(candidate, fit.model.without_data(), fit, optimizer, held, is_last=True):
         return None
     return fit._replace(model=candidate.model)
 
 
 def _pays(
-    candidate: Candidate, rival: Model, fit: Fit, optimizer: Optimizer, held: Callable[[Model], list[Tensor]]
+    candidate: Candidate,
+    rival: Model,
+    fit: Fit,
+    optimizer: Optimizer,
+    held: Callable[[Model], list[Tensor]],
+    is_last: bool = False,
 ) -> bool:
-    """Fit the levels of both models on a sample. The candidate's fit is abandoned once it cannot catch up."""
+    """Fit the levels of both models on a sample. The candidate's fit is abandoned once it cannot catch up.
+
+    Args:
+        is_last: Whether no other fit will follow, so that this one must go on after it has won.
+    """
     solver = candidate.solver or fit.problem.sample
     usual = negligible_for_levels(solver)
     negligible = LEAST_GAIN / _PRICE if candidate.solver and not candidate.is_required else usual
@@ -202,7 +211,7 @@ def _pays(
 
     def is_decided(trial: Fit) -> bool:
         ahead, left = lead(trial), trial.scoring.predicted_improvement()
-        return ahead + 2 * left < 0 or (negligible < usual and ahead > 0 and left < usual)
+        return ahead + 2 * left < 0 or (not is_last and negligible < usual and ahead > 0 and left < usual)
 
     if candidate.is_required:
         fitted(candidate.model)

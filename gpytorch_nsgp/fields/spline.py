@@ -117,7 +117,7 @@ class SplineField(LinearField):
             reached = design.any(0).nonzero()[:, 0]
             designs.append(design[:, reached].index_select(0, places.flatten()).unflatten(0, places.shape))
             used = (used[:, None] * basis.num_basis + reached).flatten()
-        left, right = weights.mT, designs.pop()
+        left, right = weights.mT.contiguous(), designs.pop()
         for design in reversed(designs[1:]):
             right = (design[..., None] * right[..., None, :]).flatten(-2)
         if designs:

@@ -85,8 +85,7 @@ class OwnRegion(NamedTuple):
                 raise ValueError(f"by_region cannot take {cause}: leave it out, and give rank 0 all the data.")
         data = _own_part(data, num_dims)
         with ranks.failing_together():
-            data = without_pole_copies(data) if on_sphere else data
-            data = data if data.num_values == len(data.x) else data.take(data.observed_rows)
+            data = (without_pole_copies(data) if on_sphere else data).without_blank_rows()
             if not choices["nugget"]:
                 check_exact(data)
         total, is_sketched = sum(messages.gather(len(data.x))), torch.zeros_like(data.observed[0])

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from ..backends.composition import Composition
 from ..backends.formula import Stationary
 from ..priors.base import Normal
+from ..support.priors import closures_of
 from ..support.tensors import take_members
 from .correlations import Matern
 
@@ -36,7 +37,7 @@ class BroadPart(gpytorch.Module):
         self.register_buffer("center", center)
         self.raw_moves, self.correlation = nn.Parameter(torch.zeros_like(center)), Matern(2.5)
         spreads = center.new_tensor([LOG_LENGTH.spread, LOG_VARIANCE.spread])
-        self.register_prior("moves_prior", gpytorch.priors.NormalPrior(0 * spreads, spreads), "raw_moves")
+        self.register_prior("moves_prior", gpytorch.priors.NormalPrior(0 * spreads, spreads), *closures_of("raw_moves"))
 
     @property
     def variance(self) -> Tensor:

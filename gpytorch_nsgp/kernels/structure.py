@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from ..backends.formula import Linear, Stationary
 from ..priors.base import NormalPrior
 from ..support.arguments import check_count
+from ..support.priors import closures_of
 from ..support.tensors import eye, holds_data
 from .features import FeatureKernel
 
@@ -49,8 +50,8 @@ class CycleKernel(FeatureKernel):
         self.register_buffer("constants", torch.tensor([period, uncertainty, origin], dtype=torch.float64))
         self.decay = nn.Parameter(torch.tensor(DECAY[0]), requires_grad=num_harmonics > 1)
         self.raw_period = nn.Parameter(torch.tensor(0.0), requires_grad=uncertainty > 0)
-        self.register_prior("decay_prior", NormalPrior(*DECAY), "decay")
-        self.register_prior("period_prior", NormalPrior(), "raw_period")
+        self.register_prior("decay_prior", NormalPrior(*DECAY), *closures_of("decay"))
+        self.register_prior("period_prior", NormalPrior(), *closures_of("raw_period"))
 
     @property
     def period(self) -> Tensor:
@@ -98,7 +99,7 @@ class VariableKernel(FeatureKernel):
         super().__init__(active_dims=active_dims)
         self.num_variables = num_variables
         self.raw_loadings = nn.Parameter(torch.zeros(math.comb(num_variables + 1, 2)))
-        self.register_prior("loadings_prior", NormalPrior(0.0, LOG_ROOT_SPREAD), "raw_loadings")
+        self.register_prior("loadings_prior", NormalPrior(0.0, LOG_ROOT_SPREAD), *closures_of("raw_loadings"))
 
     @property
     def loadings(self) -> Tensor:

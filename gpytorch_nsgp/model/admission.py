@@ -95,9 +95,11 @@ def check_uses(columns: list[str], options: Options) -> None:
 
 
 def check_censoring(data: Observations) -> None:
+    if not data.has_limits:
+        return
     lower, upper = data.limits
     free = data.y[(data.y > lower) & (data.y < upper)]
-    if data.has_limits and (not len(free) or free.min() == free.max()):
+    if not len(free) or free.min() == free.max():
         raise ValueError(
             f"{'All' if not len(free) else 'Nearly all'} values are censored, so they say nothing of the size of y: "
             'check the limits, or model which side they lie on with likelihood="bernoulli".'

@@ -36,6 +36,7 @@ from ..priors.levels import Anchor
 from ..priors.noise import NOISE_DEVIATION, NoisePrior
 from ..solvers.base import NoiseFloor, Prior, Solver
 from ..solvers.fisher import Direction, Tangent
+from ..support.priors import closures_of
 from ..support.tensors import row_products, thinned
 from .parameters import Parameters
 from .term import Basis, Surface, Term, learnable
@@ -93,7 +94,9 @@ class Model(gpytorch.models.ExactGP):
         """Before any term is added. From then on the covariance of each has a factor that links the variables."""
         self.among, self.covar_module.num_columns = VariableKernel(count, [column]).to(self.noise), None
         self.noise_model.offsets = nn.Parameter(self.noise.new_zeros(count))
-        self.noise_model.register_prior("offsets_prior", NormalPrior(0.0, _NOISE_OFFSET_SPREAD), "offsets")
+        self.noise_model.register_prior(
+            "offsets_prior", NormalPrior(0.0, _NOISE_OFFSET_SPREAD), *closures_of("offsets")
+        )
         self.set_terms([])
 
     # The sum

@@ -95,7 +95,7 @@ class FittedGP:
         """Give the GPyTorch model its data, so that it can predict or train on."""
         model, data = self.state.model, self.posterior.latent
         if data.groups is None:
-            seen = data.take(data.observed_rows)
+            seen = data.without_blank_rows()
             seen = seen.with_values(seen.y + model.surface_at(seen.points)[0])
             inputs = (seen.x,) if seen.covariates is None else (seen.x, seen.covariates)
             model.set_train_data(inputs, seen.y[0] if data.is_vector else seen.y, strict=False)

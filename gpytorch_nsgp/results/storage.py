@@ -230,13 +230,13 @@ class Record:
         return EPSites(family, observed, sites, 0.0, stored["log_ratio"], widened=widened)
 
     def _restore_model(self, data: Observations, options: Options) -> Model:
-        data, tensors, layout = data.take(data.observed_rows), self.tensors("model", data.x.device), options.layout
+        data, tensors, layout = data.without_blank_rows(), self.tensors("model", data.x.device), options.layout
         x = data.x
         if options.mean == "local_linear":
             mean: Trend = LocalLinearMean(x, x[:, 0], bandwidth=1.0, geometry=options.geometry)
             mean.cells = tensors["mean_module.cells"]
         else:
-            mean = blank_trend(data, options, "mean_field" in self.header)
+            mean = blank_trend(data.take(data.observed_rows[:2]), options, "mean_field" in self.header)
         if (centers := tensors.get("covar_module.anisotropy.centers")) is not None:
             embedding = Embedding(x, options.vary_along, options.periods)
             mixtures = [

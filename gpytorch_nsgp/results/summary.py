@@ -120,7 +120,8 @@ def summarize(data: Observations, options: Options, method: str, state: Estimate
     )
     realizations = f"{data.num_realizations:,} realization" + "s" * (data.num_realizations > 1)
     facts = {
-        "data": f"{len(data.observed_rows):,} points, {realizations}, {data.num_values:,} values",
+        "data": f"{len(data.observed_rows):,} points, {realizations}, {data.num_values:,} values"
+        + " on this rank" * data.is_region,
         "method": method + (" (chosen automatically)" if options.method == "auto" else ""),
         "correlation": repr(kernel.correlation),
         "mean": options.mean,

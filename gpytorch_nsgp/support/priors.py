@@ -1,10 +1,12 @@
 """What all the package's priors have in common."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import torch
 from gpytorch.priors import Prior
-from torch import nn
+from torch import Tensor, nn
 
 
 class PlainPrior(Prior):
@@ -26,3 +28,16 @@ class PlainPrior(Prior):
     def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
         """GPyTorch asks for the shape of the parameter, which a draw has already."""
         return self
+
+
+def closures_of(parameter: str) -> tuple[Callable[..., Tensor], Callable[..., None]]:
+    """For ``register_prior``. Those that it makes for a name cannot be pickled, and so sent to other ranks."""
+    return functools.partial(_get, parameter), functools.partial(_set, parameter)
+
+
+def _get(parameter: str, module: nn.Module) -> Tensor:
+    return getattr(module, parameter)
+
+
+def _set(parameter: str, module: Any, value: Tensor) -> None:
+    module.initialize(**{parameter: value})

@@ -13,6 +13,7 @@ from ..kernels.structure import CycleKernel
 from ..model.model import Model
 from ..model.term import Basis
 from ..priors.base import Normal, NormalPrior
+from ..support.priors import closures_of
 from ..support.tensors import row_products
 from .effect import Effect, Envelope
 
@@ -28,7 +29,7 @@ class _Amplitude(FeatureKernel):
     def __init__(self, model: Model) -> None:
         super().__init__()
         self._process, self.power = (model.covar_module,), nn.Parameter(torch.zeros(1))
-        self.register_prior("power_prior", NormalPrior(0.0, _POWER_SPREAD), "power")
+        self.register_prior("power_prior", NormalPrior(0.0, _POWER_SPREAD), *closures_of("power"))
 
     def features(self, x: Tensor) -> Tensor:
         return self.features_given(x, {})

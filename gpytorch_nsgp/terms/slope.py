@@ -15,6 +15,7 @@ from ..model.model import Model
 from ..model.parameters import Subspace
 from ..model.term import Basis
 from ..priors.base import Normal, NormalPrior, SoftLimit
+from ..support.priors import closures_of
 from .cycle import Cycle
 from .effect import Effect, Envelope, likeliest_variances
 from .periodogram import LEAST_TURNS
@@ -40,7 +41,7 @@ class _Line(FeatureKernel):
         self.register_buffer("center", times.mean())
         self.register_buffer("unit", model.covar_module.prior.variance**0.5 / times.std())
         self.log_variance = nn.Parameter(times.new_full((1,), _LOG_VARIANCE[0]))
-        self.register_prior("variance_prior", NormalPrior(*_LOG_VARIANCE), "log_variance")
+        self.register_prior("variance_prior", NormalPrior(*_LOG_VARIANCE), *closures_of("log_variance"))
 
     def features(self, x: Tensor) -> Tensor:
         return (x[..., self.column, None] - self.center) * self.unit * (self.log_variance / 2).exp()

@@ -86,6 +86,20 @@ def like_one_rank():
         close(found, shared.predict(many, mean_covariates=covariate[:6000]).mean)
 
 
+def with_terms():
+    """Stations with levels of their own and a cycle. The other ranks are sent those terms."""
+    places, times = points(60), torch.arange(600).double()
+    x = torch.cat([places.repeat(600, 1), times.repeat_interleave(60)[:, None]], 1)
+    y = torch.randn(60).repeat(600) + (2 * torch.pi * x[:, 2] / 50).sin() + 0.3 * torch.randn(len(x))
+    with nsgp.settings.distributed(False):
+        y += nsgp.sample_prior(constant_kernel(torch.tensor([9.0, 9.0, 0.1]).diag().tolist()), x, seed=0)[0]
+        alone = nsgp.fit(x, y, time=2, stationary=True).state
+    for by_region in False, True:
+        state = nsgp.fit(x, y, time=2, stationary=True, by_region=by_region).state
+        assert {"PlaceEffect_0", "Cycle_0"} <= set(state.model.terms)
+        assert abs(state.log_likelihood - alone.log_likelihood) < 0.01 * len(x)
+
+
 def few_points():
     x, y = simulated(300)
     fitted = nsgp.fit(x[rank::3], y[rank::3], stationary=True, by_region=True)
@@ -144,7 +158,7 @@ store, rank = sys.argv[1], int(sys.argv[2])
 torch.set_num_threads(1)
 torch.manual_seed(0)
 warnings.simplefilter("error", nsgp.ConvergenceWarning)
-planner.LARGE_POINTS = 16_000
+planner.LARGE_POINTS = 17_000
 torch.distributed.init_process_group("gloo", f"file://{store}", world_size=3, rank=rank)
 with nsgp.settings.distributed():
     for scenario in sys.argv[3:]:

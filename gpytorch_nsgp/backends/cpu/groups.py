@@ -57,18 +57,20 @@ def _slot_of(index: int, table: Array, shift: int) -> np.int64:
 def separate(blocks: Array, points: Array, singles: Array) -> None:
     """For each target, the nearest entries before it, farthest first, and then itself."""
     size, count = singles.shape[1], singles.shape[2] - 1
-    distances = np.empty(count)
+    distances = np.empty(blocks.shape[1])
     for group in range(len(blocks)):
         for slot in range(size):
             end, single = blocks.shape[1] - size + slot, singles[group, slot]
-            distances.fill(np.inf)
             single.fill(-1)
             single[count] = blocks[group, end]
-            for i in range(end - 1, -1, -1):
-                other, distance, k = blocks[group, i], 0.0, 0
+            for i in range(len(distances)):
+                other, distance = blocks[group, i], 0.0
                 for q in range(points.shape[1]):
                     distance += (points[other, q] - points[single[count], q]) ** 2
-                if other >= 0 and distance < distances[0]:
-                    while k + 1 < count and distances[k + 1] > distance:
-                        distances[k], single[k], k = distances[k + 1], single[k + 1], k + 1
-                    distances[k], single[k] = distance, other
+                distances[i] = distance if i < end and other >= 0 else np.inf
+            for i in range(end):  # Counting the nearer ones takes no branches, and so is quicker than sorting.
+                own, nearer = distances[i], 0
+                for j in range(len(distances)):
+                    nearer += (distances[j] < own) | ((distances[j] == own) & (j > i))
+                if nearer < count and own < np.inf:
+                    single[count - 1 - nearer] = blocks[group, i]
