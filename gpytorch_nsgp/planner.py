@@ -38,9 +38,9 @@ def method_for(data: Observations, most: int | None = None) -> str:
     return "exact" if sum(n**3 for n in data.exact_sizes) <= (most or EXACT_POINTS) ** 3 else "vecchia"
 
 
-def exact_is_quicker(data: Observations) -> bool:
-    """For one pass of the likelihood."""
-    return sum(n**3 for n in data.exact_sizes) <= BREAK_EVEN_POINTS**2 * sum(data.panel_sizes)
+def exact_is_quicker(data: Observations, grouped: bool = True) -> bool:
+    """For one pass of the likelihood. Without groups, Vecchia's takes about four times as long."""
+    return sum(n**3 for n in data.exact_sizes) <= (1 if grouped else 4) * BREAK_EVEN_POINTS**2 * sum(data.panel_sizes)
 
 
 def passes_outweigh_rounds(data: Observations, num_parameters: int) -> bool:

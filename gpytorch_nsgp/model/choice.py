@@ -63,9 +63,9 @@ def quick_solver(
         windows: Rows on which to try the sum of the scales' metrics. In smooth space-time data, a further scale can be
             far shorter in time than the leading one.
     """
-    if method == "exact" and planner.exact_is_quicker(data):
-        return ExactSolver(data)
     grouped = options.num_dims <= MOST_FULL_DIMS  # In more dimensions, nearby points have few neighbours in common.
+    if method == "exact" and planner.exact_is_quicker(data, grouped):
+        return ExactSolver(data)
     kernel = model.covar_module
     metrics: list[Metric] = [_TurnedAxes(kernel, kernel.space) if isinstance(kernel.space, Rotated) else model]
     if windows is not None and grouped and len(model.scales) > 1:
