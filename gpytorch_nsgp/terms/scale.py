@@ -29,7 +29,9 @@ from ..support.tensors import distinct_rows, thinned
 LOADING = 0.5, 0.5  # its normal prior
 # The starts. One scale splits into one that is so many times shorter, and one that is so many times longer.
 _SPLITS = (1.0, 8.0), (2.0, 3.0), (6.0, 1.5)
-_BROAD_RATIOS = 4.0, 16.0
+# Further ones have so many times the length and the variance of the longest. With less of either, a broad one can be
+# drawn to middle ranges.
+_FURTHER, _BROAD = (4.0, 1 / 3), (16.0, 1.0)
 
 
 class Scale(Term):
@@ -79,9 +81,7 @@ class Scale(Term):
     @classmethod
     def candidate(cls, fit: Fit, is_required: bool = False) -> Candidate:
         model, is_second = fit.model, len(fit.model.scales) == 1
-        starts = (
-            [cls.split(model, *ratios) for ratios in _SPLITS] if is_second else [cls.beyond(model, _BROAD_RATIOS[0])]
-        )
+        starts = [cls.split(model, *ratios) for ratios in _SPLITS] if is_second else [cls.beyond(model, *_FURTHER)]
         start, data = _likeliest(starts, fit.problem.sample), fit.problem.compact_data
         return Candidate(start, is_required, adopt=lambda kept: _lead_by(kept, cls.leader(kept, data)))
 
@@ -100,8 +100,8 @@ class Scale(Term):
         return model
 
     @classmethod
-    def beyond(cls, model: Model, ratio: float) -> Model:
-        """With a scale that is so many times longer than the longest, and has a third of its variance."""
+    def beyond(cls, model: Model, ratio: float, share: float) -> Model:
+        """With a scale that is so many times longer than the longest, and has this share of its variance."""
         num_dims, levels = model.covar_module.num_dims, [scale.level for scale in model.of_kind(Scale)]
         level = (
             min([model.covar_module.levels(), *levels], key=lambda level: level[:num_dims].sum().item())
@@ -109,7 +109,7 @@ class Scale(Term):
             .clone()
         )
         level[:num_dims] -= math.log(ratio)
-        level[num_dims:-1], level[-1] = 0, level[-1] - math.log(3)
+        level[num_dims:-1], level[-1] = 0, level[-1] + math.log(share)
         return model.with_term(lambda copied: cls(copied, level))
 
     @classmethod
@@ -208,8 +208,7 @@ class BroadScale(StationaryScale):
             trend.coefficients.data, trend.is_free = model.mean_module.coefficients.detach().clone(), False
             trend.update(broadened, fit.problem)
 
-        start = _likeliest([cls.beyond(model, ratio) for ratio in _BROAD_RATIOS], sparse)
-        return Candidate(start, solver=sparse, adopt=adopt)
+        return Candidate(cls.beyond(model, *_BROAD), solver=sparse, adopt=adopt)
 
 
 class _FollowingField(nn.Module):
