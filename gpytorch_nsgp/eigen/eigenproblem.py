@@ -31,6 +31,7 @@ _COLD_POINTS, _COARSENING = 8_000, 16  # Larger problems start from one with so 
 # The factor has these neighbours. Where that is not enough, or it guides exact products, it has as many anchors too.
 _NEIGHBORS, _SITES_PER_INDUCING = 48, 8
 _THINNING, _LEAST_THINNED, _MOST_THINNED = 8, 2**14, 2**17  # Many points are first solved through so few.
+_NEIGHBORS_IN_SOLID = 104  # among those few, which keeps the residual within the tolerance
 _BEST_IN_SOLID = 0.015  # residual. In three dimensions, a factor of all the points would not leave less.
 
 
@@ -112,7 +113,7 @@ class Eigenproblem:
             return self.dense(tolerance)
         is_solid, start = self._points.positions.shape[1] > 2, None
         if len(self.x) >= _THINNING * max(_LEAST_THINNED, 100 * self.num):
-            pairs = self._through_fewer(tolerance, _NEIGHBORS * (1 + is_solid))
+            pairs = self._through_fewer(tolerance, _NEIGHBORS_IN_SOLID if is_solid else _NEIGHBORS)
             if pairs.residuals.max() <= max(tolerance, _BEST_IN_SOLID * is_solid):
                 return pairs
             start = pairs.vectors
