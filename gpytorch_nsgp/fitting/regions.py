@@ -109,7 +109,7 @@ class OwnRegion(NamedTuple):
             return sketch
         x, rest = self.data.x, self.data.take((~self.is_sketched).nonzero()[:, 0])
         box = Box.around(x[:, : self.regions.num_dims], model.positions(x), self.regions.on_sphere)
-        margins = messages.exchange(lambda other: rest.take(other.rows_within(rest.x)), messages.gather(box))
+        margins = messages.exchange(lambda other: rest.take(other.rows_within(rest.x, box)), messages.gather(box))
         return dataclasses.replace(joined([sketch, rest, *margins]), is_region=True)
 
 

@@ -79,7 +79,7 @@ def _box(order: _Order) -> Box:
 
 def _with_margin(order: _Order, boxes: list[Box]) -> _Order:
     def within(box: Box) -> tuple[Observations, Tensor]:
-        return order.data.take(rows := box.rows_within(order.data.x)), order.turns[rows]
+        return order.data.take(rows := box.rows_within(order.data.x, order.box)), order.turns[rows]
 
     data, turns = zip((order.data, order.turns), *messages.exchange(within, boxes), strict=True)
     return order._replace(data=joined(data), turns=torch.cat(turns))

@@ -1,6 +1,7 @@
 """Large data of one realization, of which each rank holds a region."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -40,12 +41,16 @@ class Box(NamedTuple):
         margin, (low, high) = steps.abs().amax(1).quantile(_MOST_POINTS, 0), coordinates.aminmax(dim=0)
         return cls(low - margin, high - low + 2 * margin, on_sphere)
 
-    def rows_within(self, x: Tensor) -> Tensor:
-        is_inside = torch.ones_like(x[:, 0], dtype=torch.bool)
-        for column, (low, size) in enumerate(zip(self.low.tolist(), self.size.tolist(), strict=True)):
-            offsets = (x[:, column] - low) % _TURN if self.on_sphere and not column else x[:, column] - low
-            is_inside &= (offsets >= 0) & (offsets <= size)
-        return is_inside.nonzero()[:, 0]
+    def rows_within(self, x: Tensor, theirs: "Box") -> Tensor:
+        """Of some points, given the box about them. Most boxes do not meet, and then no point is looked at."""
+        columns = range(len(self.low))
+        if not all(self._spans(k, theirs.low[k]) or theirs._spans(k, self.low[k]) for k in columns):
+            x = x[:0]
+        return functools.reduce(torch.logical_and, (self._spans(k, x[:, k]) for k in columns)).nonzero()[:, 0]
+
+    def _spans(self, column: int, values: Tensor) -> Tensor:
+        offsets = (values - self.low[column]) % _TURN if self.on_sphere and not column else values - self.low[column]
+        return (offsets >= 0) & (offsets <= self.size[column])
 
 
 def cut(coordinates: Tensor, count: int) -> list[Tensor]:
