@@ -5,7 +5,8 @@ sorted points along its widest coordinate. Ties go by the points' indices, and s
 search, the lowest bits of a squared distance give way to the sorted point's number, so that no two are equal. So the
 CPU and a GPU build the same tree, and find the same neighbours even on a grid.
 
-The functions here need no compiling. They give the results of ``cpu/kdtree.py``, and serve for a few points.
+The functions here need no compiling. They give the results of ``cpu/kdtree.py``, and serve for a few points and
+where Numba's compiler is turned off.
 """
 
 from typing import NamedTuple
@@ -76,3 +77,14 @@ def max_min(tree: Tree, gaps: Tensor, most: int) -> Tensor:
         left[widest] = -1.0
         chosen.append(widest)
     return torch.from_numpy(np.argsort([*chosen, *np.flatnonzero(left >= 0)])).to(gaps.device)
+
+
+def search(tree: Tree, ranks: Tensor, queries: Tensor, limits: Tensor, count: int) -> Tensor:
+    """Each query looks at all the points."""
+    mask, numbers = tree.tag_mask, torch.arange(len(ranks), device=ranks.device)
+    blocks = ranks.new_full((len(queries), count + 1), -1, dtype=torch.int32)
+    for block, query, limit in zip(blocks, queries, limits, strict=True):
+        keys = (((tree.points - query).square().sum(1).view(torch.int64) + mask // 2) & ~mask) | numbers
+        nearest = keys[ranks < limit].sort().values[:count] & mask
+        block[count - len(nearest) : count] = tree.order[nearest].flip(0)
+    return blocks

@@ -4,6 +4,7 @@ import functools
 from types import ModuleType
 from typing import NamedTuple
 
+import numba
 import torch
 from torch import Tensor
 
@@ -19,7 +20,7 @@ _FEW_POINTS = 512
 
 
 def _backend(points: Tensor, count: int = 1) -> ModuleType:
-    return gate.for_search(points, count) or on_cpu
+    return gate.for_search(points, count) or (plain if numba.config.DISABLE_JIT else on_cpu)
 
 
 def _are_few(points: Tensor) -> bool:
@@ -54,9 +55,14 @@ def nearest(points: Tensor, candidates: Tensor, count: int) -> Tensor:
         squares = _squared_distances(points[:, None], candidates)
         found = squares.argmin(1, keepdim=True) if count == 1 else squares.argsort(dim=1, stable=True)[:, :count]
         return found.int()
-    tree, (queries, order, *_), count = tree_of(candidates), tree_of(points), min(count, len(candidates))
-    blocks = _backend(queries, count).search(tree, torch.zeros_like(tree.order), queries, torch.ones_like(order), count)
-    return blocks[inverted(order), :-1].flip(1)
+    tree = tree_of(points)
+    return _nearest_to_sorted(tree, candidates, min(count, len(candidates)))[inverted(tree.order)]
+
+
+def _nearest_to_sorted(queries: Tree, candidates: Tensor, count: int) -> Tensor:
+    tree, limits = tree_of(candidates), torch.ones_like(queries.order)
+    blocks = _backend(tree.points, count).search(tree, torch.zeros_like(tree.order), queries.points, limits, count)
+    return blocks[:, :-1].flip(1)
 
 
 def max_min_ranks(tree: Tree, most: int, given: Tensor | None = None, backend: ModuleType | None = None) -> Tensor:
@@ -66,7 +72,7 @@ def max_min_ranks(tree: Tree, most: int, given: Tensor | None = None, backend: M
         gaps = points.new_full([len(points)], torch.finfo(torch.float64).max)
         gaps[_squared_distances(points, tree.boxes[1].mean(0)).argmin()] = torch.inf  # Start in the middle.
     else:
-        gaps = _squared_distances(points, (given := given.to(points))[nearest(points, given, 1)[:, 0]])
+        gaps = _squared_distances(points, (given := given.to(points))[_nearest_to_sorted(tree, given, 1)[:, 0]])
     return (backend or _backend(points)).max_min(tree, gaps, most)
 
 

@@ -92,6 +92,9 @@ def test_a_few_points_are_searched_without_compiling_to_the_same_result(x, monke
         plain = results()
     monkeypatch.setattr(neighbors, "_are_few", lambda _: False)
     assert all(found.equal(expected) for found, expected in zip(plain, results(), strict=True))
+    blocks = neighbors.vecchia_blocks(x, 12)
+    monkeypatch.setattr(neighbors, "on_cpu", neighbors.plain)
+    assert neighbors.vecchia_blocks(x, 12).equal(blocks)
 
 
 @pytest.mark.parametrize("geometry", ["euclidean", "sphere"])
