@@ -57,7 +57,7 @@ class Comparison(NamedTuple):
 
 def compare(fitted: FittedGP, progress: bool | None = None, checkpoints: Path | None = None) -> Comparison:
     """Estimate each model without the last quarter of the realizations or, of under four, a fifth of the domain."""
-    data = fitted.posterior.data.take(fitted.posterior.data.observed_rows)
+    data = fitted.posterior.data.without_blank_rows()
     numbers = data.counts.nonzero()[:, 0]
     r, by_realization = len(numbers), len(numbers) >= 4
     if by_realization:

@@ -130,7 +130,7 @@ def spatial_folds(x: Tensor, num_folds: int, seed: int = 0) -> Tensor:
 def part_of(data: Observations, keep: Tensor) -> Observations:
     """The values marked in ``keep``, which is shaped like ``data.y``. The realizations keep their numbers."""
     subset = data.with_values(data.y.where(keep, torch.nan))
-    return subset.take(subset.observed_rows)
+    return subset.without_blank_rows()
 
 
 def held_realizations(data: Observations, held: Tensor) -> Observations:

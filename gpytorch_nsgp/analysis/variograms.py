@@ -105,12 +105,12 @@ def _subject(x: Any, y: ArrayLike, geometry: str) -> tuple[Observations, int, st
             raise TypeError("variogram needs a fit, or points and their values y.")
         check_choice(geometry, "geometry", GEOMETRIES)
         given = Observations.of(x, y)
-        return given.take(given.observed_rows), given.x.shape[1], geometry, None
+        return given.without_blank_rows(), given.x.shape[1], geometry, None
     if y is not None or x.options.likelihood not in ("gaussian", "student_t") or x.data.has_limits:
         raise ValueError(
             "variogram takes a fit without y, and one of measurements, not of counts, classes or censored values."
         )
-    data, model = x.state.modelled(x.data.take(x.data.observed_rows)), x.state.model
+    data, model = x.state.modelled(x.data.without_blank_rows()), x.state.model
     share = 1.0  # of the noise variance
     if (family := x.state.family) is not None and data.noise_factors is not None:  # One outlier would outweigh all.
         data = data.take((data.noise_factors < (family.df + _OUTLYING**2) / (family.df + 1)).nonzero()[:, 0])

@@ -80,7 +80,7 @@ def _mean(posterior: Posterior, x: Tensor) -> tuple[Tensor, Tensor]:
 def _scores(posterior: Posterior, found: Eigensurfaces) -> tuple[Tensor, Tensor]:
     """A score's covariance with a value at t is λφ(t). So they are kriged, under the whole covariance."""
     model, data = posterior.model, planner.in_quickest_layout(posterior.latent)
-    data = data.take(data.observed_rows)
+    data = data.without_blank_rows()
     solver = make_solver(
         "exact" if planner.whitens_exactly(data) else "vecchia", data, model, posterior.options.num_neighbors
     )

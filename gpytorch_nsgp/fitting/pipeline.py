@@ -152,7 +152,7 @@ def _admit(data: Observations, choices: dict[str, Any]) -> tuple[Observations, O
         data = without_pole_copies(data)
     if options.transform is not None:
         data = transforms.admit(data, options.transform)
-    data, method = data.take(data.observed_rows), options.method
+    data, method = data.take(data.observed_rows), options.method  # A copy, which the user cannot change.
     check_columns(data, options)
     modelled = data.as_rows() if options.is_indirect(data) else data
     method = planner.method_for(modelled) if method == "auto" else method

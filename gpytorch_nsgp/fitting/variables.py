@@ -25,7 +25,7 @@ def with_variables(
     variables = []
     for number, label in enumerate(labels):
         part = data.take(rows_of(data, number))
-        part = part.take(part.observed_rows)
+        part = part.without_blank_rows()
         part.x = part.x[:, :-1]
         try:
             variables.append(

@@ -31,7 +31,7 @@ def test_unequal_ranks_equal_one_and_refuse_to_differ(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "scenarios", ["one_order few_points refusals", "like_one_rank", "with_terms", "boxes_of_a_file"]
+    "scenarios", ["one_order few_points a_tiny_region refusals", "like_one_rank", "with_terms", "boxes_of_a_file"]
 )
 def test_ranks_hold_only_their_regions(scenarios, tmp_path):
     outputs = run(tmp_path, *scenarios.split(), script="three_regions", count=3)

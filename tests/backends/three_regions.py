@@ -107,6 +107,13 @@ def few_points():
         close(fitted.predict(x[:9] + 0.01).mean, nsgp.fit(x, y, stationary=True).predict(x[:9] + 0.01).mean, 1e-2)
 
 
+def a_tiny_region():
+    x, y = simulated(36_000)
+    own = x[:, 0].argsort().tensor_split([5, 20_000])[rank]
+    fitted = nsgp.fit(x[own], y[own], stationary=True, num_scales=1, by_region=True)
+    assert (fitted.predict(x[own[:5]]).mean - y[own[:5]]).abs().max() < 0.4
+
+
 def boxes_of_a_file():
     """Its longitudes cross zero, and a corner is masked."""
     lon, lat = np.arange(-30, 60, 0.3), np.arange(10, 55, 0.3)
