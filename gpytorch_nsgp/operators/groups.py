@@ -41,14 +41,15 @@ class Groups(NamedTuple):
 
     @classmethod
     def of(cls, points: Tensor) -> "Groups":
+        """The CPU's threads order the branches for every device, so that all have the same groups."""
         tree, start = tree_of(points), 0
-        branches, turns = tree.branches(_BRANCH) if points.is_cpu else [tree], tree.order.new_empty(len(points) + 1)
-        found = map_in_parallel(_groups, branches)
+        branches = Tree(*(tensor.cpu() for tensor in tree)).branches(_BRANCH)
+        found, turns = map_in_parallel(_groups, branches), branches[0].order.new_empty(len(points) + 1)
         for number, (branch, groups) in enumerate(zip(branches, found, strict=True)):
             groups += start * (groups >= 0)
-            turns[groups] = (torch.arange(len(groups)).to(turns) * (_LAST_TURN // len(groups)) + number)[:, None]
+            turns[groups] = (torch.arange(len(groups), device="cpu") * (_LAST_TURN // len(groups)) + number)[:, None]
             start += len(branch.order)
-        return cls(tree, torch.cat(found), turns[:-1])  # The last was for the padding.
+        return cls(tree, torch.cat(found).to(points.device), turns[:-1].to(points.device))  # The last was for padding.
 
     def blocks(self, num_neighbors: int) -> Tensor:
         """Rows of neighbours and then ``GROUP_SIZE`` targets, each part padded on the left with −1."""

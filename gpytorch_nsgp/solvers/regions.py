@@ -31,8 +31,7 @@ class Box(NamedTuple):
     @classmethod
     def around(cls, coordinates: Tensor, positions: Tensor, on_sphere: bool) -> "Box":
         """``positions`` are the same points in the metric of the neighbours."""
-        sparse = torch.arange(0, len(positions), device=positions.device)
-        sparse = thinned(sparse, math.ceil(len(positions) / _THINNING))
+        sparse = thinned(torch.arange(len(positions), device=positions.device), math.ceil(len(positions) / _THINNING))
         some = sparse[: planner.START_POINTS]
         nearest = sparse[neighbors.nearest(positions[some], positions[sparse], 1 + _MARGIN_NEIGHBORS)]
         steps = coordinates[nearest] - coordinates[some, None]

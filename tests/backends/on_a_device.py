@@ -17,6 +17,7 @@ from botorch.models import SingleTaskGP
 from botorch.optim.utils import sample_all_priors
 
 import gpytorch_nsgp as nsgp
+from gpytorch_nsgp.operators import groups
 from tests.helpers import (
     Model,
     adaptive_model,
@@ -227,6 +228,12 @@ def deterministic_analyses():
         ]
 
     on_both(results, 1e-4)
+
+
+def same_groups():
+    """With several branches."""
+    groups._BRANCH = 400
+    on_both(lambda device: [groups.grouped_blocks(points(3000).to(device), 10).double()], 0)
 
 
 def round_trips():

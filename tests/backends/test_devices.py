@@ -64,7 +64,8 @@ simulated = pytest.mark.skipif(not can_simulate or torch.cuda.is_available(), re
 @pytest.mark.slow
 @pytest.mark.parametrize("task", [
     "fits", "other_values", "faint_values", "own_models", "space_times_time", "batches_and_priors",
-    "deterministic_analyses", "sums_of_terms", *(pytest.param(t, marks=simulated) for t in ("rules", "round_trips")),
+    "deterministic_analyses", "sums_of_terms", "same_groups",
+    *(pytest.param(t, marks=simulated) for t in ("rules", "round_trips")),
 ])  # fmt: skip
 def test_on_a_device(task, tmp_path):
     result = subprocess.run([sys.executable, PROGRAM, task, tmp_path], capture_output=True, text=True)
